@@ -1,0 +1,127 @@
+"""Row blocks, and what every source of them can do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..errors import InputError
+from ..executor import Executor
+from ..kernels.tiles import TILE
+
+T = TypeVar("T")
+
+MAX_COLUMNS = 2000
+SAMPLE_ROWS = 255
+NO_WEIGHTS = np.empty(0)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive rows as float64. ``w`` is empty if there are no weights."""
+
+    start: int
+    x: np.ndarray
+    y: np.ndarray
+    w: np.ndarray
+    labels: Any = None  # only from sources that do not keep their labels in memory
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def pick(self, rows: np.ndarray) -> "Block":
+        """Copy some of the rows, counted from the start of the block."""
+        labels = None if self.labels is None else np.asarray(self.labels[rows])
+        return Block(0, self.x[rows], self.y[rows], self.w[rows] if self.w.size else self.w, labels)
+
+    def within(self, rows: np.ndarray) -> slice:
+        """The part of an ascending array of positions that falls in this block."""
+        return slice(*np.searchsorted(rows, [self.start, self.start + len(self)]))
+
+
+def join(blocks: Sequence[Block]) -> Block:
+    """Stack blocks."""
+    x, y, w = (np.concatenate([getattr(block, name) for block in blocks]) for name in "xyw")
+    labels = None if blocks[0].labels is None else np.concatenate([b.labels for b in blocks])
+    return Block(0, x, y, w, labels)
+
+
+def check_width(columns: int) -> None:
+    """Refuse a design too wide for its factor to be small."""
+    if columns > MAX_COLUMNS:
+        raise InputError(
+            f"The model has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Use fewer "
+            "predictors or merge rare categories, and check that X has one row per observation."
+        )
+
+
+def block_rows(columns: int) -> int:
+    """Rows in a block: 4 MB of them, or more where merging factors would otherwise dominate."""
+    m = columns + 2
+    rows = max(2**19 // m, min(48 * m, 2**21 // m), 2 * m)
+    return -(-rows // TILE) * TILE
+
+
+def tree_reduce(items: Iterable[T], merge: Callable[[T, T], T]) -> T:
+    """Merge neighbours pairwise as they come, so that rounding and memory grow as log n."""
+    stack: list[T] = []
+    for count, item in enumerate(items, 1):
+        while count % 2 == 0:
+            item, count = merge(stack.pop(), item), count // 2
+        stack.append(item)
+    while len(stack) > 1:
+        stack[-2:] = [merge(*stack[-2:])]
+    return stack[0]
+
+
+def _pick(rows: np.ndarray, block: Block) -> Block:
+    return block.pick(rows[block.within(rows)] - block.start)
+
+
+def _labels_of(block: Block) -> np.ndarray:
+    return np.asarray(block.labels)
+
+
+class Source(ABC):
+    """The rows of a regression, readable any number of times in the same blocks."""
+
+    names: tuple[str, ...]
+    response: str
+    n_rows: int  # zero until the first pass, for a source that cannot know sooner
+    # Whole numbers already taken off each column and y, where float64 could not hold them:
+    origin: np.ndarray
+    streams_labels = False
+
+    @abstractmethod
+    def sample(self) -> Block:
+        """A few rows, to find a rough centre from."""
+
+    @abstractmethod
+    def map(self, function: Callable[[Block], T], run: Executor, title: str) -> Iterator[T]:
+        """Apply a function to every block, and yield the results in order."""
+
+    def reduce(
+        self, function: Callable[[Block], T], merge: Callable[[T, T], T], run: Executor, title: str
+    ) -> T:
+        """Apply a function to every block, and merge the results in a tree."""
+        return tree_reduce(self.map(function, run, title), merge)
+
+    def take(self, rows: np.ndarray, run: Executor) -> Block:
+        """Fetch the rows at ascending positions."""
+        return join(list(self.map(partial(_pick, rows), run, "Fetching rows")))
+
+    def labels(self, rows: np.ndarray | None = None) -> Any:
+        """The labels of all rows, or of an array of positions; None if there are none."""
+        if not self.streams_labels:
+            return None
+        if rows is None:
+            return np.concatenate(list(self.map(_labels_of, Executor(), "Reading labels")))
+        distinct, back = np.unique(rows, return_inverse=True)
+        return self.take(distinct, Executor()).labels[back.reshape(rows.shape)]
+
+    def locate(self, row: int) -> str:
+        """Name a row in a message."""
+        return f"row {row}"

@@ -1,0 +1,79 @@
+"""Runs serial kernels on threads, in order, with a progress bar."""
+
+import itertools
+import os
+import sys
+import warnings
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+from .errors import check_count
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+
+def _available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class Executor:
+    """The ``workers`` and ``progress`` arguments of a call, put to work."""
+
+    def __init__(self, workers: int | None = None, progress: bool | None = None) -> None:
+        self.workers = _available_cores() if workers is None else check_count("workers", workers)
+        self.progress = progress
+
+    def map(self, function: Callable[[S], T], items: Iterable[S]) -> Generator[T, None, None]:
+        """Yield results in order, reading only a little ahead of the caller."""
+        rest = iter(items)
+        head = list(itertools.islice(rest, 2))
+        alone = self.workers == 1 or len(head) < 2
+        rest = itertools.chain(iter(head), rest)
+        del head
+        if alone:
+            yield from map(function, rest)
+            return
+        # A pool for each call: there is no thread left over to go missing in a forked child.
+        pool = ThreadPoolExecutor(self.workers, thread_name_prefix="fastinfl")
+        pending: deque[Future[T]] = deque()
+        try:
+            for item in rest:
+                pending.append(pool.submit(function, item))
+                if len(pending) > 2 * self.workers:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    @contextmanager
+    def bar(self, title: str, total: float | None) -> Iterator[Callable[[float], object]]:
+        """Give a function that advances the bar, which by default shows after a second."""
+        if not (_watched() if self.progress is None else self.progress):
+            yield lambda amount: None
+            return
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # notebooks without widgets get the text bar
+            from tqdm.auto import tqdm
+
+        layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} to go" if total else None
+        with tqdm(
+            desc=title,
+            total=total,
+            unit=" rows",
+            unit_scale=True,
+            bar_format=layout,
+            delay=0.0 if self.progress else 1.0,
+            leave=False,
+        ) as bar:
+            yield bar.update

@@ -1,0 +1,194 @@
+"""Pass one: reduce rows to a triangular factor R with R′R = Z′Z, and read the rank off it."""
+
+import math
+
+from .jit import Matrix, OutMatrix, OutVector, Strided, Vector, helper, inline, kernel
+from .simd import LANES, load, magnitude, peek, splat, store, total, where
+from .tiles import STRIDE, TILE, load_tile, new_tile, padded, scratch
+
+_UNDERFLOW = 1e-295  # a sum of squares below this has lost digits, so it cannot define a reflector
+
+
+@inline
+def subtract(target: OutMatrix, at: int, scale: float, source: Matrix, of: int, count: int) -> None:
+    """Take ``scale`` times a run of ``source`` from a run of ``target``, at flat offsets."""
+    whole = count // LANES * LANES
+    for i in range(0, whole, LANES):
+        store(target, at + i, load(target, at + i) - scale * load(source, of + i))
+    for i in range(whole, count):
+        target.flat[at + i] = peek(target, at + i) - scale * peek(source, of + i)
+
+
+@helper
+def _add_gram(z: OutVector, width: int, gram: OutMatrix) -> None:
+    """Add the tile's cross products to the upper triangle, four by four."""
+    m = gram.shape[0]
+    for j in range(0, m, 4):
+        for k in range(j, m, 4):
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
+            c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = splat(0.0)
+            for i in range(0, width, LANES):
+                left, right = j * STRIDE + i, k * STRIDE + i
+                v0, v1 = load(z, right), load(z, right + STRIDE)
+                v2, v3 = load(z, right + 2 * STRIDE), load(z, right + 3 * STRIDE)
+                u = load(z, left)
+                a0, a1, a2, a3 = a0 + u * v0, a1 + u * v1, a2 + u * v2, a3 + u * v3
+                u = load(z, left + STRIDE)
+                b0, b1, b2, b3 = b0 + u * v0, b1 + u * v1, b2 + u * v2, b3 + u * v3
+                u = load(z, left + 2 * STRIDE)
+                c0, c1, c2, c3 = c0 + u * v0, c1 + u * v1, c2 + u * v2, c3 + u * v3
+                u = load(z, left + 3 * STRIDE)
+                d0, d1, d2, d3 = d0 + u * v0, d1 + u * v1, d2 + u * v2, d3 + u * v3
+            row = j
+            for sums in ((a0, a1, a2, a3), (b0, b1, b2, b3), (c0, c1, c2, c3), (d0, d1, d2, d3)):
+                gram[row, k] += total(sums[0])
+                gram[row, k + 1] += total(sums[1])
+                gram[row, k + 2] += total(sums[2])
+                gram[row, k + 3] += total(sums[3])
+                row += 1
+
+
+@inline
+def _reflect(r: OutMatrix, j: int, k: int, dot: float, old: float, norm: float) -> float:
+    """Update R[j, k] and return the multiple of line j that line k loses."""
+    if k >= r.shape[0]:
+        return 0.0
+    entry = r[j, k]
+    r[j, k] = (old * entry + dot) / norm
+    return (entry + dot / (old + norm)) / norm
+
+
+@helper
+def _fold_tile(z: OutVector, width: int, r: OutMatrix) -> None:
+    """Absorb the tile into R by Householder reflections, which use the tile up."""
+    m = r.shape[0]
+    for j in range(m):
+        line = j * STRIDE
+        squares = splat(0.0)
+        for i in range(0, width, LANES):
+            squares += load(z, line + i) * load(z, line + i)
+        if total(squares) < _UNDERFLOW:
+            continue
+        old = r[j, j]
+        norm = math.sqrt(old * old + total(squares))
+        r[j, j] = norm
+        for k in range(j + 1, m, 4):
+            s0 = s1 = s2 = s3 = splat(0.0)
+            for i in range(0, width, LANES):
+                u, at = load(z, line + i), k * STRIDE + i
+                s0, s1 = s0 + u * load(z, at), s1 + u * load(z, at + STRIDE)
+                s2, s3 = s2 + u * load(z, at + 2 * STRIDE), s3 + u * load(z, at + 3 * STRIDE)
+            f0 = _reflect(r, j, k, total(s0), old, norm)
+            f1 = _reflect(r, j, k + 1, total(s1), old, norm)
+            f2 = _reflect(r, j, k + 2, total(s2), old, norm)
+            f3 = _reflect(r, j, k + 3, total(s3), old, norm)
+            for i in range(0, width, LANES):
+                u, at = load(z, line + i), k * STRIDE + i
+                for f in (f0, f1, f2, f3):
+                    store(z, at, load(z, at) - f * u)
+                    at += STRIDE
+
+
+@kernel
+def reduce_rows(
+    x: Strided, y: Vector, w: Vector, shift: Vector, gram: bool, out: OutMatrix, peak: OutVector
+) -> None:
+    """Absorb rows into ``out``: a Gram matrix padded to a multiple of four, or else a factor.
+
+    ``peak`` receives the largest magnitude in each column of the data tile.
+    """
+    m = shift.size
+    z, peaks = new_tile(m), scratch(m * LANES)
+    for start in range(0, y.size, TILE):
+        count = TILE if start + TILE < y.size else y.size - start
+        load_tile(x, y, w, shift, start, count, z)
+        for j in range(m):
+            top = load(peaks, j * LANES)
+            for i in range(j * STRIDE, j * STRIDE + padded(count), 2 * LANES):
+                u, v = magnitude(load(z, i)), magnitude(load(z, i + LANES))
+                u = where(u > v, u, v)
+                top = where(u > top, u, top)
+            store(peaks, j * LANES, top)
+        if gram:
+            _add_gram(z, padded(count), out)
+        else:
+            _fold_tile(z, padded(count), out)
+    for i in range(m * LANES):
+        if peaks[i] > peak[i // LANES]:
+            peak[i // LANES] = peaks[i]
+
+
+@kernel
+def fold_rows(rows: Matrix, r: OutMatrix) -> None:
+    """Absorb ready-made rows, such as those of another factor, into R."""
+    n, m = rows.shape
+    z = new_tile(m)
+    for start in range(0, n, TILE):
+        count = TILE if start + TILE < n else n - start
+        for j in range(m):
+            for i in range(padded(count)):
+                z[j * STRIDE + i] = rows[start + i, j] if i < count else 0.0
+        _fold_tile(z, padded(count), r)
+
+
+@kernel
+def cholesky(gram: OutMatrix, r: OutMatrix) -> float:
+    """Factor the Gram matrix, using it up, and return how much that can magnify its rounding.
+
+    The figure is the trace of the inverse at unit diagonal. Columns of zeros are passed over.
+    """
+    m, wide = r.shape[0], gram.shape[1]
+    inverse = scratch(m * m)
+    for j in range(m):
+        inverse[j * m + j] = math.sqrt(gram[j, j])
+    trace = 0.0
+    for j in range(m):
+        if inverse[j * m + j] == 0.0:
+            continue
+        if not gram[j, j] > 0.0:
+            return math.inf
+        scale = 1.0 / math.sqrt(gram[j, j])
+        for k in range(j, m):
+            r[j, k] = gram[j, k] * scale
+        for k in range(j + 1):
+            inverse[j * m + k] *= scale
+            trace += inverse[j * m + k] * inverse[j * m + k]
+        for k in range(j + 1, m):
+            subtract(gram, k * wide + k, r[j, k], r, j * m + k, m - k)
+            subtract(inverse, k * m, r[j, k], inverse, j * m, j + 1)
+    return trace
+
+
+@kernel
+def regress_columns(
+    lower: OutMatrix, noise: Vector, slopes: OutMatrix, left: OutVector, limit: OutVector
+) -> None:
+    """Regress each column on the independent ones before it, given ``lower`` = R′.
+
+    Row j of ``slopes`` gets the coefficients and ``left[j]`` the norm of the residual. The column
+    is independent if that exceeds ``limit[j]``, which is what the columns' ``noise`` can explain.
+    """
+    m = lower.shape[0]
+    work, kept = scratch(m), scratch(m)
+    rank = 0
+    for j in range(m):
+        for i in range(rank):
+            work[i] = lower[j, i]
+        limit[j] = noise[j]
+        for i in range(rank - 1, -1, -1):
+            k = int(kept[i])
+            slope = work[i] / lower[k, i]
+            slopes[j, k] = slope
+            limit[j] += abs(slope) * noise[k]
+            subtract(work, 0, slope, lower, k * m, i)
+        for i in range(rank + 1, j + 1):  # only after a dependent column
+            if lower[j, i] != 0.0:
+                norm = math.hypot(lower[j, rank], lower[j, i])
+                cosine, sine = lower[j, rank] / norm, lower[j, i] / norm
+                for k in range(j, m):
+                    a, b = lower[k, rank], lower[k, i]
+                    lower[k, rank], lower[k, i] = cosine * a + sine * b, cosine * b - sine * a
+        left[j] = abs(lower[j, rank])
+        if left[j] > limit[j]:
+            kept[rank] = j
+            rank += 1

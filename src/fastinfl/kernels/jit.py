@@ -1,0 +1,90 @@
+"""The one place that decides how kernels are compiled and cached."""
+
+import functools
+import hashlib
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, cast, get_args, get_origin, get_type_hints
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import register_jitable
+from numpy.typing import NDArray
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# An annotation doubles as the kernel's only signature. Writable and contiguous arrays convert to
+# the read-only and strided types, so no input ever triggers a second compilation.
+Vector = Annotated[NDArray[np.float64], types.Array(types.float64, 1, "C", readonly=True)]
+Matrix = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "C", readonly=True)]
+Strided = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "A", readonly=True)]
+Indices = Annotated[NDArray[np.int64], types.Array(types.int64, 1, "C", readonly=True)]
+IndexMatrix = Annotated[NDArray[np.int64], types.Array(types.int64, 2, "C", readonly=True)]
+OutVector = Annotated[NDArray[np.float64], types.Array(types.float64, 1, "C")]
+OutMatrix = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "C")]
+OutIndices = Annotated[NDArray[np.int64], types.Array(types.int64, 1, "C")]
+OutIndexMatrix = Annotated[NDArray[np.int64], types.Array(types.int64, 2, "C")]
+OutCodes = Annotated[NDArray[np.uint8], types.Array(types.uint8, 1, "C")]
+
+_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
+# Only fused multiply-add: NaN and inf keep their meaning, and sums keep their order.
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
+
+
+@functools.cache
+def _digest() -> str:
+    """Identify the source of all kernels, since Numba's cache watches one file only."""
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+def _numba_type(hint: Any) -> Any:
+    if get_origin(hint) is Annotated:
+        return get_args(hint)[1]
+    if hint in _SCALARS:
+        return _SCALARS[hint]
+    # Numba converts nothing inside a named tuple, so its arrays are plain writable ones.
+    fields = [t.copy(readonly=False) if hasattr(t, "ndim") else t for t in _field_types(hint)]
+    return types.BaseTuple.from_types(fields, hint)
+
+
+def _field_types(owner: Any) -> tuple[Any, ...]:
+    hints = get_type_hints(owner, include_extras=True)
+    return tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
+
+
+def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
+    function.__qualname__ = f"{function.__name__}_{_digest()}"  # names the cache files
+    signature = _field_types(function)
+    try:
+        return numba.njit(signature, nogil=True, cache=True, **_OPTIONS)(function)
+    except (RuntimeError, OSError):  # nowhere to keep a cache
+        return numba.njit(signature, nogil=True, **_OPTIONS)(function)
+
+
+def kernel(function: F) -> F:
+    """Make an entry point: serial, free of the GIL, and compiled on its first call."""
+    compiled: list[Callable[..., Any]] = []
+    lock = threading.Lock()
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if not compiled:
+            with lock:
+                if not compiled:
+                    compiled.append(_compile(function))
+        return compiled[0](*args)
+
+    return cast(F, call)
+
+
+def helper(function: F) -> F:
+    """Make a function callable from kernels."""
+    return cast(F, register_jitable(**_OPTIONS)(function))
+
+
+def inline(function: F) -> F:
+    """Make a function callable from kernels and always inlined, for use in inner loops."""
+    return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))

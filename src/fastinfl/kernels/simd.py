@@ -1,0 +1,225 @@
+"""A register of ``LANES`` doubles as a Numba type, with arithmetic, loads and stores.
+
+Kernels spell out their vectors, so that register blocking is under their control and nothing
+falls back to scalar code unnoticed. Loads and stores take flat offsets and check no bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, codegen, config
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+Vec = Any
+
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+LANES = 8 if "+avx512f" in _FEATURES else 4
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_INTEGERS = ir.VectorType(_I64, LANES)
+
+
+class _Register(types.Type):
+    """A vector of doubles, or the vector of truth values that a comparison gives."""
+
+
+_VEC, _MASK = _Register("fastinfl.vec"), _Register("fastinfl.mask")
+
+
+@register_model(_Register)
+class _RegisterModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Register) -> None:
+        layout = _DOUBLES if kind == _VEC else ir.VectorType(ir.IntType(1), LANES)
+        super().__init__(manager, kind, layout)
+
+
+def _operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Turn ``emit(builder, *values)`` into an intrinsic; arrays arrive as their structures."""
+
+    def wrap(emit: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            values = [
+                context.make_array(kind)(context, builder, value)
+                if isinstance(kind, types.Array)
+                else value
+                for kind, value in zip(
+                    signature.args[0], cgutils.unpack_tuple(builder, args[0]), strict=True
+                )
+            ]
+            value = emit(builder, *values)
+            return context.get_dummy_value() if result is types.none else value
+
+        def typer(typing_context: Any, *args: Any) -> Any:
+            return result(types.StarArgTuple.from_types(args)), generate
+
+        typer.__name__ = emit.__name__
+        return intrinsic(typer)
+
+    return wrap
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    if isinstance(value.type, ir.VectorType):
+        return value
+    first = builder.insert_element(_DOUBLES(ir.Undefined), value, _I32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_I32, LANES)(None))
+
+
+def _call(builder: Any, name: str, *args: Any) -> Any:
+    kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(args))
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
+    return builder.call(function, args)
+
+
+def _address(builder: Any, array: Any, offset: Any) -> Any:
+    return builder.bitcast(builder.gep(array.data, [offset]), _DOUBLES.as_pointer())
+
+
+def _define(functions: tuple[Any, ...], operand: Any, result: Any, emit: Any) -> None:
+    def typer(left: Any, right: Any) -> Any:
+        kinds = {left, right}
+        return result if operand in kinds and kinds <= {operand, types.float64} else None
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return emit(builder, _spread(builder, args[0]), _spread(builder, args[1]))
+
+    for function in functions:
+        type_callable(function)(lambda context: typer)
+        for pair in ((_Register, _Register), (_Register, types.Float), (types.Float, _Register)):
+            lower_builtin(function, *pair)(lower)
+
+
+_FUSE = ("contract",)
+_define((operator.add, operator.iadd), _VEC, _VEC, lambda b, x, y: b.fadd(x, y, flags=_FUSE))
+_define((operator.sub, operator.isub), _VEC, _VEC, lambda b, x, y: b.fsub(x, y, flags=_FUSE))
+_define((operator.mul, operator.imul), _VEC, _VEC, lambda b, x, y: b.fmul(x, y, flags=_FUSE))
+_define((operator.truediv,), _VEC, _VEC, lambda b, x, y: b.fdiv(x, y))
+_define((operator.lt,), _VEC, _MASK, lambda b, x, y: b.fcmp_ordered("<", x, y))
+_define((operator.gt,), _VEC, _MASK, lambda b, x, y: b.fcmp_ordered(">", x, y))
+_define((operator.ge,), _VEC, _MASK, lambda b, x, y: b.fcmp_ordered(">=", x, y))
+_define((operator.and_,), _MASK, _MASK, lambda b, x, y: b.and_(x, y))
+_define((operator.or_,), _MASK, _MASK, lambda b, x, y: b.or_(x, y))
+
+
+@_operation(_VEC)
+def splat(builder: Any, value: Any) -> Any:
+    """One double in every lane."""
+    return _spread(builder, value)
+
+
+@_operation(_VEC)
+def load(builder: Any, array: Any, offset: Any) -> Any:
+    """Consecutive values from a flat offset."""
+    return builder.load(_address(builder, array, offset), align=8)
+
+
+@_operation(types.float64)
+def peek(builder: Any, array: Any, offset: Any) -> Any:
+    """One value from a flat offset, without the test for a negative index."""
+    return builder.load(builder.gep(array.data, [offset]))
+
+
+@_operation(_VEC)
+def gather(builder: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """``matrix[row : row + LANES, column]`` for any strides."""
+    down, across = cgutils.unpack_tuple(builder, matrix.strides)
+    offset = builder.add(builder.mul(row, down), builder.mul(column, across))
+    value = _DOUBLES(ir.Undefined)
+    for lane in range(LANES):
+        at = cgutils.pointer_add(builder, matrix.data, offset)
+        value = builder.insert_element(value, builder.load(at, align=1), _I32(lane))
+        offset = builder.add(offset, down)
+    return value
+
+
+@_operation(types.none)
+def prefetch(builder: Any, array: Any, offset: Any) -> None:
+    """Ask for the cache line at a flat offset, which may lie outside the array."""
+    byte = ir.IntType(8).as_pointer()
+    kind = ir.FunctionType(ir.VoidType(), [byte, _I32, _I32, _I32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    at = builder.bitcast(builder.gep(array.data, [offset]), byte)
+    builder.call(function, [at, _I32(0), _I32(2), _I32(1)])
+
+
+@_operation(types.none)
+def store(builder: Any, array: Any, offset: Any, value: Any) -> None:
+    """Write consecutive values at a flat offset."""
+    builder.store(value, _address(builder, array, offset), align=8)
+
+
+@_operation(types.none)
+def stream(builder: Any, array: Any, offset: Any, value: Any) -> None:
+    """Write past the cache to an address aligned to the register; end with ``fence``."""
+    write = builder.store(value, _address(builder, array, offset), align=8 * LANES)
+    write.set_metadata("nontemporal", builder.module.add_metadata([_I32(1)]))
+
+
+@_operation(types.none)
+def fence(builder: Any) -> None:
+    """Make streamed values visible to other threads."""
+    builder.fence("seq_cst")
+
+
+@_operation(_VEC)
+def where(builder: Any, mask: Any, chosen: Any, other: Any) -> Any:
+    """Choose lane by lane."""
+    return builder.select(mask, _spread(builder, chosen), _spread(builder, other))
+
+
+@_operation(types.int64)
+def bits(builder: Any, mask: Any) -> Any:
+    """The truth values as the low bits of an integer."""
+    return builder.zext(builder.bitcast(mask, ir.IntType(LANES)), _I64)
+
+
+@_operation(types.float64)
+def total(builder: Any, value: Any) -> Any:
+    """The sum of the lanes, pairwise."""
+    width = LANES
+    while width > 1:
+        width //= 2
+        kind = ir.VectorType(_I32, width)
+        low = builder.shuffle_vector(value, value, kind(list(range(width))))
+        high = builder.shuffle_vector(value, value, kind(list(range(width, 2 * width))))
+        value = builder.fadd(low, high)
+    return builder.extract_element(value, _I32(0))
+
+
+@_operation(_VEC)
+def sqrt(builder: Any, value: Any) -> Any:
+    """Square roots."""
+    return _call(builder, "sqrt", value)
+
+
+@_operation(_VEC)
+def magnitude(builder: Any, value: Any) -> Any:
+    """Absolute values."""
+    return _call(builder, "fabs", value)
+
+
+@_operation(_VEC)
+def nearest(builder: Any, value: Any) -> Any:
+    """The nearest whole numbers."""
+    return _call(builder, "rint", value)
+
+
+@_operation(_VEC)
+def exponent(builder: Any, value: Any) -> Any:
+    """The binary exponents of positive normal numbers."""
+    field = builder.lshr(builder.bitcast(value, _INTEGERS), _INTEGERS([52] * LANES))
+    small = builder.trunc(field, ir.VectorType(_I32, LANES))
+    return builder.fsub(builder.sitofp(small, _DOUBLES), _DOUBLES([1023.0] * LANES))
+
+
+@_operation(_VEC)
+def power_of_two(builder: Any, value: Any) -> Any:
+    """Two to whole powers between -1022 and 1023."""
+    # Adding 2**52 leaves the biased exponent in the lowest bits.
+    biased = builder.fadd(value, _DOUBLES([2.0**52 + 1023] * LANES))
+    field = builder.shl(builder.bitcast(biased, _INTEGERS), _INTEGERS([52] * LANES))
+    return builder.bitcast(field, _DOUBLES)

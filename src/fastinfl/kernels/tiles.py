@@ -1,0 +1,147 @@
+"""Tiles: a few hundred rows, transposed so that every inner loop runs along rows.
+
+A tile is a flat buffer of lines, ``STRIDE`` apart. The data tile holds √w·[1, x − shift,
+y − shift], one column a line, with zeros for rows of no weight and for padding.
+"""
+
+import math
+
+import numpy as np
+
+from .jit import Matrix, OutCodes, OutVector, Strided, Vector, helper, inline, kernel
+from .simd import LANES, gather, load, peek, prefetch, splat, sqrt, store, where
+
+TILE = 256
+STRIDE = TILE + 8  # not a power of two, or lines would compete for the same cache sets
+PANEL = 4 * LANES
+
+
+@helper
+def scratch(size: int) -> OutVector:
+    """Zeros that start on a cache line."""
+    raw = np.empty(size + 8)
+    for i in range(size + 8):
+        raw[i] = 0.0
+    return raw[(8 - np.int64(raw.ctypes.data) // 8 % 8) % 8 :]
+
+
+@helper
+def new_tile(lines: int) -> OutVector:
+    """A tile with spare lines, so that loops may take four lines at a time."""
+    return scratch((lines + 4) * STRIDE)
+
+
+@inline
+def padded(count: int) -> int:
+    """Round a row count up to whole panels."""
+    return (count + PANEL - 1) // PANEL * PANEL
+
+
+@helper
+def load_tile(
+    x: Strided, y: Vector, w: Vector, shift: Vector, start: int, count: int, z: OutVector
+) -> None:
+    """Fill the data tile from ``count`` rows. An empty ``w`` means no weights."""
+    k = x.shape[1]
+    whole = count // LANES * LANES
+    last = (k + 1) * STRIDE
+    for i in range(0, whole, LANES):
+        root = sqrt(load(w, start + i)) if w.size else splat(1.0)
+        store(z, i, root)
+        store(z, last + i, where(root > 0.0, (load(y, start + i) - shift[k + 1]) * root, 0.0))
+    if x.strides[0] == 8:
+        for j in range(k):
+            column, centre = start + j * (x.strides[1] // 8), shift[j + 1]
+            for i in range(0, whole, LANES):
+                prefetch(x, column + TILE + i)
+                root = load(z, i)
+                value = (load(x, column + i) - centre) * root
+                store(z, (j + 1) * STRIDE + i, where(root > 0.0, value, 0.0))
+    else:
+        for i in range(0, whole, LANES):
+            root = load(z, i)
+            ahead = (start + i + TILE) * (x.strides[0] // 8)
+            for j in range(k):
+                prefetch(x, ahead + j * LANES)
+                value = (gather(x, start + i, j) - peek(shift, j + 1)) * root
+                store(z, (j + 1) * STRIDE + i, where(root > 0.0, value, 0.0))
+    for i in range(whole, padded(count)):
+        scale = 0.0
+        if i < count:
+            scale = math.sqrt(w[start + i]) if w.size else 1.0
+        z[i] = scale
+        for j in range(k):
+            z[(j + 1) * STRIDE + i] = (x[start + i, j] - shift[j + 1]) * scale if scale else 0.0
+        z[last + i] = (y[start + i] - shift[k + 1]) * scale if scale else 0.0
+
+
+@helper
+def multiply(a: Matrix, source: OutVector, target: OutVector, width: int) -> None:
+    """Set the lines of ``target`` to a matrix times the lines of ``source``.
+
+    ``a`` comes from ``pack``: four matrix rows interleaved, after the span of their nonzeros.
+    """
+    for group in range(a.shape[0]):
+        base = group * a.shape[1] + 2
+        first, last = int(a[group, 0]), int(a[group, 1])
+        for i in range(0, width, PANEL):
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
+            c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = splat(0.0)
+            for j in range(first, last):
+                at = j * STRIDE + i
+                v0, v1 = load(source, at), load(source, at + LANES)
+                v2, v3 = load(source, at + 2 * LANES), load(source, at + 3 * LANES)
+                f = peek(a, base + 4 * j)
+                a0, a1, a2, a3 = a0 + f * v0, a1 + f * v1, a2 + f * v2, a3 + f * v3
+                f = peek(a, base + 4 * j + 1)
+                b0, b1, b2, b3 = b0 + f * v0, b1 + f * v1, b2 + f * v2, b3 + f * v3
+                f = peek(a, base + 4 * j + 2)
+                c0, c1, c2, c3 = c0 + f * v0, c1 + f * v1, c2 + f * v2, c3 + f * v3
+                f = peek(a, base + 4 * j + 3)
+                d0, d1, d2, d3 = d0 + f * v0, d1 + f * v1, d2 + f * v2, d3 + f * v3
+            at = 4 * group * STRIDE + i
+            for panel in ((a0, a1, a2, a3), (b0, b1, b2, b3), (c0, c1, c2, c3), (d0, d1, d2, d3)):
+                store(target, at, panel[0])
+                store(target, at + LANES, panel[1])
+                store(target, at + 2 * LANES, panel[2])
+                store(target, at + 3 * LANES, panel[3])
+                at += STRIDE
+
+
+@helper
+def pack(matrix: Matrix) -> Matrix:
+    """Lay a matrix out for ``multiply``, which then skips the zeros of a triangle."""
+    rows, columns = matrix.shape
+    packed = np.empty(((rows + 3) // 4, 2 + 4 * columns))
+    for group in range(packed.shape[0]):
+        first, last = columns, 0
+        for j in range(columns):
+            for offset in range(4):
+                row = 4 * group + offset
+                value = matrix[row, j] if row < rows else 0.0
+                packed[group, 2 + 4 * j + offset] = value
+                if value != 0.0:
+                    first, last = j if j < first else first, j + 1
+        packed[group, 0], packed[group, 1] = first, last
+    return packed
+
+
+@kernel
+def mark_nonfinite(x: Strided, y: Vector, marks: OutCodes) -> None:
+    """Set ``marks`` to 1 for each row that holds a NaN or an infinity, and to 0 otherwise."""
+    for i in range(x.shape[0]):
+        marks[i] = y[i] * 0.0 != 0.0
+    for start in range(0, x.shape[0], TILE):
+        stop = start + TILE if start + TILE < x.shape[0] else x.shape[0]
+        for j in range(x.shape[1]):
+            for i in range(start, stop):
+                if x[i, j] * 0.0 != 0.0:
+                    marks[i] = 1
+
+
+def aligned(lines: int, length: int) -> np.ndarray:
+    """Allocate an output whose lines start on cache lines and are padded to whole panels."""
+    width = padded(length)
+    raw = np.empty(lines * width + 8)
+    skip = -raw.__array_interface__["data"][0] % 64 // 8
+    return raw[skip : skip + lines * width].reshape(lines, width)

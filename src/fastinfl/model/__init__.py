@@ -1,0 +1,1 @@
+"""The fit, and the ways to make one."""

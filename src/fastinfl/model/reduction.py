@@ -1,0 +1,117 @@
+"""Pass one: reduce a source to the triangular factor of √w·[1, X − shift, y − shift]."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..data.source import SAMPLE_ROWS, Block, Source
+from ..errors import InputError
+from ..executor import Executor
+from ..kernels.factor import cholesky, fold_rows, reduce_rows
+from .selection import BadCell, Selection, Status
+
+# The Gram route is about three times faster. It is kept where it provably costs no more than
+# four of the sixteen digits, and not tried where Householder takes no time anyway.
+_GRAM_GROWTH = 1e4
+_GRAM_ROWS = 2048
+_SMALLEST, _LARGEST = 1e-133, 1e145  # squares, and their rounding errors, stay in range
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """The factor of some rows, the largest magnitude in each column, and the rows by status."""
+
+    r: np.ndarray
+    peak: np.ndarray
+    counts: np.ndarray
+
+
+def rough_centre(source: Source) -> np.ndarray:
+    """A median of each column over a few rows, so that offsets such as timestamps cost nothing."""
+    block = source.sample()
+    cells = np.column_stack([block.x, block.y])
+    usable = np.isfinite(cells).all(axis=1)
+    if block.w.size:
+        usable &= block.w > 0
+    cells = cells[usable]
+    shift = np.zeros(cells.shape[1] + 1)
+    if len(cells):
+        cells = cells[:: -(-len(cells) // SAMPLE_ROWS)]
+        shift[1:] = np.sort(cells, axis=0)[(len(cells) - 1) // 2]
+    return shift
+
+
+def _factor(block: Block, w: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    m = len(shift)
+    r, peak = np.zeros((m, m)), np.zeros(m)
+    if len(block) >= max(_GRAM_ROWS, 4 * m):
+        gram = np.zeros((-(-m // 4) * 4,) * 2)
+        reduce_rows(block.x, block.y, w, shift, True, gram, peak)
+        if not np.isfinite(gram.trace()):
+            return r + np.nan, peak
+        if cholesky(gram, r) <= _GRAM_GROWTH:
+            return r, peak
+        r.fill(0.0)
+    reduce_rows(block.x, block.y, w, shift, False, r, peak)
+    return r, peak
+
+
+def _reduce_block(selection: Selection, shift: np.ndarray, block: Block) -> Reduction:
+    w, codes = selection.apply(block, inspect=False)
+    r, peak = _factor(block, w, shift)
+    if codes is None and not np.isfinite(r).all():  # clean data never pays for the search
+        w, codes = selection.apply(block, inspect=True)
+        r, peak = _factor(block, w, shift)
+    if codes is None:
+        counts = np.zeros(len(Status), np.int64)
+        counts[Status.OK] = len(block)
+    else:
+        counts = np.bincount(codes, minlength=len(Status))
+    return Reduction(r, peak, counts)
+
+
+def with_rows(r: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The factor after further rows."""
+    r = r.copy()
+    fold_rows(rows, r)
+    return r
+
+
+def _merge(a: Reduction, b: Reduction) -> Reduction:
+    return Reduction(with_rows(a.r, b.r), np.maximum(a.peak, b.peak), a.counts + b.counts)
+
+
+def _explain(source: Source, cell: BadCell) -> InputError:
+    what = [*(f"Column {name!r} of X" for name in source.names), "y", "weights"][cell.column]
+    if what == "y" and source.response != "y":
+        what = f"The response {source.response!r}"
+    where = source.locate(cell.row)
+    if np.isnan(cell.value):
+        return InputError(
+            f"{what} has a missing value (NaN) in {where}. "
+            'Fill it in, or pass missing="drop" to leave such rows out.'
+        )
+    if np.isinf(cell.value):
+        return InputError(f"{what} is {cell.value} in {where}. Correct it, or mark it as missing.")
+    return InputError(f"The weight in {where} is negative ({cell.value:g}). Use weights >= 0.")
+
+
+def reduce_source(
+    source: Source, selection: Selection, shift: np.ndarray, run: Executor
+) -> Reduction:
+    """Make one pass over the rows."""
+    try:
+        reduction = source.reduce(partial(_reduce_block, selection, shift), _merge, run, "Fitting")
+    except BadCell as cell:
+        raise _explain(source, cell) from None
+    peak = reduction.peak
+    extreme = (peak > _LARGEST) | ((peak > 0) & (peak < _SMALLEST))
+    if extreme.any():
+        j = int(np.argmax(extreme))
+        raise InputError(
+            f"The values of {('weights', *source.names, source.response)[j]!r} vary by "
+            f"{peak[j]:.3g}, outside the range {_SMALLEST:g} to {_LARGEST:g} that can be squared "
+            "safely. Rescale them, or mark placeholders as missing."
+        )
+    return reduction

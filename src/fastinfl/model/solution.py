@@ -1,0 +1,86 @@
+"""From the triangular factor to the rank, the coefficients and the map from rows to Q."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.source import Block
+from ..kernels.factor import regress_columns
+
+EPS = float(np.finfo(np.float64).eps)
+# What counts as rounding in a column: that of storing its values, and that of factoring them.
+_STORAGE_NOISE = 4 * EPS
+_FACTOR_NOISE = 64 * EPS
+
+
+@dataclass(frozen=True)
+class Regressions:
+    """Each column of a factor regressed on the independent columns before it."""
+
+    slopes: np.ndarray
+    left: np.ndarray
+    limit: np.ndarray
+    norms: np.ndarray
+
+    @property
+    def independent(self) -> np.ndarray:
+        return self.left > self.limit
+
+
+def regress(r: np.ndarray, shift: np.ndarray, usable: np.ndarray | None = None) -> Regressions:
+    """Work through the columns in order, passing over those that are not ``usable``."""
+    lower = np.array(r.T, order="C")
+    if usable is not None:
+        lower[~usable] = 0.0
+    norms = np.sqrt(np.einsum("ij,ij->i", lower, lower))
+    noise = _FACTOR_NOISE * norms + _STORAGE_NOISE * np.abs(shift) * r[0, 0]
+    slopes, left, limit = np.zeros_like(lower), np.empty(len(r)), np.empty(len(r))
+    regress_columns(lower, noise, slopes, left, limit)
+    return Regressions(slopes, left, limit, norms)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A least-squares solution in terms of the shifted columns z = √w·([1, x, y] − shift)."""
+
+    shift: np.ndarray
+    basis: np.ndarray  # which columns of z span the model
+    whiten: np.ndarray  # rank × len(z): takes z to its row of Q
+    slopes: np.ndarray  # takes z to its prediction; zero outside the basis
+    root_rss: float  # zero if the fit is exact up to rounding
+    root_noise: float  # how large a norm of residuals rounding could explain
+    condition: float  # of the basis, scaled to unit columns
+
+    @classmethod
+    def of(cls, found: Regressions, shift: np.ndarray) -> "Solution":
+        """Read the solution off the regressions; the last column is y."""
+        basis = found.independent
+        root_rss = float(found.left[-1]) if basis[-1] else 0.0
+        basis[-1] = False
+        whiten = -found.slopes[basis]
+        whiten[np.arange(len(whiten)), np.flatnonzero(basis)] = 1.0
+        whiten /= found.left[basis, None]
+        scaled = whiten * found.norms
+        condition = math.sqrt(np.einsum("ij,ij->", scaled, scaled))
+        return cls(shift, basis, whiten, found.slopes[-1], root_rss, found.limit[-1], condition)
+
+    @property
+    def rank(self) -> int:
+        return len(self.whiten)
+
+    def columns(self, block: Block) -> np.ndarray:
+        """The rows of a block as z."""
+        z = np.column_stack([np.ones(len(block)), block.x, block.y]) - self.shift
+        return np.ascontiguousarray(z * np.sqrt(block.w)[:, None] if block.w.size else z)
+
+    def residuals(self, z: np.ndarray) -> np.ndarray:
+        """The weighted prediction errors of rows given as z."""
+        return z[:, -1] - np.einsum("ij,j->i", z, self.slopes)
+
+    def like(self, r: np.ndarray) -> "Solution | None":
+        """Solve the same model on other rows; None if they leave it with a lower rank."""
+        usable = self.basis.copy()
+        usable[-1] = True
+        other = Solution.of(regress(r, self.shift, usable), self.shift)
+        return other if other.rank == self.rank else None

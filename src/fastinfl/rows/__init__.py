@@ -1,0 +1,1 @@
+"""What single rows do to a fit."""

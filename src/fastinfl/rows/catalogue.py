@@ -1,0 +1,248 @@
+"""The catalogue: each measure's name, meaning, purpose, sense of extreme and cut-offs."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from math import inf, nan, sqrt
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from ..distributions.quantiles import chi2_upper, f_upper, studentized_upper, t_upper
+from ..errors import InputError, check_choice, check_count, check_level
+
+RULES = ("standard", "sahinler_bek", "r")
+
+# Each question, and the measure that Şahinler and Bek recommend for it.
+PURPOSES = {
+    "outlier": "studentized_external",
+    "leverage": "leverage",
+    "coefficients": "covratio",
+    "variance": "ld_sigma",
+    "prediction": "dffits",
+    "coefficients_and_variance": "modified_cook",
+    "one_coefficient": "dfbetas",
+    "overall": "hadi",
+}
+
+
+class Size(NamedTuple):
+    """What a cut-off may depend on."""
+
+    n: int
+    p: int
+    alpha: float
+    r_squared: float
+
+
+Cutoff = Callable[[Size], float]
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One measure. The rule ``sahinler_bek`` falls back on ``standard``; ``r`` does not."""
+
+    name: str
+    title: str
+    purpose: str | None
+    extreme: Literal["large", "small", "far from 0", "far from 1"]
+    standard: Cutoff | None = None
+    sahinler_bek: Cutoff | None = None
+    r: Cutoff | None = None
+    default: bool = True
+    deletion: bool = True  # undefined for a row of leverage 1
+    needs_constant: bool = False
+
+    def cutoff(self, rule: str, size: Size) -> float:
+        """The cut-off under a rule, or NaN if there is none."""
+        formula = self.r if rule == "r" else getattr(self, rule) or self.standard
+        return formula(size) if formula else nan
+
+    def bounds(self, cutoff: float) -> tuple[float, float]:
+        """The interval of values that a cut-off leaves unflagged."""
+        return {
+            "large": (-inf, cutoff),
+            "small": (cutoff, inf),
+            "far from 0": (-cutoff, cutoff),
+            "far from 1": (1 - cutoff, 1 + cutoff),
+        }[self.extreme]
+
+    def extremeness(self, values: np.ndarray) -> np.ndarray:
+        """One number for each row that is larger the more extreme the row is."""
+        if self.extreme in ("large", "small"):
+            return values if self.extreme == "large" else -values
+        size = np.abs(values - 1 if self.extreme == "far from 1" else values)
+        return size if size.ndim == 1 else np.fmax.reduce(size, axis=1)
+
+
+def _survey_leverage(s: Size) -> float:
+    few, many = (2.5, 2 if s.p < 15 else 1.5) if s.n - s.p > 30 else (3, 2)
+    return (few if s.p < 6 else many) * s.p / s.n
+
+
+def _wssd(leverage: float, s: Size) -> float:
+    return s.r_squared * (s.n - 1) * (leverage - 1 / s.n) if s.p == 2 else nan
+
+
+def _median_f(s: Size) -> float:
+    return f_upper(0.5, s.p, s.n - s.p)
+
+
+_BOTH = "coefficients_and_variance"
+_MEASURES = (
+    Measure("fitted", "fitted value", None, "far from 0", deletion=False),
+    Measure("residual", "residual", None, "far from 0", deletion=False),
+    Measure(
+        "normalized_residual", "normalized residual", "outlier", "far from 0",
+        lambda s: 3 / sqrt(s.n - s.p), deletion=False,
+    ),
+    Measure(
+        "standardized_residual", "standardized residual", "outlier", "far from 0",
+        lambda s: 3.0, deletion=False,
+    ),
+    Measure(
+        "studentized_internal", "internally studentized residual", "outlier", "far from 0",
+        lambda s: studentized_upper(s.alpha, s.n - s.p),
+        lambda s: t_upper(s.alpha / 2, s.n - s.p),
+    ),
+    Measure(
+        "studentized_external", "studentized residual", "outlier", "far from 0",
+        lambda s: t_upper(s.alpha / 2, s.n - s.p - 1),
+    ),
+    Measure("press_residual", "PRESS residual", "outlier", "far from 0"),
+    Measure("deleted_sigma", "sigma without the row", "variance", "small"),
+    Measure(
+        "leverage", "leverage", "leverage", "large",
+        lambda s: 2 * s.p / s.n, _survey_leverage, lambda s: 3 * s.p / s.n, deletion=False,
+    ),
+    Measure(
+        "mahalanobis", "Mahalanobis distance", "leverage", "large",
+        lambda s: sqrt(chi2_upper(s.alpha, s.p - 1)),
+        lambda s: sqrt((s.n - 1) * (_survey_leverage(s) - 1 / s.n)),
+        deletion=False, needs_constant=True,
+    ),
+    Measure(
+        "wssd", "weighted squared standardized distance", "leverage", "large",
+        lambda s: _wssd(2 * s.p / s.n, s), lambda s: _wssd(_survey_leverage(s), s),
+        deletion=False, needs_constant=True,
+    ),
+    Measure(
+        "cooks_d", "Cook's distance", "coefficients", "large",
+        _median_f, lambda s: f_upper(1 - s.alpha, s.p, s.n - s.p), _median_f,
+    ),
+    Measure(
+        "ld_beta", "likelihood distance of the coefficients", "coefficients", "large",
+        lambda s: chi2_upper(s.alpha, s.p), lambda s: chi2_upper(1 - s.alpha, s.p),
+    ),
+    Measure(
+        "covratio", "COVRATIO", "coefficients", "far from 1",
+        lambda s: 3 * s.p / s.n, r=lambda s: 3 * s.p / (s.n - s.p),
+    ),
+    Measure("cook_weisberg", "Cook-Weisberg statistic", "coefficients", "far from 0"),
+    Measure(
+        "ld_sigma", "likelihood distance of the variance", "variance", "large",
+        lambda s: chi2_upper(s.alpha, 1), lambda s: chi2_upper(1 - s.alpha, s.p),
+    ),
+    Measure(
+        "dffits", "DFFITS", "prediction", "far from 0",
+        lambda s: 2 * sqrt(s.p / s.n), r=lambda s: 3 * sqrt(s.p / (s.n - s.p)),
+    ),
+    Measure(
+        "andrews_pregibon", "Andrews-Pregibon statistic", _BOTH, "small",
+        lambda s: 1 - 2 * (s.p + 1) / s.n,
+    ),
+    Measure(
+        "ld_joint", "joint likelihood distance", _BOTH, "large",
+        lambda s: chi2_upper(s.alpha, s.p + 1), lambda s: chi2_upper(1 - s.alpha, s.p + 1),
+    ),
+    Measure("welsch", "Welsch's distance", _BOTH, "large", lambda s: 3 * sqrt(s.p)),
+    Measure(
+        "modified_cook", "modified Cook's distance", _BOTH, "large",
+        lambda s: 2 * sqrt((s.n - s.p) / s.n),
+    ),
+    Measure("hadi", "Hadi's measure", "overall", "large"),
+    Measure(
+        "dfbetas", "DFBETAS", "one_coefficient", "far from 0",
+        lambda s: 2 / sqrt(s.n), r=lambda s: 1.0,
+    ),
+    Measure("dfbeta", "DFBETA", "one_coefficient", "far from 0", default=False),
+    Measure("outlier_p", "outlier p-value", "outlier", "small", default=False),
+    Measure("outlier_p_bonferroni", "Bonferroni p-value", "outlier", "small", default=False),
+)  # fmt: skip
+CATALOGUE = {measure.name: measure for measure in _MEASURES}
+
+
+def explain_constant(what: str) -> InputError:
+    """The error for asking a model without a constant for a distance from the centre."""
+    return InputError(
+        f"{what} measures distance from the mean of the data, so the model needs a constant. "
+        "Fit it with an intercept, or use 'leverage'."
+    )
+
+
+def select(measures: Any, purpose: str | None, has_constant: bool) -> list[str]:
+    """The names that the arguments ``measures`` and ``purpose`` ask for."""
+    if measures is None:
+        if purpose is not None:
+            spelled = str(purpose).replace(" ", "_")
+            purpose = check_choice("purpose", _BOTH if spelled == "both" else spelled, PURPOSES)
+        return [
+            m.name
+            for m in _MEASURES
+            if m.default and purpose in (None, m.purpose) and (has_constant or not m.needs_constant)
+        ]
+    if purpose is not None:
+        raise InputError("Pass measures or purpose, not both.")
+    single = isinstance(measures, str) or not isinstance(measures, Iterable)
+    names = [check_choice("measure", m, CATALOGUE) for m in ([measures] if single else measures)]
+    if not names:
+        raise InputError("measures is empty. Name some, or pass None for the default set.")
+    for name in names:
+        if CATALOGUE[name].needs_constant and not has_constant:
+            raise explain_constant(repr(name))
+    return list(dict.fromkeys(names))
+
+
+def cutoffs(
+    n: int,
+    rank: int,
+    rule: str = "standard",
+    alpha: float = 0.05,
+    *,
+    r_squared: float | None = None,
+) -> dict[str, float]:
+    """The customary cut-off of each measure that has one.
+
+    Size-adjusted cut-offs flag a fixed share of clean rows at any n: they rank, and do not test.
+
+    Parameters
+    ----------
+    n : int
+        The rows in use.
+    rank : int
+        The coefficients estimated, with the intercept.
+    rule : {"standard", "sahinler_bek", "r"}
+        The textbook values, those of Şahinler and Bek's survey, or those of R's
+        ``influence.measures``, which judges five measures only.
+    alpha : float
+        The level of the cut-offs that are quantiles.
+    r_squared : float, optional
+        Needed only for ``wssd``, which has a cut-off when there is one predictor.
+
+    Returns
+    -------
+    dict of str to float
+        ``covratio`` is judged by its distance from 1, ``andrews_pregibon`` by falling below its
+        cut-off, and every other measure by its absolute value.
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> round(fi.cutoffs(138, 2)["dffits"], 2)
+    0.24
+    """
+    check_choice("rule", rule, RULES)
+    rank = check_count("rank", rank)
+    n = check_count("n", n, least=rank + 1)
+    size = Size(n, rank, check_level("alpha", alpha), nan if r_squared is None else r_squared)
+    values = {measure.name: measure.cutoff(rule, size) for measure in _MEASURES}
+    return {name: float(value) for name, value in values.items() if value == value}

@@ -1,0 +1,126 @@
+"""Every single-row measure, and the flags that cut-offs put on them."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from ..executor import Executor
+from ..model.fit import Fit, check_fit
+from ..model.selection import Status, status_names
+from ..table import Table
+from .catalogue import CATALOGUE, cutoffs, select
+from .passes import measure_all, warn_if_exact
+
+_SHOWN = ("residual", "studentized_external", "leverage", "cooks_d", "dffits", "covratio", "status")
+
+
+def fit_cutoffs(fit: Fit, rule: str, alpha: float) -> dict[str, float]:
+    """The cut-offs that apply to a fit."""
+    return cutoffs(fit.n, fit.rank, rule, alpha, r_squared=fit.r_squared)
+
+
+def always_flagged(name: str) -> bool:
+    """Whether a row of leverage 1 is flagged on this measure, whatever the cut-off."""
+    return CATALOGUE[name].deletion or name == "leverage"
+
+
+class RowTable(Table):
+    """A table of single-row measures."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        columns: dict[str, Any],
+        codes: Any,
+        labels: Any,
+        title: str = "Influence",
+        shown: Sequence[str] = _SHOWN,
+    ) -> None:
+        super().__init__(
+            {**columns, "status": partial(status_names, codes)},
+            len(codes),
+            title=title,
+            labels=labels,
+            parts={"dfbetas": fit.names, "dfbeta": fit.names},
+            shown=shown,
+        )
+        self._cutoffs = partial(cutoffs, fit.n, fit.rank, r_squared=fit.r_squared)
+        self._codes = codes
+
+    def flags(self, rule: str = "standard", alpha: float = 0.05) -> Table:
+        """Mark the values past their cut-offs.
+
+        Parameters
+        ----------
+        rule : {"standard", "sahinler_bek", "r"}
+        alpha : float
+            As in `cutoffs`.
+
+        Returns
+        -------
+        Table
+            Booleans for each measure in this table that has a cut-off, in the measure's shape.
+            NaN is not flagged, except that a row of leverage 1 always is.
+
+        Examples
+        --------
+        >>> import fastinfl as fi
+        >>> rows = fi.influence(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
+        >>> rows.flags()["cooks_d"]
+        array([False, False, False, False, False,  True])
+        """
+        lone = self._codes == Status.LEVERAGE_ONE
+        columns = {}
+        for name, cutoff in self._cutoffs(rule, alpha).items():
+            if name in self:
+                lower, upper = CATALOGUE[name].bounds(cutoff)
+                flagged = (self[name] < lower) | (self[name] > upper)
+                if always_flagged(name):
+                    flagged = flagged | (lone if flagged.ndim == 1 else lone[:, None])
+                columns[name] = flagged
+        labels = self.labels if "row" in self else self._labels
+        title = f"Flags ({rule})"
+        return Table(columns, len(self), title=title, labels=labels, parts=self._parts, shown=_SHOWN)
+
+
+def influence(
+    fit: Fit,
+    measures: str | Sequence[str] | None = None,
+    *,
+    purpose: str | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> RowTable:
+    """Measure how each row, on its own, influences a fit.
+
+    Parameters
+    ----------
+    fit : Fit
+    measures : str or sequence of str, optional
+        By default all but ``dfbeta``, ``outlier_p`` and ``outlier_p_bonferroni``.
+    purpose : str, optional
+        In place of ``measures``, the question to answer: ``"outlier"``, ``"leverage"``,
+        ``"coefficients"``, ``"variance"``, ``"prediction"``, ``"coefficients_and_variance"``,
+        ``"one_coefficient"`` or ``"overall"``.
+    workers, progress
+        As in `fit`.
+
+    Returns
+    -------
+    Table
+        One entry for each input row, with a ``flags`` method. ``status`` gives the reason for
+        any NaN. ``dfbetas`` and ``dfbeta`` have one column for each of ``fit.names``. For a fit
+        of Dask data the columns are lazy Dask arrays.
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> rows = fi.influence(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
+    >>> rows["cooks_d"].round(2)
+    array([0.04, 0.1 , 0.1 , 0.01, 0.51, 1.39])
+    """
+    names = select(measures, purpose, check_fit(fit)._design.has_constant)
+    run = Executor(workers, progress)
+    warn_if_exact(fit)
+    columns, codes = measure_all(fit, names, run)
+    return RowTable(fit, columns, codes, fit._source.labels)

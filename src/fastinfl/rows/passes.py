@@ -1,0 +1,131 @@
+"""Pass two over a whole source, repeated in the rare case that it meets a fragile row."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from ..data.source import Block
+from ..errors import InputError, warn
+from ..executor import Executor
+from ..kernels.tiles import PANEL, aligned
+from ..model.deletion import solve_without
+from ..model.fit import Fit
+from ..model.selection import BadCell, Status
+from ..model.solution import EPS
+from .measuring import Audit, Corrections, Measurer, fragile_limit
+
+T = TypeVar("T")
+
+
+def warn_if_exact(fit: Fit) -> None:
+    """Say why the measures of an exact fit are NaN."""
+    if not fit.sigma:
+        warn(
+            "The fit is exact up to rounding, so measures scaled by the residual standard "
+            "deviation are undefined (NaN). Check that y is not computed from X."
+        )
+
+
+def _recompute(fit: Fit, rows: np.ndarray, run: Executor) -> Corrections:
+    """Work out h, 1 − h, e, 1 − b and the direction of each row from the fit without it."""
+    values = np.empty((len(rows), 4 + len(fit.names)))
+    codes = np.zeros(len(rows), np.uint8)
+    root_rss = fit._solution.root_rss
+    for i, (rest, z) in enumerate(solve_without(fit, list(rows[:, None]), run)):
+        if rest is None:
+            values[i], codes[i] = np.nan, Status.LEVERAGE_ONE
+            values[i, [0, 2]] = 1.0, 0.0
+            continue
+        q = rest.whiten @ z[0]
+        gap = 1 / (1 + q @ q)
+        error = rest.residuals(z)[0] * gap if root_rss else 0.0
+        left = (rest.root_rss / root_rss) ** 2 if root_rss else 1.0
+        values[i, :4] = q @ q * gap, gap, error, left
+        values[i, 4:] = fit._design.to_coef @ (q * gap @ rest.whiten) / fit._scales
+        if not left and fit.n - fit.rank > 1:
+            codes[i] = Status.EXACT_WITHOUT
+    return Corrections(rows, values, codes)
+
+
+def _changed() -> InputError:
+    return InputError("The data have changed since they were fitted. Fit the model again.")
+
+
+def _verify(fit: Fit, audit: Audit) -> None:
+    """Σh = p and Σe² = RSS hold only for the data that were fitted."""
+    solution = fit._solution
+    slack = 1e-9 + 1e3 * EPS * solution.condition
+    drift = abs(math.sqrt(audit.squares) - solution.root_rss)
+    same_y = drift <= slack * solution.root_rss + 16 * solution.root_noise
+    if not (same_y and abs(audit.leverage - fit.rank) <= slack * fit.rank):
+        raise _changed()
+
+
+def corrected(fit: Fit, run: Executor, attempt: Callable[[Corrections], tuple[T, Audit]]) -> T:
+    """Run a pass. If it meets fragile rows for the first time, recompute those and run it again."""
+    known = fit._cache.get("corrections")
+    try:
+        result, audit = attempt(known or Corrections())
+    except BadCell:
+        raise _changed() from None
+    _verify(fit, audit)
+    if known is None:
+        known = fit._cache["corrections"] = _recompute(fit, audit.fragile, run)
+        if len(known.rows):
+            result, _ = attempt(known)
+    return result
+
+
+def _audit(measurer: Measurer, block: Block) -> Audit:
+    return measurer.measure(block)[2]
+
+
+def corrections_of(fit: Fit, run: Executor) -> Corrections:
+    """The corrections, for a caller that cannot repeat its work. Finding them may take a pass."""
+    if "corrections" in fit._cache:
+        return fit._cache["corrections"]
+    solution = fit._solution
+    # No row can exceed the largest value in every column; for most large data that settles it.
+    peak = fit._reduction.peak + np.abs(fit._first_shift - solution.shift) * fit._reduction.peak[0]
+    leverage = np.sum((np.abs(solution.whiten) @ peak) ** 2)
+    error = (peak[-1] + np.abs(solution.slopes) @ peak) / (solution.root_rss or math.inf)
+    if 1 - leverage - error**2 > fragile_limit(fit):
+        return Corrections()
+    measure = partial(_audit, Measurer(fit, [], Corrections()))
+    audit = fit._source.reduce(measure, Audit.merge, run, "Checking rows")
+    _verify(fit, audit)
+    fit._cache["corrections"] = _recompute(fit, audit.fragile, run)
+    return fit._cache["corrections"]
+
+
+def measure_all(
+    fit: Fit, names: Sequence[str], run: Executor
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Measure every row into memory; return the columns and the status codes."""
+    n = fit._n_rows
+    outputs: list[np.ndarray] = []
+    status = np.empty(n, np.uint8)
+
+    def attempt(corrections: Corrections) -> tuple[dict[str, np.ndarray], Audit]:
+        measurer = Measurer(fit, names, corrections)
+        if not outputs:
+            outputs.append(aligned(measurer.height, n))
+        out = outputs[0]
+
+        def in_place(block: Block) -> Audit:
+            end = block.start + len(block)
+            if end > n:
+                raise _changed()
+            if block.start % PANEL == 0 and (end % PANEL == 0 or end == n):
+                return measurer.write(block, out, status, block.start)
+            own, status[block.start : end], audit = measurer.measure(block)
+            out[:, block.start : end] = own[:, : len(block)]
+            return audit
+
+        audit = fit._source.reduce(in_place, Audit.merge, run, "Measuring")
+        return measurer.columns(out, n), audit
+
+    return corrected(fit, run, attempt), status

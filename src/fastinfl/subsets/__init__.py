@@ -1,0 +1,1 @@
+"""What rows do to a fit together."""

@@ -1,0 +1,202 @@
+"""The one kind of table that every result is."""
+
+import html
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import text
+from .errors import InputError, check_choice, require
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
+
+# An array, or a function that gives one on first use.
+Column = Any
+_SHOWN_COLUMNS = 7
+
+
+class _UnknownColumn(InputError, KeyError):
+    __str__ = InputError.__str__
+
+
+def polars_series(name: str, values: np.ndarray) -> "pl.Series":
+    """Convert a column, turning Python objects of mixed or foreign types into text."""
+    polars = require("polars", "files")
+    if values.dtype.kind == "M" and np.datetime_data(values.dtype)[0] in ("s", "m", "h"):
+        values = values.astype("datetime64[ms]")
+    if values.dtype != object:
+        return polars.Series(name, values)
+    items = [None if isinstance(v, float) and v != v else v for v in values.tolist()]
+    kinds = set(map(type, items)) - {type(None)}
+    if len(kinds) != 1 or not kinds <= {str, int, float, bool}:
+        items = [None if item is None else str(item) for item in items]
+        return polars.Series(name, items, dtype=polars.String)
+    return polars.Series(name, items)
+
+
+class Table:
+    """Named columns of equal length: ``table[name]`` is a NumPy array.
+
+    Functions of the package return tables; there is no need to build one.
+
+    Attributes
+    ----------
+    columns : list of str
+        The names of the columns.
+    labels : numpy.ndarray
+        The label of each entry's row or rows; their positions if the data had no labels.
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> rows = fi.influence(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]), ["leverage"])
+    >>> len(rows), rows.columns
+    (6, ['leverage', 'status'])
+    >>> rows.to_pandas().shape
+    (6, 2)
+    """
+
+    def __init__(
+        self,
+        columns: Mapping[str, Column],
+        length: int,
+        *,
+        title: str,
+        labels: Column = None,
+        parts: Mapping[str, Sequence[str]] | None = None,
+        shown: Sequence[str] = (),
+    ) -> None:
+        self._columns = dict(columns)
+        self._length = length
+        self._title = title
+        self._labels = labels
+        self._parts = dict(parts or {})  # the names of the columns within a matrix
+        self._shown = shown
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns."""
+        return list(self._columns)
+
+    @property
+    def labels(self) -> np.ndarray:
+        """The label of each entry's row or rows."""
+        labels = self._given_labels()
+        return self._positions() if labels is None else np.asarray(labels)
+
+    def _given_labels(self) -> Any:
+        if callable(self._labels):
+            self._labels = self._labels()
+        return self._labels
+
+    def _positions(self) -> np.ndarray:
+        for name in ("row", "rows"):
+            if name in self:
+                return self[name]
+        return np.arange(len(self))
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._columns
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        try:
+            column = self._columns[check_choice("column", name, self._columns)]
+        except InputError as error:
+            raise _UnknownColumn(str(error)) from None
+        if callable(column):
+            column = self._columns[name] = column()
+        return column
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        """Every column in memory. Lazy ones are computed together, so that they share one pass."""
+        values = [self[name] for name in self]
+        if not all(isinstance(value, np.ndarray) for value in values):
+            values = require("dask", "dask").compute(*values)
+        return dict(zip(self, values, strict=True))
+
+    def _flat(self) -> dict[str, np.ndarray]:
+        """The columns, with a matrix spread over columns named ``matrix_part``."""
+        flat = {}
+        for name, values in self._arrays().items():
+            if values.ndim == 1:
+                flat[name] = values
+                continue
+            parts = self._parts.get(name) or [str(j + 1) for j in range(values.shape[1])]
+            flat.update({f"{name}_{part}": values[:, j] for j, part in enumerate(parts)})
+        return flat
+
+    def _label_columns(self) -> dict[str, np.ndarray]:
+        if self._given_labels() is None or "group" in self:
+            return {}
+        labels = self.labels
+        if labels.ndim == 1:
+            return {"label": labels}
+        return {f"label_{j + 1}": labels[:, j] for j in range(labels.shape[1])}
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """Convert to a pandas data frame.
+
+        Row labels become the index, and the labels of subsets the columns ``label_1``, ....
+        A matrix becomes one column for each of its own, such as ``dfbetas_Intercept``.
+        """
+        pandas = require("pandas", "formula")
+        labels = self._given_labels()
+        if labels is None or labels.ndim == 1:
+            return pandas.DataFrame(self._flat(), index=labels)
+        return pandas.DataFrame(self._label_columns() | self._flat())
+
+    def to_polars(self) -> "pl.DataFrame":
+        """Convert to a Polars data frame, with any labels first and matrices as in pandas."""
+        columns = self._label_columns() | self._flat()
+        series = [polars_series(name, values) for name, values in columns.items()]
+        return require("polars", "files").DataFrame(series)
+
+    def _summary(self) -> str:
+        return f"{self._title}: {len(self):,} {'entry' if len(self) == 1 else 'entries'}"
+
+    def _preview(self) -> tuple[list[list[str]], str]:
+        """The cells of a short view, and a line that names the columns it leaves out."""
+        names = [name for name in self if name not in ("rows", "group")]
+        if len(names) > _SHOWN_COLUMNS:
+            names = ([name for name in self._shown if name in self] or names)[:_SHOWN_COLUMNS]
+        if not all(isinstance(self[name], np.ndarray) for name in names):
+            return [], "Lazy columns: " + ", ".join(self)
+        n = len(self)
+        at = np.arange(n) if n <= 20 else np.r_[:5, n - 5 : n]
+        given = self._given_labels()
+        if given is None and "row" in names:
+            names.remove("row")
+        labels = self._positions()[at] if given is None else np.asarray(given[at])
+        cells = [["", *names]]
+        for label, i in zip(labels, at, strict=True):
+            cells.append([text.label(label), *(text.cell(self[name][i]) for name in names)])
+        if n > 20:
+            cells.insert(6, ["..."] * len(cells[0]))
+        others = [name for name in self if name not in names]
+        more = f" and {len(others) - 6} more in .columns" if len(others) > 6 else ""
+        return cells, "Also: " + ", ".join(others[:6]) + more if others else ""
+
+    def __repr__(self) -> str:
+        cells, footer = self._preview()
+        return "\n".join([self._summary(), *text.grid(cells), footer]).rstrip()
+
+    def _repr_html_(self) -> str:
+        cells, footer = self._preview()
+        body = "".join(
+            "<tr>" + "".join(f"<{tag}>{html.escape(value)}</{tag}>" for value in row) + "</tr>"
+            for i, row in enumerate(cells)
+            for tag in ["td" if i else "th"]
+        )
+        head, foot = html.escape(self._summary()), html.escape(footer)
+        return f"<div><p>{head}</p><table>{body}</table><p>{foot}</p></div>"
+
+

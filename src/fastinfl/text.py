@@ -1,0 +1,45 @@
+"""Values as text that is safe to show: numbers, labels and aligned columns."""
+
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def printable(value: Any, most: int = 40) -> str:
+    """A label with its control characters escaped, cut to a readable length."""
+    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
+    return text if len(text) <= most else text[: most - 3] + "..."
+
+
+def cell(value: Any) -> str:
+    """One value of a table."""
+    if isinstance(value, np.ndarray):
+        return ", ".join(cell(item) for item in value[:8]) + (", ..." if len(value) > 8 else "")
+    if isinstance(value, float | np.floating):
+        return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+    return printable(value, 100)
+
+
+def label(value: Any) -> str:
+    """A row's label, or the labels of a subset. Unlike ``cell`` it never rounds."""
+    if isinstance(value, np.ndarray):
+        more = f" and {len(value) - 8} more" if len(value) > 8 else ""
+        return ", ".join(label(item) for item in value[:8]) + more
+    return printable(value)
+
+
+def _width(text: str) -> int:
+    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text)
+
+
+def grid(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
+    """Align rows of text in columns: the first ``left`` to the left, the others to the right."""
+    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        gaps = [" " * (width - _width(text)) for text, width in zip(row, widths, strict=True)]
+        cells = [t + gaps[j] if j < left else gaps[j] + t for j, t in enumerate(row)]
+        lines.append("  ".join(cells).rstrip())
+    return lines
