@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..executor import Executor
 from .convert import Input, common_index, origin_of, read_matrix, read_vector, stack_floats
 from .convert import to_floats
-from .source import NO_WEIGHTS, SAMPLE_ROWS, Block, Source, block_rows
+from .source import NO_WEIGHTS, SAMPLE_ROWS, Block, Source, block_rows, tree_reduce
 
 T = TypeVar("T")
 
@@ -47,20 +47,35 @@ class MemorySource(Source):
     def sample(self) -> Block:
         return self._block(0, slice(None, None, -(-self.n_rows // SAMPLE_ROWS)))
 
-    def map(self, function: Callable[[Block], T], run: Executor, title: str) -> Iterator[T]:
+    def _apply(
+        self, function: Callable[[Block], T], run: Executor, title: str, most: int
+    ) -> Iterator[T]:
+        """Give each thread up to ``most`` neighbouring blocks at a time."""
         size = block_rows(len(self.names))
         starts = range(0, self.n_rows, size)
 
-        def apply(start: int) -> T:
-            return function(self._block(start, slice(start, start + size)))
+        def apply(span: range) -> list[T]:
+            return [function(self._block(start, slice(start, start + size))) for start in span]
 
         if len(starts) == 1:
-            yield apply(0)
+            yield from apply(starts)
             return
+        rounds = -(-len(starts) // (most * run.workers))
+        step = -(-len(starts) // (rounds * run.workers))
         with run.bar(title, len(starts)) as advance:
-            for result in run.map(apply, starts):
-                advance(1)
-                yield result
+            for results in run.map(apply, (starts[i : i + step] for i in range(0, len(starts), step))):
+                advance(len(results))
+                yield from results
+
+    def map(self, function: Callable[[Block], T], run: Executor, title: str) -> Iterator[T]:
+        return self._apply(function, run, title, 1)
+
+    def reduce(
+        self, function: Callable[[Block], T], merge: Callable[[T, T], T], run: Executor, title: str
+    ) -> T:
+        # Threads that work far apart do not both fault in, and clear, the same huge output page.
+        most = min(2**19 // block_rows(len(self.names)), 2**18 // (len(self.names) + 2) ** 2)
+        return tree_reduce(self._apply(function, run, title, max(most, 1)), merge)
 
     def take(self, rows: np.ndarray, run: Executor) -> Block:
         return self._block(0, rows)

@@ -80,11 +80,19 @@ def kernel(function: F) -> F:
     return cast(F, call)
 
 
-def helper(function: F) -> F:
-    """Make a function callable from kernels."""
+def allocator(function: F) -> F:
+    """Make a function that returns a new array callable from kernels."""
     return cast(F, register_jitable(**_OPTIONS)(function))
 
 
+def helper(function: F) -> F:
+    """Make a function callable from kernels. It may neither allocate nor return an array.
+
+    That frees it from counting references, whose atomic updates stall on every pending store.
+    """
+    return cast(F, register_jitable(_nrt=False, **_OPTIONS)(function))
+
+
 def inline(function: F) -> F:
-    """Make a function callable from kernels and always inlined, for use in inner loops."""
-    return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
+    """Make a helper that is always inlined, for use in inner loops."""
+    return cast(F, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))

@@ -27,6 +27,9 @@ LINES = (
     _DISTANCE, _LEFT, _CENTRED, _PREDICTION, _DFBETAS_SCALE, _DFBETA_SCALE,
 ) = range(len(LINES))  # fmt: skip
 _COUNT = len(LINES)
+_USED = _COUNT  # 1, or NaN for a row of no weight
+_CX = _COUNT + 1
+
 
 
 class Geometry(NamedTuple):
@@ -125,8 +128,8 @@ def _algebraic(fit: Geometry, z: OutVector, t: OutVector, width: int, wanted: in
         _put(t, _ANDREWS, i, gap * left + 0.0 * d)
         _put(t, _WELSCH, i, magnitude(dffits) * root_grow * math.sqrt(n - 1.0))
         _put(t, _MODIFIED_COOK, i, magnitude(dffits) * (root_df / math.sqrt(p)))
-        _put(t, _DFBETA_SCALE, i, e * grow)
-        _put(t, _DFBETAS_SCALE, i, d * grow * per_sigma)
+        _put(t, _DFBETA_SCALE, i, e * grow * _get(t, _USED, i))
+        _put(t, _DFBETAS_SCALE, i, d * grow * per_sigma * _get(t, _USED, i))
         relative = unweight * unweight * fit.mean_weight
         if _wants(wanted, _MAHALANOBIS):
             _put(t, _MAHALANOBIS, i, sqrt((n - 1.0) * _get(t, _CENTRED, i) * relative))
@@ -173,19 +176,44 @@ def _logarithmic(fit: Geometry, t: OutVector, width: int, wanted: int) -> None:
 
 
 @inline
-def _value(
-    fit: Geometry, t: OutVector, cx: OutVector, q: OutVector, line: int
-) -> tuple[OutVector, int, int, float]:
-    """Locate a line as a tile, an offset in it, a line of ``t`` to multiply by, and a factor."""
+def _locate(fit: Geometry, line: int) -> tuple[int, int, float]:
+    """Where a line lies in the result tile, the line to multiply it by, and a further factor."""
     k = fit.scales.size
-    if line < _COUNT:
-        return t, line * STRIDE, _COUNT * STRIDE, 1.0
     j = line - _COUNT
+    if j < 0:
+        return line * STRIDE, _USED * STRIDE, 1.0
     if j < k:
-        return cx, j * STRIDE, _DFBETAS_SCALE * STRIDE, 1.0 + 0.0 * fit.scales[j]
+        return (_CX + j) * STRIDE, _DFBETAS_SCALE * STRIDE, 1.0 + 0.0 * fit.scales[j]
     if j < 2 * k:
-        return cx, (j - k) * STRIDE, _DFBETA_SCALE * STRIDE, fit.scales[j - k]
-    return q, (j - 2 * k) * STRIDE, _COUNT * STRIDE, 1.0
+        return (_CX + j - k) * STRIDE, _DFBETA_SCALE * STRIDE, fit.scales[j - k]
+    return (_CX + j - k + 4) * STRIDE, _USED * STRIDE, 1.0
+
+
+@helper
+def _emit(
+    fit: Geometry, t: OutVector, width: int, lines: Indices, out: OutMatrix, start: int
+) -> None:
+    for row in range(out.shape[0]):
+        at, by, factor = _locate(fit, lines[row])
+        to = row * out.shape[1] + start
+        for i in range(0, width, LANES):
+            stream(out, to + i, load(t, at + i) * load(t, by + i) * factor)
+
+
+@helper
+def _tally(fit: Geometry, t: OutVector, width: int, tallies: Matrix, counts: OutVector) -> None:
+    for row in range(tallies.shape[0]):
+        lower, upper = tallies[row, 2], tallies[row, 3]
+        first, last = int(tallies[row, 0]), int(tallies[row, 1])
+        at, by, _ = _locate(fit, first)
+        tally = splat(0.0)
+        for i in range(0, width, LANES):
+            hit, scale = splat(0.0), load(t, by + i)
+            for j in range(last - first):
+                value = load(t, at + j * STRIDE + i) * scale
+                hit = where((value < lower) | (value > upper), 1.0, hit)
+            tally += hit
+        counts[row] += total(tally)
 
 
 @kernel
@@ -210,8 +238,8 @@ def measure_rows(
     for line in request.lines:
         wanted |= 1 << line if line < _COUNT else 0
         directed |= _COUNT <= line < _COUNT + 2 * k
-    z, q, t = new_tile(fit.shift.size), new_tile(p), new_tile(_COUNT + 1)
-    cx = new_tile(k)
+    z, t = new_tile(fit.shift.size), new_tile(_CX + k + 4 + p)
+    cx, q = t[_CX * STRIDE :], t[(_CX + k + 4) * STRIDE :]
     whiten, directions = pack(fit.whiten), pack(fit.directions)
     found = patched = 0
     leverages = squares = splat(0.0)
@@ -235,8 +263,7 @@ def measure_rows(
                     if lanes >> lane & 1 and found < fragile.size:
                         fragile[found] = start + i + lane
                         found += 1
-            # The line after the last multiplies every plain value: 1, or NaN for unused rows.
-            _put(t, _COUNT, i, where(_get(z, 0, i) > 0.0, 1.0, math.nan))
+            _put(t, _USED, i, where(_get(z, 0, i) > 0.0, 1.0, math.nan))
         while patched < patches.rows.size and patches.rows[patched] < start + count:
             i = patches.rows[patched] - start
             e = patches.values[patched, 2]
@@ -250,25 +277,7 @@ def measure_rows(
             patched += 1
         _algebraic(fit, z, t, width, wanted)
         _logarithmic(fit, t, width, wanted)
-        for i in range(0, width, LANES):
-            for line in (_DFBETAS_SCALE, _DFBETA_SCALE):
-                _put(t, line, i, _get(t, line, i) * _get(t, _COUNT, i))
-        for row in range(out.shape[0]):
-            tile, at, by, factor = _value(fit, t, cx, q, request.lines[row])
-            to = row * out.shape[1] + offset + start
-            for i in range(0, width, LANES):
-                stream(out, to + i, load(tile, at + i) * load(t, by + i) * factor)
-        for row in range(request.tallies.shape[0]):
-            lower, upper = request.tallies[row, 2], request.tallies[row, 3]
-            first, last = int(request.tallies[row, 0]), int(request.tallies[row, 1])
-            tile, at, by, _ = _value(fit, t, cx, q, first)
-            tally = splat(0.0)
-            for i in range(0, width, LANES):
-                hit, scale = splat(0.0), load(t, by + i)
-                for j in range(last - first):
-                    value = load(tile, at + j * STRIDE + i) * scale
-                    hit = where((value < lower) | (value > upper), 1.0, hit)
-                tally += hit
-            counts[row] += total(tally)
+        _emit(fit, t, width, request.lines, out, offset + start)
+        _tally(fit, t, width, request.tallies, counts)
     fence()
     return found, total(leverages), total(squares)

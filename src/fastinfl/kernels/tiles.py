@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .jit import Matrix, OutCodes, OutVector, Strided, Vector, helper, inline, kernel
+from .jit import Matrix, OutCodes, OutVector, Strided, Vector, allocator, helper, inline, kernel
 from .simd import LANES, gather, load, peek, prefetch, splat, sqrt, store, where
 
 TILE = 256
@@ -16,7 +16,7 @@ STRIDE = TILE + 8  # not a power of two, or lines would compete for the same cac
 PANEL = 4 * LANES
 
 
-@helper
+@allocator
 def scratch(size: int) -> OutVector:
     """Zeros that start on a cache line."""
     raw = np.empty(size + 8)
@@ -25,7 +25,7 @@ def scratch(size: int) -> OutVector:
     return raw[(8 - np.int64(raw.ctypes.data) // 8 % 8) % 8 :]
 
 
-@helper
+@allocator
 def new_tile(lines: int) -> OutVector:
     """A tile with spare lines, so that loops may take four lines at a time."""
     return scratch((lines + 4) * STRIDE)
@@ -108,7 +108,7 @@ def multiply(a: Matrix, source: OutVector, target: OutVector, width: int) -> Non
                 at += STRIDE
 
 
-@helper
+@allocator
 def pack(matrix: Matrix) -> Matrix:
     """Lay a matrix out for ``multiply``, which then skips the zeros of a triangle."""
     rows, columns = matrix.shape
