@@ -65,8 +65,8 @@ def formula_source(
         weights = read.values
     frame = frame.reset_index(drop=True)
     try:
-        layered = formulaic.materializers.PandasMaterializer(frame, context).layered_context
-        parsed = formulaic.Formula.from_spec(formula, context=layered)
+        builder = formulaic.materializers.PandasMaterializer(frame, context)
+        parsed = formulaic.Formula.from_spec(formula, context=builder.layered_context)
         if not hasattr(parsed, "lhs") or isinstance(parsed.rhs, tuple):
             raise InputError(f"Write the formula as 'response ~ predictors', not {formula!r}.")
         factors = {str(factor) for term in parsed.rhs for factor in term.factors}
@@ -75,9 +75,7 @@ def formula_source(
         with np.errstate(all="ignore"):  # log(0) is reported below, with its row
             # Sparse, so that too many dummies are refused before they fill the memory.
             dropped: set[int] = set()
-            y, x = parsed.get_model_matrix(
-                frame, context=context, output="sparse", drop_rows=dropped
-            )
+            y, x = builder.get_model_matrix(parsed, output="sparse", drop_rows=dropped)
     except InputError:
         raise
     except (formulaic.errors.FormulaicError, SyntaxError, TypeError, ValueError) as error:

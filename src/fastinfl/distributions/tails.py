@@ -1,0 +1,71 @@
+"""Tails of ratios of quadratic forms on flat arrays, without checks: the kernels' front door."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..kernels.beta import log_ratio_tails
+from ..kernels.tails import ratio_tails
+
+TOL = 1e-12
+# Budgets, in terms × (weights + 2). The contour takes about as long as the short series.
+SHORT_SERIES = 1_000
+LONG_SERIES = 150_000
+
+
+class Bracket(NamedTuple):
+    """Bounds on an upper tail, and a quick estimate that lies between them."""
+
+    lower: Any
+    mean: Any
+    upper: Any
+
+
+class Tails(NamedTuple):
+    """Both tails as logarithms, the error of the upper, and the terms (0 for the contour)."""
+
+    log_sf: np.ndarray
+    log_cdf: np.ndarray
+    error: np.ndarray
+    terms: np.ndarray
+
+
+def _flat(values: Any, like: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(np.broadcast_to(values, like.shape), np.float64)
+
+
+def tails(
+    ratio: np.ndarray,
+    weights: np.ndarray,
+    df: Any,
+    budget: int,
+    shifts: Any = 0.0,
+    tol: float = TOL,
+    density: bool = False,
+) -> Tails:
+    """The law of Σαᵢ(Zᵢ + ωᵢ)²/χ²(df) at ``ratio``, with a row of weights for each value.
+
+    With ``density``, the first field holds the log density instead.
+    """
+    out = np.empty((len(ratio), 4))
+    terms = max(16, budget // (weights.shape[1] + 2))
+    shifts = np.broadcast_to(shifts, weights.shape)
+    ratio_tails(_flat(ratio, ratio), weights, shifts, _flat(df, ratio), tol, terms, density, out)
+    return Tails(out[:, 0], out[:, 1], out[:, 2], out[:, 3].astype(np.int64))
+
+
+def log_f_tail(ratio: np.ndarray, numerator: Any, df: Any) -> np.ndarray:
+    """log P(χ²(numerator)/χ²(df) > ratio)."""
+    out = np.empty(len(ratio))
+    log_ratio_tails(_flat(ratio, ratio), _flat(numerator, ratio), _flat(df, ratio), out)
+    return out
+
+
+def bracket(ratio: np.ndarray, weights: np.ndarray, df: Any) -> Bracket:
+    """The central tail with every nonzero weight set to their geometric mean, mean or maximum."""
+    positive = weights > 0
+    count = positive.sum(axis=1)
+    with np.errstate(all="ignore"):
+        geometric = np.exp(np.log(np.where(positive, weights, 1.0)).sum(axis=1) / count)
+        levels = geometric, weights.sum(axis=1) / count, weights.max(axis=1)
+        return Bracket(*(np.exp(log_f_tail(ratio / level, count, df)) for level in levels))

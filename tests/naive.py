@@ -1,0 +1,141 @@
+"""Twins of the kernels: they delete rows, refit, and apply definitions. No product code."""
+
+import itertools
+
+import numpy as np
+from scipy import integrate, stats
+
+
+def problem(seed, n, k, weighted=False):
+    """Predictors, a response and weights (or None), with somewhat heavy tails."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_t(5, size=(n, k)) + rng.normal(size=k)
+    y = X @ rng.normal(size=k) + rng.standard_t(5, size=n)
+    return X, y, rng.uniform(0.2, 5, n) if weighted else None
+
+
+def design(X, y, w=None, intercept=True):
+    """The weighted model matrix and response."""
+    A = np.column_stack([np.ones(len(y)), X] if intercept else [X])
+    root = np.ones(len(y)) if w is None else np.sqrt(w)
+    return A * root[:, None], y * root
+
+
+def solve(A, b, without=()):
+    """The coefficients, RSS and A′A without some rows; None if the rank drops."""
+    A, b = np.delete(A, without, axis=0), np.delete(b, without)
+    beta, _, rank, _ = np.linalg.lstsq(A, b, rcond=1e-11)
+    return (beta, np.sum((b - A @ beta) ** 2), A.T @ A) if rank == A.shape[1] else None
+
+
+def rows(X, y, w=None, intercept=True, which=None):
+    """Every single-row measure."""
+    A, b = design(X, y, w, intercept)
+    n, p = A.shape
+    w = np.ones(n) if w is None else w
+    beta, rss, gram = solve(A, b)
+    s2, C = rss / (n - p), np.linalg.inv(gram)
+    centred = X - np.average(X, axis=0, weights=w)
+    spread = centred.T @ (centred * (w / w.mean())[:, None]) / (n - 1)
+    var_y = np.sum(w / w.mean() * (y - np.average(y, weights=w)) ** 2) / (n - 1)
+    both = np.column_stack([A, b])
+
+    def log_likelihood(coef, variance):
+        return -n / 2 * np.log(variance) - np.sum((b - A @ coef) ** 2) / (2 * variance)
+
+    best = log_likelihood(beta, rss / n)
+    found = []
+    for i in range(n) if which is None else which:
+        beta_i, rss_i, gram_i = solve(A, b, [i])
+        s2_i, C_i = rss_i / (n - p - 1), np.linalg.inv(gram_i)
+        d, a, root = beta - beta_i, A[i], np.sqrt(w[i])
+        h, e, press = a @ C @ a, b[i] - a @ beta, b[i] - a @ beta_i
+        potential = a @ C_i @ a
+        t = press / np.sqrt(s2_i * (1 + potential))
+        dffits = a @ d / np.sqrt(s2_i * h)
+        covratio = np.linalg.det(s2_i * C_i @ np.linalg.inv(s2 * C))
+        quantiles = stats.f.ppf(0.95, p, n - p) / stats.f.ppf(0.95, p, n - p - 1)
+        rest = np.delete(both, i, axis=0)
+        outlier_p = 2 * stats.t.sf(abs(t), n - p - 1)
+        row = {
+            "fitted": a @ beta / root,
+            "residual": e / root,
+            "normalized_residual": e / np.sqrt(rss),
+            "standardized_residual": e / np.sqrt(s2),
+            "studentized_internal": e / np.sqrt(s2 * (1 - h)),
+            "studentized_external": t,
+            "press_residual": press / root,
+            "deleted_sigma": np.sqrt(s2_i),
+            "leverage": h,
+            "cooks_d": d @ gram @ d / (p * s2),
+            "ld_beta": n * np.log(np.sum((b - A @ beta_i) ** 2) / rss),
+            "covratio": covratio,
+            "cook_weisberg": -np.log(covratio) / 2 + p / 2 * np.log(quantiles),
+            "ld_sigma": 2 * (best - log_likelihood(beta, rss_i / (n - 1))),
+            "dffits": dffits,
+            "andrews_pregibon": np.linalg.det(np.linalg.solve(both.T @ both, rest.T @ rest)),
+            "ld_joint": 2 * (best - log_likelihood(beta_i, rss_i / (n - 1))),
+            "welsch": np.sqrt((n - 1) * press**2 * potential / s2_i),
+            "modified_cook": abs(dffits) * np.sqrt((n - p) / p),
+            "hadi": potential + p / (1 - h) * e**2 / (rss - e**2),
+            "dfbetas": d / np.sqrt(s2_i * np.diag(C)),
+            "dfbeta": d,
+            "outlier_p": outlier_p,
+            "outlier_p_bonferroni": min(1, n * outlier_p),
+        }
+        if intercept:
+            row["mahalanobis"] = np.sqrt(centred[i] @ np.linalg.solve(spread, centred[i]))
+            row["wssd"] = np.sum((beta[1:] * centred[i]) ** 2) / var_y
+        found.append(row)
+    return {name: np.array([row[name] for row in found]) for name in found[0]}
+
+
+def subset(A, b, chosen):
+    """The statistics of one subset; None if it is singular."""
+    chosen = list(chosen)
+    (n, p), r = A.shape, len(chosen)
+    beta, rss, gram = solve(A, b)
+    if (without := solve(A, b, chosen)) is None:
+        return None
+    beta_i, rss_i, gram_i = without
+    df, d = n - p - r, beta - beta_i
+    s2, s2_i = rss / (n - p), rss_i / df
+    hat = A[chosen] @ np.linalg.solve(gram, A[chosen].T)
+    shrink = np.linalg.det(np.linalg.solve(gram, gram_i))
+    return {
+        "f": (rss - rss_i) / (r * s2_i),
+        "d_full": d @ gram @ d / (r * s2_i),
+        "d_kept": d @ gram_i @ d / (r * s2_i),
+        "cooks_d": d @ gram @ d / (p * s2),
+        "covratio": (s2_i / s2) ** p / shrink,
+        "andrews_pregibon": shrink * rss_i / rss,
+        "deleted_sigma": np.sqrt(s2_i),
+        "canonical_leverages": np.linalg.eigvalsh(hat)[::-1].clip(0),
+        "dfbeta": d,
+    }
+
+
+def all_subsets(A, b, size, allowed=None):
+    """The statistics of every subset, by its rows."""
+    pool = range(len(b)) if allowed is None else allowed
+    return {chosen: subset(A, b, chosen) for chosen in itertools.combinations(pool, size)}
+
+
+def pair_sf(w, weights, df):
+    """The central generalized F tail for two weights, by one real integral."""
+
+    def integrand(angle):
+        mix = weights[0] * np.cos(angle) ** 2 + weights[1] * np.sin(angle) ** 2
+        return np.exp(-df / 2 * np.log1p(2 * w / (df * mix)))
+
+    return 2 / np.pi * integrate.quad(integrand, 0, np.pi / 2, epsabs=0, epsrel=1e-13, limit=500)[0]
+
+
+def t_statistic(A, b, j, without=()):
+    """A coefficient and its two-sided p-value after deleting rows; None if the rank drops."""
+    if (found := solve(A, b, list(without))) is None:
+        return None
+    beta, rss, gram = found
+    df = len(b) - len(without) - A.shape[1]
+    t = beta[j] / np.sqrt(rss / df * np.linalg.inv(gram)[j, j])
+    return beta[j], 2 * stats.t.sf(abs(t), df)

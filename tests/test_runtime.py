@@ -1,0 +1,79 @@
+"""Threads, forks, imports and the compile cache."""
+
+import multiprocessing
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import naive
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import fastinfl as fi
+
+FIRST_RESULT = (
+    "import fastinfl as fi;"
+    "print(fi.__file__, fi.influence(fi.fit([1,2,3,4,5,6], [1,3,2,5,4,9]))['cooks_d'][5])"
+)
+
+
+def dfbetas(workers):
+    fit = fi.fit(*naive.problem(1, 250_000, 8, weighted=True), workers=workers)
+    return fi.influence(fit, workers=workers)["dfbetas"]
+
+
+def python(code, **env):
+    return subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | env, text=True, stdout=subprocess.PIPE, check=True
+    ).stdout
+
+
+def test_any_number_of_workers_and_callers_gives_the_same_bits():
+    expected = dfbetas(1)
+    with ThreadPoolExecutor(4) as pool:
+        for found in pool.map(dfbetas, [1, 2, 3, 7]):
+            assert_array_equal(found, expected)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork here")
+def test_after_a_fork():
+    expected = dfbetas(2)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert_array_equal(pool.apply_async(dfbetas, [2]).get(60), expected)
+
+
+def test_install_with_nowhere_to_cache(tmp_path):
+    """Files stand where the cache folders would go, which stops root as well."""
+    copy = tmp_path / "fastinfl"
+    shutil.copytree(Path(fi.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    blocked = copy / "kernels" / "__pycache__"
+    blocked.touch()
+    nowhere = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
+    # A generic processor also exercises the kernels with narrow registers.
+    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    path, value = python(FIRST_RESULT, PYTHONPATH=str(tmp_path), **nowhere, **generic).split()
+    assert Path(path).parent == copy
+    assert float(value) == pytest.approx(1.3895, rel=1e-4)
+
+
+def test_import_loads_no_extra():
+    loaded = python("import sys, fastinfl, fastinfl.cli.main; print(*sys.modules)").split()
+    heavy = {"scipy.stats", "pandas", "polars", "matplotlib", "dask", "formulaic", "jinja2"}
+    assert not heavy & set(loaded)
+
+
+def test_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "formulaic", None)
+    with pytest.raises(ImportError, match=r"\.\[formula\]"):
+        fi.fit_formula("y ~ x", {"x": [1, 2, 3], "y": [1, 3, 2]})
+
+
+def test_progress_goes_to_stderr(capsys):
+    fi.fit(np.arange(400_000) % 7, np.arange(400_000) % 5, progress=True)
+    printed = capsys.readouterr()
+    assert "Fitting" in printed.err
+    assert not printed.out
