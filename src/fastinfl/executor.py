@@ -56,6 +56,10 @@ class Executor:
         finally:
             pool.shutdown(cancel_futures=True)
 
+    def each_slice(self, function: Callable[[slice], object], length: int, step: int) -> None:
+        """Call a function, for what it writes, on consecutive slices."""
+        deque(self.map(function, (slice(i, i + step) for i in range(0, length, step))), maxlen=0)
+
     @contextmanager
     def bar(self, title: str, total: float | None) -> Iterator[Callable[[float], object]]:
         """Give a function that advances the bar, which by default shows after a second."""

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -43,3 +44,8 @@ def grid(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
         cells = [t + gaps[j] if j < left else gaps[j] + t for j, t in enumerate(row)]
         lines.append("  ".join(cells).rstrip())
     return lines
+
+
+def big_number(count: int) -> str:
+    """A count, which may be far too large for a float."""
+    return f"{count:,}" if count < 10**15 else f"{Decimal(count):.2e}"

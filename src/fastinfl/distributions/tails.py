@@ -10,6 +10,7 @@ from ..kernels.tails import ratio_tails
 TOL = 1e-12
 # Budgets, in terms × (weights + 2). The contour takes about as long as the short series.
 SHORT_SERIES = 1_000
+TABLE_SERIES = 30_000
 LONG_SERIES = 150_000
 
 

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, cast, get_args, get_origin, get_type_hints
@@ -31,6 +32,12 @@ OutCodes = Annotated[NDArray[np.uint8], types.Array(types.uint8, 1, "C")]
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 # Only fused multiply-add: NaN and inf keep their meaning, and sums keep their order.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
+_COMPILE_TIMES: list[float] = []
+
+
+def clock() -> float:
+    """Seconds that do not count compiling, so that a first call gets its whole time limit."""
+    return time.monotonic() - sum(_COMPILE_TIMES)
 
 
 @functools.cache
@@ -74,7 +81,9 @@ def kernel(function: F) -> F:
         if not compiled:
             with lock:
                 if not compiled:
+                    start = time.monotonic()
                     compiled.append(_compile(function))
+                    _COMPILE_TIMES.append(time.monotonic() - start)
         return compiled[0](*args)
 
     return cast(F, call)

@@ -35,7 +35,7 @@ def ratio_tails(
                 work[WEIGHT, k], work[SHIFT, k] = weights[row, i] / largest, shifts[row, i]
                 mean += work[WEIGHT, k] * (1.0 + work[SHIFT, k])
                 k += 1
-        at = ratio[row] / largest if k else math.copysign(math.inf, ratio[row]) + 0.0 * ratio[row]
+        at = ratio[row] / largest if k else 0.0 * ratio[row]
         upper = at * df[row] > mean
         log_tail, error, terms = -math.inf if at == at else math.nan, 0.0, 1
         if 1e-300 < at < 1e300:

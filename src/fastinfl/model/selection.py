@@ -23,6 +23,11 @@ class Status(IntEnum):
     SINGULAR = 8
 
 
+def in_use(codes: np.ndarray) -> np.ndarray:
+    """Whether rows with these codes count in the fit."""
+    return (codes == Status.OK) | (codes > Status.EXCLUDED)
+
+
 _STATUS_NAMES = np.array([status.name.lower() for status in Status], dtype=object)
 
 

@@ -101,6 +101,14 @@ def corrections_of(fit: Fit, run: Executor) -> Corrections:
     return fit._cache["corrections"]
 
 
+def measure_some(
+    fit: Fit, names: Sequence[str], rows: np.ndarray, run: Executor
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Measure the rows at ascending positions; return the columns and the status codes."""
+    measurer = Measurer(fit, names, corrections_of(fit, run))
+    return measurer.measure_taken(fit._source.take(rows, run), rows)
+
+
 def measure_all(
     fit: Fit, names: Sequence[str], run: Executor
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:

@@ -1,0 +1,165 @@
+"""What a subset can score at best, given its first rows and the best that the others offer.
+
+All of it is in a frame's units, where the residual sum of squares is 1. docs/search.md has the
+inequalities.
+"""
+
+import math
+from typing import NamedTuple
+
+from .jit import Matrix, OutMatrix, OutVector, Vector, inline, kernel
+from .simd import Vec, load, magnitude, splat, sqrt, store, where
+from .tiles import scratch
+
+# What is maximized: r·f/ν, d′X′Xd/RSS, r·d_full/ν, r·d_kept/ν, −AP, and the change in a coefficient.
+F, COOK, FULL, KEPT, ANDREWS, COEF = range(6)
+# The lines of ``Arena.lines``: 1 − h, e, the row's inner product with the move so far (or its
+# effect on the coefficient), its squared length in the metric, and its original e².
+GAP, ERROR, CROSS, LENGTH, SQUARE = range(5)
+_EXACT, _COARSE = 4096, 64  # beyond the first positions, a table entry serves many
+
+
+class Arena(NamedTuple):
+    """The rows that may be deleted, in the order of the search, and the rows already gone."""
+
+    q: Matrix  # one line for each coordinate, padded with zeros
+    lines: Matrix
+    tables: Matrix  # from ``suffix_tables``
+    metric: Vector  # d′X′Xd = Σ metric·u² for a move u; for COEF, the change is Σ metric·u
+    origin: Vector  # the move that the rows already gone have made
+    n: int
+    size: int  # rows still to choose
+    spare: int  # copies of duplicated rows that were left out, but count in singular subsets
+    kind: int
+    left: float  # the share of the original RSS that remains
+    removed: float  # and the share that is gone
+    det: float
+    squares: float
+    slack: float  # the relative rounding to allow for
+
+
+class State(NamedTuple):
+    """Some subsets after their deletion, one in each lane."""
+
+    removed: Vec  # S
+    det: Vec  # det(I − H)
+    move: Vec  # d′X′Xd, or the change in the coefficient
+    squares: Vec  # Σe²
+    drift: Vec  # a bound on the length of the move within the frame
+    amp: Vec  # a bound on ‖(I − Q′Q)⁻¹‖
+    twist: Vec  # a bound on how that inverse turns a further move into the metric
+
+
+STATE_FIELDS = len(State._fields)
+
+
+@inline
+def put_state(buffer: OutVector, at: int, step: int, state: State) -> None:
+    for value in state:
+        store(buffer, at, value)
+        at += step
+
+
+@inline
+def get_state(buffer: OutVector, at: int, step: int) -> State:
+    return State(
+        load(buffer, at), load(buffer, at + step), load(buffer, at + 2 * step),
+        load(buffer, at + 3 * step), load(buffer, at + 4 * step), load(buffer, at + 5 * step),
+        load(buffer, at + 6 * step),
+    )  # fmt: skip
+
+
+@inline
+def one_state(buffer: OutVector, at: int, step: int) -> State:
+    """One subset's state in every lane."""
+    return State(
+        splat(buffer[at]), splat(buffer[at + step]), splat(buffer[at + 2 * step]),
+        splat(buffer[at + 3 * step]), splat(buffer[at + 4 * step]), splat(buffer[at + 5 * step]),
+        splat(buffer[at + 6 * step]),
+    )  # fmt: skip
+
+
+@inline
+def extended(kind: int, s: State, gap: Vec, e: Vec, cross: Vec, length: Vec, square: Vec) -> State:
+    """The state after one more row, given by its lines in the fit without the others."""
+    grow = 1.0 / gap
+    press = e * grow
+    span = sqrt(s.amp * (magnitude(1.0 - gap) + 1e-15))
+    move, pull = s.move + press * cross, magnitude(cross)
+    if kind != COEF:
+        move, pull = move + press * (cross + press * length), sqrt(magnitude(length))
+    return State(
+        s.removed + e * press, s.det * gap, move, s.squares + square,
+        s.drift + magnitude(press) * span, s.amp * grow, s.twist + pull * span * grow,
+    )  # fmt: skip
+
+
+@inline
+def score(arena: Arena, removed: Vec, det: Vec, move: Vec, squares: Vec, floor: float) -> Vec:
+    """The goal's value; −inf where r·f/ν stays below ``floor``."""
+    if arena.kind in (COOK, COEF):
+        return move
+    left = where(removed < 1.0, (1.0 - removed) * arena.left, 0.0)
+    if arena.kind == ANDREWS:
+        return (0.0 - arena.det) * det * left
+    gone = arena.removed + arena.left * removed
+    top = gone
+    if arena.kind == FULL:
+        top = move
+    elif arena.kind == KEPT:
+        top = gone * (1.0 + arena.slack) - squares
+        top = where(move < top, move, top)
+    return where(left > 0.0, where(gone < floor * left, -math.inf, top / left), math.inf)
+
+
+@inline
+def table_row(position: int) -> int:
+    return position if position < _EXACT else _EXACT + (position - _EXACT) // _COARSE
+
+
+@inline
+def best_possible(arena: Arena, s: State, position: int, more: int, floor: float) -> Vec:
+    """A bound on the score after ``more`` rows from ``position`` on; inf if they may be singular."""
+    row, column = table_row(position), 4 * (more - 1)
+    errors, leverage = arena.tables[row, column], arena.tables[row, column + 1]
+    slack = arena.slack * s.amp
+    room = 1.0 - leverage * s.amp - 64.0 * slack
+    per, reach = 1.0 / room, math.sqrt(errors) + math.sqrt(leverage) * s.drift
+    removed = (s.removed + reach * reach * per) * (1.0 + 4.0 * slack * per)
+    move = s.move
+    if arena.kind != F and arena.kind != ANDREWS:
+        first, second = arena.tables[row, column + 2], arena.tables[row, column + 3]
+        plain = math.sqrt(errors * leverage)
+        if arena.kind != COEF:
+            plain = min(plain, first / math.sqrt(arena.left))
+        drift = (s.drift + s.amp * plain) * per
+        gain = first + second * drift + s.twist * (plain + leverage * drift)
+        if arena.kind == COEF:
+            move = s.move + gain + (magnitude(s.move) + gain) * (4.0 * slack * per)
+        else:
+            move = sqrt(magnitude(s.move)) + gain
+            move = move * move * (1.0 + 4.0 * slack * per)
+    bound = score(arena, removed, s.det * room, move, s.squares, floor)
+    return where(room > 0.0, bound, math.inf)
+
+
+@kernel
+def suffix_tables(terms: Matrix, size: int, tables: OutMatrix) -> None:
+    """For each position and each m up to ``size``, sum the m largest terms from there on.
+
+    The four lines of ``terms`` are e², h, and a row's first- and second-order part in a move.
+    """
+    for line in range(4):
+        best = scratch(size)
+        for position in range(terms.shape[1] - 1, -1, -1):
+            value, i = terms[line, position], size - 1
+            if value > best[i]:
+                while i > 0 and best[i - 1] < value:
+                    best[i] = best[i - 1]
+                    i -= 1
+                best[i] = value
+            if position <= _EXACT or (position - _EXACT) % _COARSE == 0:
+                value = 0.0
+                for i in range(size):
+                    value += best[i]
+                    tables[table_row(position), 4 * i + line] = value

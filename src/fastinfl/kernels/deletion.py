@@ -1,0 +1,120 @@
+"""Deletes subsets of any size in closed form, from the rows of Q and the residuals."""
+
+import math
+
+from .eigen import eigenvalues
+from .jit import Indices, OutMatrix, OutVector, Strided, Vector, helper, inline, kernel
+from .simd import LANES, load, prefetch, splat, store, total
+from .tiles import scratch
+
+
+@inline
+def _dot(a: OutVector, at: int, b: OutVector, of: int, count: int) -> float:
+    """Both runs must be padded with zeros to whole registers."""
+    value = splat(0.0)
+    for i in range(0, count, LANES):
+        value += load(a, at + i) * load(b, of + i)
+    return total(value)
+
+
+@inline
+def _add(a: OutVector, at: int, scale: float, b: OutVector, of: int, count: int) -> None:
+    for i in range(0, count, LANES):
+        store(a, at + i, load(a, at + i) + scale * load(b, of + i))
+
+
+@helper
+def _solve(m: OutVector, k: int, wide: int, work: OutVector, x: OutVector) -> tuple[float, float]:
+    """Replace x by (I − M)⁻¹x; return x′(I − M)⁻¹x and log det(I − M), NaN if it is singular."""
+    for i in range(0, k * wide, LANES):
+        store(work, i, load(m, i))
+    form = lost = log_det = 0.0
+    for j in range(k):
+        pivot = 1.0 - work[j * wide + j]
+        if not pivot > 0.0:
+            return math.nan, math.nan
+        lost += work[j * wide + j] * (1.0 - lost)  # one less the product of the pivots
+        if lost > 0.9:
+            log_det, lost = log_det + math.log1p(-lost), 0.0
+        work[j * wide + j] = per = 1.0 / pivot
+        form += x[j] * x[j] * per
+        start = (j + 1) // LANES * LANES
+        for i in range(j + 1, k):
+            share = work[j * wide + i] * per
+            x[i] += share * x[j]
+            _add(work, i * wide + start, share, work, j * wide + start, k - start)
+    for j in range(k - 1, -1, -1):
+        value = x[j]
+        for i in range(j + 1, k):
+            value += work[j * wide + i] * x[i]
+        x[j] = value * work[j * wide + j]
+    return form, log_det + math.log1p(-lost)
+
+
+@kernel
+def delete_subsets(
+    q: Strided,
+    e: Vector,
+    rows: Indices,
+    starts: Indices,
+    sums: OutMatrix,
+    leverages: OutMatrix,
+    moves: OutMatrix,
+) -> None:
+    """Delete each subset ``rows[starts[i]:starts[i + 1]]``, in r × r or p × p form.
+
+    A row of ``sums`` gets S, d′X′Xd, its part from the rows kept, and log det(I − H). The canonical
+    leverages go to ``leverages``, which starts as zeros, and Rd to ``moves``.
+    """
+    p, most = q.shape[1], leverages.shape[1]
+    long, wide = -(-p // LANES) * LANES, -(-most // LANES) * LANES
+    m, work = scratch((most + 1) * wide), scratch(most * wide)
+    taken, move, x = scratch((most + 1) * long), scratch(long), scratch(long)
+    values, off = scratch(most + 1), scratch(most + 1)
+    down, across = q.strides[0] // 8, q.strides[1] // 8
+    for subset in range(starts.size - 1):
+        first, r = starts[subset], starts[subset + 1] - starts[subset]
+        k, squares = min(r, p), 0.0
+        for i in range(0, k * wide, LANES):
+            store(m, i, splat(0.0))
+        for i in range(0, long, LANES):
+            store(move, i, splat(0.0))
+            store(x, i, splat(0.0))
+        for a in range(r):
+            row, at = rows[first + a], a * long if r < p else 0
+            ahead = rows[min(first + a + 12, rows.size - 1)]
+            prefetch(e, ahead)
+            for j in range(p):
+                prefetch(q, ahead * down + j * across)
+                taken[at + j] = q[row, j]
+            squares += e[row] * e[row]
+            if r < p:
+                x[a] = e[row]
+                for b in range(a + 1):
+                    m[a * wide + b] = m[b * wide + a] = _dot(taken, at, taken, b * long, p)
+            else:
+                _add(x, 0, e[row], taken, 0, p)
+                for j in range(p):
+                    _add(m, j * wide, taken[j], taken, 0, p)
+        form, log_det = _solve(m, k, wide, work, x)
+        kept = form
+        if r < p:
+            kept = 0.0
+            for a in range(r):
+                _add(move, 0, x[a], taken, a * long, p)
+                kept += e[rows[first + a]] * _dot(m, a * wide, x, 0, r)
+        else:
+            _add(move, 0, 1.0, x, 0, p)
+        sums[subset, 0], sums[subset, 1] = squares + kept, _dot(move, 0, move, 0, p)
+        sums[subset, 2], sums[subset, 3] = max(kept, 0.0), log_det
+        for j in range(p):
+            moves[subset, j] = move[j]
+        trace = 0.0
+        for j in range(k):
+            trace += m[j * wide + j]
+        if trace > 1e-300:
+            for i in range(0, k * wide, LANES):
+                store(m, i, load(m, i) * (1.0 / trace))
+            eigenvalues(m, k, wide, values, off)
+            for j in range(k):
+                leverages[subset, j] = values[j] * trace

@@ -1,0 +1,195 @@
+"""The last two rows of a subset: a batch of siblings against all later rows, tile by tile."""
+
+import math
+from typing import NamedTuple
+
+from .bounds import ANDREWS, COEF, CROSS, ERROR, GAP, LENGTH, SQUARE, STATE_FIELDS, Arena, F
+from .bounds import best_possible, get_state, one_state, score
+from .jit import Matrix, OutIndexMatrix, OutIndices, OutVector, helper, inline
+from .simd import LANES, Vec, bits, load, magnitude, peek, splat, store, where
+from .tiles import PANEL, STRIDE, TILE
+
+BATCH = 32
+# A sibling's fields follow those of its state: 1/(1 − h), e/(1 − h), its squared length, and its
+# inner product with the move after its own deletion (or its effect on the coefficient).
+GROW, PRESS, OWN_LENGTH, OWN_CROSS, SIBLING_FIELDS = range(STATE_FIELDS, STATE_FIELDS + 5)
+
+
+class Goal(NamedTuple):
+    """Which subsets to report."""
+
+    threshold: float  # on the score
+    floor: float  # on r·f/ν
+    prune: bool
+
+
+class Siblings(NamedTuple):
+    """Subsets that lack one row and differ only in their last."""
+
+    positions: OutIndices
+    fields: OutVector  # BATCH apart
+    v: OutVector  # (I − Q′Q)⁻¹q, with Q the rows that the siblings share
+    z: OutVector  # the same of metric·v
+    products: OutVector  # eight lines of a tile
+
+
+class Found(NamedTuple):
+    """The subsets reported, as positions, and a bound on the score of each."""
+
+    subsets: OutIndexMatrix  # a prefix that needs a refit ends in −1
+    scores: OutVector
+
+
+@inline
+def report(found: Found, count: int, path: OutIndices, depth: int, last: int, value: float) -> int:
+    """Note the first ``depth`` rows of the path and one more; past the capacity, only count."""
+    if count < found.scores.size:
+        for j in range(found.subsets.shape[1]):
+            found.subsets[count, j] = path[j] if j < depth else last if j == depth else -1
+        found.scores[count] = value
+    return count + 1
+
+
+@inline
+def has_metric(kind: int) -> bool:
+    return kind != F and kind != ANDREWS and kind != COEF
+
+
+@helper
+def _products(
+    q: Matrix, vectors: OutVector, first: int, long: int, low: int, high: int, out: OutVector, to: int
+) -> None:
+    """Multiply four vectors into the rows from ``low`` to ``high``, keeping all in registers."""
+    wide, base = q.shape[1], first * long
+    for i in range(low, high, PANEL):
+        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
+        c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = splat(0.0)
+        for j in range(q.shape[0]):
+            at = j * wide + i
+            v0, v1 = load(q, at), load(q, at + LANES)
+            v2, v3 = load(q, at + 2 * LANES), load(q, at + 3 * LANES)
+            f = peek(vectors, base + j)
+            a0, a1, a2, a3 = a0 + f * v0, a1 + f * v1, a2 + f * v2, a3 + f * v3
+            f = peek(vectors, base + long + j)
+            b0, b1, b2, b3 = b0 + f * v0, b1 + f * v1, b2 + f * v2, b3 + f * v3
+            f = peek(vectors, base + 2 * long + j)
+            c0, c1, c2, c3 = c0 + f * v0, c1 + f * v1, c2 + f * v2, c3 + f * v3
+            f = peek(vectors, base + 3 * long + j)
+            d0, d1, d2, d3 = d0 + f * v0, d1 + f * v1, d2 + f * v2, d3 + f * v3
+        at = to + i - low
+        for panel in ((a0, a1, a2, a3), (b0, b1, b2, b3), (c0, c1, c2, c3), (d0, d1, d2, d3)):
+            store(out, at, panel[0])
+            store(out, at + LANES, panel[1])
+            store(out, at + 2 * LANES, panel[2])
+            store(out, at + 3 * LANES, panel[3])
+            at += STRIDE
+
+
+@inline
+def _any_removes(
+    levels: OutVector, at: int, wide: int, batch: Siblings, s: int, line: int, count: int,
+    needed: float, slack: float,
+) -> bool:  # fmt: skip
+    """Whether any of these rows may bring S up to ``needed``: the inner loop, with no division."""
+    blur = 32.0 * slack * batch.fields[5 * BATCH + s]
+    more = needed * (1.0 - blur) - batch.fields[s]
+    if not more > 1e-300:
+        return True
+    grow, press = batch.fields[GROW * BATCH + s], batch.fields[PRESS * BATCH + s]
+    per, most = 1.0 / more, splat(-1.0)
+    other = most
+    for i in range(0, count, 2 * LANES):
+        for half in (0, LANES):
+            t = load(batch.products, line + i + half)
+            e = load(levels, at + ERROR * wide + i + half) + t * press
+            excess = (e * per) * e + ((t * grow) * t - load(levels, at + GAP * wide + i + half))
+            most, other = other, where(most > excess, most, excess)
+    return bits((most >= -blur) | (other >= -blur)) != 0
+
+
+@inline
+def _scores(
+    arena: Arena, levels: OutVector, at: int, i: int, batch: Siblings, s: int, t: Vec, w: Vec,
+    floor: float,
+) -> Vec:  # fmt: skip
+    """Scores rounded in the subsets' favour, and inf for those that may be singular."""
+    wide, fields, before = arena.q.shape[1], batch.fields, one_state(batch.fields, s, BATCH)
+    slack, step = arena.slack * before.amp, t * fields[GROW * BATCH + s]
+    gap = load(levels, at + GAP * wide + i) - t * step - slack
+    e = load(levels, at + ERROR * wide + i) + t * fields[PRESS * BATCH + s]
+    grow = 1.0 / gap
+    press, blur, move = e * grow, slack * grow, before.move
+    if arena.kind != F and arena.kind != ANDREWS:
+        cross = load(levels, at + CROSS * wide + i) + step * fields[OWN_CROSS * BATCH + s]
+        if arena.kind == COEF:
+            move += press * cross + (magnitude(move) + magnitude(press * cross)) * (2.0 * blur)
+        else:
+            cross += w * fields[PRESS * BATCH + s]
+            length = load(levels, at + LENGTH * wide + i)
+            own = press * press * (length + step * (w + w + step * fields[OWN_LENGTH * BATCH + s]))
+            move = (move + own) * (1.0 + 4.0 * blur) + (press + press) * cross
+    removed = (before.removed + e * press) * (1.0 + blur)
+    squares = before.squares + load(arena.lines, SQUARE * wide + i)
+    value = score(arena, removed, before.det * gap, move, squares, floor)
+    return where(gap > 16.0 * slack, value, math.inf)
+
+
+@helper
+def finish(
+    arena: Arena, goal: Goal, levels: OutVector, at: int, batch: Siblings, count: int,
+    plain: bool, path: OutIndices, depth: int, found: Found, reported: int,
+) -> tuple[int, int]:  # fmt: skip
+    """Complete each sibling with every later row; return the subsets reported and those scored.
+
+    The lines of the shared rows' fit start at ``levels[at]``. With ``plain``, z equals v.
+    """
+    n, wide, long = arena.n, arena.q.shape[1], batch.v.size // BATCH
+    odds = max(goal.floor, goal.threshold) if arena.kind == F else goal.floor
+    needed = (1.0 - 1.0 / (1.0 + odds) if odds > 1.0 else odds / (1.0 + odds)) if odds > 0 else 0.0
+    if arena.removed > 0.0:
+        needed = 1.0 - 1.0 / (arena.left * (1.0 + odds)) - arena.slack if odds > 0 else 0.0
+    second = 4 * STRIDE if has_metric(arena.kind) and not plain else 0
+    alive, scored, low = (1 << count) - 1, 0, (batch.positions[0] + 1) // LANES * LANES
+    while low < n:
+        high = min(low + TILE, n)
+        if goal.prune:
+            for s in range(0, count, LANES):
+                from_here = max(low, min(batch.positions[s] + 1, n - 1))
+                state = get_state(batch.fields, s, BATCH)
+                beaten = best_possible(arena, state, from_here, 1, goal.floor) < goal.threshold
+                alive &= ~(bits(beaten) << s)
+            if not alive:
+                break
+        for first in range(0, count, 4):
+            start = max(low, (batch.positions[first] + 1) // LANES * LANES)
+            if not alive >> first & 15 or start >= high:
+                continue
+            _products(arena.q, batch.v, first, long, start, high, batch.products, 0)
+            if second:
+                _products(arena.q, batch.z, first, long, start, high, batch.products, second)
+            for s in range(first, first + 4):
+                after = batch.positions[s]
+                if not alive >> s & 1 or after + 1 >= high:
+                    continue
+                scored += high - max(start, after + 1)
+                begin = max(start, (after + 1) // LANES * LANES)
+                line = (s - first) * STRIDE - start
+                if needed > 0.0 and not _any_removes(
+                    levels, at + begin, wide, batch, s, line + begin, high - begin,
+                    needed, arena.slack,
+                ):  # fmt: skip
+                    continue
+                for i in range(begin, high, LANES):
+                    t, w = load(batch.products, line + i), load(batch.products, second + line + i)
+                    values = _scores(arena, levels, at, i, batch, s, t, w, goal.floor)
+                    lanes = bits(values >= goal.threshold)
+                    if lanes:
+                        store(batch.products, 8 * STRIDE, values)
+                        path[depth] = after
+                        for lane in range(LANES):
+                            if lanes >> lane & 1 and after < i + lane < n:
+                                value = batch.products[8 * STRIDE + lane]
+                                known = min(depth + 1, arena.size - 1)
+                                reported = report(found, reported, path, known, i + lane, value)
+        low = high
+    return reported, scored

@@ -1,0 +1,95 @@
+"""From deletions to the statistics and p-values that users see."""
+
+import math
+
+import numpy as np
+
+from ..distributions.tails import bracket, log_f_tail, tails
+from ..executor import Executor
+from ..model.fit import Fit
+from ..model.selection import status_names
+from .deleting import Deletions
+
+SHOWN = ("f", "p_f", "p_bonferroni", "p_kept", "cooks_d", "status")
+_CHUNK = 2048
+_P_PARTS = ("", "_error", "_terms", "_lower", "_mean", "_upper")
+
+
+def log_subsets(n: int, size: int) -> float:
+    """log C(n, size)."""
+    size = min(size, n - size)
+    return float(np.log(n - np.arange(size)).sum()) - math.lgamma(size + 1)
+
+
+def _spare_df(fit: Fit, found: Deletions) -> np.ndarray:
+    df = fit.n - fit.rank - found.size
+    return np.where(df > 0, df, np.nan)
+
+
+def _ratio(top: np.ndarray, found: Deletions, df: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return top / found.left + 0 * df
+
+
+def _law(found: Deletions, which: str) -> tuple[np.ndarray, np.ndarray]:
+    return (found.full, found.odds) if which == "full" else (found.kept, found.leverages)
+
+
+def log_p(fit: Fit, found: Deletions, which: str, budget: int, run: Executor) -> np.ndarray:
+    """The log of the p-value ``"f"``, ``"full"`` or ``"kept"``."""
+    df = _spare_df(fit, found)
+    top, weights = _law(found, which)
+    ratio, out = _ratio(found.removed if which == "f" else top, found, df), np.empty(len(df))
+
+    def fill(part: slice) -> None:
+        if which == "f":
+            out[part] = log_f_tail(ratio[part], found.size[part], df[part])
+        else:
+            out[part] = tails(ratio[part], weights[part], df[part], budget).log_sf
+
+    run.each_slice(fill, len(df), _CHUNK)
+    return out
+
+
+def _judge(
+    fit: Fit, found: Deletions, which: str, budget: int, run: Executor
+) -> dict[str, np.ndarray]:
+    df = _spare_df(fit, found)
+    top, weights = _law(found, which)
+    ratio, out = _ratio(top, found, df), np.empty((len(_P_PARTS), len(df)))
+
+    def fill(part: slice) -> None:
+        tail = tails(ratio[part], weights[part], df[part], budget)
+        bounds = bracket(ratio[part], weights[part], df[part])
+        out[:, part] = np.exp(tail.log_sf), tail.error, tail.terms, *bounds
+
+    run.each_slice(fill, len(df), _CHUNK)
+    columns = {f"p_{which}{part}": line for part, line in zip(_P_PARTS, out, strict=True)}
+    columns[f"p_{which}_terms"] = np.where(np.isnan(ratio), 0, out[2]).astype(np.int64)
+    return {f"d_{which}": ratio * (df / found.size)} | columns
+
+
+def subset_columns(
+    fit: Fit, found: Deletions, log_tests: float, budget: int, run: Executor
+) -> dict[str, np.ndarray]:
+    """Every statistic. Bonferroni's correction is for exp(``log_tests``) tests."""
+    df, p, root_rss = _spare_df(fit, found), fit.rank, fit._solution.root_rss
+    log_p_f = log_p(fit, found, "f", budget, run)
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+        log_left = np.where(found.removed < 0.5, np.log1p(-found.removed), np.log(found.left))
+        covratio = np.exp(p * (log_left + np.log1p(found.size / df)) - found.log_det)
+    return {
+        "f": _ratio(found.removed, found, df) * (df / found.size),
+        "p_f": np.exp(log_p_f),
+        "log_p_f": log_p_f,
+        "p_bonferroni": np.exp(np.minimum(log_p_f + log_tests, 0.0)),
+        **_judge(fit, found, "full", budget, run),
+        **_judge(fit, found, "kept", budget, run),
+        "cooks_d": found.full * ((fit.n - p) / p),
+        "covratio": covratio,
+        "andrews_pregibon": np.exp(found.log_det) * found.left,
+        "deleted_sigma": root_rss * np.sqrt(found.left / df),
+        "canonical_leverages": found.leverages,
+        "dfbeta": found.change * (root_rss * fit._scales),
+        "status": status_names(found.codes),
+    }

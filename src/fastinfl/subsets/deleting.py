@@ -1,0 +1,144 @@
+"""Deletes subsets: in closed form, and from the data where the closed form cancels."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..executor import Executor
+from ..kernels.deletion import delete_subsets
+from ..model.deletion import solve_without
+from ..model.fit import Fit
+from ..model.selection import Status
+from ..model.solution import EPS, Solution
+from ..rows.measuring import fragile_limit
+from .space import Space
+
+_WORK = 2**23  # of one call of the kernel, in multiplications
+
+
+@dataclass(frozen=True)
+class Deletions:
+    """One entry for each subset. Sums of squares are shares of the fit's RSS."""
+
+    size: np.ndarray
+    removed: np.ndarray  # S
+    left: np.ndarray
+    full: np.ndarray  # d′X′Xd
+    kept: np.ndarray  # the same over the rows that stay
+    log_det: np.ndarray  # of I − H
+    leverages: np.ndarray  # the canonical ones, as many as can be nonzero
+    odds: np.ndarray  # λ/(1 − λ)
+    change: np.ndarray  # DFBETA, in units of √(RSS·Cⱼⱼ)
+    codes: np.ndarray
+
+
+def closed_forms(
+    q: np.ndarray, e: np.ndarray, index: np.ndarray, starts: np.ndarray, run: Executor
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The kernel's three outputs for the subsets ``index[starts[i]:starts[i + 1]]``."""
+    sizes, p = np.diff(starts), q.shape[1]
+    count, most = len(sizes), int(min(sizes.max(initial=1), p))
+    sums, leverages, moves = np.empty((count, 4)), np.zeros((count, most)), np.empty((count, p))
+
+    def delete(part: slice) -> None:
+        edges = starts[part.start : part.stop + 1]
+        delete_subsets(q, e, index, edges, sums[part], leverages[part], moves[part])
+
+    each = len(index) // max(count, 1) * (p + 16) * (most + 4)
+    run.each_slice(delete, count, max(1, _WORK // max(each, 1)))
+    return sums, leverages, moves
+
+
+def put_back(rest: Solution, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[float]]:
+    """Add rows to the fit without them, by orthogonal steps that are safe for wild values.
+
+    Returns the rows in that fit's Q, the move, and the square roots of S and d′X′Xd with
+    log det(I − H). The rows may be rotated into fewer.
+    """
+    rows = np.column_stack([z @ rest.whiten.T, rest.residuals(z)])
+    rows = rows[np.argsort(-np.abs(rows[:, :-1]).max(axis=1), kind="stable")]
+    if len(rows) > rows.shape[1]:
+        from scipy.linalg import qr
+
+        # Sorted rows and pivoted columns keep a wild row from blurring the others.
+        order = np.r_[qr(rows[:, :-1], mode="r", pivoting=True)[1], rest.rank]
+        rows = np.linalg.qr(rows[:, order], mode="r")[:, np.argsort(order)]
+    q, errors = rows[:, :-1], rows[:, -1]
+    basis, upper = np.linalg.qr(np.vstack([q.T, np.eye(len(q))]))
+    scaled = np.linalg.solve(upper.T[::-1, ::-1], errors[::-1])[::-1]  # triangular: no pivoting
+    move, press = np.split(basis @ scaled, [rest.rank])
+    log_det = -2 * float(np.log(np.abs(upper.diagonal())).sum())
+    return q, move, [math.hypot(*scaled), math.hypot(*move, *(errors - press)), log_det]
+
+
+def _refit(fit: Fit, found: Deletions, i: int, rest: Solution, z: np.ndarray) -> None:
+    q, move, (removed, full, found.log_det[i]) = put_back(rest, z)
+    root_rss = fit._solution.root_rss or math.inf
+    roots = np.array([removed, rest.root_rss, full, math.hypot(*move)]) / root_rss
+    found.removed[i], found.left[i], found.full[i], found.kept[i] = roots**2
+    found.change[i] = fit._design.to_coef @ (move / root_rss @ rest.whiten) / fit._scales
+    odds = np.linalg.svd(q, compute_uv=False)[: found.odds.shape[1]] ** 2
+    found.odds[i, : len(odds)], found.leverages[i, : len(odds)] = odds, odds / (1 + odds)
+    if not rest.root_rss:
+        found.codes[i] = Status.EXACT_WITHOUT
+
+
+def _hold_singular_cores(space: Space, subsets: np.ndarray, run: Executor) -> np.ndarray:
+    """Which subsets contain a smaller singular one. Many share it, so few refits settle them."""
+    q = space.q[space.index(subsets)]
+    needed = np.abs(np.linalg.eigh(q @ q.transpose(0, 2, 1))[1][:, :, -1]) > 1e-6
+    cores, back = np.unique(np.sort(np.where(needed, subsets, -1)), axis=0, return_inverse=True)
+    solved = solve_without(space.fit, [core[core >= 0] for core in cores], run)
+    return np.array([rest is None for rest, _ in solved])[back.ravel()]
+
+
+def delete_ragged(space: Space, rows: np.ndarray, starts: np.ndarray, run: Executor) -> Deletions:
+    """Delete each of the subsets ``rows[starts[i]:starts[i + 1]]``, whose rows are all in use."""
+    fit, sizes = space.fit, np.diff(starts)
+    sums, leverages, moves = closed_forms(space.q, space.e, space.index(rows), starts, run)
+    removed, full, kept, log_det = np.ascontiguousarray(sums.T)
+    change = np.einsum("ij,kj->ik", moves, fit._effects / fit._scales[:, None])
+    with np.errstate(divide="ignore"):
+        odds = leverages / (1 - leverages)
+    codes = np.zeros(len(sizes), np.uint8)
+    found = Deletions(sizes, removed, 1 - removed, full, kept, log_det, leverages, odds, change, codes)
+
+    gap, limit = 1 - leverages[:, 0], fragile_limit(fit)
+    fragile = ~((gap >= limit) & (gap * found.left >= limit))
+    codes[sizes > fit.n - fit.rank] = Status.SINGULAR
+    flat = np.flatnonzero(gap < 1e-9)
+    if len(flat) > 8 and 1 < sizes.min() == sizes.max() <= 64:
+        subsets = rows.reshape(len(sizes), -1)[flat]
+        codes[flat[_hold_singular_cores(space, subsets, run)]] = Status.SINGULAR
+    todo = np.flatnonzero(fragile & (codes == Status.OK))
+    solved = solve_without(fit, [rows[starts[i] : starts[i + 1]] for i in todo], run)
+    for i, (rest, z) in zip(todo, solved, strict=True):
+        if rest is None:
+            codes[i] = Status.SINGULAR
+        else:
+            _refit(fit, found, i, rest, z)
+
+    noise = leverages < 32 * EPS * leverages[:, :1]
+    leverages[noise] = odds[noise] = 0.0
+    singular = codes == Status.SINGULAR
+    codes[(sizes == fit.n - fit.rank) & ~singular] = Status.NO_SPARE_DF
+    if not fit.sigma:
+        codes[~singular] = Status.EXACT_FIT
+    for values in (removed, found.left, full, kept):
+        values[singular | (codes == Status.EXACT_FIT)] = np.nan
+    log_det[singular] = odds[singular] = change[singular] = np.nan
+    leverages[singular, 0] = 1.0
+    np.minimum(leverages, 1.0, out=leverages)
+    return found
+
+
+def flatten(subsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Subsets of one size as a run of rows and where each starts."""
+    rows = np.ascontiguousarray(subsets, np.int64).ravel()
+    return rows, np.arange(len(subsets) + 1) * subsets.shape[1]
+
+
+def delete(space: Space, subsets: np.ndarray, run: Executor) -> Deletions:
+    """Delete each row of an (m, r) array of positions."""
+    return delete_ragged(space, *flatten(subsets), run)

@@ -1,0 +1,144 @@
+"""The joint influence of given subsets, and the power to detect them."""
+
+from typing import Any
+
+import numpy as np
+
+from ..distributions.generalized_f import GeneralizedF, as_floats
+from ..distributions.tails import SHORT_SERIES, TABLE_SERIES
+from ..errors import InputError, check_choice, check_level
+from ..executor import Executor
+from ..model.fit import Fit, check_fit, check_rows
+from ..model.selection import Status, in_use
+from ..rows.passes import warn_if_exact
+from ..table import Table
+from .columns import SHOWN, log_subsets, subset_columns
+from .deleting import delete
+from .space import Space
+
+_MANY = 10_000  # subsets, beyond which long series give way to the contour
+
+
+def check_size(fit: Fit, size: int) -> int:
+    """Return a subset size that leaves the fit a residual degree of freedom."""
+    most = fit.n - fit.rank - 1
+    if not 1 <= size <= most:
+        remedy = f"The size must be from 1 to {most:,}." if most else "Add rows to the fit."
+        raise InputError(
+            f"Subsets of {size:,} rows do not suit a fit with n = {fit.n:,} and rank {fit.rank}. "
+            + remedy
+        )
+    return size
+
+
+def _space_of(fit: Fit, subsets: np.ndarray, run: Executor) -> Space:
+    """Check an (m, r) array of positions, and measure its rows."""
+    if subsets.ndim != 2:
+        raise InputError("rows must be one subset, or an array with one subset in each row.")
+    check_size(fit, subsets.shape[1])
+    ordered = np.sort(subsets, axis=1)
+    repeated = ordered[:, 1:][ordered[:, 1:] == ordered[:, :-1]]
+    if repeated.size:
+        raise InputError(f"Row {repeated[0]} appears twice in a subset. List each row once.")
+    positions = np.unique(subsets)
+    space = Space.of(fit, run, positions)
+    for at in np.flatnonzero(~in_use(space.codes))[:1]:
+        why = Status(space.codes[at]).name.lower()
+        raise InputError(f"Row {positions[at]} is not in the fit ({why}). Leave it out.")
+    return space
+
+
+def joint_columns(space: Space, subsets: np.ndarray, run: Executor) -> dict[str, np.ndarray]:
+    """The columns of a table of subsets of one size."""
+    (count, size), fit = subsets.shape, space.fit
+    budget = TABLE_SERIES if count <= _MANY else SHORT_SERIES
+    found = delete(space, subsets, run)
+    columns = subset_columns(fit, found, log_subsets(fit.n, size), budget, run)
+    zeros = size - found.leverages.shape[1]
+    columns["canonical_leverages"] = np.pad(found.leverages, ((0, 0), (0, zeros)))
+    return {"rows": subsets} | columns
+
+
+def joint(
+    fit: Fit, rows: Any, *, workers: int | None = None, progress: bool | None = None
+) -> Table:
+    """Measure the influence of rows deleted together.
+
+    Parameters
+    ----------
+    fit : Fit
+    rows : sequence of int, or array of shape (m, r)
+        One subset of row positions, or m subsets.
+    workers, progress
+        As in `fit`.
+
+    Returns
+    -------
+    Table
+        One entry for each subset: ``rows``, the statistics ``f``, ``d_full`` and ``d_kept`` with
+        their exact p-values, ``cooks_d``, ``dfbeta`` and more; see docs/joint.md. A subset whose
+        deletion lowers the rank has NaN and the status ``"singular"``.
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> fit = fi.fit([1, 2, 3, 4, 5, 6, 20, 20], [1, 3, 2, 5, 4, 9, 0, 0])
+    >>> fi.joint(fit, [6, 7])["cooks_d"].round(3)
+    array([76.065])
+    """
+    subsets = np.sort(np.atleast_2d(check_rows(check_fit(fit), rows, "rows")), axis=-1)
+    run = Executor(workers, progress)
+    space = _space_of(fit, subsets, run)
+    warn_if_exact(fit)
+    return Table(
+        joint_columns(space, subsets, run),
+        len(subsets),
+        title="Joint influence",
+        labels=lambda: fit._source.labels(subsets),
+        parts={"dfbeta": fit.names},
+        shown=SHOWN,
+    )
+
+
+def power(fit: Fit, rows: Any, shift: Any, statistic: str = "f", alpha: float = 0.05) -> Any:
+    """The chance that the test of a subset rejects when the means of its rows are shifted.
+
+    Parameters
+    ----------
+    fit : Fit
+    rows : sequence of int
+        One subset, chosen before looking at y.
+    shift : float or array of shape (..., r)
+        The shift of each row, in the order of ``rows``, in its own error standard deviations.
+    statistic : {"f", "d_full", "d_kept"}
+    alpha : float
+        The level of the test.
+
+    Returns
+    -------
+    float or numpy.ndarray
+        One value for each vector of shifts.
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> fit = fi.fit(range(20), [i % 3 for i in range(20)])
+    >>> print(fi.power(fit, [0, 1], shift=3).round(2))
+    0.85
+    """
+    check_choice("statistic", statistic, ("f", "d_full", "d_kept"))
+    alpha, run = check_level("alpha", alpha), Executor()
+    subset = np.atleast_2d(check_rows(check_fit(fit), rows, "rows"))
+    space, size = _space_of(fit, subset, run), subset.shape[1]
+    shifts = as_floats(shift, "shift")
+    if len(subset) != 1 or shifts.shape[-1:] not in ((), (size,)) or not np.isfinite(shifts).all():
+        raise InputError("Pass one subset, and as shift a finite number or one for each row.")
+    found = delete(space, subset, run)
+    if found.codes[0] == Status.SINGULAR:
+        raise InputError("Deleting these rows lowers the rank, so they have no test. Choose others.")
+    vectors = np.linalg.svd(space.q[space.index(subset[0])])[0]
+    odds = np.pad(found.odds[0], (0, size - found.odds.shape[1]))
+    weights = {"f": np.ones(size), "d_full": odds, "d_kept": odds / (1 + odds)}[statistic]
+    noncentrality = ((shifts * np.ones(size)) @ vectors) ** 2 / (1 + odds)
+    df = fit.n - fit.rank - size
+    return GeneralizedF(weights, df, noncentrality).sf(GeneralizedF(weights, df).isf(alpha))

@@ -1,0 +1,210 @@
+"""The most influential subsets of a given size."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, check_choice, check_count, check_number, warn
+from ..executor import Executor
+from ..kernels.jit import clock
+from ..model.fit import Fit, check_fit, check_rows
+from ..model.selection import in_use
+from ..rows.passes import warn_if_exact
+from ..table import Table
+from ..text import big_number
+from .boards import MOST_RESULTS, Collector, Leaders, too_many
+from .cluster import check_client
+from .columns import SHOWN
+from .frame import Aim
+from .joint import check_size, joint_columns
+from .ranking import STATISTICS, Ranking
+from .search import Search
+from .space import Space
+from .twins import Twins
+
+_MOST_EXHAUSTIVE = 10**13
+_MOST_CELLS = 10**9  # rows × size: the walk keeps four numbers for each
+
+
+class ScanTable(Table):
+    """The subsets that a scan found, best first.
+
+    Attributes
+    ----------
+    total : int
+        The subsets there are to choose from.
+    evaluated : int
+        Those that were looked at one by one; bounds ruled out the others.
+    singular : int
+        Those whose deletion lowers the rank. They are not ranked.
+    complete : bool
+        Whether every subset was evaluated or ruled out.
+    """
+
+    total: int
+    evaluated: int
+    singular: int
+    complete: bool
+
+    def _summary(self) -> str:
+        singular = f", {big_number(self.singular)} singular" if self.singular else ""
+        state = "complete" if self.complete else "INCOMPLETE"
+        return (
+            f"{self._title}: {len(self):,} of {big_number(self.total)} subsets "
+            f"({state}, {big_number(self.evaluated)} evaluated{singular})"
+        )
+
+
+def _aim(fit: Fit, by: str, coef: Any, direction: str | None) -> Aim:
+    if by != "coef":
+        if coef is not None or direction is not None:
+            raise InputError('coef and direction go with by="coef". Pass that, or leave them out.')
+        return Aim(STATISTICS[by].kind)
+    if coef is None:
+        raise InputError('by="coef" needs the name of a coefficient. Pass it as coef.')
+    j = fit._coefficient(coef)
+    if direction is None:
+        direction = "decrease" if fit.coef[j] > 0 else "increase"
+    falls = check_choice("direction", direction, ("increase", "decrease")) == "decrease"
+    return Aim(STATISTICS[by].kind, j, 1.0 if falls else -1.0)
+
+
+def _check_scale(rows: int, size: int, top: int | None, max_p: float | None, endless: bool) -> int:
+    """Refuse what cannot finish or fit in memory, and return the number of subsets."""
+    if rows < size:
+        raise InputError(f"Only {rows} rows are left for subsets of {size}. Exclude fewer.")
+    if rows * size > _MOST_CELLS:
+        raise InputError(
+            f"Subsets of {size:,} among {rows:,} rows are beyond any scan. "
+            "Use a smaller size, or overturn, which looks for large subsets."
+        )
+    total = math.comb(rows, size)
+    if endless and total > _MOST_EXHAUSTIVE:
+        raise InputError(
+            f"An exhaustive scan would evaluate {big_number(total)} subsets. "
+            'Use method="auto", which gives the same list, or set a time_limit.'
+        )
+    held = total if top is None else min(top, total)
+    if max_p is None and held > MOST_RESULTS:
+        raise too_many(big_number(held))
+    return total
+
+
+def _in_order(values: np.ndarray, falling: bool) -> None:
+    """Level the last digits of values that tie, which are ordered by their rows."""
+    (np.minimum if falling else np.maximum).accumulate(values, out=values)
+
+
+def scan(
+    fit: Fit,
+    size: int = 2,
+    by: str = "f",
+    top: int | None = 20,
+    exclude: Any = None,
+    max_p: float | None = None,
+    method: str = "auto",
+    time_limit: float | None = None,
+    client: Any = None,
+    *,
+    coef: str | int | None = None,
+    direction: str | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> ScanTable:
+    """Find the subsets of rows that, deleted together, matter most.
+
+    Parameters
+    ----------
+    fit : Fit
+    size : int
+        The rows in a subset, from 1 to n − rank − 1.
+    by : str
+        ``"f"``, ``"cooks_d"``, ``"d_full"`` or ``"d_kept"``, largest first; ``"p_full"``,
+        ``"p_kept"`` or ``"andrews_pregibon"``, smallest first; or ``"coef"``.
+    top : int or None
+        How many subsets to return; None for all that pass ``max_p``.
+    exclude : sequence of int, optional
+        Rows that stay in the fit but out of the subsets.
+    max_p : float, optional
+        Keep only subsets whose p-value, that of the statistic ``by``, is under this.
+    method : {"auto", "exhaustive"}
+        Both give the same list; ``"auto"`` skips the subsets that bounds rule out.
+    time_limit : float, optional
+        Seconds after which to return the best so far, with a warning and ``complete`` false.
+    client : dask.distributed.Client, optional
+        Spread the work over its workers.
+    coef : str or int, optional
+        With ``by="coef"``, the coefficient to move.
+    direction : {"increase", "decrease"}, optional
+        Which way the deletion is to move it; by default toward zero.
+    workers, progress
+        As in `fit`.
+
+    Returns
+    -------
+    Table
+        The columns of `joint`, and with ``by="coef"`` also ``coef``, its value after the deletion.
+        Equal values are ordered by rows. Its attributes ``total``, ``evaluated``, ``singular`` and
+        ``complete`` describe the search. Judge a subset found here by ``p_bonferroni``.
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> fit = fi.fit([1, 2, 3, 4, 5, 6, 20, 20], [1, 3, 2, 5, 4, 9, 0, 0])
+    >>> found = fi.scan(fit, size=2, by="cooks_d", top=2)
+    >>> found["rows"][0], found["cooks_d"].round(3), found.complete
+    (array([6, 7]), array([76.065,  0.857]), True)
+    """
+    size = check_size(check_fit(fit), check_count("size", size))
+    statistic = STATISTICS[check_choice("statistic", by, STATISTICS)]
+    prune = check_choice("method", method, ("auto", "exhaustive")) == "auto"
+    top = None if top is None else check_count("top", top)
+    max_p = None if max_p is None else check_number("max_p", max_p, 1.0, closed=True)
+    if max_p and not statistic.p_value:
+        raise InputError(f"{by!r} has no p-value. Leave out max_p, or scan by f, d_full or d_kept.")
+    limit = math.inf if time_limit is None else check_number("time_limit", time_limit, math.inf, True)
+    aim, run = _aim(fit, by, coef, direction), Executor(workers, progress)
+    excluded = check_rows(fit, () if exclude is None else exclude, "exclude")
+    check_client(client)
+    deadline = clock() + limit
+
+    space = Space.of(fit, run)
+    allowed = in_use(space.codes)
+    allowed[excluded] = False
+    pool = np.flatnonzero(allowed)
+    total = _check_scale(len(pool), size, top, max_p, not prune and limit == math.inf)
+    ranking = Ranking(space, size, statistic, aim, max_p, run)
+    board: Leaders | Collector = Collector(ranking, total)
+    kept = pool
+    if top is not None and top <= MOST_RESULTS:
+        twins = Twins.find(space, pool, run)
+        board = Leaders(ranking, top, twins, deadline)
+        kept = pool[twins.rank[pool] < size] if twins and prune else pool
+    warn_if_exact(fit)
+    with run.bar("Scanning", 1.0) as advance:
+        search = Search(space, aim, board, prune, run, deadline, len(pool) - len(kept), client, advance)
+        complete = not fit.sigma or search.complete(kept, size)
+    if not complete:
+        warn(
+            f"The scan stopped at its time limit of {limit:g} s. These are the best subsets so "
+            "far, and better ones may exist. Raise time_limit, or use a smaller size."
+        )
+
+    subsets = board.result()
+    columns = joint_columns(space, subsets, run)
+    if by == "coef":
+        columns["coef"] = fit.coef[aim.coefficient] - columns["dfbeta"][:, aim.coefficient]
+    smallest_first = statistic.by_p or by == "andrews_pregibon" or (by == "coef" and aim.sign > 0)
+    _in_order(columns[by], falling=not smallest_first)
+    found = ScanTable(
+        columns,
+        len(subsets),
+        title=f"Scan by {by}",
+        labels=lambda: fit._source.labels(subsets),
+        parts={"dfbeta": fit.names},
+        shown=list(dict.fromkeys([by, *SHOWN])),
+    )
+    found.total, found.evaluated = total, search.evaluated
+    found.singular, found.complete = board.singular, complete
+    return found

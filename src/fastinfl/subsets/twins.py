@@ -1,0 +1,69 @@
+"""Duplicated rows. Subsets that differ only in which copies they hold tie, so one stands for all."""
+
+import heapq
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.source import Block
+from ..executor import Executor
+from .space import Space
+
+
+def _fingerprints(block: Block) -> np.ndarray:
+    """A 64-bit hash of each row's values. Q would not do: one wild value blurs all the others."""
+    mixed = np.zeros(len(block), np.uint64)
+    for column in (*block.x.T, block.y, *([block.w] if block.w.size else [])):
+        mixed ^= (column + 0.0).view(np.uint64)
+        for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+            mixed ^= mixed >> np.uint64(31)
+            mixed *= np.uint64(factor)
+    return mixed
+
+
+@dataclass(frozen=True)
+class Twins:
+    """For each position: the copy before it and after it (or −1), and how many come before it."""
+
+    before: np.ndarray
+    after: np.ndarray
+    rank: np.ndarray
+
+    @classmethod
+    def find(cls, space: Space, pool: np.ndarray, run: Executor) -> "Twins | None":
+        """Link the equal rows of a pool; None if there are none."""
+        if np.diff(np.sort(space.e[pool])).all():
+            return None
+        prints = np.concatenate(list(space.fit._source.map(_fingerprints, run, "Comparing rows")))
+        low = np.uint64(2 ** len(prints).bit_length() - 1)  # a sort is faster than a stable argsort
+        rows = (np.sort(prints[pool] & ~low | pool.astype(np.uint64)) & low).astype(np.int64)
+        same = (np.diff(prints[rows]) == 0) & (np.diff(space.e[rows]) == 0)
+        before, after, rank = np.full((3, len(prints)), -1)
+        before[rows[1:][same]], after[rows[:-1][same]] = rows[:-1][same], rows[1:][same]
+        at = np.arange(len(rows))
+        rank[rows] = at - np.maximum.accumulate(np.where(np.r_[False, same], 0, at))
+        return cls(before, after, rank)
+
+    def earliest(self, subsets: np.ndarray) -> np.ndarray:
+        """Whether each subset holds the first copies of its rows."""
+        keep = np.ones(len(subsets), bool)
+        for before in self.before[subsets.T]:
+            later = np.flatnonzero(before >= 0)
+            keep[later] &= (subsets[later] == before[later, None]).any(axis=1)
+        return keep
+
+    def expand(self, subsets: np.ndarray, keys: np.ndarray, top: int) -> np.ndarray:
+        """The best ``top`` of these subsets and those they stand for, ties in order of rows."""
+        heap = list(zip((-keys).tolist(), map(tuple, subsets.tolist()), strict=True))
+        heapq.heapify(heap)
+        seen, ranked = set(), []
+        while heap and len(ranked) < top:
+            key, rows = heapq.heappop(heap)
+            ranked.append(rows)
+            for row, copy in zip(rows, self.after[list(rows)].tolist(), strict=True):
+                if copy >= 0 and copy not in rows:
+                    later = tuple(sorted({*rows, copy} - {row}))
+                    if later not in seen:
+                        seen.add(later)
+                        heapq.heappush(heap, (key, later))
+        return np.array(ranked, np.int64).reshape(-1, subsets.shape[1])

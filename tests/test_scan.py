@@ -1,0 +1,217 @@
+import _thread
+import itertools
+import math
+import threading
+
+import naive
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fastinfl as fi
+
+# The sign that makes each statistic's most extreme value its largest.
+SIGNS = {
+    "f": 1, "cooks_d": 1, "d_full": 1, "d_kept": 1,
+    "p_full": -1, "p_kept": -1, "andrews_pregibon": -1, "coef": 1,
+}  # fmt: skip
+KINDS = ["plain", "heavy", "duplicates", "dummies", "grid", "outlier", "sentinel", "wild_x", "exact"]
+
+
+def awkward(kind, seed, n, k=2):
+    rng = np.random.default_rng(seed)
+    X, y, w = naive.problem(seed, n, k, weighted=seed % 3 == 0)
+    if kind == "heavy":
+        X, y = rng.standard_cauchy((n, k)), rng.standard_cauchy(n)
+    elif kind == "duplicates":
+        copies = np.r_[: k + 3, rng.integers(n // 3, size=n - k - 3)]
+        X, y, w = X[copies], y[copies], None
+    elif kind == "dummies":
+        level = rng.permutation(np.r_[0, 1, 1, 2, 2, 2, np.full(n - 6, 3)])
+        X = np.column_stack([X, np.eye(4)[level][:, :3]])
+    elif kind == "grid":
+        X, y, w = (np.arange(n) % 4.0)[:, None], rng.integers(6, size=n) * 1.0, None
+    elif kind in ("outlier", "sentinel"):
+        y[rng.integers(n, size=1 + seed % 2)] += 3000 if kind == "outlier" else 1e8
+    elif kind == "wild_x":
+        X[rng.integers(n), 0] = 1e3 if seed % 2 else 1e8
+    elif kind == "exact":
+        y = X.sum(axis=1)
+        y[rng.integers(n, size=2)] += [5, -3]
+    return X, y, w
+
+
+def options_for(by):
+    return {"by": by} | ({"coef": "x1", "direction": "increase"} if by == "coef" else {})
+
+
+def assert_same(a, b):
+    assert a.complete
+    assert b.complete
+    assert_array_equal(a["rows"], b["rows"])
+    assert (a.total, a.singular) == (b.total, b.singular)
+
+
+@pytest.mark.parametrize("kind", ["plain", "heavy", "duplicates", "dummies", "grid", "outlier"])
+@settings(max_examples=6)
+@given(seed=st.integers(0, 10**6), size=st.integers(1, 4))
+def test_scans_equal_brute_force(kind, seed, size):
+    X, y, w = awkward(kind, seed, 13)
+    twins = naive.all_subsets(*naive.design(X, y, w), size)
+    ranked = {rows: twin for rows, twin in twins.items() if twin}
+    fit = fi.fit(X, y, w)
+    for by in ("f", "cooks_d", "d_full", "d_kept", "andrews_pregibon", "coef"):
+        values = {
+            rows: fit.coef[1] - twin["dfbeta"][1] if by == "coef" else twin[by]
+            for rows, twin in ranked.items()
+        }
+        best = sorted(values.values(), key=lambda value: -SIGNS[by] * value)[:7]
+        for method in ("auto", "exhaustive"):
+            found = fi.scan(fit, size, top=7, method=method, **options_for(by))
+            assert (found.total, found.singular) == (len(twins), len(twins) - len(ranked))
+            own = [values[tuple(rows)] for rows in found["rows"].tolist()]
+            for expected in (best, own):  # where the rest fits exactly, the twin has noise for inf
+                assert_allclose(found[by].clip(max=1e20), np.minimum(expected, 1e20), 1e-6, 1e-12)
+        assert found.evaluated == found.total
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("by", SIGNS)
+def test_scans_equal_ranking_every_subset(kind, by):
+    for seed, (n, size) in enumerate([(45, 2), (16, 3), (12, 5)], len(by)):
+        fit = fi.fit(*awkward(kind, seed, n))
+        every = fi.scan(fit, size, top=None, **options_for(by))
+        assert len(every) + every.singular == math.comb(n, size)
+        for method in ("auto", "exhaustive"):
+            found = fi.scan(fit, size, top=9, method=method, **options_for(by))
+            assert_allclose(found[by], every[by][:9], rtol=1e-9)
+            assert found.singular == every.singular
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("by", SIGNS)
+def test_auto_equals_exhaustive_where_bounds_bite(kind, by):
+    for seed, (n, size) in enumerate([(17_000, 2), (300, 3), (70, 4)], len(by)):
+        fit = fi.fit(*awkward(kind, seed, n if kind != "grid" else n // 4))
+        auto = fi.scan(fit, size, workers=3, **options_for(by))
+        assert_same(auto, fi.scan(fit, size, method="exhaustive", **options_for(by)))
+        if kind == "plain" and size == 2:
+            assert auto.evaluated < auto.total / 20
+
+
+@pytest.mark.parametrize("by", ["f", "cooks_d", "d_kept", "coef"])
+@pytest.mark.parametrize("kind", ["heavy", "outlier", "dummies"])
+def test_stopping_resuming_and_refitting_lose_nothing(monkeypatch, kind, by):
+    fit = fi.fit(*awkward(kind, 1, 90))
+    expected = fi.scan(fit, 4, method="exhaustive", **options_for(by))
+    for name in ("_FIRST_BUDGET", "_BUDGET", "_REFIT_WORK"):
+        monkeypatch.setattr(f"fastinfl.subsets.search.{name}", 20_000)
+    assert_same(fi.scan(fit, 4, **options_for(by)), expected)
+    pieces = fi.scan(fit, 4, method="exhaustive", **options_for(by))
+    assert_same(pieces, expected)
+    assert pieces.evaluated == pieces.total
+
+
+def test_workers_change_nothing():
+    fit = fi.fit(*awkward("heavy", 1, 3000, k=5))
+    one, many = (fi.scan(fit, 3, "cooks_d", workers=workers) for workers in (1, 5))
+    assert_same(one, many)
+    assert one.evaluated == many.evaluated
+    assert_array_equal(one["p_kept"], many["p_kept"])
+
+
+def test_the_largest_size():
+    X, y, _ = naive.problem(3, 14, 2)
+    twins = naive.all_subsets(*naive.design(X, y), 10)
+    best = sorted(twins, key=lambda rows: -twins[rows]["f"])[:5]
+    assert_array_equal(fi.scan(fi.fit(X, y), 10, top=5)["rows"], best)
+
+
+def test_dropped_and_excluded_rows_stay_out():
+    X, y, w = naive.problem(4, 15, 2, weighted=True)
+    y[2], w[5] = np.nan, 0
+    found = fi.scan(fi.fit(X, y, w, missing="drop"), 2, "cooks_d", top=None, exclude=[0, 2, 9])
+    used = np.delete(np.arange(15), [2, 5])
+    allowed = np.flatnonzero(~np.isin(used, [0, 9]))
+    twins = naive.all_subsets(*naive.design(X[used], y[used], w[used]), 2, allowed)
+    assert_array_equal(found["rows"], used[sorted(twins, key=lambda rows: -twins[rows]["cooks_d"])])
+    assert found.total == 55
+
+
+@pytest.mark.parametrize("by", ["f", "d_full", "d_kept", "p_full", "p_kept"])
+@pytest.mark.parametrize("top", [None, 500])
+def test_max_p_keeps_exactly_the_small_p_values(by, top):
+    fit = fi.fit(*awkward("plain", 2, 30))
+    every = fi.joint(fit, list(itertools.combinations(range(30), 3)))
+    expected = every["rows"][every["p_" + by.split("_")[-1]] < 0.01]
+    found = fi.scan(fit, 3, by, top, max_p=0.01)
+    assert 0 < len(expected) < 500
+    assert sorted(found["rows"].tolist()) == expected.tolist()
+
+
+def test_the_nine_pairs_of_jensen_and_ramirez(reference):
+    boq, table = reference("boq"), reference("jensen_ramirez_pairs").query("statistic == 'f'")
+    fit = fi.fit(boq.drop(columns=["site", "manh"]), boq["manh"])
+    found = fi.scan(fit, 2, "f", top=None, exclude=[22, 23])
+    assert_array_equal(found["rows"][found["p_full_mean"] < 0.01] + 1, table[["site1", "site2"]])
+
+
+def test_masked_pair(base):
+    fit = fi.fit(np.r_[base[0], 20, 20], np.r_[base[1], 0, 0])
+    assert_allclose(fi.influence(fit)["cooks_d"][6:], 0.068, atol=5e-4)
+    assert_allclose(fi.scan(fit, 2, "cooks_d")["cooks_d"][:2], [76.065, 0.857], atol=5e-4)
+
+
+def test_many_copies_tie_in_order_of_rows(base):
+    fit = fi.fit(*(np.resize(column, 120_000) for column in base))
+    found = fi.scan(fit, 3, "cooks_d", top=3)
+    assert found["rows"].tolist() == [[5, 11, 17], [5, 11, 23], [5, 11, 29]]
+    assert found.evaluated < 1000
+
+
+def test_negated_response_ranks_alike(base):
+    assert fi.scan(fi.fit(base[0], -base[1]), 1)["rows"][0] == 5
+
+
+def test_exact_fit_ranks_nothing(base):
+    with pytest.warns(fi.InfluenceWarning, match="exact"):
+        assert len(fi.scan(fi.fit(base[0], 2 * base[0]))) == 0
+
+
+@pytest.fixture(scope="module")
+def large():
+    return fi.fit(*naive.problem(6, 20_000, 3))
+
+
+def test_time_limit_returns_the_best_so_far(large):
+    with pytest.warns(fi.InfluenceWarning, match="time limit"):
+        found = fi.scan(large, 5, method="exhaustive", time_limit=0.05)
+    assert (found.complete, len(found), found.total) == (False, 20, math.comb(20_000, 5))
+    assert "INCOMPLETE" in repr(found)
+
+
+def test_interrupt_stops_the_threads(large):
+    fi.scan(large, 2)
+    threading.Timer(0.3, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        fi.scan(large, 5, method="exhaustive", time_limit=60)
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("fastinfl")]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"size": 4, "method": "exhaustive"}, r"6\.66e\+15 subsets.*time_limit"),
+        ({"top": None}, "199,990,000 subsets.*smaller top"),
+        ({"top": None, "max_p": 0.5}, "over 10,000,000 of the 199,990,000"),
+        ({"size": 0}, "size"), ({"size": 2.5}, "size"), ({"size": 19_996}, "1 to 19,995"),
+        ({"by": "cook"}, "cooks_d"), ({"top": 0}, "top"), ({"exclude": [20_000]}, "exclude"),
+        ({"by": "cooks_d", "max_p": 0.1}, "no p-value"), ({"by": "coef"}, "needs the name"),
+        ({"coef": "x1"}, 'by="coef"'), ({"time_limit": -1}, "time_limit"), ({"client": 3}, "Client"),
+    ],
+)  # fmt: skip
+def test_refusals(large, options, message):
+    with pytest.raises(fi.InputError, match=message):
+        fi.scan(large, **options)
