@@ -10,7 +10,15 @@ from pytest import approx
 
 import fastinfl as fi
 
-UNITLESS = ["studentized_external", "leverage", "cooks_d", "covratio", "ld_sigma", "dfbetas", "wssd"]
+UNITLESS = [
+    "studentized_external",
+    "leverage",
+    "cooks_d",
+    "covratio",
+    "ld_sigma",
+    "dfbetas",
+    "wssd",
+]
 
 
 def last(fit, *names):
@@ -52,7 +60,9 @@ def test_leverage_one(base):
     x, y = base
     rows = fi.influence(fi.fit(np.column_stack([x, x == 6]), y))
     assert (rows["leverage"][5], rows["status"][5]) == (1, "leverage_one")
-    assert np.isnan([rows["studentized_external"][5], rows["cooks_d"][5], *rows["dfbetas"][5]]).all()
+    assert np.isnan(
+        [rows["studentized_external"][5], rows["cooks_d"][5], *rows["dfbetas"][5]]
+    ).all()
     assert rows["cooks_d"][4] == approx(0.375)
     for rule in ("standard", "sahinler_bek", "r"):
         assert rows.flags(rule)["leverage"][5]
@@ -82,7 +92,9 @@ def test_dummies_without_an_intercept_span_the_constant(base):
     X = np.column_stack([x < 3, x >= 3, x])
     fit = fi.fit(X, y, intercept=False)
     assert_allclose(fit.coef, np.linalg.lstsq(X, y)[0])
-    assert_allclose(fi.influence(fit)["dfbetas"], naive.rows(X, y, intercept=False)["dfbetas"], atol=1e-12)
+    assert_allclose(
+        fi.influence(fit)["dfbetas"], naive.rows(X, y, intercept=False)["dfbetas"], atol=1e-12
+    )
     assert_allclose(fi.influence(fit)["mahalanobis"], naive.rows(X[:, 1:], y)["mahalanobis"])
 
 
@@ -182,5 +194,7 @@ def test_logarithmic_measures_at_ten_million_rows():
             b = (int(y[i]) - mean) ** 2 / (rss * (n - 1) / n)
             exact = n * mpmath.log((1 - b) * n / (n - 1)) + b * (n - 1) / (1 - b) - 1
             assert rows["ld_sigma"][i] == approx(float(exact), rel=1e-9, abs=0)
-            assert rows["ld_beta"][i] == approx(float(n * mpmath.log1p(b / (n - 1))), rel=1e-9, abs=0)
+            assert rows["ld_beta"][i] == approx(
+                float(n * mpmath.log1p(b / (n - 1))), rel=1e-9, abs=0
+            )
             assert rows["covratio"][i] == approx(float((1 - b) * n / (n - 2)), rel=1e-14)

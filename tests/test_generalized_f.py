@@ -23,7 +23,9 @@ def precise_cdf(w, weights, df, shifts):
     c = [mpmath.exp(-mpmath.fsum(shifts) / 2) * mpmath.fprod(mpmath.sqrt(1 - v) for v in rho)]
     d = []
     for j in range(1, 220):
-        d.append(sum(v**j + j * s * (1 - v) * v ** (j - 1) for v, s in zip(rho, shifts, strict=True)))
+        d.append(
+            sum(v**j + j * s * (1 - v) * v ** (j - 1) for v, s in zip(rho, shifts, strict=True))
+        )
         c.append(mpmath.fdot(d, c[::-1]) / (2 * j))
     assert 1 - mpmath.fsum(c) < 1e-25
     return mpmath.fdot(c, [mpmath.betainc(r / 2 + j, df / 2, 0, x, True) for j in range(len(c))])
@@ -48,7 +50,9 @@ def test_davies_cases(reference):
     for case in cases.itertuples():
         counts = numbers(case.df).astype(int)
         weights = np.repeat(numbers(case.weights), counts)
-        law = fi.GeneralizedF(weights, np.inf, np.repeat(numbers(case.noncentrality) / counts, counts))
+        law = fi.GeneralizedF(
+            weights, np.inf, np.repeat(numbers(case.noncentrality) / counts, counts)
+        )
         assert law.cdf(case.x / len(weights)) == pytest.approx(case.cdf, abs=1e-4)
 
 
@@ -95,7 +99,9 @@ def test_equal_weights_are_the_f_law(df, shift):
 def test_series_and_contour_agree_on_hard_laws():
     rng = np.random.default_rng(1)
     m = 3000
-    weights = 10 ** (rng.uniform(-1, 0, (m, 12)) * rng.uniform(0, 4, (m, 1))) * (rng.random((m, 12)) < 0.6)
+    weights = 10 ** (rng.uniform(-1, 0, (m, 12)) * rng.uniform(0, 4, (m, 1))) * (
+        rng.random((m, 12)) < 0.6
+    )
     weights[:, 0] = 1
     shifts = rng.exponential(size=(m, 12)) * rng.choice([0, 0, 1, 30, 1000], (m, 1))
     law = fi.GeneralizedF(weights, rng.choice([1, 3, 50, 1e4, 1e9], m), shifts)

@@ -70,7 +70,9 @@ def test_formula_with_missing_values_and_weights(table):
     }
     fit = fi.fit_formula("y ~ np.log(x) + g", table(data), weights="w", missing="drop")
     kept = pd.DataFrame(data).dropna()
-    twin = naive.rows(np.column_stack([np.log(kept.x), kept.g == "b"]), kept.y.values, kept.w.values)
+    twin = naive.rows(
+        np.column_stack([np.log(kept.x), kept.g == "b"]), kept.y.values, kept.w.values
+    )
     assert_allclose(fi.influence(fit)["cooks_d"][kept.index], twin["cooks_d"])
     with pytest.raises(fi.InputError, match=r"'x'.*row 2"):
         fi.fit_formula("y ~ x + g", table(data))

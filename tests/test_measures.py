@@ -94,7 +94,9 @@ def test_weighted_statsmodels_result_keeps_weights_and_positions():
     X, y, w = naive.problem(2, 20, 2, weighted=True)
     gaps = y.copy()
     gaps[[3, 4]] = np.nan
-    rows = fi.influence(fi.from_statsmodels(sm.WLS(gaps, sm.add_constant(X), w, missing="drop").fit()))
+    rows = fi.influence(
+        fi.from_statsmodels(sm.WLS(gaps, sm.add_constant(X), w, missing="drop").fit())
+    )
     kept = ~np.isnan(gaps)
     assert_allclose(rows["cooks_d"][kept], naive.rows(X[kept], y[kept], w[kept])["cooks_d"])
     assert list(rows["status"][2:6]) == ["ok", "missing", "missing", "ok"]

@@ -28,7 +28,11 @@ def dfbetas(workers):
 
 def python(code, **env):
     return subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | env, text=True, stdout=subprocess.PIPE, check=True
+        [sys.executable, "-c", code],
+        env=os.environ | env,
+        text=True,
+        stdout=subprocess.PIPE,
+        check=True,
     ).stdout
 
 

@@ -17,7 +17,17 @@ SIGNS = {
     "f": 1, "cooks_d": 1, "d_full": 1, "d_kept": 1,
     "p_full": -1, "p_kept": -1, "andrews_pregibon": -1, "coef": 1,
 }  # fmt: skip
-KINDS = ["plain", "heavy", "duplicates", "dummies", "grid", "outlier", "sentinel", "wild_x", "exact"]
+KINDS = [
+    "plain",
+    "heavy",
+    "duplicates",
+    "dummies",
+    "grid",
+    "outlier",
+    "sentinel",
+    "wild_x",
+    "exact",
+]
 
 
 def awkward(kind, seed, n, k=2):

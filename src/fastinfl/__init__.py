@@ -1,14 +1,46 @@
 """Which rows, alone or together, drive a least-squares fit?"""
 
+from . import plot
 from .distributions.generalized_f import GeneralizedF
+from .distributions.residuals import JayakumarSulthan, StudentizedResidual
 from .errors import InfluenceWarning, InputError
 from .model.constructors import fit, fit_formula, from_statsmodels, refit
 from .model.fit import Fit
+from .present.report import report
 from .rows.catalogue import cutoffs
+from .rows.depth import depth, mahalanobis_depth
+from .rows.detachment import detachment
+from .rows.evidence import evidence, evidence_cutoffs
 from .rows.influence import influence
+from .rows.screen import screen
 from .subsets.joint import joint, power
 from .subsets.scan import scan
 from .table import Table
 
 __version__ = "0.1.0"
-__all__ = ["joint", "power", "scan", "GeneralizedF", "Fit", "InfluenceWarning", "InputError", "Table", "cutoffs", "fit", "fit_formula", "from_statsmodels", "influence", "refit"]
+__all__ = [
+    "Fit",
+    "GeneralizedF",
+    "InfluenceWarning",
+    "InputError",
+    "JayakumarSulthan",
+    "StudentizedResidual",
+    "Table",
+    "cutoffs",
+    "depth",
+    "detachment",
+    "evidence",
+    "evidence_cutoffs",
+    "fit",
+    "fit_formula",
+    "from_statsmodels",
+    "influence",
+    "joint",
+    "mahalanobis_depth",
+    "plot",
+    "power",
+    "refit",
+    "report",
+    "scan",
+    "screen",
+]

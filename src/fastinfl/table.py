@@ -198,5 +198,3 @@ class Table:
         )
         head, foot = html.escape(self._summary()), html.escape(footer)
         return f"<div><p>{head}</p><table>{body}</table><p>{foot}</p></div>"
-
-

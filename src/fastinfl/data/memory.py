@@ -7,8 +7,15 @@ import numpy as np
 
 from ..errors import InputError
 from ..executor import Executor
-from .convert import Input, common_index, origin_of, read_matrix, read_vector, stack_floats
-from .convert import to_floats
+from .convert import (
+    Input,
+    common_index,
+    origin_of,
+    read_matrix,
+    read_vector,
+    stack_floats,
+    to_floats,
+)
 from .source import NO_WEIGHTS, SAMPLE_ROWS, Block, Source, block_rows, tree_reduce
 
 T = TypeVar("T")
@@ -63,7 +70,9 @@ class MemorySource(Source):
         rounds = -(-len(starts) // (most * run.workers))
         step = -(-len(starts) // (rounds * run.workers))
         with run.bar(title, len(starts)) as advance:
-            for results in run.map(apply, (starts[i : i + step] for i in range(0, len(starts), step))):
+            for results in run.map(
+                apply, (starts[i : i + step] for i in range(0, len(starts), step))
+            ):
                 advance(len(results))
                 yield from results
 
@@ -81,7 +90,9 @@ class MemorySource(Source):
         return self._block(0, rows)
 
     def labels(self, rows: np.ndarray | None = None) -> Any:
-        if self._labels is None or rows is None:
+        if self._labels is None:
+            return self._numbers(rows)
+        if rows is None:
             return self._labels
         picked = self._labels[rows.ravel()]
         return picked if rows.ndim == 1 else np.asarray(picked).reshape(rows.shape)

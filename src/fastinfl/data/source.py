@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -94,6 +95,10 @@ class Source(ABC):
     # Whole numbers already taken off each column and y, where float64 could not hold them:
     origin: np.ndarray
     streams_labels = False
+    remote = False  # whether functions of blocks run in other processes
+    paths: tuple[Path, ...] = ()  # the files read, which no output may replace
+    label_name: str | None = None  # completes "Rows are ..."
+    first_row = 0  # what to call the first row where there are no labels
 
     @abstractmethod
     def sample(self) -> Block:
@@ -116,11 +121,22 @@ class Source(ABC):
     def labels(self, rows: np.ndarray | None = None) -> Any:
         """The labels of all rows, or of an array of positions; None if there are none."""
         if not self.streams_labels:
-            return None
+            return self._numbers(rows)
         if rows is None:
             return np.concatenate(list(self.map(_labels_of, Executor(), "Reading labels")))
         distinct, back = np.unique(rows, return_inverse=True)
         return self.take(distinct, Executor()).labels[back.reshape(rows.shape)]
+
+    def _numbers(self, rows: np.ndarray | None) -> np.ndarray | None:
+        if not self.first_row:
+            return None
+        return (np.arange(self.n_rows) if rows is None else rows) + self.first_row
+
+    def column(self, name: str) -> Any:
+        """Any column of the table that the rows came from."""
+        raise InputError(
+            f"This fit has no table in which to look up {name!r}. Pass one label for each row."
+        )
 
     def locate(self, row: int) -> str:
         """Name a row in a message."""

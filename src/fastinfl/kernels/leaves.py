@@ -3,8 +3,22 @@
 import math
 from typing import NamedTuple
 
-from .bounds import ANDREWS, COEF, CROSS, ERROR, GAP, LENGTH, SQUARE, STATE_FIELDS, Arena, F
-from .bounds import best_possible, get_state, one_state, score
+from .bounds import (
+    ANDREWS,
+    COEF,
+    CROSS,
+    ERROR,
+    GAP,
+    LENGTH,
+    SQUARE,
+    STATE_FIELDS,
+    Arena,
+    F,
+    best_possible,
+    get_state,
+    one_state,
+    score,
+)
 from .jit import Matrix, OutIndexMatrix, OutIndices, OutVector, helper, inline
 from .simd import LANES, Vec, bits, load, magnitude, peek, splat, store, where
 from .tiles import PANEL, STRIDE, TILE
@@ -57,7 +71,14 @@ def has_metric(kind: int) -> bool:
 
 @helper
 def _products(
-    q: Matrix, vectors: OutVector, first: int, long: int, low: int, high: int, out: OutVector, to: int
+    q: Matrix,
+    vectors: OutVector,
+    first: int,
+    long: int,
+    low: int,
+    high: int,
+    out: OutVector,
+    to: int,
 ) -> None:
     """Multiply four vectors into the rows from ``low`` to ``high``, keeping all in registers."""
     wide, base = q.shape[1], first * long

@@ -4,10 +4,33 @@ import math
 from typing import NamedTuple
 
 from .elementary import log1p, log_and_gap, whole_power
-from .jit import Indices, Matrix, OutIndices, OutMatrix, OutVector, Strided, Vector
-from .jit import helper, inline, kernel
-from .simd import LANES, Vec, bits, fence, load, magnitude, peek, splat, sqrt, store, stream
-from .simd import total, where
+from .jit import (
+    Indices,
+    Matrix,
+    OutIndices,
+    OutMatrix,
+    OutVector,
+    Strided,
+    Vector,
+    helper,
+    inline,
+    kernel,
+)
+from .simd import (
+    LANES,
+    Vec,
+    bits,
+    fence,
+    load,
+    magnitude,
+    peek,
+    splat,
+    sqrt,
+    store,
+    stream,
+    total,
+    where,
+)
 from .tiles import STRIDE, TILE, load_tile, multiply, new_tile, pack, padded
 
 # The lines of the result tile. After these come DFBETAS, then DFBETA, one line a coefficient,
@@ -29,7 +52,6 @@ LINES = (
 _COUNT = len(LINES)
 _USED = _COUNT  # 1, or NaN for a row of no weight
 _CX = _COUNT + 1
-
 
 
 class Geometry(NamedTuple):

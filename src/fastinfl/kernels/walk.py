@@ -8,11 +8,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .bounds import COEF, CROSS, ERROR, GAP, LENGTH, SQUARE, STATE_FIELDS, Arena
-from .bounds import best_possible, extended, get_state, one_state, put_state
+from .bounds import (
+    COEF,
+    CROSS,
+    ERROR,
+    GAP,
+    LENGTH,
+    SQUARE,
+    STATE_FIELDS,
+    Arena,
+    best_possible,
+    extended,
+    get_state,
+    one_state,
+    put_state,
+)
 from .jit import OutIndices, OutVector, helper, inline, kernel
-from .leaves import BATCH, GROW, OWN_CROSS, OWN_LENGTH, PRESS, SIBLING_FIELDS, Found, Goal, Siblings
-from .leaves import finish, has_metric, report
+from .leaves import (
+    BATCH,
+    GROW,
+    OWN_CROSS,
+    OWN_LENGTH,
+    PRESS,
+    SIBLING_FIELDS,
+    Found,
+    Goal,
+    Siblings,
+    finish,
+    has_metric,
+    report,
+)
 from .simd import LANES, bits, load, splat, store, total
 from .tiles import PANEL, new_tile, scratch
 
@@ -209,7 +234,9 @@ def walk(
     low, closed = path[base], n
     while low < closed:
         middle = (low + closed) // 2
-        low, closed = (middle + 1, closed) if _open(arena, goal, stack, base, middle) else (low, middle)
+        low, closed = (
+            (middle + 1, closed) if _open(arena, goal, stack, base, middle) else (low, middle)
+        )
 
     depth, most = base, max(4, min(BATCH, budget // (n * (p + 8)) // 4 * 4))
     reported = scored = work = waiting = before = 0

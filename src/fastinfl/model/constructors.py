@@ -139,7 +139,9 @@ def from_statsmodels(
     if model.exog is None or model.endog is None:
         raise InputError("This result has had its data removed. Fit the model again.")
     if getattr(result, "cov_type", "nonrobust") != "nonrobust":
-        warn(f"The {result.cov_type} covariance is not carried over: standard errors are classical.")
+        warn(
+            f"The {result.cov_type} covariance is not carried over: standard errors are classical."
+        )
     weights = None if isinstance(model, linear.OLS) else model.weights
     columns = [model.exog, model.endog, weights]
     labels = model.data.row_labels

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from .. import text
 from ..data.source import Source
@@ -147,17 +148,19 @@ class Fit:
             raise InputError(f"The coefficient {name!r} is aliased. Choose an estimated one.")
         return self.names.index(name)
 
-    def __repr__(self) -> str:
-        head = (
+    def _headline(self) -> str:
+        return (
             f"Fit of {text.printable(self._source.response)}: n = {self.n:,}, rank {self.rank}, "
             f"sigma {self.sigma:.4g}, R-squared {self.r_squared:.4f}"
         )
+
+    def __repr__(self) -> str:
         cells = [["", "coef", "stderr"]] + [
             [text.printable(name), text.cell(coef), text.cell(error)]
             for name, coef, error in zip(self.names[:30], self.coef, self.stderr, strict=False)
         ]
         more = [f"and {len(self.names) - 30} more"] if len(self.names) > 30 else []
-        return "\n".join([head, *text.grid(cells), *more])
+        return "\n".join([self._headline(), *text.grid(cells), *more])
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
@@ -167,6 +170,12 @@ def _unused_name(name: str, taken: list[str]) -> str:
     while name in taken:
         name += "_"
     return name
+
+
+def p_values(fit: Fit) -> np.ndarray:
+    """The two-sided p-value of each coefficient's t test."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return 2 * special.stdtr(fit.n - fit.rank, -np.abs(fit.coef / fit.stderr))
 
 
 def check_fit(fit: Any) -> Fit:
@@ -186,7 +195,9 @@ def check_rows(fit: Fit, rows: Any, name: str) -> np.ndarray:
     except ValueError as error:
         raise InputError(f"The subsets in {name} differ in size. Pass one size a call.") from error
     if positions.size and positions.dtype.kind not in "iu":
-        hint = "np.flatnonzero turns a mask into" if positions.dtype == bool else "Pass no labels but"
+        hint = (
+            "np.flatnonzero turns a mask into" if positions.dtype == bool else "Pass no labels but"
+        )
         raise InputError(f"{name} must hold whole numbers. {hint} row positions, counted from 0.")
     outside = positions[(positions < 0) | (positions >= fit._n_rows)] if positions.size else ()
     if len(outside):

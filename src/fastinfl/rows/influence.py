@@ -11,7 +11,7 @@ from ..table import Table
 from .catalogue import CATALOGUE, cutoffs, select
 from .passes import measure_all, warn_if_exact
 
-_SHOWN = ("residual", "studentized_external", "leverage", "cooks_d", "dffits", "covratio", "status")
+SHOWN = ("residual", "studentized_external", "leverage", "cooks_d", "dffits", "covratio", "status")
 
 
 def fit_cutoffs(fit: Fit, rule: str, alpha: float) -> dict[str, float]:
@@ -34,7 +34,7 @@ class RowTable(Table):
         codes: Any,
         labels: Any,
         title: str = "Influence",
-        shown: Sequence[str] = _SHOWN,
+        shown: Sequence[str] = SHOWN,
     ) -> None:
         super().__init__(
             {**columns, "status": partial(status_names, codes)},
@@ -80,7 +80,7 @@ class RowTable(Table):
                 columns[name] = flagged
         labels = self.labels if "row" in self else self._labels
         title = f"Flags ({rule})"
-        return Table(columns, len(self), title=title, labels=labels, parts=self._parts, shown=_SHOWN)
+        return Table(columns, len(self), title=title, labels=labels, parts=self._parts, shown=SHOWN)
 
 
 def influence(

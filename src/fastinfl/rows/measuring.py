@@ -81,7 +81,9 @@ def _geometry(fit: Fit, names: Sequence[str]) -> Geometry:
         n=float(fit.n),
         mean_weight=float(r[0, 0] ** 2 / fit.n),
         root_rss=solution.root_rss,
-        cook_weisberg=_cook_weisberg_constant(fit.rank, fit.n - fit.rank) if wants_constant else 0.0,
+        cook_weisberg=_cook_weisberg_constant(fit.rank, fit.n - fit.rank)
+        if wants_constant
+        else 0.0,
         fragile=fragile_limit(fit),
     )
 

@@ -1,13 +1,13 @@
 """Pass two over a whole source, repeated in the rare case that it meets a fragile row."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
-from ..data.source import Block
+from ..data.source import Block, tree_reduce
 from ..errors import InputError, warn
 from ..executor import Executor
 from ..kernels.tiles import PANEL, aligned
@@ -54,7 +54,7 @@ def _changed() -> InputError:
     return InputError("The data have changed since they were fitted. Fit the model again.")
 
 
-def _verify(fit: Fit, audit: Audit) -> None:
+def verify(fit: Fit, audit: Audit) -> None:
     """Σh = p and Σe² = RSS hold only for the data that were fitted."""
     solution = fit._solution
     slack = 1e-9 + 1e3 * EPS * solution.condition
@@ -71,7 +71,7 @@ def corrected(fit: Fit, run: Executor, attempt: Callable[[Corrections], tuple[T,
         result, audit = attempt(known or Corrections())
     except BadCell:
         raise _changed() from None
-    _verify(fit, audit)
+    verify(fit, audit)
     if known is None:
         known = fit._cache["corrections"] = _recompute(fit, audit.fragile, run)
         if len(known.rows):
@@ -96,7 +96,7 @@ def corrections_of(fit: Fit, run: Executor) -> Corrections:
         return Corrections()
     measure = partial(_audit, Measurer(fit, [], Corrections()))
     audit = fit._source.reduce(measure, Audit.merge, run, "Checking rows")
-    _verify(fit, audit)
+    verify(fit, audit)
     fit._cache["corrections"] = _recompute(fit, audit.fragile, run)
     return fit._cache["corrections"]
 
@@ -133,7 +133,17 @@ def measure_all(
             out[:, block.start : end] = own[:, : len(block)]
             return audit
 
-        audit = fit._source.reduce(in_place, Audit.merge, run, "Measuring")
+        def gather() -> Iterator[Audit]:
+            start = 0
+            for own, codes, audit in fit._source.map(measurer.measure, run, "Measuring"):
+                span = slice(start, start := start + len(codes))
+                out[:, span], status[span] = own[:, : len(codes)], codes
+                yield audit
+
+        if fit._source.remote:
+            audit = tree_reduce(gather(), Audit.merge)
+        else:
+            audit = fit._source.reduce(in_place, Audit.merge, run, "Measuring")
         return measurer.columns(out, n), audit
 
     return corrected(fit, run, attempt), status

@@ -102,7 +102,9 @@ def delete_ragged(space: Space, rows: np.ndarray, starts: np.ndarray, run: Execu
     with np.errstate(divide="ignore"):
         odds = leverages / (1 - leverages)
     codes = np.zeros(len(sizes), np.uint8)
-    found = Deletions(sizes, removed, 1 - removed, full, kept, log_det, leverages, odds, change, codes)
+    found = Deletions(
+        sizes, removed, 1 - removed, full, kept, log_det, leverages, odds, change, codes
+    )
 
     gap, limit = 1 - leverages[:, 0], fragile_limit(fit)
     fragile = ~((gap >= limit) & (gap * found.left >= limit))

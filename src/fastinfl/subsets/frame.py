@@ -55,9 +55,11 @@ def _interleave(keys: list[np.ndarray], run: Executor) -> tuple[np.ndarray, np.n
     Also returns the order by the first key alone.
     """
     n = len(keys[0])
-    orders = list(run.map(lambda key: np.argsort(-key), keys)) if n > 50_000 else [
-        np.argsort(-key) for key in keys
-    ]
+    orders = (
+        list(run.map(lambda key: np.argsort(-key), keys))
+        if n > 50_000
+        else [np.argsort(-key) for key in keys]
+    )
     turns = np.empty((len(keys), n), np.int64)
     for k, order in enumerate(orders):
         turns[k, order] = np.arange(k, n * len(keys), len(keys))
@@ -84,13 +86,17 @@ def build_frame(
         other = fit._without(fixed, run)
         if other.rank < fit.rank:
             return None
-        space, rest = Space.of(other, run), other._solution
+        space, rest = Space.of(other, run, root.positions), other._solution
         gone, move, (root_removed, _, log_det) = put_back(
             rest, rest.columns(fit._source.take(np.sort(fixed), run))
         )
         root_rss = fit._solution.root_rss
         root_left = rest.root_rss or root_rss
-        left, removed, det = (root_left / root_rss) ** 2, (root_removed / root_rss) ** 2, math.exp(log_det)
+        left, removed, det = (
+            (root_left / root_rss) ** 2,
+            (root_removed / root_rss) ** 2,
+            math.exp(log_det),
+        )
         origin = move / root_left
         if aim.kind in (bounds.COOK, bounds.FULL, bounds.KEPT):  # turn so that X′X is diagonal
             _, values, rotation = np.linalg.svd(gone)
@@ -100,8 +106,8 @@ def build_frame(
         j = aim.coefficient
         metric = direction_of(space.fit, j) * (aim.sign * unit_of(space.fit, j) / unit_of(fit, j))
 
-    whole = len(pool) == len(space.e)
-    q, e = (space.q.T, space.e) if whole else (space.q.T.take(pool, axis=1), space.e[pool])
+    whole, at = len(pool) == len(space.e), space.index(pool)
+    q, e = (space.q.T, space.e) if whole else (space.q.T[:, at], space.e[at])
     q = q if rotation is None else rotation @ q
     h, squares, n = np.einsum("ij,ij->j", q, q), e * e, len(pool)
     cross = length = first = second = np.zeros(n)
@@ -121,7 +127,7 @@ def build_frame(
 
     wide = (n // 8 + 10 | 1) * 8  # an odd number of cache lines, so that lines share no sets
     lines, coordinates, terms = np.zeros((5, wide)), np.zeros((p, wide)), np.empty((4, n))
-    original = squares if space is root else root.e[pool] ** 2
+    original = squares if space is root else root.e[at] ** 2
     sources = [*q, h, e, cross, length, original, squares, h, first, second]
     targets = [*coordinates, *lines, *terms]
     run.each_slice(
@@ -137,6 +143,6 @@ def build_frame(
     suffix_tables(terms, size, tables)
     arena = Arena(
         coordinates, lines, tables, metric, origin, n, size, spare, aim.kind,
-        float(left), float(removed), float(det), float(np.sum(root.e[fixed] ** 2)), float(slack_of(space)),
+        float(left), float(removed), float(det), float(np.sum(root.e[root.index(fixed)] ** 2)), float(slack_of(space)),
     )  # fmt: skip
     return Frame(arena, fixed, pool[order], pool[best[: size + 256]], not space.fit.sigma)

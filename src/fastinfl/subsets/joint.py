@@ -135,7 +135,9 @@ def power(fit: Fit, rows: Any, shift: Any, statistic: str = "f", alpha: float = 
         raise InputError("Pass one subset, and as shift a finite number or one for each row.")
     found = delete(space, subset, run)
     if found.codes[0] == Status.SINGULAR:
-        raise InputError("Deleting these rows lowers the rank, so they have no test. Choose others.")
+        raise InputError(
+            "Deleting these rows lowers the rank, so they have no test. Choose others."
+        )
     vectors = np.linalg.svd(space.q[space.index(subset[0])])[0]
     odds = np.pad(found.odds[0], (0, size - found.odds.shape[1]))
     weights = {"f": np.ones(size), "d_full": odds, "d_kept": odds / (1 + odds)}[statistic]

@@ -88,7 +88,9 @@ class Ranking:
     def sharpen(self, subsets: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """Lower the walk's r·f/ν to the ratio that the largest weight alone would need."""
         space = self.space
-        sums, leverages, _ = closed_forms(space.q, space.e, *flatten(subsets), self.run)
+        sums, leverages, _ = closed_forms(
+            space.q, space.e, *flatten(space.index(subsets)), self.run
+        )
         largest, gap = leverages[:, 0], 1 - leverages[:, 0]
         with np.errstate(all="ignore"):
             top = sums[:, 1] * gap if self.statistic.p_value == "full" else sums[:, 2]

@@ -70,8 +70,8 @@ def _aim(fit: Fit, by: str, coef: Any, direction: str | None) -> Aim:
     return Aim(STATISTICS[by].kind, j, 1.0 if falls else -1.0)
 
 
-def _check_scale(rows: int, size: int, top: int | None, max_p: float | None, endless: bool) -> int:
-    """Refuse what cannot finish or fit in memory, and return the number of subsets."""
+def _check_scale(rows: int, size: int, top: int | None, max_p: float | None, endless: bool) -> None:
+    """Refuse what cannot finish or fit in memory."""
     if rows < size:
         raise InputError(f"Only {rows} rows are left for subsets of {size}. Exclude fewer.")
     if rows * size > _MOST_CELLS:
@@ -88,12 +88,58 @@ def _check_scale(rows: int, size: int, top: int | None, max_p: float | None, end
     held = total if top is None else min(top, total)
     if max_p is None and held > MOST_RESULTS:
         raise too_many(big_number(held))
-    return total
 
 
 def _in_order(values: np.ndarray, falling: bool) -> None:
     """Level the last digits of values that tie, which are ordered by their rows."""
     (np.minimum if falling else np.maximum).accumulate(values, out=values)
+
+
+def scan_pool(
+    space: Space,
+    pool: np.ndarray,
+    size: int,
+    by: str,
+    top: int | None,
+    run: Executor,
+    deadline: float,
+    aim: Aim | None = None,
+    max_p: float | None = None,
+    prune: bool = True,
+    client: Any = None,
+) -> ScanTable:
+    """Scan the subsets of ascending positions that are in use, with arguments already checked."""
+    fit, statistic, total = space.fit, STATISTICS[by], math.comb(len(pool), size)
+    aim = aim or Aim(statistic.kind)
+    ranking = Ranking(space, size, statistic, aim, max_p, run)
+    board: Leaders | Collector = Collector(ranking, total)
+    kept = pool
+    if top is not None and top <= MOST_RESULTS:
+        twins = Twins.find(space, pool, run)
+        board = Leaders(ranking, top, twins, deadline)
+        kept = pool[twins.rank[pool] < size] if twins and prune else pool
+    with run.bar("Scanning", 1.0) as advance:
+        spare = len(pool) - len(kept)
+        search = Search(space, aim, board, prune, run, deadline, spare, client, advance)
+        complete = not fit.sigma or search.complete(kept, size)
+
+    subsets = board.result()
+    columns = joint_columns(space, subsets, run)
+    if by == "coef":
+        columns["coef"] = fit.coef[aim.coefficient] - columns["dfbeta"][:, aim.coefficient]
+    smallest_first = statistic.by_p or by == "andrews_pregibon" or (by == "coef" and aim.sign > 0)
+    _in_order(columns[by], falling=not smallest_first)
+    found = ScanTable(
+        columns,
+        len(subsets),
+        title=f"Scan by {by}",
+        labels=lambda: fit._source.labels(subsets),
+        parts={"dfbeta": fit.names},
+        shown=list(dict.fromkeys([by, *SHOWN])),
+    )
+    found.total, found.evaluated = total, search.evaluated
+    found.singular, found.complete = board.singular, complete
+    return found
 
 
 def scan(
@@ -163,7 +209,9 @@ def scan(
     max_p = None if max_p is None else check_number("max_p", max_p, 1.0, closed=True)
     if max_p and not statistic.p_value:
         raise InputError(f"{by!r} has no p-value. Leave out max_p, or scan by f, d_full or d_kept.")
-    limit = math.inf if time_limit is None else check_number("time_limit", time_limit, math.inf, True)
+    limit = (
+        math.inf if time_limit is None else check_number("time_limit", time_limit, math.inf, True)
+    )
     aim, run = _aim(fit, by, coef, direction), Executor(workers, progress)
     excluded = check_rows(fit, () if exclude is None else exclude, "exclude")
     check_client(client)
@@ -173,38 +221,12 @@ def scan(
     allowed = in_use(space.codes)
     allowed[excluded] = False
     pool = np.flatnonzero(allowed)
-    total = _check_scale(len(pool), size, top, max_p, not prune and limit == math.inf)
-    ranking = Ranking(space, size, statistic, aim, max_p, run)
-    board: Leaders | Collector = Collector(ranking, total)
-    kept = pool
-    if top is not None and top <= MOST_RESULTS:
-        twins = Twins.find(space, pool, run)
-        board = Leaders(ranking, top, twins, deadline)
-        kept = pool[twins.rank[pool] < size] if twins and prune else pool
+    _check_scale(len(pool), size, top, max_p, not prune and limit == math.inf)
     warn_if_exact(fit)
-    with run.bar("Scanning", 1.0) as advance:
-        search = Search(space, aim, board, prune, run, deadline, len(pool) - len(kept), client, advance)
-        complete = not fit.sigma or search.complete(kept, size)
-    if not complete:
+    found = scan_pool(space, pool, size, by, top, run, deadline, aim, max_p, prune, client)
+    if not found.complete:
         warn(
             f"The scan stopped at its time limit of {limit:g} s. These are the best subsets so "
             "far, and better ones may exist. Raise time_limit, or use a smaller size."
         )
-
-    subsets = board.result()
-    columns = joint_columns(space, subsets, run)
-    if by == "coef":
-        columns["coef"] = fit.coef[aim.coefficient] - columns["dfbeta"][:, aim.coefficient]
-    smallest_first = statistic.by_p or by == "andrews_pregibon" or (by == "coef" and aim.sign > 0)
-    _in_order(columns[by], falling=not smallest_first)
-    found = ScanTable(
-        columns,
-        len(subsets),
-        title=f"Scan by {by}",
-        labels=lambda: fit._source.labels(subsets),
-        parts={"dfbeta": fit.names},
-        shown=list(dict.fromkeys([by, *SHOWN])),
-    )
-    found.total, found.evaluated = total, search.evaluated
-    found.singular, found.complete = board.singular, complete
     return found

@@ -33,7 +33,9 @@ class Outcome(NamedTuple):
     rest: list[Task]
 
 
-def _rest(arena: Arena, task: Task, path: list[int], depth: int, closed: int, work: int) -> list[Task]:
+def _rest(
+    arena: Arena, task: Task, path: list[int], depth: int, closed: int, work: int
+) -> list[Task]:
     """The tasks that finish each level of the path, deepest first."""
     rest, share, low = [], task.share, task.low
     for level in range(len(task.prefix), depth + 1):
@@ -43,7 +45,11 @@ def _rest(arena: Arena, task: Task, path: list[int], depth: int, closed: int, wo
         after = path[level] + (stride if level < depth else 0)
         # About this share of the subsets starts between a row and the end.
         whole, here, later = (
-            max(0.0, ((arena.n - min(row, end)) / (arena.n - low)) ** more - ((arena.n - end) / (arena.n - low)) ** more)
+            max(
+                0.0,
+                ((arena.n - min(row, end)) / (arena.n - low)) ** more
+                - ((arena.n - end) / (arena.n - low)) ** more,
+            )
             for row in (low, path[level], after)
         )
         unit = share / whole if whole else 0.0

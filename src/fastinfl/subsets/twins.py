@@ -31,8 +31,8 @@ class Twins:
 
     @classmethod
     def find(cls, space: Space, pool: np.ndarray, run: Executor) -> "Twins | None":
-        """Link the equal rows of a pool; None if there are none."""
-        if np.diff(np.sort(space.e[pool])).all():
+        """Link the equal rows of a pool; None if there are none, or the space lacks some rows."""
+        if space.positions is not None or np.diff(np.sort(space.e[pool])).all():
             return None
         prints = np.concatenate(list(space.fit._source.map(_fingerprints, run, "Comparing rows")))
         low = np.uint64(2 ** len(prints).bit_length() - 1)  # a sort is faster than a stable argsort

@@ -1,0 +1,16 @@
+"""Diagnostic plots. Each takes ``ax=`` and returns the axes. They need the ``plot`` extra."""
+
+from .coefficients import added_variable, dfbetas
+from .diagnostics import depth, evidence, index, potential_residual, residual_leverage
+from .subsets import scan
+
+__all__ = [
+    "added_variable",
+    "depth",
+    "dfbetas",
+    "evidence",
+    "index",
+    "potential_residual",
+    "residual_leverage",
+    "scan",
+]

@@ -1,0 +1,145 @@
+"""What the plots share: axes, scales, and a scatter that turns into a density when it is crowded."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import text
+from ..errors import check_count, require
+from ..model.fit import Fit
+from ..model.selection import in_use
+
+Axes = Any
+BLUE, RED, GREY = "#2b6cb0", "#c53030", "#5f6b7a"
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # a $ in a name is a dollar
+GUIDE: dict[str, Any] = {"color": "#dd7a14", "linewidth": 1.1, "linestyle": "--", "zorder": 3.2}
+_MOST_POINTS = 4000
+_BINS = (150, 100)
+
+
+def prepare(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
+    """Name the given axes, or new ones."""
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    ax.set_title(title, loc="left", fontsize="medium", fontweight="bold", **PLAIN)
+    ax.set_xlabel(xlabel, **PLAIN)
+    ax.set_ylabel(ylabel, **PLAIN)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def key(ax: Axes) -> None:
+    """Put the legend under the axes, where it can cover no row."""
+    if ax.get_legend_handles_labels()[0]:
+        transforms = require("matplotlib.transforms", "plot")
+        below = transforms.offset_copy(ax.transAxes, ax.figure.get_figure(), y=-32, units="points")
+        ax.legend(
+            loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=3,
+            frameon=False, fontsize="small", handlelength=1.8, columnspacing=1.2,
+        )  # fmt: skip
+
+
+def across(ax: Axes) -> np.ndarray:
+    """Positions that are evenly spread over the x axis, whatever its scale."""
+    scale = ax.xaxis.get_transform()
+    return scale.inverted().transform(np.linspace(*scale.transform(np.array(ax.get_xlim())), 400))
+
+
+def _stretch(ax: Axes, which: str, centre: float, linear: float, reach: float) -> None:
+    """Make an axis linear near its centre and logarithmic beyond."""
+    axis, set_scale = getattr(ax, f"{which}axis"), getattr(ax, f"set_{which}scale")
+    decades = np.log10(reach / linear)
+    set_scale("symlog", linthresh=linear, linscale=max(1, decades / 3))
+    axis.get_major_locator().set_params(numticks=7)
+    if centre:
+        there, back = axis.get_transform(), axis.get_transform().inverted()
+        functions = (lambda v: there.transform(v - centre), lambda v: back.transform(v) + centre)
+        set_scale("function", functions=functions)
+        steps = linear * 10.0 ** np.arange(0, decades + 1, 1 + decades // 5)
+        ticks = centre + np.r_[-steps, 0, steps]
+        axis.set_ticks(ticks, [f"{tick:.10g}" for tick in ticks])
+
+
+def _fit_axis(
+    ax: Axes, which: str, values: np.ndarray, include: tuple[float, ...], centre: float = 0.0
+) -> np.ndarray:
+    """Set one axis's scale and limits; return the limits on its linear scale."""
+    size = np.abs(values[:: max(1, len(values) // 20_000)] - centre)
+    usual = np.quantile(size, 0.9) if len(size) else 0.0
+    ends = np.array([values.min(initial=np.inf), values.max(initial=-np.inf)])
+    ends = ends if len(values) else np.array([0.0, 1.0])
+    reach = np.abs(ends - centre).max()
+    if getattr(ax, f"get_{which}scale")() == "linear":
+        ax.ticklabel_format(axis=which, useOffset=False, scilimits=(-4, 7))
+        if reach > 60 * usual > 0:  # a few rows would flatten all the others
+            _stretch(ax, which, centre, 10 ** np.ceil(np.log10(usual)), reach)
+    scale = getattr(ax, f"{which}axis").get_transform()
+    marks = scale.transform(np.array([*ends, *(v for v in include if np.isfinite(v))]))
+    low, high = marks.min(), marks.max()
+    margin = 0.07 * (high - low if high - low > 1e-12 * abs(high) else abs(high) or 1.0)
+    limits = np.array([low - margin, high + margin])
+    getattr(ax, f"set_{which}lim")(*scale.inverted().transform(limits))
+    return limits
+
+
+def _draw_density(ax: Axes, x: np.ndarray, y: np.ndarray, limits: list[np.ndarray]) -> np.ndarray:
+    """Shade the crowded cells, and return which points lie outside them."""
+    cells, edges = np.zeros(len(x), np.intp), []
+    for axis, values, (low, high), bins in zip(
+        (ax.xaxis, ax.yaxis), (x, y), limits, _BINS, strict=True
+    ):
+        scale = axis.get_transform()
+        cells = cells * bins + ((scale.transform(values) - low) * (bins / (high - low))).astype(
+            np.intp
+        )
+        edges.append(scale.inverted().transform(np.linspace(low, high, bins + 1)))
+    counts = np.bincount(cells, minlength=_BINS[0] * _BINS[1])
+    sparse = max(k for k in range(4) if counts[counts <= k].sum() <= _MOST_POINTS)
+    colors = require("matplotlib.colors", "plot")
+    shades = colors.LinearSegmentedColormap.from_list("density", ["#9dbfe3", "#0b2545"])
+    ax.pcolormesh(
+        *edges, np.ma.masked_less_equal(counts.reshape(_BINS).T, sparse), cmap=shades,
+        norm=colors.LogNorm(1, max(counts.max(), 2)), rasterized=True, zorder=1,
+    )  # fmt: skip
+    return counts[cells] <= sparse
+
+
+def scatter(
+    ax: Axes,
+    fit: Fit,
+    x: np.ndarray,
+    y: np.ndarray,
+    badness: np.ndarray,
+    codes: np.ndarray,
+    label: int,
+    x_include: tuple[float, ...] = (),
+    y_include: tuple[float, ...] = (),
+    y_centre: float = 0.0,
+) -> None:
+    """Draw the rows, name the ``label`` worst, and say which have no finite place."""
+    from .labels import place_labels
+
+    label = check_count("label", label, least=0)
+    finite = np.isfinite(x) & np.isfinite(y)
+    rows, hidden = np.flatnonzero(finite), np.flatnonzero(in_use(codes) & ~finite)
+    x, y, badness = x[rows], y[rows], np.nan_to_num(badness[rows], nan=-np.inf)
+    limits = [_fit_axis(ax, "x", x, x_include), _fit_axis(ax, "y", y, y_include, y_centre)]
+    loose = _draw_density(ax, x, y, limits) if len(rows) > _MOST_POINTS else slice(None)
+    size = 18 if len(rows) < 300 else 6
+    ax.scatter(x[loose], y[loose], s=size, color=BLUE, alpha=0.7, linewidths=0, zorder=3)
+    worst = np.argpartition(-badness, label)[:label] if label < len(rows) else np.arange(len(rows))
+    worst = worst[np.argsort(-badness[worst], kind="stable")]
+    named = np.r_[rows[worst], hidden[:3]]
+    given = fit._source.labels(named) if len(named) else None
+    names = [text.printable(name, 22) for name in np.asarray(named if given is None else given)]
+    ax.scatter(x[worst], y[worst], s=24, color=RED, linewidths=0, zorder=4)
+    place_labels(ax, x[worst], y[worst], names[: len(worst)], np.c_[x[loose], y[loose]])
+    if len(hidden):
+        more = f" and {len(hidden) - 3:,} more" if len(hidden) > 3 else ""
+        note = f"Undefined or infinite, so not drawn: {', '.join(names[len(worst) :])}{more}"
+        ax.set_title(
+            f"{ax.get_title('left')}\n", loc="left", fontsize="medium", fontweight="bold", **PLAIN
+        )
+        ax.text(
+            0, 1.01, note, transform=ax.transAxes, fontsize="small", color=RED, va="bottom", **PLAIN
+        )

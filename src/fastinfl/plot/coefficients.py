@@ -1,0 +1,106 @@
+"""Plots of what rows do to single coefficients."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import text
+from ..errors import InputError, require
+from ..model.fit import Fit, check_fit
+from ..rows.influence import fit_cutoffs
+from .canvas import GUIDE, Axes, across, key, prepare, scatter
+from .diagnostics import draw_index, measured
+
+_MOST_PANELS = 9
+
+
+def dfbetas(
+    fit: Fit,
+    coef: str | int | Sequence[str | int] | None = None,
+    *,
+    rule: str = "standard",
+    label: int = 3,
+    ax: Any = None,
+) -> Any:
+    """Plot DFBETAS against the row, in one panel for each coefficient.
+
+    Parameters
+    ----------
+    fit : Fit
+    coef : str, int or a sequence of them, optional
+        By default all; or those that rows move most, if there are more than nine or than ``ax``.
+    rule, label
+        As in `index`.
+    ax : matplotlib.axes.Axes or an array of them, optional
+        One for each coefficient.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib.axes.Axes
+        Or ``ax``, as it was given.
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> len(fi.plot.dfbetas(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9])))
+    2
+    """
+    cutoff = fit_cutoffs(check_fit(fit), rule, 0.05)["dfbetas"]
+    values, codes = measured(fit, "dfbetas")
+    if coef is None:
+        estimated = np.flatnonzero(~np.isnan(fit.coef))
+        moves = np.fmax.reduce(np.abs(values), axis=0, initial=0.0)[estimated]
+        most = _MOST_PANELS if ax is None else np.size(ax)
+        chosen = sorted(estimated[np.argsort(-moves, kind="stable")[:most]])
+    else:
+        chosen = [fit._coefficient(name) for name in np.array(coef, dtype=object, ndmin=1)]
+    if not chosen or (ax is not None and np.size(ax) < len(chosen)):
+        raise InputError("Pass at least one coefficient, and as ax one axes for each.")
+    if ax is None:
+        wide = 2 if len(chosen) == 4 else min(3, len(chosen))
+        down = math.ceil(len(chosen) / wide)
+        pyplot = require("matplotlib.pyplot", "plot")
+        figure = pyplot.figure(figsize=(4.2 * wide, 3.2 * down), layout="constrained")
+        ax = np.array([figure.add_subplot(down, wide, i + 1) for i in range(len(chosen))])
+    for panel, j in zip(np.ravel(ax), chosen, strict=False):
+        prepare(panel, text.printable(fit.names[j]), "row", "DFBETAS")
+        draw_index(panel, fit, "dfbetas", values[:, j], codes, cutoff, label)
+    key(np.ravel(ax)[len(chosen) - 1])
+    return ax
+
+
+def added_variable(fit: Fit, coef: str | int, *, label: int = 5, ax: Axes = None) -> Axes:
+    """Plot y against one column, both freed of the others. The slope is its coefficient.
+
+    Parameters
+    ----------
+    fit : Fit
+        With weights, both axes are multiplied by their square roots.
+    coef : str or int
+    label, ax
+        As in `index`. The rows named are those that move this coefficient most.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> ax = fi.plot.added_variable(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]), "x1")
+    """
+    j = check_fit(fit)._coefficient(coef)
+    q, e, gap, codes = measured(fit, "q", "weighted_residual", "leverage_gap")
+    x = q @ (fit._effects[j] / fit._scales[j]) / fit._scales[j]
+    name, response = text.printable(fit.names[j]), text.printable(fit._source.response)
+    rest = "given the other columns"
+    ax = prepare(ax, f"Added variable: {name}", f"{name}, {rest}", f"{response}, {rest}")
+    scatter(ax, fit, x, e + fit.coef[j] * x, np.abs(x * fit._scales[j] * e / gap), codes, label)
+    at = across(ax)
+    ax.plot(
+        at, fit.coef[j] * at, label=f"slope {text.cell(fit.coef[j])}", **GUIDE | {"linestyle": "-"}
+    )
+    key(ax)
+    return ax

@@ -1,0 +1,264 @@
+"""Plots with one point for each row."""
+
+import math
+
+import numpy as np
+
+from ..errors import InputError
+from ..executor import Executor
+from ..model.fit import Fit, check_fit
+from ..model.selection import Status
+from ..rows.catalogue import CATALOGUE, select
+from ..rows.depth import UNTYPICAL_RESIDUAL, shallow_depth
+from ..rows.depth import depth as depth_table
+from ..rows.evidence import evidence as evidence_table
+from ..rows.evidence import evidence_cutoffs
+from ..rows.influence import fit_cutoffs
+from ..rows.passes import measure_all, warn_if_exact
+from .canvas import GREY, GUIDE, Axes, across, key, prepare, scatter
+
+
+def measured(fit: Fit, *names: str) -> list[np.ndarray]:
+    """Some measures of every row, and last the status codes."""
+    warn_if_exact(check_fit(fit))
+    columns, codes = measure_all(fit, names, Executor())
+    return [*columns.values(), codes]
+
+
+def draw_index(
+    ax: Axes, fit: Fit, name: str, values: np.ndarray, codes: np.ndarray, cutoff: float, label: int
+) -> None:
+    """Draw one value a row, with the lines of a cut-off that may be NaN."""
+    measure = CATALOGUE[name]
+    lines = tuple(line for line in measure.bounds(cutoff) if math.isfinite(line))
+    # A cut-off far beyond every row would flatten them; the legend still gives it.
+    finite = values[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
+    near = tuple(
+        line for line in lines if low - 2 * (high - low) <= line <= high + 2 * (high - low)
+    )
+    positions = np.arange(len(values), dtype=float) + fit._source.first_row
+    centre = float(measure.extreme == "far from 1" or name == "andrews_pregibon")
+    scatter(ax, fit, positions, values, measure.extremeness(values), codes, label, (), near, centre)
+    ax.locator_params(axis="x", integer=True, nbins=5)
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    told = {"far from 0": "±", "far from 1": "1 ± "}.get(measure.extreme, "") + f"{cutoff:.3g}"
+    for i, line in enumerate(lines):
+        ax.axhline(
+            line,
+            label="" if i else f"cut-off {told}" + ("" if near else ", off the scale"),
+            **GUIDE,
+        )
+
+
+def index(
+    fit: Fit,
+    measure: str = "cooks_d",
+    *,
+    rule: str = "standard",
+    alpha: float = 0.05,
+    label: int = 5,
+    ax: Axes = None,
+) -> Axes:
+    """Plot a measure against the position of the row, with its cut-off.
+
+    Parameters
+    ----------
+    fit : Fit
+    measure : str
+        Any measure. Of ``dfbetas`` and ``dfbeta`` it shows each row's largest entry.
+    rule, alpha
+        As in `fastinfl.cutoffs`.
+    label : int
+        How many of the worst rows to name.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> ax = fi.plot.index(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]), "dffits")
+    """
+    name, *others = select(measure, None, check_fit(fit)._design.has_constant)
+    if others:
+        raise InputError("An index plot shows one measure. Pass a single name.")
+    cutoff = fit_cutoffs(fit, rule, alpha).get(name, math.nan)
+    values, codes = measured(fit, name)
+    title = CATALOGUE[name].title
+    if values.ndim == 2:
+        largest = np.nan_to_num(np.abs(values), nan=-1.0).argmax(axis=1)
+        values, title = values[np.arange(len(values)), largest], f"largest {title}"
+    ax = prepare(ax, f"{title[0].upper()}{title[1:]} of each row", "row", name)
+    draw_index(ax, fit, name, values, codes, cutoff, label)
+    key(ax)
+    return ax
+
+
+def residual_leverage(fit: Fit, *, label: int = 5, ax: Axes = None) -> Axes:
+    """Plot the studentized residual against leverage, with contours of Cook's distance.
+
+    Parameters
+    ----------
+    fit : Fit
+    label, ax
+        As in `index`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> ax = fi.plot.residual_leverage(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
+    """
+    h, r, cooks, codes = measured(fit, "leverage", "studentized_internal", "cooks_d")
+    ax = prepare(ax, "Residual against leverage", "leverage", "internally studentized residual")
+    scatter(ax, fit, h, r, cooks, codes, label, x_include=(0.0,), y_include=(-2.0, 2.0))
+    ax.axhline(0, color=GREY, linewidth=0.5, zorder=0)
+    # The customary contours are out of sight in a large fit, so those follow its worst row.
+    worst = np.fmax.reduce(cooks, initial=1e-300)
+    top = 1.0 if worst > 0.25 else float(f"{worst:.0e}")
+    at = across(ax)
+    at = at[(at > 0) & (at < 1)]
+    for level, style in ((top / 2, ":"), (top, "--")):
+        height = np.sqrt(level * fit.rank * (1 - at) / at)
+        x, y = np.r_[at, np.nan, at], np.r_[height, np.nan, -height]
+        ax.plot(x, y, label=f"Cook's distance {level:g}", **GUIDE | {"linestyle": style})
+    key(ax)
+    return ax
+
+
+def potential_residual(fit: Fit, *, label: int = 5, ax: Axes = None) -> Axes:
+    """Plot the two parts of Hadi's measure: the potential h/(1 − h) against the residual's.
+
+    Parameters
+    ----------
+    fit : Fit
+    label, ax
+        As in `index`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> ax = fi.plot.potential_residual(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
+    """
+    h, gap, hadi, codes = measured(fit, "leverage", "leverage_gap", "hadi")
+    ax = prepare(
+        ax, "Potential against residual", "residual part of Hadi's measure", "potential, h/(1 − h)"
+    )
+    scatter(ax, fit, np.maximum(hadi - h / gap, 0), h / gap, hadi, codes, label, (0.0,), (0.0,))
+    return ax
+
+
+def _status_codes(known: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(known), Status.MISSING, Status.OK)
+
+
+def _corner(ax: Axes, words: str, right: bool, top: bool) -> None:
+    ax.text(
+        0.99 if right else 0.01, 0.99 if top else 0.01, words, transform=ax.transAxes, color=GREY,
+        ha="right" if right else "left", va="top" if top else "bottom", fontsize="small", style="italic",
+    )  # fmt: skip
+
+
+def evidence(
+    fit: Fit, alpha: float = 0.05, method: str = "exact", *, label: int = 5, ax: Axes = None
+) -> Axes:
+    """Draw the evidence plot, whose quadrants tell outliers in y from outliers in x.
+
+    Parameters
+    ----------
+    fit : Fit
+    alpha, method
+        As in `fastinfl.evidence_cutoffs`.
+    label, ax
+        As in `index`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> ax = fi.plot.evidence(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
+    """
+    table = evidence_table(fit, alpha, method)
+    limits = evidence_cutoffs(fit.n, fit.rank - 1, alpha, method)
+    u, v = np.abs(table["u"]), table["v"]
+    ax = prepare(
+        ax,
+        f"Evidence plot ({method}, level {alpha:g})",
+        "|U|, the standardized residual",
+        "V = √(1 − h)",
+    )
+    badness = np.fmax(*(size / np.fmax.reduce(size, initial=1e-300) for size in (u * u, 1 - v * v)))
+    room = (1 - limits.v) / 3  # so that each quadrant can hold its name
+    scatter(
+        ax,
+        fit,
+        u,
+        v,
+        badness,
+        _status_codes(v),
+        label,
+        (0.0, 1.35 * limits.u),
+        (limits.v - room, 1.0),
+        1.0,
+    )
+    ax.axhline(limits.v, **GUIDE)
+    heights = np.sort(np.r_[np.linspace(*ax.get_ylim(), 40), 1 - np.logspace(-9, 0, 10)])
+    ax.plot(limits.r * heights if method == "exact" else np.full(50, limits.u), heights, **GUIDE)
+    _corner(ax, "1: both", right=True, top=False)
+    _corner(ax, "2: y-outlier", right=True, top=True)
+    _corner(ax, "3: neither", right=False, top=True)
+    _corner(ax, "4: x-outlier", right=False, top=False)
+    return ax
+
+
+def depth(fit: Fit, alpha: float = 0.10, *, label: int = 5, ax: Axes = None) -> Axes:
+    """Plot depth against the residual, with the regions of untypical and distant rows.
+
+    Parameters
+    ----------
+    fit : Fit
+    alpha : float
+        As in `fastinfl.depth`.
+    label, ax
+        As in `index`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> ax = fi.plot.depth(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
+    """
+    table, limit = depth_table(fit, alpha), shallow_depth(fit, alpha)
+    residuals, depths, edge = table["standardized_residual"], table["depth"], UNTYPICAL_RESIDUAL
+    ax = prepare(ax, "Depth against residual", "standardized residual", "Mahalanobis depth")
+    wide = (-1.4 * edge, 1.4 * edge)
+    if fit.n > 1000:  # the shallow rows would lie in a sliver
+        ax.set_yscale("log")
+    scatter(ax, fit, residuals, depths, -depths, _status_codes(depths), label, wide, (limit / 2,))
+    (left, right), bottom = ax.get_xlim(), ax.get_ylim()[0]
+    ax.axhline(limit, label="shallow below", **GUIDE)
+    regions = (
+        (left, -edge, "#fbdcdc", "untypical"),
+        (edge, right, "#fbdcdc", ""),
+        (-edge, edge, "#fdf0cf", "distant"),
+    )
+    for start, end, color, name in regions:
+        ax.fill_between([start, end], bottom, limit, color=color, linewidth=0, label=name, zorder=0)
+    key(ax)
+    return ax

@@ -1,0 +1,73 @@
+"""Labels that keep clear of each other. They are placed at each drawing, when sizes are known."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+from matplotlib.transforms import IdentityTransform
+
+from .canvas import GREY, PLAIN, Axes
+
+_TURNS = np.radians([0, 180, 90, 270, 45, 135, 315, 225, 20, 160, 340, 200, 70, 110, 250, 290])
+_REACHES = np.array([4, 10, 18, 28, 40, 55, 75, 100, 130])  # in points
+_WAYS = np.c_[np.cos(_TURNS), np.sin(_TURNS)]
+
+
+def _inside(points: np.ndarray, centres: np.ndarray, half: np.ndarray) -> np.ndarray:
+    """For each centre, how many points lie within ``half`` of it on both axes."""
+    return (np.abs(points[None] - centres[:, None]) < half).all(axis=2).sum(axis=1)
+
+
+class _Placer(Artist):
+    """Moves each label, worst row first, to the nearest free spot, and draws a line to far ones."""
+
+    def __init__(self, notes: list[Any], others: np.ndarray) -> None:
+        super().__init__()
+        self._notes, self._others = notes, others[:: 1 + len(others) // 500]
+        self.set(zorder=3.5, in_layout=False)
+
+    def draw(self, renderer: Any) -> None:
+        ax: Axes = self.axes
+        unit, frame = renderer.points_to_pixels(1.0), ax.bbox.get_points()
+        anchors = ax.transData.transform([note.xy for note in self._notes])
+        others = ax.transData.transform(self._others)
+        fixed = [
+            t.get_window_extent(renderer).get_points() for t in ax.texts if t not in self._notes
+        ]
+        taken = np.array(fixed).reshape(-1, 2, 2)
+        reach, ways = np.repeat(_REACHES, len(_WAYS)), np.tile(_WAYS, (len(_REACHES), 1))
+        for note, anchor in zip(self._notes, anchors, strict=True):
+            half = note.get_window_extent(renderer).size / 2 + unit * np.array([2.5, 1])
+            near = anchor + ways * (reach * unit)[:, None]
+            centres = near + half * np.clip(2 * ways, -1, 1)
+            outside = ((centres - half < frame[0]) | (centres + half > frame[1])).any(axis=1)
+            clashes = _inside(taken.mean(axis=1), centres, half + np.ptp(taken, axis=1) / 2)
+            cost = 1e4 * clashes + 1e3 * outside + 200 * _inside(anchors, centres, half + 2 * unit)
+            best = np.argmin(
+                cost + reach + 12 * np.minimum(_inside(others, centres, half + unit), 4)
+            )
+            note.set_position((centres[best] - anchor) / unit)
+            taken = np.r_[taken, [[centres[best] - half, centres[best] + half]]]
+            if reach[best] > _REACHES[0]:
+                line = Line2D(*np.c_[anchor, near[best]], color=GREY, linewidth=0.6)
+                line.set(transform=IdentityTransform(), figure=ax.figure)
+                line.draw(renderer)
+
+
+def place_labels(
+    ax: Axes, x: np.ndarray, y: np.ndarray, names: Sequence[str], others: np.ndarray
+) -> None:
+    """Write names beside points, avoiding each other and, where possible, the ``others``."""
+    notes = [
+        ax.annotate(
+            name, point, (0, 8), textcoords="offset points", ha="center", va="center",
+            fontsize="small", zorder=5, in_layout=False,
+            path_effects=[withStroke(linewidth=2, foreground=ax.get_facecolor())], **PLAIN,
+        )
+        for name, point in zip(names, zip(x, y, strict=True), strict=True)
+    ]  # fmt: skip
+    if notes:
+        ax.add_artist(_Placer(notes, others))

@@ -1,0 +1,102 @@
+"""A report as HTML. Every piece of text is escaped here."""
+
+import base64
+import io
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from .. import plot, text
+from ..errors import require
+from .findings import SIZE_WORDS
+from .sections import Section
+from .survey import Survey
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff;
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+h1 { font-size: 1.5rem } h2 { font-size: 1.05rem; margin: 1.6rem 0 .4rem }
+ul { background: #f3f6fa; border-left: 4px solid #2b6cb0; padding: .7rem 1rem .7rem 2rem; margin: 0 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #dde2ea }
+.figures { display: grid; gap: 1.5rem; grid-template-columns: repeat(auto-fit, minmax(19rem, 1fr)) }
+@media (min-width: 60rem) { .figures { grid-template-columns: 1fr 1fr } }
+figure { margin: 0 } img { width: 100% } figcaption { color: #4a5568; font-size: .9rem }
+"""
+
+
+def _table(section: Section) -> str:
+    rows = []
+    for i, cells in enumerate(section.cells):
+        tag = "td" if i else "th"
+        sides = ["left" if j < section.left else "right" for j in range(len(cells))]
+        row = (
+            f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
+            for side, cell in zip(sides, cells, strict=True)
+        )
+        rows.append(f"<tr>{''.join(row)}</tr>")
+    title, _, note = section.title.partition(": ") if section.left > 1 else (section.title, "", "")
+    lead = f"<p>{escape(note[0].upper() + note[1:])}.</p>" if note else ""
+    table = f'<div style="overflow-x:auto"><table>{"".join(rows)}</table></div>'
+    return f"<h2>{escape(title)}</h2>{lead}{table}"
+
+
+def body(findings: Sequence[str], about: Sequence[str], sections: Sequence[Section]) -> str:
+    """The report without plots or styles, as a notebook shows it."""
+    items = "".join(f"<li>{escape(sentence)}</li>" for sentence in findings)
+    fit = "<br>".join(map(escape, about))
+    tables = "".join(map(_table, sections))
+    return f"<div><h2>Findings</h2><ul>{items}</ul><h2>The fit</h2><p>{fit}</p>{tables}</div>"
+
+
+def _pictures(survey: Survey) -> Iterator[tuple[Callable[..., Any], str]]:
+    fit, without = survey.fit, survey.without
+    if not fit.sigma:
+        return
+    yield (
+        partial(plot.residual_leverage, fit),
+        "A row moves the fit when it is both far from it and far out in the predictors.",
+    )
+    yield partial(plot.index, fit, "cooks_d"), "How far each row alone moves the coefficients."
+    slopes = np.flatnonzero(~np.isnan(fit.coef) & (np.array(fit.names) != "Intercept"))
+    if without and len(slopes):
+        j = slopes[np.nan_to_num(np.abs(without.coef - fit.coef) / fit.stderr)[slopes].argmax()]
+        yield (
+            partial(plot.added_variable, fit, fit.names[j]),
+            "The coefficient that moves most is the slope of this line. Rows at its ends pull it.",
+        )
+    for size, by in [*survey.flagged, (2, "cooks_d")]:
+        if len(survey.scans.get((size, by), ())):
+            yield (
+                partial(plot.scan, survey.scans[size, by]),
+                f"Each column is one of the worst {SIZE_WORDS[size]}s. A row that recurs drives them.",
+            )
+            return
+
+
+def _figure(draw: Callable[..., Any], caption: str) -> str:
+    figure = require("matplotlib.figure", "plot").Figure((5.6, 4.2), layout="constrained")
+    title = draw(ax=figure.subplots()).get_title("left")
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=170, metadata={"Software": None})
+    source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    return (
+        f'<figure><img src="{source}" alt="{escape(title)}">'
+        f"<figcaption>{escape(caption)}</figcaption></figure>"
+    )
+
+
+def document(survey: Survey, report: str) -> str:
+    """A whole page around the report's body, with its plots inside it."""
+    title = escape(f"Which rows drive the fit of {text.printable(survey.fit._source.response)}?")
+    figures = "".join(_figure(*picture) for picture in _pictures(survey))
+    plots = f'<h2>Plots</h2><div class="figures">{figures}</div>' if figures else ""
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{title}</title><style>{_STYLE}</style></head>\n"
+        f"<body><h1>{title}</h1>\n{report}\n{plots}</body></html>\n"
+    )

@@ -1,0 +1,128 @@
+"""Gathers what a report rests on, and decides which rows are suspect."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..errors import InputError
+from ..executor import Executor
+from ..kernels.jit import clock
+from ..model.fit import Fit
+from ..model.selection import Status, in_use
+from ..rows.catalogue import PURPOSES
+from ..rows.screen import BONFERRONI, ScreenTable, screen_many
+from ..subsets.scan import ScanTable, scan_pool
+from ..subsets.space import Space
+
+QUESTIONS = {purpose: measure for purpose, measure in PURPOSES.items() if purpose != "overall"}
+# The level is shared between three searches, so that together they hold it.
+LEVEL_SHARES = {1: 0.8, 2: 0.1, 3: 0.1}
+_ADDS = 1.5  # a larger subset is news only if its Cook's distance is this many times greater
+_FIRST_TOP = 200
+_SUBSETS = 20
+_MOST_CELLS = 3 * 10**7  # of Q; beyond it subsets are sought among the candidates only
+_CANDIDATES = 20_000
+
+
+@dataclass
+class Survey:
+    """The screens and scans of a fit. Subsets are named by their scan: (size, by)."""
+
+    fit: Fit
+    alpha: float
+    time_limit: float
+    screens: dict[str, ScreenTable]
+    outliers: np.ndarray  # worst first, like the next
+    influential: np.ndarray
+    lone: np.ndarray  # the rows of leverage 1
+    scans: dict[tuple[int, str], ScanTable] = field(default_factory=dict)
+    candidates: int | None = None  # how many rows the scans were confined to
+    flagged: list[tuple[int, str]] = field(default_factory=list)
+    compared: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    without: Fit | None = None  # the fit without the rows compared
+
+    @property
+    def cook_cutoff(self) -> float:
+        return self.screens["cooks_d"].cutoffs["cooks_d"]
+
+    @property
+    def suspects(self) -> np.ndarray:
+        subsets = [self.scans[key]["rows"][0] for key in self.flagged]
+        return np.unique(np.concatenate([self.outliers, self.influential, *subsets]))
+
+
+def _screen(fit: Fit, alpha: float, top: int, run: Executor) -> dict[str, ScreenTable]:
+    """Screen for each question, deep enough to name every outlier and influential row."""
+    by = [*QUESTIONS.values(), "cooks_d"]
+    names, level = [*by, "normalized_residual", BONFERRONI], alpha * LEVEL_SHARES[1]
+    screens = screen_many(fit, by, max(top, _FIRST_TOP), names, "standard", alpha, run, level)
+    counts = screens["cooks_d"].counts
+    most = max(counts[BONFERRONI], counts["cooks_d"])
+    if most > _FIRST_TOP:
+        deep = ["studentized_external", "cooks_d"]
+        screens |= screen_many(fit, deep, max(top, most), names, "standard", alpha, run, level)
+    return screens
+
+
+def _scan(survey: Survey, exclude: np.ndarray, run: Executor) -> None:
+    fit, positions = survey.fit, None
+    if fit.n * fit.rank > _MOST_CELLS:
+        by = ["studentized_external", "leverage", "cooks_d"]
+        best = screen_many(fit, by, _CANDIDATES, by, "standard", survey.alpha, run)
+        positions = np.unique(np.concatenate([table["row"] for table in best.values()]))
+        survey.candidates = len(positions)
+    space = Space.of(fit, run, positions)
+    pool = np.flatnonzero(in_use(space.codes)) if positions is None else positions
+    pool = pool[~np.isin(pool, np.concatenate([exclude, survey.outliers, survey.lone]))]
+    sizes = [size for size in (2, 3) if size < fit.n - fit.rank and size <= len(pool)]
+    plan = [(size, by) for size in sizes for by in ("f", "cooks_d")]
+    end = clock() + survey.time_limit
+    for done, (size, by) in enumerate(plan):
+        deadline = clock() + (end - clock()) / (len(plan) - done) if end < math.inf else end
+        survey.scans[size, by] = scan_pool(space, pool, size, by, _SUBSETS, run, deadline)
+
+
+def _flag_subsets(survey: Survey) -> None:
+    cooks = survey.screens["cooks_d"]
+    named = np.isin(cooks["row"], np.setdiff1d(survey.influential, survey.outliers))
+    told, failed = cooks["cooks_d"][named].max(initial=0.0), 1.0
+    for (size, by), found in survey.scans.items():
+        if not len(found):
+            continue
+        if by == "f" and found["p_bonferroni"][0] < min(failed, survey.alpha * LEVEL_SHARES[size]):
+            failed = found["p_bonferroni"][0]
+            survey.flagged.append((size, by))
+        if by == "cooks_d" and found[by][0] > max(survey.cook_cutoff, _ADDS * told):
+            told = found[by][0]
+            survey.flagged.append((size, by))
+
+
+def take_survey(
+    fit: Fit, alpha: float, top: int, exclude: np.ndarray, time_limit: float, run: Executor
+) -> Survey:
+    """Screen, scan, and refit without the suspects, or else without the most influential row."""
+    screens = _screen(fit, alpha, top, run)
+    tests, cooks = screens["studentized_external"], screens["cooks_d"]
+    corrections = fit._cache["corrections"]
+    survey = Survey(
+        fit,
+        alpha,
+        time_limit,
+        screens,
+        outliers=tests["row"][tests[BONFERRONI] < alpha * LEVEL_SHARES[1]],
+        influential=cooks["row"][cooks["cooks_d"] > cooks.cutoffs["cooks_d"]],
+        lone=corrections.rows[corrections.codes == Status.LEVERAGE_ONE],
+    )
+    if not fit.sigma:
+        return survey
+    _scan(survey, exclude, run)
+    _flag_subsets(survey)
+    survey.compared = survey.suspects
+    if not len(survey.compared):
+        survey.compared = cooks["row"][np.isfinite(cooks["cooks_d"])][:1]
+    try:
+        survey.without = fit._without(survey.compared, run)
+    except InputError:  # too few rows would be left, which the report says
+        survey.without = None
+    return survey

@@ -1,0 +1,47 @@
+"""Writes output files whole or not at all."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from .errors import InputError
+
+
+def check_output(path: Any, inputs: Iterable[Path] = ()) -> Path:
+    """Return ``path`` if a file can go there without replacing an input."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file to write, not {type(path).__name__}.")
+    target = Path(path).expanduser()
+    if target.is_dir():
+        raise InputError(f"{target} is a folder. Give the name of a file.")
+    if not target.parent.is_dir():
+        raise InputError(f"The folder {target.parent} does not exist. Make it first.")
+    if target.exists() and any(source.exists() and target.samefile(source) for source in inputs):
+        raise InputError(f"{target} is the input, and would be overwritten. Choose another name.")
+    return target
+
+
+@contextmanager
+def replacing(path: Any, inputs: Iterable[Path] = ()) -> Iterator[BinaryIO]:
+    """Give a temporary file that takes the place of ``path`` once it is safely written."""
+    target = check_output(path, inputs)
+    if target.exists() and not target.is_file():  # a pipe or a device must not be renamed over
+        with target.open("wb") as stream:
+            yield stream
+        return
+    target = target.resolve()
+    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("xb") as stream:
+            if target.exists():
+                shutil.copymode(target, draft)
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
