@@ -1,9 +1,10 @@
+import itertools
+
 import naive
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from pytest import approx
 from scipy import integrate, special, stats
 
 import fastinfl as fi
@@ -28,8 +29,8 @@ def test_kobylinskas_rows_and_lines():
     kinds = {i + 1: kind for i, kind in enumerate(fi.depth(fit)["kind"]) if kind != "typical"}
     assert kinds == {23: "untypical", 27: "untypical", 33: "distant", 34: "untypical"}
     without = fi.refit(fit, [22, 26, 33])
-    assert [*fit.coef, fit.r_squared] == approx([0.854, 1.012, 0.303], abs=5e-4)
-    assert [*without.coef, without.r_squared] == approx([0.601, 1.298, 0.662], abs=5e-4)
+    assert [*fit.coef, fit.r_squared] == pytest.approx([0.854, 1.012, 0.303], abs=5e-4)
+    assert [*without.coef, without.r_squared] == pytest.approx([0.601, 1.298, 0.662], abs=5e-4)
 
 
 def test_depth_of_many_predictors_is_the_plain_definition():
@@ -49,7 +50,7 @@ def test_depth_in_a_singular_sample():
     cloud, point = np.column_stack([X, X @ [3, 1], np.ones(20)]), np.array([1.0, 2, 0, 5])
     step = point - cloud.mean(axis=0)
     expected = 1 / (1 + step @ np.linalg.pinv(np.cov(cloud.T), rcond=1e-10) @ step)
-    assert fi.mahalanobis_depth(point, cloud) == approx([expected])
+    assert fi.mahalanobis_depth(point, cloud) == pytest.approx([expected])
 
 
 @pytest.mark.parametrize(
@@ -62,10 +63,12 @@ def test_kinds_of_detachment(point, kind):
     found = fi.detachment(fi.fit([*x, point[0]], [*y, point[1]]), [11])
     slope, level = np.polyfit(x, y, 1)
     assert found.kind == kind
-    assert found.distances == approx(
+    assert found.distances == pytest.approx(
         [abs(slope * point[0] + level - point[1]) / np.hypot(slope, 1)]
     )
-    assert found.x_gaps == approx((max(0, point[0] - 10), abs(point[0] - 5), abs(point[0] - 5)))
+    assert found.x_gaps == pytest.approx(
+        (max(0, point[0] - 10), abs(point[0] - 5), abs(point[0] - 5))
+    )
 
 
 def test_all_published_critical_values(reference):
@@ -74,7 +77,7 @@ def test_all_published_critical_values(reference):
     for case in table.itertuples():
         level = 0.05 if case.statistic == "r" else None
         found = fi.evidence_cutoffs(case.n, case.predictors, case.alpha, "published", level)
-        assert getattr(found, case.statistic) == approx(case.critical, rel=1e-5, abs=1e-5)
+        assert getattr(found, case.statistic) == pytest.approx(case.critical, rel=1e-5, abs=1e-5)
 
 
 def test_exact_tests_hold_their_level():
@@ -106,11 +109,11 @@ def test_laws_are_consistent(kind, n, k):
 
     def moment(power, start=0.0):
         edges = [start, *(edge for edge in (1.0, min(np.sqrt(n - k), 9), np.inf) if edge > start)]
-        pieces = zip(edges, edges[1:], strict=False)
+        pieces = itertools.pairwise(edges)
         return sum(integrate.quad(lambda r: r**power * law.pdf(r), *piece)[0] for piece in pieces)
 
-    assert (2 * moment(0), 2 * moment(2), law.mean()) == approx((1, law.var(), 0), rel=1e-7)
-    assert law.sf(1.5) == law.cdf(-1.5) == approx(moment(0, 1.5), rel=1e-7)
+    assert (2 * moment(0), 2 * moment(2), law.mean()) == pytest.approx((1, law.var(), 0), rel=1e-7)
+    assert law.sf(1.5) == law.cdf(-1.5) == pytest.approx(moment(0, 1.5), rel=1e-7)
     q = np.array([1e-12, 0.2, 0.5, 0.9])
     assert_allclose(law.cdf(law.ppf(q)), q, rtol=1e-8)
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from pytest import approx
 
 import fastinfl as fi
 
@@ -29,13 +28,13 @@ def last(fit, *names):
 def test_base_case(base):
     fit = fi.fit(*base)
     values = last(fit, "leverage", "studentized_external", "cooks_d", "outlier_p")
-    assert values == approx([0.52381, 2.26779, 1.3895, 0.10815], rel=5e-5)
-    assert last(fit, "dfbeta")[0] == approx([-1.2, 0.51429], rel=1e-5)
+    assert values == pytest.approx([0.52381, 2.26779, 1.3895, 0.10815], rel=5e-5)
+    assert last(fit, "dfbeta")[0] == pytest.approx([-1.2, 0.51429], rel=1e-5)
 
 
 def test_weights_are_used(base):
     values = last(fi.fit(*base, [1, 1, 1, 1, 4, 4]), "leverage", "studentized_external", "cooks_d")
-    assert values == approx([0.62366, 4.3795, 2.866], rel=2e-4)
+    assert values == pytest.approx([0.62366, 4.3795, 2.866], rel=2e-4)
 
 
 @pytest.mark.parametrize("status", ["zero_weight", "missing"])
@@ -46,7 +45,7 @@ def test_unused_row_keeps_its_place(base, status):
     fit = fi.fit(x, y, [1, status == "missing", 1, 1, 1, 1], missing="drop")
     rows = fi.influence(fit)
     assert (len(rows), fit.n, rows["status"][1]) == (6, 5, status)
-    assert rows["cooks_d"][5] == approx(1.1391, rel=1e-4)
+    assert rows["cooks_d"][5] == pytest.approx(1.1391, rel=1e-4)
     assert all(np.isnan(rows[name][1]).all() for name in rows.columns[:-1])
 
 
@@ -63,7 +62,7 @@ def test_leverage_one(base):
     assert np.isnan(
         [rows["studentized_external"][5], rows["cooks_d"][5], *rows["dfbetas"][5]]
     ).all()
-    assert rows["cooks_d"][4] == approx(0.375)
+    assert rows["cooks_d"][4] == pytest.approx(0.375)
     for rule in ("standard", "sahinler_bek", "r"):
         assert rows.flags(rule)["leverage"][5]
         assert rows.flags(rule)["cooks_d"][5]
@@ -75,7 +74,7 @@ def test_collinear_column_is_named_and_not_counted(base):
         fit = fi.fit(pd.DataFrame({"x": x, "double": 2 * x}), y)
     rows = fi.influence(fit)
     assert (len(caught), fit.rank, fit.aliased) == (1, 2, ["double"])
-    assert rows["cooks_d"][5] == approx(1.3895, rel=1e-4)
+    assert rows["cooks_d"][5] == pytest.approx(1.3895, rel=1e-4)
     assert np.isnan([fit.coef[2], *rows["dfbetas"][:, 2]]).all()
 
 
@@ -105,7 +104,7 @@ def test_exact_fit_is_undefined_not_noise(n):
         rows = fi.influence(fi.fit(x, 0.1 + 0.3 * x))
     assert len(caught) == 1
     assert set(rows["status"]) == {"exact_fit"}
-    assert rows["leverage"].sum() == approx(2)
+    assert rows["leverage"].sum() == pytest.approx(2)
     for name in ("studentized_external", "cooks_d", "covratio", "ld_joint", "dfbetas", "hadi"):
         assert np.isnan(rows[name]).all()
 
@@ -125,12 +124,12 @@ def test_one_spare_row():
 
 @pytest.mark.parametrize("X", [None, np.empty((6, 0)), pd.DataFrame(index=range(6))])
 def test_no_predictor(base, X):
-    assert last(fi.fit(X, base[1]), "leverage", "cooks_d") == approx([1 / 6, 0.75])
+    assert last(fi.fit(X, base[1]), "leverage", "cooks_d") == pytest.approx([1 / 6, 0.75])
 
 
 def test_no_intercept(base):
     fit = fi.fit(*base, intercept=False)
-    assert last(fit, "leverage", "cooks_d") == approx([0.3956, 2.011], rel=3e-4)
+    assert last(fit, "leverage", "cooks_d") == pytest.approx([0.3956, 2.011], rel=3e-4)
     assert "mahalanobis" not in fi.influence(fit)
     with pytest.raises(fi.InputError, match="needs a constant"):
         fi.influence(fit, "wssd")
@@ -138,7 +137,7 @@ def test_no_intercept(base):
 
 def test_long_data_is_immediate(base):
     x, y = (np.resize(column, 100_000) for column in base)
-    assert fi.influence(fi.fit(x, y), "leverage")["leverage"].sum() == approx(2, rel=1e-12)
+    assert fi.influence(fi.fit(x, y), "leverage")["leverage"].sum() == pytest.approx(2, rel=1e-12)
 
 
 @pytest.mark.parametrize("x_unit", [1e-120, 1, 1e120])
@@ -193,8 +192,8 @@ def test_logarithmic_measures_at_ten_million_rows():
         for i in range(40):
             b = (int(y[i]) - mean) ** 2 / (rss * (n - 1) / n)
             exact = n * mpmath.log((1 - b) * n / (n - 1)) + b * (n - 1) / (1 - b) - 1
-            assert rows["ld_sigma"][i] == approx(float(exact), rel=1e-9, abs=0)
-            assert rows["ld_beta"][i] == approx(
+            assert rows["ld_sigma"][i] == pytest.approx(float(exact), rel=1e-9, abs=0)
+            assert rows["ld_beta"][i] == pytest.approx(
                 float(n * mpmath.log1p(b / (n - 1))), rel=1e-9, abs=0
             )
-            assert rows["covratio"][i] == approx(float((1 - b) * n / (n - 2)), rel=1e-14)
+            assert rows["covratio"][i] == pytest.approx(float((1 - b) * n / (n - 2)), rel=1e-14)

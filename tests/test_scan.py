@@ -219,7 +219,8 @@ def test_interrupt_stops_the_threads(large):
         ({"size": 0}, "size"), ({"size": 2.5}, "size"), ({"size": 19_996}, "1 to 19,995"),
         ({"by": "cook"}, "cooks_d"), ({"top": 0}, "top"), ({"exclude": [20_000]}, "exclude"),
         ({"by": "cooks_d", "max_p": 0.1}, "no p-value"), ({"by": "coef"}, "needs the name"),
-        ({"coef": "x1"}, 'by="coef"'), ({"time_limit": -1}, "time_limit"), ({"client": 3}, "Client"),
+        ({"coef": "x1"}, 'by="coef"'), ({"time_limit": -1}, "time_limit"),
+        ({"client": 3}, "Client"),
     ],
 )  # fmt: skip
 def test_refusals(large, options, message):

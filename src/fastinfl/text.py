@@ -19,7 +19,7 @@ def cell(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return ", ".join(cell(item) for item in value[:8]) + (", ..." if len(value) > 8 else "")
     if isinstance(value, float | np.floating):
-        return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+        return f"{value:.0f}" if 1e4 <= abs(float(value)) < 1e9 else f"{value:.4g}"
     return printable(value, 100)
 
 

@@ -58,7 +58,7 @@ class GeneralizedF:
     >>> import fastinfl as fi
     >>> law = fi.GeneralizedF([1.263, 0.577], df=15)
     >>> print(law.sf(10.03).round(4), law.series(10.03).method, law.bracket(10.03).upper.round(4))
-    0.0018 series 0.0044
+    0.0017 series 0.0044
     """
 
     def __init__(

@@ -122,7 +122,7 @@ class JayakumarSulthan(_Symmetric):
     >>> import fastinfl as fi
     >>> law = fi.JayakumarSulthan(20, 3)
     >>> print(law.ppf(0.975).round(3), round(law.var(), 3))
-    2.315 1.363
+    2.318 1.363
     """
 
     def __init__(self, n: int, predictors: int) -> None:

@@ -11,7 +11,7 @@ from .jit import Matrix, OutMatrix, OutVector, Vector, inline, kernel
 from .simd import Vec, load, magnitude, splat, sqrt, store, where
 from .tiles import scratch
 
-# What is maximized: r·f/ν, d′X′Xd/RSS, r·d_full/ν, r·d_kept/ν, −AP, and the change in a coefficient.
+# What is maximized: r·f/ν, d′X′Xd/RSS, r·d_full/ν, r·d_kept/ν, −AP, and a coefficient's change.
 F, COOK, FULL, KEPT, ANDREWS, COEF = range(6)
 # The lines of ``Arena.lines``: 1 − h, e, the row's inner product with the move so far (or its
 # effect on the coefficient), its squared length in the metric, and its original e².
@@ -119,7 +119,7 @@ def table_row(position: int) -> int:
 
 @inline
 def best_possible(arena: Arena, s: State, position: int, more: int, floor: float) -> Vec:
-    """A bound on the score after ``more`` rows from ``position`` on; inf if they may be singular."""
+    """A bound on the score after ``more`` rows from ``position`` on; inf if maybe singular."""
     row, column = table_row(position), 4 * (more - 1)
     errors, leverage = arena.tables[row, column], arena.tables[row, column + 1]
     slack = arena.slack * s.amp

@@ -123,7 +123,7 @@ def _delete(
 @inline
 def _descend(arena: Arena, stack: Stack, depth: int, row: int) -> None:
     """Delete a row, and work out the state below with exact lengths."""
-    p, wide = arena.q.shape
+    p = arena.q.shape[0]
     long, d = stack.v.size // arena.size, depth + 1
     grow, press, length, cross = _delete(arena, stack, depth, row, stack.v, stack.z, d * long)
     stack.fields[4 * d], stack.fields[4 * d + 1] = grow, press
@@ -292,7 +292,8 @@ def walk(
                 batch.fields[field * BATCH + waiting] = children[field * LANES + lane]
             (
                 batch.fields[GROW * BATCH + waiting], batch.fields[PRESS * BATCH + waiting],
-                batch.fields[OWN_LENGTH * BATCH + waiting], batch.fields[OWN_CROSS * BATCH + waiting],
+                batch.fields[OWN_LENGTH * BATCH + waiting],
+                batch.fields[OWN_CROSS * BATCH + waiting],
             ) = _delete(arena, stack, depth, row, batch.v, batch.z, waiting * long)  # fmt: skip
             waiting += 1
             work += _NODE_WORK // 4

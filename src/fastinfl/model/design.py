@@ -23,7 +23,7 @@ class Design:
 
     @property
     def aliased(self) -> np.ndarray:
-        return ~self.to_coef.any(axis=1)
+        return np.count_nonzero(self.to_coef, axis=1) == 0
 
 
 def _constant_mix(

@@ -1,4 +1,4 @@
-"""What the plots share: axes, scales, and a scatter that turns into a density when it is crowded."""
+"""What the plots share: axes, scales, and a scatter that turns into a density when crowded."""
 
 from typing import Any
 
@@ -42,7 +42,8 @@ def key(ax: Axes) -> None:
 def across(ax: Axes) -> np.ndarray:
     """Positions that are evenly spread over the x axis, whatever its scale."""
     scale = ax.xaxis.get_transform()
-    return scale.inverted().transform(np.linspace(*scale.transform(np.array(ax.get_xlim())), 400))
+    low, high = scale.transform(np.array(ax.get_xlim()))
+    return scale.inverted().transform(np.linspace(low, high, 400))
 
 
 def _stretch(ax: Axes, which: str, centre: float, linear: float, reach: float) -> None:

@@ -165,7 +165,8 @@ def _status_codes(known: np.ndarray) -> np.ndarray:
 def _corner(ax: Axes, words: str, right: bool, top: bool) -> None:
     ax.text(
         0.99 if right else 0.01, 0.99 if top else 0.01, words, transform=ax.transAxes, color=GREY,
-        ha="right" if right else "left", va="top" if top else "bottom", fontsize="small", style="italic",
+        ha="right" if right else "left", va="top" if top else "bottom",
+        fontsize="small", style="italic",
     )  # fmt: skip
 
 
@@ -215,7 +216,8 @@ def evidence(
         1.0,
     )
     ax.axhline(limits.v, **GUIDE)
-    heights = np.sort(np.r_[np.linspace(*ax.get_ylim(), 40), 1 - np.logspace(-9, 0, 10)])
+    low, high = ax.get_ylim()
+    heights = np.sort(np.r_[np.linspace(low, high, 40), 1 - np.logspace(-9, 0, 10)])
     ax.plot(limits.r * heights if method == "exact" else np.full(50, limits.u), heights, **GUIDE)
     _corner(ax, "1: both", right=True, top=False)
     _corner(ax, "2: y-outlier", right=True, top=True)

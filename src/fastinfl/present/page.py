@@ -19,7 +19,7 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
 h1 { font-size: 1.5rem } h2 { font-size: 1.05rem; margin: 1.6rem 0 .4rem }
-ul { background: #f3f6fa; border-left: 4px solid #2b6cb0; padding: .7rem 1rem .7rem 2rem; margin: 0 }
+ul { background: #f3f6fa; border-left: 4px solid #2b6cb0; padding: .7rem 2rem; margin: 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #dde2ea }
 .figures { display: grid; gap: 1.5rem; grid-template-columns: repeat(auto-fit, minmax(19rem, 1fr)) }
@@ -72,7 +72,7 @@ def _pictures(survey: Survey) -> Iterator[tuple[Callable[..., Any], str]]:
         if len(survey.scans.get((size, by), ())):
             yield (
                 partial(plot.scan, survey.scans[size, by]),
-                f"Each column is one of the worst {SIZE_WORDS[size]}s. A row that recurs drives them.",
+                f"A column is one of the worst {SIZE_WORDS[size]}s. Rows that recur drive them.",
             )
             return
 

@@ -90,8 +90,9 @@ class Report:
         Examples
         --------
         >>> import fastinfl as fi, tempfile
+        >>> report = fi.report(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     fi.report(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9])).to_html(folder + "/r.html")
+        ...     report.to_html(folder + "/report.html")
         """
         inputs = self._survey.fit._source.paths
         check_output(path, inputs)

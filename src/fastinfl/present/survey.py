@@ -68,8 +68,8 @@ def _screen(fit: Fit, alpha: float, top: int, run: Executor) -> dict[str, Screen
 def _scan(survey: Survey, exclude: np.ndarray, run: Executor) -> None:
     fit, positions = survey.fit, None
     if fit.n * fit.rank > _MOST_CELLS:
-        by = ["studentized_external", "leverage", "cooks_d"]
-        best = screen_many(fit, by, _CANDIDATES, by, "standard", survey.alpha, run)
+        keys = ["studentized_external", "leverage", "cooks_d"]
+        best = screen_many(fit, keys, _CANDIDATES, keys, "standard", survey.alpha, run)
         positions = np.unique(np.concatenate([table["row"] for table in best.values()]))
         survey.candidates = len(positions)
     space = Space.of(fit, run, positions)

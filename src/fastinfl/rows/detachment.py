@@ -15,7 +15,7 @@ from ..model.selection import Selection, Status
 
 
 class Gaps(NamedTuple):
-    """On one axis, how far apart the two sets' ranges (0 if they overlap), means and medians are."""
+    """On one axis, the gaps between the two sets' ranges (0 if they overlap), means and medians."""
 
     range: float
     mean: float

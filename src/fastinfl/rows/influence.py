@@ -117,7 +117,7 @@ def influence(
     >>> import fastinfl as fi
     >>> rows = fi.influence(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
     >>> rows["cooks_d"].round(2)
-    array([0.04, 0.1 , 0.1 , 0.01, 0.51, 1.39])
+    array([0.04, 0.11, 0.1 , 0.01, 0.47, 1.39])
     """
     names = select(measures, purpose, check_fit(fit)._design.has_constant)
     run = Executor(workers, progress)

@@ -48,12 +48,12 @@ def _ranked_by(name: str) -> str:
 
 def _screen_block(measurer: Measurer, top: int, block: Block) -> tuple[list[_Best], Audit]:
     out, codes, audit = measurer.measure(block)
-    lone = np.flatnonzero(codes == Status.LEVERAGE_ONE) if len(measurer.corrections.rows) else []
     best = []
     for name, values in measurer.columns(out, len(block)).items():
         keys = CATALOGUE[name].extremeness(values)
-        if always_flagged(name) and CATALOGUE[name].purpose not in ("outlier", "variance"):
-            keys[lone] = math.inf
+        lone_leads = always_flagged(name) and CATALOGUE[name].purpose not in ("outlier", "variance")
+        if lone_leads and len(measurer.corrections.rows):
+            keys[codes == Status.LEVERAGE_ONE] = math.inf
         at = _leading(keys, top)
         best.append(_Best(keys[at], at + block.start, block.pick(at)))
     return best, audit

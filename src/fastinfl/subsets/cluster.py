@@ -26,8 +26,8 @@ class _Parcel:
     """Keeps Dask from taking a tuple apart, and gives the kernel the writable arrays it takes."""
 
     def __init__(self, *contents: Any) -> None:
-        self.contents = [
-            np.require(item, requirements="CAW") if isinstance(item, np.ndarray) else item
+        self.contents: list[Any] = [
+            np.require(item, requirements=["C", "A", "W"]) if isinstance(item, np.ndarray) else item
             for item in contents
         ]
 

@@ -63,7 +63,7 @@ def put_back(rest: Solution, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, lis
 
         # Sorted rows and pivoted columns keep a wild row from blurring the others.
         order = np.r_[qr(rows[:, :-1], mode="r", pivoting=True)[1], rest.rank]
-        rows = np.linalg.qr(rows[:, order], mode="r")[:, np.argsort(order)]
+        rows = np.asarray(np.linalg.qr(rows[:, order], mode="r"))[:, np.argsort(order)]
     q, errors = rows[:, :-1], rows[:, -1]
     basis, upper = np.linalg.qr(np.vstack([q.T, np.eye(len(q))]))
     scaled = np.linalg.solve(upper.T[::-1, ::-1], errors[::-1])[::-1]  # triangular: no pivoting
@@ -119,7 +119,7 @@ def delete_ragged(space: Space, rows: np.ndarray, starts: np.ndarray, run: Execu
         if rest is None:
             codes[i] = Status.SINGULAR
         else:
-            _refit(fit, found, i, rest, z)
+            _refit(fit, found, int(i), rest, z)
 
     noise = leverages < 32 * EPS * leverages[:, :1]
     leverages[noise] = odds[noise] = 0.0

@@ -78,7 +78,7 @@ def slack_of(space: Space) -> float:
 def build_frame(
     root: Space, aim: Aim, fixed: np.ndarray, pool: np.ndarray, size: int, spare: int, run: Executor
 ) -> Frame | None:
-    """Prepare to choose ``size`` rows from the ascending ``pool``; None if ``fixed`` is singular."""
+    """Prepare to choose ``size`` rows from an ascending pool; None if ``fixed`` is singular."""
     fit, space, p = root.fit, root, root.fit.rank
     metric, origin, rotation = np.ones(p), np.zeros(p), None
     left, removed, det = 1.0, 0.0, 1.0
@@ -143,6 +143,7 @@ def build_frame(
     suffix_tables(terms, size, tables)
     arena = Arena(
         coordinates, lines, tables, metric, origin, n, size, spare, aim.kind,
-        float(left), float(removed), float(det), float(np.sum(root.e[root.index(fixed)] ** 2)), float(slack_of(space)),
+        float(left), float(removed), float(det), float(np.sum(root.e[root.index(fixed)] ** 2)),
+        float(slack_of(space)),
     )  # fmt: skip
     return Frame(arena, fixed, pool[order], pool[best[: size + 256]], not space.fit.sigma)

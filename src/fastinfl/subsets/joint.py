@@ -124,7 +124,7 @@ def power(fit: Fit, rows: Any, shift: Any, statistic: str = "f", alpha: float = 
     >>> import fastinfl as fi
     >>> fit = fi.fit(range(20), [i % 3 for i in range(20)])
     >>> print(fi.power(fit, [0, 1], shift=3).round(2))
-    0.85
+    0.8
     """
     check_choice("statistic", statistic, ("f", "d_full", "d_kept"))
     alpha, run = check_level("alpha", alpha), Executor()

@@ -1,4 +1,4 @@
-"""Duplicated rows. Subsets that differ only in which copies they hold tie, so one stands for all."""
+"""Duplicated rows. Subsets that differ only in their copies tie, so one stands for all."""
 
 import heapq
 from dataclasses import dataclass
@@ -56,7 +56,8 @@ class Twins:
         """The best ``top`` of these subsets and those they stand for, ties in order of rows."""
         heap = list(zip((-keys).tolist(), map(tuple, subsets.tolist()), strict=True))
         heapq.heapify(heap)
-        seen, ranked = set(), []
+        seen = set()
+        ranked: list[tuple[int, ...]] = []
         while heap and len(ranked) < top:
             key, rows = heapq.heappop(heap)
             ranked.append(rows)
