@@ -4,8 +4,9 @@ from . import plot
 from .distributions.generalized_f import GeneralizedF
 from .distributions.residuals import JayakumarSulthan, StudentizedResidual
 from .errors import InfluenceWarning, InputError
-from .model.constructors import fit, fit_formula, from_statsmodels, refit
+from .model.constructors import fit, fit_file, fit_formula, from_statsmodels, refit
 from .model.fit import Fit
+from .overturning.overturn import overturn
 from .present.report import report
 from .rows.catalogue import cutoffs
 from .rows.depth import depth, mahalanobis_depth
@@ -13,6 +14,8 @@ from .rows.detachment import detachment
 from .rows.evidence import evidence, evidence_cutoffs
 from .rows.influence import influence
 from .rows.screen import screen
+from .rows.writing import write_influence
+from .subsets.groups import groups
 from .subsets.joint import joint, power
 from .subsets.scan import scan
 from .table import Table
@@ -32,15 +35,19 @@ __all__ = [
     "evidence",
     "evidence_cutoffs",
     "fit",
+    "fit_file",
     "fit_formula",
     "from_statsmodels",
+    "groups",
     "influence",
     "joint",
     "mahalanobis_depth",
+    "overturn",
     "plot",
     "power",
     "refit",
     "report",
     "scan",
     "screen",
+    "write_influence",
 ]

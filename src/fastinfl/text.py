@@ -1,5 +1,6 @@
 """Values as text that is safe to show: numbers, labels and aligned columns."""
 
+import textwrap
 import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
@@ -12,6 +13,22 @@ def printable(value: Any, most: int = 40) -> str:
     """A label with its control characters escaped, cut to a readable length."""
     text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
     return text if len(text) <= most else text[: most - 3] + "..."
+
+
+def fold(name: str) -> str:
+    """A name without what people do not see as a difference."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def wrap(sentences: str, lead: str = "") -> list[str]:
+    """Lines that fit a terminal, hanging from any ``lead``."""
+    return textwrap.wrap(
+        sentences,
+        100,
+        initial_indent=lead,
+        subsequent_indent=" " * len(lead),
+        break_on_hyphens=False,
+    )
 
 
 def cell(value: Any) -> str:

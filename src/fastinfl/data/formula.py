@@ -1,6 +1,7 @@
 """Rows from a formula and a table, through formulaic."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,9 +52,18 @@ def _refuse_identifiers(frame: Any, variables: list[str]) -> None:
 
 
 def formula_source(
-    formula: str, data: Any, weights: Any, drop_missing: bool, context: Mapping[str, Any]
+    formula: str,
+    data: Any,
+    weights: Any,
+    drop_missing: bool,
+    context: Mapping[str, Any],
+    locate: Callable[[int], str] | None = None,
+    columns: Sequence[str] = (),
 ) -> MemorySource:
-    """Build the model matrix, with a row of NaN wherever formulaic found a value missing."""
+    """Build the model matrix, with a row of NaN wherever formulaic found a value missing.
+
+    For data from a file, messages use ``locate`` and the names of all its ``columns``.
+    """
     formulaic = require("formulaic", "formula")
     frame = _as_pandas(data)
     index = pandas_index(data)
@@ -81,27 +91,35 @@ def formula_source(
     except (formulaic.errors.FormulaicError, SyntaxError, TypeError, ValueError) as error:
         cause = str(error).splitlines()[0]
         raise InputError(
-            f"The formula {formula!r} fails: {cause} The columns are {listing(frame.columns)}."
+            f"The formula {formula!r} fails: {cause} The columns are {listing(columns or frame)}."
         ) from error
     if y.shape[1] != 1:
         raise InputError(f"The response of {formula!r} must be one column of numbers.")
     check_width(x.shape[1] - 1)
-    columns = [x.toarray(), y.toarray()[:, 0]]
+    arrays = [x.toarray(), y.toarray()[:, 0]]
     if dropped:
         if not drop_missing:
-            raise _missing(frame, parsed.required_variables, min(dropped))
+            raise _missing(frame, parsed.required_variables, min(dropped), locate)
         before = np.sort(list(dropped)) - np.arange(len(dropped))
-        columns = [np.insert(c.astype(float), before, np.nan, axis=0) for c in columns]
-    source = MemorySource(columns[0], columns[1], weights, index)
+        arrays = [np.insert(a.astype(float), before, np.nan, axis=0) for a in arrays]
+    source = MemorySource(arrays[0], arrays[1], weights, index)
+    source.lookup, source.locator = partial(_column, frame), locate
     source.names = tuple(distinct_names(x.model_spec.column_names, "The model"))
     source.response = str(y.model_spec.column_names[0])
     return source
 
 
-def _missing(frame: Any, variables: set[str], row: int) -> InputError:
+def _column(frame: Any, name: str) -> Any:
+    return frame[check_choice("column", name, map(str, frame.columns))].to_numpy()
+
+
+def _missing(
+    frame: Any, variables: set[str], row: int, locate: Callable[[int], str] | None
+) -> InputError:
     empty = [name for name in frame.columns if name in variables and frame[name].isna().iloc[row]]
     what = f"Column {empty[0]!r}" if empty else "A term of the formula"
+    where = locate(row) if locate else f"row {row}"
     return InputError(
-        f"{what} has a missing value (NaN) in row {row}. "
+        f"{what} has a missing value (NaN) in {where}. "
         'Fill it in, or pass missing="drop" to leave such rows out.'
     )

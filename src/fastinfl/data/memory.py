@@ -1,6 +1,7 @@
 """Rows held in memory or in a memory map."""
 
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -44,6 +45,8 @@ class MemorySource(Source):
         self.names = tuple(design.names or (f"x{j + 1}" for j in range(len(columns))))
         self.response = response.names[0] if response.names else "y"
         self.n_rows = response.n_rows
+        mapped = [data.filename for data in (X, y, weights) if isinstance(data, np.memmap)]
+        self.paths = tuple(Path(name) for name in mapped if name)
 
     def _block(self, start: int, rows: slice | np.ndarray) -> Block:
         x = [column[rows] for column in self._x] if isinstance(self._x, list) else self._x[rows]
@@ -98,5 +101,7 @@ class MemorySource(Source):
         return picked if rows.ndim == 1 else np.asarray(picked).reshape(rows.shape)
 
     def locate(self, row: int) -> str:
-        label = row if self._labels is None else np.asarray(self._labels[[row]]).tolist()[0]
+        if self.locator or self._labels is None:
+            return super().locate(row)
+        label = np.asarray(self._labels[[row]]).tolist()[0]
         return f"row {row}" + ("" if str(label) == str(row) else f" (label {label!r})")

@@ -78,7 +78,8 @@ def tree_reduce(items: Iterable[T], merge: Callable[[T, T], T]) -> T:
     return stack[0]
 
 
-def _pick(rows: np.ndarray, block: Block) -> Block:
+def pick(rows: np.ndarray, block: Block) -> Block:
+    """The rows of a block that are among some ascending positions."""
     return block.pick(rows[block.within(rows)] - block.start)
 
 
@@ -98,6 +99,8 @@ class Source(ABC):
     remote = False  # whether functions of blocks run in other processes
     paths: tuple[Path, ...] = ()  # the files read, which no output may replace
     label_name: str | None = None  # completes "Rows are ..."
+    lookup: Callable[[str], Any] | None = None  # fetches any column of the table behind the rows
+    locator: Callable[[int], str] | None = None  # names the line of a file that a row stands on
     first_row = 0  # what to call the first row where there are no labels
 
     @abstractmethod
@@ -116,7 +119,7 @@ class Source(ABC):
 
     def take(self, rows: np.ndarray, run: Executor) -> Block:
         """Fetch the rows at ascending positions."""
-        return join(list(self.map(partial(_pick, rows), run, "Fetching rows")))
+        return join(list(self.map(partial(pick, rows), run, "Fetching rows")))
 
     def labels(self, rows: np.ndarray | None = None) -> Any:
         """The labels of all rows, or of an array of positions; None if there are none."""
@@ -132,12 +135,6 @@ class Source(ABC):
             return None
         return (np.arange(self.n_rows) if rows is None else rows) + self.first_row
 
-    def column(self, name: str) -> Any:
-        """Any column of the table that the rows came from."""
-        raise InputError(
-            f"This fit has no table in which to look up {name!r}. Pass one label for each row."
-        )
-
     def locate(self, row: int) -> str:
         """Name a row in a message."""
-        return f"row {row}"
+        return self.locator(row) if self.locator else f"row {row}"

@@ -1,20 +1,28 @@
 """The ways to make a fit."""
 
+import os
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..data.formula import formula_source
 from ..data.memory import MemorySource
-from ..errors import InputError, check_choice, warn
+from ..data.partitioned import DaskSource, is_dask
+from ..errors import InputError, check_choice, require, warn
 from ..executor import Executor
 from .fit import Fit, check_fit, check_rows
-from .selection import Selection
+from .selection import Selection, Status
 
 
 def _selection(missing: str) -> Selection:
     return Selection(check_choice("missing", missing, ("raise", "drop")) == "drop")
+
+
+def _callers_names() -> dict[str, Any]:
+    caller = sys._getframe(2)
+    return {**caller.f_globals, **caller.f_locals}
 
 
 def fit(
@@ -64,7 +72,8 @@ def fit(
     array([-0.6  ,  1.314])
     """
     selection, run = _selection(missing), Executor(workers, progress)
-    return Fit(MemorySource(X, y, weights), selection, bool(intercept), run)
+    kind = DaskSource if any(map(is_dask, (X, y, weights))) else MemorySource
+    return Fit(kind(X, y, weights), selection, bool(intercept), run)
 
 
 def fit_formula(
@@ -102,10 +111,95 @@ def fit_formula(
     ['Intercept', 'x', 'g[T.b]']
     """
     selection, run = _selection(missing), Executor(workers, progress)
-    caller = sys._getframe(1)
-    context = {**caller.f_globals, **caller.f_locals}
-    source = formula_source(formula, data, weights, selection.drop_missing, context)
+    source = formula_source(formula, data, weights, selection.drop_missing, _callers_names())
     return Fit(source, selection, False, run)
+
+
+def fit_file(
+    path: str | os.PathLike[str],
+    response: str | None = None,
+    predictors: str | Sequence[str] | None = None,
+    weights: str | None = None,
+    id: str | None = None,
+    *,
+    formula: str | None = None,
+    omit: str | Sequence[str] | None = None,
+    categorical: str | Sequence[str] | None = None,
+    intercept: bool = True,
+    missing: str = "drop",
+    na_values: str | Sequence[str] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a model to a file, which may be larger than memory. Needs the ``files`` extra.
+
+    The file is read again for each pass, so it must not change while the fit is in use.
+    Positions count its data rows from 0, without the header and empty rows.
+
+    Parameters
+    ----------
+    path : str or path
+        CSV, TSV, Parquet or xlsx; a folder of Parquet files; or a pattern such as ``"d/*.csv"``.
+    response : str
+        A column. Names match whatever their letter case and spaces.
+    predictors : str or sequence of str, optional
+        By default every column that has no other role. Text becomes dummies.
+    weights, id : str, optional
+        The columns of weights and of row labels.
+    formula : str, optional
+        In place of ``response`` and ``predictors``. Its columns are loaded into memory.
+    omit : str or sequence of str, optional
+        Columns that are not to be predictors.
+    categorical : str or sequence of str, optional
+        Columns of categories that look like numbers.
+    intercept : bool
+        As in `fit`. A formula says so itself.
+    missing : {"drop", "raise"}
+        Dropped rows are counted in a warning, and keep their place in results.
+    na_values : str or sequence of str, optional
+        Further spellings of a missing value, such as ``"-999"``.
+    decimal : {".", ","}, optional
+    encoding, sheet : str, optional
+        Needed only where the file does not settle them.
+    workers, progress
+        As in `fit`.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import fastinfl as fi, pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "data.csv")
+    ...     _ = path.write_text("x;g;y\\n1;a;1,5\\n2;b;3\\n3;a;2\\n4;b;5\\n5;a;4\\n")
+    ...     fi.fit_file(path, response="y").names
+    ['Intercept', 'x', 'g[T.b]']
+    """
+    selection, run = _selection(missing), Executor(workers, progress)
+    if (response is None) == (formula is None) or (formula and predictors is not None):
+        raise InputError("Pass either a response, with any predictors, or a formula.")
+    if formula and not intercept:
+        raise InputError("To fit a formula without an intercept, end it in '- 1'.")
+    for module in ("polars", "pyarrow"):
+        require(module, "files")
+    from ..data.files.model import FileOptions, file_formula_source, file_source
+
+    options = FileOptions(weights, id, omit, categorical, na_values, decimal, encoding, sheet)
+    if formula is None:
+        source = file_source(path, response, predictors, options)
+    else:
+        source = file_formula_source(
+            path, formula, options, selection.drop_missing, _callers_names()
+        )
+    found = Fit(source, selection, bool(intercept) and formula is None, run)
+    if dropped := found._unused.get(Status.MISSING):
+        warn(f"Dropped {dropped:,} of {found._n_rows:,} rows for missing cells.")
+    return found
 
 
 def from_statsmodels(

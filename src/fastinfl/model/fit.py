@@ -199,7 +199,8 @@ def check_rows(fit: Fit, rows: Any, name: str) -> np.ndarray:
             "np.flatnonzero turns a mask into" if positions.dtype == bool else "Pass no labels but"
         )
         raise InputError(f"{name} must hold whole numbers. {hint} row positions, counted from 0.")
-    outside = positions[(positions < 0) | (positions >= fit._n_rows)] if positions.size else []
+    positions = positions if positions.size else positions.astype(np.int64)
+    outside = positions[(positions < 0) | (positions >= fit._n_rows)]
     if len(outside):
         raise InputError(
             f"{name} holds row {outside[0]}, but positions run from 0 to {fit._n_rows - 1}."

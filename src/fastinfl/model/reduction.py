@@ -83,7 +83,11 @@ def _merge(a: Reduction, b: Reduction) -> Reduction:
 
 
 def _explain(source: Source, cell: BadCell) -> InputError:
-    what = [*(f"Column {name!r} of X" for name in source.names), "y", "weights"][cell.column]
+    what = [
+        *(f"Column {name!r}" + ("" if source.locator else " of X") for name in source.names),
+        "y",
+        "weights",
+    ][cell.column]
     if what == "y" and source.response != "y":
         what = f"The response {source.response!r}"
     where = source.locate(cell.row)

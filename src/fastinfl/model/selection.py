@@ -33,6 +33,8 @@ _STATUS_NAMES = np.array([status.name.lower() for status in Status], dtype=objec
 
 def status_names(codes: np.ndarray) -> np.ndarray:
     """Spell out status codes."""
+    if hasattr(codes, "map_blocks"):  # a lazy Dask array
+        return codes.map_blocks(status_names, meta=_STATUS_NAMES[:0])
     if codes.any():
         return _STATUS_NAMES[codes]
     return np.broadcast_to(_STATUS_NAMES[:1], codes.shape)  # no memory for a row that is fine

@@ -1,19 +1,15 @@
-"""A report as HTML. Every piece of text is escaped here."""
+"""Results as HTML. Every piece of text is escaped here."""
 
 import base64
 import io
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import Any
 
-import numpy as np
-
-from .. import plot, text
 from ..errors import require
-from .findings import SIZE_WORDS
 from .sections import Section
-from .survey import Survey
+
+Picture = tuple[Callable[..., Any], str]
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff;
@@ -52,31 +48,6 @@ def body(findings: Sequence[str], about: Sequence[str], sections: Sequence[Secti
     return f"<div><h2>Findings</h2><ul>{items}</ul><h2>The fit</h2><p>{fit}</p>{tables}</div>"
 
 
-def _pictures(survey: Survey) -> Iterator[tuple[Callable[..., Any], str]]:
-    fit, without = survey.fit, survey.without
-    if not fit.sigma:
-        return
-    yield (
-        partial(plot.residual_leverage, fit),
-        "A row moves the fit when it is both far from it and far out in the predictors.",
-    )
-    yield partial(plot.index, fit, "cooks_d"), "How far each row alone moves the coefficients."
-    slopes = np.flatnonzero(~np.isnan(fit.coef) & (np.array(fit.names) != "Intercept"))
-    if without and len(slopes):
-        j = slopes[np.nan_to_num(np.abs(without.coef - fit.coef) / fit.stderr)[slopes].argmax()]
-        yield (
-            partial(plot.added_variable, fit, fit.names[j]),
-            "The coefficient that moves most is the slope of this line. Rows at its ends pull it.",
-        )
-    for size, by in [*survey.flagged, (2, "cooks_d")]:
-        if len(survey.scans.get((size, by), ())):
-            yield (
-                partial(plot.scan, survey.scans[size, by]),
-                f"A column is one of the worst {SIZE_WORDS[size]}s. Rows that recur drive them.",
-            )
-            return
-
-
 def _figure(draw: Callable[..., Any], caption: str) -> str:
     figure = require("matplotlib.figure", "plot").Figure((5.6, 4.2), layout="constrained")
     title = draw(ax=figure.subplots()).get_title("left")
@@ -89,14 +60,13 @@ def _figure(draw: Callable[..., Any], caption: str) -> str:
     )
 
 
-def document(survey: Survey, report: str) -> str:
-    """A whole page around the report's body, with its plots inside it."""
-    title = escape(f"Which rows drive the fit of {text.printable(survey.fit._source.response)}?")
-    figures = "".join(_figure(*picture) for picture in _pictures(survey))
+def document(title: str, content: str, pictures: Iterable[Picture]) -> str:
+    """A whole page around a body, with its plots inside it."""
+    title, figures = escape(title), "".join(_figure(*picture) for picture in pictures)
     plots = f'<h2>Plots</h2><div class="figures">{figures}</div>' if figures else ""
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{title}</title><style>{_STYLE}</style></head>\n"
-        f"<body><h1>{title}</h1>\n{report}\n{plots}</body></html>\n"
+        f"<body><h1>{title}</h1>\n{content}\n{plots}</body></html>\n"
     )

@@ -2,7 +2,6 @@
 
 import math
 import os
-import textwrap
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,9 @@ from ..model.fit import Fit, check_fit, check_rows
 from ..saving import check_output, replacing
 from . import page, sections
 from .findings import Namer, findings
+from .pictures import pictures
 from .survey import Survey, take_survey
 
-_WIDTH = 100
 _ADVICE = (
     "Look into these rows before you change anything: a row can be unusual and still be right."
 )
@@ -60,24 +59,18 @@ class Report:
     def __repr__(self) -> str:
         lines = ["Findings"]
         for sentence in self.findings + self._advice:
-            lines += textwrap.wrap(
-                sentence,
-                _WIDTH,
-                initial_indent="- ",
-                subsequent_indent="  ",
-                break_on_hyphens=False,
-            )
-        lines += ["", *textwrap.wrap(" ".join([self._about[0] + ".", *self._about[1:]]), _WIDTH)]
+            lines += text.wrap(sentence, "- ")
+        lines += ["", *text.wrap(" ".join([self._about[0] + ".", *self._about[1:]]))]
         for section in self._sections:
-            lines += [
-                "",
-                section.title,
-                *("  " + row for row in text.grid(section.cells, section.left)),
-            ]
+            lines += ["", *section.lines()]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         return page.body(self.findings + self._advice, self._about, self._sections)
+
+    def _document(self) -> str:
+        title = f"Which rows drive the fit of {text.printable(self._survey.fit._source.response)}?"
+        return page.document(title, self._repr_html_(), pictures(self._survey))
 
     def to_html(self, path: str | os.PathLike[str]) -> None:
         """Save the report, with plots, as one self-contained page. Needs the ``plot`` extra.
@@ -96,7 +89,7 @@ class Report:
         """
         inputs = self._survey.fit._source.paths
         check_output(path, inputs)
-        whole = page.document(self._survey, self._repr_html_())
+        whole = self._document()
         with replacing(path, inputs) as stream:
             stream.write(whole.encode())
 

@@ -20,6 +20,10 @@ class Section(NamedTuple):
     cells: list[list[str]]
     left: int
 
+    def lines(self) -> list[str]:
+        """For a terminal."""
+        return [self.title, *("  " + row for row in text.grid(self.cells, self.left))]
+
 
 def _short(value: float) -> str:
     return f"{value:.3g}"

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+from ..data.partitioned import DaskSource
 from ..executor import Executor
 from ..model.fit import Fit, check_fit
 from ..model.selection import Status, status_names
 from ..table import Table
 from .catalogue import CATALOGUE, cutoffs, select
-from .passes import measure_all, warn_if_exact
+from .passes import measure_all, measure_lazily, warn_if_exact
 
 SHOWN = ("residual", "studentized_external", "leverage", "cooks_d", "dffits", "covratio", "status")
 
@@ -122,5 +123,8 @@ def influence(
     names = select(measures, purpose, check_fit(fit)._design.has_constant)
     run = Executor(workers, progress)
     warn_if_exact(fit)
-    columns, codes = measure_all(fit, names, run)
+    if isinstance(fit._source, DaskSource):
+        columns, codes = measure_lazily(fit, fit._source, names, run)
+    else:
+        columns, codes = measure_all(fit, names, run)
     return RowTable(fit, columns, codes, fit._source.labels)

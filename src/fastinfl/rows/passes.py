@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from ..data.partitioned import DaskSource
 from ..data.source import Block, tree_reduce
 from ..errors import InputError, warn
 from ..executor import Executor
@@ -50,7 +51,8 @@ def _recompute(fit: Fit, rows: np.ndarray, run: Executor) -> Corrections:
     return Corrections(rows, values, codes)
 
 
-def _changed() -> InputError:
+def changed() -> InputError:
+    """The error for data that are not those of the fit."""
     return InputError("The data have changed since they were fitted. Fit the model again.")
 
 
@@ -61,7 +63,7 @@ def verify(fit: Fit, audit: Audit) -> None:
     drift = abs(math.sqrt(audit.squares) - solution.root_rss)
     same_y = drift <= slack * solution.root_rss + 16 * solution.root_noise
     if not (same_y and abs(audit.leverage - fit.rank) <= slack * fit.rank):
-        raise _changed()
+        raise changed()
 
 
 def corrected(fit: Fit, run: Executor, attempt: Callable[[Corrections], tuple[T, Audit]]) -> T:
@@ -70,7 +72,7 @@ def corrected(fit: Fit, run: Executor, attempt: Callable[[Corrections], tuple[T,
     try:
         result, audit = attempt(known or Corrections())
     except BadCell:
-        raise _changed() from None
+        raise changed() from None
     verify(fit, audit)
     if known is None:
         known = fit._cache["corrections"] = _recompute(fit, audit.fragile, run)
@@ -109,6 +111,20 @@ def measure_some(
     return measurer.measure_taken(fit._source.take(rows, run), rows)
 
 
+def _with_status(measurer: Measurer, block: Block) -> np.ndarray:
+    out, codes, _ = measurer.measure(block)
+    return np.vstack([out[:, : len(block)], codes])
+
+
+def measure_lazily(
+    fit: Fit, source: DaskSource, names: Sequence[str], run: Executor
+) -> tuple[dict[str, Any], Any]:
+    """The columns and the status codes as Dask arrays, which the workers fill on demand."""
+    measurer = Measurer(fit, names, corrections_of(fit, run))
+    whole = source.lazy(partial(_with_status, measurer), measurer.height + 1)
+    return measurer.columns(whole, fit._n_rows), whole[-1].astype(np.uint8)
+
+
 def measure_all(
     fit: Fit, names: Sequence[str], run: Executor
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -126,7 +142,7 @@ def measure_all(
         def in_place(block: Block) -> Audit:
             end = block.start + len(block)
             if end > n:
-                raise _changed()
+                raise changed()
             if block.start % PANEL == 0 and (end % PANEL == 0 or end == n):
                 return measurer.write(block, out, status, block.start)
             own, status[block.start : end], audit = measurer.measure(block)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..distributions.tails import bracket, log_f_tail, tails
+from ..distributions.tails import SHORT_SERIES, TABLE_SERIES, bracket, log_f_tail, tails
 from ..executor import Executor
 from ..model.fit import Fit
 from ..model.selection import status_names
@@ -12,6 +12,7 @@ from .deleting import Deletions
 
 SHOWN = ("f", "p_f", "p_bonferroni", "p_kept", "cooks_d", "status")
 _CHUNK = 2048
+_MANY = 10_000  # subsets, beyond which long series give way to the contour
 _P_PARTS = ("", "_error", "_terms", "_lower", "_mean", "_upper")
 
 
@@ -70,10 +71,11 @@ def _judge(
 
 
 def subset_columns(
-    fit: Fit, found: Deletions, log_tests: float, budget: int, run: Executor
+    fit: Fit, found: Deletions, log_tests: float, run: Executor
 ) -> dict[str, np.ndarray]:
     """Every statistic. Bonferroni's correction is for exp(``log_tests``) tests."""
     df, p, root_rss = _spare_df(fit, found), fit.rank, fit._solution.root_rss
+    budget = TABLE_SERIES if len(df) <= _MANY else SHORT_SERIES
     log_p_f = log_p(fit, found, "f", budget, run)
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
         log_left = np.where(found.removed < 0.5, np.log1p(-found.removed), np.log(found.left))

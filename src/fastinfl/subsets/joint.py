@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from ..distributions.generalized_f import GeneralizedF, as_floats
-from ..distributions.tails import SHORT_SERIES, TABLE_SERIES
 from ..errors import InputError, check_choice, check_level
 from ..executor import Executor
 from ..model.fit import Fit, check_fit, check_rows
@@ -15,8 +14,6 @@ from ..table import Table
 from .columns import SHOWN, log_subsets, subset_columns
 from .deleting import delete
 from .space import Space
-
-_MANY = 10_000  # subsets, beyond which long series give way to the contour
 
 
 def check_size(fit: Fit, size: int) -> int:
@@ -50,10 +47,9 @@ def _space_of(fit: Fit, subsets: np.ndarray, run: Executor) -> Space:
 
 def joint_columns(space: Space, subsets: np.ndarray, run: Executor) -> dict[str, np.ndarray]:
     """The columns of a table of subsets of one size."""
-    (count, size), fit = subsets.shape, space.fit
-    budget = TABLE_SERIES if count <= _MANY else SHORT_SERIES
+    size, fit = subsets.shape[1], space.fit
     found = delete(space, subsets, run)
-    columns = subset_columns(fit, found, log_subsets(fit.n, size), budget, run)
+    columns = subset_columns(fit, found, log_subsets(fit.n, size), run)
     zeros = size - found.leverages.shape[1]
     columns["canonical_leverages"] = np.pad(found.leverages, ((0, 0), (0, zeros)))
     return {"rows": subsets} | columns

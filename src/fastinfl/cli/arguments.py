@@ -1,0 +1,178 @@
+"""The commands' options and help."""
+
+import argparse
+import csv
+import re
+import textwrap
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..errors import InputError
+from ..rows.catalogue import CATALOGUE, RULES
+from ..subsets.ranking import STATISTICS
+
+_EXAMPLES = {
+    "report": [
+        "fastinfl report homes.csv --response price --id address",
+        'fastinfl report homes.xlsx --formula "log(price) ~ area + C(rooms)" --html report.html',
+    ],
+    "screen": [
+        "fastinfl screen homes.csv --response price --by studentized_external --top 10",
+        "fastinfl screen sales/ --response revenue --predictors price,region --out worst.csv",
+    ],
+    "scan": [
+        "fastinfl scan homes.csv --response price --size 2-4 --by cooks_d",
+        "fastinfl scan homes.csv --response price --size 3 --by coef --coef area --exclude 17",
+    ],
+    "groups": ["fastinfl groups panel.csv --response invest --group firm"],
+    "overturn": ["fastinfl overturn trial.csv --response y --coef dose --target significance"],
+}
+
+
+class UsageError(InputError):
+    """Options that do not make sense."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See '{self.prog} --help'.")
+
+
+class _Listed(argparse.Action):
+    """Takes values apart by spaces or commas. One that holds a comma goes in double quotes."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        items = [item.strip() for row in csv.reader(values, skipinitialspace=True) for item in row]
+        setattr(
+            namespace, self.dest, [*(getattr(namespace, self.dest) or []), *filter(None, items)]
+        )
+
+
+def _sizes(given: str) -> range:
+    found = re.fullmatch(r"([0-9]+)(?:-([0-9]+))?", given)
+    if not found or not 0 < int(found[1]) <= int(found[2] or found[1]):
+        raise argparse.ArgumentTypeError(
+            f"{given!r} is not a size such as 3 or a range such as 2-4"
+        )
+    return range(int(found[1]), int(found[2] or found[1]) + 1)
+
+
+def _list(group: Any, flag: str, metavar: str, meaning: str) -> None:
+    group.add_argument(flag, nargs="+", action=_Listed, metavar=metavar, help=meaning)
+
+
+def _shared(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", metavar="FILE", help="CSV, TSV, xlsx or Parquet; a folder or pattern; - for stdin"
+    )
+    model = parser.add_argument_group("the model")
+    either = model.add_mutually_exclusive_group(required=True)
+    either.add_argument("--response", "-y", metavar="COLUMN", help="the column to explain")
+    either.add_argument("--formula", help="such as 'log(y) ~ x + C(g)'; its terms are Python code")
+    _list(model, "--predictors", "COLUMN", "by default all other columns; text becomes dummies")
+    _list(model, "--omit", "COLUMN", "columns that are not predictors")
+    _list(model, "--categorical", "COLUMN", "columns of categories that look like numbers")
+    model.add_argument("--weights", metavar="COLUMN", help="weights for the rows")
+    model.add_argument("--no-intercept", action="store_true", help="fit through the origin")
+    model.add_argument("--id", metavar="COLUMN", help="row labels; otherwise rows count from 1")
+    _list(model, "--without", "ROW", "rows to leave out of the fit, by label or else by number")
+    reading = parser.add_argument_group("where the file leaves doubt")
+    _list(reading, "--na-values", "TEXT", "further spellings of missing, as in --na-values=-999")
+    reading.add_argument("--decimal", metavar="MARK", help="the decimal mark, '.' or ','")
+    reading.add_argument("--encoding", help="such as cp1251")
+    reading.add_argument("--sheet", help="the sheet of a workbook")
+    output = parser.add_argument_group("output")
+    output.add_argument(
+        "--format", choices=("table", "csv", "json"), help="default: as --out ends, or else table"
+    )
+    output.add_argument("--out", metavar="PATH", help="write there, and not to stdout")
+    output.add_argument("--html", metavar="PATH", help="also save a self-contained page")
+    output.add_argument("--workers", type=int, metavar="N", help="threads (default: all cores)")
+
+
+def _command(commands: Any, name: str, summary: str, top: int | None = None) -> Any:
+    """Add a command that reads a file, and return the group for its own options."""
+    examples = "\n".join("  " + line for line in _EXAMPLES[name])
+    if name == "screen":
+        examples += "\n\nmeasures:\n" + textwrap.indent(
+            textwrap.fill(", ".join(CATALOGUE), 76), "  "
+        )
+    parser = commands.add_parser(
+        name,
+        help=summary,
+        description=summary[0].upper() + summary[1:] + ".",
+        usage=f"fastinfl {name} FILE (--response COLUMN | --formula FORMULA) [options]",
+        epilog="examples:\n" + examples,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    own = parser.add_argument_group(f"the {name}" if name in ("report", "scan") else name)
+    _shared(parser)
+    if top is not None:
+        listed = f"how many to list (default: {top or 'all, or 20 in a table'})"
+        own.add_argument("--top", type=int, default=top or None, metavar="N", help=listed)
+    return own
+
+
+def _exclude(group: Any, what: str) -> None:
+    _list(group, "--exclude", "ROW", f"rows that stay in the fit but out of the {what}")
+
+
+def _alpha(group: Any) -> None:
+    group.add_argument("--alpha", type=float, default=0.05, help="the level (default: 0.05)")
+
+
+def _time_limit(group: Any, meaning: str) -> None:
+    group.add_argument("--time-limit", type=float, metavar="SECONDS", help=meaning)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of the whole command."""
+    parser = _Parser(
+        prog="fastinfl",
+        description="Which rows, alone or together, drive a least-squares fit?",
+        epilog="examples:\n  fastinfl demo\n" + "".join(f"  {e[0]}\n" for e in _EXAMPLES.values()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"fastinfl {__version__}")
+    commands = parser.add_subparsers(
+        dest="command", metavar="COMMAND", required=True, prog="fastinfl"
+    )
+    commands.add_parser("demo", help="try it on a small real data set and a million made-up rows")
+
+    report = _command(commands, "report", "say which rows to look at, and why", 3)
+    _exclude(report, "pairs and triples")
+    _alpha(report)
+    _time_limit(report, "for the search of pairs and triples (default: 10)")
+
+    screen = _command(commands, "screen", "list the most extreme rows by one measure", 20)
+    screen.add_argument("--by", default="cooks_d", metavar="MEASURE", help="default: cooks_d")
+    _exclude(screen, "list")
+    screen.add_argument("--rule", choices=RULES, default="standard", help="for the cut-offs")
+    _alpha(screen)
+
+    scan = _command(commands, "scan", "find the subsets of rows that matter most together", 10)
+    scan.add_argument("--size", type=_sizes, default="2", help="such as 3 or 2-4 (default: 2)")
+    scan.add_argument("--by", metavar="STATISTIC", help=f"{', '.join(STATISTICS)} (default: f)")
+    scan.add_argument("--coef", metavar="NAME", help="the coefficient to move, for --by coef")
+    scan.add_argument("--direction", choices=("increase", "decrease"), help="default: toward zero")
+    _exclude(scan, "subsets")
+    scan.add_argument("--max-p", type=float, metavar="P", help="list only p-values under this")
+    scan.add_argument("--method", choices=("auto", "exhaustive"), default="auto", help="same list")
+    _time_limit(scan, "for each size; then the best so far are listed")
+
+    groups = _command(commands, "groups", "delete each group of rows in turn", 0)
+    groups.add_argument("--group", required=True, metavar="COLUMN", help="the column of groups")
+    groups.add_argument("--by", default="cooks_d", metavar="STATISTIC", help="default: cooks_d")
+
+    overturn = _command(commands, "overturn", "find few rows that overturn a conclusion")
+    overturn.add_argument("--coef", required=True, metavar="NAME", help="the coefficient")
+    overturn.add_argument(
+        "--target", choices=("sign", "significance"), default="sign", help="default: sign"
+    )
+    _alpha(overturn)
+    overturn.add_argument(
+        "--max-fraction", type=float, metavar="SHARE", help="of the rows, at most (default: 0.5)"
+    )
+    _time_limit(overturn, "for the proof that fewer rows do not do (default: 1.5)")
+    return parser

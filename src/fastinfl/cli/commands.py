@@ -1,0 +1,172 @@
+"""Each command: from its options, through the library, to a result."""
+
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .. import plot, text
+from ..errors import check_choice, check_count, warn
+from ..model.fit import Fit, p_values
+from ..overturning.overturn import overturn
+from ..present.report import report
+from ..present.survey import QUESTIONS
+from ..rows.catalogue import CATALOGUE
+from ..rows.influence import SHOWN as ROW_COLUMNS
+from ..rows.screen import BONFERRONI, screen
+from ..subsets.columns import SHOWN as SUBSET_COLUMNS
+from ..subsets.groups import SHOWN as GROUP_COLUMNS
+from ..subsets.groups import groups
+from ..subsets.scan import scan
+from ..table import Table
+from .naming import Naming
+from .results import Result, records, section_of, subset_of
+
+_LARGEST_FIRST = ("cooks_d", "f", "d_full", "d_kept", "leverage", "size")
+_SMALLEST_FIRST = ("p_f", "p_bonferroni", "p_full", "p_kept", "andrews_pregibon", "deleted_sigma")
+_TABLE_GROUPS = 20
+
+
+def _given(options: Namespace, *names: str) -> dict[str, Any]:
+    """The options that were given, so that the library's defaults stand once."""
+    return {
+        name: value for name in (*names, "workers") if (value := getattr(options, name)) is not None
+    }
+
+
+def _coefficient(fit: Fit, name: str | None) -> str | None:
+    alike = [own for own in fit.names if name and text.fold(own) == text.fold(name)]
+    return alike[0] if len(alike) == 1 else name
+
+
+def _worst(values: np.ndarray) -> np.ndarray:
+    """For DFBETAS and DFBETA, each row's entry that is furthest from zero."""
+    if values.ndim == 1:
+        return values
+    return values[np.arange(len(values)), np.nan_to_num(np.abs(values), nan=-1).argmax(axis=1)]
+
+
+def run_report(fit: Fit, naming: Naming, options: Namespace) -> Result:
+    exclude = naming.positions(options.exclude, "--exclude")
+    found = report(fit, exclude=exclude, **_given(options, "alpha", "top", "time_limit"))
+    survey, tables = found._survey, []
+    for question, measure in QUESTIONS.items():
+        table = survey.screens[measure]
+        rows, values = table["row"][: options.top], _worst(table[measure][: options.top])
+        words = {"question": np.full(len(rows), question), "measure": np.full(len(rows), measure)}
+        columns = {
+            "row": rows,
+            **words,
+            "value": values,
+            BONFERRONI: table[BONFERRONI][: len(rows)],
+        }
+        tables.append(Table(columns, len(rows), title="", labels=table.labels[: len(rows)]))
+    facts: dict[str, Any] = {"findings": found.findings, "complete": found.complete}
+    for name, rows in (("outliers", found.outliers), ("suspects", found.suspects)):
+        named = Table({"row": rows}, len(rows), title="", labels=fit._source.labels(rows))
+        facts[name] = records(named, naming)
+    leaders = [
+        subset_of(table, np.arange(1), {"by": np.array([by])})
+        for (_, by), table in survey.scans.items()
+        if len(table)
+    ]
+    facts["subsets"] = [record for table in leaders for record in records(table, naming)]
+    return Result("", tables, facts, text=str(found), html=found._document)
+
+
+def run_screen(fit: Fit, naming: Naming, options: Namespace) -> Result:
+    by, top = options.by, check_count("--top", options.top)
+    exclude = naming.positions(options.exclude, "--exclude")
+    found = screen(fit, by, top + len(exclude), **_given(options, "rule", "alpha"))
+    table = subset_of(found, np.flatnonzero(~np.isin(found["row"], exclude))[:top])
+    names = [by, *ROW_COLUMNS[:4], BONFERRONI, "status"]
+    shown = Table(
+        {name: _worst(table[name]) for name in names}, len(table), title="", labels=table.labels
+    )
+    title = f"The most extreme rows by {CATALOGUE[by].title}"
+    counts = ", ".join(
+        f"{name} {found.counts[name]:,}"
+        for name in dict.fromkeys(names[:5])
+        if name in found.counts and name != BONFERRONI
+    )
+    sentence = (
+        f"Rows that fail the Bonferroni outlier test at {options.alpha:g}: "
+        f"{found.counts[BONFERRONI]:,}. Past a cut-off, as some clean rows always are: {counts}."
+    )
+    facts = {"by": by, "counts": found.counts, "cutoffs": found.cutoffs}
+    return Result(title, [table], facts, [sentence], [section_of(shown, title, "row", names)])
+
+
+def run_scan(fit: Fit, naming: Naming, options: Namespace) -> Result:
+    by = options.by or ("coef" if options.coef else "f")
+    exclude, coef = naming.positions(options.exclude, "--exclude"), _coefficient(fit, options.coef)
+    given = _given(options, "top", "max_p", "method", "time_limit", "direction")
+    advice = "These subsets were picked by a search: only p_bonferroni allows for that."
+    result = Result("The subsets that matter most", [], {"by": by, "scans": []}, [advice])
+    for size in options.size:
+        found = scan(fit, size, by, exclude=exclude, coef=coef, **given)
+        result.tables.append(
+            subset_of(found, np.arange(len(found)), {"size": np.full(len(found), size)})
+        )
+        title = f"Size {size}. {found._summary()}"
+        result.sections.append(section_of(found, title, "rows", [by, *SUBSET_COLUMNS]))
+        counts = {
+            name: getattr(found, name) for name in ("total", "evaluated", "singular", "complete")
+        }
+        result.facts["scans"].append({"size": size} | counts)
+        if len(found):
+            result.pictures.append((partial(plot.scan, found), f"The leading subsets of {size}."))
+    return result
+
+
+def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
+    by = check_choice("statistic", options.by, _LARGEST_FIRST + _SMALLEST_FIRST)
+    top = None if options.top is None else check_count("--top", options.top)
+    found = groups(fit, options.group, **_given(options))
+    keys = found["log_p_f" if by in ("p_f", "p_bonferroni") else by]
+    order = np.argsort(-keys if by in _LARGEST_FIRST else keys, kind="stable")
+    shown = subset_of(found, order[: top or _TABLE_GROUPS])
+    listed = f"{len(shown):,} of {len(found):,}, by {by}"
+    title = f"Each {text.printable(options.group)} deleted in turn: {listed}"
+    names = list(dict.fromkeys([*GROUP_COLUMNS[:-1], by, "status"]))
+    section = section_of(shown, title, "group", names)
+    if len(shown) and np.isfinite(shown["dfbeta"]).any() and fit.sigma:
+        moves = -shown["dfbeta"] / fit.stderr
+        most = np.nan_to_num(np.abs(moves), nan=-1).argmax(axis=1)
+        section.cells[0].append("most moved (standard errors)")
+        for cells, j, move in zip(section.cells[1:], most, _worst(moves), strict=True):
+            cells.append(
+                f"{text.printable(fit.names[j], 24)} ({move:+.2f})" if move == move else ""
+            )
+    if singular := int((found["status"] == "singular").sum()):
+        warn(
+            f"{singular:,} of the {len(found):,} groups cannot be deleted without lowering the "
+            "rank, as when they have dummies of their own. Their values are NaN."
+        )
+    advice = "The p-values assume independent errors, which rows of one group often lack."
+    table, facts = subset_of(found, order[:top]), {"by": by, "groups": len(found)}
+    return Result("The groups that matter most", [table], facts, [advice], [section])
+
+
+def run_overturn(fit: Fit, naming: Naming, options: Namespace) -> Result:
+    j = fit._coefficient(_coefficient(fit, options.coef))
+    found = overturn(fit, j, **_given(options, "target", "alpha", "max_fraction", "time_limit"))
+    facts = {"coefficient": fit.names[j], "target": options.target, "alpha": options.alpha}
+    facts["p_value_before"] = p_values(fit)[j]
+    verdict = {name: getattr(found, name) for name in ("coef", "p_value", "lower_bound", "minimal")}
+    table = Table({"row": found.rows}, len(found.rows), title="", labels=found.labels)
+    said = " ".join(found._sentences)
+    if options.format == "csv":  # which holds the rows alone
+        warn(said)
+    title = f"What does {text.printable(fit.names[j])} hang on?"
+    return Result(title, [table], facts | {"found": found.found} | verdict, [said])
+
+
+COMMANDS = {
+    "report": run_report,
+    "screen": run_screen,
+    "scan": run_scan,
+    "groups": run_groups,
+    "overturn": run_overturn,
+}

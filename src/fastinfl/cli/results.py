@@ -1,0 +1,130 @@
+"""What a command found, and its forms: text, CSV, JSON and HTML."""
+
+import json
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .. import text
+from ..errors import require
+from ..export import csv_bytes
+from ..model.fit import Fit
+from ..present import page
+from ..present.sections import Section, describe
+from ..table import Table
+from .naming import Naming
+
+
+@dataclass
+class Result:
+    """Tables for programs, and for people either sentences and sections or whole texts."""
+
+    title: str
+    tables: list[Table]
+    facts: dict[str, Any]
+    sentences: list[str] = field(default_factory=list)
+    sections: list[Section] = field(default_factory=list)
+    pictures: list[page.Picture] = field(default_factory=list)
+    text: str | None = None
+    html: Callable[[], str] | None = None
+
+
+def section_of(table: Table, title: str, head: str, names: Sequence[str]) -> Section:
+    """Some columns of a table beside its labels. ``status`` shows only if it has news."""
+    names = list(dict.fromkeys(names))
+    if "status" in names and (table["status"] == "ok").all():
+        names.remove("status")
+    rows = zip(table.labels, *(table[name] for name in names), strict=True)
+    cells = [[text.label(label), *map(text.cell, values)] for label, *values in rows]
+    return Section(title, [[head, *names], *cells], 1)
+
+
+def subset_of(table: Table, entries: np.ndarray, extra: Mapping[str, Any] | None = None) -> Table:
+    """Some entries of a table, after any further columns."""
+    columns = dict(extra or {}) | {name: table[name][entries] for name in table}
+    labels = table.labels[entries]
+    return Table(columns, len(entries), title=table._title, labels=labels, parts=table._parts)
+
+
+def _for_programs(table: Table, naming: Naming) -> Table:
+    """Rows counted from 1, and then their labels if they have any."""
+    columns = {name: table[name] for name in table}
+    for name, label in (("row", "label"), ("rows", "labels")):
+        if name in columns:
+            named = {label: table.labels} if naming.labelled else {}
+            columns = {name: columns.pop(name) + 1} | named | columns
+    return Table(columns, len(table), title="", parts=table._parts)
+
+
+def as_csv(result: Result, naming: Naming) -> bytes:
+    """One line for each entry. Smaller subsets leave their last cells empty."""
+    frames = [_for_programs(table, naming).to_polars() for table in result.tables]
+    order = max(frames, key=lambda frame: frame.width).clear()  # the widest sets the columns' order
+    whole = require("polars", "files").concat([order, *frames], how="diagonal_relaxed")
+    return csv_bytes(whole.rename(lambda name: re.sub("^labels_", "label_", name)))
+
+
+def _plain(value: Any) -> Any:
+    """A value that strict JSON can hold: NaN becomes null, and infinity text."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    return value
+
+
+def records(table: Table, naming: Naming) -> list[dict[str, Any]]:
+    """One object for each entry, with a matrix's row by the names of its columns."""
+    table = _for_programs(table, naming)
+    columns = {name: table[name].tolist() for name in table}
+    for name, parts in table._parts.items():
+        if name in columns:
+            columns[name] = [dict(zip(parts, row, strict=True)) for row in columns[name]]
+    return [dict(zip(columns, entry, strict=True)) for entry in zip(*columns.values(), strict=True)]
+
+
+def as_json(result: Result, fit: Fit, naming: Naming, notes: Sequence[str]) -> bytes:
+    """The fit, the command's facts, its entries, and the notes that went to stderr."""
+    about = {
+        "response": fit._source.response,
+        "n": fit.n,
+        "rank": fit.rank,
+        "sigma": fit.sigma,
+        "r_squared": fit.r_squared,
+        "coef": dict(zip(fit.names, fit.coef, strict=True)),
+        "stderr": dict(zip(fit.names, fit.stderr, strict=True)),
+        "left_out": {status.name.lower(): count for status, count in fit._unused.items()},
+    }
+    entries = [record for table in result.tables for record in records(table, naming)]
+    whole = {"fit": about, "rows_are": fit._source.label_name, **result.facts}
+    whole |= {"results": entries, "notes": notes}
+    return (json.dumps(_plain(whole), indent=2, allow_nan=False) + "\n").encode()
+
+
+def as_text(result: Result, fit: Fit, naming: Naming) -> str:
+    """For a terminal."""
+    if result.text is not None:
+        return result.text + "\n"
+    headline, *more = describe(fit)
+    lines = text.wrap(" ".join([headline + ".", *more, naming.sentence]))
+    for section in result.sections:
+        lines += ["", *section.lines()]
+    for sentence in result.sentences:
+        lines += ["", *text.wrap(sentence)]
+    return "\n".join(lines) + "\n"
+
+
+def as_html(result: Result, fit: Fit, naming: Naming) -> bytes:
+    """One self-contained page."""
+    if result.html:
+        return result.html().encode()
+    body = page.body(result.sentences, [*describe(fit), naming.sentence], result.sections)
+    return page.document(result.title, body, result.pictures).encode()

@@ -1,0 +1,1 @@
+"""Rows from files, through Polars. Imported on first use."""

@@ -1,0 +1,64 @@
+"""Parquet files, with any columns that their folders' names hold."""
+
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
+from urllib.parse import unquote
+
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ...errors import InputError
+from .reader import Batch, Reader
+
+_LARGE_GROUP = 2**27  # bytes; Polars holds several row groups whole, pyarrow only a few pages
+_BATCH_CELLS = 2**20
+
+
+class Parquet(Reader):
+    """One file. ``folders`` are those below the root of its data set, such as ``year=2024``."""
+
+    typed = True
+    _unit = "row"
+
+    def __init__(self, path: Path, folders: Sequence[str]) -> None:
+        super().__init__(path)
+        try:
+            about = pq.read_metadata(path)
+            stored = about.schema.to_arrow_schema().names
+        except (pa.ArrowException, OSError) as error:
+            raise self._damaged(error) from error
+        self._keys = {
+            key: None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+            for key, found, value in (folder.partition("=") for folder in folders)
+            if found and key not in stored
+        }
+        self._name_columns([*stored, *self._keys])
+        self._stored = dict(zip(self.names, stored, strict=False))
+        groups = map(about.row_group, range(about.num_row_groups))
+        self._large = any(8 * g.num_rows * g.num_columns > _LARGE_GROUP for g in groups)
+
+    def _damaged(self, error: Exception) -> InputError:
+        cause = str(error).splitlines()[0]
+        return InputError(f"{self.path.name} cannot be read as Parquet ({cause}). Write it again.")
+
+    def _frames(self, stored: list[str]) -> Iterator[pl.DataFrame]:
+        if self._large:
+            with pq.ParquetFile(self.path, buffer_size=2**20, pre_buffer=False) as file:
+                batches = file.iter_batches(max(1024, _BATCH_CELLS // len(stored)), columns=stored)
+                yield from (pl.DataFrame(batch).select(stored) for batch in batches)
+        else:
+            scan = pl.scan_parquet(self.path, glob=False, hive_partitioning=False)
+            yield from scan.select(pl.selectors.by_name(stored)).collect_batches()
+
+    def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:
+        own = [name for name in columns if name in self._stored] or self.names[:1]
+        keys = [pl.lit(v, pl.Categorical).alias(k) for k, v in self._keys.items() if k in columns]
+        line = 1
+        try:
+            for frame in self._frames([self._stored[name] for name in own]):
+                frame.columns = own
+                frame = frame.with_columns(keys) if keys else frame
+                yield Batch(frame, range(line, line := line + frame.height), self)
+        except (pl.exceptions.PolarsError, pa.ArrowException) as error:
+            raise self._damaged(error) from error

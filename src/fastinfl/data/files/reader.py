@@ -1,0 +1,100 @@
+"""What every kind of file provides: names of columns, and batches of cells."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from ...errors import warn
+from ...text import fold
+
+_ROW_NAMES = ("", "Unnamed: 0", "rownames")  # as R and pandas head their index
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive rows, and the line of the file that each stands on."""
+
+    frame: pl.DataFrame
+    lines: np.ndarray | range
+    reader: "Reader"
+
+    def __len__(self) -> int:
+        return self.frame.height
+
+    def where(self, row: int) -> str:
+        """Name a row of the batch in a message."""
+        return self.reader.where(int(self.lines[row]))
+
+    def without_blank_rows(self) -> "Batch":
+        """Drop the rows that hold nothing at all."""
+        blank = pl.repeat(True, len(self), eager=True)
+        for column in self.frame:
+            text = column.dtype == pl.String
+            blank &= (column.str.strip_chars() == "").fill_null(True) if text else column.is_null()
+            if not blank.any():
+                return self
+        keep = ~blank
+        return Batch(self.frame.filter(keep), np.asarray(self.lines)[keep.to_numpy()], self.reader)
+
+
+def find_header(records: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple[int, int]:
+    """Which record names the columns, and how many of the wanted names it holds."""
+    names = set(map(fold, wanted))
+    filled = [sum(bool(cell.strip()) for cell in record) for record in records]
+    usual = Counter(count for count in filled if count).most_common(1)[0][0]
+    # A title, or a line such as "Response: price", may hold a name too; it is not as wide.
+    scores = [
+        (len(names & set(map(fold, record))), count >= max(usual - 1, min(usual, 2)))
+        for record, count in zip(records, filled, strict=True)
+    ]
+    best = max(range(len(records)), key=lambda i: (min(scores[i][0], 1), *scores[i][::-1]))
+    return best, scores[best][0]
+
+
+class Reader(ABC):
+    """One file, readable any number of times."""
+
+    separator: str | None = None
+    typed = False  # whether the file says of each column what it holds
+    _unit = "line"
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.names: list[str] = []
+        self.row_names: str | None = None
+        self.unnamed: set[str] = set()
+        self.repeated: set[str] = set()
+        self._said: set[str] = set()
+
+    def _name_columns(self, header: Sequence[str], first: int = 0) -> None:
+        """Give every column a name of its own. The table starts in column ``first``."""
+        for j, name in enumerate(cell.strip() for cell in header):
+            if name in self.names:
+                self.repeated.add(name)
+            own = name if name and name not in self.names else f"column {j + 1}"
+            while own != name and (own in header or own in self.names):
+                own += "_"
+            self.names.append(own)
+            if (j == first and name in _ROW_NAMES) or name == "__index_level_0__":
+                self.row_names = own
+            elif not name:
+                self.unnamed.add(own)
+
+    def where(self, line: int) -> str:
+        """Name a line in a message."""
+        return f"{self._unit} {line} of {self.path.name}"
+
+    def note(self, topic: str, message: str) -> None:
+        """Warn of something once, however many passes meet it."""
+        if topic not in self._said:
+            self._said.add(topic)
+            warn(message)
+
+    @abstractmethod
+    def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:
+        """Yield at least these columns. ``numbers`` may be parsed already, with a decimal point."""

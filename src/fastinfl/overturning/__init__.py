@@ -1,0 +1,1 @@
+"""How few rows a conclusion about one coefficient hangs on."""

@@ -1,0 +1,160 @@
+"""The fewest rows that a sign or a significance hangs on."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .. import text
+from ..errors import InputError, check_choice, check_level, check_number
+from ..executor import Executor
+from ..model.fit import Fit, check_fit, p_values
+from ..subsets.space import Space
+from .greedy import find_rows
+from .proof import prove
+from .upset import Upset
+
+_DEEDS = {
+    "flip": "flips the sign of {}",
+    "lose": "makes {} insignificant",
+    "gain": "makes {} significant",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Overturn:
+    """The result of `overturn`. It prints as a few sentences.
+
+    Attributes
+    ----------
+    found : bool
+        Whether any rows were found.
+    rows, labels : numpy.ndarray
+        Their ascending positions and their labels; empty if there are none.
+    coef, p_value : float
+        From a real refit without them; NaN if there are none.
+    lower_bound : int
+        No subset of fewer rows than this does it.
+    minimal : bool
+        Whether rows were found, and as few as ``lower_bound``.
+    """
+
+    found: bool
+    rows: np.ndarray
+    labels: np.ndarray
+    coef: float
+    p_value: float
+    lower_bound: int
+    minimal: bool
+    _sentences: list[str] = field(default_factory=list)
+
+    def __repr__(self) -> str:
+        return "\n".join(text.wrap(" ".join(self._sentences)))
+
+
+def _upsets(fit: Fit, j: int, target: str, alpha: float) -> list[Upset]:
+    if not fit.sigma:
+        raise InputError(
+            "The fit is exact, so no deletion moves it. Check that y is not made of X."
+        )
+    sign = math.copysign(1.0, fit.coef[j])
+    if target == "sign":
+        if abs(fit.coef[j]) <= fit._solution.root_noise * fit._scales[j]:
+            raise InputError(f"{fit.names[j]!r} is zero and has no sign. Use scan to move it.")
+        return [Upset("flip", j, -sign, alpha)]
+    if p_values(fit)[j] < alpha:
+        return [Upset("lose", j, -sign, alpha)]
+    return [Upset("gain", j, sign, alpha), Upset("gain", j, -sign, alpha)]
+
+
+def _rows(count: int) -> str:
+    return f"{count:,} row" + "s" * (count != 1)
+
+
+def _result(
+    fit: Fit, upset: Upset, rows: np.ndarray | None, bound: int, most: int, run: Executor
+) -> Overturn:
+    j = upset.coefficient
+    deed = _DEEDS[upset.kind].format(text.printable(fit.names[j]))
+    deed += "" if upset.kind == "flip" else f" at level {upset.alpha:g}"
+    if rows is None:
+        said = [f"No deletion of up to {_rows(most)} {deed}. That is proved."]
+        if bound <= most:
+            said = [
+                f"Found no deletion of up to {_rows(most)} that {deed}.",
+                f"One may exist, but it would take at least {_rows(bound)}.",
+            ]
+        nothing = np.empty(0, np.int64)
+        return Overturn(False, nothing, nothing, math.nan, math.nan, bound, False, said)
+    rest, labels = fit._without(rows, run), fit._source.labels(rows)
+    labels = np.asarray(rows if labels is None else labels)
+    coef, p_value, minimal = float(rest.coef[j]), float(p_values(rest)[j]), bound == len(rows)
+    said = [
+        f"Deleting {len(rows):,} of {_rows(fit.n)} ({100 * len(rows) / fit.n:.2g}%) {deed}:",
+        f"from {fit.coef[j]:.4g} (p = {p_values(fit)[j]:.3g}) to {coef:.4g} (p = {p_value:.3g}).",
+        "No fewer rows do." if minimal else f"Fewer may do, but it takes at least {bound:,}.",
+        f"Rows: {text.label(labels)}.",
+    ]
+    return Overturn(True, rows, labels, coef, p_value, bound, minimal, said)
+
+
+def overturn(
+    fit: Fit,
+    coef: str | int,
+    target: str = "sign",
+    alpha: float = 0.05,
+    max_fraction: float = 0.5,
+    time_limit: float = 1.5,
+    *,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Overturn:
+    """Find few rows whose deletion overturns the conclusion about a coefficient.
+
+    Deletions that lower the rank do not count.
+
+    Parameters
+    ----------
+    fit : Fit
+    coef : str or int
+        The coefficient's name or position.
+    target : {"sign", "significance"}
+        Flip its sign, or carry its two-sided t test across ``alpha`` from whichever side it is on.
+    alpha : float
+    max_fraction : float
+        The largest share of the rows to delete.
+    time_limit : float
+        Seconds to spend, after the search, on proving that fewer rows do not do.
+    workers, progress
+        As in `fit`.
+
+    Returns
+    -------
+    Overturn
+        With ``found``, ``rows``, ``labels``, ``coef``, ``p_value``, ``lower_bound`` and
+        ``minimal``. If none are found, ``rows`` is empty, and only ``lower_bound`` is a claim.
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> fit = fi.fit([1, 2, 3, 4, 5, 6, 20, 20], [1, 3, 2, 5, 4, 9, 0, 0])
+    >>> flip = fi.overturn(fit, "x1")
+    >>> flip.rows, round(flip.coef, 3), flip.minimal
+    (array([6, 7]), 1.314, True)
+    """
+    j, run = check_fit(fit)._coefficient(coef), Executor(workers, progress)
+    check_choice("target", target, ("sign", "significance"))
+    share = check_number("max_fraction", max_fraction, 1.0, closed=True)
+    limit = check_number("time_limit", time_limit, math.inf, closed=True)
+    upsets = _upsets(fit, j, target, check_level("alpha", alpha))
+    most = smaller = min(int(share * fit.n + 1e-9), fit.n - fit.rank - 1)
+    rows = None
+    with run.bar("Overturning", len(upsets) + 1) as advance:
+        quiet = Executor(run.workers, False)
+        for upset in upsets:
+            found = find_rows(fit, upset, smaller, quiet) if smaller else None
+            if found is not None:
+                rows, smaller = found, len(found) - 1
+            advance(1)
+        bound, fewer = prove(Space.of(fit, quiet), upsets, smaller, limit, quiet)
+    return _result(fit, upsets[0], rows if fewer is None else fewer, bound, most, run)

@@ -1,0 +1,62 @@
+"""What it takes to overturn a conclusion, and whether a deletion does."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from ..distributions.quantiles import t_upper
+from ..executor import Executor
+from ..model.deletion import solve_without
+from ..model.fit import Fit, row_norms
+from ..model.solution import Solution
+
+
+@dataclass(frozen=True)
+class Upset:
+    """One way to overturn a conclusion: the coefficient has to move ``toward`` −1 or +1."""
+
+    kind: Literal["flip", "lose", "gain"]  # the sign, or significance
+    coefficient: int
+    toward: float
+    alpha: float
+
+    def critical(self, df: int) -> float:
+        """The value that |t| has to cross."""
+        return t_upper(self.alpha / 2, df)
+
+    def margin(self, coef: Any, spread: Any, df: int) -> Any:
+        """How far there is to go; negative once it is done. ``spread`` is √(RSS·Cⱼⱼ)."""
+        if self.kind == "flip":
+            return -self.toward * coef
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = np.divide(coef, spread) * math.sqrt(df)
+        return (
+            abs(t) - self.critical(df)
+            if self.kind == "lose"
+            else self.critical(df) - self.toward * t
+        )
+
+    def margin_of(self, fit: Fit, solution: Solution | None, df: int) -> float:
+        """The margin of a real refit of the same model; inf if its rank is lower."""
+        if solution is None:
+            return math.inf
+        to_coef, offset = (
+            fit._design.to_coef[self.coefficient],
+            fit._design.offset[self.coefficient],
+        )
+        coef, scale = (
+            to_coef @ solution.slopes + offset,
+            row_norms(to_coef[None] @ solution.whiten.T)[0],
+        )
+        coef = coef if abs(coef) > solution.root_noise * scale else 0.0  # rounding has no sign
+        margin = float(self.margin(coef, solution.root_rss * scale, df))
+        return margin if margin == margin else math.inf
+
+    def refitted(self, fit: Fit, subsets: Sequence[np.ndarray], run: Executor) -> np.ndarray:
+        """The margin after each deletion, worked out from the data."""
+        solved = zip(solve_without(fit, subsets, run), subsets, strict=True)
+        df = fit.n - fit.rank
+        return np.array([self.margin_of(fit, rest, df - len(rows)) for (rest, _), rows in solved])

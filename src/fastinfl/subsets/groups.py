@@ -1,0 +1,68 @@
+"""Deletes each group of rows in turn."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..data.grouping import group_rows, read_labels
+from ..executor import Executor
+from ..model.fit import Fit, check_fit
+from ..model.selection import in_use
+from ..rows.passes import warn_if_exact
+from ..table import Table
+from .columns import subset_columns
+from .deleting import delete_ragged
+from .space import Space
+
+SHOWN = ("size", "leverage", "cooks_d", "f", "p_f", "p_bonferroni", "status")
+
+
+def groups(
+    fit: Fit, labels: Any, *, workers: int | None = None, progress: bool | None = None
+) -> Table:
+    """Measure the influence of each group of rows, such as a firm, a school or a day.
+
+    The p-values assume independent errors. Errors that are correlated within groups make them
+    too small; the changes in the fit are exact either way.
+
+    Parameters
+    ----------
+    fit : Fit
+    labels : sequence or str
+        The group of each input row, of any type and in any order. For a fit of a formula or a
+        file, the name of a column will do.
+    workers, progress
+        As in `fit`.
+
+    Returns
+    -------
+    Table
+        One entry for each group that has rows in the fit, in the order of the labels: ``group``,
+        ``size``, the total ``leverage``, and the columns of `joint` but ``rows``.
+        ``p_bonferroni`` allows for the number of groups. A group whose deletion lowers the rank
+        has NaN and the status ``"singular"``.
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> fit = fi.fit([1, 2, 3, 4, 5, 6, 20, 20], [1, 3, 2, 5, 4, 9, 0, 0])
+    >>> firms = fi.groups(fit, list("aabbccdd"))
+    >>> firms["group"][3], float(firms["cooks_d"][3].round(3))
+    ('d', 76.065)
+    """
+    run, source = Executor(workers, progress), check_fit(fit)._source
+    labels = read_labels(source, labels, fit._n_rows)
+    space = Space.of(fit, run)
+    rows, starts = group_rows(source, labels, np.flatnonzero(in_use(space.codes)))
+    warn_if_exact(fit)
+    found, names = delete_ragged(space, rows, starts, run), labels[rows[starts[:-1]]]
+    columns = {"group": names, "size": found.size, "leverage": found.leverages.sum(axis=1)}
+    return Table(
+        columns | subset_columns(fit, found, math.log(len(names)), run),
+        len(names),
+        title="Groups",
+        labels=names,
+        parts={"dfbeta": fit.names},
+        shown=SHOWN,
+    )

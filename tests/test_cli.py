@@ -1,0 +1,146 @@
+import io
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import naive
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+import fastinfl as fi
+from fastinfl.cli import longley
+from fastinfl.cli.main import main
+
+MODEL = "jobs.csv --response prestige --predictors income,education"
+COMMANDS = ["report", "screen", "scan --size 1-3", "groups --group type", "overturn --coef income"]
+
+
+@pytest.fixture
+def run(duncan, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    duncan.rename_axis("job").to_csv("jobs.csv")
+
+    def command(line, status=0):
+        assert main(line.split()) == status
+        return capsys.readouterr()
+
+    return command
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
+def test_demo(run):
+    said = " ".join(run("demo").out.split())
+    assert "year cooks_d studentized_external leverage outlier_p_bonferroni 1951 0.6139" in said
+    assert "rows cooks_d f p_bonferroni 777777, 888888" in said
+    assert "Outliers: rows 123456 and 500000" in said
+    published = sm.datasets.longley.load_pandas().data.to_numpy().T
+    assert published.tolist() == [longley.EMPLOYED, *longley.PREDICTORS.values()]
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_command_in_every_format(run, command, tmp_path):
+    name, *own = command.split()
+    line = " ".join([name, MODEL, *own])
+    table = run(f"{line} --html page.html")
+    assert ("counted from 1" in " ".join(table.out.split()), table.err) == (True, "")
+    assert "counted from 1" in (tmp_path / "page.html").read_text()
+    assert not run(f"{line} --id job --out found.json").out
+    found = strict_json((tmp_path / "found.json").read_text())
+    assert (found["fit"]["n"], found["rows_are"]) == (45, "named by 'job'")
+    assert len(pd.read_csv(io.StringIO(run(f"{line} --format csv").out))) == len(found["results"])
+
+
+def test_rows_count_from_one_or_go_by_label(run, duncan):
+    twin = naive.rows(duncan[["income", "education"]].to_numpy(), duncan["prestige"].to_numpy())
+    first = strict_json(run(f"screen {MODEL} --id job --format json").out)["results"][0]
+    assert (first["row"], first["label"]) == (6, "minister")
+    assert first["dfbetas"]["income"] == pytest.approx(twin["dfbetas"][5, 1])
+    for rows in ("--exclude 5-6", "--id job --exclude minister"):
+        found = strict_json(run(f"screen {MODEL} {rows} --top 1 --format json").out)
+        assert [entry["row"] for entry in found["results"]] == [16]
+    pairs = pd.read_csv(io.StringIO(run(f"scan {MODEL} --by cooks_d --id job --format csv").out))
+    assert pairs.iloc[0, :4].tolist() == [6, 16, "minister", "conductor"]
+    assert "minister" not in run(f"scan {MODEL} --id job --exclude minister").out
+    assert "rows 6 and 16 are the most influential pair" in run(f"report {MODEL}").out
+    assert "n = 43" in run(f"report {MODEL} --without 6 16").out
+
+
+def test_notes_and_values_that_json_lacks(run, tmp_path):
+    lines = ["id,x,d,y", *(f"r{i},{i},0,{i}" for i in range(5)), "=1+1,5,0,9", "e,6,1,2", "f,7,0,"]
+    (tmp_path / "odd.csv").write_text("\n".join(lines))
+    printed = run("screen odd.csv -y y --id id --format json")
+    assert printed.err == "note: Dropped 1 of 8 rows for missing cells.\n"
+    found = strict_json(printed.out)["results"]
+    assert [entry["studentized_external"] for entry in found[:2]] == [None, "Infinity"]
+    assert "\n6,'=1+1," in run("screen odd.csv -y y --id id --format csv").out
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("", 2, "COMMAND"),
+        ("report jobs.csv", 2, "--response"),
+        ("report none.csv -y y", 1, "no file none.csv"),
+        ("report jobs.csv -y prestige", 1, "--id"),
+        (f"screen {MODEL} --by cook", 1, "Did you mean 'cooks_d'"),
+        (f"screen {MODEL} --top 0", 1, "--top"),
+        (f"scan {MODEL} --size 4-2", 2, "2-4"),
+        (f"scan {MODEL} --size 44", 1, "from 1 to 41"),
+        (f"scan {MODEL} --exclude 0", 1, "Count from 1 to 45"),
+        (f"scan {MODEL} --id job --exclude king", 1, "label 'king'"),
+        (f"report {MODEL} --out ./jobs.csv", 1, "is the input"),
+        (f"report {MODEL} --html jobs.csv", 1, "is the input"),
+        ("report j*.csv -y prestige --id job --out jobs.csv", 1, "is the input"),
+        (f"report {MODEL} --html a --out a", 2, "same file"),
+        (f"report {MODEL} --out no/such", 1, "does not exist"),
+        (f"overturn {MODEL} --coef incom", 1, "Did you mean 'income'"),
+        ("report jobs.csv --formula prestige~log(", 1, "formula"),
+    ],
+)
+def test_errors_are_one_line(run, line, status, message):
+    printed = run(line, status)
+    assert (printed.out, printed.err.count("\n")) == ("", 1)
+    assert message in printed.err
+
+
+@pytest.mark.parametrize("line", ["--help", "--version", *(c.split()[0] + " -h" for c in COMMANDS)])
+def test_help(line, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(line.split())
+    assert (fi.__version__ if line == "--version" else "examples:") in capsys.readouterr().out
+
+
+def test_a_pipe_in_an_ascii_terminal():
+    data = "id,x,y\na,1,1\nb,2,3\nc,3,2\nd,4,5\ne,5,4\nZoë,6,9\n".encode()
+    line = [sys.executable, "-m", "fastinfl", "screen", "-", "-y", "y", "--id", "id"]
+    env = os.environ | {"PYTHONIOENCODING": "ascii"}
+    assert b"Zo\\xeb" in subprocess.run(line, input=data, env=env, capture_output=True).stdout
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+def test_ctrl_c_stops_a_scan_and_keeps_the_old_output(tmp_path):
+    values = np.random.default_rng(0).normal(size=(20_000, 2))
+    values[0, 0] = np.nan  # its note says that the fit is made
+    pd.DataFrame(values, columns=["x", "y"]).to_csv(tmp_path / "data.csv", index=False)
+    (tmp_path / "out.csv").write_text("old")
+    line = "-m fastinfl scan data.csv -y y --size 3 --method exhaustive --out out.csv".split()
+    with subprocess.Popen(
+        [sys.executable, *line], cwd=tmp_path, stderr=subprocess.PIPE, text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:  # fmt: skip
+        try:
+            process.stderr.readline()
+            time.sleep(1)
+            process.send_signal(signal.SIGINT)
+            assert (process.wait(60), process.stderr.read()) == (130, "error: Interrupted.\n")
+        finally:
+            process.kill()
+    assert (tmp_path / "out.csv").read_text() == "old"
