@@ -1,5 +1,8 @@
 """What a careful user writes without fastinfl."""
 
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import scipy.linalg
 
@@ -30,3 +33,60 @@ def numpy_baseline(X, y):
         "covratio": (deleted / s2) ** p / gap,
         "dfbetas": dfbetas,
     }
+
+
+def _q_and_residuals(X, y):
+    q = scipy.linalg.qr(np.column_stack([np.ones(len(y)), X]), mode="economic")[0]
+    return q, y - q @ (q.T @ y)
+
+
+def pair_baseline(X, y, rows):
+    """The best S among the first ``rows`` rows paired with all: ``rows`` × n cells."""
+    q, e = _q_and_residuals(X, y)
+    gap = 1 - np.einsum("ij,ij->i", q, q)
+    best, squares = 0.0, e * e
+    for start in range(0, rows, 64):
+        block = slice(start, start + 64)
+        h = q[block] @ q.T
+        np.fill_diagonal(h[:, start:], 0.0)
+        top = squares[block, None] * gap + gap[block, None] * squares + 2 * e[block, None] * e * h
+        removed = top / (gap[block, None] * gap - h * h)
+        np.fill_diagonal(removed[:, start:], 0.0)
+        best = max(best, removed.max())
+    return best
+
+
+def solve_baseline(X, y, subsets):
+    """The best S among some subsets, by one batched solve for each 10,000."""
+    q, e = _q_and_residuals(X, y)
+    best, identity = 0.0, np.eye(subsets.shape[1])
+    for start in range(0, len(subsets), 10_000):
+        rows = subsets[start : start + 10_000]
+        chosen, errors = q[rows], e[rows]
+        press = np.linalg.solve(identity - chosen @ chosen.transpose(0, 2, 1), errors[..., None])
+        best = max(best, np.einsum("ij,ij->i", errors, press[..., 0]).max())
+    return best
+
+
+def memory_floor(X, columns, threads):
+    """Read X twice and fill fresh outputs, on threads, with no arithmetic to speak of."""
+    out = np.empty(len(X) * columns)
+    with ThreadPoolExecutor(threads) as pool:
+        for _ in range(2):
+            list(pool.map(np.max, np.array_split(X.ravel(), threads)))
+        list(pool.map(lambda part: part.fill(1.0), np.array_split(out, threads)))
+    return out
+
+
+_R = """
+v <- matrix(readBin(commandArgs(TRUE)[1], "double", {cells}), {n})
+y <- v[, 1]; X <- v[, -1]
+cat(median(replicate(3, system.time(influence.measures(lm(y ~ X)))[["elapsed"]])))
+"""
+
+
+def r_seconds(X, y, folder):
+    """The time that R takes for ``lm`` and ``influence.measures``, by its own clock."""
+    np.vstack([y, X.T]).tofile(folder / "data")
+    (folder / "peer.R").write_text(_R.format(cells=X.size + len(y), n=len(y)))
+    return float(subprocess.check_output(["Rscript", folder / "peer.R", folder / "data"]))

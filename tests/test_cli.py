@@ -77,7 +77,9 @@ def test_notes_and_values_that_json_lacks(run, tmp_path):
     lines = ["id,x,d,y", *(f"r{i},{i},0,{i}" for i in range(5)), "=1+1,5,0,9", "e,6,1,2", "f,7,0,"]
     (tmp_path / "odd.csv").write_text("\n".join(lines))
     printed = run("screen odd.csv -y y --id id --format json")
-    assert printed.err == "note: Dropped 1 of 8 rows for missing cells.\n"
+    assert printed.err.startswith(
+        "note: Dropped 1 of 8 rows for missing cells, first 'y' in line 9"
+    )
     found = strict_json(printed.out)["results"]
     assert [entry["studentized_external"] for entry in found[:2]] == [None, "Infinity"]
     assert "\n6,'=1+1," in run("screen odd.csv -y y --id id --format csv").out
@@ -131,7 +133,20 @@ def test_ctrl_c_stops_a_scan_and_keeps_the_old_output(tmp_path):
     values[0, 0] = np.nan  # its note says that the fit is made
     pd.DataFrame(values, columns=["x", "y"]).to_csv(tmp_path / "data.csv", index=False)
     (tmp_path / "out.csv").write_text("old")
-    line = "-m fastinfl scan data.csv -y y --size 3 --method exhaustive --out out.csv".split()
+    line = [
+        "-m",
+        "fastinfl",
+        "scan",
+        "data.csv",
+        "-y",
+        "y",
+        "--size",
+        "3",
+        "--method",
+        "exhaustive",
+        "--out",
+        "out.csv",
+    ]
     with subprocess.Popen(
         [sys.executable, *line], cwd=tmp_path, stderr=subprocess.PIPE, text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),

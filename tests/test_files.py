@@ -110,7 +110,7 @@ def test_a_name_settles_the_code_page(save, page):
 def test_spellings_of_missing(save, cell):
     path = save(CLEAN.replace("2500.0", cell))
     fit, notes = fit_noting(path, "price", id="name", na_values=-999)
-    assert "Dropped 1 of 10 rows" in notes
+    assert "Dropped 1 of 10 rows for missing cells, first 'size' in line 4 of data.csv" in notes
     assert fi.influence(fit)["status"].tolist() == ["ok"] * 2 + ["missing"] + ["ok"] * 7
     with pytest.raises(fi.InputError, match=r"'size' has a missing value .* line 4 of data.csv"):
         fi.fit_file(path, "price", id="name", missing="raise", na_values=-999)
@@ -124,7 +124,7 @@ def test_spellings_of_missing(save, cell):
         (CLEAN.replace("7777.7", "12¹"), "'12¹' in line 10"),
         (CLEAN.replace("7777.7", '"7,7"'), "'7,7' in line 10 .* decimal mark"),
         (CLEAN.replace("7777.7", "inf"), "inf in line 10"),
-        (CLEAN.replace("7777.7", "7,777.7"), "line 10 of data.csv has 5 cells"),
+        (CLEAN.replace("7777.7", "7,777.7"), "4 cells, and line 10 of data.csv has 5"),
         (CLEAN.replace("\nh,", '\n"h,'), "quote in line 10"),
         (CLEAN.replace("\ng,", '\n"g,').replace("\ni,", '\n"i,'), "quote in line 9"),
         (CLEAN.replace("price", "prices"), "no column 'price'. Did you mean 'prices'"),
@@ -162,7 +162,10 @@ def test_doubts_are_noted(save):
     assert (
         "'U', 'u'" in fit_noting(save(CLEAN.replace("5,u,1.5", "5,U,1.5")), "price", id="name")[1]
     )
-    assert "has 3 cells" in fit_noting(save(CLEAN.replace(",u,7.0", ",u")), "price", id="name")[1]
+    assert (
+        "line 9 of data.csv has 3"
+        in fit_noting(save(CLEAN.replace(",u,7.0", ",u")), "price", id="name")[1]
+    )
     path = save('y\n"1,234"\n"2,500"\n8\n'.replace("\n", ",1\n").replace("y,1", "y,w"))
     fit, notes = fit_noting(path, "y", weights="w")
     assert "read as thousands" in notes

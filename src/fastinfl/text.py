@@ -11,6 +11,7 @@ import numpy as np
 
 def printable(value: Any, most: int = 40) -> str:
     """A label with its control characters escaped, cut to a readable length."""
+    value = "(no label)" if value is None else value
     text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
     return text if len(text) <= most else text[: most - 3] + "..."
 

@@ -191,14 +191,16 @@ def fit_file(
 
     options = FileOptions(weights, id, omit, categorical, na_values, decimal, encoding, sheet)
     if formula is None:
-        source = file_source(path, response, predictors, options)
+        source, first_gap = file_source(path, response, predictors, options)
     else:
-        source = file_formula_source(
+        source, first_gap = file_formula_source(
             path, formula, options, selection.drop_missing, _callers_names()
         )
     found = Fit(source, selection, bool(intercept) and formula is None, run)
     if dropped := found._unused.get(Status.MISSING):
-        warn(f"Dropped {dropped:,} of {found._n_rows:,} rows for missing cells.")
+        gap = first_gap()
+        cause = f"missing cells, first {gap}" if gap else "terms of the formula that are undefined"
+        warn(f"Dropped {dropped:,} of {found._n_rows:,} rows for {cause}.")
     return found
 
 

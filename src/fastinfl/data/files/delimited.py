@@ -80,11 +80,11 @@ class Delimited(Reader):
     def _fitted(self, record: list[str], line: int) -> list[str]:
         """A record with as many cells as the header."""
         width = len(self.names)
-        counts = f"{self.where(line)} has {len(record)} cells where the header has {width}"
+        counts = f"header has {width} cells, and {self.where(line)} has {len(record)}"
         if "".join(record[width:]).strip():
             raise InputError(f"The {counts}. Put quotes around cells that hold {self.separator!r}.")
         if len(record) < width and not self.unnamed.issuperset(self.names[len(record) :]):
-            self.note("short", f"The {counts}. In such lines the last ones are read as missing.")
+            self.note("short", f"The {counts}. Cells that a line lacks are read as missing.")
         return (record + [""] * width)[:width]
 
     def _carefully(self, piece: bytes, line: int) -> tuple[Batch, int, bytes]:

@@ -1,7 +1,7 @@
 """Picks the columns of a file that a model names."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,8 @@ from .columns import Column, Factor, Numbers
 from .dataset import Dataset
 from .profile import read_columns
 from .source import FileSource, labels_of
+
+Opened = tuple[Source, Callable[[], str | None]]  # and a way to name its first missing cell
 
 _VARIABLE = re.compile(r"""(\bC\(\s*)?(?:`([^`]+)`|Q\(['"](.+?)['"]\)|([^\W\d][\w.]*+)(?!\s*\())""")
 _ALL_OTHERS = re.compile(r"[~+(]\s*\.\s*(?:$|[-+)*:^])")
@@ -49,6 +51,7 @@ class _Choice:
         wanted = [name for name in (*names, options.weights, options.id) if isinstance(name, str)]
         data = self.data = Dataset(path, wanted, options.encoding, options.sheet)
         self._options = options
+        self._columns: dict[str, Column] = {}
         self.weights = None if options.weights is None else data.find(options.weights)
         self.id = None if options.id is None else data.find(options.id)
         self.omitted = {data.find(name) for name in _as_list(options.omit)}
@@ -71,6 +74,10 @@ class _Choice:
     def label(self, taken: Iterable[str]) -> str | None:
         """The id, or else a column of row names that does more than count."""
         name = self.data.first.row_names
+        if any(not cells.count() for cells in self._head([self.id] if self.id else []).values()):
+            raise InputError(
+                f"Column {self.id!r} has no values. Choose another id (--id), or none."
+            )
         if self.id or name is None or name in (*taken, *self.omitted):
             return self.id
         for cells in self._head([name]).values():
@@ -84,16 +91,29 @@ class _Choice:
         kinds = {name: "categories" if name in self.categorical else None for name in names}
         kinds |= {name: "numbers" for name in (*numbers, self.weights) if name}
         na_values = [str(value) for value in _as_list(self._options.na_values)]
-        return read_columns(self.data, kinds, na_values, self._options.decimal)
+        self._columns = read_columns(self.data, kinds, na_values, self._options.decimal)
+        return self._columns
 
-    def describe(self, source: Source, label: str | None) -> Source:
-        """Let a source say what its rows are called."""
+    def first_gap(self) -> str | None:
+        """Name the first missing cell among the columns that were read."""
+        for batch in self.data.batches(list(self._columns), ()):
+            gaps = {
+                name: c.read(batch).is_nan().fill_null(True) for name, c in self._columns.items()
+            }
+            if found := [(gap.arg_true()[0], name) for name, gap in gaps.items() if gap.any()]:
+                return f"{min(found)[1]!r} in {batch.where(min(found)[0])}"
+        return None
+
+    def describe(self, source: Source, label: str | None) -> Opened:
+        """Let a source say where its rows come from, and what they are called."""
+        source.paths = tuple(self.data.paths)
+        source.lookup, source.locator = self.data.labels, self.data.locate
         if label:
             source.label_name = f"named by {label!r}" if self.id else "named as in the file"
-        return source
+        return source, self.first_gap
 
 
-def file_source(path: Any, response: Any, predictors: Any, options: FileOptions) -> Source:
+def file_source(path: Any, response: Any, predictors: Any, options: FileOptions) -> Opened:
     """Stream the response and the predictors, by default all other columns."""
     choice = _Choice(path, [response, *_as_list(predictors)], options)
     y = choice.data.find(response)
@@ -120,7 +140,7 @@ def _for_formula(column: Column, values: pl.Series) -> Any:
 
 def file_formula_source(
     path: Any, formula: Any, options: FileOptions, drop_missing: bool, context: Mapping[str, Any]
-) -> Source:
+) -> Opened:
     """Load the columns that a formula uses: its terms may depend on a whole column."""
     if not isinstance(formula, str) or "~" not in formula:
         raise InputError(f"Write the formula as 'response ~ predictors', not {formula!r}.")
@@ -155,5 +175,4 @@ def file_formula_source(
     source = formula_source(
         formula, table, weights, drop_missing, context, data.locate, data.first.names
     )
-    source.paths, source.lookup = tuple(data.paths), data.labels
     return choice.describe(source, label)

@@ -58,8 +58,7 @@ class FileSource(Source):
         origins = [getattr(c, "origin", 0) for c in (*predictors, response) for _ in c.names]
         self.origin = np.array(origins, float)
         self.response, self.n_rows = response.name, 0
-        self.streams_labels, self.paths = label is not None, tuple(data.paths)
-        self.lookup, self.locator = data.labels, data.locate
+        self.streams_labels = label is not None
 
     def _frames(self) -> Iterator[pl.DataFrame]:
         """Batches with every cell converted."""

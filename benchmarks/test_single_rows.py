@@ -1,0 +1,123 @@
+"""The fit and the whole default set of measures, with DFBETAS."""
+
+import io
+import shutil
+import time
+
+import numpy as np
+import peers
+import pytest
+import statsmodels.api as sm
+from matplotlib.figure import Figure
+from problems import gaussian
+from processes import peak_megabytes, python
+
+import fastinfl as fi
+from fastinfl.executor import Executor
+
+
+def everything(X, y):
+    rows = fi.influence(fi.fit(X, y))
+    return {name: rows[name] for name in rows.columns}
+
+
+@pytest.mark.parametrize(("n", "p", "target"), [(10**6, 10, 8), (10**6, 50, 6), (10**5, 200, 2)])
+def test_against_numpy(race, n, p, target):
+    X, y = gaussian(n, p)
+    found = race(
+        f"all measures, n = {n:,}, p = {p}", lambda: everything(X, y),
+        "NumPy", lambda: peers.numpy_baseline(X, y), at_least=target, rounds=15 if p == 10 else 5,
+    )  # fmt: skip
+    for name, values in peers.numpy_baseline(X, y).items():
+        np.testing.assert_allclose(found[name], values, rtol=1e-7, atol=1e-10)
+
+
+@pytest.mark.parametrize("p", [10, 50])
+def test_against_the_floor(race, p):
+    X, y = gaussian(10**6, p)
+    race(
+        f"all measures, n = 1,000,000, p = {p}", lambda: everything(X, y),
+        "memory floor", lambda: peers.memory_floor(X, 22 + p, Executor().workers), rounds=9,
+    )  # fmt: skip
+
+
+def test_against_statsmodels_summary_frame(race):
+    X, y = gaussian(5000)
+    race(
+        "all measures, n = 5,000, p = 10", lambda: everything(X, y), "statsmodels `summary_frame`",
+        lambda: sm.OLS(y, sm.add_constant(X)).fit().get_influence().summary_frame(), rounds=2,
+    )  # fmt: skip
+
+
+def test_against_statsmodels_leverage_and_cook(race):
+    X, y = gaussian(10**6)
+    race(
+        "leverage and Cook, n = 1,000,000, p = 10",
+        lambda: fi.influence(fi.fit(X, y), ["leverage", "cooks_d"]),
+        "statsmodels", lambda: sm.OLS(y, sm.add_constant(X)).fit().get_influence().cooks_distance,
+    )  # fmt: skip
+
+
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
+def test_against_r(race, tmp_path):
+    X, y = gaussian(10**6)
+    job = "all measures, n = 1,000,000, p = 10"
+    race(job, lambda: everything(X, y), "R", peers.r_seconds(X, y, tmp_path), rounds=9)
+
+
+def test_time_is_linear(race):
+    X, y = gaussian(10**7)
+    race(
+        "all measures, n = 10,000,000, p = 10", lambda: everything(X, y),
+        "ten times a tenth", lambda: everything(X[: 10**6], y[: 10**6]), share=0.1,
+    )  # fmt: skip
+
+
+def test_screen(race):
+    X, y = gaussian(10**7)
+    race(
+        "fit and `screen`, n = 10,000,000, p = 10", lambda: fi.screen(fi.fit(X, y)),
+        "NumPy", lambda: peers.numpy_baseline(X, y), at_least=15, rounds=3,
+    )  # fmt: skip
+
+
+@pytest.mark.parametrize(("call", "outputs"), [("influence", 32 * 80), ("screen", 0)])
+def test_memory(record, call, outputs):
+    setup = (
+        "X = np.random.default_rng(0).standard_normal((10**7, 9)); y = X[:, 0] ** 2\n"
+        f"fi.{call}(fi.fit(X[:999], y[:999]))"
+    )
+    extra = peak_megabytes(setup, f"fi.{call}(fi.fit(X, y))") - outputs
+    record(f"memory of `{call}` beyond inputs and outputs, n = 10,000,000", extra, " MB", 64)
+
+
+def test_a_small_call(benchmark, record):
+    X, y = gaussian(100)
+    benchmark.pedantic(everything, (X, y), rounds=1000, warmup_rounds=5)
+    record("all measures, n = 100, p = 10", 1e3 * benchmark.stats.stats.median, " ms", 1)
+
+
+@pytest.mark.parametrize(("cached", "target"), [(True, 1.5), (False, 15)])
+def test_the_first_result(benchmark, record, tmp_path, cached, target):
+    code = "import fastinfl as fi; fi.influence(fi.fit([1, 2, 3, 4, 5], [1, 3, 2, 5, 4]))"
+    benchmark.pedantic(
+        lambda: python(code, NUMBA_CACHE_DIR=str(tmp_path / ("" if cached else str(time.time())))),
+        rounds=5 if cached else 1, warmup_rounds=int(cached),
+    )  # fmt: skip
+    job = f"first result of a new process, {'with' if cached else 'without'} the compile cache"
+    record(job, benchmark.stats.stats.median, " s", target)
+
+
+def test_the_slowest_plot(record):
+    fit = fi.fit(*gaussian(10**6))
+
+    def seconds(name, **options):
+        start, figure = time.perf_counter(), Figure()
+        getattr(fi.plot, name)(fit, ax=figure.subplots(), **options)
+        figure.savefig(io.BytesIO(), format="png")
+        return time.perf_counter() - start
+
+    seconds("index")
+    names = ("index", "residual_leverage", "potential_residual", "evidence", "depth")
+    times = [*map(seconds, names), seconds("dfbetas", coef=1), seconds("added_variable", coef=1)]
+    record("the slowest plot, saved as PNG, n = 1,000,000", max(times), " s", 2)
