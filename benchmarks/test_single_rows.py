@@ -26,7 +26,7 @@ def test_against_numpy(race, n, p, target):
     X, y = gaussian(n, p)
     found = race(
         f"all measures, n = {n:,}, p = {p}", lambda: everything(X, y),
-        "NumPy", lambda: peers.numpy_baseline(X, y), at_least=target, rounds=15 if p == 10 else 5,
+        "NumPy", lambda: peers.numpy_baseline(X, y), at_least=target, rounds=21 if p == 10 else 3,
     )  # fmt: skip
     for name, values in peers.numpy_baseline(X, y).items():
         np.testing.assert_allclose(found[name], values, rtol=1e-7, atol=1e-10)
@@ -42,9 +42,9 @@ def test_against_the_floor(race, p):
 
 
 def test_against_statsmodels_summary_frame(race):
-    X, y = gaussian(5000)
+    X, y = gaussian(2000)
     race(
-        "all measures, n = 5,000, p = 10", lambda: everything(X, y), "statsmodels `summary_frame`",
+        "all measures, n = 2,000, p = 10", lambda: everything(X, y), "statsmodels `summary_frame`",
         lambda: sm.OLS(y, sm.add_constant(X)).fit().get_influence().summary_frame(), rounds=2,
     )  # fmt: skip
 
@@ -77,7 +77,7 @@ def test_screen(race):
     X, y = gaussian(10**7)
     race(
         "fit and `screen`, n = 10,000,000, p = 10", lambda: fi.screen(fi.fit(X, y)),
-        "NumPy", lambda: peers.numpy_baseline(X, y), at_least=15, rounds=3,
+        "NumPy", lambda: peers.numpy_baseline(X, y), at_least=15,
     )  # fmt: skip
 
 
@@ -97,15 +97,18 @@ def test_a_small_call(benchmark, record):
     record("all measures, n = 100, p = 10", 1e3 * benchmark.stats.stats.median, " ms", 1)
 
 
-@pytest.mark.parametrize(("cached", "target"), [(True, 1.5), (False, 15)])
-def test_the_first_result(benchmark, record, tmp_path, cached, target):
-    code = "import fastinfl as fi; fi.influence(fi.fit([1, 2, 3, 4, 5], [1, 3, 2, 5, 4]))"
-    benchmark.pedantic(
-        lambda: python(code, NUMBA_CACHE_DIR=str(tmp_path / ("" if cached else str(time.time())))),
-        rounds=5 if cached else 1, warmup_rounds=int(cached),
-    )  # fmt: skip
-    job = f"first result of a new process, {'with' if cached else 'without'} the compile cache"
-    record(job, benchmark.stats.stats.median, " s", target)
+def test_the_first_result(record, tmp_path):
+    code = "import time, fastinfl as fi; fi.influence(fi.fit([1, 2, 3, 4], [1, 3, 2, 5]))"
+    # An installed package has its bytecode.
+    env = {"PYTHONDONTWRITEBYTECODE": "", "NUMBA_CACHE_DIR": str(tmp_path)}
+
+    def seconds():
+        start = time.time()
+        return float(python(code + "; print(time.time())", **env)) - start
+
+    record("first result of a new process, compiling", seconds(), " s", 15)
+    cached = np.median([seconds() for _ in range(7)])
+    record("first result of a new process, from the compile cache", cached, " s", 1.5)
 
 
 def test_the_slowest_plot(record):

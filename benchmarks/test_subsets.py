@@ -88,7 +88,7 @@ def test_coefficient_scan(race):
 
 
 @pytest.mark.parametrize(
-    ("target", "slope"), [("sign", 0.001), ("sign", 0.046), ("significance", 0.048)]
+    ("target", "slope"), [("sign", 0.001), ("sign", 0.04), ("significance", 0.042)]
 )
 def test_overturn(race, target, slope):
     X, y = of_kind("Gaussian")

@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
@@ -55,6 +55,33 @@ class Executor:
                 yield pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+    def spread(self, function: Callable[[S], T], items: Sequence[S]) -> list[T]:
+        """Apply a function to all items, with the threads working far apart.
+
+        Each thread goes through a run of its own, and then takes from the end of the longest.
+        """
+        count = min(self.workers, len(items))
+        runs = [
+            deque(range(i * len(items) // count, (i + 1) * len(items) // count))
+            for i in range(count)
+        ]
+        results: dict[int, T] = {}
+
+        def work(own: deque[int]) -> None:
+            while any(runs):
+                try:
+                    i = own.popleft() if own else max(runs, key=len).pop()
+                except IndexError:  # another thread was quicker
+                    continue
+                results[i] = function(items[i])
+
+        try:
+            deque(self.map(work, runs), maxlen=0)
+        except Exception:
+            # Raise the first item's error, whichever thread met one first.
+            return [results[i] if i in results else function(item) for i, item in enumerate(items)]
+        return [results[i] for i in range(len(items))]
 
     def each_slice(self, function: Callable[[slice], object], length: int, step: int) -> None:
         """Call a function, for what it writes, on consecutive slices."""

@@ -1,6 +1,7 @@
 """Rows held in memory or in a memory map."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -57,37 +58,35 @@ class MemorySource(Source):
     def sample(self) -> Block:
         return self._block(0, slice(None, None, -(-self.n_rows // SAMPLE_ROWS)))
 
-    def _apply(
-        self, function: Callable[[Block], T], run: Executor, title: str, most: int
-    ) -> Iterator[T]:
-        """Give each thread up to ``most`` neighbouring blocks at a time."""
-        size = block_rows(len(self.names))
-        starts = range(0, self.n_rows, size)
-
-        def apply(span: range) -> list[T]:
-            return [function(self._block(start, slice(start, start + size))) for start in span]
-
-        if len(starts) == 1:
-            yield from apply(starts)
-            return
-        rounds = -(-len(starts) // (most * run.workers))
-        step = -(-len(starts) // (rounds * run.workers))
-        with run.bar(title, len(starts)) as advance:
-            for results in run.map(
-                apply, (starts[i : i + step] for i in range(0, len(starts), step))
-            ):
-                advance(len(results))
-                yield from results
+    def _on_block(self, function: Callable[[Block], T], size: int, start: int) -> T:
+        return function(self._block(start, slice(start, start + size)))
 
     def map(self, function: Callable[[Block], T], run: Executor, title: str) -> Iterator[T]:
-        return self._apply(function, run, title, 1)
+        size = block_rows(len(self.names))
+        starts = range(0, self.n_rows, size)
+        with run.bar(title, len(starts)) as advance:
+            for result in run.map(partial(self._on_block, function, size), starts):
+                advance(1)
+                yield result
 
     def reduce(
         self, function: Callable[[Block], T], merge: Callable[[T, T], T], run: Executor, title: str
     ) -> T:
+        size = block_rows(len(self.names))
+        starts, apply = range(0, self.n_rows, size), partial(self._on_block, function, size)
+        if len(starts) == 1:
+            return apply(0)
         # Threads that work far apart do not both fault in, and clear, the same huge output page.
-        most = min(2**19 // block_rows(len(self.names)), 2**18 // (len(self.names) + 2) ** 2)
-        return tree_reduce(self._apply(function, run, title, max(most, 1)), merge)
+        most = min(2**21 // size, 2**20 // (len(self.names) + 2) ** 2, 48)
+        step = max(most, 2) * run.workers
+
+        def rounds() -> Iterator[T]:
+            with run.bar(title, len(starts)) as advance:
+                for i in range(0, len(starts), step):
+                    yield from run.spread(apply, starts[i : i + step])
+                    advance(len(starts[i : i + step]))
+
+        return tree_reduce(rounds(), merge)
 
     def take(self, rows: np.ndarray, run: Executor) -> Block:
         return self._block(0, rows)

@@ -3,7 +3,7 @@
 import math
 
 from .jit import inline
-from .simd import Vec, exponent, magnitude, nearest, power_of_two, splat, sqrt, where
+from .simd import Vec, bits, exponent, magnitude, nearest, power_of_two, splat, sqrt, where
 
 _LN2 = math.log(2.0)
 _ROOT2 = math.sqrt(2.0)
@@ -37,6 +37,19 @@ def log_and_gap(x: Vec, whole: Vec) -> tuple[Vec, Vec]:
     huge = whole > 1e307
     log = where(whole < 1e-307, -math.inf, where(huge, math.inf, log))
     return log + 0.0 * where(huge, 0.0, x), where(huge, math.inf, gap)
+
+
+@inline
+def log_and_gap_near_zero(x: Vec, whole: Vec) -> tuple[Vec, Vec]:
+    """The same, several times faster where all x are small. No lane affects another's value."""
+    square = x * x
+    low, high = (1 / 2 - x * (1 / 3)) + square * (1 / 4 - x * (1 / 5)), 1 / 6 - x * (1 / 7)
+    gap = square * (low + (square * square) * (high + square * (1 / 8)))
+    log, large = x - gap, magnitude(x) > 2.0**-8
+    if bits(large):
+        other_log, other_gap = log_and_gap(x, whole)
+        log, gap = where(large, other_log, log), where(large, other_gap, gap)
+    return log, gap
 
 
 @inline

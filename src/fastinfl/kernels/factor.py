@@ -4,7 +4,7 @@ import math
 
 from .jit import Matrix, OutMatrix, OutVector, Strided, Vector, helper, inline, kernel
 from .simd import LANES, load, magnitude, peek, splat, store, total, where
-from .tiles import STRIDE, TILE, load_tile, new_tile, padded, scratch
+from .tiles import STRIDE, TILE, fetch_rows, load_tile, new_tile, padded, scratch
 
 _UNDERFLOW = 1e-295  # a sum of squares below this has lost digits, so it cannot define a reflector
 
@@ -20,14 +20,22 @@ def subtract(target: OutMatrix, at: int, scale: float, source: Matrix, of: int, 
 
 
 @helper
-def _add_gram(z: OutVector, width: int, gram: OutMatrix) -> None:
-    """Add the tile's cross products to the upper triangle, four by four."""
-    m = gram.shape[0]
+def _add_gram(z: OutVector, width: int, gram: OutMatrix, x: Strided, y: Vector, row: int) -> None:
+    """Add the tile's cross products to the upper triangle, four by four.
+
+    Between them it asks for the tile of ``x`` and ``y`` that starts at ``row``.
+    """
+    m, end = gram.shape[0], row + TILE
+    share = TILE // LANES // (m // 4 * (m // 4 + 1) // 2) + 1
     for j in range(0, m, 4):
         for k in range(j, m, 4):
+            due = min(end, row + share * LANES)
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
             c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = splat(0.0)
             for i in range(0, width, LANES):
+                if row < due and i % (4 * LANES) == 0:
+                    fetch_rows(x, y, row)
+                    row += LANES
                 left, right = j * STRIDE + i, k * STRIDE + i
                 v0, v1 = load(z, right), load(z, right + STRIDE)
                 v2, v3 = load(z, right + 2 * STRIDE), load(z, right + 3 * STRIDE)
@@ -39,13 +47,13 @@ def _add_gram(z: OutVector, width: int, gram: OutMatrix) -> None:
                 c0, c1, c2, c3 = c0 + u * v0, c1 + u * v1, c2 + u * v2, c3 + u * v3
                 u = load(z, left + 3 * STRIDE)
                 d0, d1, d2, d3 = d0 + u * v0, d1 + u * v1, d2 + u * v2, d3 + u * v3
-            row = j
+            line = j
             for sums in ((a0, a1, a2, a3), (b0, b1, b2, b3), (c0, c1, c2, c3), (d0, d1, d2, d3)):
-                gram[row, k] += total(sums[0])
-                gram[row, k + 1] += total(sums[1])
-                gram[row, k + 2] += total(sums[2])
-                gram[row, k + 3] += total(sums[3])
-                row += 1
+                gram[line, k] += total(sums[0])
+                gram[line, k + 1] += total(sums[1])
+                gram[line, k + 2] += total(sums[2])
+                gram[line, k + 3] += total(sums[3])
+                line += 1
 
 
 @inline
@@ -110,7 +118,7 @@ def reduce_rows(
                 top = where(u > top, u, top)
             store(peaks, j * LANES, top)
         if gram:
-            _add_gram(z, padded(count), out)
+            _add_gram(z, padded(count), out, x, y, start + TILE)
         else:
             _fold_tile(z, padded(count), out)
     for i in range(m * LANES):

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from .elementary import log1p, log_and_gap, whole_power
+from .elementary import log_and_gap_near_zero, whole_power
 from .jit import (
     Indices,
     Matrix,
@@ -31,7 +31,7 @@ from .simd import (
     total,
     where,
 )
-from .tiles import STRIDE, TILE, load_tile, multiply, new_tile, pack, padded
+from .tiles import PANEL, STRIDE, TILE, fetch_rows, load_tile, multiply, new_tile, pack, padded
 
 # The lines of the result tile. After these come DFBETAS, then DFBETA, one line a coefficient,
 # and last the coordinates of the row in Q.
@@ -52,14 +52,15 @@ LINES = (
 _COUNT = len(LINES)
 _USED = _COUNT  # 1, or NaN for a row of no weight
 _CX = _COUNT + 1
+_IN_UNITS = 1 << _FITTED | 1 << _RESIDUAL | 1 << _PRESS | 1 << _SIGMA
+_CACHED = 2**19  # an output of up to this many values is better left in the cache for its reader
 
 
 class Geometry(NamedTuple):
     """What pass two needs to know of a fit."""
 
     shift: Vector
-    whiten: Matrix  # takes a row of the data tile to its row of Q
-    slopes: Vector  # takes a row of the data tile to its prediction
+    whiten: Matrix  # takes a row of the data tile to its row of Q, and last to its prediction
     directions: Matrix  # takes a row of Q to Cx, scaled to unit standard errors
     scales: Vector  # the square roots of the diagonal of C; NaN where aliased
     means: Vector  # of the columns of the data tile
@@ -102,49 +103,70 @@ def _wants(wanted: int, line: int) -> bool:
     return wanted >> line & 1 != 0
 
 
+@inline
+def _log1p(x: Vec, whole: Vec) -> Vec:
+    return log_and_gap_near_zero(x, whole)[0]
+
+
 @helper
 def _basics(fit: Geometry, z: OutVector, q: OutVector, t: OutVector, width: int) -> None:
-    """Fill in h, 1 − h, e and 1 − b."""
-    p, last = fit.whiten.shape[0], fit.shift.size - 1
+    """Fill in h, 1 − h, e and 1 − b. The line of ``q`` after the last holds the prediction."""
+    p, last = fit.directions.shape[1], fit.shift.size - 1
     unit = 1.0 / fit.root_rss if fit.root_rss > 0.0 else 0.0
-    for i in range(0, width, LANES):
-        centred = prediction = splat(0.0)
+    for panel in range(0, width, PANEL):
+        s0 = s1 = s2 = s3 = splat(0.0)
         for j in range(1, p):
-            centred += _get(q, j, i) * _get(q, j, i)
-        for j in range(last):
-            prediction += peek(fit.slopes, j) * _get(z, j, i)
-        h = centred + _get(q, 0, i) * _get(q, 0, i)
-        e = _get(z, last, i) - prediction if unit else splat(0.0)
-        _put(t, _CENTRED, i, centred)
-        _put(t, _LEVERAGE, i, h)
-        _put(t, _GAP, i, 1.0 - h)
-        _put(t, _PREDICTION, i, prediction)
-        _put(t, _ERROR, i, e)
-        _put(t, _LEFT, i, 1.0 - (e * unit) * (e * unit) / (1.0 - h))
+            v0, v1 = _get(q, j, panel), _get(q, j, panel + LANES)
+            v2, v3 = _get(q, j, panel + 2 * LANES), _get(q, j, panel + 3 * LANES)
+            s0, s1, s2, s3 = s0 + v0 * v0, s1 + v1 * v1, s2 + v2 * v2, s3 + v3 * v3
+        i = panel
+        for centred in (s0, s1, s2, s3):
+            h, prediction = centred + _get(q, 0, i) * _get(q, 0, i), _get(q, p, i)
+            e = _get(z, last, i) - prediction if unit else splat(0.0)
+            _put(t, _CENTRED, i, centred)
+            _put(t, _LEVERAGE, i, h)
+            _put(t, _GAP, i, 1.0 - h)
+            _put(t, _PREDICTION, i, prediction)
+            _put(t, _ERROR, i, e)
+            _put(t, _LEFT, i, 1.0 - (e * unit) * (e * unit) / (1.0 - h))
+            i += LANES
 
 
 @helper
-def _algebraic(fit: Geometry, z: OutVector, t: OutVector, width: int, wanted: int) -> None:
-    """Fill in the measures that need no logarithm."""
-    n, p = fit.n, float(fit.whiten.shape[0])
+def _algebraic(
+    fit: Geometry,
+    z: OutVector,
+    t: OutVector,
+    width: int,
+    wanted: int,
+    weighted: bool,
+    x: Strided,
+    y: Vector,
+    ahead: int,
+) -> None:
+    """Fill in the measures that need no logarithm, and meanwhile ask for the rows ``ahead``."""
+    n, p = fit.n, float(fit.directions.shape[1])
     unit = 1.0 / fit.root_rss if fit.root_rss > 0.0 else math.nan
     root_df = math.sqrt(n - p)
     root_spare = math.sqrt(n - p - 1.0) if n - p > 1.0 else math.nan
     for i in range(0, width, LANES):
+        fetch_rows(x, y, ahead + i)
         h, gap, e = _get(t, _LEVERAGE, i), _get(t, _GAP, i), _get(t, _ERROR, i)
         left = _get(t, _LEFT, i) if n - p > 1.0 else splat(0.0)
-        unweight, grow, root_left = 1.0 / _get(z, 0, i), 1.0 / gap, sqrt(left)
+        unweight = 1.0 / _get(z, 0, i) if weighted else splat(1.0)
+        grow, root_left = 1.0 / gap, sqrt(left)
         root_grow, d, per_sigma = sqrt(grow), e * unit, root_spare / root_left
         internal, external = d * root_df * root_grow, d * root_grow * per_sigma
         dffits = external * sqrt(h * grow)
-        _put(t, _FITTED, i, _get(t, _PREDICTION, i) * unweight + fit.level)
-        _put(t, _RESIDUAL, i, e * unweight)
+        if wanted & _IN_UNITS:
+            _put(t, _FITTED, i, _get(t, _PREDICTION, i) * unweight + fit.level)
+            _put(t, _RESIDUAL, i, e * unweight)
+            _put(t, _PRESS, i, e * unweight * grow)
+            _put(t, _SIGMA, i, root_left * (fit.root_rss / root_spare))
         _put(t, _NORMALIZED, i, d)
         _put(t, _STANDARDIZED, i, d * root_df)
         _put(t, _INTERNAL, i, internal)
         _put(t, _EXTERNAL, i, external)
-        _put(t, _PRESS, i, e * unweight * grow)
-        _put(t, _SIGMA, i, root_left * (fit.root_rss / root_spare))
         _put(t, _COOK, i, internal * internal * h * grow * (1.0 / p))
         _put(t, _DFFITS, i, dffits)
         _put(t, _ANDREWS, i, gap * left + 0.0 * d)
@@ -174,26 +196,26 @@ def _algebraic(fit: Geometry, z: OutVector, t: OutVector, width: int, wanted: in
 @helper
 def _logarithmic(fit: Geometry, t: OutVector, width: int, wanted: int) -> None:
     """Fill in the likelihood distances and the Cook–Weisberg statistic, where wanted."""
-    n, p = fit.n, float(fit.whiten.shape[0])
+    n, p = fit.n, float(fit.directions.shape[1])
     per_spare = 1.0 / (n - p - 1.0) if n - p > 1.0 else math.nan
     if _wants(wanted, _LD_BETA):
         for i in range(0, width, LANES):
             moved = _get(t, _COOK, i) * (p / (n - p))
-            _put(t, _LD_BETA, i, n * log1p(moved, 1.0 + moved))
+            _put(t, _LD_BETA, i, n * _log1p(moved, 1.0 + moved))
     if _wants(wanted, _LD_SIGMA) or _wants(wanted, _LD_JOINT):
         for i in range(0, width, LANES):
             r = _get(t, _INTERNAL, i)
             grow = 1.0 / (n * _get(t, _LEFT, i)) + 0.0 * per_spare
             u = (r * r * (n / (n - p)) - 1.0) * grow
-            distance = n * log_and_gap(u, (n - 1.0) * grow)[1]
+            distance = n * log_and_gap_near_zero(u, (n - 1.0) * grow)[1]
             moved = _get(t, _COOK, i) * (p / (n - p) * n * (n - 1.0))
             _put(t, _LD_SIGMA, i, distance)
             _put(t, _LD_JOINT, i, distance + where(moved > 0.0, moved * grow, moved))
     if _wants(wanted, _COOK_WEISBERG):
         for i in range(0, width, LANES):
             r = _get(t, _INTERNAL, i)
-            variance = log1p((1.0 - r * r) * per_spare, _get(t, _LEFT, i) * ((n - p) * per_spare))
-            volume = log1p(0.0 - _get(t, _LEVERAGE, i), _get(t, _GAP, i))
+            variance = _log1p((1.0 - r * r) * per_spare, _get(t, _LEFT, i) * ((n - p) * per_spare))
+            volume = _log1p(0.0 - _get(t, _LEVERAGE, i), _get(t, _GAP, i))
             _put(t, _COOK_WEISBERG, i, 0.5 * (volume - p * variance) + fit.cook_weisberg)
 
 
@@ -219,7 +241,11 @@ def _emit(
         at, by, factor = _locate(fit, lines[row])
         to = row * out.shape[1] + start
         for i in range(0, width, LANES):
-            stream(out, to + i, load(t, at + i) * load(t, by + i) * factor)
+            value = load(t, at + i) * load(t, by + i) * factor
+            if out.size > _CACHED:
+                stream(out, to + i, value)
+            else:
+                store(out, to + i, value)
 
 
 @helper
@@ -229,12 +255,19 @@ def _tally(fit: Geometry, t: OutVector, width: int, tallies: Matrix, counts: Out
         first, last = int(tallies[row, 0]), int(tallies[row, 1])
         at, by, _ = _locate(fit, first)
         tally = splat(0.0)
-        for i in range(0, width, LANES):
-            hit, scale = splat(0.0), load(t, by + i)
-            for j in range(last - first):
-                value = load(t, at + j * STRIDE + i) * scale
-                hit = where((value < lower) | (value > upper), 1.0, hit)
-            tally += hit
+        if last - first == 1:
+            for i in range(0, width, LANES):
+                value = load(t, at + i) * load(t, by + i)
+                tally += where((value < lower) | (value > upper), 1.0, 0.0)
+        else:  # a matrix, whose cut-off is the same on both sides of zero
+            for i in range(0, width, 2 * LANES):
+                one = other = splat(0.0)
+                for j in range(last - first):
+                    u = magnitude(load(t, at + j * STRIDE + i))
+                    v = magnitude(load(t, at + j * STRIDE + i + LANES))
+                    one, other = where(u > one, u, one), where(v > other, v, other)
+                tally += where(one * magnitude(load(t, by + i)) > upper, 1.0, 0.0)
+                tally += where(other * magnitude(load(t, by + i + LANES)) > upper, 1.0, 0.0)
         counts[row] += total(tally)
 
 
@@ -255,7 +288,7 @@ def measure_rows(
 
     Rows of no weight get NaN. Returns how many rows were put in ``fragile``, Σh and Σe².
     """
-    p, k = fit.whiten.shape[0], fit.scales.size
+    p, k = fit.directions.shape[1], fit.scales.size
     wanted, directed = 0, False
     for line in request.lines:
         wanted |= 1 << line if line < _COUNT else 0
@@ -297,7 +330,7 @@ def measure_rows(
             for j in range(k):
                 cx[j * STRIDE + i] = patches.values[patched, 4 + j]
             patched += 1
-        _algebraic(fit, z, t, width, wanted)
+        _algebraic(fit, z, t, width, wanted, w.size > 0, x, y, start + TILE)
         _logarithmic(fit, t, width, wanted)
         _emit(fit, t, width, request.lines, out, offset + start)
         _tally(fit, t, width, request.tallies, counts)

@@ -136,6 +136,34 @@ def gather(builder: Any, matrix: Any, row: Any, column: Any) -> Any:
     return value
 
 
+@_operation(types.UniTuple(_VEC, 4))
+def gather_four(builder: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """The same for four neighbouring columns, which must be neighbours in memory too."""
+    down, across = cgutils.unpack_tuple(builder, matrix.strides)
+    offset = builder.add(builder.mul(row, down), builder.mul(column, across))
+
+    def shuffle(a: Any, b: Any, order: list[int]) -> Any:
+        return builder.shuffle_vector(a, b, ir.VectorType(_I32, len(order))(order))
+
+    def in_fours(a: Any, b: Any, order: list[int]) -> Any:
+        picks = [at + k % 4 + k // 4 * LANES for at in range(0, LANES, 4) for k in order]
+        return shuffle(a, b, picks)
+
+    rows, four = [], ir.VectorType(ir.DoubleType(), 4).as_pointer()
+    for _ in range(LANES):
+        rows.append(builder.load(cgutils.pointer_add(builder, matrix.data, offset, four), align=1))
+        offset = builder.add(offset, down)
+    if LANES == 8:
+        rows = [shuffle(rows[i], rows[i + 4], list(range(8))) for i in range(4)]
+    pairs = [
+        [in_fours(rows[i], rows[i + 1], [j, j + 4, j + 2, j + 6]) for i in (0, 2)] for j in (0, 1)
+    ]
+    columns = [
+        in_fours(pairs[j][0], pairs[j][1], [k, k + 1, k + 4, k + 5]) for k in (0, 2) for j in (0, 1)
+    ]
+    return cgutils.pack_array(builder, columns)
+
+
 @_operation(types.none)
 def prefetch(builder: Any, array: Any, offset: Any) -> None:
     """Ask for the cache line at a flat offset, which may lie outside the array."""

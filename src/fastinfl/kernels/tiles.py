@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from .jit import Matrix, OutCodes, OutVector, Strided, Vector, allocator, helper, inline, kernel
-from .simd import LANES, gather, load, peek, prefetch, splat, sqrt, store, where
+from .simd import LANES, gather, gather_four, load, peek, prefetch, splat, sqrt, store, where
 
 TILE = 256
 STRIDE = TILE + 8  # not a power of two, or lines would compete for the same cache sets
@@ -37,6 +37,16 @@ def padded(count: int) -> int:
     return (count + PANEL - 1) // PANEL * PANEL
 
 
+@inline
+def fetch_rows(x: Strided, y: Vector, row: int) -> None:
+    """Ask for a register of rows. Called amid arithmetic, it hides the wait for the next tile."""
+    down, across = x.strides[0] // 8, x.strides[1] // 8
+    at, step = row * down, across if down == 1 else LANES
+    prefetch(y, row)
+    for j in range(x.shape[1]):
+        prefetch(x, at + j * step)
+
+
 @helper
 def load_tile(
     x: Strided, y: Vector, w: Vector, shift: Vector, start: int, count: int, z: OutVector
@@ -49,22 +59,20 @@ def load_tile(
         root = sqrt(load(w, start + i)) if w.size else splat(1.0)
         store(z, i, root)
         store(z, last + i, where(root > 0.0, (load(y, start + i) - shift[k + 1]) * root, 0.0))
-    if x.strides[0] == 8:
-        for j in range(k):
-            column, centre = start + j * (x.strides[1] // 8), shift[j + 1]
-            for i in range(0, whole, LANES):
-                prefetch(x, column + TILE + i)
-                root = load(z, i)
-                value = (load(x, column + i) - centre) * root
-                store(z, (j + 1) * STRIDE + i, where(root > 0.0, value, 0.0))
-    else:
+    fours = k // 4 * 4 if x.strides[1] == 8 else 0
+    for j in range(0, fours, 4):
+        for i in range(0, whole, LANES):
+            root, line = load(z, i), j + 1
+            for column in gather_four(x, start + i, j):
+                value = (column - peek(shift, line)) * root
+                store(z, line * STRIDE + i, where(root > 0.0, value, 0.0))
+                line += 1
+    for j in range(fours, k):
+        first, centre = start + j * (x.strides[1] // 8), shift[j + 1]
         for i in range(0, whole, LANES):
             root = load(z, i)
-            ahead = (start + i + TILE) * (x.strides[0] // 8)
-            for j in range(k):
-                prefetch(x, ahead + j * LANES)
-                value = (gather(x, start + i, j) - peek(shift, j + 1)) * root
-                store(z, (j + 1) * STRIDE + i, where(root > 0.0, value, 0.0))
+            column = load(x, first + i) if x.strides[0] == 8 else gather(x, start + i, j)
+            store(z, (j + 1) * STRIDE + i, where(root > 0.0, (column - centre) * root, 0.0))
     for i in range(whole, padded(count)):
         scale = 0.0
         if i < count:

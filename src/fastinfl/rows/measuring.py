@@ -71,8 +71,7 @@ def _geometry(fit: Fit, names: Sequence[str]) -> Geometry:
     wants_constant = "cook_weisberg" in names
     return Geometry(
         shift=solution.shift,
-        whiten=solution.whiten,
-        slopes=solution.slopes,
+        whiten=np.concatenate([solution.whiten, solution.slopes[None]]),
         directions=fit._effects / np.where(np.isnan(scales), 1.0, scales)[:, None],
         scales=scales,
         means=r[0] / r[0, 0],
@@ -173,10 +172,10 @@ class Measurer:
             out, offset, counts, fragile,
         )  # fmt: skip
         span = slice(offset, offset + len(block))
-        status[span] = self._usual if codes is None else np.where(codes, codes, self._usual)
-        status[offset + patched] = np.where(
-            self.corrections.codes[mine], self.corrections.codes[mine], self._usual
-        )
+        status[span] = int(self._usual) if codes is None else np.where(codes, codes, self._usual)
+        if len(patched):
+            own = self.corrections.codes[mine]
+            status[offset + patched] = np.where(own, own, self._usual)
         for name in _P_VALUES:
             if name in self._places:
                 values = out[self._places[name], span]

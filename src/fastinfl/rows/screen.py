@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -31,12 +30,12 @@ class _Best:
     data: Block
 
 
-def _leading(keys: np.ndarray, top: int) -> np.ndarray:
-    """The indices of the largest keys, ties in order of index, and no NaN."""
-    # A threshold from every 16th key leaves the exact selection little to do.
-    sample = keys[::16][~np.isnan(keys[::16])]
-    least = np.partition(sample, -top)[-top] if len(sample) >= top else -math.inf
-    at = np.flatnonzero(keys >= least)
+_Sifted = tuple[dict[str, list[_Best]], Audit]
+
+
+def _leading(keys: np.ndarray, top: int, floor: float) -> np.ndarray:
+    """The indices of the largest keys from ``floor`` up, ties in order of index, and no NaN."""
+    at = np.flatnonzero(keys >= floor)
     if len(at) > top:
         at = at[keys[at] >= np.partition(keys[at], -top)[-top]]
     return at[np.argsort(-keys[at], kind="stable")[:top]]
@@ -46,28 +45,46 @@ def _ranked_by(name: str) -> str:
     return "studentized_external" if name in _BY_T else name
 
 
-def _screen_block(measurer: Measurer, top: int, block: Block) -> tuple[list[_Best], Audit]:
-    out, codes, audit = measurer.measure(block)
-    best = []
-    for name, values in measurer.columns(out, len(block)).items():
-        keys = CATALOGUE[name].extremeness(values)
-        lone_leads = always_flagged(name) and CATALOGUE[name].purpose not in ("outlier", "variance")
-        if lone_leads and len(measurer.corrections.rows):
-            keys[codes == Status.LEVERAGE_ONE] = math.inf
-        at = _leading(keys, top)
-        best.append(_Best(keys[at], at + block.start, block.pick(at)))
-    return best, audit
+class _Sieve:
+    """Finds the leading rows of blocks, and merges them.
 
+    Any ``top`` rows give a floor that the final ones reach, so whichever floor a thread happens to
+    see changes its work but not the result.
+    """
 
-def _merge(
-    top: int, a: tuple[list[_Best], Audit], b: tuple[list[_Best], Audit]
-) -> tuple[list[_Best], Audit]:
-    merged = []
-    for first, second in zip(a[0], b[0], strict=True):
-        keys, rows = np.r_[first.keys, second.keys], np.r_[first.rows, second.rows]
-        at = np.argsort(-keys, kind="stable")[:top]
-        merged.append(_Best(keys[at], rows[at], join([first.data, second.data]).pick(at)))
-    return merged, a[1].merge(b[1])
+    def __init__(self, measurer: Measurer, top: int) -> None:
+        self._measurer, self._top = measurer, top
+        self._floors = dict.fromkeys(measurer.names, -math.inf)
+
+    def _raise_floor(self, name: str, keys: np.ndarray) -> None:
+        if len(keys) == self._top:
+            self._floors[name] = max(self._floors[name], float(keys[-1]))
+
+    def sift(self, block: Block) -> _Sifted:
+        out, codes, audit = self._measurer.measure(block)
+        best = {}
+        for name, values in self._measurer.columns(out, len(block)).items():
+            keys, purpose = CATALOGUE[name].extremeness(values), CATALOGUE[name].purpose
+            lone_leads = always_flagged(name) and purpose not in ("outlier", "variance")
+            if lone_leads and len(self._measurer.corrections.rows):
+                keys[codes == Status.LEVERAGE_ONE] = math.inf
+            at = _leading(keys, self._top, self._floors[name])
+            best[name] = [_Best(keys[at], at + block.start, block.pick(at))]
+            self._raise_floor(name, keys[at])
+        return best, audit
+
+    def settle(self, name: str, parts: list[_Best]) -> _Best:
+        keys, rows = (np.concatenate([getattr(p, f) for p in parts]) for f in ("keys", "rows"))
+        at = np.argsort(-keys, kind="stable")[: self._top]
+        self._raise_floor(name, keys[at])
+        return _Best(keys[at], rows[at], join([part.data for part in parts]).pick(at))
+
+    def merge(self, a: _Sifted, b: _Sifted) -> _Sifted:
+        merged = {name: parts + b[0][name] for name, parts in a[0].items()}
+        for name, parts in merged.items():
+            if len(parts) >= 16 or sum(len(part.keys) for part in parts) > 2 * self._top:
+                merged[name] = [self.settle(name, parts)]
+        return merged, a[1].merge(b[1])
 
 
 class ScreenTable(RowTable):
@@ -104,10 +121,10 @@ def screen_many(
     tallies.append(("studentized_external", -critical, critical))
     keys = list(dict.fromkeys(map(_ranked_by, by)))
 
-    def attempt(corrections: Corrections) -> tuple[tuple[list[_Best], Audit], Audit]:
-        each = partial(_screen_block, Measurer(fit, keys, corrections, tallies), top)
-        found = fit._source.reduce(each, partial(_merge, top), run, "Screening")
-        return found, found[1]
+    def attempt(corrections: Corrections) -> tuple[tuple[dict[str, _Best], Audit], Audit]:
+        sieve = _Sieve(Measurer(fit, keys, corrections, tallies), top)
+        found, audit = fit._source.reduce(sieve.sift, sieve.merge, run, "Screening")
+        return ({name: sieve.settle(name, parts) for name, parts in found.items()}, audit), audit
 
     leaders, audit = corrected(fit, run, attempt)
     corrections = fit._cache["corrections"]
@@ -118,7 +135,7 @@ def screen_many(
             counts[name] += lone
     measurer, tables = Measurer(fit, names, corrections), {}
     for name in by:
-        best = leaders[keys.index(_ranked_by(name))]
+        best = leaders[_ranked_by(name)]
         columns, codes = measurer.measure_taken(best.data, best.rows)
         labels = best.data.labels if fit._source.streams_labels else fit._source.labels(best.rows)
         shown = list(dict.fromkeys([name, *SHOWN]))
