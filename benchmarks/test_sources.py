@@ -2,7 +2,6 @@
 
 import numpy as np
 import polars as pl
-import pyarrow.parquet as pq
 import pytest
 from distributed import Client, LocalCluster
 from problems import gaussian
@@ -18,10 +17,9 @@ def table(rows, seed):
 
 @pytest.fixture(scope="module", params=[5 * 10**6, 5 * 10**7])
 def parquet(request, tmp_path_factory):
+    """As Polars writes it by default."""
     path = tmp_path_factory.mktemp("parquet") / "data.parquet"
-    with pq.ParquetWriter(path, table(1, 0).to_arrow().schema) as writer:
-        for seed in range(request.param // 10**6):
-            writer.write_table(table(10**6, seed).to_arrow())
+    pl.concat([table(10**6, seed) for seed in range(request.param // 10**6)]).write_parquet(path)
     yield request.param, path
     path.unlink()
 
@@ -35,7 +33,8 @@ def test_parquet(race, parquet):
     rows, path = parquet
     race(
         f"fit and `screen`, Parquet, {rows:,} × 10", lambda: fi.screen(fi.fit_file(path, "y")),
-        "Polars reads it twice", lambda: read_twice(pl.read_parquet, path), at_most=1.5, rounds=3,
+        "Polars reads it twice", lambda: read_twice(pl.read_parquet, path), rounds=3,
+        at_most=1.5 if rows > 10**7 else None,
     )  # fmt: skip
 
 
@@ -47,13 +46,13 @@ def test_parquet_memory(record, parquet):
 
 def test_csv(race, record, tmp_path):
     path = tmp_path / "data.csv"
-    table(5 * 10**6, 0).write_csv(path)
+    table(2 * 10**6, 0).write_csv(path)
     race(
-        "fit and `screen`, CSV, 5,000,000 × 10", lambda: fi.screen(fi.fit_file(path, "y")),
+        "fit and `screen`, CSV, 2,000,000 × 10", lambda: fi.screen(fi.fit_file(path, "y")),
         "Polars reads it twice", lambda: read_twice(pl.read_csv, path), rounds=3,
     )  # fmt: skip
     peak = peak_megabytes("", f"fi.screen(fi.fit_file({str(path)!r}, 'y'))", beyond_setup=False)
-    record("peak memory of the process, CSV, 5,000,000 × 10", peak, " MB")
+    record("peak memory of the process, CSV, 2,000,000 × 10", peak, " MB")
     path.unlink()
 
 

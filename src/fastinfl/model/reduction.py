@@ -30,14 +30,13 @@ class Reduction:
 def rough_centre(source: Source) -> np.ndarray:
     """A median of each column over a few rows, so that offsets such as timestamps cost nothing."""
     block = source.sample()
-    cells = np.column_stack([block.x, block.y])
-    usable = np.isfinite(cells).all(axis=1)
+    usable = np.isfinite(block.x).all(axis=1) & np.isfinite(block.y)
     if block.w.size:
         usable &= block.w > 0
-    cells = cells[usable]
-    shift = np.zeros(cells.shape[1] + 1)
-    if len(cells):
-        cells = cells[:: -(-len(cells) // SAMPLE_ROWS)]
+    rows, shift = np.flatnonzero(usable), np.zeros(block.x.shape[1] + 2)
+    if len(rows):
+        rows = rows[:: -(-len(rows) // SAMPLE_ROWS)]
+        cells = np.column_stack([block.x[rows], block.y[rows]])
         shift[1:] = np.sort(cells, axis=0)[(len(cells) - 1) // 2]
     return shift
 

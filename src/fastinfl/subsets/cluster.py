@@ -11,7 +11,7 @@ from ..kernels.bounds import Arena
 from ..kernels.leaves import Goal
 from .tasks import Outcome, Task, run_task
 
-_LONGER = 4  # tasks must outlast the scheduler's few milliseconds for each
+_LONGER = 8  # tasks must outlast the scheduler's few milliseconds for each
 _ATTEMPTS = 3
 
 
@@ -45,7 +45,7 @@ class Cluster:
     def __init__(self, client: Any, arena: Arena) -> None:
         self._client, self._parcel = client, _Parcel(*arena)
         self._send()
-        self.width = max(64, 4 * sum(client.nthreads().values()))
+        self.width = 4 * max(2, sum(client.nthreads().values()))
 
     def _send(self) -> None:
         [self._arena] = self._client.scatter([self._parcel], broadcast=True, hash=False)

@@ -93,13 +93,14 @@ class Search:
         self._seed(frame)
         cluster = self.client and Cluster(self.client, frame.arena)
         queue = [Task((), 0, 1, share)]
-        width, budget = (1, _FIRST_BUDGET) if self.prune else (_WIDEST_WAVE, _BUDGET)
+        widest = cluster.width if cluster else _WIDEST_WAVE
+        width, budget = (1, _FIRST_BUDGET) if self.prune else (widest, _BUDGET)
         while queue:
             queue = self._split(frame, queue, width)
             wave, queue = queue[:width], queue[width:]
             rest = self._wave(frame, wave, budget, cluster)
             queue = [task for task in rest if not self._refitted(frame, task)] + queue
-            width = min(2 * width, cluster.width if cluster else _WIDEST_WAVE)
+            width = min(2 * width, widest)
             budget = min(2 * budget, _BUDGET)
 
     def _seed(self, frame: Frame) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from ...errors import InputError
+from ...executor import Executor
 from .decoding import Decoder
 from .layout import Layout, find_layout, parse
 from .reader import Batch, Reader
@@ -52,19 +53,22 @@ class Delimited(Reader):
             return ["", *header]
         return header
 
-    def _quickly(self, piece: bytes, line: int, numbers: Collection[str]) -> Batch | None:
+    def _parse(self, piece: bytes, numbers: Collection[str]) -> pl.DataFrame | None:
         """Parse a well-formed piece with one record on each line; None for any other."""
-        if self.separator == " ":
+        quoted = b'"' in piece
+        if quoted and (piece.count(b'"') % 2 or f'{self.separator} "'.encode() in piece):
             return None
-        if b'"' in piece and (piece.count(b'"') % 2 or f'{self.separator} "'.encode() in piece):
+        if self.separator == " " or not piece:
             return None
         schema = {name: pl.Float64 if name in numbers else pl.String for name in self.names}
         try:
             frame = pl.read_csv(piece, has_header=False, separator=self.separator, schema=schema)
-        except pl.exceptions.PolarsError:
-            return None
-        if b'"' in piece and frame.height != piece.count(b"\n"):
-            return None
+        except pl.exceptions.PolarsError:  # perhaps a spelling that needs cleaning
+            return self._parse(piece, ()) if numbers else None
+        return None if quoted and frame.height != piece.count(b"\n") else frame
+
+    def _checked(self, piece: bytes, frame: pl.DataFrame, line: int) -> Batch | None:
+        """The rows that are not blank; None if any lacks cells."""
         batch = Batch(frame, range(line, line + frame.height), self).without_blank_rows()
         if batch.frame[:, -1].has_nulls():  # Polars pads a short record in silence
             codes = np.frombuffer(piece, np.uint8)
@@ -110,18 +114,20 @@ class Delimited(Reader):
 
     def _batches(self, numbers: Collection[str]) -> Iterator[Batch]:
         line, unfinished = self._skipped + 1, b""
-        for i, piece in enumerate(self._decoder.pieces()):
-            piece = unfinished + piece if i else piece.split(b"\n", self._skipped)[-1]
-            if not piece:
-                continue
-            batch = self._quickly(piece, line, numbers)
-            if batch is None and numbers:  # a spelling that needs cleaning is likely to recur
-                batch, numbers = self._quickly(piece, line, ()), ()
-            if batch is None:
-                batch, used, unfinished = self._carefully(piece, line)
+
+        def parsed(numbered: tuple[int, bytes]) -> tuple[bytes, pl.DataFrame | None]:
+            i, piece = numbered
+            piece = piece if i else piece.split(b"\n", self._skipped)[-1]
+            return piece, self._parse(piece, numbers)
+
+        # Polars gives so small a piece to one thread. A pass for text may well end at the first.
+        run = Executor(min(Executor().workers, 8) if numbers else 1)
+        for piece, frame in run.map(parsed, enumerate(self._decoder.pieces())):
+            batch = None if frame is None or unfinished else self._checked(piece, frame, line)
+            if frame is None or batch is None:
+                batch, used, unfinished = self._carefully(unfinished + piece, line)
             else:
-                plain = isinstance(batch.lines, range)
-                used, unfinished = len(batch) if plain else piece.count(b"\n"), b""
+                used = frame.height
             line += used
             yield batch
         if unfinished:

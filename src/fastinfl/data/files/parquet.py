@@ -1,5 +1,6 @@
 """Parquet files, with any columns that their folders' names hold."""
 
+import itertools
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from urllib.parse import unquote
@@ -11,8 +12,10 @@ import pyarrow.parquet as pq
 from ...errors import InputError
 from .reader import Batch, Reader
 
-_LARGE_GROUP = 2**27  # bytes; Polars holds several row groups whole, pyarrow only a few pages
-_BATCH_CELLS = 2**20
+# Polars is the faster, but holds a row group whole and reads the index anew for each slice.
+# Beyond these limits pyarrow takes over, which holds a few pages.
+_LARGE_GROUP, _MANY_GROUPS = 2**27, 2000
+_SLICE_CELLS, _BATCH_CELLS = 2**23, 2**20
 
 
 class Parquet(Reader):
@@ -35,21 +38,26 @@ class Parquet(Reader):
         }
         self._name_columns([*stored, *self._keys])
         self._stored = dict(zip(self.names, stored, strict=False))
-        groups = map(about.row_group, range(about.num_row_groups))
-        self._large = any(8 * g.num_rows * g.num_columns > _LARGE_GROUP for g in groups)
+        self._groups = [about.row_group(i).num_rows for i in range(about.num_row_groups)]
 
     def _damaged(self, error: Exception) -> InputError:
         cause = str(error).splitlines()[0]
         return InputError(f"{self.path.name} cannot be read as Parquet ({cause}). Write it again.")
 
     def _frames(self, stored: list[str]) -> Iterator[pl.DataFrame]:
-        if self._large:
+        largest = 8 * len(stored) * max(self._groups, default=0)
+        if largest > _LARGE_GROUP or len(self._groups) > _MANY_GROUPS:
             with pq.ParquetFile(self.path, buffer_size=2**20, pre_buffer=False) as file:
                 batches = file.iter_batches(max(1024, _BATCH_CELLS // len(stored)), columns=stored)
                 yield from (pl.DataFrame(batch).select(stored) for batch in batches)
         else:
             scan = pl.scan_parquet(self.path, glob=False, hive_partitioning=False)
-            yield from scan.select(pl.selectors.by_name(stored)).collect_batches()
+            scan, start = scan.select(pl.selectors.by_name(stored)), 0
+            for end in itertools.accumulate(self._groups):
+                full = (end - start) * len(stored) >= (_SLICE_CELLS if start else _BATCH_CELLS)
+                if full or end == sum(self._groups):
+                    yield scan.slice(start, end - start).collect(engine="in-memory")
+                    start = end
 
     def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:
         own = [name for name in columns if name in self._stored] or self.names[:1]

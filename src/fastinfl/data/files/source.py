@@ -78,7 +78,8 @@ class FileSource(Source):
             held += [] if frame is None else [frame]
             if frame is not None and sum(map(len, held)) < size:
                 continue
-            whole = pl.concat(held, how="vertical_relaxed", rechunk=False)
+            alike = all(part.dtypes == held[0].dtypes for part in held)  # labels may differ
+            whole = pl.concat(held, how="vertical" if alike else "vertical_relaxed", rechunk=False)
             while len(whole) >= (1 if frame is None else size):
                 yield start, whole[:size]
                 start, whole = start + min(size, len(whole)), whole[size:]
