@@ -40,6 +40,31 @@ def test_without_a_client():
     assert "Lazy columns" in repr(rows)
 
 
+def test_frames_that_dask_would_optimize_apart(tmp_path):
+    X, y, _ = naive.problem(6, 400, 8)
+    table = pd.DataFrame(X, columns=list("abcdefgh")).assign(y=y, key=np.arange(400) % 50)
+    coef = naive.solve(*naive.design(X[:, 0], y))[0]
+    dd.from_pandas(table, npartitions=8).to_parquet(tmp_path, write_index=False)
+    read = dd.read_parquet(tmp_path)
+    assert_allclose(fi.fit(read[["a"]], read["y"]).coef, coef)
+    merged = read.merge(dd.from_pandas(pd.DataFrame({"key": range(50)}), npartitions=4)).persist()
+    assert_allclose(fi.fit(merged[["a"]], merged["y"]).coef, coef)
+    unstable = read.map_partitions(lambda part: part.sample(frac=1), meta=read._meta)
+    with pytest.raises(fi.InputError, match="persist"):
+        fi.fit(unstable[["a"]], unstable["y"])
+
+
+def test_indexes_must_agree_across_other_partitions():
+    x, y = map(pd.Series, np.random.default_rng(0).normal(size=(2, 100)))
+    lazy = dd.from_pandas(x, npartitions=8)
+    fit = fi.fit(lazy, dd.from_pandas(y, npartitions=3))
+    assert_allclose(fit.coef, naive.solve(*naive.design(x.to_numpy(), y.to_numpy()))[0])
+    with pytest.raises(fi.InputError, match="indexes of X and y differ"):
+        fi.fit(lazy, dd.from_pandas(y[::-1], npartitions=3, sort=False))
+    with pytest.raises(fi.InputError, match="index of labels"):
+        fi.groups(fit, (y > 0)[::-1])
+
+
 def test_arrays_stay_on_the_workers(client, tmp_path):
     X, y, w = naive.problem(2, 120_000, 8, weighted=True)
     y[77], y[99_999] = np.nan, 999999999

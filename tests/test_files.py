@@ -1,5 +1,6 @@
 """Files as people save them must give what the same numbers give in memory."""
 
+import bz2
 import gzip
 import re
 import warnings
@@ -64,6 +65,7 @@ SAVED = {
     "utf16 unmarked": (CLEAN.encode("utf-16-be"), ""),
     "cp1252": (CLEAN.encode("cp1252"), "read as cp1252"),
     "gzip": (gzip.compress(CLEAN.encode()), ""),
+    "bzip2": (bz2.compress(CLEAN.encode(), 1), ""),
     "crlf": (CLEAN.replace("\n", "\r\n"), ""),
     "cr": (CLEAN.replace("\n", "\r"), ""),
     "no last newline": (CLEAN[:-1], ""),
@@ -82,7 +84,9 @@ SAVED = {
     "letter case": (CLEAN.replace("price", " PRICE ").replace("name", "Name"), ""),
     "index": (TABLE.to_csv(), ""),
     "write.table": (TABLE.to_csv(sep=" ", index_label=False, quoting=2), "row names"),
-    "totals": (CLEAN + f"Total,{sum(SIZES)},,{sum(PRICES)}\n", "totals in line 13"),
+    "index twice": (TABLE.rename_axis("Unnamed: 0").reset_index().to_csv(), "no real name"),
+    "mean and count": (CLEAN + f"Mean,{np.mean(SIZES)},,\nCount,10,10,10\n", "from line 13"),
+    "totals": (CLEAN + f"Total,{sum(SIZES)},,{sum(PRICES)}\n", "totals from line 13"),
 }
 
 
@@ -144,6 +148,11 @@ def test_spellings_of_missing(save, cell):
 def test_what_cannot_be_read_is_named(save, content, message):
     with pytest.raises(fi.InputError, match=message):
         fi.fit_file(save(content), "price", id="name")
+
+
+def test_a_zip_archive(tmp_path):
+    TABLE.to_csv(tmp_path / "data.csv.zip", index=False)
+    assert fi.fit_file(tmp_path / "data.csv.zip", "price", id="name").n == 10
 
 
 def test_roles_of_columns(save):
@@ -209,6 +218,7 @@ def test_the_first_decimal_comes_late(save, separator, decimal):
 )
 def test_any_label_leaves_the_numbers_alone(tmp_path_factory, labels, separator):
     path = tmp_path_factory.mktemp("labels") / "data.csv"
+    labels[0] += "a"
     table = pd.DataFrame({"id": labels, "x": range(1, 7), "y": [1, 3, 2, 5, 4, 9]})
     table.to_csv(path, index=False, sep=separator)
     rows = fi.influence(fi.fit_file(path, "y", id="id"))
@@ -289,3 +299,53 @@ def test_a_file_that_changes_or_would_be_overwritten(save, tmp_path):
     path.unlink()
     with pytest.raises(fi.InputError, match="has changed"):
         fi.influence(fit)
+
+
+def test_sentinels_and_integers_keep_their_digits(save, tmp_path):
+    steps, y = np.array([1, 2, 3, 5, 8, 13, 21, 34, 55, 89]), np.array(PRICES)
+    slope = naive.solve(*naive.design(steps[1:], y[1:]))[0][1]
+    table = pl.DataFrame({"x": 17 * 10**17 + steps, "y": np.float32([-999.9, *y[1:]])})
+    table.write_parquet(tmp_path / "data.parquet")
+    for path in (save(table.write_csv()), tmp_path / "data.parquet"):
+        assert fit_noting(path, "y", na_values=-999.9)[0].coef[1] == pytest.approx(slope)
+
+
+def test_na_as_a_category(save, tmp_path):
+    table = TABLE.assign(kind=TABLE["kind"].replace("u", "NA"))
+    table.to_parquet(tmp_path / "data.parquet")
+    path = save(table.to_csv(index=False))
+    assert fit_noting(path, "price", id="name")[0].n == 6
+    assert fi.fit_file(tmp_path / "data.parquet", "price", id="name").n == 10
+    fit = fi.fit_file(path, "price", id="name", keep_default_na=False)
+    assert fi.groups(fit, "kind")["group"].tolist() == ["NA", "v", "w"]
+
+
+def test_too_many_gaps_are_blamed(save):
+    path = save(TABLE.assign(rare=[1, 2] + [None] * 8).to_csv(index=False))
+    with pytest.raises(fi.InputError, match=r"2 usable rows of 10 .* 'rare' in line 4"):
+        fi.fit_file(path, "price", id="name")
+
+
+def test_odd_names_and_several_ids(save):
+    path = save(CLEAN.replace("size", '"size, m2"').replace("kind", "^k$").replace("Zoë", "x^"))
+    fit = fi.fit_file(path, "price", ["size, m2", "^k$"], id="name,^k$")
+    assert_allclose(fi.influence(fit)["cooks_d"], COOKS, rtol=1e-6)
+    assert fit.positions(["007 v", "x^ u"]).tolist() == [0, 4]
+    with pytest.raises(fi.InputError, match="label 'x'"):
+        fit.positions("x")
+
+
+def test_numeric_folders_and_offset_time_zones(tmp_path):
+    when = pd.date_range("2024-01-01", periods=10, tz="+05:30")
+    TABLE.assign(year=[2001, 2002, 2005] * 3 + [2001], when=when).to_parquet(
+        tmp_path / "set", partition_cols=["year"]
+    )
+    fit = fi.fit_file(tmp_path / "set", "price", "year", id="when")
+    assert fit.names == ["Intercept", "year"]
+    assert fi.influence(fit).labels[0].startswith("2023-12-31 18:30")
+
+
+def test_decimal_commas_typed_among_number_cells(tmp_path):
+    TABLE.assign(size=[*SIZES[:9], "5,5"]).to_excel(tmp_path / "book.xlsx", index=False)
+    fit = fi.fit_file(tmp_path / "book.xlsx", "price", id="name")
+    assert_allclose(fi.influence(fit)["cooks_d"], COOKS, rtol=1e-6)

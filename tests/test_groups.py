@@ -72,6 +72,8 @@ KINDS = {
     "text": np.array(["a", "b", "c"])[CODES],
     "floats": CODES / 2,
     "huge": CODES * 2**61,
+    "huge beside floats": pl.DataFrame({"id": 2**60 + CODES, "half": 0.5}),
+    "beyond int64": [[1, 2**63, 2**63 + 1][code] for code in CODES],
     "bytes": (CODES * 100 - 100).astype(np.int8),
     "days": CODES.astype("datetime64[D]"),
     "dates": [datetime.date(2024, 1, code + 1) for code in CODES],

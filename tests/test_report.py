@@ -101,6 +101,14 @@ def test_limits_are_stated(monkeypatch):
     assert str(confined).split("Subsets of")[1] == str(whole).split("Subsets of")[1]
 
 
+def test_it_says_which_rows_it_means(duncan):
+    fit = fi.fit_formula("prestige ~ income + education", duncan.set_axis(range(100, 145)))
+    assert "Rows go by their labels" in " ".join(str(fi.report(fit)).split())
+    assert "Without rows 105, 115 and 126," in fi.report(fit).findings[-1]
+    assert "hold row 105 were not" in fi.report(fit, exclude=fit.positions(105)).findings[-1]
+    assert repr(fi.scan(fit)).split("\n")[2].split()[:4] == ["105,", "115", "5,", "15"]
+
+
 def test_labels_stay_text(nasty_fit, tmp_path):
     report = fi.report(nasty_fit)
     report.to_html(tmp_path / "report.html")

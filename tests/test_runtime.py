@@ -16,8 +16,8 @@ from numpy.testing import assert_array_equal
 import fastinfl as fi
 
 FIRST_RESULT = (
-    "import fastinfl as fi;"
-    "print(fi.__file__, fi.influence(fi.fit([1,2,3,4,5,6], [1,3,2,5,4,9]))['cooks_d'][5])"
+    "import fastinfl as fi, numpy as np; v = np.random.default_rng(0).normal(size=(300, 7));"
+    "print(fi.__file__, fi.influence(fi.fit(v[:, 1:], v[:, 0]))['ld_joint'][5])"
 )
 
 
@@ -61,7 +61,8 @@ def test_install_with_nowhere_to_cache(tmp_path):
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     path, value = python(FIRST_RESULT, PYTHONPATH=str(tmp_path), **nowhere, **generic).split()
     assert Path(path).parent == copy
-    assert float(value) == pytest.approx(1.3895, rel=1e-4)
+    v = np.random.default_rng(0).normal(size=(300, 7))
+    assert float(value) == pytest.approx(naive.rows(v[:, 1:], v[:, 0], which=[5])["ld_joint"][0])
 
 
 def test_import_loads_no_extra():

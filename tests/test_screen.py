@@ -40,6 +40,22 @@ def test_many_blocks_and_the_counts(large, rule):
     assert found.counts == counts | {"outlier_p_bonferroni": 1}
 
 
+def test_excluded_rows_stay_in_the_fit(large):
+    plain = fi.screen(large, top=5)
+    found = fi.screen(large, top=3, exclude=plain["row"][[0, 2]])
+    assert_array_equal(found["cooks_d"], plain["cooks_d"][[1, 3, 4]])
+
+
+@pytest.mark.parametrize("last", ["text", 10**40])
+def test_labels_of_mixed_or_odd_types_are_written(tmp_path, last):
+    X, y, _ = naive.problem(4, 140_000, 2)
+    fi.write_influence(fi.fit(X, pd.Series(y, [*range(139_999), last])), tmp_path / "a.parquet")
+    assert pl.read_parquet(tmp_path / "a.parquet")["label"][-2:].to_list() == ["139998", str(last)]
+    hours = pd.to_timedelta(range(9), unit="h")
+    fi.write_influence(fi.fit(X[:9], pd.Series(y[:9], hours)), tmp_path / "a.csv")
+    assert pl.read_csv(tmp_path / "a.csv")["label"][1] == "PT1H"
+
+
 def test_ties_labels_and_more_than_there_are(base):
     y = pd.Series([*base[1], *base[1], np.nan], list("abcdefghijklm"))
     found = fi.screen(fi.fit([*base[0], *base[0], 1], y, missing="drop"), top=99)

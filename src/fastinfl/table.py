@@ -25,13 +25,14 @@ class _UnknownColumn(InputError, KeyError):
 def polars_series(name: str, values: np.ndarray) -> "pl.Series":
     """Convert a column, turning Python objects of mixed or foreign types into text."""
     polars = require("polars", "files")
-    if values.dtype.kind == "M" and np.datetime_data(values.dtype)[0] in ("s", "m", "h"):
-        values = values.astype("datetime64[ms]")
+    if values.dtype.kind in "mM" and np.datetime_data(values.dtype)[0] in ("s", "m", "h"):
+        values = values.astype(f"{values.dtype.kind}8[ms]")
     if values.dtype != object:
         return polars.Series(name, values)
     items = [None if isinstance(v, float) and v != v else v for v in values.tolist()]
     kinds = set(map(type, items)) - {type(None)}
-    if len(kinds) != 1 or not kinds <= {str, int, float, bool}:
+    huge = kinds == {int} and any(abs(item or 0) >= 2**63 for item in items)
+    if huge or len(kinds) != 1 or not kinds <= {str, int, float, bool}:
         items = [None if item is None else str(item) for item in items]
         return polars.Series(name, items, dtype=polars.String)
     return polars.Series(name, items)
@@ -165,7 +166,7 @@ class Table:
 
     def _preview(self) -> tuple[list[list[str]], str]:
         """The cells of a short view, and a line that names the columns it leaves out."""
-        names = [name for name in self if name not in ("rows", "group")]
+        names = [name for name in self if name not in ("row", "rows", "group")]
         if len(names) > _SHOWN_COLUMNS:
             names = ([name for name in self._shown if name in self] or names)[:_SHOWN_COLUMNS]
         if not all(isinstance(self[name], np.ndarray) for name in names):
@@ -173,15 +174,16 @@ class Table:
         n = len(self)
         at = np.arange(n) if n <= 20 else np.r_[:5, n - 5 : n]
         given = self._given_labels()
-        if given is None and "row" in names:
-            names.remove("row")
+        # Labels that are numbers must not pass for positions.
+        numbered = given is not None and given.dtype.kind in "iu" and "group" not in self
+        names = [name for name in ("row", "rows") if numbered and name in self] + names
         labels = self._positions()[at] if given is None else np.asarray(given[at])
-        cells = [["", *names]]
+        cells = [["label" if numbered else "", *names]]
         for label, i in zip(labels, at, strict=True):
             cells.append([text.label(label), *(text.cell(self[name][i]) for name in names)])
         if n > 20:
             cells.insert(6, ["..."] * len(cells[0]))
-        others = [name for name in self if name not in names]
+        others = [name for name in self if name not in (*names, "row", "rows", "group")]
         more = f" and {len(others) - 6} more in .columns" if len(others) > 6 else ""
         return cells, "Also: " + ", ".join(others[:6]) + more if others else ""
 

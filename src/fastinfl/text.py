@@ -65,6 +65,11 @@ def grid(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
     return lines
 
 
+def p_value(value: float, digits: int = 2) -> str:
+    """What follows "p" in a sentence."""
+    return "< 1e-300" if value < 1e-300 else f"= {value:.{digits}g}"
+
+
 def big_number(count: int) -> str:
     """A count, which may be far too large for a float."""
     return f"{count:,}" if count < 10**15 else f"{Decimal(count):.2e}"

@@ -1,7 +1,6 @@
 """The commands' options and help."""
 
 import argparse
-import csv
 import re
 import textwrap
 from typing import Any, NoReturn
@@ -38,16 +37,6 @@ class _Parser(argparse.ArgumentParser):
         raise UsageError(f"{message}. See '{self.prog} --help'.")
 
 
-class _Listed(argparse.Action):
-    """Takes values apart by spaces or commas. One that holds a comma goes in double quotes."""
-
-    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
-        items = [item.strip() for row in csv.reader(values, skipinitialspace=True) for item in row]
-        setattr(
-            namespace, self.dest, [*(getattr(namespace, self.dest) or []), *filter(None, items)]
-        )
-
-
 def _sizes(given: str) -> range:
     found = re.fullmatch(r"([0-9]+)(?:-([0-9]+))?", given)
     if not found or not 0 < int(found[1]) <= int(found[2] or found[1]):
@@ -58,7 +47,7 @@ def _sizes(given: str) -> range:
 
 
 def _list(group: Any, flag: str, metavar: str, meaning: str) -> None:
-    group.add_argument(flag, nargs="+", action=_Listed, metavar=metavar, help=meaning)
+    group.add_argument(flag, nargs="+", action="extend", metavar=metavar, help=meaning)
 
 
 def _shared(parser: argparse.ArgumentParser) -> None:
@@ -74,16 +63,21 @@ def _shared(parser: argparse.ArgumentParser) -> None:
     _list(model, "--categorical", "COLUMN", "columns of categories that look like numbers")
     model.add_argument("--weights", metavar="COLUMN", help="weights for the rows")
     model.add_argument("--no-intercept", action="store_true", help="fit through the origin")
-    model.add_argument("--id", metavar="COLUMN", help="row labels; otherwise rows count from 1")
+    model.add_argument("--id", metavar="COLUMN", help="row labels, as in name or firm,year")
     _list(model, "--without", "ROW", "rows to leave out of the fit, by label or else by number")
     reading = parser.add_argument_group("where the file leaves doubt")
-    _list(reading, "--na-values", "TEXT", "further spellings of missing, as in --na-values=-999")
+    _list(reading, "--na-values", "TEXT", "further spellings of missing: -999 unknown")
+    reading.add_argument(
+        "--no-default-na", action="store_false", dest="keep_default_na", help="NA is a category"
+    )
     reading.add_argument("--decimal", metavar="MARK", help="the decimal mark, '.' or ','")
     reading.add_argument("--encoding", help="such as cp1251")
     reading.add_argument("--sheet", help="the sheet of a workbook")
     output = parser.add_argument_group("output")
     output.add_argument(
-        "--format", choices=("table", "csv", "json"), help="default: as --out ends, or else table"
+        "--format",
+        choices=("table", "csv", "tsv", "json"),
+        help="default: as --out ends, or else table",
     )
     output.add_argument("--out", metavar="PATH", help="write there, and not to stdout")
     output.add_argument("--html", metavar="PATH", help="also save a self-contained page")

@@ -11,6 +11,7 @@ from ..errors import check_choice, check_count, warn
 from ..model.fit import Fit, p_values
 from ..overturning.overturn import overturn
 from ..present.report import report
+from ..present.sections import Section
 from ..present.survey import QUESTIONS
 from ..rows.catalogue import CATALOGUE
 from ..rows.influence import SHOWN as ROW_COLUMNS
@@ -75,15 +76,21 @@ def run_report(fit: Fit, naming: Naming, options: Namespace) -> Result:
     return Result("", tables, facts, text=str(found), html=found._document)
 
 
+def _name_coefficients(section: Section, fit: Fit, head: str, moves: np.ndarray) -> None:
+    """Add a column with the coefficient that moves most."""
+    most = np.nan_to_num(np.abs(moves), nan=-1).argmax(axis=1)
+    section.cells[0].append(head)
+    for cells, j, move in zip(section.cells[1:], most, _worst(moves), strict=True):
+        cells.append(f"{text.printable(fit.names[j], 24)} ({move:+.3g})" if move == move else "")
+
+
 def run_screen(fit: Fit, naming: Naming, options: Namespace) -> Result:
-    by, top = options.by, check_count("--top", options.top)
-    exclude = naming.positions(options.exclude, "--exclude")
-    found = screen(fit, by, top + len(exclude), **_given(options, "rule", "alpha"))
-    table = subset_of(found, np.flatnonzero(~np.isin(found["row"], exclude))[:top])
-    names = [by, *ROW_COLUMNS[:4], BONFERRONI, "status"]
-    shown = Table(
-        {name: _worst(table[name]) for name in names}, len(table), title="", labels=table.labels
-    )
+    by, exclude = options.by, naming.positions(options.exclude, "--exclude")
+    found = screen(fit, by, exclude=exclude, **_given(options, "top", "rule", "alpha"))
+    names = [name for name in (by, *ROW_COLUMNS[:4], BONFERRONI, "status") if found[name].ndim == 1]
+    shown = {name: found[name] for name in names}
+    if len(set(found.labels.tolist())) < len(found):  # labels alone would not tell them apart
+        shown = {"number": found["row"] + 1} | shown
     title = f"The most extreme rows by {CATALOGUE[by].title}"
     counts = ", ".join(
         f"{name} {found.counts[name]:,}"
@@ -95,7 +102,12 @@ def run_screen(fit: Fit, naming: Naming, options: Namespace) -> Result:
         f"{found.counts[BONFERRONI]:,}. Past a cut-off, as some clean rows always are: {counts}."
     )
     facts = {"by": by, "counts": found.counts, "cutoffs": found.cutoffs}
-    return Result(title, [table], facts, [sentence], [section_of(shown, title, "row", names)])
+    section = section_of(
+        Table(shown, len(found), title="", labels=found.labels), title, "row", [*shown]
+    )
+    if found[by].ndim == 2:
+        _name_coefficients(section, fit, by, found[by])
+    return Result(title, [found], facts, [sentence], [section])
 
 
 def run_scan(fit: Fit, naming: Naming, options: Namespace) -> Result:
@@ -133,12 +145,7 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
     section = section_of(shown, title, "group", names)
     if len(shown) and np.isfinite(shown["dfbeta"]).any() and fit.sigma:
         moves = -shown["dfbeta"] / fit.stderr
-        most = np.nan_to_num(np.abs(moves), nan=-1).argmax(axis=1)
-        section.cells[0].append("most moved (standard errors)")
-        for cells, j, move in zip(section.cells[1:], most, _worst(moves), strict=True):
-            cells.append(
-                f"{text.printable(fit.names[j], 24)} ({move:+.2f})" if move == move else ""
-            )
+        _name_coefficients(section, fit, "most moved (standard errors)", moves)
     if singular := int((found["status"] == "singular").sum()):
         warn(
             f"{singular:,} of the {len(found):,} groups cannot be deleted without lowering the "
@@ -157,7 +164,7 @@ def run_overturn(fit: Fit, naming: Naming, options: Namespace) -> Result:
     verdict = {name: getattr(found, name) for name in ("coef", "p_value", "lower_bound", "minimal")}
     table = Table({"row": found.rows}, len(found.rows), title="", labels=found.labels)
     said = " ".join(found._sentences)
-    if options.format == "csv":  # which holds the rows alone
+    if options.format in ("csv", "tsv"):  # which holds the rows alone
         warn(said)
     title = f"What does {text.printable(fit.names[j])} hang on?"
     return Result(title, [table], facts | {"found": found.found} | verdict, [said])

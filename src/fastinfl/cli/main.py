@@ -25,7 +25,7 @@ from .naming import Naming
 
 _FILE_OPTIONS = (
     "response", "predictors", "weights", "id", "formula", "omit", "categorical", "na_values",
-    "decimal", "encoding", "sheet", "workers",
+    "keep_default_na", "decimal", "encoding", "sheet", "workers",
 )  # fmt: skip
 
 
@@ -69,8 +69,12 @@ def _check_outputs(options: Namespace, inputs: Sequence[Path]) -> None:
 def _settle_format(options: Namespace) -> None:
     suffix = Path(options.out or "").suffix.lower()
     if suffix in (".parquet", ".xlsx", ".xls"):
-        raise UsageError(f"--out writes table, csv or json, not {suffix}. Use .csv or .json.")
-    options.format = options.format or {".csv": "csv", ".json": "json"}.get(suffix, "table")
+        raise UsageError(f"--out cannot write {suffix}. Use .csv, .tsv or .json.")
+    if suffix in (".html", ".htm"):
+        raise UsageError("--out does not write pages. Use --html.")
+    options.format = options.format or (
+        suffix[1:] if suffix in (".csv", ".tsv", ".json") else "table"
+    )
 
 
 def _fit(options: Namespace, stack: ExitStack) -> tuple[Fit, Naming]:
@@ -96,7 +100,7 @@ def _run(options: Namespace, notes: list[str], stack: ExitStack) -> None:
     elif options.format == "json":
         content = results.as_json(result, fit, naming, notes)
     else:
-        content = results.as_csv(result, naming)
+        content = results.as_csv(result, naming, "," if options.format == "csv" else "\t")
         numbers = " Their numbers are counted from 1." if naming.labelled else ""
         if options.command != "groups":
             _say("note", naming.sentence + numbers)

@@ -1,26 +1,15 @@
 """How the commands name rows: by their labels, or else counted from 1."""
 
 import re
-import unicodedata
-from collections.abc import Collection, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
 
-import numpy as np
-
-from ..data.source import Block
+from ..data.labels import find_labels
 from ..errors import InputError
-from ..executor import Executor
 from ..model.fit import Fit
 
 
-def _matches(wanted: Collection[str], labels: Any, start: int = 0) -> list[tuple[int, str]]:
-    texts = map(str, np.asarray(labels).tolist())
-    return [(row, label) for row, label in enumerate(texts, start) if label in wanted]
-
-
-def _in_block(wanted: Collection[str], block: Block) -> list[tuple[int, str]]:
-    return _matches(wanted, block.labels, block.start)
+def _parts(name: str) -> list[str]:
+    return list(filter(None, map(str.strip, name.split(","))))
 
 
 class Naming:
@@ -35,22 +24,20 @@ class Naming:
         self.sentence = f"Rows are {source.label_name}."
 
     def _by_label(self, names: Sequence[str], flag: str) -> list[int]:
-        wanted = {unicodedata.normalize("NFC", name) for name in names}
-        if self._source.streams_labels:
-            parts = self._source.map(partial(_in_block, wanted), Executor(1), "Finding rows")
-            found = [match for part in parts for match in part]
-        else:
-            found = _matches(wanted, self._source.labels())
-        if absent := wanted - {label for _, label in found}:
-            raise InputError(f"{flag}: no row has the label {min(absent)!r}. {self.sentence}")
-        return [row for row, _ in found]
+        """Commas separate labels, unless a label has them in it."""
+        wanted = [*names, *(part for name in names for part in _parts(name))]
+        found = dict(zip(wanted, find_labels(self._source, wanted), strict=True))
+        labels = [part for name in names for part in ([name] if found[name] else _parts(name))]
+        if absent := [label for label in labels if not found[label]]:
+            raise InputError(f"{flag}: no row has the label {absent[0]!r}. {self.sentence}")
+        return [row for label in labels for row in found[label]]
 
     def positions(self, names: Sequence[str] | None, flag: str) -> list[int]:
         """The positions of rows given by label, or as numbers and ranges such as 3-7."""
         if names and self.labelled:
             return self._by_label(names, flag)
         rows: list[int] = []
-        for name in names or ():
+        for name in _parts(",".join(names or ())):
             span = re.fullmatch(r"([0-9]+)(?:-([0-9]+))?", name)
             if not span or not 1 <= int(span[1]) <= int(span[2] or span[1]) <= self._n_rows:
                 raise InputError(

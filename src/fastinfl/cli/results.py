@@ -60,12 +60,14 @@ def _for_programs(table: Table, naming: Naming) -> Table:
     return Table(columns, len(table), title="", parts=table._parts)
 
 
-def as_csv(result: Result, naming: Naming) -> bytes:
+def as_csv(result: Result, naming: Naming, separator: str) -> bytes:
     """One line for each entry. Smaller subsets leave their last cells empty."""
     frames = [_for_programs(table, naming).to_polars() for table in result.tables]
     order = max(frames, key=lambda frame: frame.width).clear()  # the widest sets the columns' order
     whole = require("polars", "files").concat([order, *frames], how="diagonal_relaxed")
-    return csv_bytes(whole.rename(lambda name: re.sub("^labels_", "label_", name)))
+    return csv_bytes(
+        whole.rename(lambda name: re.sub("^labels_", "label_", name)), separator=separator
+    )
 
 
 def _plain(value: Any) -> Any:

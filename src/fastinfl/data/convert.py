@@ -31,6 +31,8 @@ def _from_objects(values: np.ndarray, what: str) -> np.ndarray:
     numeric = (numbers.Real, decimal.Decimal, np.bool_)
     absent = (type(None), type(pandas.NA)) if pandas else (type(None),)
     kinds = set(map(type, values.flat))
+    if int in kinds and any(isinstance(v, int) and abs(v) > 10**308 for v in values.flat):
+        raise InputError(f"{what} holds a whole number beyond 1e308. Rescale it.")
     if all(issubclass(kind, numeric) for kind in kinds):
         return values.astype(np.float64)
     for at, value in np.ndenumerate(values):
@@ -67,7 +69,9 @@ def _from_series(series: Any, what: str) -> np.ndarray:
 
     kind = series.dtype
     if kind.is_numeric() or kind == nw.Boolean:
-        if not kind.is_float() and (kind == nw.Decimal or series.null_count()):
+        if not kind.is_float() and (
+            kind in (nw.Decimal, nw.Int128, nw.UInt128) or series.null_count()
+        ):
             series = series.cast(nw.Float64)
     elif kind not in (nw.Object, nw.String, nw.Unknown):
         raise InputError(f"{what} has type {type(kind).__name__}. {_FACTOR_REMEDY}")
@@ -83,6 +87,11 @@ def distinct_names(names: Iterable[Any], what: str) -> list[str]:
     return texts
 
 
+def is_dask(data: Any) -> bool:
+    """Whether this is a Dask collection, without importing Dask."""
+    return "dask" in sys.modules and sys.modules["dask"].is_dask_collection(data)
+
+
 def as_table(data: Any, what: str) -> Any:
     """Wrap a table or a series in narwhals; return None for anything else."""
     if isinstance(data, np.ndarray | list | tuple):
@@ -91,7 +100,11 @@ def as_table(data: Any, what: str) -> Any:
 
     if nw.dependencies.is_pandas_dataframe(data):
         distinct_names(data.columns, what)
+    if is_dask(data):
+        raise InputError(f"{what} is a Dask collection. Compute it first, or use fit.")
     pyarrow = sys.modules.get("pyarrow")
+    if pyarrow and isinstance(data, pyarrow.Table | pyarrow.RecordBatch):
+        distinct_names(data.column_names, what)
     if pyarrow and isinstance(data, pyarrow.Array):
         data = pyarrow.chunked_array([data])
     if pyarrow and isinstance(data, pyarrow.RecordBatch):

@@ -7,17 +7,21 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .convert import as_table, pandas_index
-from .partitioned import is_dask
+from .convert import as_table, is_dask, pandas_index
+from .frames import exact_values
 from .source import Source
 
 
 def _as_array(labels: Any) -> np.ndarray:
-    if isinstance(labels, list | tuple):  # NumPy would turn 1 and "1" into the same text
-        plain = set(map(type, labels)) in ({int}, {float})
+    if isinstance(labels, list | tuple):  # NumPy would merge 1 and "1", or round large integers
+        kinds = set(map(type, labels))
+        plain = kinds == {float} or (kinds == {int} and max(map(abs, labels)) < 2**63)
         return np.array(labels) if plain else np.fromiter(labels, object, len(labels))
-    table = None if pandas_index(labels) is not None else as_table(labels, "labels")
-    values = np.asarray(labels if table is None else table.to_numpy())
+    table = as_table(labels, "labels")
+    if hasattr(table, "columns"):
+        columns = [exact_values(series).tolist() for series in table.iter_columns()]
+        return _as_array(columns[0] if len(columns) == 1 else list(zip(*columns, strict=True)))
+    values = np.asarray(labels) if table is None else exact_values(table)
     if isinstance(labels, np.ma.MaskedArray):
         values = np.where(np.ma.getmaskarray(labels), np.array(None), values)
     if values.ndim == 2:  # several columns name a group together
@@ -33,7 +37,7 @@ def read_labels(source: Source, labels: Any, n_rows: int) -> np.ndarray:
             raise InputError(
                 f"This fit has no table in which to look up {labels!r}. Pass a label for each row."
             )
-        labels = source.lookup(labels)
+        return _as_array(source.lookup(labels))
     labels = labels.compute() if is_dask(labels) else labels
     values = _as_array(labels)
     if values.shape != (n_rows,):
@@ -42,8 +46,10 @@ def read_labels(source: Source, labels: Any, n_rows: int) -> np.ndarray:
             "Pass one label for each row, dropped rows too."
         )
     index = pandas_index(labels)
-    own: Any = None if index is None or source.streams_labels else source.labels()
-    if hasattr(own, "equals") and not own.equals(index):
+    own = None if index is None or source.locator else source.labels()
+    if source.remote and own is not None:
+        own = sys.modules["pandas"].Index(list(own))
+    if hasattr(own, "equals") and not index.equals(own):
         raise InputError(
             "The index of labels differs from that of the fit's rows. Align them, or pass an "
             "array to pair the rows by position."

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ..data.convert import is_dask
 from ..data.formula import formula_source
 from ..data.memory import MemorySource
-from ..data.partitioned import DaskSource, is_dask
+from ..data.partitioned import DaskSource
 from ..errors import InputError, check_choice, require, warn
 from ..executor import Executor
-from .fit import Fit, check_fit, check_rows
+from .fit import Fit, TooFewRows, check_fit, check_rows
 from .selection import Selection, Status
 
 
@@ -120,7 +121,7 @@ def fit_file(
     response: str | None = None,
     predictors: str | Sequence[str] | None = None,
     weights: str | None = None,
-    id: str | None = None,
+    id: str | Sequence[str] | None = None,
     *,
     formula: str | None = None,
     omit: str | Sequence[str] | None = None,
@@ -128,6 +129,7 @@ def fit_file(
     intercept: bool = True,
     missing: str = "drop",
     na_values: str | Sequence[str] | None = None,
+    keep_default_na: bool = True,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -147,8 +149,10 @@ def fit_file(
         A column. Names match whatever their letter case and spaces.
     predictors : str or sequence of str, optional
         By default every column that has no other role. Text becomes dummies.
-    weights, id : str, optional
-        The columns of weights and of row labels.
+    weights : str, optional
+        A column.
+    id : str or sequence of str, optional
+        The column of row labels, or several to be joined.
     formula : str, optional
         In place of ``response`` and ``predictors``. Its columns are loaded into memory.
     omit : str or sequence of str, optional
@@ -161,6 +165,8 @@ def fit_file(
         Dropped rows are counted in a warning, and keep their place in results.
     na_values : str or sequence of str, optional
         Further spellings of a missing value, such as ``"-999"``.
+    keep_default_na : bool
+        False keeps a category such as ``NA`` from being read as missing.
     decimal : {".", ","}, optional
     encoding, sheet : str, optional
         Needed only where the file does not settle them.
@@ -187,19 +193,25 @@ def fit_file(
         raise InputError("To fit a formula without an intercept, end it in '- 1'.")
     for module in ("polars", "pyarrow"):
         require(module, "files")
-    from ..data.files.model import FileOptions, file_formula_source, file_source
+    from ..data.files.choice import FileOptions
+    from ..data.files.model import file_formula_source, file_source
 
-    options = FileOptions(weights, id, omit, categorical, na_values, decimal, encoding, sheet)
+    options = FileOptions(
+        weights, id, omit, categorical, na_values, keep_default_na, decimal, encoding, sheet
+    )
     if formula is None:
-        source, first_gap = file_source(path, response, predictors, options)
+        source, gaps = file_source(path, response, predictors, options)
     else:
-        source, first_gap = file_formula_source(
-            path, formula, options, selection.drop_missing, _callers_names()
-        )
-    found = Fit(source, selection, bool(intercept) and formula is None, run)
+        drop = selection.drop_missing
+        source, gaps = file_formula_source(path, formula, options, drop, _callers_names())
+    try:
+        found = Fit(source, selection, bool(intercept) and formula is None, run)
+    except TooFewRows as error:
+        where = gaps()
+        raise InputError(f"{error} Cells are missing, {where}." if where else str(error)) from None
     if dropped := found._unused.get(Status.MISSING):
-        gap = first_gap()
-        cause = f"missing cells, first {gap}" if gap else "terms of the formula that are undefined"
+        where = gaps()
+        cause = f"missing cells, {where}" if where else "terms of the formula that are undefined"
         warn(f"Dropped {dropped:,} of {found._n_rows:,} rows for {cause}.")
     return found
 

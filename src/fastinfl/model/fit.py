@@ -2,13 +2,14 @@
 
 import html
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from .. import text
+from ..data.labels import find_labels
 from ..data.source import Source
 from ..errors import InputError, check_choice, listing, warn
 from ..executor import Executor
@@ -18,6 +19,10 @@ from .selection import Selection, Status
 from .solution import EPS
 
 _DOUBTFUL_CONDITION = 1e11
+
+
+class TooFewRows(InputError):
+    """The rows in use do not outnumber the coefficients."""
 
 
 def row_norms(matrix: np.ndarray) -> np.ndarray:
@@ -74,7 +79,7 @@ class Fit:
         self._cache: dict[str, Any] = {}  # small things that took a pass over the data
         self.n = int(reduction.counts[Status.OK])
         if not self.n:
-            raise InputError(
+            raise TooFewRows(
                 "No row is usable: each is missing, excluded or of weight zero. "
                 "Look for a column that is empty throughout."
             )
@@ -84,8 +89,9 @@ class Fit:
         if not self.rank:
             raise InputError("The model has no nonzero column. Add a predictor or the intercept.")
         if self.n <= self.rank:
-            raise InputError(
-                f"{self.n} usable rows are too few for {len(design.offset)} coefficients. "
+            of_all = f" of {self._n_rows:,}" if self._n_rows > self.n else ""
+            raise TooFewRows(
+                f"{self.n} usable rows{of_all} are too few for {len(design.offset)} coefficients. "
                 "There must be more rows than coefficients: add rows, or drop predictors."
             )
         self.names = list(source.names)
@@ -108,6 +114,34 @@ class Fit:
         self.r_squared = max(0.0, 1 - (solution.root_rss / total) ** 2) if varies else math.nan
         if not quiet:
             self._warn()
+
+    def positions(self, labels: Any) -> np.ndarray:
+        """Find rows by their labels, for the arguments that take positions.
+
+        Parameters
+        ----------
+        labels : label or list of labels
+            From a pandas index or a file's ``id``. They are compared as text.
+
+        Returns
+        -------
+        numpy.ndarray
+            The ascending positions of all rows that have one of the labels.
+
+        Examples
+        --------
+        >>> import fastinfl as fi, pandas as pd
+        >>> fit = fi.fit([1, 2, 3, 4], pd.Series([1, 3, 2, 5], index=[10, 20, 40, 70]))
+        >>> fit.positions([70, 20])
+        array([1, 3])
+        """
+        single = isinstance(labels, str | tuple) or not isinstance(labels, Iterable)
+        wanted = [labels] if single else list(labels)
+        found = find_labels(self._source, wanted)
+        for label, rows in zip(wanted, found, strict=True):
+            if not rows:
+                raise InputError(f"No row has the label {label!r}. Results list them in .labels.")
+        return np.unique(np.array([row for rows in found for row in rows], np.int64))
 
     def _warn(self) -> None:
         if self.aliased:
@@ -196,7 +230,9 @@ def check_rows(fit: Fit, rows: Any, name: str) -> np.ndarray:
         raise InputError(f"The subsets in {name} differ in size. Pass one size a call.") from error
     if positions.size and positions.dtype.kind not in "iu":
         hint = (
-            "np.flatnonzero turns a mask into" if positions.dtype == bool else "Pass no labels but"
+            "np.flatnonzero turns a mask into"
+            if positions.dtype == bool
+            else "fit.positions turns labels into"
         )
         raise InputError(f"{name} must hold whole numbers. {hint} row positions, counted from 0.")
     positions = positions if positions.size else positions.astype(np.int64)

@@ -87,13 +87,15 @@ def _result(
         nothing = np.empty(0, np.int64)
         return Overturn(False, nothing, nothing, math.nan, math.nan, bound, False, said)
     rest, labels = fit._without(rows, run), fit._source.labels(rows)
+    heading = "Rows" if labels is None or fit._source.first_row else "Labels"
     labels = np.asarray(rows if labels is None else labels)
     coef, p_value, minimal = float(rest.coef[j]), float(p_values(rest)[j]), bound == len(rows)
     said = [
         f"Deleting {len(rows):,} of {_rows(fit.n)} ({100 * len(rows) / fit.n:.2g}%) {deed}:",
-        f"from {fit.coef[j]:.4g} (p = {p_values(fit)[j]:.3g}) to {coef:.4g} (p = {p_value:.3g}).",
+        f"from {fit.coef[j]:.4g} (p {text.p_value(p_values(fit)[j], 3)})",
+        f"to {coef:.4g} (p {text.p_value(p_value, 3)}).",
         "No fewer rows do." if minimal else f"Fewer may do, but it takes at least {bound:,}.",
-        f"Rows: {text.label(labels)}.",
+        f"{heading}: {text.label(labels)}.",
     ]
     return Overturn(True, rows, labels, coef, p_value, bound, minimal, said)
 

@@ -19,7 +19,10 @@ class Namer:
     def __init__(self, survey: Survey, top: int) -> None:
         few = [table["row"][: top + len(survey.lone)] for table in survey.screens.values()]
         few += [table["rows"][:1].ravel() for table in survey.scans.values()]
-        few += [rows[:_NAMED] for rows in (survey.outliers, survey.influential, survey.lone)]
+        few += [
+            rows[:_NAMED]
+            for rows in (survey.outliers, survey.influential, survey.lone, survey.excluded)
+        ]
         rows = np.unique(np.concatenate([*few, survey.compared[:_NAMED]]))
         labels = survey.fit._source.labels(rows)
         self.labelled = labels is not None
@@ -27,24 +30,26 @@ class Namer:
         self._texts = {
             row: text.printable(label, 24) for row, label in zip(rows, labels, strict=True)
         }
-        self._numbers = all(name.isdigit() for name in self._texts.values())
+        self.numbers = all(name.isdigit() for name in self._texts.values())
 
     def __getitem__(self, row: int) -> str:
         return self._texts[row]
 
+    def briefly(self, suspects: np.ndarray) -> str:
+        """A few rows by name, or more by their number."""
+        return (
+            self.phrase(suspects) if len(suspects) <= 3 else f"the {len(suspects):,} suspect rows"
+        )
+
     def phrase(self, rows: np.ndarray) -> str:
         """Such as "rows 3, 8 and 9"."""
-        lead = ("row " if len(rows) == 1 else "rows ") if self._numbers else ""
+        lead = ("row " if len(rows) == 1 else "rows ") if self.numbers else ""
         return lead + _and([self[row] for row in rows[:_NAMED]], len(rows))
 
 
 def _and(names: Sequence[str], count: int) -> str:
     items = [*names, *([f"{count - len(names):,} more"] if count > len(names) else [])]
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
-
-
-def _p(value: float) -> str:
-    return "< 1e-300" if value < 1e-300 else f"= {value:.2g}"
 
 
 def _cook(value: float) -> str:
@@ -54,7 +59,8 @@ def _cook(value: float) -> str:
 def _outliers(survey: Survey, name: Namer) -> list[str]:
     tests, rows, said = survey.screens["studentized_external"], survey.outliers, []
     if len(rows):
-        worst = f"t = {tests['studentized_external'][0]:.3g}, adjusted p {_p(tests[BONFERRONI][0])}"
+        t, adjusted = tests["studentized_external"][0], text.p_value(tests[BONFERRONI][0])
+        worst = f"t = {t:.3g}, adjusted p {adjusted}"
         if len(rows) == 1:
             said.append(
                 f"Outlier: {name.phrase(rows)} lies too far from the fit for chance ({worst})."
@@ -72,9 +78,10 @@ def _outliers(survey: Survey, name: Namer) -> list[str]:
     for size, by in survey.flagged:
         if by == "f":
             found = survey.scans[size, by]
+            adjusted = text.p_value(found["p_bonferroni"][0])
             said.append(
                 f"Outliers together: {name.phrase(found['rows'][0])} pass the test one by one, and "
-                f"fail it as a {SIZE_WORDS[size]} (adjusted p {_p(found['p_bonferroni'][0])})."
+                f"fail it as a {SIZE_WORDS[size]} (adjusted p {adjusted})."
             )
     return said
 
@@ -92,7 +99,7 @@ def _influence(survey: Survey, name: Namer) -> list[str]:
         if by == "cooks_d":
             found = survey.scans[size, by]
             best = "the most influential" if found.complete else "an influential"
-            among = " of the other rows" if len(survey.outliers) else ""
+            among = " among the rows that are no outliers" if len(survey.outliers) else ""
             said.append(
                 f"Influential together: {name.phrase(found['rows'][0])} are {best} "
                 f"{SIZE_WORDS[size]}{among} (Cook's distance {_cook(found[by][0])}; {limit})."
@@ -100,7 +107,7 @@ def _influence(survey: Survey, name: Namer) -> list[str]:
     return said
 
 
-def _conclusions(fit: Fit, without: Fit, alpha: float) -> list[str]:
+def _conclusions(fit: Fit, without: Fit, alpha: float, rows: str) -> list[str]:
     """Which coefficients the suspects turn around, or carry across the level."""
     before, after = p_values(fit) < alpha, p_values(without) < alpha
     gone = np.isnan(without.coef) & ~np.isnan(fit.coef)
@@ -121,7 +128,7 @@ def _conclusions(fit: Fit, without: Fit, alpha: float) -> list[str]:
         parts = ["no coefficient gains or loses significance"]
     moves = np.nan_to_num(np.abs(without.coef - fit.coef) / fit.stderr)
     most = f"{text.printable(fit.names[moves.argmax()], 24)}, by {moves.max():.2g} standard errors"
-    return [f"Without these rows, {'; '.join(parts)} (level {alpha:g}). Most moved is {most}."]
+    return [f"Without {rows}, {'; '.join(parts)} (level {alpha:g}). Most moved is {most}."]
 
 
 def findings(survey: Survey, name: Namer) -> list[str]:
@@ -144,11 +151,12 @@ def findings(survey: Survey, name: Namer) -> list[str]:
     if len(survey.lone):
         said.append(
             f"Leverage 1: the fit passes through {name.phrase(survey.lone)} whatever the response "
-            "there. A coefficient rests on each such row alone, and no test can check it."
+            "there. A coefficient rests on each such row alone and cannot be estimated without it, "
+            "and no test can check it."
         )
     if len(survey.suspects):
         if survey.without:
-            said += _conclusions(fit, survey.without, survey.alpha)
+            said += _conclusions(fit, survey.without, survey.alpha, name.briefly(survey.compared))
         else:
             said.append("Too few rows would be left to fit the model without these.")
     stopped = {
@@ -158,6 +166,10 @@ def findings(survey: Survey, name: Namer) -> list[str]:
         said.append(
             f"The search of {' and '.join(sorted(stopped))} reached its time limit of "
             f"{survey.time_limit:g} s, so worse ones may exist."
+        )
+    if len(survey.excluded):
+        said.append(
+            f"Pairs and triples that hold {name.phrase(survey.excluded)} were not searched."
         )
     if survey.candidates:
         said.append(

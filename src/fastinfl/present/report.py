@@ -49,6 +49,8 @@ class Report:
         self._about = sections.describe(survey.fit)
         if source.label_name or not name.labelled:
             self._about.append(f"Rows are {source.label_name or 'counted from 0'}.")
+        elif name.numbers:
+            self._about.append("Rows go by their labels; fit.positions turns those into positions.")
         tables = (
             sections.worst_rows(survey, name, top),
             sections.worst_subsets(survey, name),

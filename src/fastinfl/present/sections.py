@@ -36,6 +36,7 @@ def describe(fit: Fit) -> list[str]:
         f"{count:,} {status.name.lower().replace('_', ' ')}"
         for status, count in fit._unused.items()
     ]
+    reasons = [reason.replace("excluded", "on request") for reason in reasons]
     if reasons:
         lines.append(f"Rows left out: {', '.join(reasons)}.")
     if fit.aliased:
@@ -103,7 +104,4 @@ def coefficients(survey: Survey, name: Namer) -> Section:
         if len(order) > _COEFFICIENTS
         else "Coefficients"
     )
-    rows = name.phrase(survey.compared)
-    if len(survey.compared) > 3:
-        rows = f"the {len(survey.compared):,} suspect rows"
-    return Section(f"{some}, with and without {rows}", cells, 1)
+    return Section(f"{some}, with and without {name.briefly(survey.compared)}", cells, 1)

@@ -36,6 +36,7 @@ class Survey:
     outliers: np.ndarray  # worst first, like the next
     influential: np.ndarray
     lone: np.ndarray  # the rows of leverage 1
+    excluded: np.ndarray  # from the scans, by the caller
     scans: dict[tuple[int, str], ScanTable] = field(default_factory=dict)
     candidates: int | None = None  # how many rows the scans were confined to
     flagged: list[tuple[int, str]] = field(default_factory=list)
@@ -65,7 +66,7 @@ def _screen(fit: Fit, alpha: float, top: int, run: Executor) -> dict[str, Screen
     return screens
 
 
-def _scan(survey: Survey, exclude: np.ndarray, run: Executor) -> None:
+def _scan(survey: Survey, run: Executor) -> None:
     fit, positions = survey.fit, None
     if fit.n * fit.rank > _MOST_CELLS:
         keys = ["studentized_external", "leverage", "cooks_d"]
@@ -74,7 +75,7 @@ def _scan(survey: Survey, exclude: np.ndarray, run: Executor) -> None:
         survey.candidates = len(positions)
     space = Space.of(fit, run, positions)
     pool = np.flatnonzero(in_use(space.codes)) if positions is None else positions
-    pool = pool[~np.isin(pool, np.concatenate([exclude, survey.outliers, survey.lone]))]
+    pool = pool[~np.isin(pool, np.concatenate([survey.excluded, survey.outliers, survey.lone]))]
     sizes = [size for size in (2, 3) if size < fit.n - fit.rank and size <= len(pool)]
     plan = [(size, by) for size in sizes for by in ("f", "cooks_d")]
     end = clock() + survey.time_limit
@@ -113,10 +114,11 @@ def take_survey(
         outliers=tests["row"][tests[BONFERRONI] < alpha * LEVEL_SHARES[1]],
         influential=cooks["row"][cooks["cooks_d"] > cooks.cutoffs["cooks_d"]],
         lone=corrections.rows[corrections.codes == Status.LEVERAGE_ONE],
+        excluded=np.unique(exclude),
     )
     if not fit.sigma:
         return survey
-    _scan(survey, exclude, run)
+    _scan(survey, run)
     _flag_subsets(survey)
     survey.compared = survey.suspects
     if not len(survey.compared):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ..data.source import Block, join
 from ..distributions.quantiles import t_upper
 from ..errors import check_choice, check_count
 from ..executor import Executor
-from ..model.fit import Fit, check_fit
+from ..model.fit import Fit, check_fit, check_rows
 from ..model.selection import Status
 from .catalogue import CATALOGUE, select
 from .influence import SHOWN, RowTable, always_flagged, fit_cutoffs
@@ -52,8 +53,8 @@ class _Sieve:
     see changes its work but not the result.
     """
 
-    def __init__(self, measurer: Measurer, top: int) -> None:
-        self._measurer, self._top = measurer, top
+    def __init__(self, measurer: Measurer, top: int, excluded: np.ndarray) -> None:
+        self._measurer, self._top, self._excluded = measurer, top, excluded
         self._floors = dict.fromkeys(measurer.names, -math.inf)
 
     def _raise_floor(self, name: str, keys: np.ndarray) -> None:
@@ -68,6 +69,7 @@ class _Sieve:
             lone_leads = always_flagged(name) and purpose not in ("outlier", "variance")
             if lone_leads and len(self._measurer.corrections.rows):
                 keys[codes == Status.LEVERAGE_ONE] = math.inf
+            keys[self._excluded[block.within(self._excluded)] - block.start] = math.nan
             at = _leading(keys, self._top, self._floors[name])
             best[name] = [_Best(keys[at], at + block.start, block.pick(at))]
             self._raise_floor(name, keys[at])
@@ -112,6 +114,7 @@ def screen_many(
     alpha: float,
     run: Executor,
     test_level: float | None = None,
+    exclude: Any = (),
 ) -> dict[str, ScreenTable]:
     """Screen by several measures in one pass."""
     cutoffs = {k: v for k, v in fit_cutoffs(fit, rule, alpha).items() if k in names}
@@ -122,7 +125,9 @@ def screen_many(
     keys = list(dict.fromkeys(map(_ranked_by, by)))
 
     def attempt(corrections: Corrections) -> tuple[tuple[dict[str, _Best], Audit], Audit]:
-        sieve = _Sieve(Measurer(fit, keys, corrections, tallies), top)
+        sieve = _Sieve(
+            Measurer(fit, keys, corrections, tallies), top, np.unique(exclude).astype(int)
+        )
         found, audit = fit._source.reduce(sieve.sift, sieve.merge, run, "Screening")
         return ({name: sieve.settle(name, parts) for name, parts in found.items()}, audit), audit
 
@@ -152,6 +157,7 @@ def screen(
     by: str = "cooks_d",
     top: int = 100,
     *,
+    exclude: Any = None,
     measures: str | Sequence[str] | None = None,
     rule: str = "standard",
     alpha: float = 0.05,
@@ -168,6 +174,8 @@ def screen(
         ``covratio``, small for p-values, the largest entry for ``dfbetas``.
     top : int
         How many rows to return.
+    exclude : sequence of int, optional
+        Rows that stay in the fit and in the counts, but out of the list.
     measures : str or sequence of str, optional
         The other measures to give for those rows; by default the usual set and the p-values.
     rule, alpha
@@ -193,5 +201,8 @@ def screen(
     names = select(measures, None, constant) + (list(_BY_T) if measures is None else [])
     names += select(check_choice("measure", by, CATALOGUE), None, constant)
     top, run = check_count("top", top), Executor(workers, progress)
+    excluded = check_rows(fit, () if exclude is None else exclude, "exclude")
     warn_if_exact(fit)
-    return screen_many(fit, [by], top, list(dict.fromkeys(names)), rule, alpha, run)[by]
+    return screen_many(
+        fit, [by], top, list(dict.fromkeys(names)), rule, alpha, run, None, excluded
+    )[by]

@@ -39,6 +39,8 @@ def _frames(fit: Fit, names: Sequence[str], run: Executor) -> Any:
         ):
             rows = np.arange(start, start + len(codes))
             labels = labels if source.streams_labels else source.labels(rows)
+            if labels is not None and np.asarray(labels).dtype == object:  # the same in all blocks
+                labels = np.array([None if v is None else str(v) for v in labels], object)
             columns = {"row": rows} | measurer.columns(out, len(rows))
             yield RowTable(fit, columns, codes, labels).to_polars()
             total = total.merge(audit) if total else audit
@@ -49,15 +51,12 @@ def _frames(fit: Fit, names: Sequence[str], run: Executor) -> Any:
 
 
 def _write_parquet(frames: Iterator[Any], stream: BinaryIO) -> None:
-    first = next(frames)
-    table = first.to_arrow()
+    table = next(frames).to_arrow()
     parquet = require("pyarrow.parquet", "files")
     with parquet.ParquetWriter(stream, table.schema, use_dictionary=["status"]) as writer:
         writer.write_table(table)
         for frame in frames:
-            if frame.schema != first.schema:  # labels of mixed types
-                frame = frame.cast(first.schema)
-            writer.write_table(frame.to_arrow())
+            writer.write_table(frame.to_arrow().cast(table.schema))
 
 
 def write_influence(

@@ -19,6 +19,8 @@ def check_client(client: Any) -> Any:
     """Return ``client`` if it is None or can run tasks."""
     if client is not None and not all(hasattr(client, name) for name in ("scatter", "nthreads")):
         raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
+    if client is not None and client.status != "running":
+        raise InputError(f"The client is {client.status}. Connect it to a cluster, or pass None.")
     return client
 
 

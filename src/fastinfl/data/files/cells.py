@@ -1,6 +1,7 @@
 """What the text of a cell means: a number in some spelling, a word, or nothing."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import polars as pl
 
@@ -26,6 +27,10 @@ def _spelling(mark: str) -> str:
 
 def as_text(cells: pl.Series) -> pl.Series:
     """Cells of any type as trimmed text, null where there is none."""
+    if isinstance(cells.dtype, pl.BaseExtension):
+        cells = cells.ext.storage()
+    if cells.dtype == pl.Datetime:
+        return cells.cast(pl.String).str.replace(r"( 00:00:00)?\.0+$", "")
     if cells.dtype.is_float():
         return cells.fill_nan(None).cast(pl.String).str.replace(r"\.0$", "")
     if cells.dtype in (pl.Duration, pl.Binary, pl.Object) or cells.dtype.is_nested():
@@ -34,10 +39,18 @@ def as_text(cells: pl.Series) -> pl.Series:
     return text.replace("", None)
 
 
-def is_missing(text: pl.Series, spellings: Sequence[str], number: bool) -> pl.Series:
-    """Which trimmed cells stand for no value, with the caller's own ``spellings``."""
-    usual = text.str.to_lowercase().is_in(_MISSING + _MISSING_NUMBER if number else _MISSING)
-    return (usual | text.is_in(list(spellings))).fill_null(True)
+@dataclass(frozen=True)
+class Missing:
+    """The caller's own spellings of a missing value, and whether the usual ones hold in text."""
+
+    spellings: Sequence[str] = ()
+    usual: bool = True
+
+    def among(self, text: pl.Series, numbers: bool) -> pl.Series:
+        """Which trimmed cells stand for no value, in a column of numbers or of words."""
+        usual = _MISSING + _MISSING_NUMBER if numbers else _MISSING if self.usual else [""]
+        found = text.str.to_lowercase().is_in(usual) | text.is_in(list(self.spellings))
+        return found.fill_null(True)
 
 
 def bare(text: pl.Series) -> pl.Series:

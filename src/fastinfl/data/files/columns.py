@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from ...errors import InputError
-from .cells import MARKS, as_text, is_missing, to_numbers
+from .cells import MARKS, Missing, as_text, to_numbers
 from .reader import Batch
 
 
@@ -20,9 +20,9 @@ class Numbers:
     """A numeric column, less a round ``origin`` where float64 could not hold its integers."""
 
     name: str
-    mark: str = "."
-    na_values: Sequence[str] = ()
-    origin: int = 0
+    mark: str
+    missing: Missing
+    origin: int
 
     @property
     def names(self) -> list[str]:
@@ -30,8 +30,8 @@ class Numbers:
 
     def _refuse_words(self, batch: Batch, values: pl.Series) -> None:
         at = values.is_null().arg_true()
-        text = as_text(batch.frame[self.name].gather(at))
-        for i in (~is_missing(text, self.na_values, number=True)).arg_true()[:1]:
+        text = as_text(batch[self.name].gather(at))
+        for i in (~self.missing.among(text, numbers=True)).arg_true()[:1]:
             cell = f"Column {self.name!r} holds {text[i][:60]!r} in {batch.where(at[i])}"
             if to_numbers(text[i : i + 1], MARKS[self.mark == "."])[0] is not None:
                 raise InputError(
@@ -45,19 +45,22 @@ class Numbers:
 
     def read(self, batch: Batch) -> pl.Series:
         """The column as float64, null or NaN where it is missing."""
-        cells = batch.frame[self.name]
-        if self.origin and cells.dtype.is_integer():
-            origin = pl.Series([self.origin], dtype=pl.Int128)
-            values = (cells.cast(pl.Int128) - origin).cast(pl.Float64)
-        else:
-            values = to_numbers(cells, self.mark)
-            values = values - float(self.origin) if self.origin else values
+        cells = batch[self.name]
+        values = to_numbers(cells, self.mark)
         if values.null_count() > cells.null_count():
             self._refuse_words(batch, values)
-        if self.na_values:
-            sentinels = to_numbers(pl.Series(self.na_values), self.mark).drop_nulls() - self.origin
+        if self.missing.spellings:
+            sentinels = to_numbers(pl.Series(self.missing.spellings), self.mark).drop_nulls()
+            if cells.dtype.is_float():  # rounded as they were when they were stored
+                sentinels = sentinels.cast(cells.dtype).cast(pl.Float64)
             values = values.replace(sentinels.unique(), None) if len(sentinels) else values
-        return values
+        if not self.origin:
+            return values
+        rounded = values - float(self.origin)
+        if cells.dtype.is_float():
+            return rounded
+        exact = cells.cast(pl.Int128, strict=False) - pl.Series([self.origin], dtype=pl.Int128)
+        return exact.cast(pl.Float64).zip_with(exact.is_not_null() & values.is_not_null(), rounded)
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,7 @@ class Factor:
 
     name: str
     levels: Sequence[str]
-    na_values: Sequence[str] = ()
+    missing: Missing
 
     @property
     def names(self) -> list[str]:
@@ -74,12 +77,12 @@ class Factor:
 
     def read(self, batch: Batch) -> pl.Series:
         """The position of each cell among the levels, null where it is missing."""
-        cells = batch.frame[self.name]
+        cells = batch[self.name]
         cells = cells.cast(pl.String) if cells.dtype in (pl.Categorical, pl.Enum) else cells
         distinct = cells.drop_nulls().unique()
         text = as_text(distinct)
         codes = text.cast(pl.Enum(self.levels), strict=False).to_physical().cast(pl.Float64)
-        if (codes.is_null() & ~is_missing(text, self.na_values, number=False)).any():
+        if (codes.is_null() & ~self.missing.among(text, numbers=False)).any():
             raise changed(batch.reader.path.name)
         return cells.replace_strict(distinct, codes, default=None, return_dtype=pl.Float64)
 

@@ -13,7 +13,7 @@ import polars as pl
 
 from ...errors import InputError, listing
 from ...text import fold
-from .cells import as_text, is_missing
+from .cells import Missing, as_text
 from .columns import changed
 from .delimited import Delimited
 from .parquet import Parquet
@@ -66,7 +66,7 @@ def _open(
     magic, suffix = _magic(path), path.suffix.lower()
     if not magic:
         raise InputError(f"{path.name} is empty. Export it again.")
-    if magic in (b"PK\3\4", b"\xd0\xcf\x11\xe0"):
+    if suffix != ".zip" and magic in (b"PK\3\4", b"\xd0\xcf\x11\xe0"):
         return Workbook(path, wanted, sheet)
     if sheet is not None:
         raise InputError(f"{path.name} is no workbook. Leave out sheet (--sheet).")
@@ -79,7 +79,12 @@ class Dataset:
     """Files with the same columns. ``wanted`` are names that help to find the header."""
 
     def __init__(
-        self, path: Any, wanted: Collection[str], encoding: str | None, sheet: str | None
+        self,
+        path: Any,
+        wanted: Collection[str],
+        encoding: str | None,
+        sheet: str | None,
+        missing: Missing,
     ) -> None:
         root, self.paths = _find(path)
         self._stamps = [_stamp(file) for file in self.paths]
@@ -87,6 +92,8 @@ class Dataset:
         first = self.first = self._readers[0]
         self.title = first.path.name if len(self.paths) == 1 else str(path)
         self.separator, self.typed = first.separator, first.typed
+        # A typed file has real nulls, so its "NA" is a word.
+        self.missing = Missing(missing.spellings, missing.usual and not first.typed)
 
     def match(self, name: str) -> str | None:
         """The column of this name, whatever its case and spaces; None if there is none."""
@@ -140,8 +147,8 @@ class Dataset:
     def labels(self, name: str) -> np.ndarray:
         """A whole column, as whole numbers if nothing is lost by that, and otherwise as text."""
         name = self.find(name)
-        text = pl.concat([as_text(batch.frame[name]) for batch in self.batches([name], ())])
-        text = text.set(is_missing(text, (), number=False), None)
+        text = pl.concat([as_text(batch[name]) for batch in self.batches([name], ())])
+        text = text.set(self.missing.among(text, numbers=False), None)
         whole = text.cast(pl.Int64, strict=False)
         exact = not text.has_nulls() and whole.cast(pl.String).equals(text)
         return (whole if exact else text).to_numpy()

@@ -5,15 +5,31 @@ import codecs
 import gzip
 import lzma
 import re
+import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from ...errors import InputError, require
 
 PIECE = 2**22
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+
+
+def _only_member(path: Path, mode: str) -> IO[bytes]:
+    with zipfile.ZipFile(path) as archive:
+        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+        if len(names) != 1:
+            raise InputError(f"{path.name} holds {len(names)} files. Unpack it, and name one.")
+        return archive.open(names[0])
+
+
+_PACKED: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"PK\3\4": _only_member,
+    b"\xfd7zXZ": lzma.open,
+}
+_PACKED |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 10)}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -35,13 +51,13 @@ codecs.register_error("fastinfl.western", _western)
 
 def _raw_pieces(path: Path) -> Iterator[bytes]:
     with path.open("rb") as stream:
-        start = stream.read(6)
+        start = stream.read(8)
     opener = next((o for magic, o in _PACKED.items() if start.startswith(magic)), open)
     try:
         with opener(path, "rb") as stream:
             while piece := stream.read(PIECE):
                 yield piece
-    except (EOFError, gzip.BadGzipFile, lzma.LZMAError, zlib.error) as error:
+    except (EOFError, OSError, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path.name} is damaged ({error}). Copy or pack it again.") from error
 
 

@@ -31,7 +31,7 @@ class Delimited(Reader):
             raise InputError(f"{path.name} is no table. Pass CSV, TSV, Parquet or xlsx.")
         layout = find_layout(start, wanted)
         if layout is None:
-            raise InputError(f"{path.name} is empty, or opens a quote that it never closes.")
+            raise InputError(f"{path.name} is empty, or starts with an open quote or a huge cell.")
         self.separator, self._skipped = layout.separator, layout.skipped
         self._name_columns(self._full_header(layout, start))
 
@@ -63,14 +63,14 @@ class Delimited(Reader):
         schema = {name: pl.Float64 if name in numbers else pl.String for name in self.names}
         try:
             frame = pl.read_csv(piece, has_header=False, separator=self.separator, schema=schema)
-        except pl.exceptions.PolarsError:  # perhaps a spelling that needs cleaning
+        except (pl.exceptions.PolarsError, OSError):  # a spelling to clean, or a start like zlib's
             return self._parse(piece, ()) if numbers else None
         return None if quoted and frame.height != piece.count(b"\n") else frame
 
     def _checked(self, piece: bytes, frame: pl.DataFrame, line: int) -> Batch | None:
         """The rows that are not blank; None if any lacks cells."""
         batch = Batch(frame, range(line, line + frame.height), self).without_blank_rows()
-        if batch.frame[:, -1].has_nulls():  # Polars pads a short record in silence
+        if batch[self.names[-1]].has_nulls():  # Polars pads a short record in silence
             codes = np.frombuffer(piece, np.uint8)
             starts = np.r_[0, np.flatnonzero(codes == 10)[:-1] + 1]
             counts = np.add.reduceat(codes == ord(self.separator), starts, dtype=np.int32)
@@ -79,7 +79,10 @@ class Delimited(Reader):
         return batch
 
     def _unclosed(self, line: int) -> InputError:
-        return InputError(f"A quote in {self.where(line)} is never closed. Close or remove it.")
+        return InputError(
+            f"A quote in {self.where(line)} is never closed, or a cell there has over 131,072 "
+            "characters. Mend that line."
+        )
 
     def _fitted(self, record: list[str], line: int) -> list[str]:
         """A record with as many cells as the header."""

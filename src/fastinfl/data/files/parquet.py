@@ -1,6 +1,7 @@
 """Parquet files, with any columns that their folders' names hold."""
 
 import itertools
+import re
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from urllib.parse import unquote
@@ -18,6 +19,18 @@ _LARGE_GROUP, _MANY_GROUPS = 2**27, 2000
 _SLICE_CELLS, _BATCH_CELLS = 2**23, 2**20
 
 
+def _series(values: pa.Array) -> pl.Series:
+    zoned = getattr(values.type, "tz", None)
+    return pl.Series(values.cast(pa.timestamp(values.type.unit, "UTC")) if zoned else values)
+
+
+def _key(value: str | None) -> pl.Expr:
+    """A folder's value, as a number if it is written like one."""
+    if value is not None and re.fullmatch(r"-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?", value):
+        return pl.lit(float(value), pl.Float64) if "." in value else pl.lit(int(value), pl.Int64)
+    return pl.lit(value, pl.Categorical)
+
+
 class Parquet(Reader):
     """One file. ``folders`` are those below the root of its data set, such as ``year=2024``."""
 
@@ -28,9 +41,12 @@ class Parquet(Reader):
         super().__init__(path)
         try:
             about = pq.read_metadata(path)
-            stored = about.schema.to_arrow_schema().names
+            schema = about.schema.to_arrow_schema()
         except (pa.ArrowException, OSError) as error:
             raise self._damaged(error) from error
+        stored = schema.names
+        # Polars panics at a time zone such as +05:30, even in a column that is not read.
+        self._odd = any(re.match("[+-]", getattr(kind, "tz", None) or "") for kind in schema.types)
         self._keys = {
             key: None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
             for key, found, value in (folder.partition("=") for folder in folders)
@@ -46,10 +62,12 @@ class Parquet(Reader):
 
     def _frames(self, stored: list[str]) -> Iterator[pl.DataFrame]:
         largest = 8 * len(stored) * max(self._groups, default=0)
-        if largest > _LARGE_GROUP or len(self._groups) > _MANY_GROUPS:
+        if largest > _LARGE_GROUP or len(self._groups) > _MANY_GROUPS or self._odd:
             with pq.ParquetFile(self.path, buffer_size=2**20, pre_buffer=False) as file:
                 batches = file.iter_batches(max(1024, _BATCH_CELLS // len(stored)), columns=stored)
-                yield from (pl.DataFrame(batch).select(stored) for batch in batches)
+                yield from (
+                    pl.DataFrame([_series(batch[n]).alias(n) for n in stored]) for batch in batches
+                )
         else:
             scan = pl.scan_parquet(self.path, glob=False, hive_partitioning=False)
             scan, start = scan.select(pl.selectors.by_name(stored)), 0
@@ -61,7 +79,7 @@ class Parquet(Reader):
 
     def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:
         own = [name for name in columns if name in self._stored] or self.names[:1]
-        keys = [pl.lit(v, pl.Categorical).alias(k) for k, v in self._keys.items() if k in columns]
+        keys = [_key(value).alias(name) for name, value in self._keys.items() if name in columns]
         line = 1
         try:
             for frame in self._frames([self._stored[name] for name in own]):

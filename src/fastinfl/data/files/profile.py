@@ -1,7 +1,7 @@
 """Reads as far as it takes to tell what each column holds."""
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -10,7 +10,7 @@ from ...errors import InputError, listing, warn
 from ...text import fold
 from ..convert import origin_of
 from ..source import MAX_COLUMNS
-from .cells import MARKS, as_text, bare, is_missing, is_number, to_numbers
+from .cells import MARKS, Missing, as_text, bare, is_number, to_numbers
 from .columns import Column, Factor, Numbers
 from .dataset import Dataset
 from .reader import Batch
@@ -49,8 +49,8 @@ class _Profile:
     def mark(self) -> str | None:
         return max(MARKS, key=self.votes.__getitem__) if any(self.votes.values()) else None
 
-    def add(self, batch: Batch, na_values: Sequence[str]) -> None:
-        cells = batch.frame[self.name]
+    def add(self, batch: Batch, missing: Missing) -> None:
+        cells = batch[self.name]
         if cells.dtype.is_temporal() and self.must_be != "categories":
             raise InputError(
                 f"Column {self.name!r} holds dates or times. Store them as numbers, or name it in "
@@ -67,22 +67,24 @@ class _Profile:
             self.must_be = self.must_be or "categories"
         if isinstance(cells.dtype, pl.Enum):
             self.order = as_text(cells.dtype.categories).to_list()
-        self._count(batch, na_values)
+        self._count(batch, missing)
 
-    def _count(self, batch: Batch, na_values: Sequence[str]) -> None:
-        cells = batch.frame[self.name].rename("cell").to_frame().with_row_index()
+    def _count(self, batch: Batch, missing: Missing) -> None:
+        cells = batch[self.name].rename("cell").to_frame().with_row_index()
         seen = cells.group_by("cell").agg(pl.col("index").min(), pl.len()).sort("index")
         seen = seen.with_columns(cell=as_text(seen["cell"]))
-        seen = seen.filter(~is_missing(seen["cell"], na_values, number=False))
+        seen = seen.filter(~missing.among(seen["cell"], numbers=False))
         text, count = seen["cell"], seen["len"]
         plain = bare(text)
         point, comma = is_number(plain, "."), is_number(plain, ",")
         self.cells += int(count.sum())
         self.numbers += int(count.filter(point | comma).sum())
-        self.words += int(count.filter(~(point | comma | is_missing(text, (), number=True))).sum())
+        self.words += int(count.filter(~(point | comma | missing.among(text, numbers=True))).sum())
         self.votes["."] += int(count.filter(point & ~comma).sum())
         self.votes[","] += int(count.filter(comma & ~point).sum())
         self.kinds_of_number = max(self.kinds_of_number, int((point | comma).sum()))
+        if not self.origin and not (whole := text.cast(pl.Int64, strict=False)).has_nulls():
+            self.origin = int(origin_of(whole.to_numpy()))
         self.distinct.update(text[: 4 * MAX_COLUMNS])
         for i in (point & comma & plain.str.contains("[.,]")).arg_true()[:1]:
             self.doubtful = self.doubtful or (text[i], batch.where(seen["index"][i]))
@@ -113,7 +115,7 @@ def _check_categories(profile: _Profile) -> None:
         )
 
 
-def _factor(profile: _Profile, na_values: Sequence[str]) -> Factor:
+def _factor(profile: _Profile, missing: Missing) -> Factor:
     name, levels = profile.name, sorted(profile.distinct)
     if not profile.must_be and len(levels) > max(2, 0.8 * profile.cells):
         raise InputError(
@@ -134,7 +136,7 @@ def _factor(profile: _Profile, na_values: Sequence[str]) -> Factor:
             f"Column {name!r} has the categories {listing(alike)}, which are kept apart. "
             "If they are one, spell them alike."
         )
-    return Factor(name, levels, na_values)
+    return Factor(name, levels, missing)
 
 
 def _common_mark(profiles: Collection[_Profile]) -> str | None:
@@ -143,7 +145,7 @@ def _common_mark(profiles: Collection[_Profile]) -> str | None:
 
 
 def read_columns(
-    data: Dataset, kinds: dict[str, str | None], na_values: Sequence[str], decimal: str | None
+    data: Dataset, kinds: dict[str, str | None], decimal: str | None
 ) -> dict[str, Column]:
     """Decide how to read columns, each of which must hold "numbers", "categories", or either.
 
@@ -154,7 +156,7 @@ def read_columns(
     for batch in data.batches(list(kinds), ()):
         rows += len(batch)
         for profile in undecided:
-            profile.add(batch, na_values)
+            profile.add(batch, data.missing)
             if not profile.numeric:
                 _check_categories(profile)
         known = decimal or _common_mark(profiles) or data.separator == ","
@@ -171,7 +173,7 @@ def read_columns(
         if not p.cells:
             raise InputError(f"Column {p.name!r} has no values. Fill it in, or leave it out.")
         if not p.numeric:
-            columns[p.name] = _factor(p, na_values)
+            columns[p.name] = _factor(p, data.missing)
             continue
         if data.typed and not p.stored and not p.must_be:
             warn(
@@ -179,5 +181,5 @@ def read_columns(
                 "If they are codes, name it in categorical (--categorical)."
             )
         mark = decimal or _mark(p, _common_mark(profiles), data.separator)
-        columns[p.name] = Numbers(p.name, mark, na_values, p.origin)
+        columns[p.name] = Numbers(p.name, mark, data.missing, p.origin)
     return columns

@@ -1,5 +1,6 @@
 """What every kind of file provides: names of columns, and batches of cells."""
 
+import re
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
@@ -12,7 +13,7 @@ import polars as pl
 from ...errors import warn
 from ...text import fold
 
-_ROW_NAMES = ("", "Unnamed: 0", "rownames")  # as R and pandas head their index
+_ROW_NAMES = re.compile(r"|Unnamed: 0(\.[0-9]+)?|rownames")  # as R and pandas head their index
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,9 @@ class Batch:
     def __len__(self) -> int:
         return self.frame.height
 
+    def __getitem__(self, name: str) -> pl.Series:
+        return self.frame.get_column(name).alias("cell")  # Polars takes some names for patterns
+
     def where(self, row: int) -> str:
         """Name a row of the batch in a message."""
         return self.reader.where(int(self.lines[row]))
@@ -33,7 +37,7 @@ class Batch:
     def without_blank_rows(self) -> "Batch":
         """Drop the rows that hold nothing at all."""
         blank = pl.repeat(True, len(self), eager=True)
-        for column in self.frame:
+        for column in map(self.__getitem__, self.frame.columns):
             text = column.dtype == pl.String
             blank &= (column.str.strip_chars() == "").fill_null(True) if text else column.is_null()
             if not blank.any():
@@ -71,8 +75,8 @@ class Reader(ABC):
         self.repeated: set[str] = set()
         self._said: set[str] = set()
 
-    def _name_columns(self, header: Sequence[str], first: int = 0) -> None:
-        """Give every column a name of its own. The table starts in column ``first``."""
+    def _name_columns(self, header: Sequence[str]) -> None:
+        """Give every column a name of its own."""
         for j, name in enumerate(cell.strip() for cell in header):
             if name in self.names:
                 self.repeated.add(name)
@@ -80,9 +84,9 @@ class Reader(ABC):
             while own != name and (own in header or own in self.names):
                 own += "_"
             self.names.append(own)
-            if (j == first and name in _ROW_NAMES) or name == "__index_level_0__":
+            if (j == 0 and _ROW_NAMES.fullmatch(name)) or name == "__index_level_0__":
                 self.row_names = own
-            elif not name:
+            elif re.fullmatch(r"(Unnamed: [0-9.]+)?", name):
                 self.unnamed.add(own)
 
     def where(self, line: int) -> str:

@@ -13,6 +13,7 @@ from ..source import NO_WEIGHTS, Block, Source, block_rows, check_width
 from .cells import as_text
 from .columns import Column, Factor, Numbers
 from .dataset import Dataset
+from .reader import Batch
 
 T = TypeVar("T")
 _LABEL = "\0label"
@@ -21,6 +22,14 @@ _LABEL = "\0label"
 def labels_of(cells: pl.Series) -> pl.Series:
     """Labels as the file spells them. Only whole numbers that are stored as such stay numbers."""
     return cells if cells.dtype.is_integer() else as_text(cells)
+
+
+def label_cells(batch: Batch, names: Sequence[str]) -> pl.Series:
+    """The column of labels, or several joined by spaces."""
+    if len(names) == 1:
+        return batch[names[0]]
+    parts = [as_text(batch[name]) for name in names]
+    return pl.select(pl.concat_str(parts, separator=" ", ignore_nulls=True)).to_series()
 
 
 class _Labels:
@@ -48,9 +57,9 @@ class FileSource(Source):
         predictors: Sequence[Column],
         response: Numbers,
         weights: Numbers | None,
-        label: str | None,
+        labels: Sequence[str],
     ) -> None:
-        self._data, self._label = data, label
+        self._data, self._labels = data, labels
         self._predictors, self._response, self._weights = predictors, response, weights
         self._columns = {c.name: c for c in (*predictors, response, weights) if c}
         self.names = tuple(distinct_names((n for c in predictors for n in c.names), "The model"))
@@ -58,16 +67,20 @@ class FileSource(Source):
         origins = [getattr(c, "origin", 0) for c in (*predictors, response) for _ in c.names]
         self.origin = np.array(origins, float)
         self.response, self.n_rows = response.name, 0
-        self.streams_labels = label is not None
+        self.streams_labels = bool(labels)
 
     def _frames(self) -> Iterator[pl.DataFrame]:
         """Batches with every cell converted."""
-        names = list(dict.fromkeys([*self._columns, *filter(None, [self._label])]))
-        plain = {n for n, c in self._columns.items() if isinstance(c, Numbers) and c.mark == "."}
-        for batch in self._data.batches(names, plain - {self._label}):
+        names = list(dict.fromkeys([*self._columns, *self._labels]))
+        plain = {
+            n
+            for n, c in self._columns.items()
+            if isinstance(c, Numbers) and c.mark == "." and not c.origin
+        }
+        for batch in self._data.batches(names, plain - set(self._labels)):
             columns = {name: column.read(batch) for name, column in self._columns.items()}
-            if self._label:
-                columns[_LABEL] = batch.frame[self._label]
+            if self._labels:
+                columns[_LABEL] = label_cells(batch, self._labels)
             yield pl.DataFrame(columns)
 
     def _pieces(self) -> Iterator[tuple[int, pl.DataFrame]]:
@@ -102,7 +115,7 @@ class FileSource(Source):
             if self._weights
             else NO_WEIGHTS
         )
-        labels = _Labels(frame[_LABEL]) if self._label else None
+        labels = _Labels(frame[_LABEL]) if self._labels else None
         return Block(start, x, frame[self._response.name].to_numpy(), w, labels)
 
     def sample(self) -> Block:

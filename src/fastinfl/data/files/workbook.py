@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from ...errors import InputError, check_choice, listing, require
+from .cells import bare, is_number
 from .reader import Batch, Reader, find_header
 from .totals import without_totals
 
@@ -28,6 +29,9 @@ def _exact(text: pl.Series, numbers: pl.Series, numeric: pl.Series) -> pl.Series
         return numbers
     # A further zero keeps the number 1.234 from looking like a thousand and more.
     digits = numbers.cast(pl.String).str.replace(r"\.0$", "").str.replace(r"(\.\d{3})$", "${1}0")
+    typed = bare(text.filter(~numeric.fill_null(True)))
+    if (is_number(typed, ",") & ~is_number(typed, ".")).any():  # one mark for the whole column
+        digits = digits.str.replace(".", ",", literal=True)
     return digits.zip_with(numeric.fill_null(False), text)
 
 

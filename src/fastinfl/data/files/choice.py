@@ -1,0 +1,119 @@
+"""Finds the columns of a data set that the caller gives a role."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ...errors import InputError, check_choice, warn
+from ..source import Source
+from .cells import MARKS, Missing, as_text
+from .columns import Column
+from .dataset import Dataset
+from .profile import read_columns
+
+Opened = tuple[Source, Callable[[], str | None]]  # and a way to say where its missing cells are
+
+
+def as_list(names: Any) -> list[Any]:
+    """None, one or several."""
+    single = isinstance(names, str) or not isinstance(names, Iterable)
+    return [] if names is None else [names] if single else list(names)
+
+
+def _parts(name: Any) -> list[Any]:
+    return list(filter(None, map(str.strip, name.split(",")))) if "," in str(name) else [name]
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    """The arguments of ``fit_file`` that say how to read a file."""
+
+    weights: str | None
+    id: Any
+    omit: Any
+    categorical: Any
+    na_values: Any
+    keep_default_na: bool
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+
+
+class Choice:
+    """A data set, and the columns that the options name."""
+
+    def __init__(self, path: Any, names: Sequence[Any], options: FileOptions) -> None:
+        if options.decimal is not None:
+            check_choice("decimal mark", options.decimal, MARKS)
+        given = [n for n in (*names, options.weights, *as_list(options.id)) if isinstance(n, str)]
+        wanted = {*given, *(part for name in given for part in _parts(name))}
+        missing = Missing(tuple(map(str, as_list(options.na_values))), options.keep_default_na)
+        self.data = Dataset(path, wanted, options.encoding, options.sheet, missing)
+        self._decimal = options.decimal
+        self._columns: dict[str, Column] = {}
+        self.weights = None if options.weights is None else self.data.find(options.weights)
+        self._ids, self.omitted = self.find(options.id), set(self.find(options.omit))
+        self.categorical = set(self.find(options.categorical))
+
+    def find(self, names: Any) -> list[str]:
+        """The columns of these names. Commas separate names, unless a column has them in its."""
+        whole = [
+            [n] if not isinstance(n, str) or self.data.match(n) else _parts(n)
+            for n in as_list(names)
+        ]
+        return [self.data.find(name) for parts in whole for name in parts]
+
+    def _head(self, names: list[str]) -> dict[str, pl.Series]:
+        batch = next(self.data.batches(names, ()), None) if names else None
+        return {name: as_text(batch[name]) for name in names} if batch else {}
+
+    def others(self, taken: Iterable[str]) -> list[str]:
+        """The columns that have no other role."""
+        file = self.data.first
+        used = {*taken, self.weights, *self._ids, file.row_names, *self.omitted}
+        for name, cells in self._head(sorted(file.unnamed - used)).items():
+            if cells.count():
+                warn(f"In {self.data.title}, {name!r} has no real name, and is no predictor.")
+        return self.find([n for n in file.names if n not in used and n not in file.unnamed])
+
+    def labels(self, taken: Iterable[str]) -> list[str]:
+        """The ids, or else a column of row names that does more than count."""
+        for name, cells in self._head(self._ids).items():
+            if not cells.count():
+                raise InputError(f"Column {name!r} has no values. Choose another id (--id).")
+        own = self.data.first.row_names
+        if self._ids or own is None or own in (*taken, *self.omitted):
+            return self._ids
+        for cells in self._head([own]).values():
+            offsets = cells.cast(pl.Int64, strict=False) - np.arange(len(cells))
+            if not cells.count() or offsets.unique().to_list() in ([0], [1]):
+                return []
+        return [own]
+
+    def columns(self, names: Iterable[str], numbers: Iterable[str]) -> dict[str, Column]:
+        """How to read these columns, and those that must be numbers."""
+        kinds = {name: "categories" if name in self.categorical else None for name in names}
+        kinds |= {name: "numbers" for name in (*numbers, self.weights) if name}
+        self._columns = read_columns(self.data, kinds, self._decimal)
+        return self._columns
+
+    def _gaps(self) -> str | None:
+        for batch in self.data.batches(list(self._columns), ()):
+            gaps = {n: c.read(batch).is_nan().fill_null(True) for n, c in self._columns.items()}
+            if found := [(gap.arg_true()[0], name) for name, gap in gaps.items() if gap.any()]:
+                (row, first), most = min(found), max(gaps, key=lambda name: gaps[name].sum())
+                more = f", and often {most!r}" if gaps[most].sum() > 2 * gaps[first].sum() else ""
+                return f"first {first!r} in {batch.where(row)}{more}"
+        return None
+
+    def describe(self, source: Source, labels: Sequence[str]) -> Opened:
+        """Let a source say where its rows come from, and what they are called."""
+        source.paths = tuple(self.data.paths)
+        source.lookup, source.locator = self.data.labels, self.data.locate
+        if labels:
+            ids = " and ".join(map(repr, self._ids))
+            source.label_name = f"named by {ids}" if ids else "named as in the file"
+        return source, self._gaps
