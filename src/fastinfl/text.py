@@ -44,7 +44,7 @@ def cell(value: Any) -> str:
 def label(value: Any) -> str:
     """A row's label, or the labels of a subset. Unlike ``cell`` it never rounds."""
     if isinstance(value, np.ndarray):
-        more = f" and {len(value) - 8} more" if len(value) > 8 else ""
+        more = f" and {len(value) - 8:,} more" if len(value) > 8 else ""
         names = [label(item) for item in value[:8]]
         return ("; " if "," in "".join(names) else ", ").join(names) + more
     return printable(value)
