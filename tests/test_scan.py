@@ -103,7 +103,8 @@ def test_scans_equal_ranking_every_subset(kind, by):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("by", SIGNS)
 def test_auto_equals_exhaustive_where_bounds_bite(kind, by):
-    for seed, (n, size) in enumerate([(17_000, 2), (300, 3), (70, 4)], len(by)):
+    few = 36 if kind == "wild_x" else 70  # each subset with the wild row costs a refit
+    for seed, (n, size) in enumerate([(17_000, 2), (300, 3), (few, 4)], len(by)):
         fit = fi.fit(*awkward(kind, seed, n if kind != "grid" else n // 4))
         auto = fi.scan(fit, size, workers=3, **options_for(by))
         assert_same(auto, fi.scan(fit, size, method="exhaustive", **options_for(by)))

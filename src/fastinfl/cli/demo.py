@@ -78,6 +78,6 @@ def _million() -> None:
 
 def run_demo() -> None:
     """Print the tour."""
-    print("The first run compiles the kernels, which takes about half a minute.", file=sys.stderr)
+    print("The first run compiles the kernels, which can take a minute.", file=sys.stderr)
     _longley()
     _million()
