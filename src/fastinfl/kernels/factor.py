@@ -4,7 +4,7 @@ import math
 
 from .jit import Matrix, OutMatrix, OutVector, Strided, Vector, helper, inline, kernel
 from .simd import LANES, load, magnitude, peek, splat, store, total, where
-from .tiles import STRIDE, TILE, fetch_rows, load_tile, new_tile, padded, scratch
+from .tiles import SIDE, STRIDE, TILE, fetch_rows, load_tile, new_tile, padded, scratch
 
 _UNDERFLOW = 1e-295  # a sum of squares below this has lost digits, so it cannot define a reflector
 
@@ -21,14 +21,14 @@ def subtract(target: OutMatrix, at: int, scale: float, source: Matrix, of: int, 
 
 @helper
 def _add_gram(z: OutVector, width: int, gram: OutMatrix, x: Strided, y: Vector, row: int) -> None:
-    """Add the tile's cross products to the upper triangle, four by four.
+    """Add the tile's cross products to the upper triangle, block by block.
 
     Between them it asks for the tile of ``x`` and ``y`` that starts at ``row``.
     """
     m, end = gram.shape[0], row + TILE
-    share = TILE // LANES // (m // 4 * (m // 4 + 1) // 2) + 1
+    share = TILE // LANES // (m // SIDE * (m // 4 + 1) // 2) + 1
     for j in range(0, m, 4):
-        for k in range(j, m, 4):
+        for k in range(j, m, SIDE):
             due = min(end, row + share * LANES)
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
             c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = splat(0.0)
@@ -51,8 +51,9 @@ def _add_gram(z: OutVector, width: int, gram: OutMatrix, x: Strided, y: Vector, 
             for sums in ((a0, a1, a2, a3), (b0, b1, b2, b3), (c0, c1, c2, c3), (d0, d1, d2, d3)):
                 gram[line, k] += total(sums[0])
                 gram[line, k + 1] += total(sums[1])
-                gram[line, k + 2] += total(sums[2])
-                gram[line, k + 3] += total(sums[3])
+                if SIDE == 4:
+                    gram[line, k + 2] += total(sums[2])
+                    gram[line, k + 3] += total(sums[3])
                 line += 1
 
 

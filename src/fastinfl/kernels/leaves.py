@@ -21,7 +21,7 @@ from .bounds import (
 )
 from .jit import Matrix, OutIndexMatrix, OutIndices, OutVector, helper, inline
 from .simd import LANES, Vec, bits, load, magnitude, peek, splat, store, where
-from .tiles import PANEL, STRIDE, TILE
+from .tiles import SIDE, STRIDE, TILE, store_block
 
 BATCH = 32
 # A sibling's fields follow those of its state: 1/(1 − h), e/(1 − h), its squared length, and its
@@ -82,7 +82,7 @@ def _products(
 ) -> None:
     """Multiply four vectors into the rows from ``low`` to ``high``, keeping all in registers."""
     wide, base = q.shape[1], first * long
-    for i in range(low, high, PANEL):
+    for i in range(low, high, SIDE * LANES):
         a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
         c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = splat(0.0)
         for j in range(q.shape[0]):
@@ -97,13 +97,8 @@ def _products(
             c0, c1, c2, c3 = c0 + f * v0, c1 + f * v1, c2 + f * v2, c3 + f * v3
             f = peek(vectors, base + 3 * long + j)
             d0, d1, d2, d3 = d0 + f * v0, d1 + f * v1, d2 + f * v2, d3 + f * v3
-        at = to + i - low
-        for panel in ((a0, a1, a2, a3), (b0, b1, b2, b3), (c0, c1, c2, c3), (d0, d1, d2, d3)):
-            store(out, at, panel[0])
-            store(out, at + LANES, panel[1])
-            store(out, at + 2 * LANES, panel[2])
-            store(out, at + 3 * LANES, panel[3])
-            at += STRIDE
+        block = (a0, a1, a2, a3), (b0, b1, b2, b3), (c0, c1, c2, c3), (d0, d1, d2, d3)
+        store_block(out, to + i - low, block)
 
 
 @inline

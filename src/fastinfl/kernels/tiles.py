@@ -9,11 +9,14 @@ import math
 import numpy as np
 
 from .jit import Matrix, OutCodes, OutVector, Strided, Vector, allocator, helper, inline, kernel
-from .simd import LANES, gather, gather_four, load, peek, prefetch, splat, sqrt, store, where
+from .simd import LANES, Vec, gather, gather_four, load, peek, prefetch, splat, sqrt, store, where
 
 TILE = 256
 STRIDE = TILE + 8  # not a power of two, or lines would compete for the same cache sets
 PANEL = 4 * LANES
+# Products run in blocks of 4 × SIDE sums. Narrow processors have only 16 registers, so they keep
+# half of each block, and the compiler drops the arithmetic of the rest.
+SIDE = 4 if LANES == 8 else 2
 
 
 @allocator
@@ -83,6 +86,18 @@ def load_tile(
         z[last + i] = (y[start + i] - shift[k + 1]) * scale if scale else 0.0
 
 
+@inline
+def store_block(target: OutVector, at: int, block: tuple[tuple[Vec, ...], ...]) -> None:
+    """Write ``SIDE`` registers to each of four lines."""
+    for sums in block:
+        store(target, at, sums[0])
+        store(target, at + LANES, sums[1])
+        if SIDE == 4:
+            store(target, at + 2 * LANES, sums[2])
+            store(target, at + 3 * LANES, sums[3])
+        at += STRIDE
+
+
 @helper
 def multiply(a: Matrix, source: OutVector, target: OutVector, width: int) -> None:
     """Set the lines of ``target`` to a matrix times the lines of ``source``.
@@ -92,7 +107,7 @@ def multiply(a: Matrix, source: OutVector, target: OutVector, width: int) -> Non
     for group in range(a.shape[0]):
         base = group * a.shape[1] + 2
         first, last = int(a[group, 0]), int(a[group, 1])
-        for i in range(0, width, PANEL):
+        for i in range(0, width, SIDE * LANES):
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
             c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = splat(0.0)
             for j in range(first, last):
@@ -107,13 +122,8 @@ def multiply(a: Matrix, source: OutVector, target: OutVector, width: int) -> Non
                 c0, c1, c2, c3 = c0 + f * v0, c1 + f * v1, c2 + f * v2, c3 + f * v3
                 f = peek(a, base + 4 * j + 3)
                 d0, d1, d2, d3 = d0 + f * v0, d1 + f * v1, d2 + f * v2, d3 + f * v3
-            at = 4 * group * STRIDE + i
-            for panel in ((a0, a1, a2, a3), (b0, b1, b2, b3), (c0, c1, c2, c3), (d0, d1, d2, d3)):
-                store(target, at, panel[0])
-                store(target, at + LANES, panel[1])
-                store(target, at + 2 * LANES, panel[2])
-                store(target, at + 3 * LANES, panel[3])
-                at += STRIDE
+            block = (a0, a1, a2, a3), (b0, b1, b2, b3), (c0, c1, c2, c3), (d0, d1, d2, d3)
+            store_block(target, 4 * group * STRIDE + i, block)
 
 
 @allocator
