@@ -23,6 +23,8 @@ def pytest_addoption(parser):
 
 
 def _seconds(value):
+    if value >= 100:
+        return f"{value:,.0f} s"
     scale, unit = (1, "s") if value >= 1 else (1e3, "ms") if value >= 1e-3 else (1e6, "µs")
     return f"{value * scale:.3g} {unit}"
 
