@@ -20,8 +20,8 @@ from .bounds import (
     score,
 )
 from .jit import Matrix, OutIndexMatrix, OutIndices, OutVector, helper, inline
-from .simd import LANES, Vec, bits, load, magnitude, peek, splat, store, where
-from .tiles import SIDE, STRIDE, TILE, store_block
+from .simd import LANES, Vec, bits, load, magnitude, splat, store, where
+from .tiles import SIDE, STRIDE, TILE, multiply_block
 
 BATCH = 32
 # A sibling's fields follow those of its state: 1/(1 − h), e/(1 − h), its squared length, and its
@@ -81,24 +81,9 @@ def _products(
     to: int,
 ) -> None:
     """Multiply four vectors into the rows from ``low`` to ``high``, keeping all in registers."""
-    wide, base = q.shape[1], first * long
+    terms, wide = q.shape
     for i in range(low, high, SIDE * LANES):
-        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
-        c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = splat(0.0)
-        for j in range(q.shape[0]):
-            at = j * wide + i
-            v0, v1 = load(q, at), load(q, at + LANES)
-            v2, v3 = load(q, at + 2 * LANES), load(q, at + 3 * LANES)
-            f = peek(vectors, base + j)
-            a0, a1, a2, a3 = a0 + f * v0, a1 + f * v1, a2 + f * v2, a3 + f * v3
-            f = peek(vectors, base + long + j)
-            b0, b1, b2, b3 = b0 + f * v0, b1 + f * v1, b2 + f * v2, b3 + f * v3
-            f = peek(vectors, base + 2 * long + j)
-            c0, c1, c2, c3 = c0 + f * v0, c1 + f * v1, c2 + f * v2, c3 + f * v3
-            f = peek(vectors, base + 3 * long + j)
-            d0, d1, d2, d3 = d0 + f * v0, d1 + f * v1, d2 + f * v2, d3 + f * v3
-        block = (a0, a1, a2, a3), (b0, b1, b2, b3), (c0, c1, c2, c3), (d0, d1, d2, d3)
-        store_block(out, to + i - low, block)
+        multiply_block(vectors, first * long, long, 1, q, i, wide, terms, out, to + i - low)
 
 
 @inline

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from .jit import Matrix, OutCodes, OutVector, Strided, Vector, allocator, helper, inline, kernel
-from .simd import LANES, Vec, gather, gather_four, load, peek, prefetch, splat, sqrt, store, where
+from .simd import LANES, gather, gather_four, load, peek, prefetch, splat, sqrt, store, where
 
 TILE = 256
 STRIDE = TILE + 8  # not a power of two, or lines would compete for the same cache sets
@@ -87,15 +87,44 @@ def load_tile(
 
 
 @inline
-def store_block(target: OutVector, at: int, block: tuple[tuple[Vec, ...], ...]) -> None:
-    """Write ``SIDE`` registers to each of four lines."""
-    for sums in block:
-        store(target, at, sums[0])
-        store(target, at + LANES, sums[1])
+def multiply_block(
+    factors: Matrix | OutVector,
+    base: int,
+    down: int,
+    across: int,
+    source: Matrix | OutVector,
+    start: int,
+    stride: int,
+    terms: int,
+    target: OutVector,
+    to: int,
+) -> None:
+    """Write four sums of ``terms`` lines of ``source``, ``SIDE`` registers wide, to a tile.
+
+    Line j starts at ``start + j·stride``, and its factor in sum k is at
+    ``base + k·down + j·across``.
+    """
+    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
+    c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = splat(0.0)
+    for j in range(terms):
+        at, of = start + j * stride, base + j * across
+        v0, v1 = load(source, at), load(source, at + LANES)
+        v2, v3 = load(source, at + 2 * LANES), load(source, at + 3 * LANES)
+        f = peek(factors, of)
+        a0, a1, a2, a3 = a0 + f * v0, a1 + f * v1, a2 + f * v2, a3 + f * v3
+        f = peek(factors, of + down)
+        b0, b1, b2, b3 = b0 + f * v0, b1 + f * v1, b2 + f * v2, b3 + f * v3
+        f = peek(factors, of + 2 * down)
+        c0, c1, c2, c3 = c0 + f * v0, c1 + f * v1, c2 + f * v2, c3 + f * v3
+        f = peek(factors, of + 3 * down)
+        d0, d1, d2, d3 = d0 + f * v0, d1 + f * v1, d2 + f * v2, d3 + f * v3
+    for sums in ((a0, a1, a2, a3), (b0, b1, b2, b3), (c0, c1, c2, c3), (d0, d1, d2, d3)):
+        store(target, to, sums[0])
+        store(target, to + LANES, sums[1])
         if SIDE == 4:
-            store(target, at + 2 * LANES, sums[2])
-            store(target, at + 3 * LANES, sums[3])
-        at += STRIDE
+            store(target, to + 2 * LANES, sums[2])
+            store(target, to + 3 * LANES, sums[3])
+        to += STRIDE
 
 
 @helper
@@ -105,25 +134,11 @@ def multiply(a: Matrix, source: OutVector, target: OutVector, width: int) -> Non
     ``a`` comes from ``pack``: four matrix rows interleaved, after the span of their nonzeros.
     """
     for group in range(a.shape[0]):
-        base = group * a.shape[1] + 2
         first, last = int(a[group, 0]), int(a[group, 1])
+        base = group * a.shape[1] + 2 + 4 * first
         for i in range(0, width, SIDE * LANES):
-            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
-            c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = splat(0.0)
-            for j in range(first, last):
-                at = j * STRIDE + i
-                v0, v1 = load(source, at), load(source, at + LANES)
-                v2, v3 = load(source, at + 2 * LANES), load(source, at + 3 * LANES)
-                f = peek(a, base + 4 * j)
-                a0, a1, a2, a3 = a0 + f * v0, a1 + f * v1, a2 + f * v2, a3 + f * v3
-                f = peek(a, base + 4 * j + 1)
-                b0, b1, b2, b3 = b0 + f * v0, b1 + f * v1, b2 + f * v2, b3 + f * v3
-                f = peek(a, base + 4 * j + 2)
-                c0, c1, c2, c3 = c0 + f * v0, c1 + f * v1, c2 + f * v2, c3 + f * v3
-                f = peek(a, base + 4 * j + 3)
-                d0, d1, d2, d3 = d0 + f * v0, d1 + f * v1, d2 + f * v2, d3 + f * v3
-            block = (a0, a1, a2, a3), (b0, b1, b2, b3), (c0, c1, c2, c3), (d0, d1, d2, d3)
-            store_block(target, 4 * group * STRIDE + i, block)
+            start, to = first * STRIDE + i, 4 * group * STRIDE + i
+            multiply_block(a, base, 1, 4, source, start, STRIDE, last - first, target, to)
 
 
 @allocator
