@@ -71,6 +71,7 @@ class Reader(ABC):
         self.path = path
         self.names: list[str] = []
         self.row_names: str | None = None
+        self.index: list[str] = []  # the columns that the file itself marks as its row index
         self.unnamed: set[str] = set()
         self.repeated: set[str] = set()
         self._said: set[str] = set()
