@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import plot, text
 from ..errors import check_choice, check_count, warn
-from ..model.fit import Fit, p_values
+from ..model.fit import Fit, model_of
 from ..overturning.overturn import overturn
 from ..present.report import report
 from ..present.sections import Section
@@ -65,7 +65,7 @@ def run_report(fit: Fit, naming: Naming, options: Namespace) -> Result:
         tables.append(Table(columns, len(rows), title="", labels=table.labels[: len(rows)]))
     facts: dict[str, Any] = {"findings": found.findings, "complete": found.complete}
     for name, rows in (("outliers", found.outliers), ("suspects", found.suspects)):
-        named = Table({"row": rows}, len(rows), title="", labels=fit._source.labels(rows))
+        named = Table({"row": rows}, len(rows), title="", labels=model_of(fit).source.labels(rows))
         facts[name] = records(named, naming)
     leaders = [
         subset_of(table, np.arange(1), {"by": np.array([by])})
@@ -157,10 +157,10 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
 
 
 def run_overturn(fit: Fit, naming: Naming, options: Namespace) -> Result:
-    j = fit._coefficient(_coefficient(fit, options.coef))
+    j = model_of(fit).coefficient(_coefficient(fit, options.coef))
     found = overturn(fit, j, **_given(options, "target", "alpha", "max_fraction", "time_limit"))
     facts = {"coefficient": fit.names[j], "target": options.target, "alpha": options.alpha}
-    facts["p_value_before"] = p_values(fit)[j]
+    facts["p_value_before"] = model_of(fit).p_values[j]
     verdict = {name: getattr(found, name) for name in ("coef", "p_value", "lower_bound", "minimal")}
     table = Table({"row": found.rows}, len(found.rows), title="", labels=found.labels)
     said = " ".join(found._sentences)

@@ -15,7 +15,7 @@ from typing import Any
 from .. import text
 from ..errors import InfluenceWarning, InputError
 from ..model.constructors import fit_file, refit
-from ..model.fit import Fit
+from ..model.fit import Fit, model_of
 from ..saving import check_output, replacing
 from . import results
 from .arguments import UsageError, build_parser
@@ -92,7 +92,7 @@ def _run(options: Namespace, notes: list[str], stack: ExitStack) -> None:
     _settle_format(options)
     _check_outputs(options, [Path(options.file)])
     fit, naming = _fit(options, stack)
-    inputs = fit._source.paths
+    inputs = model_of(fit).source.paths
     _check_outputs(options, inputs)
     result = COMMANDS[options.command](fit, naming, options)
     if options.format == "table":

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ..data.labels import find_labels
 from ..errors import InputError
-from ..model.fit import Fit
+from ..model.fit import Fit, model_of
 
 
 def _parts(name: str) -> list[str]:
@@ -16,8 +16,8 @@ class Naming:
     """Makes a fit's results count from 1, and finds the rows that options name."""
 
     def __init__(self, fit: Fit) -> None:
-        source = self._source = fit._source
-        self._n_rows = fit._n_rows
+        source = self._source = model_of(fit).source
+        self._n_rows = model_of(fit).n_rows
         self.labelled = source.label_name is not None
         source.first_row = 1
         source.label_name = source.label_name or "counted from 1, below the header"

@@ -12,7 +12,7 @@ import numpy as np
 from .. import text
 from ..errors import require
 from ..export import csv_bytes
-from ..model.fit import Fit
+from ..model.fit import Fit, model_of
 from ..present import page
 from ..present.sections import Section, describe
 from ..table import Table
@@ -96,17 +96,17 @@ def records(table: Table, naming: Naming) -> list[dict[str, Any]]:
 def as_json(result: Result, fit: Fit, naming: Naming, notes: Sequence[str]) -> bytes:
     """The fit, the command's facts, its entries, and the notes that went to stderr."""
     about = {
-        "response": fit._source.response,
+        "response": model_of(fit).source.response,
         "n": fit.n,
         "rank": fit.rank,
         "sigma": fit.sigma,
         "r_squared": fit.r_squared,
         "coef": dict(zip(fit.names, fit.coef, strict=True)),
         "stderr": dict(zip(fit.names, fit.stderr, strict=True)),
-        "left_out": {status.name.lower(): count for status, count in fit._unused.items()},
+        "left_out": {status.name.lower(): count for status, count in model_of(fit).unused.items()},
     }
     entries = [record for table in result.tables for record in records(table, naming)]
-    whole = {"fit": about, "rows_are": fit._source.label_name, **result.facts}
+    whole = {"fit": about, "rows_are": model_of(fit).source.label_name, **result.facts}
     whole |= {"results": entries, "notes": notes}
     return (json.dumps(_plain(whole), indent=2, allow_nan=False) + "\n").encode()
 
@@ -115,7 +115,7 @@ def as_text(result: Result, fit: Fit, naming: Naming) -> str:
     """For a terminal."""
     if result.text is not None:
         return result.text + "\n"
-    headline, *more = describe(fit)
+    headline, *more = describe(model_of(fit))
     lines = text.wrap(" ".join([headline + ".", *more, naming.sentence]))
     for section in result.sections:
         lines += ["", *section.lines()]
@@ -128,5 +128,5 @@ def as_html(result: Result, fit: Fit, naming: Naming) -> bytes:
     """One self-contained page."""
     if result.html:
         return result.html().encode()
-    body = page.body(result.sentences, [*describe(fit), naming.sentence], result.sections)
+    body = page.body(result.sentences, [*describe(model_of(fit)), naming.sentence], result.sections)
     return page.document(result.title, body, result.pictures).encode()

@@ -11,14 +11,28 @@ from ..data.convert import is_dask
 from ..data.formula import formula_source
 from ..data.memory import MemorySource
 from ..data.partitioned import DaskSource
+from ..data.source import Source
 from ..errors import InputError, check_choice, require, warn
 from ..executor import Executor
-from .fit import Fit, TooFewRows, check_fit, check_rows
+from .covariance import classical
+from .doubts import warn_of_doubts
+from .fit import Fit, check_rows, model_of
+from .least_squares import least_squares
+from .model import Model, Specification, TooFewRows
 from .selection import Selection, Status
 
 
 def _selection(missing: str) -> Selection:
     return Selection(check_choice("missing", missing, ("raise", "drop")) == "drop")
+
+
+def _shown(model: Model) -> Fit:
+    warn_of_doubts(model)
+    return Fit(model)
+
+
+def _estimate(source: Source, selection: Selection, intercept: bool, run: Executor) -> Model:
+    return Specification(source, selection, intercept, least_squares, classical).estimate(run)
 
 
 def _callers_names() -> dict[str, Any]:
@@ -74,7 +88,7 @@ def fit(
     """
     selection, run = _selection(missing), Executor(workers, progress)
     kind = DaskSource if any(map(is_dask, (X, y, weights))) else MemorySource
-    return Fit(kind(X, y, weights), selection, bool(intercept), run)
+    return _shown(_estimate(kind(X, y, weights), selection, bool(intercept), run))
 
 
 def fit_formula(
@@ -113,7 +127,7 @@ def fit_formula(
     """
     selection, run = _selection(missing), Executor(workers, progress)
     source = formula_source(formula, data, weights, selection.drop_missing, _callers_names())
-    return Fit(source, selection, False, run)
+    return _shown(_estimate(source, selection, False, run))
 
 
 def fit_file(
@@ -205,15 +219,15 @@ def fit_file(
         drop = selection.drop_missing
         source, gaps = file_formula_source(path, formula, options, drop, _callers_names())
     try:
-        found = Fit(source, selection, bool(intercept) and formula is None, run)
+        found = _estimate(source, selection, bool(intercept) and formula is None, run)
     except TooFewRows as error:
         where = gaps()
         raise InputError(f"{error} Cells are missing, {where}." if where else str(error)) from None
-    if dropped := found._unused.get(Status.MISSING):
+    if dropped := found.unused.get(Status.MISSING):
         where = gaps()
         cause = f"missing cells, {where}" if where else "terms of the formula that are undefined"
-        warn(f"Dropped {dropped:,} of {found._n_rows:,} rows for {cause}.")
-    return found
+        warn(f"Dropped {dropped:,} of {found.n_rows:,} rows for {cause}.")
+    return _shown(found)
 
 
 def from_statsmodels(
@@ -263,7 +277,7 @@ def from_statsmodels(
         labels = _restore_labels(labels, getattr(model.data, "frame", None), before)
     source = MemorySource(columns[0], columns[1], columns[2], labels)
     source.names, source.response = tuple(map(str, model.exog_names)), str(model.endog_names)
-    return Fit(source, Selection(True), False, Executor(workers, progress))
+    return _shown(_estimate(source, Selection(True), False, Executor(workers, progress)))
 
 
 def _restore_labels(labels: Any, frame: Any, before: np.ndarray) -> Any:
@@ -300,5 +314,6 @@ def refit(
     >>> fi.refit(fit, without=[5]).coef.round(3)
     array([0.6, 0.8])
     """
-    rows = check_rows(check_fit(fit), without, "without")
-    return fit._without(rows.ravel(), Executor(workers, progress), quiet=False)
+    model = model_of(fit)
+    rows = check_rows(model, without, "without")
+    return _shown(model.without(rows.ravel(), Executor(workers, progress)))

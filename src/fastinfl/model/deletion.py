@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..executor import Executor
-from .fit import Fit
+from .model import Model
 from .reduction import reduce_source, with_rows
 from .solution import Solution
 
@@ -14,7 +14,7 @@ FRAGILE = 1e-4
 
 
 def solve_without(
-    fit: Fit, subsets: Sequence[np.ndarray], run: Executor
+    model: Model, subsets: Sequence[np.ndarray], run: Executor
 ) -> Iterator[tuple[Solution | None, np.ndarray]]:
     """For each subset of rows in use, yield the solution without it and its own rows as z.
 
@@ -23,11 +23,11 @@ def solve_without(
     """
     if not len(subsets):
         return
-    solution = fit._solution
+    solution = model.solution
     rows = np.unique(np.concatenate(list(subsets)))
-    z = solution.columns(fit._source.take(rows, run))
+    z = solution.columns(model.source.take(rows, run))
     local = [np.searchsorted(rows, subset) for subset in subsets]
-    rest = reduce_source(fit._source, fit._selection.less(rows), solution.shift, run).r
+    rest = reduce_source(model.source, model.selection.less(rows), solution.shift, run).r
 
     def descend(
         r: np.ndarray, absent: np.ndarray, part: list[np.ndarray]

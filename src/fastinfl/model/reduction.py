@@ -20,11 +20,17 @@ _SMALLEST, _LARGEST = 1e-133, 1e145  # squares, and their rounding errors, stay 
 
 @dataclass(frozen=True)
 class Reduction:
-    """The factor of some rows, the largest magnitude in each column, and the rows by status."""
+    """Some rows in brief: all that a least-squares solution needs of them."""
 
-    r: np.ndarray
-    peak: np.ndarray
-    counts: np.ndarray
+    r: np.ndarray  # the triangular factor
+    shift: np.ndarray  # what was taken off each column first
+    peak: np.ndarray  # the largest magnitude in each shifted column
+    counts: np.ndarray  # the rows by status
+
+    @property
+    def n(self) -> int:
+        """The rows in use."""
+        return int(self.counts[Status.OK])
 
 
 def rough_centre(source: Source) -> np.ndarray:
@@ -67,7 +73,7 @@ def _reduce_block(selection: Selection, shift: np.ndarray, block: Block) -> Redu
         counts[Status.OK] = len(block)
     else:
         counts = np.bincount(codes, minlength=len(Status))
-    return Reduction(r, peak, counts)
+    return Reduction(r, shift, peak, counts)
 
 
 def with_rows(r: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -78,7 +84,7 @@ def with_rows(r: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _merge(a: Reduction, b: Reduction) -> Reduction:
-    return Reduction(with_rows(a.r, b.r), np.maximum(a.peak, b.peak), a.counts + b.counts)
+    return Reduction(with_rows(a.r, b.r), a.shift, np.maximum(a.peak, b.peak), a.counts + b.counts)
 
 
 def _explain(source: Source, cell: BadCell) -> InputError:

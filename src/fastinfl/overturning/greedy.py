@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..executor import Executor
-from ..model.fit import Fit
+from ..model.model import Model
 from ..model.selection import in_use
 from ..subsets.space import Space
 from .trial import Trial
@@ -23,21 +23,21 @@ def _least(values: np.ndarray, count: int) -> np.ndarray:
     return at[np.argsort(values[at], kind="stable")[:count]]
 
 
-def _singly(fit: Fit, upset: Upset, run: Executor) -> tuple[np.ndarray, np.ndarray]:
+def _singly(model: Model, upset: Upset, run: Executor) -> tuple[np.ndarray, np.ndarray]:
     """The margin after deleting each row alone, and the rows that took a refit to tell."""
-    space = Space.of(fit, run)
-    margins = Trial(fit, upset, space.q, space.e, np.zeros(len(space.e), bool)).options(False)
+    space = Space.of(model, run)
+    margins = Trial(model, upset, space.q, space.e, np.zeros(len(space.e), bool)).options(False)
     margins[~in_use(space.codes)] = np.inf
     fragile = np.flatnonzero(np.isnan(margins))
-    margins[fragile] = upset.refitted(fit, list(fragile[:, None]), run)
+    margins[fragile] = upset.refitted(model, list(fragile[:, None]), run)
     return margins, fragile
 
 
-def _trial(fit: Fit, upset: Upset, rows: np.ndarray, gone: np.ndarray, run: Executor) -> Trial:
-    solution = fit._solution
-    z = solution.columns(fit._source.take(rows, run))
+def _trial(model: Model, upset: Upset, rows: np.ndarray, gone: np.ndarray, run: Executor) -> Trial:
+    solution = model.solution
+    z = solution.columns(model.source.take(rows, run))
     e = solution.residuals(z) / solution.root_rss
-    return Trial(fit, upset, z @ solution.whiten.T, e, np.isin(rows, gone))
+    return Trial(model, upset, z @ solution.whiten.T, e, np.isin(rows, gone))
 
 
 def _descend(trial: Trial, before: int, most: int) -> None:
@@ -91,18 +91,20 @@ def _shrink(trial: Trial) -> np.ndarray:
     return best
 
 
-def _improve(fit: Fit, rest: Fit, upset: Upset, gone: np.ndarray, run: Executor) -> np.ndarray:
+def _improve(
+    model: Model, rest: Model, upset: Upset, gone: np.ndarray, run: Executor
+) -> np.ndarray:
     if len(gone) == 1 or not rest.sigma:
         return gone
     rows = np.union1d(gone, _least(_singly(rest, upset, run)[0], _POOL))
     fewer = rows[_shrink(_trial(rest, upset, rows, gone, run))]
-    return fewer if len(fewer) < len(gone) and upset.refitted(fit, [fewer], run)[0] < 0 else gone
+    return fewer if len(fewer) < len(gone) and upset.refitted(model, [fewer], run)[0] < 0 else gone
 
 
-def find_rows(fit: Fit, upset: Upset, most: int, run: Executor) -> np.ndarray | None:
+def find_rows(model: Model, upset: Upset, most: int, run: Executor) -> np.ndarray | None:
     """Ascending positions whose deletion a real refit confirms; None if ``most`` do not do."""
-    gone, rest = np.empty(0, np.int64), fit
-    reach = min(fit.n - fit.rank - 1, most + max(2, most // 16))  # swaps may win some back
+    gone, rest = np.empty(0, np.int64), model
+    reach = min(model.df_resid - 1, most + max(2, most // 16))  # swaps may win some back
     while len(gone) < reach and rest.sigma:
         margins, fragile = _singly(rest, upset, run)
         more = min(reach, max(_GROWTH, _GROWTH * len(gone))) - len(gone)
@@ -116,10 +118,10 @@ def find_rows(fit: Fit, upset: Upset, most: int, run: Executor) -> np.ndarray | 
             _descend(trial, len(gone), more)
             taken = pool[trial.out] if trial.out.any() else taken
         gone = np.union1d(gone, taken)
-        rest = fit._without(gone, run)
-        if rest.rank < fit.rank:
+        rest = model.without(gone, run)
+        if rest.rank < model.rank:
             return None
-        if upset.margin_of(rest, rest._solution, rest.n - rest.rank) < 0:
-            gone = _improve(fit, rest, upset, gone, run)
+        if upset.margin_of(rest, rest.solution, rest.df_resid) < 0:
+            gone = _improve(model, rest, upset, gone, run)
             return gone if len(gone) <= most else None
     return None

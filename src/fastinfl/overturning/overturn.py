@@ -8,7 +8,8 @@ import numpy as np
 from .. import text
 from ..errors import InputError, check_choice, check_level, check_number
 from ..executor import Executor
-from ..model.fit import Fit, check_fit, p_values
+from ..model.fit import Fit, model_of
+from ..model.model import Model
 from ..subsets.space import Space
 from .greedy import find_rows
 from .proof import prove
@@ -52,17 +53,17 @@ class Overturn:
         return "\n".join(text.wrap(" ".join(self._sentences)))
 
 
-def _upsets(fit: Fit, j: int, target: str, alpha: float) -> list[Upset]:
-    if not fit.sigma:
+def _upsets(model: Model, j: int, target: str, alpha: float) -> list[Upset]:
+    if not model.sigma:
         raise InputError(
             "The fit is exact, so no deletion moves it. Check that y is not made of X."
         )
-    sign = math.copysign(1.0, fit.coef[j])
+    sign = math.copysign(1.0, model.coef[j])
     if target == "sign":
-        if abs(fit.coef[j]) <= fit._solution.root_noise * fit._scales[j]:
-            raise InputError(f"{fit.names[j]!r} is zero and has no sign. Use scan to move it.")
+        if abs(model.coef[j]) <= model.solution.root_noise * model.unit_errors[j]:
+            raise InputError(f"{model.names[j]!r} is zero and has no sign. Use scan to move it.")
         return [Upset("flip", j, -sign, alpha)]
-    if p_values(fit)[j] < alpha:
+    if model.p_values[j] < alpha:
         return [Upset("lose", j, -sign, alpha)]
     return [Upset("gain", j, sign, alpha), Upset("gain", j, -sign, alpha)]
 
@@ -72,10 +73,10 @@ def _rows(count: int) -> str:
 
 
 def _result(
-    fit: Fit, upset: Upset, rows: np.ndarray | None, bound: int, most: int, run: Executor
+    model: Model, upset: Upset, rows: np.ndarray | None, bound: int, most: int, run: Executor
 ) -> Overturn:
     j = upset.coefficient
-    deed = _DEEDS[upset.kind].format(text.printable(fit.names[j]))
+    deed = _DEEDS[upset.kind].format(text.printable(model.names[j]))
     deed += "" if upset.kind == "flip" else f" at level {upset.alpha:g}"
     if rows is None:
         said = [f"No deletion of up to {_rows(most)} {deed}. That is proved."]
@@ -86,13 +87,13 @@ def _result(
             ]
         nothing = np.empty(0, np.int64)
         return Overturn(False, nothing, nothing, math.nan, math.nan, bound, False, said)
-    rest, labels = fit._without(rows, run), fit._source.labels(rows)
-    heading = "Rows" if labels is None or fit._source.first_row else "Labels"
+    rest, labels = model.without(rows, run), model.source.labels(rows)
+    heading = "Rows" if labels is None or model.source.first_row else "Labels"
     labels = np.asarray(rows if labels is None else labels)
-    coef, p_value, minimal = float(rest.coef[j]), float(p_values(rest)[j]), bound == len(rows)
+    coef, p_value, minimal = float(rest.coef[j]), float(rest.p_values[j]), bound == len(rows)
     said = [
-        f"Deleting {len(rows):,} of {_rows(fit.n)} ({100 * len(rows) / fit.n:.2g}%) {deed}:",
-        f"from {fit.coef[j]:.4g} (p {text.p_value(p_values(fit)[j], 3)})",
+        f"Deleting {len(rows):,} of {_rows(model.n)} ({100 * len(rows) / model.n:.2g}%) {deed}:",
+        f"from {model.coef[j]:.4g} (p {text.p_value(model.p_values[j], 3)})",
         f"to {coef:.4g} (p {text.p_value(p_value, 3)}).",
         "No fewer rows do." if minimal else f"Fewer may do, but it takes at least {bound:,}.",
         f"{heading}: {text.label(labels)}.",
@@ -144,19 +145,20 @@ def overturn(
     >>> flip.rows, round(flip.coef, 3), flip.minimal
     (array([6, 7]), 1.314, True)
     """
-    j, run = check_fit(fit)._coefficient(coef), Executor(workers, progress)
+    model = model_of(fit)
+    j, run = model.coefficient(coef), Executor(workers, progress)
     check_choice("target", target, ("sign", "significance"))
     share = check_number("max_fraction", max_fraction, 1.0, closed=True)
     limit = check_number("time_limit", time_limit, math.inf, closed=True)
-    upsets = _upsets(fit, j, target, check_level("alpha", alpha))
-    most = smaller = min(int(share * fit.n + 1e-9), fit.n - fit.rank - 1)
+    upsets = _upsets(model, j, target, check_level("alpha", alpha))
+    most = smaller = min(int(share * model.n + 1e-9), model.df_resid - 1)
     rows = None
     with run.bar("Overturning", len(upsets) + 1) as advance:
         quiet = Executor(run.workers, False)
         for upset in upsets:
-            found = find_rows(fit, upset, smaller, quiet) if smaller else None
+            found = find_rows(model, upset, smaller, quiet) if smaller else None
             if found is not None:
                 rows, smaller = found, len(found) - 1
             advance(1)
-        bound, fewer = prove(Space.of(fit, quiet), upsets, smaller, limit, quiet)
-    return _result(fit, upsets[0], rows if fewer is None else fewer, bound, most, run)
+        bound, fewer = prove(Space.of(model, quiet), upsets, smaller, limit, quiet)
+    return _result(model, upsets[0], rows if fewer is None else fewer, bound, most, run)

@@ -32,22 +32,22 @@ class _Reach:
     """For each size, the move that an upset needs and the most that a subset can make."""
 
     def __init__(self, space: Space, upset: Upset, pool: np.ndarray, most: int) -> None:
-        fit, j = space.fit, upset.coefficient
-        self.effects = space.q @ direction_of(fit, j)
+        model, j = space.model, upset.coefficient
+        self.effects = space.q @ direction_of(model, j)
         a, e = self.effects[pool], space.e[pool]
         h = np.einsum("ij,ij->i", space.q, space.q)[pool]
         self._first = -upset.toward * a * e
         self._linear = _top_sums(self._first, most)
         terms = h, e * e, a * a, np.abs(e) * np.sqrt(h), np.abs(a) * np.sqrt(h)
         leverage, errors, effects, pull, turn = (_top_sums(term, most) for term in terms)
-        slack, df = 64 * slack_of(space), fit.n - fit.rank - np.arange(most + 1)
+        slack, df = 64 * slack_of(space), model.df_resid - np.arange(most + 1)
         room = 1 - leverage - slack
         grow = np.divide(1, room, out=np.full(most + 1, 1e100), where=room > 0)
         pull, turn = (
             np.minimum(s, np.sqrt(t * leverage)) for s, t in ((pull, errors), (turn, effects))
         )
         self._beyond = (pull * turn + slack * np.sqrt(errors * effects)) * grow + slack
-        ahead = upset.toward * fit.coef[j] / unit_of(fit, j)
+        ahead = upset.toward * model.coef[j] / unit_of(model, j)
         self.needed = np.full(most + 1, -ahead - slack * (1 + abs(ahead)))
         if upset.kind != "flip":
             critical = -special.stdtrit(df, upset.alpha / 2) / np.sqrt(df)
@@ -86,10 +86,10 @@ class _Judge:
         return self._needed, 0.0
 
     def _judge(self, subsets: np.ndarray) -> None:
-        space, upset, fit = self._space, self._upset, self._space.fit
-        j, df = upset.coefficient, fit.n - fit.rank - subsets.shape[1]
+        space, upset, model = self._space, self._upset, self._space.model
+        j, df = upset.coefficient, model.df_resid - subsets.shape[1]
         found = delete(space, subsets, self._run)
-        start = fit.coef[j] / unit_of(fit, j)
+        start = model.coef[j] / unit_of(model, j)
         # The variance grows by the S that the effects would have, were they the residuals.
         added = closed_forms(space.q, self._effects, *flatten(subsets), self._run)[0][:, 0]
         with np.errstate(invalid="ignore"):
@@ -100,7 +100,7 @@ class _Judge:
         close = np.flatnonzero(~(margins * room**2 > doubt) & (found.codes != Status.SINGULAR))
         close = close[np.argsort(margins[close], kind="stable")]
         for some in np.split(close, range(16, len(close), 256)):
-            exact = upset.refitted(fit, list(subsets[some]), self._run)
+            exact = upset.refitted(model, list(subsets[some]), self._run)
             if (exact < 0).any():
                 raise _Found(subsets[some[exact.argmin()]])
             if clock() > self._deadline:

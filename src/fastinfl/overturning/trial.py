@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..model.fit import Fit
+from ..model.model import Model
 from ..subsets.space import direction_of, unit_of
 from .upset import Upset
 
@@ -13,13 +13,17 @@ class Trial:
     """Some rows in the coordinates of a fit, of which those marked ``out`` are not in it."""
 
     def __init__(
-        self, fit: Fit, upset: Upset, q: np.ndarray, e: np.ndarray, out: np.ndarray
+        self, model: Model, upset: Upset, q: np.ndarray, e: np.ndarray, out: np.ndarray
     ) -> None:
         self._upset, self._q, self._e, self.out = upset, q, e, out
         j = upset.coefficient
-        self._direction, self._unit, self._coef = direction_of(fit, j), unit_of(fit, j), fit.coef[j]
-        self._gram, self._pull = np.eye(fit.rank), np.zeros(fit.rank)
-        self._squares, self._df = 1.0, fit.n - fit.rank
+        self._direction, self._unit, self._coef = (
+            direction_of(model, j),
+            unit_of(model, j),
+            model.coef[j],
+        )
+        self._gram, self._pull = np.eye(model.rank), np.zeros(model.rank)
+        self._squares, self._df = 1.0, model.df_resid
 
     def toggle(self, rows: np.ndarray) -> None:
         """Delete those of the rows that are in, and restore those that are out."""

@@ -10,7 +10,7 @@ import numpy as np
 from ..distributions.quantiles import t_upper
 from ..executor import Executor
 from ..model.deletion import solve_without
-from ..model.fit import Fit, row_norms
+from ..model.model import Model, row_norms
 from ..model.solution import Solution
 
 
@@ -39,13 +39,13 @@ class Upset:
             else self.critical(df) - self.toward * t
         )
 
-    def margin_of(self, fit: Fit, solution: Solution | None, df: int) -> float:
+    def margin_of(self, model: Model, solution: Solution | None, df: int) -> float:
         """The margin of a real refit of the same model; inf if its rank is lower."""
         if solution is None:
             return math.inf
         to_coef, offset = (
-            fit._design.to_coef[self.coefficient],
-            fit._design.offset[self.coefficient],
+            model.design.to_coef[self.coefficient],
+            model.design.offset[self.coefficient],
         )
         coef, scale = (
             to_coef @ solution.slopes + offset,
@@ -55,8 +55,8 @@ class Upset:
         margin = float(self.margin(coef, solution.root_rss * scale, df))
         return margin if margin == margin else math.inf
 
-    def refitted(self, fit: Fit, subsets: Sequence[np.ndarray], run: Executor) -> np.ndarray:
+    def refitted(self, model: Model, subsets: Sequence[np.ndarray], run: Executor) -> np.ndarray:
         """The margin after each deletion, worked out from the data."""
-        solved = zip(solve_without(fit, subsets, run), subsets, strict=True)
-        df = fit.n - fit.rank
-        return np.array([self.margin_of(fit, rest, df - len(rows)) for (rest, _), rows in solved])
+        solved = zip(solve_without(model, subsets, run), subsets, strict=True)
+        df = model.df_resid
+        return np.array([self.margin_of(model, rest, df - len(rows)) for (rest, _), rows in solved])

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import text
 from ..errors import check_count, require
-from ..model.fit import Fit
+from ..model.model import Model
 from ..model.selection import in_use
 
 Axes = Any
@@ -107,7 +107,7 @@ def _draw_density(ax: Axes, x: np.ndarray, y: np.ndarray, limits: list[np.ndarra
 
 def scatter(
     ax: Axes,
-    fit: Fit,
+    model: Model,
     x: np.ndarray,
     y: np.ndarray,
     badness: np.ndarray,
@@ -131,7 +131,7 @@ def scatter(
     worst = np.argpartition(-badness, label)[:label] if label < len(rows) else np.arange(len(rows))
     worst = worst[np.argsort(-badness[worst], kind="stable")]
     named = np.r_[rows[worst], hidden[:3]]
-    given = fit._source.labels(named) if len(named) else None
+    given = model.source.labels(named) if len(named) else None
     names = [text.printable(name, 22) for name in np.asarray(named if given is None else given)]
     ax.scatter(x[worst], y[worst], s=24, color=RED, linewidths=0, zorder=4)
     place_labels(ax, x[worst], y[worst], names[: len(worst)], np.c_[x[loose], y[loose]])

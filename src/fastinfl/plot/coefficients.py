@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import text
 from ..errors import InputError, require
-from ..model.fit import Fit, check_fit
+from ..model.fit import Fit, model_of
 from ..rows.influence import fit_cutoffs
 from .canvas import GUIDE, Axes, across, key, prepare, scatter
 from .diagnostics import draw_index, measured
@@ -47,15 +47,16 @@ def dfbetas(
     >>> len(fi.plot.dfbetas(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9])))
     2
     """
-    cutoff = fit_cutoffs(check_fit(fit), rule, 0.05)["dfbetas"]
-    values, codes = measured(fit, "dfbetas")
+    model = model_of(fit)
+    cutoff = fit_cutoffs(model, rule, 0.05)["dfbetas"]
+    values, codes = measured(model, "dfbetas")
     if coef is None:
-        estimated = np.flatnonzero(~np.isnan(fit.coef))
+        estimated = np.flatnonzero(~np.isnan(model.coef))
         moves = np.fmax.reduce(np.abs(values), axis=0, initial=0.0)[estimated]
         most = _MOST_PANELS if ax is None else np.size(ax)
         chosen = sorted(estimated[np.argsort(-moves, kind="stable")[:most]])
     else:
-        chosen = [fit._coefficient(name) for name in np.array(coef, dtype=object, ndmin=1)]
+        chosen = [model.coefficient(name) for name in np.array(coef, dtype=object, ndmin=1)]
     if not chosen or (ax is not None and np.size(ax) < len(chosen)):
         raise InputError("Pass at least one coefficient, and as ax one axes for each.")
     if ax is None:
@@ -65,8 +66,8 @@ def dfbetas(
         figure = pyplot.figure(figsize=(4.2 * wide, 3.2 * down), layout="constrained")
         ax = np.array([figure.add_subplot(down, wide, i + 1) for i in range(len(chosen))])
     for panel, j in zip(np.ravel(ax), chosen, strict=False):
-        prepare(panel, text.printable(fit.names[j]), "row", "DFBETAS")
-        draw_index(panel, fit, "dfbetas", values[:, j], codes, cutoff, label)
+        prepare(panel, text.printable(model.names[j]), "row", "DFBETAS")
+        draw_index(panel, model, "dfbetas", values[:, j], codes, cutoff, label)
     key(np.ravel(ax)[len(chosen) - 1])
     return ax
 
@@ -91,16 +92,28 @@ def added_variable(fit: Fit, coef: str | int, *, label: int = 5, ax: Axes = None
     >>> import fastinfl as fi
     >>> ax = fi.plot.added_variable(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]), "x1")
     """
-    j = check_fit(fit)._coefficient(coef)
-    q, e, gap, codes = measured(fit, "q", "weighted_residual", "leverage_gap")
-    x = q @ (fit._effects[j] / fit._scales[j]) / fit._scales[j]
-    name, response = text.printable(fit.names[j]), text.printable(fit._source.response)
+    model = model_of(fit)
+    j = model.coefficient(coef)
+    q, e, gap, codes = measured(model, "q", "weighted_residual", "leverage_gap")
+    x = q @ (model.coef_map[j] / model.unit_errors[j]) / model.unit_errors[j]
+    name, response = text.printable(model.names[j]), text.printable(model.source.response)
     rest = "given the other columns"
     ax = prepare(ax, f"Added variable: {name}", f"{name}, {rest}", f"{response}, {rest}")
-    scatter(ax, fit, x, e + fit.coef[j] * x, np.abs(x * fit._scales[j] * e / gap), codes, label)
+    scatter(
+        ax,
+        model,
+        x,
+        e + model.coef[j] * x,
+        np.abs(x * model.unit_errors[j] * e / gap),
+        codes,
+        label,
+    )
     at = across(ax)
     ax.plot(
-        at, fit.coef[j] * at, label=f"slope {text.cell(fit.coef[j])}", **GUIDE | {"linestyle": "-"}
+        at,
+        model.coef[j] * at,
+        label=f"slope {text.cell(model.coef[j])}",
+        **GUIDE | {"linestyle": "-"},
     )
     key(ax)
     return ax

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..executor import Executor
-from ..model.fit import Fit, check_fit
+from ..model.fit import Fit, model_of
+from ..model.model import Model
 from ..model.selection import Status
 from ..rows.catalogue import CATALOGUE, select
 from ..rows.depth import UNTYPICAL_RESIDUAL, shallow_depth
@@ -18,15 +19,21 @@ from ..rows.passes import measure_all, warn_if_exact
 from .canvas import GREY, GUIDE, Axes, across, key, prepare, scatter
 
 
-def measured(fit: Fit, *names: str) -> list[np.ndarray]:
+def measured(model: Model, *names: str) -> list[np.ndarray]:
     """Some measures of every row, and last the status codes."""
-    warn_if_exact(check_fit(fit))
-    columns, codes = measure_all(fit, names, Executor())
+    warn_if_exact(model)
+    columns, codes = measure_all(model, names, Executor())
     return [*columns.values(), codes]
 
 
 def draw_index(
-    ax: Axes, fit: Fit, name: str, values: np.ndarray, codes: np.ndarray, cutoff: float, label: int
+    ax: Axes,
+    model: Model,
+    name: str,
+    values: np.ndarray,
+    codes: np.ndarray,
+    cutoff: float,
+    label: int,
 ) -> None:
     """Draw one value a row, with the lines of a cut-off that may be NaN."""
     measure = CATALOGUE[name]
@@ -37,9 +44,11 @@ def draw_index(
     near = tuple(
         line for line in lines if low - 2 * (high - low) <= line <= high + 2 * (high - low)
     )
-    positions = np.arange(len(values), dtype=float) + fit._source.first_row
+    positions = np.arange(len(values), dtype=float) + model.source.first_row
     centre = float(measure.extreme == "far from 1" or name == "andrews_pregibon")
-    scatter(ax, fit, positions, values, measure.extremeness(values), codes, label, (), near, centre)
+    scatter(
+        ax, model, positions, values, measure.extremeness(values), codes, label, (), near, centre
+    )
     ax.locator_params(axis="x", integer=True, nbins=5)
     ax.xaxis.set_major_formatter("{x:,.0f}")
     told = {"far from 0": "±", "far from 1": "1 ± "}.get(measure.extreme, "") + f"{cutoff:.3g}"
@@ -82,17 +91,18 @@ def index(
     >>> import fastinfl as fi
     >>> ax = fi.plot.index(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]), "dffits")
     """
-    name, *others = select(measure, None, check_fit(fit)._design.has_constant)
+    model = model_of(fit)
+    name, *others = select(measure, None, model.design.has_constant)
     if others:
         raise InputError("An index plot shows one measure. Pass a single name.")
-    cutoff = fit_cutoffs(fit, rule, alpha).get(name, math.nan)
-    values, codes = measured(fit, name)
+    cutoff = fit_cutoffs(model, rule, alpha).get(name, math.nan)
+    values, codes = measured(model, name)
     title = CATALOGUE[name].title
     if values.ndim == 2:
         largest = np.nan_to_num(np.abs(values), nan=-1.0).argmax(axis=1)
         values, title = values[np.arange(len(values)), largest], f"largest {title}"
     ax = prepare(ax, f"{title[0].upper()}{title[1:]} of each row", "row", name)
-    draw_index(ax, fit, name, values, codes, cutoff, label)
+    draw_index(ax, model, name, values, codes, cutoff, label)
     key(ax)
     return ax
 
@@ -115,9 +125,10 @@ def residual_leverage(fit: Fit, *, label: int = 5, ax: Axes = None) -> Axes:
     >>> import fastinfl as fi
     >>> ax = fi.plot.residual_leverage(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
     """
-    h, r, cooks, codes = measured(fit, "leverage", "studentized_internal", "cooks_d")
+    model = model_of(fit)
+    h, r, cooks, codes = measured(model, "leverage", "studentized_internal", "cooks_d")
     ax = prepare(ax, "Residual against leverage", "leverage", "internally studentized residual")
-    scatter(ax, fit, h, r, cooks, codes, label, x_include=(0.0,), y_include=(-2.0, 2.0))
+    scatter(ax, model, h, r, cooks, codes, label, x_include=(0.0,), y_include=(-2.0, 2.0))
     ax.axhline(0, color=GREY, linewidth=0.5, zorder=0)
     # The customary contours are out of sight in a large fit, so those follow its worst row.
     worst = np.fmax.reduce(cooks, initial=1e-300)
@@ -125,7 +136,7 @@ def residual_leverage(fit: Fit, *, label: int = 5, ax: Axes = None) -> Axes:
     at = across(ax)
     at = at[(at > 0) & (at < 1)]
     for level, style in ((top / 2, ":"), (top, "--")):
-        height = np.sqrt(level * fit.rank * (1 - at) / at)
+        height = np.sqrt(level * model.rank * (1 - at) / at)
         x, y = np.r_[at, np.nan, at], np.r_[height, np.nan, -height]
         ax.plot(x, y, label=f"Cook's distance {level:g}", **GUIDE | {"linestyle": style})
     key(ax)
@@ -150,11 +161,12 @@ def potential_residual(fit: Fit, *, label: int = 5, ax: Axes = None) -> Axes:
     >>> import fastinfl as fi
     >>> ax = fi.plot.potential_residual(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
     """
-    h, gap, hadi, codes = measured(fit, "leverage", "leverage_gap", "hadi")
+    model = model_of(fit)
+    h, gap, hadi, codes = measured(model, "leverage", "leverage_gap", "hadi")
     ax = prepare(
         ax, "Potential against residual", "residual part of Hadi's measure", "potential, h/(1 − h)"
     )
-    scatter(ax, fit, np.maximum(hadi - h / gap, 0), h / gap, hadi, codes, label, (0.0,), (0.0,))
+    scatter(ax, model, np.maximum(hadi - h / gap, 0), h / gap, hadi, codes, label, (0.0,), (0.0,))
     return ax
 
 
@@ -192,8 +204,9 @@ def evidence(
     >>> import fastinfl as fi
     >>> ax = fi.plot.evidence(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
     """
+    model = model_of(fit)
     table = evidence_table(fit, alpha, method)
-    limits = evidence_cutoffs(fit.n, fit.rank - 1, alpha, method)
+    limits = evidence_cutoffs(model.n, model.rank - 1, alpha, method)
     u, v = np.abs(table["u"]), table["v"]
     ax = prepare(
         ax,
@@ -205,7 +218,7 @@ def evidence(
     room = (1 - limits.v) / 3  # so that each quadrant can hold its name
     scatter(
         ax,
-        fit,
+        model,
         u,
         v,
         badness,
@@ -246,13 +259,14 @@ def depth(fit: Fit, alpha: float = 0.10, *, label: int = 5, ax: Axes = None) -> 
     >>> import fastinfl as fi
     >>> ax = fi.plot.depth(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
     """
-    table, limit = depth_table(fit, alpha), shallow_depth(fit, alpha)
+    model = model_of(fit)
+    table, limit = depth_table(fit, alpha), shallow_depth(model, alpha)
     residuals, depths, edge = table["standardized_residual"], table["depth"], UNTYPICAL_RESIDUAL
     ax = prepare(ax, "Depth against residual", "standardized residual", "Mahalanobis depth")
     wide = (-1.4 * edge, 1.4 * edge)
-    if fit.n > 1000:  # the shallow rows would lie in a sliver
+    if model.n > 1000:  # the shallow rows would lie in a sliver
         ax.set_yscale("log")
-    scatter(ax, fit, residuals, depths, -depths, _status_codes(depths), label, wide, (limit / 2,))
+    scatter(ax, model, residuals, depths, -depths, _status_codes(depths), label, wide, (limit / 2,))
     (left, right), bottom = ax.get_xlim(), ax.get_ylim()[0]
     ax.axhline(limit, label="shallow below", **GUIDE)
     regions = (

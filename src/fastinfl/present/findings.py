@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import text
-from ..model.fit import Fit, p_values
+from ..model.model import Model
 from ..rows.screen import BONFERRONI
 from .survey import Survey
 
@@ -24,7 +24,7 @@ class Namer:
             for rows in (survey.outliers, survey.influential, survey.lone, survey.excluded)
         ]
         rows = np.unique(np.concatenate([*few, survey.compared[:_NAMED]]))
-        labels = survey.fit._source.labels(rows)
+        labels = survey.model.source.labels(rows)
         self.labelled = labels is not None
         labels = np.asarray(rows if labels is None else labels)
         self._texts = {
@@ -71,7 +71,7 @@ def _outliers(survey: Survey, name: Namer) -> list[str]:
                 f"(the worst has {worst})."
             )
         share = float(np.sum(tests["normalized_residual"][: len(rows)] ** 2))
-        if len(rows) > max(20, survey.fit.n / 2000):
+        if len(rows) > max(20, survey.model.n / 2000):
             said[0] += " So many suggest errors that are not normal, or a model that lacks a term."
         elif share > 0.5:
             said[0] += f" That is {share:.0%} of the squared error, which may hide other outliers."
@@ -107,38 +107,40 @@ def _influence(survey: Survey, name: Namer) -> list[str]:
     return said
 
 
-def _conclusions(fit: Fit, without: Fit, alpha: float, rows: str) -> list[str]:
+def _conclusions(model: Model, without: Model, alpha: float, rows: str) -> list[str]:
     """Which coefficients the suspects turn around, or carry across the level."""
-    before, after = p_values(fit) < alpha, p_values(without) < alpha
-    gone = np.isnan(without.coef) & ~np.isnan(fit.coef)
+    before, after = model.p_values < alpha, without.p_values < alpha
+    gone = np.isnan(without.coef) & ~np.isnan(model.coef)
     changes = {
-        "change sign": (fit.coef * without.coef < 0) & (before | after),
+        "change sign": (model.coef * without.coef < 0) & (before | after),
         "lose significance": before & ~after & ~gone,
         "become significant": after & ~before,
         "cannot be estimated": gone,
     }
     parts = []
     for change, mask in changes.items():
-        names = [text.printable(fit.names[j], 24) for j in np.flatnonzero(mask)]
+        names = [text.printable(model.names[j], 24) for j in np.flatnonzero(mask)]
         if len(names) == 1 and not change.startswith("cannot"):
             change = change.replace(" ", "s ", 1)
         if names:
             parts.append(f"{_and(names[:3], len(names))} {change}")
     if not parts:
         parts = ["no coefficient gains or loses significance"]
-    moves = np.nan_to_num(np.abs(without.coef - fit.coef) / fit.stderr)
-    most = f"{text.printable(fit.names[moves.argmax()], 24)}, by {moves.max():.2g} standard errors"
+    moves = np.nan_to_num(np.abs(without.coef - model.coef) / model.stderr)
+    most = (
+        f"{text.printable(model.names[moves.argmax()], 24)}, by {moves.max():.2g} standard errors"
+    )
     return [f"Without {rows}, {'; '.join(parts)} (level {alpha:g}). Most moved is {most}."]
 
 
 def findings(survey: Survey, name: Namer) -> list[str]:
     """The sentences that lead a report."""
-    fit = survey.fit
-    if not fit.sigma:
+    model = survey.model
+    if not model.sigma:
         return ["The fit is exact up to rounding, so no row can be judged. Is y computed from X?"]
     outliers, influence = _outliers(survey, name), _influence(survey, name)
     clear = "No outlier: no row, pair or triple lies further from the fit than chance allows."
-    if fit.n - fit.rank < 2:
+    if model.df_resid < 2:
         clear = "There are too few rows to test for outliers."
     if outliers or influence or len(survey.lone):
         still = "No single row moves the coefficients far, and no pair or triple of the others."
@@ -156,7 +158,7 @@ def findings(survey: Survey, name: Namer) -> list[str]:
         )
     if len(survey.suspects):
         if survey.without:
-            said += _conclusions(fit, survey.without, survey.alpha, name.briefly(survey.compared))
+            said += _conclusions(model, survey.without, survey.alpha, name.briefly(survey.compared))
         else:
             said.append("Too few rows would be left to fit the model without these.")
     stopped = {

@@ -43,9 +43,9 @@ def _table(section: Section) -> str:
 def body(findings: Sequence[str], about: Sequence[str], sections: Sequence[Section]) -> str:
     """The report without plots or styles, as a notebook shows it."""
     items = "".join(f"<li>{escape(sentence)}</li>" for sentence in findings)
-    fit = "<br>".join(map(escape, about))
+    model = "<br>".join(map(escape, about))
     tables = "".join(map(_table, sections))
-    return f"<div><h2>Findings</h2><ul>{items}</ul><h2>The fit</h2><p>{fit}</p>{tables}</div>"
+    return f"<div><h2>Findings</h2><ul>{items}</ul><h2>The fit</h2><p>{model}</p>{tables}</div>"
 
 
 def _figure(draw: Callable[..., Any], caption: str) -> str:

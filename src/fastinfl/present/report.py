@@ -9,7 +9,7 @@ import numpy as np
 from .. import text
 from ..errors import check_count, check_level, check_number
 from ..executor import Executor
-from ..model.fit import Fit, check_fit, check_rows
+from ..model.fit import Fit, check_rows, model_of
 from ..saving import check_output, replacing
 from . import page, sections
 from .findings import Namer, findings
@@ -45,8 +45,8 @@ class Report:
         self.complete = all(s.complete for s in survey.scans.values()) and not survey.candidates
         self._survey = survey
         self._advice = [_ADVICE] if len(self.suspects) or len(survey.lone) else []
-        source = survey.fit._source
-        self._about = sections.describe(survey.fit)
+        source = survey.model.source
+        self._about = sections.describe(survey.model)
         if source.label_name or not name.labelled:
             self._about.append(f"Rows are {source.label_name or 'counted from 0'}.")
         elif name.numbers:
@@ -56,7 +56,7 @@ class Report:
             sections.worst_subsets(survey, name),
             sections.coefficients(survey, name),
         )
-        self._sections = [table for table in tables if len(table.cells) > 1 and survey.fit.sigma]
+        self._sections = [table for table in tables if len(table.cells) > 1 and survey.model.sigma]
 
     def __repr__(self) -> str:
         lines = ["Findings"]
@@ -71,7 +71,7 @@ class Report:
         return page.body(self.findings + self._advice, self._about, self._sections)
 
     def _document(self) -> str:
-        title = f"Which rows drive the fit of {text.printable(self._survey.fit._source.response)}?"
+        title = f"Which rows drive the fit of {text.printable(self._survey.model.source.response)}?"
         return page.document(title, self._repr_html_(), pictures(self._survey))
 
     def to_html(self, path: str | os.PathLike[str]) -> None:
@@ -89,7 +89,7 @@ class Report:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     report.to_html(folder + "/report.html")
         """
-        inputs = self._survey.fit._source.paths
+        inputs = self._survey.model.source.paths
         check_output(path, inputs)
         whole = self._document()
         with replacing(path, inputs) as stream:
@@ -137,7 +137,8 @@ def report(
     >>> fi.report(fi.fit(range(10), y)).findings[0][:52]
     'Outlier: row 5 lies too far from the fit for chance '
     """
-    excluded = check_rows(check_fit(fit), () if exclude is None else exclude, "exclude").ravel()
+    model = model_of(fit)
+    excluded = check_rows(model, () if exclude is None else exclude, "exclude").ravel()
     alpha, top = check_level("alpha", alpha), check_count("top", top)
     limit = check_number("time_limit", time_limit, math.inf, closed=True)
-    return Report(take_survey(fit, alpha, top, excluded, limit, Executor(workers, progress)), top)
+    return Report(take_survey(model, alpha, top, excluded, limit, Executor(workers, progress)), top)

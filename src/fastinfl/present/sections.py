@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import text
-from ..model.fit import Fit
+from ..model.fit import headline
+from ..model.model import Model
 from ..rows.screen import BONFERRONI
 from .findings import SIZE_WORDS, Namer
 from .survey import QUESTIONS, Survey
@@ -29,19 +30,19 @@ def _short(value: float) -> str:
     return f"{value:.3g}"
 
 
-def describe(fit: Fit) -> list[str]:
+def describe(model: Model) -> list[str]:
     """The fit, and what it dropped or aliased."""
-    lines = [fit._headline()]
+    lines = [headline(model)]
     reasons = [
         f"{count:,} {status.name.lower().replace('_', ' ')}"
-        for status, count in fit._unused.items()
+        for status, count in model.unused.items()
     ]
     reasons = [reason.replace("excluded", "on request") for reason in reasons]
     if reasons:
         lines.append(f"Rows left out: {', '.join(reasons)}.")
-    if fit.aliased:
-        more = f" and {len(fit.aliased) - 6} more" if len(fit.aliased) > 6 else ""
-        lines.append(f"Aliased: {', '.join(map(text.printable, fit.aliased[:6]))}{more}.")
+    if model.aliased:
+        more = f" and {len(model.aliased) - 6} more" if len(model.aliased) > 6 else ""
+        lines.append(f"Aliased: {', '.join(map(text.printable, model.aliased[:6]))}{more}.")
     return lines
 
 
@@ -87,17 +88,17 @@ def worst_subsets(survey: Survey, name: Namer) -> Section:
 
 def coefficients(survey: Survey, name: Namer) -> Section:
     """The coefficients that move most, with and without the rows compared."""
-    fit, without = survey.fit, survey.without
+    model, without = survey.model, survey.without
     cells = [["", "all rows", "stderr", "without", "stderr", "change/stderr"]]
     if without is None:
         return Section("", cells, 1)
-    moves = (without.coef - fit.coef) / fit.stderr
-    estimated = np.flatnonzero(~np.isnan(fit.coef))
+    moves = (without.coef - model.coef) / model.stderr
+    estimated = np.flatnonzero(~np.isnan(model.coef))
     order = np.argsort(-np.nan_to_num(np.abs(moves[estimated]), nan=np.inf), kind="stable")
     for j in np.sort(estimated[order[:_COEFFICIENTS]]):
-        values = fit.coef[j], fit.stderr[j], without.coef[j], without.stderr[j]
+        values = model.coef[j], model.stderr[j], without.coef[j], without.stderr[j]
         cells.append(
-            [text.printable(fit.names[j], 30), *map(text.cell, values), f"{moves[j]:+.2f}"]
+            [text.printable(model.names[j], 30), *map(text.cell, values), f"{moves[j]:+.2f}"]
         )
     some = (
         f"The {_COEFFICIENTS} coefficients that move most"

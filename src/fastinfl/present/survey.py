@@ -8,9 +8,10 @@ import numpy as np
 from ..errors import InputError
 from ..executor import Executor
 from ..kernels.jit import clock
-from ..model.fit import Fit
+from ..model.model import Model
 from ..model.selection import Status, in_use
 from ..rows.catalogue import PURPOSES
+from ..rows.passes import corrections_of
 from ..rows.screen import BONFERRONI, ScreenTable, screen_many
 from ..subsets.scan import ScanTable, scan_pool
 from ..subsets.space import Space
@@ -29,7 +30,7 @@ _CANDIDATES = 20_000
 class Survey:
     """The screens and scans of a fit. Subsets are named by their scan: (size, by)."""
 
-    fit: Fit
+    model: Model
     alpha: float
     time_limit: float
     screens: dict[str, ScreenTable]
@@ -41,7 +42,7 @@ class Survey:
     candidates: int | None = None  # how many rows the scans were confined to
     flagged: list[tuple[int, str]] = field(default_factory=list)
     compared: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
-    without: Fit | None = None  # the fit without the rows compared
+    without: Model | None = None  # the fit without the rows compared
 
     @property
     def cook_cutoff(self) -> float:
@@ -53,30 +54,30 @@ class Survey:
         return np.unique(np.concatenate([self.outliers, self.influential, *subsets]))
 
 
-def _screen(fit: Fit, alpha: float, top: int, run: Executor) -> dict[str, ScreenTable]:
+def _screen(model: Model, alpha: float, top: int, run: Executor) -> dict[str, ScreenTable]:
     """Screen for each question, deep enough to name every outlier and influential row."""
     by = [*QUESTIONS.values(), "cooks_d"]
     names, level = [*by, "normalized_residual", BONFERRONI], alpha * LEVEL_SHARES[1]
-    screens = screen_many(fit, by, max(top, _FIRST_TOP), names, "standard", alpha, run, level)
+    screens = screen_many(model, by, max(top, _FIRST_TOP), names, "standard", alpha, run, level)
     counts = screens["cooks_d"].counts
     most = max(counts[BONFERRONI], counts["cooks_d"])
     if most > _FIRST_TOP:
         deep = ["studentized_external", "cooks_d"]
-        screens |= screen_many(fit, deep, max(top, most), names, "standard", alpha, run, level)
+        screens |= screen_many(model, deep, max(top, most), names, "standard", alpha, run, level)
     return screens
 
 
 def _scan(survey: Survey, run: Executor) -> None:
-    fit, positions = survey.fit, None
-    if fit.n * fit.rank > _MOST_CELLS:
+    model, positions = survey.model, None
+    if model.n * model.rank > _MOST_CELLS:
         keys = ["studentized_external", "leverage", "cooks_d"]
-        best = screen_many(fit, keys, _CANDIDATES, keys, "standard", survey.alpha, run)
+        best = screen_many(model, keys, _CANDIDATES, keys, "standard", survey.alpha, run)
         positions = np.unique(np.concatenate([table["row"] for table in best.values()]))
         survey.candidates = len(positions)
-    space = Space.of(fit, run, positions)
+    space = Space.of(model, run, positions)
     pool = np.flatnonzero(in_use(space.codes)) if positions is None else positions
     pool = pool[~np.isin(pool, np.concatenate([survey.excluded, survey.outliers, survey.lone]))]
-    sizes = [size for size in (2, 3) if size < fit.n - fit.rank and size <= len(pool)]
+    sizes = [size for size in (2, 3) if size < model.df_resid and size <= len(pool)]
     plan = [(size, by) for size in sizes for by in ("f", "cooks_d")]
     end = clock() + survey.time_limit
     for done, (size, by) in enumerate(plan):
@@ -100,14 +101,14 @@ def _flag_subsets(survey: Survey) -> None:
 
 
 def take_survey(
-    fit: Fit, alpha: float, top: int, exclude: np.ndarray, time_limit: float, run: Executor
+    model: Model, alpha: float, top: int, exclude: np.ndarray, time_limit: float, run: Executor
 ) -> Survey:
     """Screen, scan, and refit without the suspects, or else without the most influential row."""
-    screens = _screen(fit, alpha, top, run)
+    screens = _screen(model, alpha, top, run)
     tests, cooks = screens["studentized_external"], screens["cooks_d"]
-    corrections = fit._cache["corrections"]
+    corrections = corrections_of(model, run)
     survey = Survey(
-        fit,
+        model,
         alpha,
         time_limit,
         screens,
@@ -116,7 +117,7 @@ def take_survey(
         lone=corrections.rows[corrections.codes == Status.LEVERAGE_ONE],
         excluded=np.unique(exclude),
     )
-    if not fit.sigma:
+    if not model.sigma:
         return survey
     _scan(survey, run)
     _flag_subsets(survey)
@@ -124,7 +125,7 @@ def take_survey(
     if not len(survey.compared):
         survey.compared = cooks["row"][np.isfinite(cooks["cooks_d"])][:1]
     try:
-        survey.without = fit._without(survey.compared, run)
+        survey.without = model.without(survey.compared, run)
     except InputError:  # too few rows would be left, which the report says
         survey.without = None
     return survey

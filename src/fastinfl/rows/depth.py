@@ -9,7 +9,8 @@ from ..data.convert import numeric_array, read_matrix, stack_floats
 from ..distributions.quantiles import beta_upper
 from ..errors import InputError, check_count, check_level
 from ..executor import Executor
-from ..model.fit import Fit, check_fit
+from ..model.fit import Fit, model_of
+from ..model.model import Model
 from ..model.selection import Status, in_use, status_names
 from ..table import Table
 from .catalogue import explain_constant
@@ -25,9 +26,9 @@ def _check_ddof(ddof: int, n: int) -> int:
     return ddof
 
 
-def shallow_depth(fit: Fit, alpha: float, ddof: int = 1) -> float:
+def shallow_depth(model: Model, alpha: float, ddof: int = 1) -> float:
     """The depth below which a row is shallow."""
-    n, p = fit.n, fit.rank
+    n, p = model.n, model.rank
     share = beta_upper(alpha, p / 2, (n - p - 1) / 2) if n - p > 1 else np.inf
     return 1 / (1 + share * (n - ddof) * (n - 1) / n)
 
@@ -67,13 +68,14 @@ def depth(
     >>> fi.depth(fit)["kind"][-2:]
     array(['typical', 'distant'], dtype=object)
     """
-    if not check_fit(fit)._design.has_constant:
+    model = model_of(fit)
+    if not model.design.has_constant:
         raise explain_constant("Depth")
-    limit = shallow_depth(fit, check_level("alpha", alpha), _check_ddof(ddof, fit.n))
-    warn_if_exact(fit)
+    limit = shallow_depth(model, check_level("alpha", alpha), _check_ddof(ddof, model.n))
+    warn_if_exact(model)
     names = ["joint_distance", "standardized_residual"]
-    columns, codes = measure_all(fit, names, Executor(workers, progress))
-    depths, residuals = 1 / (1 + (fit.n - ddof) * columns[names[0]]), columns[names[1]]
+    columns, codes = measure_all(model, names, Executor(workers, progress))
+    depths, residuals = 1 / (1 + (model.n - ddof) * columns[names[0]]), columns[names[1]]
     kinds = np.where(
         in_use(codes), (depths < limit) * (1 + (abs(residuals) > UNTYPICAL_RESIDUAL)), 3
     )
@@ -87,7 +89,7 @@ def depth(
         },
         len(depths),
         title="Depth",
-        labels=fit._source.labels,
+        labels=model.source.labels,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..data.source import Block
 from ..errors import InputError, check_number
 from ..executor import Executor
-from ..model.fit import Fit, check_fit, check_rows
+from ..model.fit import Fit, check_rows, model_of
 from ..model.selection import Selection, Status
 
 
@@ -72,13 +72,14 @@ def detachment(fit: Fit, rows: Any, d0: float | None = None) -> Detachment:
     >>> found.kind, found.x_gaps.range
     ('x', 15.0)
     """
-    chosen, run = check_rows(check_fit(fit), rows, "rows").ravel(), Executor()
-    varying = np.flatnonzero(fit._solution.basis[1:-1])
-    if len(varying) != 1 or not fit._design.has_constant:
+    model = model_of(fit)
+    chosen, run = check_rows(model, rows, "rows").ravel(), Executor()
+    varying = np.flatnonzero(model.solution.basis[1:-1])
+    if len(varying) != 1 or not model.design.has_constant:
         raise InputError("Detachment needs an intercept and one predictor. For more, use depth.")
     if not len(chosen) or len(np.unique(chosen)) < len(chosen):
         raise InputError("rows must list at least one row, and each only once.")
-    blocks = fit._source.map(partial(_points, fit._selection, int(varying[0])), run, "Reading")
+    blocks = model.source.map(partial(_points, model.selection, int(varying[0])), run, "Reading")
     x, y = np.concatenate(list(blocks), axis=1)
     rest = ~np.isnan(y)
     for row in chosen[~rest[chosen]][:1]:
@@ -88,7 +89,7 @@ def detachment(fit: Fit, rows: Any, d0: float | None = None) -> Detachment:
         raise InputError(
             "The other rows must be at least three, and differ in x. Choose fewer rows."
         )
-    line, column = fit._without(chosen, run)._solution, varying[0] + 1
+    line, column = model.without(chosen, run).solution, varying[0] + 1
     slope = line.slopes[column]
     errors = (y - line.shift[-1]) - line.slopes[0] - slope * (x - line.shift[column])
     distances = np.abs(errors) / math.hypot(slope, 1.0)

@@ -9,7 +9,7 @@ import numpy as np
 from ..distributions.quantiles import f_upper, studentized_upper, t_upper
 from ..errors import InputError, check_choice, check_count, check_level
 from ..executor import Executor
-from ..model.fit import Fit, check_fit
+from ..model.fit import Fit, model_of
 from ..model.selection import in_use, status_names
 from ..table import Table
 from .catalogue import explain_constant
@@ -109,19 +109,20 @@ def evidence(
     >>> fi.evidence(fit)["quadrant"]
     array([3, 3, 2, 3, 3, 3, 4])
     """
-    if not check_fit(fit)._design.has_constant:
+    model = model_of(fit)
+    if not model.design.has_constant:
         raise explain_constant("The evidence plot")
-    if fit.rank < 2:
+    if model.rank < 2:
         raise InputError("The evidence plot needs a predictor. For the mean alone, use influence.")
-    limits = evidence_cutoffs(fit.n, fit.rank - 1, alpha, method, leverage_alpha)
-    warn_if_exact(fit)
+    limits = evidence_cutoffs(model.n, model.rank - 1, alpha, method, leverage_alpha)
+    warn_if_exact(model)
     names = [
         "standardized_residual",
         "leverage_gap",
         "studentized_internal",
         "studentized_external",
     ]
-    columns, codes = measure_all(fit, names, Executor(workers, progress))
+    columns, codes = measure_all(model, names, Executor(workers, progress))
     u, gap, r, t = (columns[name] for name in names)
     v = np.sqrt(np.where(gap >= 0, gap, np.where(in_use(codes), 0.0, np.nan)))
     joint = np.abs(r) > limits.r
@@ -132,10 +133,10 @@ def evidence(
             "v": v,
             "quadrant": _QUADRANTS[in_y + 2 * (v < limits.v)] * in_use(codes),
             "joint": joint,
-            "weisberg": np.abs(t) > t_upper(alpha / 2, fit.n - fit.rank - 1),
+            "weisberg": np.abs(t) > t_upper(alpha / 2, model.df_resid - 1),
             "status": partial(status_names, codes),
         },
         len(u),
         title=f"Evidence ({method})",
-        labels=fit._source.labels,
+        labels=model.source.labels,
     )

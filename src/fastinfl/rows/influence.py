@@ -6,7 +6,8 @@ from typing import Any
 
 from ..data.partitioned import DaskSource
 from ..executor import Executor
-from ..model.fit import Fit, check_fit
+from ..model.fit import Fit, model_of
+from ..model.model import Model
 from ..model.selection import Status, status_names
 from ..table import Table
 from .catalogue import CATALOGUE, cutoffs, select
@@ -15,9 +16,9 @@ from .passes import measure_all, measure_lazily, warn_if_exact
 SHOWN = ("residual", "studentized_external", "leverage", "cooks_d", "dffits", "covratio", "status")
 
 
-def fit_cutoffs(fit: Fit, rule: str, alpha: float) -> dict[str, float]:
+def fit_cutoffs(model: Model, rule: str, alpha: float) -> dict[str, float]:
     """The cut-offs that apply to a fit."""
-    return cutoffs(fit.n, fit.rank, rule, alpha, r_squared=fit.r_squared)
+    return cutoffs(model.n, model.rank, rule, alpha, r_squared=model.r_squared)
 
 
 def always_flagged(name: str) -> bool:
@@ -30,7 +31,7 @@ class RowTable(Table):
 
     def __init__(
         self,
-        fit: Fit,
+        model: Model,
         columns: dict[str, Any],
         codes: Any,
         labels: Any,
@@ -42,10 +43,10 @@ class RowTable(Table):
             len(codes),
             title=title,
             labels=labels,
-            parts={"dfbetas": fit.names, "dfbeta": fit.names},
+            parts={"dfbetas": model.names, "dfbeta": model.names},
             shown=shown,
         )
-        self._cutoffs = partial(cutoffs, fit.n, fit.rank, r_squared=fit.r_squared)
+        self._cutoffs = partial(cutoffs, model.n, model.rank, r_squared=model.r_squared)
         self._codes = codes
 
     def flags(self, rule: str = "standard", alpha: float = 0.05) -> Table:
@@ -120,11 +121,12 @@ def influence(
     >>> rows["cooks_d"].round(2)
     array([0.04, 0.11, 0.1 , 0.01, 0.47, 1.39])
     """
-    names = select(measures, purpose, check_fit(fit)._design.has_constant)
+    model = model_of(fit)
+    names = select(measures, purpose, model.design.has_constant)
     run = Executor(workers, progress)
-    warn_if_exact(fit)
-    if isinstance(fit._source, DaskSource):
-        columns, codes = measure_lazily(fit, fit._source, names, run)
+    warn_if_exact(model)
+    if isinstance(model.source, DaskSource):
+        columns, codes = measure_lazily(model, model.source, names, run)
     else:
-        columns, codes = measure_all(fit, names, run)
-    return RowTable(fit, columns, codes, fit._source.labels)
+        columns, codes = measure_all(model, names, run)
+    return RowTable(model, columns, codes, model.source.labels)

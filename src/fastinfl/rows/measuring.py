@@ -13,7 +13,7 @@ from ..distributions.quantiles import chi2_upper, f_upper
 from ..kernels.measures import LINES, Geometry, Patches, Request, measure_rows
 from ..kernels.tiles import aligned
 from ..model.deletion import FRAGILE
-from ..model.fit import Fit
+from ..model.model import Model
 from ..model.selection import Selection, Status
 
 _NO_TALLIES = np.empty((0, 4))
@@ -57,39 +57,39 @@ def _cook_weisberg_constant(p: int, df: int) -> float:
     return -p / 2 * rise / (2 * middle) / (df * (df - 1.0))
 
 
-def _geometry(fit: Fit, names: Sequence[str]) -> Geometry:
-    solution, r = fit._solution, fit._reduction.r
-    scales = fit._scales
+def _geometry(model: Model, names: Sequence[str]) -> Geometry:
+    solution, r = model.solution, model.reduction.r
+    scales = model.unit_errors
     spreads = np.zeros(len(r))
     if "wssd" in names:
-        slopes = fit.coef[int(fit._design.added_intercept) :]
+        slopes = model.coef[int(model.design.added_intercept) :]
         per_sd = math.nan
-        if not math.isnan(fit.r_squared):
-            per_sd = r[0, 0] * math.sqrt(1 - 1 / fit.n) / fit._root_tss
+        if not math.isnan(model.r_squared):
+            per_sd = r[0, 0] * math.sqrt(1 - 1 / model.n) / model.root_tss
         varying = np.abs(r[1:, 1:-1]).any(axis=0) & ~np.isnan(slopes)
         spreads[1:-1] = np.where(varying, slopes, 0.0) * per_sd
     wants_constant = "cook_weisberg" in names
     return Geometry(
         shift=solution.shift,
         whiten=np.concatenate([solution.whiten, solution.slopes[None]]),
-        directions=fit._effects / np.where(np.isnan(scales), 1.0, scales)[:, None],
+        directions=model.coef_map / np.where(np.isnan(scales), 1.0, scales)[:, None],
         scales=scales,
         means=r[0] / r[0, 0],
         spreads=spreads,
-        level=float(solution.shift[-1] + fit._source.origin[-1]),
-        n=float(fit.n),
-        mean_weight=float(r[0, 0] ** 2 / fit.n),
+        level=float(solution.shift[-1] + model.source.origin[-1]),
+        n=float(model.n),
+        mean_weight=float(r[0, 0] ** 2 / model.n),
         root_rss=solution.root_rss,
-        cook_weisberg=_cook_weisberg_constant(fit.rank, fit.n - fit.rank)
+        cook_weisberg=_cook_weisberg_constant(model.rank, model.df_resid)
         if wants_constant
         else 0.0,
-        fragile=fragile_limit(fit),
+        fragile=fragile_limit(model),
     )
 
 
-def fragile_limit(fit: Fit) -> float:
+def fragile_limit(model: Model) -> float:
     """How near zero 1 − h or 1 − b may come before it is recomputed from the data."""
-    solution = fit._solution
+    solution = model.solution
     doubt = solution.root_noise / solution.root_rss if solution.root_rss else 0.0
     return min(0.5, max(FRAGILE, 1e-13 * solution.condition, 4 * doubt * doubt))
 
@@ -102,25 +102,25 @@ class Measurer:
 
     def __init__(
         self,
-        fit: Fit,
+        model: Model,
         names: Sequence[str],
         corrections: Corrections,
         tallies: Sequence[tuple[str, float, float]] = (),
     ) -> None:
         self.names = list(names)
         self.corrections = corrections
-        self._selection: Selection = fit._selection
-        self._inspect = Status.MISSING in fit._unused
-        self._geometry = _geometry(fit, [*names, *(name for name, _, _ in tallies)])
-        self._n, self._df = fit.n, fit.n - fit.rank - 1
+        self._selection: Selection = model.selection
+        self._inspect = Status.MISSING in model.unused
+        self._geometry = _geometry(model, [*names, *(name for name, _, _ in tallies)])
+        self._n, self._df = model.n, model.df_resid - 1
         self._usual = Status.OK if self._df else Status.NO_SPARE_DF
-        if not fit.sigma:
+        if not model.sigma:
             self._usual = Status.EXACT_FIT
-        k, first = len(fit.names), len(LINES)
+        k, first = len(model.names), len(LINES)
         self._matrices = {
             "dfbetas": range(first, first + k),
             "dfbeta": range(first + k, first + 2 * k),
-            "q": range(first + 2 * k, first + 2 * k + fit.rank),
+            "q": range(first + 2 * k, first + 2 * k + model.rank),
         }
         lines: list[int] = []
         self._places: dict[str, int | slice] = {}

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,29 +14,31 @@ from ..errors import InputError, warn
 from ..executor import Executor
 from ..kernels.tiles import PANEL, aligned
 from ..model.deletion import solve_without
-from ..model.fit import Fit
+from ..model.model import Model
 from ..model.selection import BadCell, Status
 from ..model.solution import EPS
 from .measuring import Audit, Corrections, Measurer, fragile_limit
 
 T = TypeVar("T")
+# They cost a pass over the data, so each model's are kept for as long as it lives.
+_KNOWN: WeakKeyDictionary[Model, Corrections] = WeakKeyDictionary()
 
 
-def warn_if_exact(fit: Fit) -> None:
+def warn_if_exact(model: Model) -> None:
     """Say why the measures of an exact fit are NaN."""
-    if not fit.sigma:
+    if not model.sigma:
         warn(
             "The fit is exact up to rounding, so measures scaled by the residual standard "
             "deviation are undefined (NaN). Check that y is not computed from X."
         )
 
 
-def _recompute(fit: Fit, rows: np.ndarray, run: Executor) -> Corrections:
+def _recompute(model: Model, rows: np.ndarray, run: Executor) -> Corrections:
     """Work out h, 1 − h, e, 1 − b and the direction of each row from the fit without it."""
-    values = np.empty((len(rows), 4 + len(fit.names)))
+    values = np.empty((len(rows), 4 + len(model.names)))
     codes = np.zeros(len(rows), np.uint8)
-    root_rss = fit._solution.root_rss
-    for i, (rest, z) in enumerate(solve_without(fit, list(rows[:, None]), run)):
+    root_rss = model.solution.root_rss
+    for i, (rest, z) in enumerate(solve_without(model, list(rows[:, None]), run)):
         if rest is None:
             values[i], codes[i] = np.nan, Status.LEVERAGE_ONE
             values[i, [0, 2]] = 1.0, 0.0
@@ -45,8 +48,8 @@ def _recompute(fit: Fit, rows: np.ndarray, run: Executor) -> Corrections:
         error = rest.residuals(z)[0] * gap if root_rss else 0.0
         left = (rest.root_rss / root_rss) ** 2 if root_rss else 1.0
         values[i, :4] = q @ q * gap, gap, error, left
-        values[i, 4:] = fit._design.to_coef @ (q * gap @ rest.whiten) / fit._scales
-        if not left and fit.n - fit.rank > 1:
+        values[i, 4:] = model.design.to_coef @ (q * gap @ rest.whiten) / model.unit_errors
+        if not left and model.df_resid > 1:
             codes[i] = Status.EXACT_WITHOUT
     return Corrections(rows, values, codes)
 
@@ -56,26 +59,26 @@ def changed() -> InputError:
     return InputError("The data have changed since they were fitted. Fit the model again.")
 
 
-def verify(fit: Fit, audit: Audit) -> None:
+def verify(model: Model, audit: Audit) -> None:
     """Σh = p and Σe² = RSS hold only for the data that were fitted."""
-    solution = fit._solution
+    solution = model.solution
     slack = 1e-9 + 1e3 * EPS * solution.condition
     drift = abs(math.sqrt(audit.squares) - solution.root_rss)
     same_y = drift <= slack * solution.root_rss + 16 * solution.root_noise
-    if not (same_y and abs(audit.leverage - fit.rank) <= slack * fit.rank):
+    if not (same_y and abs(audit.leverage - model.rank) <= slack * model.rank):
         raise changed()
 
 
-def corrected(fit: Fit, run: Executor, attempt: Callable[[Corrections], tuple[T, Audit]]) -> T:
+def corrected(model: Model, run: Executor, attempt: Callable[[Corrections], tuple[T, Audit]]) -> T:
     """Run a pass. If it meets fragile rows for the first time, recompute those and run it again."""
-    known = fit._cache.get("corrections")
+    known = _KNOWN.get(model)
     try:
         result, audit = attempt(known or Corrections())
     except BadCell:
         raise changed() from None
-    verify(fit, audit)
+    verify(model, audit)
     if known is None:
-        known = fit._cache["corrections"] = _recompute(fit, audit.fragile, run)
+        known = _KNOWN[model] = _recompute(model, audit.fragile, run)
         if len(known.rows):
             result, _ = attempt(known)
     return result
@@ -85,30 +88,33 @@ def _audit(measurer: Measurer, block: Block) -> Audit:
     return measurer.measure(block)[2]
 
 
-def corrections_of(fit: Fit, run: Executor) -> Corrections:
+def corrections_of(model: Model, run: Executor) -> Corrections:
     """The corrections, for a caller that cannot repeat its work. Finding them may take a pass."""
-    if "corrections" in fit._cache:
-        return fit._cache["corrections"]
-    solution = fit._solution
+    if model in _KNOWN:
+        return _KNOWN[model]
+    solution = model.solution
     # No row can exceed the largest value in every column; for most large data that settles it.
-    peak = fit._reduction.peak + np.abs(fit._first_shift - solution.shift) * fit._reduction.peak[0]
+    peak = (
+        model.reduction.peak
+        + np.abs(model.reduction.shift - solution.shift) * model.reduction.peak[0]
+    )
     leverage = np.sum((np.abs(solution.whiten) @ peak) ** 2)
     error = (peak[-1] + np.abs(solution.slopes) @ peak) / (solution.root_rss or math.inf)
-    if 1 - leverage - error**2 > fragile_limit(fit):
+    if 1 - leverage - error**2 > fragile_limit(model):
         return Corrections()
-    measure = partial(_audit, Measurer(fit, [], Corrections()))
-    audit = fit._source.reduce(measure, Audit.merge, run, "Checking rows")
-    verify(fit, audit)
-    fit._cache["corrections"] = _recompute(fit, audit.fragile, run)
-    return fit._cache["corrections"]
+    measure = partial(_audit, Measurer(model, [], Corrections()))
+    audit = model.source.reduce(measure, Audit.merge, run, "Checking rows")
+    verify(model, audit)
+    _KNOWN[model] = _recompute(model, audit.fragile, run)
+    return _KNOWN[model]
 
 
 def measure_some(
-    fit: Fit, names: Sequence[str], rows: np.ndarray, run: Executor
+    model: Model, names: Sequence[str], rows: np.ndarray, run: Executor
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Measure the rows at ascending positions; return the columns and the status codes."""
-    measurer = Measurer(fit, names, corrections_of(fit, run))
-    return measurer.measure_taken(fit._source.take(rows, run), rows)
+    measurer = Measurer(model, names, corrections_of(model, run))
+    return measurer.measure_taken(model.source.take(rows, run), rows)
 
 
 def _with_status(measurer: Measurer, block: Block) -> np.ndarray:
@@ -117,24 +123,24 @@ def _with_status(measurer: Measurer, block: Block) -> np.ndarray:
 
 
 def measure_lazily(
-    fit: Fit, source: DaskSource, names: Sequence[str], run: Executor
+    model: Model, source: DaskSource, names: Sequence[str], run: Executor
 ) -> tuple[dict[str, Any], Any]:
     """The columns and the status codes as Dask arrays, which the workers fill on demand."""
-    measurer = Measurer(fit, names, corrections_of(fit, run))
+    measurer = Measurer(model, names, corrections_of(model, run))
     whole = source.lazy(partial(_with_status, measurer), measurer.height + 1)
-    return measurer.columns(whole, fit._n_rows), whole[-1].astype(np.uint8)
+    return measurer.columns(whole, model.n_rows), whole[-1].astype(np.uint8)
 
 
 def measure_all(
-    fit: Fit, names: Sequence[str], run: Executor
+    model: Model, names: Sequence[str], run: Executor
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Measure every row into memory; return the columns and the status codes."""
-    n = fit._n_rows
+    n = model.n_rows
     outputs: list[np.ndarray] = []
     status = np.empty(n, np.uint8)
 
     def attempt(corrections: Corrections) -> tuple[dict[str, np.ndarray], Audit]:
-        measurer = Measurer(fit, names, corrections)
+        measurer = Measurer(model, names, corrections)
         if not outputs:
             outputs.append(aligned(measurer.height, n))
         out = outputs[0]
@@ -151,15 +157,15 @@ def measure_all(
 
         def gather() -> Iterator[Audit]:
             start = 0
-            for own, codes, audit in fit._source.map(measurer.measure, run, "Measuring"):
+            for own, codes, audit in model.source.map(measurer.measure, run, "Measuring"):
                 span = slice(start, start := start + len(codes))
                 out[:, span], status[span] = own[:, : len(codes)], codes
                 yield audit
 
-        if fit._source.remote:
+        if model.source.remote:
             audit = tree_reduce(gather(), Audit.merge)
         else:
-            audit = fit._source.reduce(in_place, Audit.merge, run, "Measuring")
+            audit = model.source.reduce(in_place, Audit.merge, run, "Measuring")
         return measurer.columns(out, n), audit
 
-    return corrected(fit, run, attempt), status
+    return corrected(model, run, attempt), status

@@ -11,12 +11,13 @@ from ..data.source import Block, join
 from ..distributions.quantiles import t_upper
 from ..errors import check_choice, check_count
 from ..executor import Executor
-from ..model.fit import Fit, check_fit, check_rows
+from ..model.fit import Fit, check_rows, model_of
+from ..model.model import Model
 from ..model.selection import Status
 from .catalogue import CATALOGUE, select
 from .influence import SHOWN, RowTable, always_flagged, fit_cutoffs
 from .measuring import Audit, Corrections, Measurer
-from .passes import corrected, warn_if_exact
+from .passes import corrected, corrections_of, warn_if_exact
 
 _BY_T = ("outlier_p", "outlier_p_bonferroni")  # one order with |t|, which does not saturate
 BONFERRONI = "outlier_p_bonferroni"
@@ -106,7 +107,7 @@ class ScreenTable(RowTable):
 
 
 def screen_many(
-    fit: Fit,
+    model: Model,
     by: Sequence[str],
     top: int,
     names: Sequence[str],
@@ -117,36 +118,36 @@ def screen_many(
     exclude: Any = (),
 ) -> dict[str, ScreenTable]:
     """Screen by several measures in one pass."""
-    cutoffs = {k: v for k, v in fit_cutoffs(fit, rule, alpha).items() if k in names}
+    cutoffs = {k: v for k, v in fit_cutoffs(model, rule, alpha).items() if k in names}
     tallies = [(name, *CATALOGUE[name].bounds(cutoff)) for name, cutoff in cutoffs.items()]
     test_level = test_level or alpha
-    critical = t_upper(test_level / (2 * fit.n), fit.n - fit.rank - 1)
+    critical = t_upper(test_level / (2 * model.n), model.df_resid - 1)
     tallies.append(("studentized_external", -critical, critical))
     keys = list(dict.fromkeys(map(_ranked_by, by)))
 
     def attempt(corrections: Corrections) -> tuple[tuple[dict[str, _Best], Audit], Audit]:
         sieve = _Sieve(
-            Measurer(fit, keys, corrections, tallies), top, np.unique(exclude).astype(int)
+            Measurer(model, keys, corrections, tallies), top, np.unique(exclude).astype(int)
         )
-        found, audit = fit._source.reduce(sieve.sift, sieve.merge, run, "Screening")
+        found, audit = model.source.reduce(sieve.sift, sieve.merge, run, "Screening")
         return ({name: sieve.settle(name, parts) for name, parts in found.items()}, audit), audit
 
-    leaders, audit = corrected(fit, run, attempt)
-    corrections = fit._cache["corrections"]
+    leaders, audit = corrected(model, run, attempt)
+    corrections = corrections_of(model, run)
     lone = int((corrections.codes == Status.LEVERAGE_ONE).sum())
     counts = dict(zip([*cutoffs, BONFERRONI], map(int, audit.counts), strict=True))
     for name in cutoffs:  # their NaN is flagged too; their leverage, if the cut-off is out of reach
         if CATALOGUE[name].deletion or (name == "leverage" and cutoffs[name] >= 1):
             counts[name] += lone
-    measurer, tables = Measurer(fit, names, corrections), {}
+    measurer, tables = Measurer(model, names, corrections), {}
     for name in by:
         best = leaders[_ranked_by(name)]
         columns, codes = measurer.measure_taken(best.data, best.rows)
-        labels = best.data.labels if fit._source.streams_labels else fit._source.labels(best.rows)
+        labels = best.data.labels if model.source.streams_labels else model.source.labels(best.rows)
         shown = list(dict.fromkeys([name, *SHOWN]))
         shown = shown[:6] + shown[-1:] if len(shown) > 7 else shown
-        title = f"Most extreme of {fit.n:,} rows by {name}"
-        table = ScreenTable(fit, {"row": best.rows} | columns, codes, labels, title, shown)
+        title = f"Most extreme of {model.n:,} rows by {name}"
+        table = ScreenTable(model, {"row": best.rows} | columns, codes, labels, title, shown)
         table.counts, table.cutoffs = dict(counts), cutoffs | {BONFERRONI: test_level}
         tables[name] = table
     return tables
@@ -197,12 +198,13 @@ def screen(
     >>> worst["row"], worst.counts["cooks_d"]
     (array([5, 4]), 1)
     """
-    constant = check_fit(fit)._design.has_constant
+    model = model_of(fit)
+    constant = model.design.has_constant
     names = select(measures, None, constant) + (list(_BY_T) if measures is None else [])
     names += select(check_choice("measure", by, CATALOGUE), None, constant)
     top, run = check_count("top", top), Executor(workers, progress)
-    excluded = check_rows(fit, () if exclude is None else exclude, "exclude")
-    warn_if_exact(fit)
+    excluded = check_rows(model, () if exclude is None else exclude, "exclude")
+    warn_if_exact(model)
     return screen_many(
-        fit, [by], top, list(dict.fromkeys(names)), rule, alpha, run, None, excluded
+        model, [by], top, list(dict.fromkeys(names)), rule, alpha, run, None, excluded
     )[by]

@@ -12,7 +12,8 @@ from ..data.source import Block
 from ..errors import InputError, require
 from ..executor import Executor
 from ..export import csv_bytes
-from ..model.fit import Fit, check_fit
+from ..model.fit import Fit, model_of
+from ..model.model import Model
 from ..model.selection import BadCell
 from ..saving import check_output, replacing
 from .catalogue import select
@@ -29,9 +30,9 @@ def _measure(measurer: Measurer, block: Block) -> tuple[Any, ...]:
     return block.start, labels, *measurer.measure(block)
 
 
-def _frames(fit: Fit, names: Sequence[str], run: Executor) -> Any:
+def _frames(model: Model, names: Sequence[str], run: Executor) -> Any:
     """Yield a Polars frame for each block, and check at the end that the data were the same."""
-    source, measurer = fit._source, Measurer(fit, names, corrections_of(fit, run))
+    source, measurer = model.source, Measurer(model, names, corrections_of(model, run))
     total: Audit | None = None
     try:
         for start, labels, out, codes, audit in source.map(
@@ -42,12 +43,12 @@ def _frames(fit: Fit, names: Sequence[str], run: Executor) -> Any:
             if labels is not None and np.asarray(labels).dtype == object:  # the same in all blocks
                 labels = np.array([None if v is None else str(v) for v in labels], object)
             columns = {"row": rows} | measurer.columns(out, len(rows))
-            yield RowTable(fit, columns, codes, labels).to_polars()
+            yield RowTable(model, columns, codes, labels).to_polars()
             total = total.merge(audit) if total else audit
     except BadCell:
         raise changed() from None
     assert total is not None
-    verify(fit, total)
+    verify(model, total)
 
 
 def _write_parquet(frames: Iterator[Any], stream: BinaryIO) -> None:
@@ -92,13 +93,14 @@ def write_influence(
     ...     print(path.read_text().splitlines()[0])
     row,leverage,cooks_d,status
     """
-    names = select(measures, purpose, check_fit(fit)._design.has_constant)
-    run, inputs = Executor(workers, progress), fit._source.paths
+    model = model_of(fit)
+    names = select(measures, purpose, model.design.has_constant)
+    run, inputs = Executor(workers, progress), model.source.paths
     suffix = check_output(path, inputs).suffix.lower()
     if suffix not in (*_SEPARATORS, *_PARQUET):
         raise InputError(f"Cannot tell the format of {path}. End it in .parquet, .csv or .tsv.")
-    warn_if_exact(fit)
-    with replacing(path, inputs) as stream, closing(_frames(fit, names, run)) as frames:
+    warn_if_exact(model)
+    with replacing(path, inputs) as stream, closing(_frames(model, names, run)) as frames:
         if suffix in _PARQUET:
             _write_parquet(frames, stream)
         else:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..distributions.tails import SHORT_SERIES, TABLE_SERIES, bracket, log_f_tail, tails
 from ..executor import Executor
-from ..model.fit import Fit
+from ..model.model import Model
 from ..model.selection import status_names
 from .deleting import Deletions
 
@@ -22,8 +22,8 @@ def log_subsets(n: int, size: int) -> float:
     return float(np.log(n - np.arange(size)).sum()) - math.lgamma(size + 1)
 
 
-def _spare_df(fit: Fit, found: Deletions) -> np.ndarray:
-    df = fit.n - fit.rank - found.size
+def _spare_df(model: Model, found: Deletions) -> np.ndarray:
+    df = model.df_resid - found.size
     return np.where(df > 0, df, np.nan)
 
 
@@ -36,9 +36,9 @@ def _law(found: Deletions, which: str) -> tuple[np.ndarray, np.ndarray]:
     return (found.full, found.odds) if which == "full" else (found.kept, found.leverages)
 
 
-def log_p(fit: Fit, found: Deletions, which: str, budget: int, run: Executor) -> np.ndarray:
+def log_p(model: Model, found: Deletions, which: str, budget: int, run: Executor) -> np.ndarray:
     """The log of the p-value ``"f"``, ``"full"`` or ``"kept"``."""
-    df = _spare_df(fit, found)
+    df = _spare_df(model, found)
     top, weights = _law(found, which)
     ratio, out = _ratio(found.removed if which == "f" else top, found, df), np.empty(len(df))
 
@@ -53,9 +53,9 @@ def log_p(fit: Fit, found: Deletions, which: str, budget: int, run: Executor) ->
 
 
 def _judge(
-    fit: Fit, found: Deletions, which: str, budget: int, run: Executor
+    model: Model, found: Deletions, which: str, budget: int, run: Executor
 ) -> dict[str, np.ndarray]:
-    df = _spare_df(fit, found)
+    df = _spare_df(model, found)
     top, weights = _law(found, which)
     ratio, out = _ratio(top, found, df), np.empty((len(_P_PARTS), len(df)))
 
@@ -71,12 +71,12 @@ def _judge(
 
 
 def subset_columns(
-    fit: Fit, found: Deletions, log_tests: float, run: Executor
+    model: Model, found: Deletions, log_tests: float, run: Executor
 ) -> dict[str, np.ndarray]:
     """Every statistic. Bonferroni's correction is for exp(``log_tests``) tests."""
-    df, p, root_rss = _spare_df(fit, found), fit.rank, fit._solution.root_rss
+    df, p, root_rss = _spare_df(model, found), model.rank, model.solution.root_rss
     budget = TABLE_SERIES if len(df) <= _MANY else SHORT_SERIES
-    log_p_f = log_p(fit, found, "f", budget, run)
+    log_p_f = log_p(model, found, "f", budget, run)
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
         log_left = np.where(found.removed < 0.5, np.log1p(-found.removed), np.log(found.left))
         covratio = np.exp(p * (log_left + np.log1p(found.size / df)) - found.log_det)
@@ -85,13 +85,13 @@ def subset_columns(
         "p_f": np.exp(log_p_f),
         "log_p_f": log_p_f,
         "p_bonferroni": np.exp(np.minimum(log_p_f + log_tests, 0.0)),
-        **_judge(fit, found, "full", budget, run),
-        **_judge(fit, found, "kept", budget, run),
-        "cooks_d": found.full * ((fit.n - p) / p),
+        **_judge(model, found, "full", budget, run),
+        **_judge(model, found, "kept", budget, run),
+        "cooks_d": found.full * (model.df_resid / p),
         "covratio": covratio,
         "andrews_pregibon": np.exp(found.log_det) * found.left,
         "deleted_sigma": root_rss * np.sqrt(found.left / df),
         "canonical_leverages": found.leverages,
-        "dfbeta": found.change * (root_rss * fit._scales),
+        "dfbeta": found.change * (root_rss * model.unit_errors),
         "status": status_names(found.codes),
     }

@@ -8,7 +8,7 @@ import numpy as np
 from ..executor import Executor
 from ..kernels.deletion import delete_subsets
 from ..model.deletion import solve_without
-from ..model.fit import Fit
+from ..model.model import Model
 from ..model.selection import Status
 from ..model.solution import EPS, Solution
 from ..rows.measuring import fragile_limit
@@ -72,12 +72,12 @@ def put_back(rest: Solution, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, lis
     return q, move, [math.hypot(*scaled), math.hypot(*move, *(errors - press)), log_det]
 
 
-def _refit(fit: Fit, found: Deletions, i: int, rest: Solution, z: np.ndarray) -> None:
+def _refit(model: Model, found: Deletions, i: int, rest: Solution, z: np.ndarray) -> None:
     q, move, (removed, full, found.log_det[i]) = put_back(rest, z)
-    root_rss = fit._solution.root_rss or math.inf
+    root_rss = model.solution.root_rss or math.inf
     roots = np.array([removed, rest.root_rss, full, math.hypot(*move)]) / root_rss
     found.removed[i], found.left[i], found.full[i], found.kept[i] = roots**2
-    found.change[i] = fit._design.to_coef @ (move / root_rss @ rest.whiten) / fit._scales
+    found.change[i] = model.design.to_coef @ (move / root_rss @ rest.whiten) / model.unit_errors
     odds = np.linalg.svd(q, compute_uv=False)[: found.odds.shape[1]] ** 2
     found.odds[i, : len(odds)], found.leverages[i, : len(odds)] = odds, odds / (1 + odds)
     if not rest.root_rss:
@@ -89,16 +89,16 @@ def _hold_singular_cores(space: Space, subsets: np.ndarray, run: Executor) -> np
     q = space.q[space.index(subsets)]
     needed = np.abs(np.linalg.eigh(q @ q.transpose(0, 2, 1))[1][:, :, -1]) > 1e-6
     cores, back = np.unique(np.sort(np.where(needed, subsets, -1)), axis=0, return_inverse=True)
-    solved = solve_without(space.fit, [core[core >= 0] for core in cores], run)
+    solved = solve_without(space.model, [core[core >= 0] for core in cores], run)
     return np.array([rest is None for rest, _ in solved])[back.ravel()]
 
 
 def delete_ragged(space: Space, rows: np.ndarray, starts: np.ndarray, run: Executor) -> Deletions:
     """Delete each of the subsets ``rows[starts[i]:starts[i + 1]]``, whose rows are all in use."""
-    fit, sizes = space.fit, np.diff(starts)
+    model, sizes = space.model, np.diff(starts)
     sums, leverages, moves = closed_forms(space.q, space.e, space.index(rows), starts, run)
     removed, full, kept, log_det = np.ascontiguousarray(sums.T)
-    change = np.einsum("ij,kj->ik", moves, fit._effects / fit._scales[:, None])
+    change = np.einsum("ij,kj->ik", moves, model.coef_map / model.unit_errors[:, None])
     with np.errstate(divide="ignore"):
         odds = leverages / (1 - leverages)
     codes = np.zeros(len(sizes), np.uint8)
@@ -106,26 +106,26 @@ def delete_ragged(space: Space, rows: np.ndarray, starts: np.ndarray, run: Execu
         sizes, removed, 1 - removed, full, kept, log_det, leverages, odds, change, codes
     )
 
-    gap, limit = 1 - leverages[:, 0], fragile_limit(fit)
+    gap, limit = 1 - leverages[:, 0], fragile_limit(model)
     fragile = ~((gap >= limit) & (gap * found.left >= limit))
-    codes[sizes > fit.n - fit.rank] = Status.SINGULAR
+    codes[sizes > model.df_resid] = Status.SINGULAR
     flat = np.flatnonzero(gap < 1e-9)
     if len(flat) > 8 and 1 < sizes.min() == sizes.max() <= 64:
         subsets = rows.reshape(len(sizes), -1)[flat]
         codes[flat[_hold_singular_cores(space, subsets, run)]] = Status.SINGULAR
     todo = np.flatnonzero(fragile & (codes == Status.OK))
-    solved = solve_without(fit, [rows[starts[i] : starts[i + 1]] for i in todo], run)
+    solved = solve_without(model, [rows[starts[i] : starts[i + 1]] for i in todo], run)
     for i, (rest, z) in zip(todo, solved, strict=True):
         if rest is None:
             codes[i] = Status.SINGULAR
         else:
-            _refit(fit, found, int(i), rest, z)
+            _refit(model, found, int(i), rest, z)
 
     noise = leverages < 32 * EPS * leverages[:, :1]
     leverages[noise] = odds[noise] = 0.0
     singular = codes == Status.SINGULAR
-    codes[(sizes == fit.n - fit.rank) & ~singular] = Status.NO_SPARE_DF
-    if not fit.sigma:
+    codes[(sizes == model.df_resid) & ~singular] = Status.NO_SPARE_DF
+    if not model.sigma:
         codes[~singular] = Status.EXACT_FIT
     for values in (removed, found.left, full, kept):
         values[singular | (codes == Status.EXACT_FIT)] = np.nan

@@ -70,7 +70,7 @@ def _interleave(keys: list[np.ndarray], run: Executor) -> tuple[np.ndarray, np.n
 
 def slack_of(space: Space) -> float:
     """The relative rounding to allow for in a closed form that cancels nothing."""
-    solution = space.fit._solution
+    solution = space.model.solution
     noise = solution.root_noise / solution.root_rss if solution.root_rss else 0.0
     return min(1e-4, 1e-11 + 64 * EPS * solution.condition + noise / 16)
 
@@ -79,18 +79,18 @@ def build_frame(
     root: Space, aim: Aim, fixed: np.ndarray, pool: np.ndarray, size: int, spare: int, run: Executor
 ) -> Frame | None:
     """Prepare to choose ``size`` rows from an ascending pool; None if ``fixed`` is singular."""
-    fit, space, p = root.fit, root, root.fit.rank
+    model, space, p = root.model, root, root.model.rank
     metric, origin, rotation = np.ones(p), np.zeros(p), None
     left, removed, det = 1.0, 0.0, 1.0
     if len(fixed):
-        other = fit._without(fixed, run)
-        if other.rank < fit.rank:
+        other = model.without(fixed, run)
+        if other.rank < model.rank:
             return None
-        space, rest = Space.of(other, run, root.positions), other._solution
+        space, rest = Space.of(other, run, root.positions), other.solution
         gone, move, (root_removed, _, log_det) = put_back(
-            rest, rest.columns(fit._source.take(np.sort(fixed), run))
+            rest, rest.columns(model.source.take(np.sort(fixed), run))
         )
-        root_rss = fit._solution.root_rss
+        root_rss = model.solution.root_rss
         root_left = rest.root_rss or root_rss
         left, removed, det = (
             (root_left / root_rss) ** 2,
@@ -104,7 +104,9 @@ def build_frame(
             metric, origin = metric * left, rotation @ origin
     if aim.kind == bounds.COEF:
         j = aim.coefficient
-        metric = direction_of(space.fit, j) * (aim.sign * unit_of(space.fit, j) / unit_of(fit, j))
+        metric = direction_of(space.model, j) * (
+            aim.sign * unit_of(space.model, j) / unit_of(model, j)
+        )
 
     whole, at = len(pool) == len(space.e), space.index(pool)
     q, e = (space.q.T, space.e) if whole else (space.q.T[:, at], space.e[at])
@@ -146,4 +148,4 @@ def build_frame(
         float(left), float(removed), float(det), float(np.sum(root.e[root.index(fixed)] ** 2)),
         float(slack_of(space)),
     )  # fmt: skip
-    return Frame(arena, fixed, pool[order], pool[best[: size + 256]], not space.fit.sigma)
+    return Frame(arena, fixed, pool[order], pool[best[: size + 256]], not space.model.sigma)

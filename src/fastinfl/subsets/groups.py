@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data.grouping import group_rows, read_labels
 from ..executor import Executor
-from ..model.fit import Fit, check_fit
+from ..model.fit import Fit, model_of
 from ..model.selection import in_use
 from ..rows.passes import warn_if_exact
 from ..table import Table
@@ -51,18 +51,19 @@ def groups(
     >>> firms["group"][3], float(firms["cooks_d"][3].round(3))
     ('d', 76.065)
     """
-    run, source = Executor(workers, progress), check_fit(fit)._source
-    labels = read_labels(source, labels, fit._n_rows)
-    space = Space.of(fit, run)
+    model = model_of(fit)
+    run, source = Executor(workers, progress), model.source
+    labels = read_labels(source, labels, model.n_rows)
+    space = Space.of(model, run)
     rows, starts = group_rows(source, labels, np.flatnonzero(in_use(space.codes)))
-    warn_if_exact(fit)
+    warn_if_exact(model)
     found, names = delete_ragged(space, rows, starts, run), labels[rows[starts[:-1]]]
     columns = {"group": names, "size": found.size, "leverage": found.leverages.sum(axis=1)}
     return Table(
-        columns | subset_columns(fit, found, math.log(len(names)), run),
+        columns | subset_columns(model, found, math.log(len(names)), run),
         len(names),
         title="Groups",
         labels=names,
-        parts={"dfbeta": fit.names},
+        parts={"dfbeta": model.names},
         shown=SHOWN,
     )

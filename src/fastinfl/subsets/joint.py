@@ -7,7 +7,8 @@ import numpy as np
 from ..distributions.generalized_f import GeneralizedF, as_floats
 from ..errors import InputError, check_choice, check_level
 from ..executor import Executor
-from ..model.fit import Fit, check_fit, check_rows
+from ..model.fit import Fit, check_rows, model_of
+from ..model.model import Model
 from ..model.selection import Status, in_use
 from ..rows.passes import warn_if_exact
 from ..table import Table
@@ -16,29 +17,29 @@ from .deleting import delete
 from .space import Space
 
 
-def check_size(fit: Fit, size: int) -> int:
+def check_size(model: Model, size: int) -> int:
     """Return a subset size that leaves the fit a residual degree of freedom."""
-    most = fit.n - fit.rank - 1
+    most = model.df_resid - 1
     if not 1 <= size <= most:
         remedy = f"The size must be from 1 to {most:,}." if most else "Add rows to the fit."
         raise InputError(
-            f"Subsets of {size:,} rows do not suit a fit with n = {fit.n:,} and rank {fit.rank}. "
-            + remedy
+            f"Subsets of {size:,} rows do not suit a fit with n = {model.n:,} and "
+            f"rank {model.rank}. {remedy}"
         )
     return size
 
 
-def _space_of(fit: Fit, subsets: np.ndarray, run: Executor) -> Space:
+def _space_of(model: Model, subsets: np.ndarray, run: Executor) -> Space:
     """Check an (m, r) array of positions, and measure its rows."""
     if subsets.ndim != 2:
         raise InputError("rows must be one subset, or an array with one subset in each row.")
-    check_size(fit, subsets.shape[1])
+    check_size(model, subsets.shape[1])
     ordered = np.sort(subsets, axis=1)
     repeated = ordered[:, 1:][ordered[:, 1:] == ordered[:, :-1]]
     if repeated.size:
         raise InputError(f"Row {repeated[0]} appears twice in a subset. List each row once.")
     positions = np.unique(subsets)
-    space = Space.of(fit, run, positions)
+    space = Space.of(model, run, positions)
     for at in np.flatnonzero(~in_use(space.codes))[:1]:
         why = Status(space.codes[at]).name.lower()
         raise InputError(f"Row {positions[at]} is not in the fit ({why}). Leave it out.")
@@ -47,9 +48,9 @@ def _space_of(fit: Fit, subsets: np.ndarray, run: Executor) -> Space:
 
 def joint_columns(space: Space, subsets: np.ndarray, run: Executor) -> dict[str, np.ndarray]:
     """The columns of a table of subsets of one size."""
-    size, fit = subsets.shape[1], space.fit
+    size, model = subsets.shape[1], space.model
     found = delete(space, subsets, run)
-    columns = subset_columns(fit, found, log_subsets(fit.n, size), run)
+    columns = subset_columns(model, found, log_subsets(model.n, size), run)
     zeros = size - found.leverages.shape[1]
     columns["canonical_leverages"] = np.pad(found.leverages, ((0, 0), (0, zeros)))
     return {"rows": subsets} | columns
@@ -82,16 +83,17 @@ def joint(
     >>> fi.joint(fit, [6, 7])["cooks_d"].round(3)
     array([76.065])
     """
-    subsets = np.sort(np.atleast_2d(check_rows(check_fit(fit), rows, "rows")), axis=-1)
+    model = model_of(fit)
+    subsets = np.sort(np.atleast_2d(check_rows(model, rows, "rows")), axis=-1)
     run = Executor(workers, progress)
-    space = _space_of(fit, subsets, run)
-    warn_if_exact(fit)
+    space = _space_of(model, subsets, run)
+    warn_if_exact(model)
     return Table(
         joint_columns(space, subsets, run),
         len(subsets),
         title="Joint influence",
-        labels=lambda: fit._source.labels(subsets),
-        parts={"dfbeta": fit.names},
+        labels=lambda: model.source.labels(subsets),
+        parts={"dfbeta": model.names},
         shown=SHOWN,
     )
 
@@ -122,10 +124,11 @@ def power(fit: Fit, rows: Any, shift: Any, statistic: str = "f", alpha: float = 
     >>> print(fi.power(fit, [0, 1], shift=3).round(2))
     0.8
     """
+    model = model_of(fit)
     check_choice("statistic", statistic, ("f", "d_full", "d_kept"))
     alpha, run = check_level("alpha", alpha), Executor()
-    subset = np.atleast_2d(check_rows(check_fit(fit), rows, "rows"))
-    space, size = _space_of(fit, subset, run), subset.shape[1]
+    subset = np.atleast_2d(check_rows(model, rows, "rows"))
+    space, size = _space_of(model, subset, run), subset.shape[1]
     shifts = as_floats(shift, "shift")
     if len(subset) != 1 or shifts.shape[-1:] not in ((), (size,)) or not np.isfinite(shifts).all():
         raise InputError("Pass one subset, and as shift a finite number or one for each row.")
@@ -138,5 +141,5 @@ def power(fit: Fit, rows: Any, shift: Any, statistic: str = "f", alpha: float = 
     odds = np.pad(found.odds[0], (0, size - found.odds.shape[1]))
     weights = {"f": np.ones(size), "d_full": odds, "d_kept": odds / (1 + odds)}[statistic]
     noncentrality = ((shifts * np.ones(size)) @ vectors) ** 2 / (1 + odds)
-    df = fit.n - fit.rank - size
+    df = model.df_resid - size
     return GeneralizedF(weights, df, noncentrality).sf(GeneralizedF(weights, df).isf(alpha))

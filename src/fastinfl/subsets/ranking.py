@@ -78,7 +78,7 @@ class Ranking:
             with np.errstate(all="ignore"):
                 keys = np.where(top == 0, 0.0, top / found.left)
         if which and (by_p or self.max_p):
-            logs = log_p(self.space.fit, found, which, SHORT_SERIES, self.run)
+            logs = log_p(self.space.model, found, which, SHORT_SERIES, self.run)
             keys = -logs if by_p else keys
             keys = np.where(logs < math.log(self.max_p), keys, np.nan) if self.max_p else keys
         mantissa, exponent = np.frexp(keys)
@@ -104,7 +104,7 @@ class Ranking:
         log_tail = min(math.log(self.max_p or 1.0), -key if by_p else 0.0)
         floor = 0.0
         if log_tail < 0:  # p_full and p_kept are at least P(F(1, ν) > r·f)
-            df = self.space.fit.n - self.space.fit.rank - self.size
+            df = self.space.model.df_resid - self.size
             floor = _ratio_at(log_tail, self.size if which == "f" else 1, df)
         if self.statistic.kind == bounds.F:
             return max(floor, -math.inf if by_p else key), floor

@@ -8,7 +8,8 @@ import numpy as np
 from ..errors import InputError, check_choice, check_count, check_number, warn
 from ..executor import Executor
 from ..kernels.jit import clock
-from ..model.fit import Fit, check_fit, check_rows
+from ..model.fit import Fit, check_rows, model_of
+from ..model.model import Model
 from ..model.selection import in_use
 from ..rows.passes import warn_if_exact
 from ..table import Table
@@ -56,16 +57,16 @@ class ScanTable(Table):
         )
 
 
-def _aim(fit: Fit, by: str, coef: Any, direction: str | None) -> Aim:
+def _aim(model: Model, by: str, coef: Any, direction: str | None) -> Aim:
     if by != "coef":
         if coef is not None or direction is not None:
             raise InputError('coef and direction go with by="coef". Pass that, or leave them out.')
         return Aim(STATISTICS[by].kind)
     if coef is None:
         raise InputError('by="coef" needs the name of a coefficient. Pass it as coef.')
-    j = fit._coefficient(coef)
+    j = model.coefficient(coef)
     if direction is None:
-        direction = "decrease" if fit.coef[j] > 0 else "increase"
+        direction = "decrease" if model.coef[j] > 0 else "increase"
     falls = check_choice("direction", direction, ("increase", "decrease")) == "decrease"
     return Aim(STATISTICS[by].kind, j, 1.0 if falls else -1.0)
 
@@ -109,7 +110,7 @@ def scan_pool(
     client: Any = None,
 ) -> ScanTable:
     """Scan the subsets of ascending positions that are in use, with arguments already checked."""
-    fit, statistic, total = space.fit, STATISTICS[by], math.comb(len(pool), size)
+    model, statistic, total = space.model, STATISTICS[by], math.comb(len(pool), size)
     aim = aim or Aim(statistic.kind)
     ranking = Ranking(space, size, statistic, aim, max_p, run)
     board: Leaders | Collector = Collector(ranking, total)
@@ -121,20 +122,20 @@ def scan_pool(
     with run.bar("Scanning", 1.0) as advance:
         spare = len(pool) - len(kept)
         search = Search(space, aim, board, prune, run, deadline, spare, client, advance)
-        complete = not fit.sigma or search.complete(kept, size)
+        complete = not model.sigma or search.complete(kept, size)
 
     subsets = board.result()
     columns = joint_columns(space, subsets, run)
     if by == "coef":
-        columns["coef"] = fit.coef[aim.coefficient] - columns["dfbeta"][:, aim.coefficient]
+        columns["coef"] = model.coef[aim.coefficient] - columns["dfbeta"][:, aim.coefficient]
     smallest_first = statistic.by_p or by == "andrews_pregibon" or (by == "coef" and aim.sign > 0)
     _in_order(columns[by], falling=not smallest_first)
     found = ScanTable(
         columns,
         len(subsets),
         title=f"Scan by {by}",
-        labels=lambda: fit._source.labels(subsets),
-        parts={"dfbeta": fit.names},
+        labels=lambda: model.source.labels(subsets),
+        parts={"dfbeta": model.names},
         shown=list(dict.fromkeys([by, *SHOWN])),
     )
     found.total, found.evaluated = total, search.evaluated
@@ -202,7 +203,8 @@ def scan(
     >>> found["rows"][0], found["cooks_d"].round(3), found.complete
     (array([6, 7]), array([76.065,  0.857]), True)
     """
-    size = check_size(check_fit(fit), check_count("size", size))
+    model = model_of(fit)
+    size = check_size(model, check_count("size", size))
     statistic = STATISTICS[check_choice("statistic", by, STATISTICS)]
     prune = check_choice("method", method, ("auto", "exhaustive")) == "auto"
     top = None if top is None else check_count("top", top)
@@ -212,17 +214,17 @@ def scan(
     limit = (
         math.inf if time_limit is None else check_number("time_limit", time_limit, math.inf, True)
     )
-    aim, run = _aim(fit, by, coef, direction), Executor(workers, progress)
-    excluded = check_rows(fit, () if exclude is None else exclude, "exclude")
+    aim, run = _aim(model, by, coef, direction), Executor(workers, progress)
+    excluded = check_rows(model, () if exclude is None else exclude, "exclude")
     check_client(client)
     deadline = clock() + limit
 
-    space = Space.of(fit, run)
+    space = Space.of(model, run)
     allowed = in_use(space.codes)
     allowed[excluded] = False
     pool = np.flatnonzero(allowed)
     _check_scale(len(pool), size, top, max_p, not prune and limit == math.inf)
-    warn_if_exact(fit)
+    warn_if_exact(model)
     found = scan_pool(space, pool, size, by, top, run, deadline, aim, max_p, prune, client)
     if not found.complete:
         warn(

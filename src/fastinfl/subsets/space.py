@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..executor import Executor
-from ..model.fit import Fit
+from ..model.model import Model
 from ..rows.passes import measure_all, measure_some
 
 
@@ -13,34 +13,34 @@ from ..rows.passes import measure_all, measure_some
 class Space:
     """Rows of a fit, with residuals scaled so that their squares sum to 1 over the whole fit."""
 
-    fit: Fit
+    model: Model
     q: np.ndarray
     e: np.ndarray
     codes: np.ndarray
     positions: np.ndarray | None  # None if it holds every row
 
     @classmethod
-    def of(cls, fit: Fit, run: Executor, positions: np.ndarray | None = None) -> "Space":
+    def of(cls, model: Model, run: Executor, positions: np.ndarray | None = None) -> "Space":
         """Measure all rows, or those at ascending positions."""
         names = ["q", "weighted_residual"]
         if positions is None:
-            columns, codes = measure_all(fit, names, run)
+            columns, codes = measure_all(model, names, run)
         else:
-            columns, codes = measure_some(fit, names, positions, run)
+            columns, codes = measure_some(model, names, positions, run)
         e = columns["weighted_residual"]
-        e /= fit._solution.root_rss or 1.0
-        return cls(fit, columns["q"], e, codes, positions)
+        e /= model.solution.root_rss or 1.0
+        return cls(model, columns["q"], e, codes, positions)
 
     def index(self, rows: np.ndarray) -> np.ndarray:
         """Where the rows at these positions lie in ``q`` and ``e``."""
         return rows if self.positions is None else np.searchsorted(self.positions, rows)
 
 
-def direction_of(fit: Fit, coefficient: int) -> np.ndarray:
+def direction_of(model: Model, coefficient: int) -> np.ndarray:
     """The unit vector that takes a move to a coefficient's DFBETA, in units of ``unit_of``."""
-    return fit._effects[coefficient] / fit._scales[coefficient]
+    return model.coef_map[coefficient] / model.unit_errors[coefficient]
 
 
-def unit_of(fit: Fit, coefficient: int) -> float:
+def unit_of(model: Model, coefficient: int) -> float:
     """√(RSS·Cⱼⱼ), the unit in which searches measure a coefficient."""
-    return float(fit._scales[coefficient] * fit._solution.root_rss)
+    return float(model.unit_errors[coefficient] * model.solution.root_rss)

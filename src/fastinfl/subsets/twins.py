@@ -34,7 +34,7 @@ class Twins:
         """Link the equal rows of a pool; None if there are none, or the space lacks some rows."""
         if space.positions is not None or np.diff(np.sort(space.e[pool])).all():
             return None
-        prints = np.concatenate(list(space.fit._source.map(_fingerprints, run, "Comparing rows")))
+        prints = np.concatenate(list(space.model.source.map(_fingerprints, run, "Comparing rows")))
         low = np.uint64(2 ** len(prints).bit_length() - 1)  # a sort is faster than a stable argsort
         rows = (np.sort(prints[pool] & ~low | pool.astype(np.uint64)) & low).astype(np.int64)
         same = (np.diff(prints[rows]) == 0) & (np.diff(space.e[rows]) == 0)

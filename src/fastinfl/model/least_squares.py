@@ -1,0 +1,21 @@
+"""The estimator of ordinary and weighted least squares."""
+
+from ..executor import Executor
+from .design import settle
+from .model import Model, Specification, TooFewRows
+from .reduction import reduce_source, rough_centre
+
+
+def least_squares(spec: Specification, run: Executor) -> Model:
+    """Make one pass over the rows, and solve."""
+    source = spec.source
+    reduction = reduce_source(source, spec.selection, rough_centre(source), run)
+    if not reduction.n:
+        raise TooFewRows(
+            "No row is usable: each is missing, excluded or of weight zero. "
+            "Look for a column that is empty throughout."
+        )
+    design = settle(
+        reduction.r, reduction.shift, source.origin, spec.intercept, spec.force_intercept
+    )
+    return Model(spec, source, reduction, design)

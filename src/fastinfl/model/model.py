@@ -1,0 +1,169 @@
+"""The inner model: the weighted least-squares problem in which every estimator ends.
+
+Measures, searches and plots work on a `Model` and on nothing else of a fit. It offers
+
+- its rows, as a `Source` of blocks with a `Selection` of those in use;
+- coordinates: ``solution`` takes a row to q, its row of Q, and to its residual e;
+- the coefficients, and ``coef_map``, which takes a move in q to a move of the coefficients;
+- ``rank``, ``df_resid`` and ``covariance``;
+- ``without``, the same model estimated again without some rows.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..data.source import Source
+from ..errors import InputError, check_choice
+from ..executor import Executor
+from .design import Design
+from .reduction import Reduction
+from .selection import Selection, Status
+
+
+class TooFewRows(InputError):
+    """The rows in use do not outnumber the coefficients."""
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """The covariance of the coefficients, kept in a form that no choice of units overflows."""
+
+    kind: str
+    stderr: np.ndarray
+    correlation: Callable[[], np.ndarray]
+    df: int  # of the t tests
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The model that was asked for: all that it takes to estimate it, or to do so again."""
+
+    source: Source
+    selection: Selection
+    intercept: bool
+    estimator: Callable[["Specification", Executor], "Model"]
+    covariance: Callable[["Model"], Covariance]
+    force_intercept: bool = False  # even beside a constant column, so that a refit keeps its names
+
+    def estimate(self, run: Executor) -> "Model":
+        return self.estimator(self, run)
+
+
+def row_norms(matrix: np.ndarray) -> np.ndarray:
+    """Euclidean norms of rows, whatever their units."""
+    top = np.abs(matrix).max(axis=1, initial=0.0)
+    scaled = matrix / np.where(top > 0, top, 1.0)[:, None]
+    return top * np.sqrt(np.einsum("ij,ij->i", scaled, scaled))
+
+
+def _unused_name(name: str, taken: list[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+class Model:
+    """An estimated model. ``source`` holds the rows that were solved by least squares.
+
+    Those are the user's own rows, unless the estimator transformed them first.
+
+    Attributes
+    ----------
+    n, n_rows : int
+        The rows in use, and all rows of the input.
+    rank, df_resid : int
+        The parameters estimated, and n less that.
+    names, aliased, coef, sigma, r_squared
+        As in `Fit`.
+    coef_map : numpy.ndarray
+        Coefficients × coordinates: takes a row of Q to Cx, with C = (X′X)⁻¹.
+    unit_errors : numpy.ndarray
+        √Cⱼⱼ, NaN where aliased. It normalizes DFBETAS, whatever the covariance.
+    root_tss : float
+        The norm of the response about its mean.
+    """
+
+    def __init__(
+        self, spec: Specification, source: Source, reduction: Reduction, design: Design
+    ) -> None:
+        self.spec, self.source, self.selection = spec, source, spec.selection
+        self.reduction, self.design, self.solution = reduction, design, design.solution
+        self.n, self.n_rows = reduction.n, int(reduction.counts.sum())
+        self.rank = self.solution.rank
+        self.df_resid = self.n - self.rank
+        self._check_size()
+
+        self.names = list(source.names)
+        if design.added_intercept:
+            self.names.insert(0, _unused_name("Intercept", self.names))
+        aliased = design.aliased
+        self.aliased = [self.names[j] for j in np.flatnonzero(aliased)]
+        self.coef = np.where(aliased, np.nan, design.to_coef @ self.solution.slopes + design.offset)
+        self.coef_map = design.to_coef @ self.solution.whiten.T
+        self.unit_errors = np.where(aliased, np.nan, row_norms(self.coef_map))
+
+        self.sigma = self.solution.root_rss / math.sqrt(self.df_resid)
+        centred_response = reduction.r[1:, -1]
+        self.root_tss = math.sqrt(centred_response @ centred_response)
+        self.r_squared = self._r_squared()
+
+    def _check_size(self) -> None:
+        if not self.rank:
+            raise InputError("The model has no nonzero column. Add a predictor or the intercept.")
+        if self.df_resid <= 0:
+            of_all = f" of {self.n_rows:,}" if self.n_rows > self.n else ""
+            wanted = len(self.design.offset)
+            raise TooFewRows(
+                f"{self.n} usable rows{of_all} are too few for {wanted} coefficients. "
+                "There must be more rows than coefficients: add rows, or drop predictors."
+            )
+
+    def _r_squared(self) -> float:
+        r, solution, total = self.reduction.r, self.solution, self.root_tss
+        if not self.design.has_constant:
+            level = self.reduction.shift[-1] + self.source.origin[-1]
+            total = math.hypot(total, r[0, -1] + r[0, 0] * level)
+        varies = total > solution.root_noise or solution.root_rss > 0
+        return max(0.0, 1 - (solution.root_rss / total) ** 2) if varies else math.nan
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """Worked out on first use, since most refits never need it."""
+        return self.spec.covariance(self)
+
+    @property
+    def stderr(self) -> np.ndarray:
+        return self.covariance.stderr
+
+    @property
+    def p_values(self) -> np.ndarray:
+        """The two-sided p-value of each coefficient's t test."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return 2 * special.stdtr(self.covariance.df, -np.abs(self.coef / self.stderr))
+
+    @property
+    def unused(self) -> Mapping[Status, int]:
+        """How many rows are left out, by reason."""
+        counts = self.reduction.counts
+        return {status: int(counts[status]) for status in Status if status and counts[status]}
+
+    def without(self, rows: np.ndarray, run: Executor) -> "Model":
+        """The same coefficients, estimated without further rows."""
+        added, selection = self.design.added_intercept, self.selection.less(rows)
+        spec = replace(self.spec, selection=selection, intercept=added, force_intercept=added)
+        return spec.estimate(run)
+
+    def coefficient(self, coef: Any) -> int:
+        """The position of an estimated coefficient, given by name or position."""
+        if isinstance(coef, int | np.integer) and 0 <= coef < len(self.names):
+            coef = self.names[coef]
+        name = check_choice("coefficient", coef, self.names)
+        if name in self.aliased:
+            raise InputError(f"The coefficient {name!r} is aliased. Choose an estimated one.")
+        return self.names.index(name)
