@@ -1,11 +1,9 @@
-"""The one place that decides how kernels are compiled and cached."""
+"""The one place that decides how kernels are compiled."""
 
 import functools
-import hashlib
 import threading
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Annotated, Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import numba
@@ -13,6 +11,9 @@ import numpy as np
 from numba import types
 from numba.extending import register_jitable
 from numpy.typing import NDArray
+
+from ..errors import InputError
+from .cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -40,13 +41,6 @@ def clock() -> float:
     return time.monotonic() - sum(_COMPILE_TIMES)
 
 
-@functools.cache
-def _digest() -> str:
-    """Identify the source of all kernels, since Numba's cache watches one file only."""
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
-
-
 def _numba_type(hint: Any) -> Any:
     if get_origin(hint) is Annotated:
         return get_args(hint)[1]
@@ -63,12 +57,16 @@ def _field_types(owner: Any) -> tuple[Any, ...]:
 
 
 def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
-    function.__qualname__ = f"{function.__name__}_{_digest()}"  # names the cache files
-    signature = _field_types(function)
-    try:
-        return numba.njit(signature, nogil=True, cache=True, **_OPTIONS)(function)
-    except (RuntimeError, OSError):  # nowhere to keep a cache
-        return numba.njit(signature, nogil=True, **_OPTIONS)(function)
+    if numba.config.DISABLE_JIT:
+        raise InputError(
+            "NUMBA_DISABLE_JIT is set, but fastinfl's kernels use vector instructions and cannot "
+            "run as plain Python. Unset NUMBA_DISABLE_JIT, or set it to 0, and start Python again."
+        )
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher._cache = KernelCache(function)  # noqa: SLF001, RUF100
+    dispatcher.compile(_field_types(function))
+    dispatcher.disable_compile()
+    return dispatcher
 
 
 def kernel(function: F) -> F:
