@@ -1,7 +1,8 @@
 """A register of ``LANES`` doubles as a Numba type, with arithmetic, loads and stores.
 
 Kernels spell out their vectors, so that register blocking is under their control and nothing
-falls back to scalar code unnoticed. Loads and stores take flat offsets and check no bounds.
+falls back to scalar code unnoticed. Loads and stores take flat offsets. They check bounds only
+under ``NUMBA_BOUNDSCHECK=1``, and then raise IndexError.
 """
 
 import operator
@@ -37,7 +38,43 @@ class _RegisterModel(models.PrimitiveModel):
         super().__init__(manager, kind, layout)
 
 
-def _operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
+def _run_of(count: int) -> Callable[..., None]:
+    """Check that ``count`` values from a flat offset lie between an array's outermost bytes."""
+
+    def check(context: Any, builder: Any, array: Any, offset: Any, *_: Any) -> None:
+        lowest, span = _I64(0), array.itemsize
+        shape = cgutils.unpack_tuple(builder, array.shape)
+        for length, stride in zip(shape, cgutils.unpack_tuple(builder, array.strides), strict=True):
+            reach = builder.mul(builder.sub(length, _I64(1)), stride)
+            backward = builder.icmp_signed("<", reach, _I64(0))
+            lowest = builder.add(lowest, builder.select(backward, reach, _I64(0)))
+            span = builder.add(span, builder.select(backward, builder.neg(reach), reach))
+        span = builder.select(cgutils.is_null(builder, array.nitems), _I64(0), span)
+        first = builder.sub(builder.mul(offset, array.itemsize), lowest)
+        _check_range(context, builder, first, 8 * count, span)
+
+    return check
+
+
+def _block_of(columns: int) -> Callable[..., None]:
+    """Check that a register of rows, in so many columns, lies within a matrix."""
+
+    def check(context: Any, builder: Any, matrix: Any, row: Any, column: Any) -> None:
+        height, width = cgutils.unpack_tuple(builder, matrix.shape)
+        _check_range(context, builder, row, LANES, height)
+        _check_range(context, builder, column, columns, width)
+
+    return check
+
+
+def _check_range(context: Any, builder: Any, first: Any, count: int, length: Any) -> None:
+    for index in (first, builder.add(first, _I64(count - 1))):
+        cgutils.do_boundscheck(context, builder, index, length)
+
+
+def _operation(
+    result: Any, check: Callable[..., None] | None = None
+) -> Callable[[Callable[..., Any]], Any]:
     """Turn ``emit(builder, *values)`` into an intrinsic; arrays arrive as their structures."""
 
     def wrap(emit: Callable[..., Any]) -> Any:
@@ -50,6 +87,8 @@ def _operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
                     signature.args[0], cgutils.unpack_tuple(builder, args[0]), strict=True
                 )
             ]
+            if check and context.enable_boundscheck:
+                check(context, builder, *values)
             value = emit(builder, *values)
             return context.get_dummy_value() if result is types.none else value
 
@@ -111,19 +150,19 @@ def splat(builder: Any, value: Any) -> Any:
     return _spread(builder, value)
 
 
-@_operation(_VEC)
+@_operation(_VEC, _run_of(LANES))
 def load(builder: Any, array: Any, offset: Any) -> Any:
     """Consecutive values from a flat offset."""
     return builder.load(_address(builder, array, offset), align=8)
 
 
-@_operation(types.float64)
+@_operation(types.float64, _run_of(1))
 def peek(builder: Any, array: Any, offset: Any) -> Any:
     """One value from a flat offset, without the test for a negative index."""
     return builder.load(builder.gep(array.data, [offset]))
 
 
-@_operation(_VEC)
+@_operation(_VEC, _block_of(1))
 def gather(builder: Any, matrix: Any, row: Any, column: Any) -> Any:
     """``matrix[row : row + LANES, column]`` for any strides."""
     down, across = cgutils.unpack_tuple(builder, matrix.strides)
@@ -136,7 +175,7 @@ def gather(builder: Any, matrix: Any, row: Any, column: Any) -> Any:
     return value
 
 
-@_operation(types.UniTuple(_VEC, 4))
+@_operation(types.UniTuple(_VEC, 4), _block_of(4))
 def gather_four(builder: Any, matrix: Any, row: Any, column: Any) -> Any:
     """The same for four neighbouring columns, which must be neighbours in memory too."""
     down, across = cgutils.unpack_tuple(builder, matrix.strides)
@@ -174,13 +213,13 @@ def prefetch(builder: Any, array: Any, offset: Any) -> None:
     builder.call(function, [at, _I32(0), _I32(2), _I32(1)])
 
 
-@_operation(types.none)
+@_operation(types.none, _run_of(LANES))
 def store(builder: Any, array: Any, offset: Any, value: Any) -> None:
     """Write consecutive values at a flat offset."""
     builder.store(value, _address(builder, array, offset), align=8)
 
 
-@_operation(types.none)
+@_operation(types.none, _run_of(LANES))
 def stream(builder: Any, array: Any, offset: Any, value: Any) -> None:
     """Write past the cache to an address aligned to the register; end with ``fence``."""
     write = builder.store(value, _address(builder, array, offset), align=8 * LANES)

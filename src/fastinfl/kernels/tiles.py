@@ -17,6 +17,8 @@ PANEL = 4 * LANES
 # Products run in blocks of 4 × SIDE sums. Narrow processors have only 16 registers, so they keep
 # half of each block, and the compiler drops the arithmetic of the rest.
 SIDE = 4 if LANES == 8 else 2
+# A row of a packed matrix: its first nonzero column, its last + 1, and from there on the entries.
+_FIRST, _STOP, _ENTRIES = range(3)
 
 
 @allocator
@@ -25,7 +27,8 @@ def scratch(size: int) -> OutVector:
     raw = np.empty(size + 8)
     for i in range(size + 8):
         raw[i] = 0.0
-    return raw[(8 - np.int64(raw.ctypes.data) // 8 % 8) % 8 :]
+    skip = (8 - np.int64(raw.ctypes.data) // 8 % 8) % 8
+    return raw[skip : skip + size]
 
 
 @allocator
@@ -134,8 +137,8 @@ def multiply(a: Matrix, source: OutVector, target: OutVector, width: int) -> Non
     ``a`` comes from ``pack``: four matrix rows interleaved, after the span of their nonzeros.
     """
     for group in range(a.shape[0]):
-        first, last = int(a[group, 0]), int(a[group, 1])
-        base = group * a.shape[1] + 2 + 4 * first
+        first, last = int(a[group, _FIRST]), int(a[group, _STOP])
+        base = group * a.shape[1] + _ENTRIES + 4 * first
         for i in range(0, width, SIDE * LANES):
             start, to = first * STRIDE + i, 4 * group * STRIDE + i
             multiply_block(a, base, 1, 4, source, start, STRIDE, last - first, target, to)
@@ -145,17 +148,17 @@ def multiply(a: Matrix, source: OutVector, target: OutVector, width: int) -> Non
 def pack(matrix: Matrix) -> Matrix:
     """Lay a matrix out for ``multiply``, which then skips the zeros of a triangle."""
     rows, columns = matrix.shape
-    packed = np.empty(((rows + 3) // 4, 2 + 4 * columns))
+    packed = np.empty(((rows + 3) // 4, _ENTRIES + 4 * columns))
     for group in range(packed.shape[0]):
         first, last = columns, 0
         for j in range(columns):
             for offset in range(4):
                 row = 4 * group + offset
                 value = matrix[row, j] if row < rows else 0.0
-                packed[group, 2 + 4 * j + offset] = value
+                packed[group, _ENTRIES + 4 * j + offset] = value
                 if value != 0.0:
                     first, last = j if j < first else first, j + 1
-        packed[group, 0], packed[group, 1] = first, last
+        packed[group, _FIRST], packed[group, _STOP] = first, last
     return packed
 
 
