@@ -7,6 +7,10 @@ from .jit import Indices, OutMatrix, OutVector, Strided, Vector, helper, inline,
 from .simd import LANES, load, prefetch, splat, store, total
 from .tiles import scratch
 
+# The columns of ``sums``: S, d′X′Xd, its part from the rows kept, and log det(I − H).
+REMOVED, FULL, KEPT, LOG_DET, SUM_COLUMNS = range(5)
+_AHEAD = 12  # rows between asking for one and using it
+
 
 @inline
 def _dot(a: OutVector, at: int, b: OutVector, of: int, count: int) -> float:
@@ -63,8 +67,8 @@ def delete_subsets(
 ) -> None:
     """Delete each subset ``rows[starts[i]:starts[i + 1]]``, in r × r or p × p form.
 
-    A row of ``sums`` gets S, d′X′Xd, its part from the rows kept, and log det(I − H). The canonical
-    leverages go to ``leverages``, which starts as zeros, and Rd to ``moves``.
+    Each fills a row of ``sums``. The canonical leverages go to ``leverages``, which starts as
+    zeros, and Rd to ``moves``.
     """
     p, most = q.shape[1], leverages.shape[1]
     long, wide = -(-p // LANES) * LANES, -(-most // LANES) * LANES
@@ -82,7 +86,7 @@ def delete_subsets(
             store(x, i, splat(0.0))
         for a in range(r):
             row, at = rows[first + a], a * long if r < p else 0
-            ahead = rows[min(first + a + 12, rows.size - 1)]
+            ahead = rows[min(first + a + _AHEAD, rows.size - 1)]
             prefetch(e, ahead)
             for j in range(p):
                 prefetch(q, ahead * down + j * across)
@@ -105,8 +109,8 @@ def delete_subsets(
                 kept += e[rows[first + a]] * _dot(m, a * wide, x, 0, r)
         else:
             _add(move, 0, 1.0, x, 0, p)
-        sums[subset, 0], sums[subset, 1] = squares + kept, _dot(move, 0, move, 0, p)
-        sums[subset, 2], sums[subset, 3] = max(kept, 0.0), log_det
+        sums[subset, REMOVED], sums[subset, FULL] = squares + kept, _dot(move, 0, move, 0, p)
+        sums[subset, KEPT], sums[subset, LOG_DET] = max(kept, 0.0), log_det
         for j in range(p):
             moves[subset, j] = move[j]
         trace = 0.0

@@ -1,6 +1,7 @@
 """Pass two: from rows to leverages, residuals and every closed-form measure, tile by tile."""
 
 import math
+from enum import IntEnum, auto
 from typing import NamedTuple
 
 from .elementary import log_and_gap_near_zero, whole_power
@@ -33,27 +34,57 @@ from .simd import (
 )
 from .tiles import PANEL, STRIDE, TILE, fetch_rows, load_tile, multiply, new_tile, pack, padded
 
-# The lines of the result tile. After these come DFBETAS, then DFBETA, one line a coefficient,
-# and last the coordinates of the row in Q.
-LINES = (
-    "fitted", "residual", "normalized_residual", "standardized_residual", "studentized_internal",
-    "studentized_external", "press_residual", "deleted_sigma", "leverage", "mahalanobis", "wssd",
-    "cooks_d", "ld_beta", "covratio", "cook_weisberg", "ld_sigma", "dffits", "andrews_pregibon",
-    "ld_joint", "welsch", "modified_cook", "hadi", "weighted_residual", "leverage_gap",
-    "joint_distance", "rss_left", "centred_leverage", "prediction", "dfbetas_scale", "dfbeta_scale",
-)  # fmt: skip
-(
-    _FITTED, _RESIDUAL, _NORMALIZED, _STANDARDIZED, _INTERNAL,
-    _EXTERNAL, _PRESS, _SIGMA, _LEVERAGE, _MAHALANOBIS, _WSSD,
-    _COOK, _LD_BETA, _COVRATIO, _COOK_WEISBERG, _LD_SIGMA, _DFFITS, _ANDREWS,
-    _LD_JOINT, _WELSCH, _MODIFIED_COOK, _HADI, _ERROR, _GAP,
-    _DISTANCE, _LEFT, _CENTRED, _PREDICTION, _DFBETAS_SCALE, _DFBETA_SCALE,
-) = range(len(LINES))  # fmt: skip
+
+class Line(IntEnum):
+    """The lines of the result tile.
+
+    After these come DFBETAS, then DFBETA, one line a coefficient, and last the row of Q.
+    """
+
+    FITTED = 0
+    RESIDUAL = auto()
+    NORMALIZED_RESIDUAL = auto()
+    STANDARDIZED_RESIDUAL = auto()
+    STUDENTIZED_INTERNAL = auto()
+    STUDENTIZED_EXTERNAL = auto()
+    PRESS_RESIDUAL = auto()
+    DELETED_SIGMA = auto()
+    LEVERAGE = auto()
+    MAHALANOBIS = auto()
+    WSSD = auto()
+    COOKS_D = auto()
+    LD_BETA = auto()
+    COVRATIO = auto()
+    COOK_WEISBERG = auto()
+    LD_SIGMA = auto()
+    DFFITS = auto()
+    ANDREWS_PREGIBON = auto()
+    LD_JOINT = auto()
+    WELSCH = auto()
+    MODIFIED_COOK = auto()
+    HADI = auto()
+    WEIGHTED_RESIDUAL = auto()  # e
+    LEVERAGE_GAP = auto()  # 1 − h
+    JOINT_DISTANCE = auto()
+    RSS_LEFT = auto()  # 1 − b: the share of RSS that is left without the row
+    CENTRED_LEVERAGE = auto()
+    PREDICTION = auto()  # of the weighted, shifted y
+    DFBETAS_SCALE = auto()  # takes the scaled Cx to DFBETAS
+    DFBETA_SCALE = auto()  # takes Cx to DFBETA
+
+
+LINES = tuple(line.name.lower() for line in Line)
 _COUNT = len(LINES)
 _USED = _COUNT  # 1, or NaN for a row of no weight
 _CX = _COUNT + 1
-_IN_UNITS = 1 << _FITTED | 1 << _RESIDUAL | 1 << _PRESS | 1 << _SIGMA
+_SPARE = 4  # lines between Cx and Q, because ``multiply`` writes four lines at a time
+_ROOT_WEIGHT = 0  # the line of the data tile that holds √w
+_IN_UNITS = (
+    1 << Line.FITTED | 1 << Line.RESIDUAL | 1 << Line.PRESS_RESIDUAL | 1 << Line.DELETED_SIGMA
+)
 _CACHED = 2**19  # an output of up to this many values is better left in the cache for its reader
+_H, _GAP, _E, _RSS_LEFT, _FIRST_CX = range(5)  # the columns of ``Patches.values``
+_FIRST, _STOP, _LOWER, _UPPER = range(4)  # the columns of ``Request.tallies``
 
 
 class Geometry(NamedTuple):
@@ -123,12 +154,12 @@ def _basics(fit: Geometry, z: OutVector, q: OutVector, t: OutVector, width: int)
         for centred in (s0, s1, s2, s3):
             h, prediction = centred + _get(q, 0, i) * _get(q, 0, i), _get(q, p, i)
             e = _get(z, last, i) - prediction if unit else splat(0.0)
-            _put(t, _CENTRED, i, centred)
-            _put(t, _LEVERAGE, i, h)
-            _put(t, _GAP, i, 1.0 - h)
-            _put(t, _PREDICTION, i, prediction)
-            _put(t, _ERROR, i, e)
-            _put(t, _LEFT, i, 1.0 - (e * unit) * (e * unit) / (1.0 - h))
+            _put(t, Line.CENTRED_LEVERAGE, i, centred)
+            _put(t, Line.LEVERAGE, i, h)
+            _put(t, Line.LEVERAGE_GAP, i, 1.0 - h)
+            _put(t, Line.PREDICTION, i, prediction)
+            _put(t, Line.WEIGHTED_RESIDUAL, i, e)
+            _put(t, Line.RSS_LEFT, i, 1.0 - (e * unit) * (e * unit) / (1.0 - h))
             i += LANES
 
 
@@ -151,46 +182,55 @@ def _algebraic(
     root_spare = math.sqrt(n - p - 1.0) if n - p > 1.0 else math.nan
     for i in range(0, width, LANES):
         fetch_rows(x, y, ahead + i)
-        h, gap, e = _get(t, _LEVERAGE, i), _get(t, _GAP, i), _get(t, _ERROR, i)
-        left = _get(t, _LEFT, i) if n - p > 1.0 else splat(0.0)
-        unweight = 1.0 / _get(z, 0, i) if weighted else splat(1.0)
+        h, gap, e = (
+            _get(t, Line.LEVERAGE, i),
+            _get(t, Line.LEVERAGE_GAP, i),
+            _get(t, Line.WEIGHTED_RESIDUAL, i),
+        )
+        left = _get(t, Line.RSS_LEFT, i) if n - p > 1.0 else splat(0.0)
+        unweight = 1.0 / _get(z, _ROOT_WEIGHT, i) if weighted else splat(1.0)
         grow, root_left = 1.0 / gap, sqrt(left)
         root_grow, d, per_sigma = sqrt(grow), e * unit, root_spare / root_left
         internal, external = d * root_df * root_grow, d * root_grow * per_sigma
         dffits = external * sqrt(h * grow)
         if wanted & _IN_UNITS:
-            _put(t, _FITTED, i, _get(t, _PREDICTION, i) * unweight + fit.level)
-            _put(t, _RESIDUAL, i, e * unweight)
-            _put(t, _PRESS, i, e * unweight * grow)
-            _put(t, _SIGMA, i, root_left * (fit.root_rss / root_spare))
-        _put(t, _NORMALIZED, i, d)
-        _put(t, _STANDARDIZED, i, d * root_df)
-        _put(t, _INTERNAL, i, internal)
-        _put(t, _EXTERNAL, i, external)
-        _put(t, _COOK, i, internal * internal * h * grow * (1.0 / p))
-        _put(t, _DFFITS, i, dffits)
-        _put(t, _ANDREWS, i, gap * left + 0.0 * d)
-        _put(t, _WELSCH, i, magnitude(dffits) * root_grow * math.sqrt(n - 1.0))
-        _put(t, _MODIFIED_COOK, i, magnitude(dffits) * (root_df / math.sqrt(p)))
-        _put(t, _DFBETA_SCALE, i, e * grow * _get(t, _USED, i))
-        _put(t, _DFBETAS_SCALE, i, d * grow * per_sigma * _get(t, _USED, i))
+            _put(t, Line.FITTED, i, _get(t, Line.PREDICTION, i) * unweight + fit.level)
+            _put(t, Line.RESIDUAL, i, e * unweight)
+            _put(t, Line.PRESS_RESIDUAL, i, e * unweight * grow)
+            _put(t, Line.DELETED_SIGMA, i, root_left * (fit.root_rss / root_spare))
+        _put(t, Line.NORMALIZED_RESIDUAL, i, d)
+        _put(t, Line.STANDARDIZED_RESIDUAL, i, d * root_df)
+        _put(t, Line.STUDENTIZED_INTERNAL, i, internal)
+        _put(t, Line.STUDENTIZED_EXTERNAL, i, external)
+        _put(t, Line.COOKS_D, i, internal * internal * h * grow * (1.0 / p))
+        _put(t, Line.DFFITS, i, dffits)
+        _put(t, Line.ANDREWS_PREGIBON, i, gap * left + 0.0 * d)
+        _put(t, Line.WELSCH, i, magnitude(dffits) * root_grow * math.sqrt(n - 1.0))
+        _put(t, Line.MODIFIED_COOK, i, magnitude(dffits) * (root_df / math.sqrt(p)))
+        _put(t, Line.DFBETA_SCALE, i, e * grow * _get(t, _USED, i))
+        _put(t, Line.DFBETAS_SCALE, i, d * grow * per_sigma * _get(t, _USED, i))
         relative = unweight * unweight * fit.mean_weight
-        if _wants(wanted, _MAHALANOBIS):
-            _put(t, _MAHALANOBIS, i, sqrt((n - 1.0) * _get(t, _CENTRED, i) * relative))
-        if _wants(wanted, _DISTANCE):
+        if _wants(wanted, Line.MAHALANOBIS):
+            _put(
+                t,
+                Line.MAHALANOBIS,
+                i,
+                sqrt((n - 1.0) * _get(t, Line.CENTRED_LEVERAGE, i) * relative),
+            )
+        if _wants(wanted, Line.JOINT_DISTANCE):
             share = d * d if fit.root_rss > 0.0 else splat(0.0)
-            _put(t, _DISTANCE, i, (_get(t, _CENTRED, i) + share) * relative)
-        if _wants(wanted, _HADI):
-            _put(t, _HADI, i, grow * (h + p * d * d / (h + gap * left)))
-        if _wants(wanted, _COVRATIO):
+            _put(t, Line.JOINT_DISTANCE, i, (_get(t, Line.CENTRED_LEVERAGE, i) + share) * relative)
+        if _wants(wanted, Line.HADI):
+            _put(t, Line.HADI, i, grow * (h + p * d * d / (h + gap * left)))
+        if _wants(wanted, Line.COVRATIO):
             ratio = left * ((n - p) / (n - p - 1.0) + 0.0 * root_spare * unit)
-            _put(t, _COVRATIO, i, whole_power(ratio, int(p)) * grow)
-        if _wants(wanted, _WSSD):
+            _put(t, Line.COVRATIO, i, whole_power(ratio, int(p)) * grow)
+        if _wants(wanted, Line.WSSD):
             distance = splat(0.0)
             for j in range(1, fit.shift.size - 1):
                 step = (_get(z, j, i) * unweight - peek(fit.means, j)) * peek(fit.spreads, j)
                 distance += step * step
-            _put(t, _WSSD, i, distance)
+            _put(t, Line.WSSD, i, distance)
 
 
 @helper
@@ -198,25 +238,27 @@ def _logarithmic(fit: Geometry, t: OutVector, width: int, wanted: int) -> None:
     """Fill in the likelihood distances and the Cook–Weisberg statistic, where wanted."""
     n, p = fit.n, float(fit.directions.shape[1])
     per_spare = 1.0 / (n - p - 1.0) if n - p > 1.0 else math.nan
-    if _wants(wanted, _LD_BETA):
+    if _wants(wanted, Line.LD_BETA):
         for i in range(0, width, LANES):
-            moved = _get(t, _COOK, i) * (p / (n - p))
-            _put(t, _LD_BETA, i, n * _log1p(moved, 1.0 + moved))
-    if _wants(wanted, _LD_SIGMA) or _wants(wanted, _LD_JOINT):
+            moved = _get(t, Line.COOKS_D, i) * (p / (n - p))
+            _put(t, Line.LD_BETA, i, n * _log1p(moved, 1.0 + moved))
+    if _wants(wanted, Line.LD_SIGMA) or _wants(wanted, Line.LD_JOINT):
         for i in range(0, width, LANES):
-            r = _get(t, _INTERNAL, i)
-            grow = 1.0 / (n * _get(t, _LEFT, i)) + 0.0 * per_spare
+            r = _get(t, Line.STUDENTIZED_INTERNAL, i)
+            grow = 1.0 / (n * _get(t, Line.RSS_LEFT, i)) + 0.0 * per_spare
             u = (r * r * (n / (n - p)) - 1.0) * grow
             distance = n * log_and_gap_near_zero(u, (n - 1.0) * grow)[1]
-            moved = _get(t, _COOK, i) * (p / (n - p) * n * (n - 1.0))
-            _put(t, _LD_SIGMA, i, distance)
-            _put(t, _LD_JOINT, i, distance + where(moved > 0.0, moved * grow, moved))
-    if _wants(wanted, _COOK_WEISBERG):
+            moved = _get(t, Line.COOKS_D, i) * (p / (n - p) * n * (n - 1.0))
+            _put(t, Line.LD_SIGMA, i, distance)
+            _put(t, Line.LD_JOINT, i, distance + where(moved > 0.0, moved * grow, moved))
+    if _wants(wanted, Line.COOK_WEISBERG):
         for i in range(0, width, LANES):
-            r = _get(t, _INTERNAL, i)
-            variance = _log1p((1.0 - r * r) * per_spare, _get(t, _LEFT, i) * ((n - p) * per_spare))
-            volume = _log1p(0.0 - _get(t, _LEVERAGE, i), _get(t, _GAP, i))
-            _put(t, _COOK_WEISBERG, i, 0.5 * (volume - p * variance) + fit.cook_weisberg)
+            r = _get(t, Line.STUDENTIZED_INTERNAL, i)
+            variance = _log1p(
+                (1.0 - r * r) * per_spare, _get(t, Line.RSS_LEFT, i) * ((n - p) * per_spare)
+            )
+            volume = _log1p(0.0 - _get(t, Line.LEVERAGE, i), _get(t, Line.LEVERAGE_GAP, i))
+            _put(t, Line.COOK_WEISBERG, i, 0.5 * (volume - p * variance) + fit.cook_weisberg)
 
 
 @inline
@@ -227,10 +269,10 @@ def _locate(fit: Geometry, line: int) -> tuple[int, int, float]:
     if j < 0:
         return line * STRIDE, _USED * STRIDE, 1.0
     if j < k:
-        return (_CX + j) * STRIDE, _DFBETAS_SCALE * STRIDE, 1.0 + 0.0 * fit.scales[j]
+        return (_CX + j) * STRIDE, Line.DFBETAS_SCALE * STRIDE, 1.0 + 0.0 * fit.scales[j]
     if j < 2 * k:
-        return (_CX + j - k) * STRIDE, _DFBETA_SCALE * STRIDE, fit.scales[j - k]
-    return (_CX + j - k + 4) * STRIDE, _USED * STRIDE, 1.0
+        return (_CX + j - k) * STRIDE, Line.DFBETA_SCALE * STRIDE, fit.scales[j - k]
+    return (_CX + j - k + _SPARE) * STRIDE, _USED * STRIDE, 1.0
 
 
 @helper
@@ -251,8 +293,8 @@ def _emit(
 @helper
 def _tally(fit: Geometry, t: OutVector, width: int, tallies: Matrix, counts: OutVector) -> None:
     for row in range(tallies.shape[0]):
-        lower, upper = tallies[row, 2], tallies[row, 3]
-        first, last = int(tallies[row, 0]), int(tallies[row, 1])
+        lower, upper = tallies[row, _LOWER], tallies[row, _UPPER]
+        first, last = int(tallies[row, _FIRST]), int(tallies[row, _STOP])
         at, by, _ = _locate(fit, first)
         tally = splat(0.0)
         if last - first == 1:
@@ -293,8 +335,8 @@ def measure_rows(
     for line in request.lines:
         wanted |= 1 << line if line < _COUNT else 0
         directed |= _COUNT <= line < _COUNT + 2 * k
-    z, t = new_tile(fit.shift.size), new_tile(_CX + k + 4 + p)
-    cx, q = t[_CX * STRIDE :], t[(_CX + k + 4) * STRIDE :]
+    z, t = new_tile(fit.shift.size), new_tile(_CX + k + _SPARE + p)
+    cx, q = t[_CX * STRIDE :], t[(_CX + k + _SPARE) * STRIDE :]
     whiten, directions = pack(fit.whiten), pack(fit.directions)
     found = patched = 0
     leverages = squares = splat(0.0)
@@ -307,28 +349,28 @@ def measure_rows(
         if directed:
             multiply(directions, q, cx, width)
         for i in range(0, width, LANES):
-            gap, e = _get(t, _GAP, i), _get(t, _ERROR, i)
-            leverages, squares = leverages + _get(t, _LEVERAGE, i), squares + e * e
+            gap, e = _get(t, Line.LEVERAGE_GAP, i), _get(t, Line.WEIGHTED_RESIDUAL, i)
+            leverages, squares = leverages + _get(t, Line.LEVERAGE, i), squares + e * e
             doubtful = gap < fit.fragile
             if fit.n - p > 1.0:
-                doubtful = doubtful | (gap * _get(t, _LEFT, i) < fit.fragile)
+                doubtful = doubtful | (gap * _get(t, Line.RSS_LEFT, i) < fit.fragile)
             lanes = bits(doubtful)
             if lanes:
                 for lane in range(LANES):
                     if lanes >> lane & 1 and found < fragile.size:
                         fragile[found] = start + i + lane
                         found += 1
-            _put(t, _USED, i, where(_get(z, 0, i) > 0.0, 1.0, math.nan))
+            _put(t, _USED, i, where(_get(z, _ROOT_WEIGHT, i) > 0.0, 1.0, math.nan))
         while patched < patches.rows.size and patches.rows[patched] < start + count:
             i = patches.rows[patched] - start
-            e = patches.values[patched, 2]
-            t[_LEVERAGE * STRIDE + i] = patches.values[patched, 0]
-            t[_GAP * STRIDE + i] = patches.values[patched, 1]
-            t[_ERROR * STRIDE + i] = e
-            t[_LEFT * STRIDE + i] = patches.values[patched, 3]
-            t[_PREDICTION * STRIDE + i] = z[(fit.shift.size - 1) * STRIDE + i] - e
+            e = patches.values[patched, _E]
+            t[Line.LEVERAGE * STRIDE + i] = patches.values[patched, _H]
+            t[Line.LEVERAGE_GAP * STRIDE + i] = patches.values[patched, _GAP]
+            t[Line.WEIGHTED_RESIDUAL * STRIDE + i] = e
+            t[Line.RSS_LEFT * STRIDE + i] = patches.values[patched, _RSS_LEFT]
+            t[Line.PREDICTION * STRIDE + i] = z[(fit.shift.size - 1) * STRIDE + i] - e
             for j in range(k):
-                cx[j * STRIDE + i] = patches.values[patched, 4 + j]
+                cx[j * STRIDE + i] = patches.values[patched, _FIRST_CX + j]
             patched += 1
         _algebraic(fit, z, t, width, wanted, w.size > 0, x, y, start + TILE)
         _logarithmic(fit, t, width, wanted)

@@ -8,6 +8,8 @@ from .contour import invert
 from .jit import OutMatrix, Strided, Vector, kernel
 from .series import SHIFT, WEIGHT, WORK_ROWS, sum_series
 
+LOG_UPPER, LOG_LOWER, ERROR, TERMS, TAIL_COLUMNS = range(5)  # the columns of ``out``
+
 
 @kernel
 def ratio_tails(
@@ -46,5 +48,7 @@ def ratio_tails(
                 log_tail, error = invert(work, k, at, df[row], upper, density)
         tail = math.exp(log_tail)
         other = log_tail - math.log(largest) if density else math.log1p(-tail)
-        out[row, 0], out[row, 1] = (log_tail, other) if upper and not density else (other, log_tail)
-        out[row, 2], out[row, 3] = error * tail + (5e-324 if upper else 4e-16), terms
+        both = (log_tail, other) if upper and not density else (other, log_tail)
+        out[row, LOG_UPPER], out[row, LOG_LOWER] = both
+        out[row, ERROR] = error * tail + (5e-324 if upper else 4e-16)
+        out[row, TERMS] = terms
