@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
-from fastinfl.subsets.cluster import Cluster
+from fastinfl.search.cluster import Cluster
 
 
 @pytest.fixture(scope="module")

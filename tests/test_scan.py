@@ -118,7 +118,7 @@ def test_stopping_resuming_and_refitting_lose_nothing(monkeypatch, kind, by):
     fit = fi.fit(*awkward(kind, 1, 90))
     expected = fi.scan(fit, 4, method="exhaustive", **options_for(by))
     for name in ("_FIRST_BUDGET", "_BUDGET", "_REFIT_WORK"):
-        monkeypatch.setattr(f"fastinfl.subsets.search.{name}", 20_000)
+        monkeypatch.setattr(f"fastinfl.search.branching.{name}", 20_000)
     assert_same(fi.scan(fit, 4, **options_for(by)), expected)
     pieces = fi.scan(fit, 4, method="exhaustive", **options_for(by))
     assert_same(pieces, expected)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import plot, text
+from ..deletion.columns import SHOWN as SUBSET_COLUMNS
 from ..errors import check_choice, check_count, warn
 from ..model.fit import Fit, model_of
 from ..overturning.overturn import overturn
@@ -16,7 +17,6 @@ from ..present.survey import QUESTIONS
 from ..rows.catalogue import CATALOGUE
 from ..rows.influence import SHOWN as ROW_COLUMNS
 from ..rows.screen import BONFERRONI, screen
-from ..subsets.columns import SHOWN as SUBSET_COLUMNS
 from ..subsets.groups import SHOWN as GROUP_COLUMNS
 from ..subsets.groups import groups
 from ..subsets.scan import scan

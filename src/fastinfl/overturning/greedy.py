@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from ..deletion.coordinates import Space
 from ..executor import Executor
 from ..model.model import Model
 from ..model.selection import in_use
-from ..subsets.space import Space
-from .trial import Trial
-from .upset import Upset
+from .downdate import Trial
+from .target import Upset
 
 _GROWTH = 8  # the rows deleted grow by this factor between refits
 _BATCH = 16  # and by one part in this many between updates

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .. import text
+from ..deletion.coordinates import Space
 from ..errors import InputError, check_choice, check_level, check_number
 from ..executor import Executor
 from ..model.fit import Fit, model_of
 from ..model.model import Model
-from ..subsets.space import Space
 from .greedy import find_rows
 from .proof import prove
-from .upset import Upset
+from .target import Upset
 
 _DEEDS = {
     "flip": "flips the sign of {}",

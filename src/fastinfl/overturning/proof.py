@@ -9,15 +9,15 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
+from ..deletion.coordinates import Space, direction_of, unit_of
+from ..deletion.deleting import closed_forms, delete, flatten
 from ..executor import Executor
 from ..kernels import bounds
 from ..kernels.jit import clock
 from ..model.selection import Status, in_use
-from ..subsets.deleting import closed_forms, delete, flatten
-from ..subsets.frame import Aim, slack_of
-from ..subsets.search import OutOfTime, Search
-from ..subsets.space import Space, direction_of, unit_of
-from .upset import Upset
+from ..search.branching import OutOfTime, Search
+from ..search.subproblem import Aim, slack_of
+from .target import Upset
 
 _LARGEST_SEARCH = 200
 _CHUNK = 4096

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..deletion.coordinates import Space
 from ..errors import InputError
 from ..executor import Executor
 from ..kernels.jit import clock
@@ -14,7 +15,6 @@ from ..rows.catalogue import PURPOSES
 from ..rows.passes import corrections_of
 from ..rows.screen import BONFERRONI, ScreenTable, screen_many
 from ..subsets.scan import ScanTable, scan_pool
-from ..subsets.space import Space
 
 QUESTIONS = {purpose: measure for purpose, measure in PURPOSES.items() if purpose != "overall"}
 # The level is shared between three searches, so that together they hold it.

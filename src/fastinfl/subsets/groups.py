@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..data.grouping import group_rows, read_labels
+from ..deletion.columns import subset_columns
+from ..deletion.coordinates import Space
+from ..deletion.deleting import delete_ragged
 from ..executor import Executor
 from ..model.fit import Fit, model_of
 from ..model.selection import in_use
 from ..rows.passes import warn_if_exact
 from ..table import Table
-from .columns import subset_columns
-from .deleting import delete_ragged
-from .space import Space
 
 SHOWN = ("size", "leverage", "cooks_d", "f", "p_f", "p_bonferroni", "status")
 

@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..deletion.columns import SHOWN, log_subsets, subset_columns
+from ..deletion.coordinates import Space
+from ..deletion.deleting import delete
 from ..distributions.generalized_f import GeneralizedF, as_floats
 from ..errors import InputError, check_choice, check_level
 from ..executor import Executor
@@ -12,9 +15,6 @@ from ..model.model import Model
 from ..model.selection import Status, in_use
 from ..rows.passes import warn_if_exact
 from ..table import Table
-from .columns import SHOWN, log_subsets, subset_columns
-from .deleting import delete
-from .space import Space
 
 
 def check_size(model: Model, size: int) -> int:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..deletion.columns import SHOWN
+from ..deletion.coordinates import Space
 from ..errors import InputError, check_choice, check_count, check_number, warn
 from ..executor import Executor
 from ..kernels.jit import clock
@@ -12,17 +14,15 @@ from ..model.fit import Fit, check_rows, model_of
 from ..model.model import Model
 from ..model.selection import in_use
 from ..rows.passes import warn_if_exact
+from ..search.branching import Search
+from ..search.cluster import check_client
+from ..search.duplicates import Twins
+from ..search.incumbents import MOST_RESULTS, Collector, Leaders, too_many
+from ..search.ranking import STATISTICS, Ranking
+from ..search.subproblem import Aim
 from ..table import Table
 from ..text import big_number
-from .boards import MOST_RESULTS, Collector, Leaders, too_many
-from .cluster import check_client
-from .columns import SHOWN
-from .frame import Aim
 from .joint import check_size, joint_columns
-from .ranking import STATISTICS, Ranking
-from .search import Search
-from .space import Space
-from .twins import Twins
 
 _MOST_EXHAUSTIVE = 10**13
 _MOST_CELLS = 10**9  # rows × size: the walk keeps four numbers for each

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..deletion.columns import log_p
+from ..deletion.coordinates import Space
+from ..deletion.deleting import closed_forms, delete, flatten
 from ..distributions.tails import SHORT_SERIES, log_f_tail
 from ..executor import Executor
 from ..kernels import bounds
 from ..model.selection import Status
-from .columns import log_p
-from .deleting import closed_forms, delete, flatten
-from .frame import Aim, slack_of
-from .space import Space
+from .subproblem import Aim, slack_of
 
 _BITS = 40  # values that agree to this many bits tie
 _SLICE = 32_768

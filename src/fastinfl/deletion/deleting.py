@@ -12,7 +12,7 @@ from ..model.model import Model
 from ..model.selection import Status
 from ..model.solution import EPS, Solution
 from ..rows.measuring import fragile_limit
-from .space import Space
+from .coordinates import Space
 
 _WORK = 2**23  # of one call of the kernel, in multiplications
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..kernels.jit import clock
+from .branching import OutOfTime
+from .duplicates import Twins
 from .ranking import Ranking
-from .search import OutOfTime
-from .twins import Twins
 
 MOST_RESULTS = 10**7
 _SAMPLED = 64

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..deletion.coordinates import Space, direction_of, unit_of
+from ..deletion.deleting import put_back
 from ..executor import Executor
 from ..kernels import bounds
 from ..kernels.bounds import Arena, suffix_tables, table_row
 from ..model.solution import EPS
-from .deleting import put_back
-from .space import Space, direction_of, unit_of
 
 _DOMINANT = 0.1  # of h + e²/RSS
 

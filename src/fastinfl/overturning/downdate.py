@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..deletion.coordinates import direction_of, unit_of
 from ..model.model import Model
-from ..subsets.space import direction_of, unit_of
-from .upset import Upset
+from .target import Upset
 
 _FRAGILE = 1e-6  # of 1 − h, or of the RSS; nearer zero, only a refit can tell
 

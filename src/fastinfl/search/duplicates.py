@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.source import Block
+from ..deletion.coordinates import Space
 from ..executor import Executor
-from .space import Space
 
 
 def _fingerprints(block: Block) -> np.ndarray:

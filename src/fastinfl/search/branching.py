@@ -14,14 +14,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ..deletion.coordinates import Space
+from ..deletion.deleting import delete
 from ..executor import Executor
 from ..kernels.jit import clock
 from ..kernels.leaves import Goal
 from ..model.selection import Status
 from .cluster import Cluster
-from .deleting import delete
-from .frame import Aim, Frame, build_frame
-from .space import Space
+from .subproblem import Aim, Frame, build_frame
 from .tasks import Outcome, Task, run_task
 
 _WIDEST_WAVE = 64
