@@ -65,6 +65,19 @@ def test_install_with_nowhere_to_cache(tmp_path):
     assert float(value) == pytest.approx(naive.rows(v[:, 1:], v[:, 0], which=[5])["ld_joint"][0])
 
 
+def test_disabled_compiler_is_named_at_the_first_kernel():
+    code = (
+        "import contextlib, sys, fastinfl as fi, fastinfl.cli.main as cli\n"
+        "sys.argv[1:] = ['--help']\n"
+        "with contextlib.suppress(SystemExit): cli.main()\n"
+        "try: fi.fit([1, 2, 3, 4], [1, 3, 2, 5])\n"
+        "except fi.InputError as error: print(error)"
+    )
+    printed = python(code, NUMBA_DISABLE_JIT="1")
+    assert "usage" in printed.lower()
+    assert "Unset NUMBA_DISABLE_JIT" in printed
+
+
 def test_import_loads_no_extra():
     loaded = python("import sys, fastinfl, fastinfl.cli.main; print(*sys.modules)").split()
     heavy = {"scipy.stats", "pandas", "polars", "matplotlib", "dask", "formulaic", "jinja2"}
