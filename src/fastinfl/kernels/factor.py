@@ -38,7 +38,9 @@ def _add_gram(z: OutVector, width: int, gram: OutMatrix, x: Strided, y: Vector, 
                     row += LANES
                 left, right = j * STRIDE + i, k * STRIDE + i
                 v0, v1 = load(z, right), load(z, right + STRIDE)
-                v2, v3 = load(z, right + 2 * STRIDE), load(z, right + 3 * STRIDE)
+                v2 = v3 = splat(0.0)
+                if SIDE == 4:
+                    v2, v3 = load(z, right + 2 * STRIDE), load(z, right + 3 * STRIDE)
                 u = load(z, left)
                 a0, a1, a2, a3 = a0 + u * v0, a1 + u * v1, a2 + u * v2, a3 + u * v3
                 u = load(z, left + STRIDE)
