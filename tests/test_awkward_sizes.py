@@ -1,0 +1,179 @@
+"""Every kernel against its twin, at the edges of registers, panels and tiles.
+
+CI runs this file once more under NUMBA_BOUNDSCHECK=1, where an overrun raises IndexError.
+"""
+
+import itertools
+
+import naive
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import fastinfl as fi
+
+# A register holds 4 or 8 rows, a panel 16 or 32, and a tile 256.
+ROWS = [7, 8, 9, 15, 16, 17, 31, 32, 33, 63, 65, 255, 256, 257, 511, 513]
+PREDICTORS = [1, 2, 3, 4, 5, 6, 7, 8, 9, 15, 16, 17]
+LAYOUTS = {
+    "C": np.ascontiguousarray,
+    "F": np.asfortranarray,
+    "every other row": lambda X: np.repeat(X, 2, axis=0)[::2],
+    "every other column": lambda X: np.repeat(X, 2, axis=1)[:, ::2],
+    "part of F": lambda X: np.asfortranarray(np.vstack([X, X[:3]]))[: len(X)],
+    "rows backward": lambda X: X[::-1].copy()[::-1],
+    "columns backward": lambda X: np.asfortranarray(X[:, ::-1])[:, ::-1],
+}
+
+
+def assert_rows(fit, X, y, w, intercept=True):
+    which = [0, len(y) // 2, len(y) - 1]
+    twin = naive.rows(X, y, w, intercept, which)
+    found = fi.influence(fit, list(twin))
+    for name, values in twin.items():
+        assert_allclose(found[name][which], values, rtol=1e-6, atol=1e-8, err_msg=name)
+
+
+def assert_subset(table, i, A, b, rows):
+    twin = naive.subset(A, b, rows)
+    most = min(len(rows), A.shape[1])
+    leverages = twin.pop("canonical_leverages")[:most]
+    assert_allclose(table["canonical_leverages"][i, :most], leverages, atol=1e-9)
+    for name, value in twin.items():
+        assert_allclose(table[name][i], value, rtol=1e-6, atol=1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize("n", ROWS)
+def test_rows(n):
+    for k in (k for k in PREDICTORS if k + 4 < n):
+        for weighted in (False, True):
+            X, y, w = naive.problem(n + k, n, k, weighted)
+            intercept = (n + k + weighted) % 3 > 0
+            twin = naive.rows(X, y, w, intercept, [0, n - 1])
+            for layout, arrange in LAYOUTS.items():
+                found = fi.influence(fi.fit(arrange(X), y, w, intercept), list(twin))
+                for name, values in twin.items():
+                    close = np.allclose(found[name][[0, -1]], values, rtol=1e-6, atol=1e-8)
+                    assert close, (k, weighted, layout, name)
+
+
+@pytest.mark.parametrize("k", PREDICTORS)
+def test_rows_enough_for_cross_products(k):
+    n = 2_304 + k % 3 - 1
+    X, y, w = naive.problem(k, n, k, weighted=k % 2)
+    coef = naive.solve(*naive.design(X, y, w))[0]
+    for layout, arrange in LAYOUTS.items():
+        assert_allclose(fi.fit(arrange(X), y, w).coef, coef, rtol=1e-9, err_msg=layout)
+
+
+@pytest.mark.parametrize(("n", "k"), [(65_537, 7), (40_959, 14), (4_097, 33)])
+@pytest.mark.parametrize("collinear", [False, True])
+def test_many_blocks_and_streamed_output(n, k, collinear):
+    X, y, w = naive.problem(n, n, k, weighted=collinear)
+    if collinear:
+        X[:, 1] = X[:, 0] + 3e-3 * X[:, 1]
+    assert_rows(fi.fit(X, y, w), X, y, w)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("n", [17, 256, 257])
+def test_a_missing_last_value_and_an_aliased_column(n, layout):
+    X, y, w = naive.problem(n, n, 4, weighted=True)
+    wider = np.column_stack([X[:, :2], X[:, 1], X[:, 2:]])
+    wider[-1, -1] = np.nan
+    with pytest.warns(fi.InfluenceWarning):
+        fit = fi.fit(LAYOUTS[layout](wider), y, w, missing="drop")
+    found = fi.influence(fit)["cooks_d"]
+    twin = naive.rows(X[:-1], y[:-1], w[:-1], which=[0, n - 2])
+    assert_allclose(found[[0, -2, -1]], [*twin["cooks_d"], np.nan], rtol=1e-7)
+
+
+@pytest.mark.parametrize("n", [9, 32, 257])
+def test_a_last_row_that_is_refitted(n):
+    X, y, _ = naive.problem(n, n, 3)
+    y[-1] = 1e8
+    found = fi.influence(fi.fit(X, y), ["deleted_sigma", "dfbetas"])
+    twin = naive.rows(X, y, which=[n - 1])
+    for name in ("deleted_sigma", "dfbetas"):
+        assert_allclose(found[name][-1:], twin[name], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("n", "k"), [(9, 1), (17, 3), (33, 4), (255, 7), (257, 8)])
+def test_screen(n, k):
+    X, y, w = naive.problem(n, n, k, weighted=True)
+    fit = fi.fit(X, y, w)
+    found, flags = fi.screen(fit, top=3), fi.influence(fit).flags()
+    assert_array_equal(found["row"], np.argsort(-naive.rows(X, y, w)["cooks_d"])[:3])
+    for name in flags.columns:
+        assert found.counts[name] == flags[name].reshape(n, -1).any(axis=1).sum()
+
+
+@pytest.mark.parametrize("k", PREDICTORS)
+def test_subsets_and_groups(k):
+    sizes = [1, 2, 3, 4, 5, 7, 8, 9, 15, 16, 17, 33]
+    n = sum(sizes)
+    X, y, w = naive.problem(k, n, k, weighted=k % 2)
+    fit, (A, b) = fi.fit(X, y, w), naive.design(X, y, w)
+    labels = np.repeat(np.arange(len(sizes)), sizes)
+    groups = fi.groups(fit, labels)
+    for i, size in enumerate(sizes):
+        assert_subset(groups, i, A, b, np.flatnonzero(labels == i))
+        last = np.arange(n - size, n)
+        assert_subset(fi.joint(fit, last), 0, A, b, last)
+
+
+@pytest.mark.parametrize(
+    ("n", "k", "size"),
+    [
+        (7, 1, 4), (8, 2, 3), (9, 3, 3), (11, 1, 5), (15, 7, 2), (16, 8, 2), (17, 4, 3),
+        (31, 15, 2), (32, 16, 2), (33, 3, 2), (255, 2, 1), (256, 3, 1), (257, 4, 1),
+    ],
+)  # fmt: skip
+def test_scans(n, k, size):
+    X, y, w = naive.problem(n, n, k, weighted=n % 2)
+    fit, twins = fi.fit(X, y, w), naive.all_subsets(*naive.design(X, y, w), size).values()
+    for by in ("f", "cooks_d", "d_full", "d_kept", "andrews_pregibon", "coef"):
+        options = {"coef": "x1", "direction": "increase"} if by == "coef" else {}
+        values = sorted(fit.coef[1] - t["dfbeta"][1] if options else t[by] for t in twins)
+        best = values[:5] if by == "andrews_pregibon" else values[:-6:-1]
+        for method in ("auto", "exhaustive"):
+            found = fi.scan(fit, size, top=5, by=by, method=method, **options)
+            assert_allclose(found[by], best, rtol=1e-6, err_msg=f"{by}, {method}")
+
+
+@pytest.mark.parametrize(
+    ("n", "k", "size"), [(255, 3, 2), (256, 4, 2), (257, 8, 2), (513, 1, 2), (65, 7, 3), (33, 2, 4)]
+)
+def test_scans_too_long_to_refit_every_subset(n, k, size):
+    X, y, w = naive.problem(n, n, k, weighted=n % 2)
+    fit, (A, b) = fi.fit(X, y, w), naive.design(X, y, w)
+    for by in ("f", "cooks_d", "d_kept", "andrews_pregibon", "p_full"):
+        found, full = (fi.scan(fit, size, top=3, by=by, method=m) for m in ("auto", "exhaustive"))
+        assert_array_equal(found["rows"], full["rows"])
+        assert found["f"][0] == pytest.approx(naive.subset(A, b, found["rows"][0])["f"])
+
+
+@pytest.mark.parametrize("n", [15, 16, 17, 33])
+def test_overturn(n):
+    X, y, w = naive.problem(n, n, 3, weighted=True)
+    A, b = naive.design(X, y, w)
+    b_1 = naive.solve(A, b)[0][1]
+    lowest = min(naive.solve(A, b, [i])[0][1] for i in range(n))
+    y = y + (1.01 * (b_1 - lowest) - b_1) * X[:, 0]  # one row is not quite enough
+    A, b = naive.design(X, y, w)
+    assert any(naive.solve(A, b, pair)[0][1] < 0 for pair in itertools.combinations(range(n), 2))
+    found = fi.overturn(fi.fit(X, y, w), 1, "sign", max_fraction=0.3, time_limit=60)
+    assert (len(found.rows), found.minimal) == (2, True)
+    assert naive.solve(A, b, found.rows)[0][1] < 0
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 4, 5, 7, 8, 9, 17])
+def test_generalized_f(count):
+    at = np.geomspace(0.05, 40, count)
+    equal = fi.GeneralizedF(np.full(count, 2.0), 9, np.full(count, 0.5))
+    assert_allclose(equal.sf(at), stats.ncf.sf(at / 2, count, 9, count / 2), rtol=1e-8)
+    assert_allclose(equal.pdf(at), stats.ncf.pdf(at / 2, count, 9, count / 2) / 2, rtol=1e-8)
+    for weights in ([1.0, 0.6], [1.0, 1e-6]):  # the series, then the contour
+        expected = [naive.pair_sf(w, weights, 9) for w in at]
+        assert_allclose(fi.GeneralizedF(weights, 9).sf(at), expected, rtol=1e-8)
