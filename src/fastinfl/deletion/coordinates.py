@@ -10,7 +10,7 @@ from ..rows.passes import measure_all, measure_some
 
 
 @dataclass(frozen=True)
-class Space:
+class Coordinates:
     """Rows of a fit, with residuals scaled so that their squares sum to 1 over the whole fit."""
 
     model: Model
@@ -20,7 +20,7 @@ class Space:
     positions: np.ndarray | None  # None if it holds every row
 
     @classmethod
-    def of(cls, model: Model, run: Executor, positions: np.ndarray | None = None) -> "Space":
+    def of(cls, model: Model, run: Executor, positions: np.ndarray | None = None) -> "Coordinates":
         """Measure all rows, or those at ascending positions."""
         names = ["q", "weighted_residual"]
         if positions is None:

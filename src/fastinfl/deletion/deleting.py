@@ -12,7 +12,7 @@ from ..model.model import Model
 from ..model.selection import Status
 from ..model.solution import EPS, Solution
 from ..rows.measuring import fragile_limit
-from .coordinates import Space
+from .coordinates import Coordinates
 
 _WORK = 2**23  # of one call of the kernel, in multiplications
 
@@ -84,19 +84,25 @@ def _refit(model: Model, found: Deletions, i: int, rest: Solution, z: np.ndarray
         found.codes[i] = Status.EXACT_WITHOUT
 
 
-def _hold_singular_cores(space: Space, subsets: np.ndarray, run: Executor) -> np.ndarray:
+def _hold_singular_cores(
+    coordinates: Coordinates, subsets: np.ndarray, run: Executor
+) -> np.ndarray:
     """Which subsets contain a smaller singular one. Many share it, so few refits settle them."""
-    q = space.q[space.index(subsets)]
+    q = coordinates.q[coordinates.index(subsets)]
     needed = np.abs(np.linalg.eigh(q @ q.transpose(0, 2, 1))[1][:, :, -1]) > 1e-6
     cores, back = np.unique(np.sort(np.where(needed, subsets, -1)), axis=0, return_inverse=True)
-    solved = solve_without(space.model, [core[core >= 0] for core in cores], run)
+    solved = solve_without(coordinates.model, [core[core >= 0] for core in cores], run)
     return np.array([rest is None for rest, _ in solved])[back.ravel()]
 
 
-def delete_ragged(space: Space, rows: np.ndarray, starts: np.ndarray, run: Executor) -> Deletions:
+def delete_ragged(
+    coordinates: Coordinates, rows: np.ndarray, starts: np.ndarray, run: Executor
+) -> Deletions:
     """Delete each of the subsets ``rows[starts[i]:starts[i + 1]]``, whose rows are all in use."""
-    model, sizes = space.model, np.diff(starts)
-    sums, leverages, moves = closed_forms(space.q, space.e, space.index(rows), starts, run)
+    model, sizes = coordinates.model, np.diff(starts)
+    sums, leverages, moves = closed_forms(
+        coordinates.q, coordinates.e, coordinates.index(rows), starts, run
+    )
     removed, full, kept, log_det = np.ascontiguousarray(sums.T)
     change = np.einsum("ij,kj->ik", moves, model.coef_map / model.unit_errors[:, None])
     with np.errstate(divide="ignore"):
@@ -112,7 +118,7 @@ def delete_ragged(space: Space, rows: np.ndarray, starts: np.ndarray, run: Execu
     flat = np.flatnonzero(gap < 1e-9)
     if len(flat) > 8 and 1 < sizes.min() == sizes.max() <= 64:
         subsets = rows.reshape(len(sizes), -1)[flat]
-        codes[flat[_hold_singular_cores(space, subsets, run)]] = Status.SINGULAR
+        codes[flat[_hold_singular_cores(coordinates, subsets, run)]] = Status.SINGULAR
     todo = np.flatnonzero(fragile & (codes == Status.OK))
     solved = solve_without(model, [rows[starts[i] : starts[i + 1]] for i in todo], run)
     for i, (rest, z) in zip(todo, solved, strict=True):
@@ -141,6 +147,6 @@ def flatten(subsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows, np.arange(len(subsets) + 1) * subsets.shape[1]
 
 
-def delete(space: Space, subsets: np.ndarray, run: Executor) -> Deletions:
+def delete(coordinates: Coordinates, subsets: np.ndarray, run: Executor) -> Deletions:
     """Delete each row of an (m, r) array of positions."""
-    return delete_ragged(space, *flatten(subsets), run)
+    return delete_ragged(coordinates, *flatten(subsets), run)

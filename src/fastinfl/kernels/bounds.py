@@ -1,6 +1,6 @@
 """What a subset can score at best, given its first rows and the best that the others offer.
 
-All of it is in a frame's units, where the residual sum of squares is 1. docs/search.md has the
+All of it is in a subproblem's units, where the residual sum of squares is 1. docs/search.md has the
 inequalities.
 """
 
@@ -13,13 +13,13 @@ from .tiles import scratch
 
 # What is maximized: r·f/ν, d′X′Xd/RSS, r·d_full/ν, r·d_kept/ν, −AP, and a coefficient's change.
 F, COOK, FULL, KEPT, ANDREWS, COEF = range(6)
-# The lines of ``Arena.lines``: 1 − h, e, the row's inner product with the move so far (or its
+# The lines of ``Candidates.lines``: 1 − h, e, the row's inner product with the move so far (or its
 # effect on the coefficient), its squared length in the metric, and its original e².
 GAP, ERROR, CROSS, LENGTH, SQUARE = range(5)
 _EXACT, _COARSE = 4096, 64  # beyond the first positions, a table entry serves many
 
 
-class Arena(NamedTuple):
+class Candidates(NamedTuple):
     """The rows that may be deleted, in the order of the search, and the rows already gone."""
 
     q: Matrix  # one line for each coordinate, padded with zeros
@@ -45,7 +45,7 @@ class State(NamedTuple):
     det: Vec  # det(I − H)
     move: Vec  # d′X′Xd, or the change in the coefficient
     squares: Vec  # Σe²
-    drift: Vec  # a bound on the length of the move within the frame
+    drift: Vec  # a bound on the length of the move within the subproblem
     amp: Vec  # a bound on ‖(I − Q′Q)⁻¹‖
     twist: Vec  # a bound on how that inverse turns a further move into the metric
 
@@ -95,19 +95,21 @@ def extended(kind: int, s: State, gap: Vec, e: Vec, cross: Vec, length: Vec, squ
 
 
 @inline
-def score(arena: Arena, removed: Vec, det: Vec, move: Vec, squares: Vec, floor: float) -> Vec:
-    """The goal's value; −inf where r·f/ν stays below ``floor``."""
-    if arena.kind in (COOK, COEF):
+def score(
+    candidates: Candidates, removed: Vec, det: Vec, move: Vec, squares: Vec, floor: float
+) -> Vec:
+    """The objective's value; −inf where r·f/ν stays below ``floor``."""
+    if candidates.kind in (COOK, COEF):
         return move
-    left = where(removed < 1.0, (1.0 - removed) * arena.left, 0.0)
-    if arena.kind == ANDREWS:
-        return (0.0 - arena.det) * det * left
-    gone = arena.removed + arena.left * removed
+    left = where(removed < 1.0, (1.0 - removed) * candidates.left, 0.0)
+    if candidates.kind == ANDREWS:
+        return (0.0 - candidates.det) * det * left
+    gone = candidates.removed + candidates.left * removed
     top = gone
-    if arena.kind == FULL:
+    if candidates.kind == FULL:
         top = move
-    elif arena.kind == KEPT:
-        top = gone * (1.0 + arena.slack) - squares
+    elif candidates.kind == KEPT:
+        top = gone * (1.0 + candidates.slack) - squares
         top = where(move < top, move, top)
     return where(left > 0.0, where(gone < floor * left, -math.inf, top / left), math.inf)
 
@@ -118,28 +120,28 @@ def table_row(position: int) -> int:
 
 
 @inline
-def best_possible(arena: Arena, s: State, position: int, more: int, floor: float) -> Vec:
+def best_possible(candidates: Candidates, s: State, position: int, more: int, floor: float) -> Vec:
     """A bound on the score after ``more`` rows from ``position`` on; inf if maybe singular."""
     row, column = table_row(position), 4 * (more - 1)
-    errors, leverage = arena.tables[row, column], arena.tables[row, column + 1]
-    slack = arena.slack * s.amp
+    errors, leverage = candidates.tables[row, column], candidates.tables[row, column + 1]
+    slack = candidates.slack * s.amp
     room = 1.0 - leverage * s.amp - 64.0 * slack
     per, reach = 1.0 / room, math.sqrt(errors) + math.sqrt(leverage) * s.drift
     removed = (s.removed + reach * reach * per) * (1.0 + 4.0 * slack * per)
     move = s.move
-    if arena.kind != F and arena.kind != ANDREWS:
-        first, second = arena.tables[row, column + 2], arena.tables[row, column + 3]
+    if candidates.kind != F and candidates.kind != ANDREWS:
+        first, second = candidates.tables[row, column + 2], candidates.tables[row, column + 3]
         plain = math.sqrt(errors * leverage)
-        if arena.kind != COEF:
-            plain = min(plain, first / math.sqrt(arena.left))
+        if candidates.kind != COEF:
+            plain = min(plain, first / math.sqrt(candidates.left))
         drift = (s.drift + s.amp * plain) * per
         gain = first + second * drift + s.twist * (plain + leverage * drift)
-        if arena.kind == COEF:
+        if candidates.kind == COEF:
             move = s.move + gain + (magnitude(s.move) + gain) * (4.0 * slack * per)
         else:
             move = sqrt(magnitude(s.move)) + gain
             move = move * move * (1.0 + 4.0 * slack * per)
-    bound = score(arena, removed, s.det * room, move, s.squares, floor)
+    bound = score(candidates, removed, s.det * room, move, s.squares, floor)
     return where(room > 0.0, bound, math.inf)
 
 

@@ -12,7 +12,7 @@ from .bounds import (
     LENGTH,
     SQUARE,
     STATE_FIELDS,
-    Arena,
+    Candidates,
     F,
     best_possible,
     get_state,
@@ -29,11 +29,11 @@ BATCH = 32
 GROW, PRESS, OWN_LENGTH, OWN_CROSS, SIBLING_FIELDS = range(STATE_FIELDS, STATE_FIELDS + 5)
 
 
-class Goal(NamedTuple):
+class Threshold(NamedTuple):
     """Which subsets to report."""
 
-    threshold: float  # on the score
-    floor: float  # on r·f/ν
+    score: float  # the least that can matter
+    floor: float  # the least r·f/ν
     prune: bool
 
 
@@ -110,19 +110,19 @@ def _any_removes(
 
 @inline
 def _scores(
-    arena: Arena, levels: OutVector, at: int, i: int, batch: Siblings, s: int, t: Vec, w: Vec,
-    floor: float,
+    candidates: Candidates, levels: OutVector, at: int, i: int, batch: Siblings, s: int,
+    t: Vec, w: Vec, floor: float,
 ) -> Vec:  # fmt: skip
     """Scores rounded in the subsets' favour, and inf for those that may be singular."""
-    wide, fields, before = arena.q.shape[1], batch.fields, one_state(batch.fields, s, BATCH)
-    slack, step = arena.slack * before.amp, t * fields[GROW * BATCH + s]
+    wide, fields, before = candidates.q.shape[1], batch.fields, one_state(batch.fields, s, BATCH)
+    slack, step = candidates.slack * before.amp, t * fields[GROW * BATCH + s]
     gap = load(levels, at + GAP * wide + i) - t * step - slack
     e = load(levels, at + ERROR * wide + i) + t * fields[PRESS * BATCH + s]
     grow = 1.0 / gap
     press, blur, move = e * grow, slack * grow, before.move
-    if arena.kind != F and arena.kind != ANDREWS:
+    if candidates.kind != F and candidates.kind != ANDREWS:
         cross = load(levels, at + CROSS * wide + i) + step * fields[OWN_CROSS * BATCH + s]
-        if arena.kind == COEF:
+        if candidates.kind == COEF:
             move += press * cross + (magnitude(move) + magnitude(press * cross)) * (2.0 * blur)
         else:
             cross += w * fields[PRESS * BATCH + s]
@@ -130,34 +130,39 @@ def _scores(
             own = press * press * (length + step * (w + w + step * fields[OWN_LENGTH * BATCH + s]))
             move = (move + own) * (1.0 + 4.0 * blur) + (press + press) * cross
     removed = (before.removed + e * press) * (1.0 + blur)
-    squares = before.squares + load(arena.lines, SQUARE * wide + i)
-    value = score(arena, removed, before.det * gap, move, squares, floor)
+    squares = before.squares + load(candidates.lines, SQUARE * wide + i)
+    value = score(candidates, removed, before.det * gap, move, squares, floor)
     return where(gap > 16.0 * slack, value, math.inf)
 
 
 @helper
 def finish(
-    arena: Arena, goal: Goal, levels: OutVector, at: int, batch: Siblings, count: int,
-    plain: bool, path: OutIndices, depth: int, found: Found, reported: int,
+    candidates: Candidates, threshold: Threshold, levels: OutVector, at: int, batch: Siblings,
+    count: int, plain: bool, path: OutIndices, depth: int, found: Found, reported: int,
 ) -> tuple[int, int]:  # fmt: skip
     """Complete each sibling with every later row; return the subsets reported and those scored.
 
     The lines of the shared rows' fit start at ``levels[at]``. With ``plain``, z equals v.
     """
-    n, wide, long = arena.n, arena.q.shape[1], batch.v.size // BATCH
-    odds = max(goal.floor, goal.threshold) if arena.kind == F else goal.floor
+    n, wide, long = candidates.n, candidates.q.shape[1], batch.v.size // BATCH
+    odds = max(threshold.floor, threshold.score) if candidates.kind == F else threshold.floor
     needed = (1.0 - 1.0 / (1.0 + odds) if odds > 1.0 else odds / (1.0 + odds)) if odds > 0 else 0.0
-    if arena.removed > 0.0:
-        needed = 1.0 - 1.0 / (arena.left * (1.0 + odds)) - arena.slack if odds > 0 else 0.0
-    second = 4 * STRIDE if has_metric(arena.kind) and not plain else 0
+    if candidates.removed > 0.0:
+        needed = (
+            1.0 - 1.0 / (candidates.left * (1.0 + odds)) - candidates.slack if odds > 0 else 0.0
+        )
+    second = 4 * STRIDE if has_metric(candidates.kind) and not plain else 0
     alive, scored, low = (1 << count) - 1, 0, (batch.positions[0] + 1) // LANES * LANES
     while low < n:
         high = min(low + TILE, n)
-        if goal.prune:
+        if threshold.prune:
             for s in range(0, count, LANES):
                 from_here = max(low, min(batch.positions[s] + 1, n - 1))
                 state = get_state(batch.fields, s, BATCH)
-                beaten = best_possible(arena, state, from_here, 1, goal.floor) < goal.threshold
+                beaten = (
+                    best_possible(candidates, state, from_here, 1, threshold.floor)
+                    < threshold.score
+                )
                 alive &= ~(bits(beaten) << s)
             if not alive:
                 break
@@ -165,9 +170,9 @@ def finish(
             start = max(low, (batch.positions[first] + 1) // LANES * LANES)
             if not alive >> first & 15 or start >= high:
                 continue
-            _products(arena.q, batch.v, first, long, start, high, batch.products, 0)
+            _products(candidates.q, batch.v, first, long, start, high, batch.products, 0)
             if second:
-                _products(arena.q, batch.z, first, long, start, high, batch.products, second)
+                _products(candidates.q, batch.z, first, long, start, high, batch.products, second)
             for s in range(first, first + 4):
                 after = batch.positions[s]
                 if not alive >> s & 1 or after + 1 >= high:
@@ -177,20 +182,20 @@ def finish(
                 line = (s - first) * STRIDE - start
                 if needed > 0.0 and not _any_removes(
                     levels, at + begin, wide, batch, s, line + begin, high - begin,
-                    needed, arena.slack,
+                    needed, candidates.slack,
                 ):  # fmt: skip
                     continue
                 for i in range(begin, high, LANES):
                     t, w = load(batch.products, line + i), load(batch.products, second + line + i)
-                    values = _scores(arena, levels, at, i, batch, s, t, w, goal.floor)
-                    lanes = bits(values >= goal.threshold)
+                    values = _scores(candidates, levels, at, i, batch, s, t, w, threshold.floor)
+                    lanes = bits(values >= threshold.score)
                     if lanes:
                         store(batch.products, 8 * STRIDE, values)
                         path[depth] = after
                         for lane in range(LANES):
                             if lanes >> lane & 1 and after < i + lane < n:
                                 value = batch.products[8 * STRIDE + lane]
-                                known = min(depth + 1, arena.size - 1)
+                                known = min(depth + 1, candidates.size - 1)
                                 reported = report(found, reported, path, known, i + lane, value)
         low = high
     return reported, scored

@@ -16,7 +16,7 @@ from .bounds import (
     LENGTH,
     SQUARE,
     STATE_FIELDS,
-    Arena,
+    Candidates,
     best_possible,
     extended,
     get_state,
@@ -32,8 +32,8 @@ from .leaves import (
     PRESS,
     SIBLING_FIELDS,
     Found,
-    Goal,
     Siblings,
+    Threshold,
     finish,
     has_metric,
     report,
@@ -47,24 +47,24 @@ _NODE_WORK = 4000  # in the units of the budget, where scoring a subset costs p 
 class Stack(NamedTuple):
     """What is known at each depth. Depth d has the first d rows of the path deleted."""
 
-    levels: OutVector  # the first four of the arena's lines, as they are at each depth
+    levels: OutVector  # the first four of the candidates' lines, as they are at each depth
     filled: OutIndices  # how far those have been worked out
     states: OutVector
     fields: OutVector  # of the last row deleted, as for a sibling
     v: OutVector
     z: OutVector
-    drift: OutVector  # the move within the frame
+    drift: OutVector  # the move within the subproblem
     dots: OutVector
 
 
 @inline
-def _fill(arena: Arena, stack: Stack, depth: int, end: int) -> None:
+def _fill(candidates: Candidates, stack: Stack, depth: int, end: int) -> None:
     """Work out the lines at this depth and above, up to position ``end``."""
-    p, wide = arena.q.shape
-    long, levels = stack.v.size // arena.size, stack.levels
+    p, wide = candidates.q.shape
+    long, levels = stack.v.size // candidates.size, stack.levels
     for i in range(stack.filled[0], end, LANES):
         for line in range(4):
-            store(levels, line * wide + i, load(arena.lines, line * wide + i))
+            store(levels, line * wide + i, load(candidates.lines, line * wide + i))
     stack.filled[0] = max(stack.filled[0], end)
     for d in range(1, depth + 1):
         grow, press = stack.fields[4 * d], stack.fields[4 * d + 1]
@@ -72,8 +72,8 @@ def _fill(arena: Arena, stack: Stack, depth: int, end: int) -> None:
         for i in range(stack.filled[d], end, LANES):
             t = w = splat(0.0)
             for j in range(p):
-                t += stack.v[d * long + j] * load(arena.q, j * wide + i)
-                w += stack.z[d * long + j] * load(arena.q, j * wide + i)
+                t += stack.v[d * long + j] * load(candidates.q, j * wide + i)
+                w += stack.z[d * long + j] * load(candidates.q, j * wide + i)
             above, here, step = 4 * (d - 1) * wide + i, 4 * d * wide + i, t * grow
             store(levels, here + GAP * wide, load(levels, above + GAP * wide) - t * step)
             store(levels, here + ERROR * wide, load(levels, above + ERROR * wide) + t * press)
@@ -101,31 +101,31 @@ def _apply_inverse(stack: Stack, depth: int, long: int, x: OutVector, at: int) -
 
 @inline
 def _delete(
-    arena: Arena, stack: Stack, depth: int, row: int, v: OutVector, z: OutVector, at: int
+    candidates: Candidates, stack: Stack, depth: int, row: int, v: OutVector, z: OutVector, at: int
 ) -> tuple[float, float, float, float]:
     """Put a row's two vectors at ``at``, and return its fields."""
-    p, wide = arena.q.shape
-    long, here = stack.v.size // arena.size, 4 * depth * wide + row
+    p, wide = candidates.q.shape
+    long, here = stack.v.size // candidates.size, 4 * depth * wide + row
     for j in range(p):
-        v[at + j] = arena.q[j, row]
+        v[at + j] = candidates.q[j, row]
     _apply_inverse(stack, depth, long, v, at)
     grow = 1.0 / stack.levels[here + GAP * wide]
     press = stack.levels[here + ERROR * wide] * grow
     length, cross = stack.levels[here + LENGTH * wide], stack.levels[here + CROSS * wide]
-    if has_metric(arena.kind):
+    if has_metric(candidates.kind):
         for j in range(p):
-            z[at + j] = v[at + j] * arena.metric[j]
+            z[at + j] = v[at + j] * candidates.metric[j]
         _apply_inverse(stack, depth, long, z, at)
         cross += press * length
     return grow, press, length, cross
 
 
 @inline
-def _descend(arena: Arena, stack: Stack, depth: int, row: int) -> None:
+def _descend(candidates: Candidates, stack: Stack, depth: int, row: int) -> None:
     """Delete a row, and work out the state below with exact lengths."""
-    p = arena.q.shape[0]
-    long, d = stack.v.size // arena.size, depth + 1
-    grow, press, length, cross = _delete(arena, stack, depth, row, stack.v, stack.z, d * long)
+    p = candidates.q.shape[0]
+    long, d = stack.v.size // candidates.size, depth + 1
+    grow, press, length, cross = _delete(candidates, stack, depth, row, stack.v, stack.z, d * long)
     stack.fields[4 * d], stack.fields[4 * d + 1] = grow, press
     stack.fields[4 * d + 2], stack.fields[4 * d + 3] = length, cross
     stack.filled[d] = (row + 1) // LANES * LANES
@@ -135,63 +135,74 @@ def _descend(arena: Arena, stack: Stack, depth: int, row: int) -> None:
         stack.drift[at] = stack.drift[at - long] + press * stack.v[d * long + j]
         span += stack.v[d * long + j] ** 2
         drift += stack.drift[at] ** 2
-        whole = arena.origin[j] + stack.drift[at]
-        move += arena.metric[j] * (whole if arena.kind == COEF else whole * whole)
-    pull = abs(cross) if arena.kind == COEF else math.sqrt(abs(length))
+        whole = candidates.origin[j] + stack.drift[at]
+        move += candidates.metric[j] * (whole if candidates.kind == COEF else whole * whole)
+    pull = abs(cross) if candidates.kind == COEF else math.sqrt(abs(length))
     states, above, here = stack.states, depth * STATE_FIELDS, d * STATE_FIELDS
     states[here], states[here + 1] = states[above] + press * press / grow, states[above + 1] / grow
-    states[here + 2], states[here + 3] = move, states[above + 3] + arena.lines[SQUARE, row]
+    states[here + 2], states[here + 3] = move, states[above + 3] + candidates.lines[SQUARE, row]
     states[here + 4], states[here + 5] = math.sqrt(drift), states[above + 5] + span * grow
     states[here + 6] = states[above + 6] + pull * math.sqrt(span) * grow
 
 
 @inline
-def _open(arena: Arena, goal: Goal, stack: Stack, depth: int, position: int) -> bool:
+def _open(
+    candidates: Candidates, threshold: Threshold, stack: Stack, depth: int, position: int
+) -> bool:
     """Whether the rows from this position on can still complete the prefix."""
     state = one_state(stack.states, depth * STATE_FIELDS, 1)
-    bound = best_possible(arena, state, position, arena.size - depth, goal.floor)
-    return not (goal.prune and bits(bound < goal.threshold))
+    bound = best_possible(candidates, state, position, candidates.size - depth, threshold.floor)
+    return not (threshold.prune and bits(bound < threshold.score))
 
 
 @inline
 def _children(
-    arena: Arena, goal: Goal, stack: Stack, depth: int, at: int, states: OutVector
+    candidates: Candidates,
+    threshold: Threshold,
+    stack: Stack,
+    depth: int,
+    at: int,
+    states: OutVector,
 ) -> tuple[int, int]:
     """Try a register of rows as the next; return as bits those to follow and those to refit."""
-    wide, levels = arena.q.shape[1], stack.levels
-    _fill(arena, stack, depth, at + LANES)
+    wide, levels = candidates.q.shape[1], stack.levels
+    _fill(candidates, stack, depth, at + LANES)
     here, parent = 4 * depth * wide + at, one_state(stack.states, depth * STATE_FIELDS, 1)
     gap = load(levels, here + GAP * wide)
     child = extended(
-        arena.kind, parent, gap, load(levels, here + ERROR * wide),
+        candidates.kind, parent, gap, load(levels, here + ERROR * wide),
         load(levels, here + CROSS * wide), load(levels, here + LENGTH * wide),
-        load(arena.lines, SQUARE * wide + at),
+        load(candidates.lines, SQUARE * wide + at),
     )  # fmt: skip
     put_state(states, 0, LANES, child)
     # Lost digits cost only reports, so where few rows remain it pays to lose more of them.
-    least = (1e-6 if arena.n - at > 64 else 1e-10) * child.amp
-    singular = bits(gap < (32.0 * arena.slack) * parent.amp)
+    least = (1e-6 if candidates.n - at > 64 else 1e-10) * child.amp
+    singular = bits(gap < (32.0 * candidates.slack) * parent.amp)
     follow = (1 << LANES) - 1
-    if goal.prune:
-        bound = best_possible(arena, child, at, arena.size - depth - 1, goal.floor)
-        follow &= ~bits(bound < goal.threshold)
+    if threshold.prune:
+        bound = best_possible(candidates, child, at, candidates.size - depth - 1, threshold.floor)
+        follow &= ~bits(bound < threshold.score)
     return follow | singular, singular | bits(1.0 - child.removed < least)
 
 
 @helper
-def _needed(arena: Arena, goal: Goal, batch: Siblings, count: int, position: int) -> bool:
+def _needed(
+    candidates: Candidates, threshold: Threshold, batch: Siblings, count: int, position: int
+) -> bool:
     """Whether any sibling can still be completed from this position on."""
     beaten = 0
     for s in range(0, count, LANES):
-        bound = best_possible(arena, get_state(batch.fields, s, BATCH), position, 1, goal.floor)
-        beaten |= bits(bound < goal.threshold) << s
+        bound = best_possible(
+            candidates, get_state(batch.fields, s, BATCH), position, 1, threshold.floor
+        )
+        beaten |= bits(bound < threshold.score) << s
     return ~beaten & ((1 << count) - 1) != 0
 
 
 @kernel
 def walk(
-    arena: Arena,
-    goal: Goal,
+    candidates: Candidates,
+    threshold: Threshold,
     path: OutIndices,
     base: int,
     stride: int,
@@ -205,7 +216,7 @@ def walk(
     more. Returns the subsets reported, those scored, the work done, the depth at which ``path``
     now holds the next row to visit (−1 at the end), and where the bounds close the first level.
     """
-    n, size, (p, wide) = arena.n, arena.size, arena.q.shape
+    n, size, (p, wide) = candidates.n, candidates.size, candidates.q.shape
     long, whole = -(-p // LANES) * LANES, -(-n // LANES) * LANES + PANEL
     stack = Stack(
         np.empty(4 * max(size - 1, 1) * wide), np.zeros(size, np.int64),
@@ -218,43 +229,49 @@ def walk(
     )  # fmt: skip
     children, masks = scratch(STATE_FIELDS * LANES), np.full((size, 3), -1, np.int64)
     stack.filled[0] = path[0] // LANES * LANES
-    stack.states[1], stack.states[3], stack.states[5] = 1.0, arena.squares, 1.0
+    stack.states[1], stack.states[3], stack.states[5] = 1.0, candidates.squares, 1.0
     for j in range(p):
-        stack.states[2] += arena.metric[j] * arena.origin[j] ** (1 if arena.kind == COEF else 2)
+        stack.states[2] += candidates.metric[j] * candidates.origin[j] ** (
+            1 if candidates.kind == COEF else 2
+        )
     if size == 1:  # a sibling that deletes nothing
-        _fill(arena, stack, 0, whole)
+        _fill(candidates, stack, 0, whole)
         batch.positions[0] = -1
         for field in range(STATE_FIELDS):
             batch.fields[field * BATCH] = stack.states[field]
-        reported, scored = finish(arena, goal, stack.levels, 0, batch, 1, True, path, 0, found, 0)
+        reported, scored = finish(
+            candidates, threshold, stack.levels, 0, batch, 1, True, path, 0, found, 0
+        )
         return reported, scored, scored * (p + 8), -1, n
     for depth in range(base):
-        _fill(arena, stack, depth, (path[depth] // LANES + 1) * LANES)
-        _descend(arena, stack, depth, path[depth])
+        _fill(candidates, stack, depth, (path[depth] // LANES + 1) * LANES)
+        _descend(candidates, stack, depth, path[depth])
     low, closed = path[base], n
     while low < closed:
         middle = (low + closed) // 2
         low, closed = (
-            (middle + 1, closed) if _open(arena, goal, stack, base, middle) else (low, middle)
+            (middle + 1, closed)
+            if _open(candidates, threshold, stack, base, middle)
+            else (low, middle)
         )
 
     depth, most = base, max(4, min(BATCH, budget // (n * (p + 8)) // 4 * 4))
     reported = scored = work = waiting = before = 0
     while True:
         row, step = path[depth], stride if depth == base else 1
-        over = row >= min(n, n + arena.spare - (size - depth - 1))
+        over = row >= min(n, n + candidates.spare - (size - depth - 1))
         if waiting and (over or waiting == most):
             end, first = whole, batch.positions[0]
-            if goal.prune:  # the lines are needed only as far as the prefix stays open
+            if threshold.prune:  # the lines are needed only as far as the prefix stays open
                 end = first + 256
-                while end < n and _needed(arena, goal, batch, waiting, end):
+                while end < n and _needed(candidates, threshold, batch, waiting, end):
                     end *= 2
                 end = min(whole, end // LANES * LANES + 512)
-            _fill(arena, stack, depth, end)
-            plain = depth == 0 and arena.removed == 0.0 and arena.det == 1.0
+            _fill(candidates, stack, depth, end)
+            plain = depth == 0 and candidates.removed == 0.0 and candidates.det == 1.0
             reported, count = finish(
-                arena, goal, stack.levels, 4 * depth * wide, batch, waiting, plain, path, depth,
-                found, reported,
+                candidates, threshold, stack.levels, 4 * depth * wide, batch, waiting, plain,
+                path, depth, found, reported,
             )  # fmt: skip
             path[depth], waiting = row, 0
             work += count * (p + 8) + _NODE_WORK
@@ -273,11 +290,13 @@ def walk(
             return reported, scored, work, depth, closed
         at = row // LANES * LANES
         if masks[depth, 0] != at:
-            if not _open(arena, goal, stack, depth, row):
+            if not _open(candidates, threshold, stack, depth, row):
                 path[depth] = n
                 continue
             masks[depth, 0] = at
-            masks[depth, 1], masks[depth, 2] = _children(arena, goal, stack, depth, at, children)
+            masks[depth, 1], masks[depth, 2] = _children(
+                candidates, threshold, stack, depth, at, children
+            )
             work += _NODE_WORK // 4
         lane = row - at
         if not masks[depth, 1] >> lane & 1:
@@ -291,15 +310,16 @@ def walk(
             for field in range(STATE_FIELDS):
                 batch.fields[field * BATCH + waiting] = children[field * LANES + lane]
             (
-                batch.fields[GROW * BATCH + waiting], batch.fields[PRESS * BATCH + waiting],
+                batch.fields[GROW * BATCH + waiting],
+                batch.fields[PRESS * BATCH + waiting],
                 batch.fields[OWN_LENGTH * BATCH + waiting],
                 batch.fields[OWN_CROSS * BATCH + waiting],
-            ) = _delete(arena, stack, depth, row, batch.v, batch.z, waiting * long)  # fmt: skip
+            ) = _delete(candidates, stack, depth, row, batch.v, batch.z, waiting * long)
             waiting += 1
             work += _NODE_WORK // 4
             path[depth] += step
         else:
-            _descend(arena, stack, depth, row)
+            _descend(candidates, stack, depth, row)
             depth += 1
             path[depth], masks[depth, 0] = row + 1, -1
             work += _NODE_WORK

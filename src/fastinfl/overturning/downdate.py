@@ -4,19 +4,19 @@ import numpy as np
 
 from ..deletion.coordinates import direction_of, unit_of
 from ..model.model import Model
-from .target import Upset
+from .target import Target
 
 _FRAGILE = 1e-6  # of 1 − h, or of the RSS; nearer zero, only a refit can tell
 
 
-class Trial:
+class Downdate:
     """Some rows in the coordinates of a fit, of which those marked ``out`` are not in it."""
 
     def __init__(
-        self, model: Model, upset: Upset, q: np.ndarray, e: np.ndarray, out: np.ndarray
+        self, model: Model, target: Target, q: np.ndarray, e: np.ndarray, out: np.ndarray
     ) -> None:
-        self._upset, self._q, self._e, self.out = upset, q, e, out
-        j = upset.coefficient
+        self._target, self._q, self._e, self.out = target, q, e, out
+        j = target.coefficient
         self._direction, self._unit, self._coef = (
             direction_of(model, j),
             unit_of(model, j),
@@ -48,7 +48,7 @@ class Trial:
         _, _, coef, left, variance = self._state()
         if not left > _FRAGILE:
             return np.nan
-        return float(self._upset.margin(coef, self._unit * np.sqrt(left * variance), self._df))
+        return float(self._target.margin(coef, self._unit * np.sqrt(left * variance), self._df))
 
     def options(self, restore: bool) -> np.ndarray:
         """The margin after restoring, or deleting, each row alone.
@@ -66,7 +66,7 @@ class Trial:
             press = sign * error / gap
             left = left - error * press
             spread = self._unit * np.sqrt(left * (variance + sign * effect * effect / gap))
-            found = self._upset.margin(coef - self._unit * effect * press, spread, self._df - sign)
+            found = self._target.margin(coef - self._unit * effect * press, spread, self._df - sign)
         margins[rows] = np.where((gap > _FRAGILE) & (left > _FRAGILE), found, np.nan)
         margins[self.out != restore] = np.inf
         return margins

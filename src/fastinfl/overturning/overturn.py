@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .. import text
-from ..deletion.coordinates import Space
+from ..deletion.coordinates import Coordinates
 from ..errors import InputError, check_choice, check_level, check_number
 from ..executor import Executor
 from ..model.fit import Fit, model_of
 from ..model.model import Model
 from .greedy import find_rows
 from .proof import prove
-from .target import Upset
+from .target import Target
 
 _DEEDS = {
     "flip": "flips the sign of {}",
@@ -53,19 +53,19 @@ class Overturn:
         return "\n".join(text.wrap(" ".join(self._sentences)))
 
 
-def _upsets(model: Model, j: int, target: str, alpha: float) -> list[Upset]:
+def _targets(model: Model, j: int, conclusion: str, alpha: float) -> list[Target]:
     if not model.sigma:
         raise InputError(
             "The fit is exact, so no deletion moves it. Check that y is not made of X."
         )
     sign = math.copysign(1.0, model.coef[j])
-    if target == "sign":
+    if conclusion == "sign":
         if abs(model.coef[j]) <= model.solution.root_noise * model.unit_errors[j]:
             raise InputError(f"{model.names[j]!r} is zero and has no sign. Use scan to move it.")
-        return [Upset("flip", j, -sign, alpha)]
+        return [Target("flip", j, -sign, alpha)]
     if model.p_values[j] < alpha:
-        return [Upset("lose", j, -sign, alpha)]
-    return [Upset("gain", j, sign, alpha), Upset("gain", j, -sign, alpha)]
+        return [Target("lose", j, -sign, alpha)]
+    return [Target("gain", j, sign, alpha), Target("gain", j, -sign, alpha)]
 
 
 def _rows(count: int) -> str:
@@ -73,11 +73,11 @@ def _rows(count: int) -> str:
 
 
 def _result(
-    model: Model, upset: Upset, rows: np.ndarray | None, bound: int, most: int, run: Executor
+    model: Model, target: Target, rows: np.ndarray | None, bound: int, most: int, run: Executor
 ) -> Overturn:
-    j = upset.coefficient
-    deed = _DEEDS[upset.kind].format(text.printable(model.names[j]))
-    deed += "" if upset.kind == "flip" else f" at level {upset.alpha:g}"
+    j = target.coefficient
+    deed = _DEEDS[target.kind].format(text.printable(model.names[j]))
+    deed += "" if target.kind == "flip" else f" at level {target.alpha:g}"
     if rows is None:
         said = [f"No deletion of up to {_rows(most)} {deed}. That is proved."]
         if bound <= most:
@@ -150,15 +150,15 @@ def overturn(
     check_choice("target", target, ("sign", "significance"))
     share = check_number("max_fraction", max_fraction, 1.0, closed=True)
     limit = check_number("time_limit", time_limit, math.inf, closed=True)
-    upsets = _upsets(model, j, target, check_level("alpha", alpha))
+    targets = _targets(model, j, target, check_level("alpha", alpha))
     most = smaller = min(int(share * model.n + 1e-9), model.df_resid - 1)
     rows = None
-    with run.bar("Overturning", len(upsets) + 1) as advance:
+    with run.bar("Overturning", len(targets) + 1) as advance:
         quiet = Executor(run.workers, False)
-        for upset in upsets:
-            found = find_rows(model, upset, smaller, quiet) if smaller else None
+        for each in targets:
+            found = find_rows(model, each, smaller, quiet) if smaller else None
             if found is not None:
                 rows, smaller = found, len(found) - 1
             advance(1)
-        bound, fewer = prove(Space.of(model, quiet), upsets, smaller, limit, quiet)
-    return _result(model, upsets[0], rows if fewer is None else fewer, bound, most, run)
+        bound, fewer = prove(Coordinates.of(model, quiet), targets, smaller, limit, quiet)
+    return _result(model, targets[0], rows if fewer is None else fewer, bound, most, run)

@@ -9,15 +9,15 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from ..deletion.coordinates import Space, direction_of, unit_of
+from ..deletion.coordinates import Coordinates, direction_of, unit_of
 from ..deletion.deleting import closed_forms, delete, flatten
 from ..executor import Executor
 from ..kernels import bounds
 from ..kernels.jit import clock
 from ..model.selection import Status, in_use
 from ..search.branching import OutOfTime, Search
-from ..search.subproblem import Aim, slack_of
-from .target import Upset
+from ..search.subproblem import Objective, slack_of
+from .target import Target
 
 _LARGEST_SEARCH = 200
 _CHUNK = 4096
@@ -29,29 +29,31 @@ def _top_sums(values: np.ndarray, most: int) -> np.ndarray:
 
 
 class _Reach:
-    """For each size, the move that an upset needs and the most that a subset can make."""
+    """For each size, the move that a target needs and the most that a subset can make."""
 
-    def __init__(self, space: Space, upset: Upset, pool: np.ndarray, most: int) -> None:
-        model, j = space.model, upset.coefficient
-        self.effects = space.q @ direction_of(model, j)
-        a, e = self.effects[pool], space.e[pool]
-        h = np.einsum("ij,ij->i", space.q, space.q)[pool]
-        self._first = -upset.toward * a * e
+    def __init__(
+        self, coordinates: Coordinates, target: Target, pool: np.ndarray, most: int
+    ) -> None:
+        model, j = coordinates.model, target.coefficient
+        self.effects = coordinates.q @ direction_of(model, j)
+        a, e = self.effects[pool], coordinates.e[pool]
+        h = np.einsum("ij,ij->i", coordinates.q, coordinates.q)[pool]
+        self._first = -target.toward * a * e
         self._linear = _top_sums(self._first, most)
         terms = h, e * e, a * a, np.abs(e) * np.sqrt(h), np.abs(a) * np.sqrt(h)
         leverage, errors, effects, pull, turn = (_top_sums(term, most) for term in terms)
-        slack, df = 64 * slack_of(space), model.df_resid - np.arange(most + 1)
+        slack, df = 64 * slack_of(coordinates), model.df_resid - np.arange(most + 1)
         room = 1 - leverage - slack
         grow = np.divide(1, room, out=np.full(most + 1, 1e100), where=room > 0)
         pull, turn = (
             np.minimum(s, np.sqrt(t * leverage)) for s, t in ((pull, errors), (turn, effects))
         )
         self._beyond = (pull * turn + slack * np.sqrt(errors * effects)) * grow + slack
-        ahead = upset.toward * model.coef[j] / unit_of(model, j)
+        ahead = target.toward * model.coef[j] / unit_of(model, j)
         self.needed = np.full(most + 1, -ahead - slack * (1 + abs(ahead)))
-        if upset.kind != "flip":
-            critical = -special.stdtrit(df, upset.alpha / 2) / np.sqrt(df)
-            if upset.kind == "lose":
+        if target.kind != "flip":
+            critical = -special.stdtrit(df, target.alpha / 2) / np.sqrt(df)
+            if target.kind == "lose":
                 self.needed -= critical * np.sqrt(1 + (effects + slack) * grow)
             else:
                 self.needed += critical * np.sqrt(np.maximum(0, 1 - (errors + slack) * grow))
@@ -59,7 +61,7 @@ class _Reach:
         self.open[0] = False
         self._pool, self._bounded = pool, room > 0
 
-    def candidates(self, size: int) -> np.ndarray:
+    def rows_for(self, size: int) -> np.ndarray:
         """The rows that can be part of a subset that moves far enough."""
         least = self.needed[size] - self._beyond[size] - self._linear[size - 1]
         return self._pool[self._first >= least] if self._bounded[size] else self._pool
@@ -71,36 +73,47 @@ class _Found(Exception):
 
 
 class _Judge:
-    """The board of a search that ends at the first subset which does it."""
+    """Stands for the incumbents in a search that ends at the first subset which does it."""
 
     wanted: int | None = None
     singular = 0
 
     def __init__(
-        self, space: Space, upset: Upset, reach: _Reach, size: int, deadline: float, run: Executor
+        self,
+        coordinates: Coordinates,
+        target: Target,
+        reach: _Reach,
+        size: int,
+        deadline: float,
+        run: Executor,
     ) -> None:
-        self._space, self._upset, self._run, self._deadline = space, upset, run, deadline
+        self._coordinates, self._target, self._run, self._deadline = (
+            coordinates,
+            target,
+            run,
+            deadline,
+        )
         self._effects, self._needed = reach.effects, float(reach.needed[size])
 
     def limits(self) -> tuple[float, float]:
         return self._needed, 0.0
 
     def _judge(self, subsets: np.ndarray) -> None:
-        space, upset, model = self._space, self._upset, self._space.model
-        j, df = upset.coefficient, model.df_resid - subsets.shape[1]
-        found = delete(space, subsets, self._run)
+        coordinates, target, model = self._coordinates, self._target, self._coordinates.model
+        j, df = target.coefficient, model.df_resid - subsets.shape[1]
+        found = delete(coordinates, subsets, self._run)
         start = model.coef[j] / unit_of(model, j)
         # The variance grows by the S that the effects would have, were they the residuals.
-        added = closed_forms(space.q, self._effects, *flatten(subsets), self._run)[0][:, 0]
+        added = closed_forms(coordinates.q, self._effects, *flatten(subsets), self._run)[0][:, 0]
         with np.errstate(invalid="ignore"):
             spread = np.sqrt(found.left * (1 + added))
-        margins = upset.margin(start - found.change[:, j], spread, df)
+        margins = target.margin(start - found.change[:, j], spread, df)
         room = (1 - found.leverages[:, 0]) * found.left
-        doubt = 64 * slack_of(space) * (1 + abs(start)) * math.sqrt(df)
+        doubt = 64 * slack_of(coordinates) * (1 + abs(start)) * math.sqrt(df)
         close = np.flatnonzero(~(margins * room**2 > doubt) & (found.codes != Status.SINGULAR))
         close = close[np.argsort(margins[close], kind="stable")]
         for some in np.split(close, range(16, len(close), 256)):
-            exact = upset.refitted(model, list(subsets[some]), self._run)
+            exact = target.refitted(model, list(subsets[some]), self._run)
             if (exact < 0).any():
                 raise _Found(subsets[some[exact.argmin()]])
             if clock() > self._deadline:
@@ -117,24 +130,24 @@ class _Judge:
 
 
 def prove(
-    space: Space, upsets: Sequence[Upset], most: int, time_limit: float, run: Executor
+    coordinates: Coordinates, targets: Sequence[Target], most: int, time_limit: float, run: Executor
 ) -> tuple[int, np.ndarray | None]:
     """Rule out sizes up to ``most`` in turn; return the first that stands, and any subset found."""
     if not most:
         return 1, None
-    pool, deadline = np.flatnonzero(in_use(space.codes)), clock() + time_limit
-    reaches = [_Reach(space, upset, pool, most) for upset in upsets]
+    pool, deadline = np.flatnonzero(in_use(coordinates.codes)), clock() + time_limit
+    reaches = [_Reach(coordinates, target, pool, most) for target in targets]
     for size in np.flatnonzero(np.any([reach.open for reach in reaches], axis=0)).tolist():
-        for upset, reach in zip(upsets, reaches, strict=True):
+        for target, reach in zip(targets, reaches, strict=True):
             if not reach.open[size]:
                 continue
             if size > _LARGEST_SEARCH or clock() > deadline:
                 return size, None
-            aim = Aim(bounds.COEF, upset.coefficient, -upset.toward)
-            judge = _Judge(space, upset, reach, size, deadline, run)
+            objective = Objective(bounds.COEF, target.coefficient, -target.toward)
+            judge = _Judge(coordinates, target, reach, size, deadline, run)
             try:
-                if not Search(space, aim, judge, True, run, deadline).complete(
-                    reach.candidates(size), size
+                if not Search(coordinates, objective, judge, True, run, deadline).complete(
+                    reach.rows_for(size), size
                 ):
                     return size, None
             except _Found as found:

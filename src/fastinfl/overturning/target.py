@@ -15,7 +15,7 @@ from ..model.solution import Solution
 
 
 @dataclass(frozen=True)
-class Upset:
+class Target:
     """One way to overturn a conclusion: the coefficient has to move ``toward`` −1 or +1."""
 
     kind: Literal["flip", "lose", "gain"]  # the sign, or significance

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..deletion.coordinates import Space
+from ..deletion.coordinates import Coordinates
 from ..errors import InputError
 from ..executor import Executor
 from ..kernels.jit import clock
@@ -74,15 +74,15 @@ def _scan(survey: Survey, run: Executor) -> None:
         best = screen_many(model, keys, _CANDIDATES, keys, "standard", survey.alpha, run)
         positions = np.unique(np.concatenate([table["row"] for table in best.values()]))
         survey.candidates = len(positions)
-    space = Space.of(model, run, positions)
-    pool = np.flatnonzero(in_use(space.codes)) if positions is None else positions
+    coordinates = Coordinates.of(model, run, positions)
+    pool = np.flatnonzero(in_use(coordinates.codes)) if positions is None else positions
     pool = pool[~np.isin(pool, np.concatenate([survey.excluded, survey.outliers, survey.lone]))]
     sizes = [size for size in (2, 3) if size < model.df_resid and size <= len(pool)]
     plan = [(size, by) for size in sizes for by in ("f", "cooks_d")]
     end = clock() + survey.time_limit
     for done, (size, by) in enumerate(plan):
         deadline = clock() + (end - clock()) / (len(plan) - done) if end < math.inf else end
-        survey.scans[size, by] = scan_pool(space, pool, size, by, _SUBSETS, run, deadline)
+        survey.scans[size, by] = scan_pool(coordinates, pool, size, by, _SUBSETS, run, deadline)
 
 
 def _flag_subsets(survey: Survey) -> None:

@@ -14,24 +14,24 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..deletion.coordinates import Space
+from ..deletion.coordinates import Coordinates
 from ..deletion.deleting import delete
 from ..executor import Executor
 from ..kernels.jit import clock
-from ..kernels.leaves import Goal
+from ..kernels.leaves import Threshold
 from ..model.selection import Status
 from .cluster import Cluster
-from .subproblem import Aim, Frame, build_frame
+from .subproblem import Objective, Subproblem, build_subproblem
 from .tasks import Outcome, Task, run_task
 
 _WIDEST_WAVE = 64
 _FIRST_BUDGET, _BUDGET = 10**7, 2 * 10**9  # the larger is some tens of milliseconds
 _REFIT_WORK = 10**8  # what a refit costs for up to 200,000 values of Q
 _MOST_SEEDS = 20_000
-_TRIAL_ROWS = 4096
+_FIRST_ROWS = 4096
 
 
-class Board(Protocol):
+class Incumbents(Protocol):
     """Judges what the walk reports."""
 
     wanted: int | None  # how many subsets it keeps; None for all that pass
@@ -55,9 +55,9 @@ class OutOfTime(Exception):
 class Search:
     """One search of the subsets of a size. ``spare`` rows of duplicates stay out of the pool."""
 
-    space: Space
-    aim: Aim
-    board: Board
+    coordinates: Coordinates
+    objective: Objective
+    incumbents: Incumbents
     prune: bool
     run: Executor
     deadline: float = math.inf
@@ -80,81 +80,88 @@ class Search:
 
     def _count_singular(self, pool: int, size: int) -> None:
         count = math.comb(pool + self.spare, size)
-        self.board.singular += count
+        self.incumbents.singular += count
         self.evaluated += 0 if self.prune else count
 
     def _explore(self, fixed: np.ndarray, pool: np.ndarray, size: int, share: float) -> None:
         if len(pool) + self.spare < size or not len(pool):
             return
-        frame = build_frame(self.space, self.aim, fixed, pool, size, self.spare, self.run)
-        if frame is None:
+        subproblem = build_subproblem(
+            self.coordinates, self.objective, fixed, pool, size, self.spare, self.run
+        )
+        if subproblem is None:
             self._count_singular(len(pool), size)
             return
-        self._seed(frame)
-        cluster = self.client and Cluster(self.client, frame.arena)
+        self._seed(subproblem)
+        cluster = self.client and Cluster(self.client, subproblem.candidates)
         queue = [Task((), 0, 1, share)]
         widest = cluster.width if cluster else _WIDEST_WAVE
         width, budget = (1, _FIRST_BUDGET) if self.prune else (widest, _BUDGET)
         while queue:
-            queue = self._split(frame, queue, width)
+            queue = self._split(subproblem, queue, width)
             wave, queue = queue[:width], queue[width:]
-            rest = self._wave(frame, wave, budget, cluster)
-            queue = [task for task in rest if not self._refitted(frame, task)] + queue
+            rest = self._wave(subproblem, wave, budget, cluster)
+            queue = [task for task in rest if not self._refitted(subproblem, task)] + queue
             width = min(2 * width, widest)
             budget = min(2 * budget, _BUDGET)
 
-    def _seed(self, frame: Frame) -> None:
+    def _seed(self, subproblem: Subproblem) -> None:
         """Set a first threshold from the best rows; where all subsets tie, offer the first."""
-        size, wanted = frame.arena.size, self.board.wanted
-        if frame.exact:
-            subsets, accepted = itertools.combinations(np.sort(frame.positions).tolist(), size), 0
+        size, wanted = subproblem.candidates.size, self.incumbents.wanted
+        if subproblem.exact:
+            subsets, accepted = (
+                itertools.combinations(np.sort(subproblem.positions).tolist(), size),
+                0,
+            )
             while wanted is None or accepted < wanted:
                 batch = list(itertools.islice(subsets, min(wanted or 1024, 1024)))
                 if not batch:
                     return
-                accepted += self.board.suggest(frame.subsets(np.array(batch)))
+                accepted += self.incumbents.suggest(subproblem.subsets(np.array(batch)))
                 self._check_time()
-        elif wanted and size > 1 and (frame.arena.n > 2000 or not len(frame.fixed)):
+        elif wanted and size > 1 and (subproblem.candidates.n > 2000 or not len(subproblem.fixed)):
             count, most = size, min(_MOST_SEEDS, 4 * wanted + 200)
-            while count < len(frame.promising) and math.comb(count + 1, size) <= most:
+            while count < len(subproblem.promising) and math.comb(count + 1, size) <= most:
                 count += 1
-            seeds = list(itertools.combinations(frame.promising[:count].tolist(), size))
-            self.board.suggest(frame.subsets(np.array(seeds, np.int64).reshape(-1, size)))
-        if wanted and frame.arena.n > 4 * _TRIAL_ROWS and not frame.exact:
-            self._try_first_rows(frame)
+            seeds = list(itertools.combinations(subproblem.promising[:count].tolist(), size))
+            self.incumbents.suggest(subproblem.subsets(np.array(seeds, np.int64).reshape(-1, size)))
+        if wanted and subproblem.candidates.n > 4 * _FIRST_ROWS and not subproblem.exact:
+            self._try_first_rows(subproblem)
 
-    def _try_first_rows(self, frame: Frame) -> None:
+    def _try_first_rows(self, subproblem: Subproblem) -> None:
         """Walk briefly among the first rows, where a low threshold cannot let millions through."""
-        arena, queue = frame.arena._replace(n=_TRIAL_ROWS), [Task((), 0, 1, 0.0)]
-        singular = self.board.singular
+        candidates, queue = subproblem.candidates._replace(n=_FIRST_ROWS), [Task((), 0, 1, 0.0)]
+        singular = self.incumbents.singular
         try:
             for _ in range(4):
                 if queue:
-                    outcome = run_task(arena, self._goal(frame), _FIRST_BUDGET, 1024, queue.pop(0))
-                    self._offer(frame, outcome)
+                    outcome = run_task(
+                        candidates, self._threshold(subproblem), _FIRST_BUDGET, 1024, queue.pop(0)
+                    )
+                    self._offer(subproblem, outcome)
                     queue = outcome.rest + queue
         finally:
-            self.board.singular = singular  # the walk proper will count them
+            self.incumbents.singular = singular  # the walk proper will count them
 
-    def _goal(self, frame: Frame) -> Goal:
-        threshold, floor = (math.inf, 0.0) if frame.exact else self.board.limits()
-        return Goal(max(float(threshold), -1e300), float(floor), self.prune)
+    def _threshold(self, subproblem: Subproblem) -> Threshold:
+        score, floor = (math.inf, 0.0) if subproblem.exact else self.incumbents.limits()
+        return Threshold(max(float(score), -1e300), float(floor), self.prune)
 
-    def _offer(self, frame: Frame, outcome: Outcome) -> np.ndarray:
-        """Hand the whole subsets to the board, and return the prefixes."""
+    def _offer(self, subproblem: Subproblem, outcome: Outcome) -> np.ndarray:
+        """Hand the whole subsets to the incumbents, and return the prefixes."""
         whole = outcome.subsets[:, -1] >= 0
         if whole.any():
-            subsets = frame.subsets(frame.positions[outcome.subsets[whole]])
-            self.board.offer(subsets, outcome.scores[whole])
+            subsets = subproblem.subsets(subproblem.positions[outcome.subsets[whole]])
+            self.incumbents.offer(subsets, outcome.scores[whole])
         return outcome.subsets[~whole]
 
-    def _split(self, frame: Frame, queue: list[Task], width: int) -> list[Task]:
+    def _split(self, subproblem: Subproblem, queue: list[Task], width: int) -> list[Task]:
         """Make enough tasks for a wave. One that may yet be refitted has to stay whole."""
-        while len(queue) < width and frame.arena.size > 1:
+        while len(queue) < width and subproblem.candidates.size > 1:
             pieces = []
             for task in queue:
-                long = task.low + 32 * task.stride < frame.arena.n and task.stride < 4096
-                whole = not long or (self.prune and frame.dominated(task.prefix))
+                long = task.low + 32 * task.stride < subproblem.candidates.n and task.stride < 4096
+                whole = not long or (self.prune and subproblem.dominated(task.prefix))
                 pieces += [task] if whole else task.halves()
             if len(pieces) == len(queue):
                 break
@@ -162,50 +169,55 @@ class Search:
         return queue
 
     def _outcomes(
-        self, frame: Frame, wave: list[Task], budget: int, cluster: Cluster | None
+        self, subproblem: Subproblem, wave: list[Task], budget: int, cluster: Cluster | None
     ) -> Generator[Outcome, None, None]:
-        goal = self._goal(frame)
-        enough = 4096 if self.board.wanted else 65_536
+        threshold = self._threshold(subproblem)
+        enough = 4096 if self.incumbents.wanted else 65_536
         if cluster:
-            return cluster.map(goal, budget, enough, wave)
-        return self.run.map(partial(run_task, frame.arena, goal, budget, enough), wave)
+            return cluster.map(threshold, budget, enough, wave)
+        return self.run.map(
+            partial(run_task, subproblem.candidates, threshold, budget, enough), wave
+        )
 
     def _wave(
-        self, frame: Frame, wave: list[Task], budget: int, cluster: Cluster | None
+        self, subproblem: Subproblem, wave: list[Task], budget: int, cluster: Cluster | None
     ) -> list[Task]:
         rest: list[Task] = []
         prefixes = []
-        with closing(self._outcomes(frame, wave, budget, cluster)) as outcomes:
+        with closing(self._outcomes(subproblem, wave, budget, cluster)) as outcomes:
             for task, outcome in zip(wave, outcomes, strict=True):
-                prefixes.append(self._offer(frame, outcome))
+                prefixes.append(self._offer(subproblem, outcome))
                 self.evaluated += outcome.scored
                 rest += outcome.rest
                 self.advance(max(0.0, task.share - sum(left.share for left in outcome.rest)))
                 if rest or task is not wave[-1]:
                     self._check_time()
-        self._take_over(frame, np.concatenate(prefixes))
+        self._take_over(subproblem, np.concatenate(prefixes))
         return rest
 
-    def _take_over(self, frame: Frame, prefixes: np.ndarray) -> None:
+    def _take_over(self, subproblem: Subproblem, prefixes: np.ndarray) -> None:
         """Go on from prefixes that the walk could not delete accurately."""
         depths = (prefixes >= 0).sum(axis=1)
         for depth in np.unique(depths).tolist():
             chosen = prefixes[depths == depth, :depth]
-            fixed, more = frame.subsets(frame.positions[chosen]), frame.arena.size - depth
-            singular = delete(self.space, fixed, self.run).codes == Status.SINGULAR
+            fixed, more = (
+                subproblem.subsets(subproblem.positions[chosen]),
+                subproblem.candidates.size - depth,
+            )
+            singular = delete(self.coordinates, fixed, self.run).codes == Status.SINGULAR
             for rows, last, lost in zip(fixed, chosen[:, -1].tolist(), singular, strict=True):
                 if lost:
-                    self._count_singular(frame.arena.n - last - 1, more)
+                    self._count_singular(subproblem.candidates.n - last - 1, more)
                 else:
                     self._check_time()
-                    self._explore(rows, np.sort(frame.positions[last + 1 :]), more, 0.0)
+                    self._explore(rows, np.sort(subproblem.positions[last + 1 :]), more, 0.0)
 
-    def _refitted(self, frame: Frame, task: Task) -> bool:
-        """Finish a task in a frame of its own, once it has cost as much as building one."""
-        cost = _REFIT_WORK * (1 + self.space.q.size / 200_000)
-        if not (self.prune and task.spent > cost and frame.dominated(task.prefix)):
+    def _refitted(self, subproblem: Subproblem, task: Task) -> bool:
+        """Finish a task in a subproblem of its own, once it has cost as much as building one."""
+        cost = _REFIT_WORK * (1 + self.coordinates.q.size / 200_000)
+        if not (self.prune and task.spent > cost and subproblem.dominated(task.prefix)):
             return False
-        fixed = frame.subsets(frame.positions[list(task.prefix)][None])[0]
-        more = frame.arena.size - len(task.prefix)
-        self._explore(fixed, np.sort(frame.positions[task.low :]), more, task.share)
+        fixed = subproblem.subsets(subproblem.positions[list(task.prefix)][None])[0]
+        more = subproblem.candidates.size - len(task.prefix)
+        self._explore(fixed, np.sort(subproblem.positions[task.low :]), more, task.share)
         return True

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..kernels.bounds import Arena
-from ..kernels.leaves import Goal
+from ..kernels.bounds import Candidates
+from ..kernels.leaves import Threshold
 from .tasks import Outcome, Task, run_task
 
 _LONGER = 8  # tasks must outlast the scheduler's few milliseconds for each
@@ -37,30 +37,33 @@ class _Parcel:
         return _Parcel, tuple(self.contents)
 
 
-def _run(arena: _Parcel, arguments: _Parcel) -> _Parcel:
-    return _Parcel(*run_task(Arena(*arena.contents), *arguments.contents))
+def _run(candidates: _Parcel, arguments: _Parcel) -> _Parcel:
+    return _Parcel(*run_task(Candidates(*candidates.contents), *arguments.contents))
 
 
 class Cluster:
-    """An arena that has been sent to every worker."""
+    """Candidates that have been sent to every worker."""
 
-    def __init__(self, client: Any, arena: Arena) -> None:
-        self._client, self._parcel = client, _Parcel(*arena)
+    def __init__(self, client: Any, candidates: Candidates) -> None:
+        self._client, self._parcel = client, _Parcel(*candidates)
         self._send()
         self.width = 4 * max(2, sum(client.nthreads().values()))
 
     def _send(self) -> None:
-        [self._arena] = self._client.scatter([self._parcel], broadcast=True, hash=False)
+        [self._candidates] = self._client.scatter([self._parcel], broadcast=True, hash=False)
 
     def map(
-        self, goal: Goal, budget: int, enough: int, tasks: list[Task]
+        self, threshold: Threshold, budget: int, enough: int, tasks: list[Task]
     ) -> Generator[Outcome, None, None]:
         """Yield the outcomes in order. Dask reruns the tasks of a lost worker."""
         done = 0
         for attempt in range(1, _ATTEMPTS + 1):
             futures = [
                 self._client.submit(
-                    _run, self._arena, _Parcel(goal, budget * _LONGER, enough, task), pure=False
+                    _run,
+                    self._candidates,
+                    _Parcel(threshold, budget * _LONGER, enough, task),
+                    pure=False,
                 )
                 for task in tasks[done:]
             ]
@@ -70,7 +73,7 @@ class Cluster:
                     done += 1
                     yield outcome
                 return
-            except CancelledError:  # every copy of the arena was lost
+            except CancelledError:  # every copy of the candidates was lost
                 if attempt == _ATTEMPTS:
                     raise
                 self._send()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.source import Block
-from ..deletion.coordinates import Space
+from ..deletion.coordinates import Coordinates
 from ..executor import Executor
 
 
@@ -22,7 +22,7 @@ def _fingerprints(block: Block) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Twins:
+class Duplicates:
     """For each position: the copy before it and after it (or −1), and how many come before it."""
 
     before: np.ndarray
@@ -30,14 +30,16 @@ class Twins:
     rank: np.ndarray
 
     @classmethod
-    def find(cls, space: Space, pool: np.ndarray, run: Executor) -> "Twins | None":
-        """Link the equal rows of a pool; None if there are none, or the space lacks some rows."""
-        if space.positions is not None or np.diff(np.sort(space.e[pool])).all():
+    def find(cls, coordinates: Coordinates, pool: np.ndarray, run: Executor) -> "Duplicates | None":
+        """Link the equal rows of a pool; None if there are none, or not all rows are measured."""
+        if coordinates.positions is not None or np.diff(np.sort(coordinates.e[pool])).all():
             return None
-        prints = np.concatenate(list(space.model.source.map(_fingerprints, run, "Comparing rows")))
+        prints = np.concatenate(
+            list(coordinates.model.source.map(_fingerprints, run, "Comparing rows"))
+        )
         low = np.uint64(2 ** len(prints).bit_length() - 1)  # a sort is faster than a stable argsort
         rows = (np.sort(prints[pool] & ~low | pool.astype(np.uint64)) & low).astype(np.int64)
-        same = (np.diff(prints[rows]) == 0) & (np.diff(space.e[rows]) == 0)
+        same = (np.diff(prints[rows]) == 0) & (np.diff(coordinates.e[rows]) == 0)
         before, after, rank = np.full((3, len(prints)), -1)
         before[rows[1:][same]], after[rows[:-1][same]] = rows[:-1][same], rows[1:][same]
         at = np.arange(len(rows))

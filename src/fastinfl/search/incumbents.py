@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..kernels.jit import clock
 from .branching import OutOfTime
-from .duplicates import Twins
+from .duplicates import Duplicates
 from .ranking import Ranking
 
 MOST_RESULTS = 10**7
@@ -36,11 +36,13 @@ def _ranked(subsets: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarr
 class Leaders:
     """The best ``top`` subsets so far."""
 
-    def __init__(self, ranking: Ranking, top: int, twins: Twins | None, deadline: float) -> None:
+    def __init__(
+        self, ranking: Ranking, top: int, duplicates: Duplicates | None, deadline: float
+    ) -> None:
         self._deadline = deadline
         self.wanted: int | None = top
         self.singular = 0
-        self._ranking, self._top, self._twins = ranking, top, twins
+        self._ranking, self._top, self._duplicates = ranking, top, duplicates
         self._subsets, self._keys = np.empty((0, ranking.size), np.int64), np.empty(0)
         self._pending: list[tuple[np.ndarray, np.ndarray]] = []
         self._limits = ranking.limits(-math.inf)
@@ -61,8 +63,8 @@ class Leaders:
     def _add(self, subsets: np.ndarray) -> int:
         keys, singular = self._ranking.keys(subsets)
         keep = keys >= (self._keys[-1] if len(self._keys) == self._top else -math.inf)
-        if self._twins:
-            keep &= self._twins.earliest(subsets)
+        if self._duplicates:
+            keep &= self._duplicates.earliest(subsets)
         if keep.any():
             self._pending.append((subsets[keep], keys[keep]))
         if 8 * sum(len(keys) for _, keys in self._pending) >= self._top:
@@ -83,8 +85,8 @@ class Leaders:
 
     def offer(self, subsets: np.ndarray, scores: np.ndarray) -> None:
         live = np.flatnonzero(scores >= self._limits[0])
-        if self._twins:
-            live = live[np.isinf(scores[live]) | self._twins.earliest(subsets[live])]
+        if self._duplicates:
+            live = live[np.isinf(scores[live]) | self._duplicates.earliest(subsets[live])]
         for batch in self._best_first(scores, live):
             batches: Iterable[np.ndarray] = [batch]
             if self._ranking.statistic.by_p:
@@ -96,8 +98,8 @@ class Leaders:
     def result(self) -> np.ndarray:
         """The subsets, best first."""
         self._merge()
-        if self._twins:
-            return self._twins.expand(self._subsets, self._keys, self._top)
+        if self._duplicates:
+            return self._duplicates.expand(self._subsets, self._keys, self._top)
         return self._subsets
 
 

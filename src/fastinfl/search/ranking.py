@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..deletion.columns import log_p
-from ..deletion.coordinates import Space
+from ..deletion.coordinates import Coordinates
 from ..deletion.deleting import closed_forms, delete, flatten
 from ..distributions.tails import SHORT_SERIES, log_f_tail
 from ..executor import Executor
 from ..kernels import bounds
 from ..model.selection import Status
-from .subproblem import Aim, slack_of
+from .subproblem import Objective, slack_of
 
 _BITS = 40  # values that agree to this many bits tie
 _SLICE = 32_768
@@ -53,10 +53,10 @@ def _ratio_at(log_tail: float, numerator: int, df: int) -> float:
 class Ranking:
     """Gives subsets of one size a key: the walk's score, or −log p. Larger is more extreme."""
 
-    space: Space
+    coordinates: Coordinates
     size: int
     statistic: Statistic
-    aim: Aim
+    objective: Objective
     max_p: float | None
     run: Executor
 
@@ -66,9 +66,9 @@ class Ranking:
         return np.concatenate([[], *(keys for keys, _ in parts)]), sum(count for _, count in parts)
 
     def _keys(self, subsets: np.ndarray) -> tuple[np.ndarray, int]:
-        found, (kind, which, by_p) = delete(self.space, subsets, self.run), self.statistic
+        found, (kind, which, by_p) = delete(self.coordinates, subsets, self.run), self.statistic
         if kind == bounds.COEF:
-            keys = self.aim.sign * found.change[:, self.aim.coefficient]
+            keys = self.objective.sign * found.change[:, self.objective.coefficient]
         elif kind == bounds.ANDREWS:
             keys = -np.exp(found.log_det) * found.left
         elif kind == bounds.COOK:
@@ -78,7 +78,7 @@ class Ranking:
             with np.errstate(all="ignore"):
                 keys = np.where(top == 0, 0.0, top / found.left)
         if which and (by_p or self.max_p):
-            logs = log_p(self.space.model, found, which, SHORT_SERIES, self.run)
+            logs = log_p(self.coordinates.model, found, which, SHORT_SERIES, self.run)
             keys = -logs if by_p else keys
             keys = np.where(logs < math.log(self.max_p), keys, np.nan) if self.max_p else keys
         mantissa, exponent = np.frexp(keys)
@@ -87,14 +87,14 @@ class Ranking:
 
     def sharpen(self, subsets: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """Lower the walk's r·f/ν to the ratio that the largest weight alone would need."""
-        space = self.space
+        coordinates = self.coordinates
         sums, leverages, _ = closed_forms(
-            space.q, space.e, *flatten(space.index(subsets)), self.run
+            coordinates.q, coordinates.e, *flatten(coordinates.index(subsets)), self.run
         )
         largest, gap = leverages[:, 0], 1 - leverages[:, 0]
         with np.errstate(all="ignore"):
             top = sums[:, 1] * gap if self.statistic.p_value == "full" else sums[:, 2]
-            share = top / (largest * sums[:, 0]) + 4 * slack_of(space) / np.abs(gap)
+            share = top / (largest * sums[:, 0]) + 4 * slack_of(coordinates) / np.abs(gap)
         return scores * np.where(share < 1, share, 1.0)
 
     def limits(self, key: float) -> tuple[float, float]:
@@ -104,7 +104,7 @@ class Ranking:
         log_tail = min(math.log(self.max_p or 1.0), -key if by_p else 0.0)
         floor = 0.0
         if log_tail < 0:  # p_full and p_kept are at least P(F(1, ν) > r·f)
-            df = self.space.model.df_resid - self.size
+            df = self.coordinates.model.df_resid - self.size
             floor = _ratio_at(log_tail, self.size if which == "f" else 1, df)
         if self.statistic.kind == bounds.F:
             return max(floor, -math.inf if by_p else key), floor

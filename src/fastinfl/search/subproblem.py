@@ -1,7 +1,7 @@
 """Lays rows out for the walk: in an order that makes the bounds bite, and in a fit of their own.
 
-A frame is the fit without some rows that all its subsets share. Refitting without a dominant row
-restores both the digits that deleting it costs and the bounds that it loosens.
+A subproblem is the fit without some rows that all its subsets share. Refitting without a dominant
+row restores both the digits that deleting it costs and the bounds that it loosens.
 """
 
 import math
@@ -9,18 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..deletion.coordinates import Space, direction_of, unit_of
+from ..deletion.coordinates import Coordinates, direction_of, unit_of
 from ..deletion.deleting import put_back
 from ..executor import Executor
 from ..kernels import bounds
-from ..kernels.bounds import Arena, suffix_tables, table_row
+from ..kernels.bounds import Candidates, suffix_tables, table_row
 from ..model.solution import EPS
 
 _DOMINANT = 0.1  # of h + e²/RSS
 
 
 @dataclass(frozen=True)
-class Aim:
+class Objective:
     """What the walk maximizes: one of the kernel's kinds, and for a coefficient which way."""
 
     kind: int
@@ -29,10 +29,10 @@ class Aim:
 
 
 @dataclass(frozen=True)
-class Frame:
-    """An arena, the rows that are already gone, and the position of each row in the input."""
+class Subproblem:
+    """The candidates, the rows that are already gone, and the position of each row in the input."""
 
-    arena: Arena
+    candidates: Candidates
     fixed: np.ndarray
     positions: np.ndarray
     promising: np.ndarray  # the positions of the rows that score best alone
@@ -44,8 +44,8 @@ class Frame:
         return np.sort(np.hstack([fixed, chosen]), axis=1)
 
     def dominated(self, prefix: tuple[int, ...]) -> bool:
-        """Whether a refit without these rows of the arena would tighten the bounds."""
-        gap, e = self.arena.lines[:2, list(prefix)]
+        """Whether a refit without these candidates would tighten the bounds."""
+        gap, e = self.candidates.lines[:2, list(prefix)]
         return bool((1 - gap + e * e > _DOMINANT).any())
 
 
@@ -68,25 +68,31 @@ def _interleave(keys: list[np.ndarray], run: Executor) -> tuple[np.ndarray, np.n
     return slots[slots >= 0], orders[0]
 
 
-def slack_of(space: Space) -> float:
+def slack_of(coordinates: Coordinates) -> float:
     """The relative rounding to allow for in a closed form that cancels nothing."""
-    solution = space.model.solution
+    solution = coordinates.model.solution
     noise = solution.root_noise / solution.root_rss if solution.root_rss else 0.0
     return min(1e-4, 1e-11 + 64 * EPS * solution.condition + noise / 16)
 
 
-def build_frame(
-    root: Space, aim: Aim, fixed: np.ndarray, pool: np.ndarray, size: int, spare: int, run: Executor
-) -> Frame | None:
+def build_subproblem(
+    root: Coordinates,
+    objective: Objective,
+    fixed: np.ndarray,
+    pool: np.ndarray,
+    size: int,
+    spare: int,
+    run: Executor,
+) -> Subproblem | None:
     """Prepare to choose ``size`` rows from an ascending pool; None if ``fixed`` is singular."""
-    model, space, p = root.model, root, root.model.rank
+    model, coordinates, p = root.model, root, root.model.rank
     metric, origin, rotation = np.ones(p), np.zeros(p), None
     left, removed, det = 1.0, 0.0, 1.0
     if len(fixed):
         other = model.without(fixed, run)
         if other.rank < model.rank:
             return None
-        space, rest = Space.of(other, run, root.positions), other.solution
+        coordinates, rest = Coordinates.of(other, run, root.positions), other.solution
         gone, move, (root_removed, _, log_det) = put_back(
             rest, rest.columns(model.source.take(np.sort(fixed), run))
         )
@@ -98,29 +104,35 @@ def build_frame(
             math.exp(log_det),
         )
         origin = move / root_left
-        if aim.kind in (bounds.COOK, bounds.FULL, bounds.KEPT):  # turn so that X′X is diagonal
+        if objective.kind in (
+            bounds.COOK,
+            bounds.FULL,
+            bounds.KEPT,
+        ):  # turn so that X′X is diagonal
             _, values, rotation = np.linalg.svd(gone)
             metric[: len(values)] += values**2
             metric, origin = metric * left, rotation @ origin
-    if aim.kind == bounds.COEF:
-        j = aim.coefficient
-        metric = direction_of(space.model, j) * (
-            aim.sign * unit_of(space.model, j) / unit_of(model, j)
+    if objective.kind == bounds.COEF:
+        j = objective.coefficient
+        metric = direction_of(coordinates.model, j) * (
+            objective.sign * unit_of(coordinates.model, j) / unit_of(model, j)
         )
 
-    whole, at = len(pool) == len(space.e), space.index(pool)
-    q, e = (space.q.T, space.e) if whole else (space.q.T[:, at], space.e[at])
+    whole, at = len(pool) == len(coordinates.e), coordinates.index(pool)
+    q, e = (
+        (coordinates.q.T, coordinates.e) if whole else (coordinates.q.T[:, at], coordinates.e[at])
+    )
     q = q if rotation is None else rotation @ q
     h, squares, n = np.einsum("ij,ij->j", q, q), e * e, len(pool)
     cross = length = first = second = np.zeros(n)
     keys = [squares, h]
-    if aim.kind == bounds.ANDREWS:
+    if objective.kind == bounds.ANDREWS:
         keys = [squares + h, squares, h]
-    elif aim.kind == bounds.COEF:
+    elif objective.kind == bounds.COEF:
         cross = np.einsum("i,ij->j", metric, q)
         first, second = cross * e, np.abs(cross) * np.sqrt(h)
         keys = [first, h, squares]
-    elif aim.kind != bounds.F:
+    elif objective.kind != bounds.F:
         length = np.einsum("i,ij,ij->j", metric, q, q) if len(fixed) else h
         cross = np.einsum("i,ij->j", metric * origin, q) if len(fixed) else cross
         first, second = np.abs(e) * np.sqrt(length), np.sqrt(length * h)
@@ -128,10 +140,10 @@ def build_frame(
     order, best = _interleave(keys, run)
 
     wide = (n // 8 + 10 | 1) * 8  # an odd number of cache lines, so that lines share no sets
-    lines, coordinates, terms = np.zeros((5, wide)), np.zeros((p, wide)), np.empty((4, n))
-    original = squares if space is root else root.e[at] ** 2
+    lines, ordered_q, terms = np.zeros((5, wide)), np.zeros((p, wide)), np.empty((4, n))
+    original = squares if coordinates is root else root.e[at] ** 2
     sources = [*q, h, e, cross, length, original, squares, h, first, second]
-    targets = [*coordinates, *lines, *terms]
+    targets = [*ordered_q, *lines, *terms]
     run.each_slice(
         lambda part: [
             np.take(source, order, out=target[:n], mode="clip")
@@ -143,9 +155,11 @@ def build_frame(
     lines[bounds.GAP] = 1 - lines[bounds.GAP]
     tables = np.zeros((table_row(n) + 1, 4 * size))
     suffix_tables(terms, size, tables)
-    arena = Arena(
-        coordinates, lines, tables, metric, origin, n, size, spare, aim.kind,
+    candidates = Candidates(
+        ordered_q, lines, tables, metric, origin, n, size, spare, objective.kind,
         float(left), float(removed), float(det), float(np.sum(root.e[root.index(fixed)] ** 2)),
-        float(slack_of(space)),
+        float(slack_of(coordinates)),
     )  # fmt: skip
-    return Frame(arena, fixed, pool[order], pool[best[: size + 256]], not space.model.sigma)
+    return Subproblem(
+        candidates, fixed, pool[order], pool[best[: size + 256]], not coordinates.model.sigma
+    )

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.bounds import Arena
-from ..kernels.leaves import Found, Goal
+from ..kernels.bounds import Candidates
+from ..kernels.leaves import Found, Threshold
 from ..kernels.walk import walk
 
 
@@ -34,21 +34,21 @@ class Outcome(NamedTuple):
 
 
 def _rest(
-    arena: Arena, task: Task, path: list[int], depth: int, closed: int, work: int
+    candidates: Candidates, task: Task, path: list[int], depth: int, closed: int, work: int
 ) -> list[Task]:
     """The tasks that finish each level of the path, deepest first."""
     rest, share, low = [], task.share, task.low
     for level in range(len(task.prefix), depth + 1):
         top = level == len(task.prefix)
-        stride, more = task.stride if top else 1, arena.size - level
-        end = closed if top else arena.n
+        stride, more = task.stride if top else 1, candidates.size - level
+        end = closed if top else candidates.n
         after = path[level] + (stride if level < depth else 0)
         # About this share of the subsets starts between a row and the end.
         whole, here, later = (
             max(
                 0.0,
-                ((arena.n - min(row, end)) / (arena.n - low)) ** more
-                - ((arena.n - end) / (arena.n - low)) ** more,
+                ((candidates.n - min(row, end)) / (candidates.n - low)) ** more
+                - ((candidates.n - end) / (candidates.n - low)) ** more,
             )
             for row in (low, path[level], after)
         )
@@ -57,19 +57,21 @@ def _rest(
             spent = task.spent + work if top else 0
             rest.append(Task(tuple(path[:level]), after, stride, unit * later, spent))
         share, low = unit * (here - later), path[level] + 1
-        if low >= arena.n:
+        if low >= candidates.n:
             break
     return rest[::-1]
 
 
-def run_task(arena: Arena, goal: Goal, budget: int, enough: int, task: Task) -> Outcome:
+def run_task(
+    candidates: Candidates, threshold: Threshold, budget: int, enough: int, task: Task
+) -> Outcome:
     """Work on a task until it is done, the budget is spent, or enough subsets are reported."""
-    path = np.zeros(arena.size, np.int64)
+    path = np.zeros(candidates.size, np.int64)
     path[: len(task.prefix) + 1] = *task.prefix, task.low
-    room = arena.n + enough + 1
-    found = Found(np.empty((room, arena.size), np.int64), np.empty(room))
+    room = candidates.n + enough + 1
+    found = Found(np.empty((room, candidates.size), np.int64), np.empty(room))
     count, scored, work, depth, closed = walk(
-        arena, goal, path, len(task.prefix), task.stride, budget, enough, found
+        candidates, threshold, path, len(task.prefix), task.stride, budget, enough, found
     )
-    rest = _rest(arena, task, path.tolist(), depth, closed, work)
+    rest = _rest(candidates, task, path.tolist(), depth, closed, work)
     return Outcome(found.subsets[:count].copy(), found.scores[:count].copy(), scored, rest)

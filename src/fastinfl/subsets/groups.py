@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data.grouping import group_rows, read_labels
 from ..deletion.columns import subset_columns
-from ..deletion.coordinates import Space
+from ..deletion.coordinates import Coordinates
 from ..deletion.deleting import delete_ragged
 from ..executor import Executor
 from ..model.fit import Fit, model_of
@@ -54,10 +54,10 @@ def groups(
     model = model_of(fit)
     run, source = Executor(workers, progress), model.source
     labels = read_labels(source, labels, model.n_rows)
-    space = Space.of(model, run)
-    rows, starts = group_rows(source, labels, np.flatnonzero(in_use(space.codes)))
+    coordinates = Coordinates.of(model, run)
+    rows, starts = group_rows(source, labels, np.flatnonzero(in_use(coordinates.codes)))
     warn_if_exact(model)
-    found, names = delete_ragged(space, rows, starts, run), labels[rows[starts[:-1]]]
+    found, names = delete_ragged(coordinates, rows, starts, run), labels[rows[starts[:-1]]]
     columns = {"group": names, "size": found.size, "leverage": found.leverages.sum(axis=1)}
     return Table(
         columns | subset_columns(model, found, math.log(len(names)), run),

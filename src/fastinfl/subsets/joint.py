@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..deletion.columns import SHOWN, log_subsets, subset_columns
-from ..deletion.coordinates import Space
+from ..deletion.coordinates import Coordinates
 from ..deletion.deleting import delete
 from ..distributions.generalized_f import GeneralizedF, as_floats
 from ..errors import InputError, check_choice, check_level
@@ -29,7 +29,7 @@ def check_size(model: Model, size: int) -> int:
     return size
 
 
-def _space_of(model: Model, subsets: np.ndarray, run: Executor) -> Space:
+def _coordinates_of(model: Model, subsets: np.ndarray, run: Executor) -> Coordinates:
     """Check an (m, r) array of positions, and measure its rows."""
     if subsets.ndim != 2:
         raise InputError("rows must be one subset, or an array with one subset in each row.")
@@ -39,17 +39,19 @@ def _space_of(model: Model, subsets: np.ndarray, run: Executor) -> Space:
     if repeated.size:
         raise InputError(f"Row {repeated[0]} appears twice in a subset. List each row once.")
     positions = np.unique(subsets)
-    space = Space.of(model, run, positions)
-    for at in np.flatnonzero(~in_use(space.codes))[:1]:
-        why = Status(space.codes[at]).name.lower()
+    coordinates = Coordinates.of(model, run, positions)
+    for at in np.flatnonzero(~in_use(coordinates.codes))[:1]:
+        why = Status(coordinates.codes[at]).name.lower()
         raise InputError(f"Row {positions[at]} is not in the fit ({why}). Leave it out.")
-    return space
+    return coordinates
 
 
-def joint_columns(space: Space, subsets: np.ndarray, run: Executor) -> dict[str, np.ndarray]:
+def joint_columns(
+    coordinates: Coordinates, subsets: np.ndarray, run: Executor
+) -> dict[str, np.ndarray]:
     """The columns of a table of subsets of one size."""
-    size, model = subsets.shape[1], space.model
-    found = delete(space, subsets, run)
+    size, model = subsets.shape[1], coordinates.model
+    found = delete(coordinates, subsets, run)
     columns = subset_columns(model, found, log_subsets(model.n, size), run)
     zeros = size - found.leverages.shape[1]
     columns["canonical_leverages"] = np.pad(found.leverages, ((0, 0), (0, zeros)))
@@ -86,10 +88,10 @@ def joint(
     model = model_of(fit)
     subsets = np.sort(np.atleast_2d(check_rows(model, rows, "rows")), axis=-1)
     run = Executor(workers, progress)
-    space = _space_of(model, subsets, run)
+    coordinates = _coordinates_of(model, subsets, run)
     warn_if_exact(model)
     return Table(
-        joint_columns(space, subsets, run),
+        joint_columns(coordinates, subsets, run),
         len(subsets),
         title="Joint influence",
         labels=lambda: model.source.labels(subsets),
@@ -128,16 +130,16 @@ def power(fit: Fit, rows: Any, shift: Any, statistic: str = "f", alpha: float = 
     check_choice("statistic", statistic, ("f", "d_full", "d_kept"))
     alpha, run = check_level("alpha", alpha), Executor()
     subset = np.atleast_2d(check_rows(model, rows, "rows"))
-    space, size = _space_of(model, subset, run), subset.shape[1]
+    coordinates, size = _coordinates_of(model, subset, run), subset.shape[1]
     shifts = as_floats(shift, "shift")
     if len(subset) != 1 or shifts.shape[-1:] not in ((), (size,)) or not np.isfinite(shifts).all():
         raise InputError("Pass one subset, and as shift a finite number or one for each row.")
-    found = delete(space, subset, run)
+    found = delete(coordinates, subset, run)
     if found.codes[0] == Status.SINGULAR:
         raise InputError(
             "Deleting these rows lowers the rank, so they have no test. Choose others."
         )
-    vectors = np.linalg.svd(space.q[space.index(subset[0])])[0]
+    vectors = np.linalg.svd(coordinates.q[coordinates.index(subset[0])])[0]
     odds = np.pad(found.odds[0], (0, size - found.odds.shape[1]))
     weights = {"f": np.ones(size), "d_full": odds, "d_kept": odds / (1 + odds)}[statistic]
     noncentrality = ((shifts * np.ones(size)) @ vectors) ** 2 / (1 + odds)

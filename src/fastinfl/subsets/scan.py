@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..deletion.columns import SHOWN
-from ..deletion.coordinates import Space
+from ..deletion.coordinates import Coordinates
 from ..errors import InputError, check_choice, check_count, check_number, warn
 from ..executor import Executor
 from ..kernels.jit import clock
@@ -16,10 +16,10 @@ from ..model.selection import in_use
 from ..rows.passes import warn_if_exact
 from ..search.branching import Search
 from ..search.cluster import check_client
-from ..search.duplicates import Twins
+from ..search.duplicates import Duplicates
 from ..search.incumbents import MOST_RESULTS, Collector, Leaders, too_many
 from ..search.ranking import STATISTICS, Ranking
-from ..search.subproblem import Aim
+from ..search.subproblem import Objective
 from ..table import Table
 from ..text import big_number
 from .joint import check_size, joint_columns
@@ -57,18 +57,18 @@ class ScanTable(Table):
         )
 
 
-def _aim(model: Model, by: str, coef: Any, direction: str | None) -> Aim:
+def _objective(model: Model, by: str, coef: Any, direction: str | None) -> Objective:
     if by != "coef":
         if coef is not None or direction is not None:
             raise InputError('coef and direction go with by="coef". Pass that, or leave them out.')
-        return Aim(STATISTICS[by].kind)
+        return Objective(STATISTICS[by].kind)
     if coef is None:
         raise InputError('by="coef" needs the name of a coefficient. Pass it as coef.')
     j = model.coefficient(coef)
     if direction is None:
         direction = "decrease" if model.coef[j] > 0 else "increase"
     falls = check_choice("direction", direction, ("increase", "decrease")) == "decrease"
-    return Aim(STATISTICS[by].kind, j, 1.0 if falls else -1.0)
+    return Objective(STATISTICS[by].kind, j, 1.0 if falls else -1.0)
 
 
 def _check_scale(rows: int, size: int, top: int | None, max_p: float | None, endless: bool) -> None:
@@ -97,38 +97,44 @@ def _in_order(values: np.ndarray, falling: bool) -> None:
 
 
 def scan_pool(
-    space: Space,
+    coordinates: Coordinates,
     pool: np.ndarray,
     size: int,
     by: str,
     top: int | None,
     run: Executor,
     deadline: float,
-    aim: Aim | None = None,
+    objective: Objective | None = None,
     max_p: float | None = None,
     prune: bool = True,
     client: Any = None,
 ) -> ScanTable:
     """Scan the subsets of ascending positions that are in use, with arguments already checked."""
-    model, statistic, total = space.model, STATISTICS[by], math.comb(len(pool), size)
-    aim = aim or Aim(statistic.kind)
-    ranking = Ranking(space, size, statistic, aim, max_p, run)
-    board: Leaders | Collector = Collector(ranking, total)
+    model, statistic, total = coordinates.model, STATISTICS[by], math.comb(len(pool), size)
+    objective = objective or Objective(statistic.kind)
+    ranking = Ranking(coordinates, size, statistic, objective, max_p, run)
+    incumbents: Leaders | Collector = Collector(ranking, total)
     kept = pool
     if top is not None and top <= MOST_RESULTS:
-        twins = Twins.find(space, pool, run)
-        board = Leaders(ranking, top, twins, deadline)
-        kept = pool[twins.rank[pool] < size] if twins and prune else pool
+        duplicates = Duplicates.find(coordinates, pool, run)
+        incumbents = Leaders(ranking, top, duplicates, deadline)
+        kept = pool[duplicates.rank[pool] < size] if duplicates and prune else pool
     with run.bar("Scanning", 1.0) as advance:
         spare = len(pool) - len(kept)
-        search = Search(space, aim, board, prune, run, deadline, spare, client, advance)
+        search = Search(
+            coordinates, objective, incumbents, prune, run, deadline, spare, client, advance
+        )
         complete = not model.sigma or search.complete(kept, size)
 
-    subsets = board.result()
-    columns = joint_columns(space, subsets, run)
+    subsets = incumbents.result()
+    columns = joint_columns(coordinates, subsets, run)
     if by == "coef":
-        columns["coef"] = model.coef[aim.coefficient] - columns["dfbeta"][:, aim.coefficient]
-    smallest_first = statistic.by_p or by == "andrews_pregibon" or (by == "coef" and aim.sign > 0)
+        columns["coef"] = (
+            model.coef[objective.coefficient] - columns["dfbeta"][:, objective.coefficient]
+        )
+    smallest_first = (
+        statistic.by_p or by == "andrews_pregibon" or (by == "coef" and objective.sign > 0)
+    )
     _in_order(columns[by], falling=not smallest_first)
     found = ScanTable(
         columns,
@@ -139,7 +145,7 @@ def scan_pool(
         shown=list(dict.fromkeys([by, *SHOWN])),
     )
     found.total, found.evaluated = total, search.evaluated
-    found.singular, found.complete = board.singular, complete
+    found.singular, found.complete = incumbents.singular, complete
     return found
 
 
@@ -214,18 +220,20 @@ def scan(
     limit = (
         math.inf if time_limit is None else check_number("time_limit", time_limit, math.inf, True)
     )
-    aim, run = _aim(model, by, coef, direction), Executor(workers, progress)
+    objective, run = _objective(model, by, coef, direction), Executor(workers, progress)
     excluded = check_rows(model, () if exclude is None else exclude, "exclude")
     check_client(client)
     deadline = clock() + limit
 
-    space = Space.of(model, run)
-    allowed = in_use(space.codes)
+    coordinates = Coordinates.of(model, run)
+    allowed = in_use(coordinates.codes)
     allowed[excluded] = False
     pool = np.flatnonzero(allowed)
     _check_scale(len(pool), size, top, max_p, not prune and limit == math.inf)
     warn_if_exact(model)
-    found = scan_pool(space, pool, size, by, top, run, deadline, aim, max_p, prune, client)
+    found = scan_pool(
+        coordinates, pool, size, by, top, run, deadline, objective, max_p, prune, client
+    )
     if not found.complete:
         warn(
             f"The scan stopped at its time limit of {limit:g} s. These are the best subsets so "
