@@ -12,10 +12,12 @@ import numpy as np
 import polars as pl
 
 from ...errors import InputError, listing
+from ...forks import check_polars
 from ...text import fold
 from .cells import Missing, as_text
 from .columns import changed
 from .delimited import Delimited
+from .labelled import Labelled, find_format
 from .parquet import Parquet
 from .reader import Batch, Reader
 from .workbook import Workbook
@@ -61,17 +63,24 @@ def _stamp(path: Path) -> tuple[int, ...] | None:
 
 
 def _open(
-    path: Path, root: Path, wanted: Collection[str], encoding: str | None, sheet: str | None
+    path: Path,
+    root: Path,
+    wanted: Collection[str],
+    encoding: str | None,
+    sheet: str | None,
+    missing: Missing,
 ) -> Reader:
     magic, suffix = _magic(path), path.suffix.lower()
     if not magic:
         raise InputError(f"{path.name} is empty. Export it again.")
     if suffix != ".zip" and magic in (b"PK\3\4", b"\xd0\xcf\x11\xe0"):
-        return Workbook(path, wanted, sheet)
+        return Workbook(path, wanted, sheet, missing)
     if sheet is not None:
         raise InputError(f"{path.name} is no workbook. Leave out sheet (--sheet).")
     if magic == b"PAR1" or suffix == ".parquet":
         return Parquet(path, path.relative_to(root).parts[:-1])
+    if kind := find_format(path):
+        return Labelled(path, kind, encoding, missing.spellings)
     return Delimited(path, wanted, encoding)
 
 
@@ -86,10 +95,12 @@ class Dataset:
         sheet: str | None,
         missing: Missing,
     ) -> None:
+        check_polars()
         root, self.paths = _find(path)
         self._stamps = [_stamp(file) for file in self.paths]
-        self._readers = [_open(file, root, wanted, encoding, sheet) for file in self.paths]
+        self._readers = [_open(file, root, wanted, encoding, sheet, missing) for file in self.paths]
         first = self.first = self._readers[0]
+        first.join(self._readers)
         self.title = first.path.name if len(self.paths) == 1 else str(path)
         self.separator, self.typed = first.separator, first.typed
         # A typed file has real nulls, so its "NA" is a word.
@@ -122,6 +133,7 @@ class Dataset:
 
     def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:
         """Make one pass."""
+        check_polars()
         self._check()
         try:
             for reader in self._readers:
@@ -134,6 +146,9 @@ class Dataset:
         except (InputError, OSError):
             self._check()  # the likelier cause
             raise
+        except pl.exceptions.PanicException as error:  # no Exception, so few callers would catch it
+            self._check()
+            raise InputError(f"{self.title} cannot be read ({error}). Write it again.") from error
         self._check()
 
     def locate(self, row: int) -> str:

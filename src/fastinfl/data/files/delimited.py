@@ -28,7 +28,10 @@ class Delimited(Reader):
         self._decoder = Decoder(path, encoding, wanted, self.note)
         start = next(self._decoder.pieces(), b"")
         if start[:4096].count(0) > len(start[:4096]) / 2 or b"\1" in start[:4096]:
-            raise InputError(f"{path.name} is no table. Pass CSV, TSV, Parquet or xlsx.")
+            raise InputError(
+                f"{path.name} is no table. Pass CSV, TSV, Parquet, xlsx, or "
+                "a Stata, SPSS or SAS file."
+            )
         layout = find_layout(start, wanted)
         if layout is None:
             raise InputError(f"{path.name} is empty, or starts with an open quote or a huge cell.")

@@ -100,6 +100,13 @@ class Reader(ABC):
             self._said.add(topic)
             warn(message)
 
+    def join(self, readers: Sequence["Reader"]) -> None:  # noqa: B027
+        """As the first file of a data set, agree with all its files on the index and on levels."""
+
+    def codes(self, name: str) -> dict[str, float] | None:
+        """The number behind each level, if a column's levels are the labels of numbers."""
+        return None
+
     @abstractmethod
     def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:
         """Yield at least these columns. ``numbers`` may be parsed already, with a decimal point."""
