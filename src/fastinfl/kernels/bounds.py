@@ -15,7 +15,10 @@ from .tiles import scratch
 F, COOK, FULL, KEPT, ANDREWS, COEF = range(6)
 # The lines of ``Candidates.lines``: 1 − h, e, the row's inner product with the move so far (or its
 # effect on the coefficient), its squared length in the metric, and its original e².
-GAP, ERROR, CROSS, LENGTH, SQUARE = range(5)
+GAP, ERROR, CROSS, LENGTH, SQUARE, LINES = range(6)
+# The terms that the tables sum, E, H, W and N in the docs: e², h, and a row's first- and
+# second-order part in a move.
+ERRORS, LEVERAGES, FIRST_ORDER, SECOND_ORDER, TERMS = range(5)
 _EXACT, _COARSE = 4096, 64  # beyond the first positions, a table entry serves many
 
 
@@ -50,7 +53,8 @@ class State(NamedTuple):
     twist: Vec  # a bound on how that inverse turns a further move into the metric
 
 
-STATE_FIELDS = len(State._fields)
+# Where the fields of a state lie in a buffer.
+REMOVED, DET, MOVE, SQUARES, DRIFT, AMP, TWIST, STATE_FIELDS = range(len(State._fields) + 1)
 
 
 @inline
@@ -63,20 +67,28 @@ def put_state(buffer: OutVector, at: int, step: int, state: State) -> None:
 @inline
 def get_state(buffer: OutVector, at: int, step: int) -> State:
     return State(
-        load(buffer, at), load(buffer, at + step), load(buffer, at + 2 * step),
-        load(buffer, at + 3 * step), load(buffer, at + 4 * step), load(buffer, at + 5 * step),
-        load(buffer, at + 6 * step),
-    )  # fmt: skip
+        load(buffer, at + REMOVED * step),
+        load(buffer, at + DET * step),
+        load(buffer, at + MOVE * step),
+        load(buffer, at + SQUARES * step),
+        load(buffer, at + DRIFT * step),
+        load(buffer, at + AMP * step),
+        load(buffer, at + TWIST * step),
+    )
 
 
 @inline
 def one_state(buffer: OutVector, at: int, step: int) -> State:
     """One subset's state in every lane."""
     return State(
-        splat(buffer[at]), splat(buffer[at + step]), splat(buffer[at + 2 * step]),
-        splat(buffer[at + 3 * step]), splat(buffer[at + 4 * step]), splat(buffer[at + 5 * step]),
-        splat(buffer[at + 6 * step]),
-    )  # fmt: skip
+        splat(buffer[at + REMOVED * step]),
+        splat(buffer[at + DET * step]),
+        splat(buffer[at + MOVE * step]),
+        splat(buffer[at + SQUARES * step]),
+        splat(buffer[at + DRIFT * step]),
+        splat(buffer[at + AMP * step]),
+        splat(buffer[at + TWIST * step]),
+    )
 
 
 @inline
@@ -122,15 +134,17 @@ def table_row(position: int) -> int:
 @inline
 def best_possible(candidates: Candidates, s: State, position: int, more: int, floor: float) -> Vec:
     """A bound on the score after ``more`` rows from ``position`` on; inf if maybe singular."""
-    row, column = table_row(position), 4 * (more - 1)
-    errors, leverage = candidates.tables[row, column], candidates.tables[row, column + 1]
+    row, column = table_row(position), TERMS * (more - 1)
+    errors = candidates.tables[row, column + ERRORS]
+    leverage = candidates.tables[row, column + LEVERAGES]
     slack = candidates.slack * s.amp
     room = 1.0 - leverage * s.amp - 64.0 * slack
     per, reach = 1.0 / room, math.sqrt(errors) + math.sqrt(leverage) * s.drift
     removed = (s.removed + reach * reach * per) * (1.0 + 4.0 * slack * per)
     move = s.move
     if candidates.kind != F and candidates.kind != ANDREWS:
-        first, second = candidates.tables[row, column + 2], candidates.tables[row, column + 3]
+        first = candidates.tables[row, column + FIRST_ORDER]
+        second = candidates.tables[row, column + SECOND_ORDER]
         plain = math.sqrt(errors * leverage)
         if candidates.kind != COEF:
             plain = min(plain, first / math.sqrt(candidates.left))
@@ -149,9 +163,9 @@ def best_possible(candidates: Candidates, s: State, position: int, more: int, fl
 def suffix_tables(terms: Matrix, size: int, tables: OutMatrix) -> None:
     """For each position and each m up to ``size``, sum the m largest terms from there on.
 
-    The four lines of ``terms`` are e², h, and a row's first- and second-order part in a move.
+    ``terms`` has a line for each of the TERMS, and ``tables`` as many columns for each m.
     """
-    for line in range(4):
+    for line in range(TERMS):
         best = scratch(size)
         for position in range(terms.shape[1] - 1, -1, -1):
             value, i = terms[line, position], size - 1
@@ -164,4 +178,4 @@ def suffix_tables(terms: Matrix, size: int, tables: OutMatrix) -> None:
                 value = 0.0
                 for i in range(size):
                     value += best[i]
-                    tables[table_row(position), 4 * i + line] = value
+                    tables[table_row(position), TERMS * i + line] = value

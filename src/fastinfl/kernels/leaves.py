@@ -4,12 +4,14 @@ import math
 from typing import NamedTuple
 
 from .bounds import (
+    AMP,
     ANDREWS,
     COEF,
     CROSS,
     ERROR,
     GAP,
     LENGTH,
+    REMOVED,
     SQUARE,
     STATE_FIELDS,
     Candidates,
@@ -27,6 +29,11 @@ BATCH = 32
 # A sibling's fields follow those of its state: 1/(1 − h), e/(1 − h), its squared length, and its
 # inner product with the move after its own deletion (or its effect on the coefficient).
 GROW, PRESS, OWN_LENGTH, OWN_CROSS, SIBLING_FIELDS = range(STATE_FIELDS, STATE_FIELDS + 5)
+_GROUP = 4  # the siblings that ``multiply_block`` takes at once
+_WHOLE_GROUP = (1 << _GROUP) - 1  # a bit for each
+# ``Siblings.products`` has a line for each v of a group and one for each z; scores follow them.
+PRODUCT_LINES = 2 * _GROUP
+_Z_PRODUCTS, _SCORES = _GROUP * STRIDE, PRODUCT_LINES * STRIDE
 
 
 class Threshold(NamedTuple):
@@ -44,7 +51,7 @@ class Siblings(NamedTuple):
     fields: OutVector  # BATCH apart
     v: OutVector  # (I − Q′Q)⁻¹q, with Q the rows that the siblings share
     z: OutVector  # the same of metric·v
-    products: OutVector  # eight lines of a tile
+    products: OutVector  # lines of a tile
 
 
 class Found(NamedTuple):
@@ -92,8 +99,8 @@ def _any_removes(
     needed: float, slack: float,
 ) -> bool:  # fmt: skip
     """Whether any of these rows may bring S up to ``needed``: the inner loop, with no division."""
-    blur = 32.0 * slack * batch.fields[5 * BATCH + s]
-    more = needed * (1.0 - blur) - batch.fields[s]
+    blur = 32.0 * slack * batch.fields[AMP * BATCH + s]
+    more = needed * (1.0 - blur) - batch.fields[REMOVED * BATCH + s]
     if not more > 1e-300:
         return True
     grow, press = batch.fields[GROW * BATCH + s], batch.fields[PRESS * BATCH + s]
@@ -151,7 +158,7 @@ def finish(
         needed = (
             1.0 - 1.0 / (candidates.left * (1.0 + odds)) - candidates.slack if odds > 0 else 0.0
         )
-    second = 4 * STRIDE if has_metric(candidates.kind) and not plain else 0
+    second = _Z_PRODUCTS if has_metric(candidates.kind) and not plain else 0
     alive, scored, low = (1 << count) - 1, 0, (batch.positions[0] + 1) // LANES * LANES
     while low < n:
         high = min(low + TILE, n)
@@ -166,14 +173,14 @@ def finish(
                 alive &= ~(bits(beaten) << s)
             if not alive:
                 break
-        for first in range(0, count, 4):
+        for first in range(0, count, _GROUP):
             start = max(low, (batch.positions[first] + 1) // LANES * LANES)
-            if not alive >> first & 15 or start >= high:
+            if not alive >> first & _WHOLE_GROUP or start >= high:
                 continue
             _products(candidates.q, batch.v, first, long, start, high, batch.products, 0)
             if second:
                 _products(candidates.q, batch.z, first, long, start, high, batch.products, second)
-            for s in range(first, first + 4):
+            for s in range(first, first + _GROUP):
                 after = batch.positions[s]
                 if not alive >> s & 1 or after + 1 >= high:
                     continue
@@ -190,11 +197,11 @@ def finish(
                     values = _scores(candidates, levels, at, i, batch, s, t, w, threshold.floor)
                     lanes = bits(values >= threshold.score)
                     if lanes:
-                        store(batch.products, 8 * STRIDE, values)
+                        store(batch.products, _SCORES, values)
                         path[depth] = after
                         for lane in range(LANES):
                             if lanes >> lane & 1 and after < i + lane < n:
-                                value = batch.products[8 * STRIDE + lane]
+                                value = batch.products[_SCORES + lane]
                                 known = min(depth + 1, candidates.size - 1)
                                 reported = report(found, reported, path, known, i + lane, value)
         low = high

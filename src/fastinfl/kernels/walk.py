@@ -9,13 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .bounds import (
+    AMP,
     COEF,
     CROSS,
+    DET,
+    DRIFT,
     ERROR,
     GAP,
     LENGTH,
+    MOVE,
+    REMOVED,
     SQUARE,
+    SQUARES,
     STATE_FIELDS,
+    TWIST,
     Candidates,
     best_possible,
     extended,
@@ -30,6 +37,7 @@ from .leaves import (
     OWN_CROSS,
     OWN_LENGTH,
     PRESS,
+    PRODUCT_LINES,
     SIBLING_FIELDS,
     Found,
     Siblings,
@@ -42,12 +50,18 @@ from .simd import LANES, bits, load, splat, store, total
 from .tiles import PANEL, new_tile, scratch
 
 _NODE_WORK = 4000  # in the units of the budget, where scoring a subset costs p + 8
+_LEVEL_LINES = SQUARE  # the lines before this one change as rows are deleted
+# ``Stack.fields`` at one depth.
+_GROW, _PRESS, _LENGTH, _CROSS, _ROW_FIELDS = range(5)
+# The masks at one depth: where a register of rows starts, and as bits which of them to follow and
+# which to hand back for a refit.
+_START, _FOLLOW, _REFIT, _MASK_FIELDS = range(4)
 
 
 class Stack(NamedTuple):
     """What is known at each depth. Depth d has the first d rows of the path deleted."""
 
-    levels: OutVector  # the first four of the candidates' lines, as they are at each depth
+    levels: OutVector  # the candidates' lines that change, as they are at each depth
     filled: OutIndices  # how far those have been worked out
     states: OutVector
     fields: OutVector  # of the last row deleted, as for a sibling
@@ -63,18 +77,20 @@ def _fill(candidates: Candidates, stack: Stack, depth: int, end: int) -> None:
     p, wide = candidates.q.shape
     long, levels = stack.v.size // candidates.size, stack.levels
     for i in range(stack.filled[0], end, LANES):
-        for line in range(4):
+        for line in range(_LEVEL_LINES):
             store(levels, line * wide + i, load(candidates.lines, line * wide + i))
     stack.filled[0] = max(stack.filled[0], end)
     for d in range(1, depth + 1):
-        grow, press = stack.fields[4 * d], stack.fields[4 * d + 1]
-        own_length, own_cross = stack.fields[4 * d + 2], stack.fields[4 * d + 3]
+        own = _ROW_FIELDS * d
+        grow, press = stack.fields[own + _GROW], stack.fields[own + _PRESS]
+        own_length, own_cross = stack.fields[own + _LENGTH], stack.fields[own + _CROSS]
         for i in range(stack.filled[d], end, LANES):
             t = w = splat(0.0)
             for j in range(p):
                 t += stack.v[d * long + j] * load(candidates.q, j * wide + i)
                 w += stack.z[d * long + j] * load(candidates.q, j * wide + i)
-            above, here, step = 4 * (d - 1) * wide + i, 4 * d * wide + i, t * grow
+            above, here = _LEVEL_LINES * (d - 1) * wide + i, _LEVEL_LINES * d * wide + i
+            step = t * grow
             store(levels, here + GAP * wide, load(levels, above + GAP * wide) - t * step)
             store(levels, here + ERROR * wide, load(levels, above + ERROR * wide) + t * press)
             cross = load(levels, above + CROSS * wide) + step * own_cross + w * press
@@ -91,7 +107,7 @@ def _apply_inverse(stack: Stack, depth: int, long: int, x: OutVector, at: int) -
         dot = splat(0.0)
         for j in range(0, long, LANES):
             dot += load(stack.v, d * long + j) * load(x, at + j)
-        stack.dots[d] = total(dot) * stack.fields[4 * d]
+        stack.dots[d] = total(dot) * stack.fields[_ROW_FIELDS * d + _GROW]
     for j in range(0, long, LANES):
         value = load(x, at + j)
         for d in range(1, depth + 1):
@@ -105,7 +121,7 @@ def _delete(
 ) -> tuple[float, float, float, float]:
     """Put a row's two vectors at ``at``, and return its fields."""
     p, wide = candidates.q.shape
-    long, here = stack.v.size // candidates.size, 4 * depth * wide + row
+    long, here = stack.v.size // candidates.size, _LEVEL_LINES * depth * wide + row
     for j in range(p):
         v[at + j] = candidates.q[j, row]
     _apply_inverse(stack, depth, long, v, at)
@@ -126,8 +142,9 @@ def _descend(candidates: Candidates, stack: Stack, depth: int, row: int) -> None
     p = candidates.q.shape[0]
     long, d = stack.v.size // candidates.size, depth + 1
     grow, press, length, cross = _delete(candidates, stack, depth, row, stack.v, stack.z, d * long)
-    stack.fields[4 * d], stack.fields[4 * d + 1] = grow, press
-    stack.fields[4 * d + 2], stack.fields[4 * d + 3] = length, cross
+    own = _ROW_FIELDS * d
+    stack.fields[own + _GROW], stack.fields[own + _PRESS] = grow, press
+    stack.fields[own + _LENGTH], stack.fields[own + _CROSS] = length, cross
     stack.filled[d] = (row + 1) // LANES * LANES
     span = drift = move = 0.0
     for j in range(p):
@@ -139,10 +156,13 @@ def _descend(candidates: Candidates, stack: Stack, depth: int, row: int) -> None
         move += candidates.metric[j] * (whole if candidates.kind == COEF else whole * whole)
     pull = abs(cross) if candidates.kind == COEF else math.sqrt(abs(length))
     states, above, here = stack.states, depth * STATE_FIELDS, d * STATE_FIELDS
-    states[here], states[here + 1] = states[above] + press * press / grow, states[above + 1] / grow
-    states[here + 2], states[here + 3] = move, states[above + 3] + candidates.lines[SQUARE, row]
-    states[here + 4], states[here + 5] = math.sqrt(drift), states[above + 5] + span * grow
-    states[here + 6] = states[above + 6] + pull * math.sqrt(span) * grow
+    states[here + REMOVED] = states[above + REMOVED] + press * press / grow
+    states[here + DET] = states[above + DET] / grow
+    states[here + MOVE] = move
+    states[here + SQUARES] = states[above + SQUARES] + candidates.lines[SQUARE, row]
+    states[here + DRIFT] = math.sqrt(drift)
+    states[here + AMP] = states[above + AMP] + span * grow
+    states[here + TWIST] = states[above + TWIST] + pull * math.sqrt(span) * grow
 
 
 @inline
@@ -167,7 +187,8 @@ def _children(
     """Try a register of rows as the next; return as bits those to follow and those to refit."""
     wide, levels = candidates.q.shape[1], stack.levels
     _fill(candidates, stack, depth, at + LANES)
-    here, parent = 4 * depth * wide + at, one_state(stack.states, depth * STATE_FIELDS, 1)
+    here = _LEVEL_LINES * depth * wide + at
+    parent = one_state(stack.states, depth * STATE_FIELDS, 1)
     gap = load(levels, here + GAP * wide)
     child = extended(
         candidates.kind, parent, gap, load(levels, here + ERROR * wide),
@@ -219,21 +240,25 @@ def walk(
     n, size, (p, wide) = candidates.n, candidates.size, candidates.q.shape
     long, whole = -(-p // LANES) * LANES, -(-n // LANES) * LANES + PANEL
     stack = Stack(
-        np.empty(4 * max(size - 1, 1) * wide), np.zeros(size, np.int64),
-        scratch(size * STATE_FIELDS), scratch(4 * size), scratch(size * long)[: size * long],
-        scratch(size * long), scratch(size * long), scratch(size),
-    )  # fmt: skip
+        levels=np.empty(_LEVEL_LINES * max(size - 1, 1) * wide),
+        filled=np.zeros(size, np.int64),
+        states=scratch(size * STATE_FIELDS),
+        fields=scratch(_ROW_FIELDS * size),
+        v=scratch(size * long)[: size * long],
+        z=scratch(size * long),
+        drift=scratch(size * long),
+        dots=scratch(size),
+    )
     batch = Siblings(
         np.zeros(BATCH, np.int64), scratch(SIBLING_FIELDS * BATCH),
-        scratch(BATCH * long)[: BATCH * long], scratch(BATCH * long), new_tile(8),
+        scratch(BATCH * long)[: BATCH * long], scratch(BATCH * long), new_tile(PRODUCT_LINES),
     )  # fmt: skip
-    children, masks = scratch(STATE_FIELDS * LANES), np.full((size, 3), -1, np.int64)
+    children, masks = scratch(STATE_FIELDS * LANES), np.full((size, _MASK_FIELDS), -1, np.int64)
     stack.filled[0] = path[0] // LANES * LANES
-    stack.states[1], stack.states[3], stack.states[5] = 1.0, candidates.squares, 1.0
+    stack.states[DET], stack.states[SQUARES], stack.states[AMP] = 1.0, candidates.squares, 1.0
     for j in range(p):
-        stack.states[2] += candidates.metric[j] * candidates.origin[j] ** (
-            1 if candidates.kind == COEF else 2
-        )
+        power = 1 if candidates.kind == COEF else 2
+        stack.states[MOVE] += candidates.metric[j] * candidates.origin[j] ** power
     if size == 1:  # a sibling that deletes nothing
         _fill(candidates, stack, 0, whole)
         batch.positions[0] = -1
@@ -270,14 +295,14 @@ def walk(
             _fill(candidates, stack, depth, end)
             plain = depth == 0 and candidates.removed == 0.0 and candidates.det == 1.0
             reported, count = finish(
-                candidates, threshold, stack.levels, 4 * depth * wide, batch, waiting, plain,
-                path, depth, found, reported,
+                candidates, threshold, stack.levels, _LEVEL_LINES * depth * wide, batch, waiting,
+                plain, path, depth, found, reported,
             )  # fmt: skip
             path[depth], waiting = row, 0
             work += count * (p + 8) + _NODE_WORK
             if reported > found.scores.size:  # too many: take this batch again, one at a time
                 path[depth], reported, most, count = first, before, 1, 0
-                masks[depth, 0] = -1
+                masks[depth, _START] = -1
             scored += count
             continue
         if over:
@@ -289,19 +314,19 @@ def walk(
         if not waiting and (work > budget or reported >= enough):
             return reported, scored, work, depth, closed
         at = row // LANES * LANES
-        if masks[depth, 0] != at:
+        if masks[depth, _START] != at:
             if not _open(candidates, threshold, stack, depth, row):
                 path[depth] = n
                 continue
-            masks[depth, 0] = at
-            masks[depth, 1], masks[depth, 2] = _children(
+            masks[depth, _START] = at
+            masks[depth, _FOLLOW], masks[depth, _REFIT] = _children(
                 candidates, threshold, stack, depth, at, children
             )
             work += _NODE_WORK // 4
         lane = row - at
-        if not masks[depth, 1] >> lane & 1:
-            path[depth] += step if masks[depth, 1] >> lane or step > 1 else LANES - lane
-        elif masks[depth, 2] >> lane & 1:
+        if not masks[depth, _FOLLOW] >> lane & 1:
+            path[depth] += step if masks[depth, _FOLLOW] >> lane or step > 1 else LANES - lane
+        elif masks[depth, _REFIT] >> lane & 1:
             reported = report(found, reported, path, depth, row, math.inf)
             path[depth] += step
         elif depth == size - 2:
@@ -321,5 +346,5 @@ def walk(
         else:
             _descend(candidates, stack, depth, row)
             depth += 1
-            path[depth], masks[depth, 0] = row + 1, -1
+            path[depth], masks[depth, _START] = row + 1, -1
             work += _NODE_WORK
