@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..errors import InputError
 from ..rows.catalogue import CATALOGUE, RULES
-from ..search.ranking import STATISTICS
+from ..search import STATISTICS
 
 _EXAMPLES = {
     "report": [

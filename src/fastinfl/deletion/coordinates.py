@@ -6,6 +6,7 @@ import numpy as np
 
 from ..executor import Executor
 from ..model.model import Model
+from ..model.solution import EPS
 from ..rows.passes import measure_all, measure_some
 
 
@@ -44,3 +45,10 @@ def direction_of(model: Model, coefficient: int) -> np.ndarray:
 def unit_of(model: Model, coefficient: int) -> float:
     """√(RSS·Cⱼⱼ), the unit in which searches measure a coefficient."""
     return float(model.unit_errors[coefficient] * model.solution.root_rss)
+
+
+def slack_of(coordinates: Coordinates) -> float:
+    """The relative rounding to allow for in a closed form that cancels nothing."""
+    solution = coordinates.model.solution
+    noise = solution.root_noise / solution.root_rss if solution.root_rss else 0.0
+    return min(1e-4, 1e-11 + 64 * EPS * solution.condition + noise / 16)

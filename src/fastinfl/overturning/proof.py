@@ -5,18 +5,18 @@ Everything is in the units of a search, where RSS and Cⱼⱼ are 1. docs/search
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from ..deletion.coordinates import Coordinates, direction_of, unit_of
+from ..deletion.coordinates import Coordinates, direction_of, slack_of, unit_of
 from ..deletion.deleting import closed_forms, delete, flatten
 from ..executor import Executor
 from ..kernels import bounds
 from ..kernels.jit import clock
 from ..model.selection import Status, in_use
-from ..search.branching import OutOfTime, Search
-from ..search.subproblem import Objective, slack_of
+from ..search import Objective, OutOfTime, branch_and_bound
 from .target import Target
 
 _LARGEST_SEARCH = 200
@@ -77,6 +77,7 @@ class _Judge:
 
     wanted: int | None = None
     singular = 0
+    duplicates: Any = None
 
     def __init__(
         self,
@@ -145,11 +146,11 @@ def prove(
                 return size, None
             objective = Objective(bounds.COEF, target.coefficient, -target.toward)
             judge = _Judge(coordinates, target, reach, size, deadline, run)
+            rows = reach.rows_for(size)
             try:
-                if not Search(coordinates, objective, judge, True, run, deadline).complete(
-                    reach.rows_for(size), size
-                ):
-                    return size, None
+                effort = branch_and_bound(coordinates, objective, judge, rows, size, run, deadline)
             except _Found as found:
                 return size, found.rows
+            if not effort.complete:
+                return size, None
     return most + 1, None

@@ -10,7 +10,7 @@ from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from ..kernels.jit import clock
 from ..kernels.leaves import Threshold
 from ..model.selection import Status
 from .cluster import Cluster
+from .incumbents import Incumbents, OutOfTime
 from .subproblem import Objective, Subproblem, build_subproblem
 from .tasks import Outcome, Task, run_task
 
@@ -31,28 +32,46 @@ _MOST_SEEDS = 20_000
 _FIRST_ROWS = 4096
 
 
-class Incumbents(Protocol):
-    """Judges what the walk reports."""
+class Effort(NamedTuple):
+    """How far a search got."""
 
-    wanted: int | None  # how many subsets it keeps; None for all that pass
-    singular: int
-
-    def limits(self) -> tuple[float, float]:
-        """The least score, and the least r·f/ν, that can still matter."""
-
-    def offer(self, subsets: np.ndarray, scores: np.ndarray) -> None:
-        """Take subsets with bounds on their scores, and count the singular ones."""
-
-    def suggest(self, subsets: np.ndarray) -> int:
-        """Take subsets that the walk may meet again; return how many are not singular."""
+    complete: bool  # whether every subset was scored or ruled out in time
+    evaluated: int  # how many were scored
 
 
-class OutOfTime(Exception):
-    """The deadline has passed."""
+def branch_and_bound(
+    coordinates: Coordinates,
+    objective: Objective,
+    incumbents: Incumbents,
+    pool: np.ndarray,
+    size: int,
+    run: Executor,
+    deadline: float,
+    *,
+    prune: bool = True,
+    client: Any = None,
+    advance: Callable[[float], object] = lambda share: None,
+) -> Effort:
+    """Offer the incumbents every subset of ``size`` rows that may reach their limits.
+
+    ``pool`` holds ascending positions that are in use. Without ``prune`` every subset is scored.
+    ``advance`` is told each share of the work that is done.
+    """
+    duplicates = incumbents.duplicates if prune else None
+    kept = pool[duplicates.rank[pool] < size] if duplicates else pool
+    spare = len(pool) - len(kept)
+    search = _Search(
+        coordinates, objective, incumbents, prune, run, deadline, spare, client, advance
+    )
+    try:
+        search.explore(np.empty(0, np.int64), kept, size, 1.0)
+    except OutOfTime:
+        return Effort(False, search.evaluated)
+    return Effort(True, search.evaluated)
 
 
 @dataclass
-class Search:
+class _Search:
     """One search of the subsets of a size. ``spare`` rows of duplicates stay out of the pool."""
 
     coordinates: Coordinates
@@ -60,19 +79,11 @@ class Search:
     incumbents: Incumbents
     prune: bool
     run: Executor
-    deadline: float = math.inf
-    spare: int = 0
-    client: Any = None
-    advance: Callable[[float], object] = lambda share: None
+    deadline: float
+    spare: int
+    client: Any
+    advance: Callable[[float], object]
     evaluated: int = 0
-
-    def complete(self, pool: np.ndarray, size: int) -> bool:
-        """Search, and say whether every subset was scored or ruled out in time."""
-        try:
-            self._explore(np.empty(0, np.int64), pool, size, 1.0)
-        except OutOfTime:
-            return False
-        return True
 
     def _check_time(self) -> None:
         if clock() > self.deadline:
@@ -83,7 +94,8 @@ class Search:
         self.incumbents.singular += count
         self.evaluated += 0 if self.prune else count
 
-    def _explore(self, fixed: np.ndarray, pool: np.ndarray, size: int, share: float) -> None:
+    def explore(self, fixed: np.ndarray, pool: np.ndarray, size: int, share: float) -> None:
+        """Search the subsets that hold ``fixed`` and ``size`` rows of the pool."""
         if len(pool) + self.spare < size or not len(pool):
             return
         subproblem = build_subproblem(
@@ -109,10 +121,8 @@ class Search:
         """Set a first threshold from the best rows; where all subsets tie, offer the first."""
         size, wanted = subproblem.candidates.size, self.incumbents.wanted
         if subproblem.exact:
-            subsets, accepted = (
-                itertools.combinations(np.sort(subproblem.positions).tolist(), size),
-                0,
-            )
+            subsets = itertools.combinations(np.sort(subproblem.positions).tolist(), size)
+            accepted = 0
             while wanted is None or accepted < wanted:
                 batch = list(itertools.islice(subsets, min(wanted or 1024, 1024)))
                 if not batch:
@@ -200,17 +210,15 @@ class Search:
         depths = (prefixes >= 0).sum(axis=1)
         for depth in np.unique(depths).tolist():
             chosen = prefixes[depths == depth, :depth]
-            fixed, more = (
-                subproblem.subsets(subproblem.positions[chosen]),
-                subproblem.candidates.size - depth,
-            )
+            fixed = subproblem.subsets(subproblem.positions[chosen])
+            more = subproblem.candidates.size - depth
             singular = delete(self.coordinates, fixed, self.run).codes == Status.SINGULAR
             for rows, last, lost in zip(fixed, chosen[:, -1].tolist(), singular, strict=True):
                 if lost:
                     self._count_singular(subproblem.candidates.n - last - 1, more)
                 else:
                     self._check_time()
-                    self._explore(rows, np.sort(subproblem.positions[last + 1 :]), more, 0.0)
+                    self.explore(rows, np.sort(subproblem.positions[last + 1 :]), more, 0.0)
 
     def _refitted(self, subproblem: Subproblem, task: Task) -> bool:
         """Finish a task in a subproblem of its own, once it has cost as much as building one."""
@@ -219,5 +227,5 @@ class Search:
             return False
         fixed = subproblem.subsets(subproblem.positions[list(task.prefix)][None])[0]
         more = subproblem.candidates.size - len(task.prefix)
-        self._explore(fixed, np.sort(subproblem.positions[task.low :]), more, task.share)
+        self.explore(fixed, np.sort(subproblem.positions[task.low :]), more, task.share)
         return True

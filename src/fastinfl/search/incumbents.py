@@ -2,17 +2,38 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from typing import Protocol
 
 import numpy as np
 
 from ..errors import InputError
 from ..kernels.jit import clock
-from .branching import OutOfTime
 from .duplicates import Duplicates
 from .ranking import Ranking
 
 MOST_RESULTS = 10**7
 _SAMPLED = 64
+
+
+class Incumbents(Protocol):
+    """The subsets that lead so far. They judge what the walk reports, and set its threshold."""
+
+    wanted: int | None  # how many subsets it keeps; None for all that pass
+    singular: int
+    duplicates: Duplicates | None  # if given, the first copies of a row stand for the others
+
+    def limits(self) -> tuple[float, float]:
+        """The least score, and the least r·f/ν, that can still matter."""
+
+    def offer(self, subsets: np.ndarray, scores: np.ndarray) -> None:
+        """Take subsets with bounds on their scores, and count the singular ones."""
+
+    def suggest(self, subsets: np.ndarray) -> int:
+        """Take subsets that the walk may meet again; return how many are not singular."""
+
+
+class OutOfTime(Exception):
+    """The deadline has passed."""
 
 
 def too_many(count: str) -> InputError:
@@ -42,7 +63,7 @@ class Leaders:
         self._deadline = deadline
         self.wanted: int | None = top
         self.singular = 0
-        self._ranking, self._top, self._duplicates = ranking, top, duplicates
+        self._ranking, self._top, self.duplicates = ranking, top, duplicates
         self._subsets, self._keys = np.empty((0, ranking.size), np.int64), np.empty(0)
         self._pending: list[tuple[np.ndarray, np.ndarray]] = []
         self._limits = ranking.limits(-math.inf)
@@ -63,8 +84,8 @@ class Leaders:
     def _add(self, subsets: np.ndarray) -> int:
         keys, singular = self._ranking.keys(subsets)
         keep = keys >= (self._keys[-1] if len(self._keys) == self._top else -math.inf)
-        if self._duplicates:
-            keep &= self._duplicates.earliest(subsets)
+        if self.duplicates:
+            keep &= self.duplicates.earliest(subsets)
         if keep.any():
             self._pending.append((subsets[keep], keys[keep]))
         if 8 * sum(len(keys) for _, keys in self._pending) >= self._top:
@@ -85,8 +106,8 @@ class Leaders:
 
     def offer(self, subsets: np.ndarray, scores: np.ndarray) -> None:
         live = np.flatnonzero(scores >= self._limits[0])
-        if self._duplicates:
-            live = live[np.isinf(scores[live]) | self._duplicates.earliest(subsets[live])]
+        if self.duplicates:
+            live = live[np.isinf(scores[live]) | self.duplicates.earliest(subsets[live])]
         for batch in self._best_first(scores, live):
             batches: Iterable[np.ndarray] = [batch]
             if self._ranking.statistic.by_p:
@@ -98,8 +119,8 @@ class Leaders:
     def result(self) -> np.ndarray:
         """The subsets, best first."""
         self._merge()
-        if self._duplicates:
-            return self._duplicates.expand(self._subsets, self._keys, self._top)
+        if self.duplicates:
+            return self.duplicates.expand(self._subsets, self._keys, self._top)
         return self._subsets
 
 
@@ -108,6 +129,7 @@ class Collector:
 
     def __init__(self, ranking: Ranking, total: int) -> None:
         self.wanted: int | None = None
+        self.duplicates: Duplicates | None = None
         self.singular = 0
         self._ranking, self._total, self._limits = ranking, total, ranking.limits(-math.inf)
         self._judged = [(np.empty((0, ranking.size), np.int64), np.empty(0))]
@@ -153,3 +175,12 @@ class Collector:
         """The subsets, best first."""
         self._catch_up()
         return _ranked(*map(np.concatenate, zip(*self._judged, strict=True)))[0]
+
+
+def incumbents_for(
+    ranking: Ranking, pool: np.ndarray, top: int | None, deadline: float
+) -> Leaders | Collector:
+    """Keep the best ``top`` subsets of a pool, or without ``top`` all that qualify."""
+    if top is None or top > MOST_RESULTS:
+        return Collector(ranking, math.comb(len(pool), ranking.size))
+    return Leaders(ranking, top, Duplicates.find(ranking.coordinates, pool, ranking.run), deadline)

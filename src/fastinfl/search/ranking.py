@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..deletion.columns import log_p
-from ..deletion.coordinates import Coordinates
+from ..deletion.coordinates import Coordinates, slack_of
 from ..deletion.deleting import closed_forms, delete, flatten
 from ..distributions.tails import SHORT_SERIES, log_f_tail
 from ..executor import Executor
 from ..kernels import bounds
 from ..model.selection import Status
-from .subproblem import Objective, slack_of
+from .subproblem import Objective
 
 _BITS = 40  # values that agree to this many bits tie
 _SLICE = 32_768

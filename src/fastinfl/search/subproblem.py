@@ -9,12 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..deletion.coordinates import Coordinates, direction_of, unit_of
+from ..deletion.coordinates import Coordinates, direction_of, slack_of, unit_of
 from ..deletion.deleting import put_back
 from ..executor import Executor
 from ..kernels import bounds
 from ..kernels.bounds import Candidates, suffix_tables, table_row
-from ..model.solution import EPS
 
 _DOMINANT = 0.1  # of h + e²/RSS
 
@@ -66,13 +65,6 @@ def _interleave(keys: list[np.ndarray], run: Executor) -> tuple[np.ndarray, np.n
     slots = np.full(n * len(keys), -1)
     slots[turns.min(axis=0)] = np.arange(n)
     return slots[slots >= 0], orders[0]
-
-
-def slack_of(coordinates: Coordinates) -> float:
-    """The relative rounding to allow for in a closed form that cancels nothing."""
-    solution = coordinates.model.solution
-    noise = solution.root_noise / solution.root_rss if solution.root_rss else 0.0
-    return min(1e-4, 1e-11 + 64 * EPS * solution.condition + noise / 16)
 
 
 def build_subproblem(

@@ -14,12 +14,16 @@ from ..model.fit import Fit, check_rows, model_of
 from ..model.model import Model
 from ..model.selection import in_use
 from ..rows.passes import warn_if_exact
-from ..search.branching import Search
-from ..search.cluster import check_client
-from ..search.duplicates import Duplicates
-from ..search.incumbents import MOST_RESULTS, Collector, Leaders, too_many
-from ..search.ranking import STATISTICS, Ranking
-from ..search.subproblem import Objective
+from ..search import (
+    MOST_RESULTS,
+    STATISTICS,
+    Objective,
+    Ranking,
+    branch_and_bound,
+    check_client,
+    incumbents_for,
+    too_many,
+)
 from ..table import Table
 from ..text import big_number
 from .joint import check_size, joint_columns
@@ -113,25 +117,20 @@ def scan_pool(
     model, statistic, total = coordinates.model, STATISTICS[by], math.comb(len(pool), size)
     objective = objective or Objective(statistic.kind)
     ranking = Ranking(coordinates, size, statistic, objective, max_p, run)
-    incumbents: Leaders | Collector = Collector(ranking, total)
-    kept = pool
-    if top is not None and top <= MOST_RESULTS:
-        duplicates = Duplicates.find(coordinates, pool, run)
-        incumbents = Leaders(ranking, top, duplicates, deadline)
-        kept = pool[duplicates.rank[pool] < size] if duplicates and prune else pool
+    incumbents = incumbents_for(ranking, pool, top, deadline)
+    complete, evaluated = True, 0
     with run.bar("Scanning", 1.0) as advance:
-        spare = len(pool) - len(kept)
-        search = Search(
-            coordinates, objective, incumbents, prune, run, deadline, spare, client, advance
-        )
-        complete = not model.sigma or search.complete(kept, size)
+        if model.sigma:
+            complete, evaluated = branch_and_bound(
+                coordinates, objective, incumbents, pool, size, run, deadline,
+                prune=prune, client=client, advance=advance,
+            )  # fmt: skip
 
     subsets = incumbents.result()
     columns = joint_columns(coordinates, subsets, run)
     if by == "coef":
-        columns["coef"] = (
-            model.coef[objective.coefficient] - columns["dfbeta"][:, objective.coefficient]
-        )
+        j = objective.coefficient
+        columns["coef"] = model.coef[j] - columns["dfbeta"][:, j]
     smallest_first = (
         statistic.by_p or by == "andrews_pregibon" or (by == "coef" and objective.sign > 0)
     )
@@ -144,7 +143,7 @@ def scan_pool(
         parts={"dfbeta": model.names},
         shown=list(dict.fromkeys([by, *SHOWN])),
     )
-    found.total, found.evaluated = total, search.evaluated
+    found.total, found.evaluated = total, evaluated
     found.singular, found.complete = incumbents.singular, complete
     return found
 
