@@ -6,6 +6,7 @@ row restores both the digits that deleting it costs and the bounds that it loose
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from ..kernels import bounds
 from ..kernels.bounds import Candidates, suffix_tables, table_row
 
 _DOMINANT = 0.1  # of h + e²/RSS
+_WORTH_THREADS = 50_000  # rows
+_DISTANCES = (bounds.COOK, bounds.FULL, bounds.KEPT)  # the objectives that need d′X′Xd
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,8 @@ class Subproblem:
 
     def dominated(self, prefix: tuple[int, ...]) -> bool:
         """Whether a refit without these candidates would tighten the bounds."""
-        gap, e = self.candidates.lines[:2, list(prefix)]
+        lines = self.candidates.lines[:, list(prefix)]
+        gap, e = lines[bounds.GAP], lines[bounds.ERROR]
         return bool((1 - gap + e * e > _DOMINANT).any())
 
 
@@ -56,7 +60,7 @@ def _interleave(keys: list[np.ndarray], run: Executor) -> tuple[np.ndarray, np.n
     n = len(keys[0])
     orders = (
         list(run.map(lambda key: np.argsort(-key), keys))
-        if n > 50_000
+        if n > _WORTH_THREADS
         else [np.argsort(-key) for key in keys]
     )
     turns = np.empty((len(keys), n), np.int64)
@@ -65,6 +69,139 @@ def _interleave(keys: list[np.ndarray], run: Executor) -> tuple[np.ndarray, np.n
     slots = np.full(n * len(keys), -1)
     slots[turns.min(axis=0)] = np.arange(n)
     return slots[slots >= 0], orders[0]
+
+
+class _Start(NamedTuple):
+    """The fit without the fixed rows, and what their deletion did to the original one."""
+
+    coordinates: Coordinates
+    q_fixed: np.ndarray  # the fixed rows in the Q of that fit
+    move: np.ndarray  # δ, in units of its √RSS
+    left: float = 1.0  # the share of the original RSS that remains
+    removed: float = 0.0  # S
+    det: float = 1.0  # of I − H
+    squares: float = 0.0  # Σe²
+
+
+class _Metric(NamedTuple):
+    """How the objective measures a move; see `Candidates`."""
+
+    weights: np.ndarray
+    origin: np.ndarray
+    rotation: np.ndarray | None = None  # of the coordinates, so that weights suffice
+
+
+class _Rows(NamedTuple):
+    """The pool's rows, and what each brings to the objective."""
+
+    q: np.ndarray  # one line for each coordinate
+    e: np.ndarray
+    h: np.ndarray  # summed into H
+    squares: np.ndarray  # e², summed into E
+    first_order: np.ndarray  # summed into W
+    second_order: np.ndarray  # summed into N
+    cross: np.ndarray  # the inner product with the move so far, or the effect on the coefficient
+    length: np.ndarray  # squared, in the metric
+
+
+def _delete_fixed(root: Coordinates, fixed: np.ndarray, run: Executor) -> _Start | None:
+    """Refit without the fixed rows; None if that lowers the rank."""
+    model = root.model
+    if not len(fixed):
+        return _Start(root, np.empty((0, model.rank)), np.zeros(model.rank))
+    refit = model.without(fixed, run)
+    if refit.rank < model.rank:
+        return None
+    coordinates, rest = Coordinates.of(refit, run, root.positions), refit.solution
+    fixed_rows = rest.columns(model.source.take(np.sort(fixed), run))
+    q_fixed, move, (root_removed, _, log_det) = put_back(rest, fixed_rows)
+    root_rss = model.solution.root_rss
+    root_left = rest.root_rss or root_rss
+    return _Start(
+        coordinates,
+        q_fixed,
+        move / root_left,
+        left=float((root_left / root_rss) ** 2),
+        removed=float((root_removed / root_rss) ** 2),
+        det=math.exp(log_det),
+        squares=float(np.sum(root.e[root.index(fixed)] ** 2)),
+    )
+
+
+def _metric(root: Coordinates, start: _Start, objective: Objective) -> _Metric:
+    """Express the original fit's measure of a move in the coordinates of the refit."""
+    if objective.kind == bounds.COEF:
+        refit, j = start.coordinates.model, objective.coefficient
+        scale = objective.sign * unit_of(refit, j) / unit_of(root.model, j)
+        return _Metric(direction_of(refit, j) * scale, start.move)
+    weights = np.ones(root.model.rank)
+    if objective.kind not in _DISTANCES or not len(start.q_fixed):
+        return _Metric(weights, start.move)
+    # X′X is I + Q′Q over the fixed rows, which their singular vectors make diagonal.
+    _, values, rotation = np.linalg.svd(start.q_fixed)
+    weights[: len(values)] += values**2
+    return _Metric(weights * start.left, rotation @ start.move, rotation)
+
+
+def _measure_rows(start: _Start, metric: _Metric, kind: int, pool: np.ndarray) -> _Rows:
+    """Work out each row's terms in the bounds."""
+    q, e = start.coordinates.q.T, start.coordinates.e
+    if len(pool) < len(e):
+        at = start.coordinates.index(pool)
+        q, e = q[:, at], e[at]
+    if metric.rotation is not None:
+        q = metric.rotation @ q
+    h = np.einsum("ij,ij->j", q, q)
+    first_order = second_order = cross = length = np.zeros(len(pool))
+    if kind == bounds.COEF:
+        cross = np.einsum("i,ij->j", metric.weights, q)
+        first_order, second_order = cross * e, np.abs(cross) * np.sqrt(h)
+    elif kind in _DISTANCES:
+        length = h
+        if len(start.q_fixed):
+            length = np.einsum("i,ij,ij->j", metric.weights, q, q)
+            cross = np.einsum("i,ij->j", metric.weights * metric.origin, q)
+        first_order, second_order = np.abs(e) * np.sqrt(length), np.sqrt(length * h)
+    return _Rows(q, e, h, e * e, first_order, second_order, cross, length)
+
+
+def _sort_keys(rows: _Rows, kind: int) -> list[np.ndarray]:
+    """The terms that the objective's bound grows with, led by a row's own effect."""
+    if kind == bounds.F:
+        return [rows.squares, rows.h]
+    if kind == bounds.ANDREWS:
+        return [rows.squares + rows.h, rows.squares, rows.h]
+    return [rows.first_order, rows.h, rows.squares]
+
+
+def _lay_out(
+    rows: _Rows, original_squares: np.ndarray, order: np.ndarray, run: Executor
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Copy the rows in order into the kernel's coordinates, lines and terms."""
+    n = len(order)
+    wide = (n // 8 + 10 | 1) * 8  # an odd number of cache lines, so that lines share no sets
+    q, lines = np.zeros((len(rows.q), wide)), np.zeros((bounds.LINES, wide))
+    terms = np.empty((bounds.TERMS, n))
+    copies = [
+        *zip(rows.q, q, strict=True),
+        (rows.h, lines[bounds.GAP]),
+        (rows.e, lines[bounds.ERROR]),
+        (rows.cross, lines[bounds.CROSS]),
+        (rows.length, lines[bounds.LENGTH]),
+        (original_squares, lines[bounds.SQUARE]),
+        (rows.squares, terms[bounds.ERRORS]),
+        (rows.h, terms[bounds.LEVERAGES]),
+        (rows.first_order, terms[bounds.FIRST_ORDER]),
+        (rows.second_order, terms[bounds.SECOND_ORDER]),
+    ]
+
+    def copy(part: slice) -> None:
+        for source, target in copies[part]:
+            np.take(source, order, out=target[:n], mode="clip")
+
+    run.each_slice(copy, len(copies), 1 if n > _WORTH_THREADS else len(copies))
+    lines[bounds.GAP] = 1 - lines[bounds.GAP]
+    return q, lines, terms
 
 
 def build_subproblem(
@@ -77,81 +214,31 @@ def build_subproblem(
     run: Executor,
 ) -> Subproblem | None:
     """Prepare to choose ``size`` rows from an ascending pool; None if ``fixed`` is singular."""
-    model, coordinates, p = root.model, root, root.model.rank
-    metric, origin, rotation = np.ones(p), np.zeros(p), None
-    left, removed, det = 1.0, 0.0, 1.0
-    if len(fixed):
-        other = model.without(fixed, run)
-        if other.rank < model.rank:
-            return None
-        coordinates, rest = Coordinates.of(other, run, root.positions), other.solution
-        gone, move, (root_removed, _, log_det) = put_back(
-            rest, rest.columns(model.source.take(np.sort(fixed), run))
-        )
-        root_rss = model.solution.root_rss
-        root_left = rest.root_rss or root_rss
-        left, removed, det = (
-            (root_left / root_rss) ** 2,
-            (root_removed / root_rss) ** 2,
-            math.exp(log_det),
-        )
-        origin = move / root_left
-        if objective.kind in (
-            bounds.COOK,
-            bounds.FULL,
-            bounds.KEPT,
-        ):  # turn so that X′X is diagonal
-            _, values, rotation = np.linalg.svd(gone)
-            metric[: len(values)] += values**2
-            metric, origin = metric * left, rotation @ origin
-    if objective.kind == bounds.COEF:
-        j = objective.coefficient
-        metric = direction_of(coordinates.model, j) * (
-            objective.sign * unit_of(coordinates.model, j) / unit_of(model, j)
-        )
-
-    whole, at = len(pool) == len(coordinates.e), coordinates.index(pool)
-    q, e = (
-        (coordinates.q.T, coordinates.e) if whole else (coordinates.q.T[:, at], coordinates.e[at])
-    )
-    q = q if rotation is None else rotation @ q
-    h, squares, n = np.einsum("ij,ij->j", q, q), e * e, len(pool)
-    cross = length = first = second = np.zeros(n)
-    keys = [squares, h]
-    if objective.kind == bounds.ANDREWS:
-        keys = [squares + h, squares, h]
-    elif objective.kind == bounds.COEF:
-        cross = np.einsum("i,ij->j", metric, q)
-        first, second = cross * e, np.abs(cross) * np.sqrt(h)
-        keys = [first, h, squares]
-    elif objective.kind != bounds.F:
-        length = np.einsum("i,ij,ij->j", metric, q, q) if len(fixed) else h
-        cross = np.einsum("i,ij->j", metric * origin, q) if len(fixed) else cross
-        first, second = np.abs(e) * np.sqrt(length), np.sqrt(length * h)
-        keys = [first, h, squares]
-    order, best = _interleave(keys, run)
-
-    wide = (n // 8 + 10 | 1) * 8  # an odd number of cache lines, so that lines share no sets
-    lines, ordered_q, terms = np.zeros((5, wide)), np.zeros((p, wide)), np.empty((4, n))
-    original = squares if coordinates is root else root.e[at] ** 2
-    sources = [*q, h, e, cross, length, original, squares, h, first, second]
-    targets = [*ordered_q, *lines, *terms]
-    run.each_slice(
-        lambda part: [
-            np.take(source, order, out=target[:n], mode="clip")
-            for source, target in zip(sources[part], targets[part], strict=True)
-        ],
-        len(sources),
-        1 if n > 50_000 else len(sources),
-    )
-    lines[bounds.GAP] = 1 - lines[bounds.GAP]
-    tables = np.zeros((table_row(n) + 1, 4 * size))
+    start = _delete_fixed(root, fixed, run)
+    if start is None:
+        return None
+    metric = _metric(root, start, objective)
+    rows = _measure_rows(start, metric, objective.kind, pool)
+    order, best_alone = _interleave(_sort_keys(rows, objective.kind), run)
+    original_squares = root.e[root.index(pool)] ** 2 if len(fixed) else rows.squares
+    q, lines, terms = _lay_out(rows, original_squares, order, run)
+    tables = np.zeros((table_row(len(pool)) + 1, bounds.TERMS * size))
     suffix_tables(terms, size, tables)
     candidates = Candidates(
-        ordered_q, lines, tables, metric, origin, n, size, spare, objective.kind,
-        float(left), float(removed), float(det), float(np.sum(root.e[root.index(fixed)] ** 2)),
-        float(slack_of(coordinates)),
-    )  # fmt: skip
-    return Subproblem(
-        candidates, fixed, pool[order], pool[best[: size + 256]], not coordinates.model.sigma
+        q=q,
+        lines=lines,
+        tables=tables,
+        metric=metric.weights,
+        origin=metric.origin,
+        n=len(pool),
+        size=size,
+        spare=spare,
+        kind=objective.kind,
+        left=start.left,
+        removed=start.removed,
+        det=start.det,
+        squares=start.squares,
+        slack=float(slack_of(start.coordinates)),
     )
+    promising, exact = pool[best_alone[: size + 256]], not start.coordinates.model.sigma
+    return Subproblem(candidates, fixed, pool[order], promising, exact)
