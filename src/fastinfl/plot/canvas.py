@@ -1,18 +1,13 @@
 """What the plots share: axes, scales, and a scatter that turns into a density when crowded."""
 
-from typing import Any
-
 import numpy as np
 
 from .. import text
 from ..errors import check_count, require
 from ..model.model import Model
 from ..model.selection import in_use
+from .style import BLUE, PLAIN, RED, Axes
 
-Axes = Any
-BLUE, RED, GREY = "#2b6cb0", "#c53030", "#5f6b7a"
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # a $ in a name is a dollar
-GUIDE: dict[str, Any] = {"color": "#dd7a14", "linewidth": 1.1, "linestyle": "--", "zorder": 3.2}
 _MOST_POINTS = 4000
 _BINS = (150, 100)
 
@@ -118,7 +113,7 @@ def scatter(
     y_centre: float = 0.0,
 ) -> None:
     """Draw the rows, name the ``label`` worst, and say which have no finite place."""
-    from .labels import place_labels
+    from .labels import place_labels  # it needs Matplotlib, which is an extra
 
     label = check_count("label", label, least=0)
     finite = np.isfinite(x) & np.isfinite(y)

@@ -10,8 +10,9 @@ from .. import text
 from ..errors import InputError, require
 from ..model.fit import Fit, model_of
 from ..rows.influence import fit_cutoffs
-from .canvas import GUIDE, Axes, across, key, prepare, scatter
+from .canvas import across, key, prepare, scatter
 from .diagnostics import draw_index, measured
+from .style import GUIDE, Axes
 
 _MOST_PANELS = 9
 

@@ -16,7 +16,8 @@ from ..rows.evidence import evidence as evidence_table
 from ..rows.evidence import evidence_cutoffs
 from ..rows.influence import fit_cutoffs
 from ..rows.passes import measure_all, warn_if_exact
-from .canvas import GREY, GUIDE, Axes, across, key, prepare, scatter
+from .canvas import across, key, prepare, scatter
+from .style import GREY, GUIDE, Axes
 
 
 def measured(model: Model, *names: str) -> list[np.ndarray]:

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import IdentityTransform
 
-from .canvas import GREY, PLAIN, Axes
+from .style import GREY, PLAIN, Axes
 
 _TURNS = np.radians([0, 180, 90, 270, 45, 135, 315, 225, 20, 160, 340, 200, 70, 110, 250, 290])
 _REACHES = np.array([4, 10, 18, 28, 40, 55, 75, 100, 130])  # in points

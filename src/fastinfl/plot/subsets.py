@@ -5,7 +5,8 @@ import numpy as np
 from .. import text
 from ..errors import InputError, check_count
 from ..table import Table
-from .canvas import BLUE, GREY, PLAIN, RED, Axes, prepare
+from .canvas import prepare
+from .style import BLUE, GREY, PLAIN, RED, Axes
 
 _MOST_ROWS = 14
 
