@@ -9,6 +9,8 @@ from collections.abc import Iterable
 from types import FrameType, ModuleType
 from typing import Any
 
+from .text import and_more
+
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause and the remedy."""
@@ -41,8 +43,7 @@ def require(module: str, extra: str) -> ModuleType:
 def listing(values: Iterable[Any], most: int = 12) -> str:
     """Quote the first few values for a message."""
     items = [repr(value) for value in values]
-    more = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + more
+    return ", ".join(items[:most]) + and_more(len(items), most)
 
 
 def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:

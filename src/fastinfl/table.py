@@ -184,7 +184,7 @@ class Table:
         if n > 20:
             cells.insert(6, ["..."] * len(cells[0]))
         others = [name for name in self if name not in (*names, "row", "rows", "group")]
-        more = f" and {len(others) - 6} more in .columns" if len(others) > 6 else ""
+        more = text.and_more(len(others), 6) + " in .columns" if len(others) > 6 else ""
         return cells, "Also: " + ", ".join(others[:6]) + more if others else ""
 
     def __repr__(self) -> str:

@@ -32,6 +32,11 @@ def wrap(sentences: str, lead: str = "") -> list[str]:
     )
 
 
+def and_more(count: int, shown: int) -> str:
+    """What follows the first ``shown`` of ``count`` items, such as " and 3 more"."""
+    return f" and {count - shown:,} more" if count > shown else ""
+
+
 def cell(value: Any) -> str:
     """One value of a table."""
     if isinstance(value, np.ndarray):
@@ -44,9 +49,8 @@ def cell(value: Any) -> str:
 def label(value: Any) -> str:
     """A row's label, or the labels of a subset. Unlike ``cell`` it never rounds."""
     if isinstance(value, np.ndarray):
-        more = f" and {len(value) - 8:,} more" if len(value) > 8 else ""
         names = [label(item) for item in value[:8]]
-        return ("; " if "," in "".join(names) else ", ").join(names) + more
+        return ("; " if "," in "".join(names) else ", ").join(names) + and_more(len(value), 8)
     return printable(value)
 
 

@@ -131,7 +131,7 @@ def scatter(
     ax.scatter(x[worst], y[worst], s=24, color=RED, linewidths=0, zorder=4)
     place_labels(ax, x[worst], y[worst], names[: len(worst)], np.c_[x[loose], y[loose]])
     if len(hidden):
-        more = f" and {len(hidden) - 3:,} more" if len(hidden) > 3 else ""
+        more = text.and_more(len(hidden), 3)
         note = f"Undefined or infinite, so not drawn: {', '.join(names[len(worst) :])}{more}"
         ax.set_title(
             f"{ax.get_title('left')}\n", loc="left", fontsize="medium", fontweight="bold", **PLAIN

@@ -48,8 +48,9 @@ class Namer:
 
 
 def _and(names: Sequence[str], count: int) -> str:
-    items = [*names, *([f"{count - len(names):,} more"] if count > len(names) else [])]
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+    if count > len(names):
+        return ", ".join(names) + text.and_more(count, len(names))
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _cook(value: float) -> str:

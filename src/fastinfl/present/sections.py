@@ -41,7 +41,7 @@ def describe(model: Model) -> list[str]:
     if reasons:
         lines.append(f"Rows left out: {', '.join(reasons)}.")
     if model.aliased:
-        more = f" and {len(model.aliased) - 6} more" if len(model.aliased) > 6 else ""
+        more = text.and_more(len(model.aliased), 6)
         lines.append(f"Aliased: {', '.join(map(text.printable, model.aliased[:6]))}{more}.")
     return lines
 
