@@ -7,7 +7,7 @@ import numpy as np
 from .. import text
 from ..model.model import Model
 from ..rows.screen import BONFERRONI
-from .survey import Survey
+from .survey import Changes, Survey
 
 _NAMED = 5
 SIZE_WORDS = {2: "pair", 3: "triple"}
@@ -71,10 +71,10 @@ def _outliers(survey: Survey, name: Namer) -> list[str]:
                 f"Outliers: {name.phrase(rows)} lie too far from the fit for chance "
                 f"(the worst has {worst})."
             )
-        share = float(np.sum(tests["normalized_residual"][: len(rows)] ** 2))
-        if len(rows) > max(20, survey.model.n / 2000):
+        if survey.doubts_model:
             said[0] += " So many suggest errors that are not normal, or a model that lacks a term."
-        elif share > 0.5:
+        elif survey.may_mask:
+            share = survey.outlier_share
             said[0] += f" That is {share:.0%} of the squared error, which may hide other outliers."
     for size, by in survey.flagged:
         if by == "f":
@@ -108,18 +108,16 @@ def _influence(survey: Survey, name: Namer) -> list[str]:
     return said
 
 
-def _conclusions(model: Model, without: Model, alpha: float, rows: str) -> list[str]:
+def _conclusions(model: Model, changes: Changes, alpha: float, rows: str) -> list[str]:
     """Which coefficients the suspects turn around, or carry across the level."""
-    before, after = model.p_values < alpha, without.p_values < alpha
-    gone = np.isnan(without.coef) & ~np.isnan(model.coef)
-    changes = {
-        "change sign": (model.coef * without.coef < 0) & (before | after),
-        "lose significance": before & ~after & ~gone,
-        "become significant": after & ~before,
-        "cannot be estimated": gone,
+    wording = {
+        "change sign": changes.flipped,
+        "lose significance": changes.lost,
+        "become significant": changes.gained,
+        "cannot be estimated": changes.inestimable,
     }
     parts = []
-    for change, mask in changes.items():
+    for change, mask in wording.items():
         names = [text.printable(model.names[j], 24) for j in np.flatnonzero(mask)]
         if len(names) == 1 and not change.startswith("cannot"):
             change = change.replace(" ", "s ", 1)
@@ -127,7 +125,7 @@ def _conclusions(model: Model, without: Model, alpha: float, rows: str) -> list[
             parts.append(f"{_and(names[:3], len(names))} {change}")
     if not parts:
         parts = ["no coefficient gains or loses significance"]
-    moves = np.nan_to_num(np.abs(without.coef - model.coef) / model.stderr)
+    moves = changes.moves
     most = (
         f"{text.printable(model.names[moves.argmax()], 24)}, by {moves.max():.2g} standard errors"
     )
@@ -141,7 +139,7 @@ def findings(survey: Survey, name: Namer) -> list[str]:
         return ["The fit is exact up to rounding, so no row can be judged. Is y computed from X?"]
     outliers, influence = _outliers(survey, name), _influence(survey, name)
     clear = "No outlier: no row, pair or triple lies further from the fit than chance allows."
-    if model.df_resid < 2:
+    if not survey.can_test:
         clear = "There are too few rows to test for outliers."
     if outliers or influence or len(survey.lone):
         still = "No single row moves the coefficients far, and no pair or triple of the others."
@@ -158,16 +156,14 @@ def findings(survey: Survey, name: Namer) -> list[str]:
             "and no test can check it."
         )
     if len(survey.suspects):
-        if survey.without:
-            said += _conclusions(model, survey.without, survey.alpha, name.briefly(survey.compared))
+        if changes := survey.changes:
+            said += _conclusions(model, changes, survey.alpha, name.briefly(survey.compared))
         else:
             said.append("Too few rows would be left to fit the model without these.")
-    stopped = {
-        SIZE_WORDS[size] + "s" for (size, _), found in survey.scans.items() if not found.complete
-    }
-    if stopped:
+    if survey.stopped_sizes:
+        stopped = [SIZE_WORDS[size] + "s" for size in survey.stopped_sizes]
         said.append(
-            f"The search of {' and '.join(sorted(stopped))} reached its time limit of "
+            f"The search of {' and '.join(stopped)} reached its time limit of "
             f"{survey.time_limit:g} s, so worse ones may exist."
         )
     if len(survey.excluded):

@@ -4,8 +4,6 @@ import math
 import os
 from typing import Any
 
-import numpy as np
-
 from .. import text
 from ..errors import check_count, check_level, check_number
 from ..executor import Executor
@@ -39,10 +37,8 @@ class Report:
     def __init__(self, survey: Survey, top: int) -> None:
         name = Namer(survey, top)
         self.findings = findings(survey, name)
-        failed = [survey.scans[key]["rows"][0] for key in survey.flagged if key[1] == "f"]
-        self.outliers = np.unique(np.concatenate([survey.outliers, *failed]))
-        self.suspects = survey.suspects
-        self.complete = all(s.complete for s in survey.scans.values()) and not survey.candidates
+        self.outliers, self.suspects = survey.failing, survey.suspects
+        self.complete = survey.complete
         self._survey = survey
         self._advice = [_ADVICE] if len(self.suspects) or len(survey.lone) else []
         source = survey.model.source

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +21,33 @@ QUESTIONS = {purpose: measure for purpose, measure in PURPOSES.items() if purpos
 # The level is shared between three searches, so that together they hold it.
 LEVEL_SHARES = {1: 0.8, 2: 0.1, 3: 0.1}
 _ADDS = 1.5  # a larger subset is news only if its Cook's distance is this many times greater
+_MASKING_SHARE = 0.5  # of the RSS; outliers that hold more may hide others
 _FIRST_TOP = 200
 _SUBSETS = 20
 _MOST_CELLS = 3 * 10**7  # of Q; beyond it subsets are sought among the candidates only
 _CANDIDATES = 20_000
+
+
+class Changes(NamedTuple):
+    """What a deletion does to the conclusions, with an entry for each coefficient."""
+
+    flipped: np.ndarray  # and significant before or after
+    lost: np.ndarray  # significance, like the next
+    gained: np.ndarray
+    inestimable: np.ndarray
+    moves: np.ndarray  # in standard errors
+
+    @classmethod
+    def between(cls, model: Model, without: Model, alpha: float) -> "Changes":
+        before, after = model.p_values < alpha, without.p_values < alpha
+        inestimable = np.isnan(without.coef) & ~np.isnan(model.coef)
+        return cls(
+            flipped=(model.coef * without.coef < 0) & (before | after),
+            lost=before & ~after & ~inestimable,
+            gained=after & ~before,
+            inestimable=inestimable,
+            moves=np.nan_to_num(np.abs(without.coef - model.coef) / model.stderr),
+        )
 
 
 @dataclass
@@ -52,6 +76,48 @@ class Survey:
     def suspects(self) -> np.ndarray:
         subsets = [self.scans[key]["rows"][0] for key in self.flagged]
         return np.unique(np.concatenate([self.outliers, self.influential, *subsets]))
+
+    @property
+    def failing(self) -> np.ndarray:
+        """The rows that fail the outlier test, alone or in a pair or triple."""
+        subsets = [self.scans[size, by]["rows"][0] for size, by in self.flagged if by == "f"]
+        return np.unique(np.concatenate([self.outliers, *subsets]))
+
+    @property
+    def can_test(self) -> bool:
+        """Whether a deletion leaves a degree of freedom for the outlier test."""
+        return self.model.df_resid >= 2
+
+    @property
+    def doubts_model(self) -> bool:
+        """Whether the outliers are so many that the model is the likelier fault."""
+        return len(self.outliers) > max(20, self.model.n / 2000)
+
+    @property
+    def outlier_share(self) -> float:
+        """The outliers' share of the RSS."""
+        residuals = self.screens["studentized_external"]["normalized_residual"]
+        return float(np.sum(residuals[: len(self.outliers)] ** 2))
+
+    @property
+    def may_mask(self) -> bool:
+        """Whether the outliers inflate the error enough to hide others."""
+        return self.outlier_share > _MASKING_SHARE
+
+    @property
+    def stopped_sizes(self) -> list[int]:
+        """The sizes at which a scan reached its time limit."""
+        return sorted({size for (size, _), found in self.scans.items() if not found.complete})
+
+    @property
+    def complete(self) -> bool:
+        """Whether all pairs and triples were searched."""
+        return not self.stopped_sizes and not self.candidates
+
+    @property
+    def changes(self) -> Changes | None:
+        """What deleting the rows compared does; None if too few rows would be left."""
+        return Changes.between(self.model, self.without, self.alpha) if self.without else None
 
 
 def _screen(model: Model, alpha: float, top: int, run: Executor) -> dict[str, ScreenTable]:
