@@ -2,11 +2,11 @@
 
 import difflib
 import importlib
+import inspect
 import numbers
-import sys
 import warnings
 from collections.abc import Iterable
-from types import FrameType, ModuleType
+from types import ModuleType
 from typing import Any
 
 from .text import and_more
@@ -22,7 +22,7 @@ class InfluenceWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn from the first caller outside the package."""
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("fastinfl."):
         frame, level = frame.f_back, level + 1

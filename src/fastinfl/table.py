@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,14 @@ def polars_series(name: str, values: np.ndarray) -> "pl.Series":
         items = [None if item is None else str(item) for item in items]
         return polars.Series(name, items, dtype=polars.String)
     return polars.Series(name, items)
+
+
+class Layout(NamedTuple):
+    """How a table is presented."""
+
+    title: str
+    parts: Mapping[str, Sequence[str]]  # the names of the columns within each matrix
+    shown: Sequence[str]  # the columns of a short view
 
 
 class Table:
@@ -72,10 +80,8 @@ class Table:
     ) -> None:
         self._columns = dict(columns)
         self._length = length
-        self._title = title
         self._labels = labels
-        self._parts = dict(parts or {})  # the names of the columns within a matrix
-        self._shown = shown
+        self._layout = Layout(title, dict(parts or {}), shown)
 
     @property
     def columns(self) -> list[str]:
@@ -131,7 +137,7 @@ class Table:
             if values.ndim == 1:
                 flat[name] = values
                 continue
-            parts = self._parts.get(name) or [str(j + 1) for j in range(values.shape[1])]
+            parts = self._layout.parts.get(name) or [str(j + 1) for j in range(values.shape[1])]
             flat.update({f"{name}_{part}": values[:, j] for j, part in enumerate(parts)})
         return flat
 
@@ -162,13 +168,15 @@ class Table:
         return require("polars", "files").DataFrame(series)
 
     def _summary(self) -> str:
-        return f"{self._title}: {len(self):,} {'entry' if len(self) == 1 else 'entries'}"
+        return f"{self._layout.title}: {len(self):,} {'entry' if len(self) == 1 else 'entries'}"
 
     def _preview(self) -> tuple[list[list[str]], str]:
         """The cells of a short view, and a line that names the columns it leaves out."""
         names = [name for name in self if name not in ("row", "rows", "group")]
         if len(names) > _SHOWN_COLUMNS:
-            names = ([name for name in self._shown if name in self] or names)[:_SHOWN_COLUMNS]
+            names = ([name for name in self._layout.shown if name in self] or names)[
+                :_SHOWN_COLUMNS
+            ]
         if not all(isinstance(self[name], np.ndarray) for name in names):
             return [], "Lazy columns: " + ", ".join(self)
         n = len(self)
@@ -200,3 +208,8 @@ class Table:
         )
         head, foot = html.escape(self._summary()), html.escape(footer)
         return f"<div><p>{head}</p><table>{body}</table><p>{foot}</p></div>"
+
+
+def layout_of(table: Table) -> Layout:
+    """A table's layout, for the package's own use."""
+    return table._layout  # noqa: SLF001 (a function, so that it is no part of the public class)

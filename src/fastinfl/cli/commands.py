@@ -10,8 +10,8 @@ from .. import plot, text
 from ..deletion.columns import SHOWN as SUBSET_COLUMNS
 from ..errors import check_choice, check_count, warn
 from ..model.fit import Fit, model_of
-from ..overturning.overturn import overturn
-from ..present.report import report
+from ..overturning.overturn import overturn_with_account
+from ..present.draft import draft_report
 from ..present.sections import Section
 from ..present.survey import QUESTIONS
 from ..rows.catalogue import CATALOGUE
@@ -19,7 +19,7 @@ from ..rows.influence import SHOWN as ROW_COLUMNS
 from ..rows.screen import BONFERRONI, screen
 from ..subsets.groups import SHOWN as GROUP_COLUMNS
 from ..subsets.groups import groups
-from ..subsets.scan import scan
+from ..subsets.scan import scan, summarize
 from ..table import Table
 from .naming import Naming
 from .results import Result, records, section_of, subset_of
@@ -50,8 +50,8 @@ def _worst(values: np.ndarray) -> np.ndarray:
 
 def run_report(fit: Fit, naming: Naming, options: Namespace) -> Result:
     exclude = naming.positions(options.exclude, "--exclude")
-    found = report(fit, exclude=exclude, **_given(options, "alpha", "top", "time_limit"))
-    survey, tables = found._survey, []
+    draft = draft_report(fit, exclude=exclude, **_given(options, "alpha", "top", "time_limit"))
+    survey, tables = draft.survey, []
     for question, measure in QUESTIONS.items():
         table = survey.screens[measure]
         rows, values = table["row"][: options.top], _worst(table[measure][: options.top])
@@ -63,8 +63,8 @@ def run_report(fit: Fit, naming: Naming, options: Namespace) -> Result:
             BONFERRONI: table[BONFERRONI][: len(rows)],
         }
         tables.append(Table(columns, len(rows), title="", labels=table.labels[: len(rows)]))
-    facts: dict[str, Any] = {"findings": found.findings, "complete": found.complete}
-    for name, rows in (("outliers", found.outliers), ("suspects", found.suspects)):
+    facts: dict[str, Any] = {"findings": draft.findings, "complete": survey.complete}
+    for name, rows in (("outliers", survey.failing), ("suspects", survey.suspects)):
         named = Table({"row": rows}, len(rows), title="", labels=model_of(fit).source.labels(rows))
         facts[name] = records(named, naming)
     leaders = [
@@ -73,7 +73,7 @@ def run_report(fit: Fit, naming: Naming, options: Namespace) -> Result:
         if len(table)
     ]
     facts["subsets"] = [record for table in leaders for record in records(table, naming)]
-    return Result("", tables, facts, text=str(found), html=found._document)
+    return Result("", tables, facts, text=draft.as_text(), html=draft.as_page)
 
 
 def _name_coefficients(section: Section, fit: Fit, head: str, moves: np.ndarray) -> None:
@@ -121,7 +121,7 @@ def run_scan(fit: Fit, naming: Naming, options: Namespace) -> Result:
         result.tables.append(
             subset_of(found, np.arange(len(found)), {"size": np.full(len(found), size)})
         )
-        title = f"Size {size}. {found._summary()}"
+        title = f"Size {size}. {summarize(found)}"
         result.sections.append(section_of(found, title, "rows", [by, *SUBSET_COLUMNS]))
         counts = {
             name: getattr(found, name) for name in ("total", "evaluated", "singular", "complete")
@@ -158,12 +158,12 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
 
 def run_overturn(fit: Fit, naming: Naming, options: Namespace) -> Result:
     j = model_of(fit).coefficient(_coefficient(fit, options.coef))
-    found = overturn(fit, j, **_given(options, "target", "alpha", "max_fraction", "time_limit"))
+    given = _given(options, "target", "alpha", "max_fraction", "time_limit")
+    found, said = overturn_with_account(fit, j, **given)
     facts = {"coefficient": fit.names[j], "target": options.target, "alpha": options.alpha}
     facts["p_value_before"] = model_of(fit).p_values[j]
     verdict = {name: getattr(found, name) for name in ("coef", "p_value", "lower_bound", "minimal")}
     table = Table({"row": found.rows}, len(found.rows), title="", labels=found.labels)
-    said = " ".join(found._sentences)
     if options.format in ("csv", "tsv"):  # which holds the rows alone
         warn(said)
     title = f"What does {text.printable(fit.names[j])} hang on?"

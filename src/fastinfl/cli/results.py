@@ -15,7 +15,7 @@ from ..export import csv_bytes
 from ..model.fit import Fit, model_of
 from ..present import page
 from ..present.sections import Section, describe
-from ..table import Table
+from ..table import Table, layout_of
 from .naming import Naming
 
 
@@ -46,8 +46,8 @@ def section_of(table: Table, title: str, head: str, names: Sequence[str]) -> Sec
 def subset_of(table: Table, entries: np.ndarray, extra: Mapping[str, Any] | None = None) -> Table:
     """Some entries of a table, after any further columns."""
     columns = dict(extra or {}) | {name: table[name][entries] for name in table}
-    labels = table.labels[entries]
-    return Table(columns, len(entries), title=table._title, labels=labels, parts=table._parts)
+    labels, layout = table.labels[entries], layout_of(table)
+    return Table(columns, len(entries), title=layout.title, labels=labels, parts=layout.parts)
 
 
 def _for_programs(table: Table, naming: Naming) -> Table:
@@ -57,7 +57,7 @@ def _for_programs(table: Table, naming: Naming) -> Table:
         if name in columns:
             named = {label: table.labels} if naming.labelled else {}
             columns = {name: columns.pop(name) + 1} | named | columns
-    return Table(columns, len(table), title="", parts=table._parts)
+    return Table(columns, len(table), title="", parts=layout_of(table).parts)
 
 
 def as_csv(result: Result, naming: Naming, separator: str) -> bytes:
@@ -87,7 +87,7 @@ def records(table: Table, naming: Naming) -> list[dict[str, Any]]:
     """One object for each entry, with a matrix's row by the names of its columns."""
     table = _for_programs(table, naming)
     columns = {name: table[name].tolist() for name in table}
-    for name, parts in table._parts.items():
+    for name, parts in layout_of(table).parts.items():
         if name in columns:
             columns[name] = [dict(zip(parts, row, strict=True)) for row in columns[name]]
     return [dict(zip(columns, entry, strict=True)) for entry in zip(*columns.values(), strict=True)]

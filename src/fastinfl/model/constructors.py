@@ -36,7 +36,7 @@ def _estimate(source: Source, selection: Selection, intercept: bool, run: Execut
 
 
 def _callers_names() -> dict[str, Any]:
-    caller = sys._getframe(2)
+    caller = sys._getframe(2)  # noqa: SLF001
     return {**caller.f_globals, **caller.f_locals}
 
 

@@ -105,7 +105,7 @@ def model_of(fit: Any) -> Model:
             f"Expected a fastinfl Fit, not {type(fit).__name__}. Make one with fit, fit_formula, "
             "fit_file or from_statsmodels."
         )
-    return fit._model
+    return fit._model  # noqa: SLF001 (a function, so that it is no part of the public class)
 
 
 def check_rows(model: Model, rows: Any, name: str) -> np.ndarray:

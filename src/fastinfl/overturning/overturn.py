@@ -1,7 +1,7 @@
 """The fewest rows that a sign or a significance hangs on."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .greedy import find_rows
 from .proof import prove
 from .target import Target
 
+_MAX_FRACTION, _TIME_LIMIT = 0.5, 1.5
 _DEEDS = {
     "flip": "flips the sign of {}",
     "lose": "makes {} insignificant",
@@ -47,10 +48,10 @@ class Overturn:
     p_value: float
     lower_bound: int
     minimal: bool
-    _sentences: list[str] = field(default_factory=list)
+    _account: str = ""
 
     def __repr__(self) -> str:
-        return "\n".join(text.wrap(" ".join(self._sentences)))
+        return "\n".join(text.wrap(self._account))
 
 
 def _targets(model: Model, j: int, conclusion: str, alpha: float) -> list[Target]:
@@ -74,7 +75,7 @@ def _rows(count: int) -> str:
 
 def _result(
     model: Model, target: Target, rows: np.ndarray | None, bound: int, most: int, run: Executor
-) -> Overturn:
+) -> tuple[Overturn, str]:
     j = target.coefficient
     deed = _DEEDS[target.kind].format(text.printable(model.names[j]))
     deed += "" if target.kind == "flip" else f" at level {target.alpha:g}"
@@ -86,7 +87,8 @@ def _result(
                 f"One may exist, but it would take at least {_rows(bound)}.",
             ]
         nothing = np.empty(0, np.int64)
-        return Overturn(False, nothing, nothing, math.nan, math.nan, bound, False, said)
+        account = " ".join(said)
+        return Overturn(False, nothing, nothing, math.nan, math.nan, bound, False, account), account
     rest, labels = model.without(rows, run), model.source.labels(rows)
     heading = "Rows" if labels is None or model.source.first_row else "Labels"
     labels = np.asarray(rows if labels is None else labels)
@@ -98,7 +100,8 @@ def _result(
         "No fewer rows do." if minimal else f"Fewer may do, but it takes at least {bound:,}.",
         f"{heading}: {text.label(labels)}.",
     ]
-    return Overturn(True, rows, labels, coef, p_value, bound, minimal, said)
+    account = " ".join(said)
+    return Overturn(True, rows, labels, coef, p_value, bound, minimal, account), account
 
 
 def overturn(
@@ -106,8 +109,8 @@ def overturn(
     coef: str | int,
     target: str = "sign",
     alpha: float = 0.05,
-    max_fraction: float = 0.5,
-    time_limit: float = 1.5,
+    max_fraction: float = _MAX_FRACTION,
+    time_limit: float = _TIME_LIMIT,
     *,
     workers: int | None = None,
     progress: bool | None = None,
@@ -145,6 +148,21 @@ def overturn(
     >>> flip.rows, round(flip.coef, 3), flip.minimal
     (array([6, 7]), 1.314, True)
     """
+    arguments = target, alpha, max_fraction, time_limit, workers, progress
+    return overturn_with_account(fit, coef, *arguments)[0]
+
+
+def overturn_with_account(
+    fit: Fit,
+    coef: str | int,
+    target: str,
+    alpha: float,
+    max_fraction: float = _MAX_FRACTION,
+    time_limit: float = _TIME_LIMIT,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> tuple[Overturn, str]:
+    """The result of `overturn`, and its sentences on one line."""
     model = model_of(fit)
     j, run = model.coefficient(coef), Executor(workers, progress)
     check_choice("target", target, ("sign", "significance"))

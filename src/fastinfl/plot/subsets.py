@@ -4,7 +4,7 @@ import numpy as np
 
 from .. import text
 from ..errors import InputError, check_count
-from ..table import Table
+from ..table import Table, layout_of
 from .canvas import prepare
 from .style import BLUE, GREY, PLAIN, RED, Axes
 
@@ -44,7 +44,7 @@ def scan(found: Table, *, top: int = 30, ax: Axes = None) -> Axes:
     if len(order) > _MOST_ROWS:
         names.append(f"{len(order) - _MOST_ROWS} more")
 
-    ax = prepare(ax, found._title, "subset, worst first", "row (subsets that hold it)")
+    ax = prepare(ax, layout_of(found).title, "subset, worst first", "row (subsets that hold it)")
     ranks = np.arange(1, len(subsets) + 1)
     ax.vlines(ranks, lines.min(axis=1), lines.max(axis=1), color=GREY, linewidth=0.8, zorder=2)
     colors = np.where(lines == _MOST_ROWS, GREY, np.where(ranks[:, None] == 1, RED, BLUE))

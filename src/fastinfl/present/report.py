@@ -1,22 +1,11 @@
 """From a fit to a verdict."""
 
-import math
 import os
 from typing import Any
 
-from .. import text
-from ..errors import check_count, check_level, check_number
-from ..executor import Executor
-from ..model.fit import Fit, check_rows, model_of
+from ..model.fit import Fit
 from ..saving import check_output, replacing
-from . import page, sections
-from .findings import Namer, findings
-from .pictures import pictures
-from .survey import Survey, take_survey
-
-_ADVICE = (
-    "Look into these rows before you change anything: a row can be unusual and still be right."
-)
+from .draft import TIME_LIMIT, Draft, draft_report
 
 
 class Report:
@@ -34,41 +23,17 @@ class Report:
         Whether all pairs and triples were searched.
     """
 
-    def __init__(self, survey: Survey, top: int) -> None:
-        name = Namer(survey, top)
-        self.findings = findings(survey, name)
-        self.outliers, self.suspects = survey.failing, survey.suspects
-        self.complete = survey.complete
-        self._survey = survey
-        self._advice = [_ADVICE] if len(self.suspects) or len(survey.lone) else []
-        source = survey.model.source
-        self._about = sections.describe(survey.model)
-        if source.label_name or not name.labelled:
-            self._about.append(f"Rows are {source.label_name or 'counted from 0'}.")
-        elif name.numbers:
-            self._about.append("Rows go by their labels; fit.positions turns those into positions.")
-        tables = (
-            sections.worst_rows(survey, name, top),
-            sections.worst_subsets(survey, name),
-            sections.coefficients(survey, name),
-        )
-        self._sections = [table for table in tables if len(table.cells) > 1 and survey.model.sigma]
+    def __init__(self, draft: Draft) -> None:
+        self.findings = draft.findings
+        self.outliers, self.suspects = draft.survey.failing, draft.survey.suspects
+        self.complete = draft.survey.complete
+        self._draft = draft
 
     def __repr__(self) -> str:
-        lines = ["Findings"]
-        for sentence in self.findings + self._advice:
-            lines += text.wrap(sentence, "- ")
-        lines += ["", *text.wrap(" ".join([self._about[0] + ".", *self._about[1:]]))]
-        for section in self._sections:
-            lines += ["", *section.lines()]
-        return "\n".join(lines)
+        return self._draft.as_text()
 
     def _repr_html_(self) -> str:
-        return page.body(self.findings + self._advice, self._about, self._sections)
-
-    def _document(self) -> str:
-        title = f"Which rows drive the fit of {text.printable(self._survey.model.source.response)}?"
-        return page.document(title, self._repr_html_(), pictures(self._survey))
+        return self._draft.as_html()
 
     def to_html(self, path: str | os.PathLike[str]) -> None:
         """Save the report, with plots, as one self-contained page. Needs the ``plot`` extra.
@@ -85,9 +50,9 @@ class Report:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     report.to_html(folder + "/report.html")
         """
-        inputs = self._survey.model.source.paths
+        inputs = self._draft.survey.model.source.paths
         check_output(path, inputs)
-        whole = self._document()
+        whole = self._draft.as_page()
         with replacing(path, inputs) as stream:
             stream.write(whole.encode())
 
@@ -98,7 +63,7 @@ def report(
     *,
     top: int = 3,
     exclude: Any = None,
-    time_limit: float = 10.0,
+    time_limit: float = TIME_LIMIT,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Report:
@@ -133,8 +98,4 @@ def report(
     >>> fi.report(fi.fit(range(10), y)).findings[0][:52]
     'Outlier: row 5 lies too far from the fit for chance '
     """
-    model = model_of(fit)
-    excluded = check_rows(model, () if exclude is None else exclude, "exclude").ravel()
-    alpha, top = check_level("alpha", alpha), check_count("top", top)
-    limit = check_number("time_limit", time_limit, math.inf, closed=True)
-    return Report(take_survey(model, alpha, top, excluded, limit, Executor(workers, progress)), top)
+    return Report(draft_report(fit, alpha, top, exclude, time_limit, workers, progress))

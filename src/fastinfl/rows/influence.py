@@ -9,7 +9,7 @@ from ..executor import Executor
 from ..model.fit import Fit, model_of
 from ..model.model import Model
 from ..model.selection import Status, status_names
-from ..table import Table
+from ..table import Table, layout_of
 from .catalogue import CATALOGUE, cutoffs, select
 from .passes import measure_all, measure_lazily, warn_if_exact
 
@@ -82,7 +82,8 @@ class RowTable(Table):
                 columns[name] = flagged
         labels = self.labels if "row" in self else self._labels
         title = f"Flags ({rule})"
-        return Table(columns, len(self), title=title, labels=labels, parts=self._parts, shown=SHOWN)
+        parts = layout_of(self).parts
+        return Table(columns, len(self), title=title, labels=labels, parts=parts, shown=SHOWN)
 
 
 def influence(

@@ -24,7 +24,7 @@ from ..search import (
     incumbents_for,
     too_many,
 )
-from ..table import Table
+from ..table import Table, layout_of
 from ..text import big_number
 from .joint import check_size, joint_columns
 
@@ -53,12 +53,17 @@ class ScanTable(Table):
     complete: bool
 
     def _summary(self) -> str:
-        singular = f", {big_number(self.singular)} singular" if self.singular else ""
-        state = "complete" if self.complete else "INCOMPLETE"
-        return (
-            f"{self._title}: {len(self):,} of {big_number(self.total)} subsets "
-            f"({state}, {big_number(self.evaluated)} evaluated{singular})"
-        )
+        return summarize(self)
+
+
+def summarize(found: ScanTable) -> str:
+    """A line on what was searched."""
+    singular = f", {big_number(found.singular)} singular" if found.singular else ""
+    state = "complete" if found.complete else "INCOMPLETE"
+    return (
+        f"{layout_of(found).title}: {len(found):,} of {big_number(found.total)} subsets "
+        f"({state}, {big_number(found.evaluated)} evaluated{singular})"
+    )
 
 
 def _objective(model: Model, by: str, coef: Any, direction: str | None) -> Objective:

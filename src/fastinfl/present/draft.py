@@ -1,0 +1,74 @@
+"""A report's sentences and tables, which `Report` and the command line both show."""
+
+import math
+from typing import Any
+
+from .. import text
+from ..errors import check_count, check_level, check_number
+from ..executor import Executor
+from ..model.fit import Fit, check_rows, model_of
+from . import page, sections
+from .findings import Namer, findings
+from .pictures import pictures
+from .survey import Survey, take_survey
+
+TIME_LIMIT = 10.0
+_ADVICE = (
+    "Look into these rows before you change anything: a row can be unusual and still be right."
+)
+
+
+class Draft:
+    """A survey in words and tables."""
+
+    def __init__(self, survey: Survey, top: int) -> None:
+        name, source = Namer(survey, top), survey.model.source
+        self.survey, self.findings = survey, findings(survey, name)
+        self._advice = [_ADVICE] if len(survey.suspects) or len(survey.lone) else []
+        self._about = sections.describe(survey.model)
+        if source.label_name or not name.labelled:
+            self._about.append(f"Rows are {source.label_name or 'counted from 0'}.")
+        elif name.numbers:
+            self._about.append("Rows go by their labels; fit.positions turns those into positions.")
+        tables = (
+            sections.worst_rows(survey, name, top),
+            sections.worst_subsets(survey, name),
+            sections.coefficients(survey, name),
+        )
+        self._sections = [table for table in tables if len(table.cells) > 1 and survey.model.sigma]
+
+    def as_text(self) -> str:
+        """For a terminal."""
+        lines = ["Findings"]
+        for sentence in self.findings + self._advice:
+            lines += text.wrap(sentence, "- ")
+        lines += ["", *text.wrap(" ".join([self._about[0] + ".", *self._about[1:]]))]
+        for section in self._sections:
+            lines += ["", *section.lines()]
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        """For a notebook."""
+        return page.body(self.findings + self._advice, self._about, self._sections)
+
+    def as_page(self) -> str:
+        """One self-contained page, with plots."""
+        title = f"Which rows drive the fit of {text.printable(self.survey.model.source.response)}?"
+        return page.document(title, self.as_html(), pictures(self.survey))
+
+
+def draft_report(
+    fit: Fit,
+    alpha: float,
+    top: int,
+    exclude: Any,
+    time_limit: float = TIME_LIMIT,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Draft:
+    """Check the arguments of `report`, and survey the fit."""
+    model = model_of(fit)
+    excluded = check_rows(model, () if exclude is None else exclude, "exclude").ravel()
+    alpha, top = check_level("alpha", alpha), check_count("top", top)
+    limit = check_number("time_limit", time_limit, math.inf, closed=True)
+    return Draft(take_survey(model, alpha, top, excluded, limit, Executor(workers, progress)), top)
