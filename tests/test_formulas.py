@@ -88,7 +88,7 @@ def test_groups_from_a_level_of_the_index():
 
 @pytest.mark.parametrize(
     ("formula", "message"),
-    [("y ~ I(k^2)", r"write \*\*"), ("y | k ~ x", "response ~ predictors"), ("y ~ I(3)", "fails")],
+    [("y ~ x:offset(k)", "offset"), ("y | k ~ x", "response ~ predictors"), ("y ~ I(3)", "fails")],
 )
 def test_what_cannot_be_meant(formula, message):
     with pytest.raises(fi.InputError, match=message):

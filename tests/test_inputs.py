@@ -92,7 +92,7 @@ def spoil(array, value):
         (lambda: fi.fit(spoil(X, "n/a"), Y), "'n/a' in row 7, column 1"),
         (lambda: fi.fit(spoil(X, 1j), Y), "complex"),
         (lambda: fi.fit(pd.DataFrame(COLUMNS).assign(g="u"), Y), "Column 'g'"),
-        (lambda: fi.fit(pd.DataFrame({"t": pd.to_datetime(Y)}), Y), "Column 't'"),
+        (lambda: fi.fit(pd.DataFrame({"t": ["1/2/2024", "1/3/2024"] * 150}), Y), "Column 't'"),
         (lambda: fi.fit(X, Y[:-1]), "300 rows and y has 299"),
         (lambda: fi.fit(pd.DataFrame(X), pd.Series(Y)[::-1]), "indexes of X and y differ"),
         (lambda: fi.fit(X, Y, spoil(Y, -1.0)), "row 7 is negative"),

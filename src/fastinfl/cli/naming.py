@@ -19,8 +19,9 @@ class Naming:
         source = self._source = model_of(fit).source
         self._n_rows = model_of(fit).n_rows
         self.labelled = source.label_name is not None
-        source.first_row = 1
-        source.label_name = source.label_name or "counted from 1, below the header"
+        for rows in (source, model_of(fit).spec.source):  # refits start from the second
+            rows.first_row = 1
+            rows.label_name = rows.label_name or "counted from 1, below the header"
         self.sentence = f"Rows are {source.label_name}."
 
     def _by_label(self, names: Sequence[str], flag: str) -> list[int]:

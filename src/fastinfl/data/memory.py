@@ -1,59 +1,41 @@
 """Rows held in memory or in a memory map."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from ..errors import InputError
 from ..executor import Executor
-from .convert import (
-    Input,
-    common_index,
-    origin_of,
-    read_matrix,
-    read_vector,
-    stack_floats,
-    to_floats,
-)
-from .source import NO_WEIGHTS, SAMPLE_ROWS, Block, Source, block_rows, tree_reduce
+from .builder import RESPONSE, Builder
+from .columns import Column, Rows
+from .reading import read_stored
+from .source import SAMPLE_ROWS, Block, Source, block_rows, tree_reduce
 
 T = TypeVar("T")
 
 
 class MemorySource(Source):
-    """Views of the caller's arrays, converted to float64 a block at a time where needed."""
+    """Views of the caller's columns, converted to float64 a block at a time where needed."""
 
-    def __init__(self, X: Any, y: Any, weights: Any = None, labels: Any = None) -> None:
-        design = None if X is None else read_matrix(X, "X")
-        response = read_vector(y, "y")
-        if design is None or (isinstance(design.values, list) and not design.values):
-            design = Input(np.empty((response.n_rows, 0)), response.n_rows)
-        given = {"X": design, "y": response}
-        if weights is not None:
-            given["weights"] = read_vector(weights, "weights")
-        index = common_index(given)
-        if not response.n_rows:
-            raise InputError("There are no rows. Pass more rows than coefficients.")
-        self._x = design.values
-        self._y = np.asarray(response.values)
-        self._w = None if weights is None else np.asarray(given["weights"].values)
-        self._labels = index if labels is None else labels
-        columns = self._x if isinstance(self._x, list) else self._x.T
-        self.origin = np.array([origin_of(column) for column in (*columns, self._y)])
-        self.names = tuple(design.names or (f"x{j + 1}" for j in range(len(columns))))
-        self.response = response.names[0] if response.names else "y"
-        self.n_rows = response.n_rows
-        mapped = [data.filename for data in (X, y, weights) if isinstance(data, np.memmap)]
-        self.paths = tuple(Path(name) for name in mapped if name)
+    inputs: Sequence[tuple[str, Any]] = ()  # with their titles, to say where a value is missing
 
-    def _block(self, start: int, rows: slice | np.ndarray) -> Block:
-        x = [column[rows] for column in self._x] if isinstance(self._x, list) else self._x[rows]
-        y = to_floats(self._y[rows], self.origin[-1])
-        w = NO_WEIGHTS if self._w is None else to_floats(self._w[rows], 0.0)
-        return Block(start, stack_floats(x, self.origin[:-1], len(y)), y, w)
+    def __init__(
+        self, columns: Mapping[str, Column], builder: Builder, response: str, labels: Any = None
+    ) -> None:
+        self._columns, self._builder, self._labels = columns, builder, labels
+        self.names, self.origin, self.further = builder.names, builder.origin, builder.further
+        self.response, self.n_rows = response, len(columns[RESPONSE])
+
+    def _block(self, start: int, rows: Rows) -> Block:
+        columns = {key: column[rows] for key, column in self._columns.items()}
+        return self.prepare(self._builder.block(start, columns))
+
+    def missing_in(self, row: int) -> str | None:
+        lacking = (
+            title for title, cells in self.inputs if read_stored(cells, title).missing()[row]
+        )
+        return next(lacking, None)
 
     def sample(self) -> Block:
         return self._block(0, slice(None, None, -(-self.n_rows // SAMPLE_ROWS)))

@@ -11,46 +11,84 @@ import numpy as np
 
 from ..errors import InputError, require
 from ..executor import Executor
+from .arguments import Arguments, read_arguments
+from .builder import RESPONSE, Builder, check_levels, used_levels
+from .columns import Categories, objects
 from .memory import MemorySource
 from .partitions import align, unstable
-from .source import Block, Source, join, pick, tree_reduce
+from .source import SAMPLE_ROWS, Block, Source, join, pick, tree_reduce
 
 T = TypeVar("T")
 _FAN_IN = 8
 
 
-class _Job(NamedTuple):
-    """What to do to the blocks of a partition."""
+class _Layout(NamedTuple):
+    """How every partition becomes blocks, with the same levels in each."""
 
-    function: Callable[[Block], Any]
-    finish: Callable[[Any], Any]
-    origin: np.ndarray
+    builder: Builder
+    levels: dict[str, np.ndarray]
     labelled: bool
 
 
-def _open(start: int, length: int, *parts: Any) -> MemorySource:
+class _Job(NamedTuple):
+    """What to do to the blocks of a partition."""
+
+    layout: _Layout
+    prepare: Callable[[Block], Block]
+    function: Callable[[Block], Any]
+    finish: Callable[[Any], Any]
+
+
+def _open(start: int, length: int, *parts: Any) -> Arguments:
     try:
-        source = MemorySource(*parts)
+        found = read_arguments(*parts)
     except InputError as error:
         raise InputError(f"In the partition from row {start:,}: {error}") from None
-    if source.n_rows != length:
+    if len(found.columns[RESPONSE]) != length:
         raise unstable()
-    return source
+    return found
 
 
-def _first_look(*partition: Any) -> tuple[tuple[str, ...], str, np.ndarray, Block]:
-    source = _open(*partition)
-    return source.names, source.response, source.origin, source.sample()
+def _first_look(*partition: Any) -> Arguments:
+    found = _open(*partition)
+    rows = np.arange(0, partition[1], -(-partition[1] // SAMPLE_ROWS))
+    return replace(found, columns={k: c[rows] for k, c in found.columns.items()}, index=None)
+
+
+def _levels_in(*partition: Any) -> dict[str, tuple[list[Any], list[Any]]]:
+    """For each column of categories, its levels and those in use."""
+    found, levels = _open(*partition), {}
+    used = used_levels(found.columns)
+    for key, column in found.columns.items():
+        if isinstance(column, Categories):
+            check_levels(key, int(used[key].sum()))
+            levels[key] = column.levels.tolist(), column.levels[used[key]].tolist()
+    return levels
+
+
+def _on_common_levels(found: Arguments, levels: dict[str, np.ndarray]) -> None:
+    for key, column in found.columns.items():
+        if isinstance(column, Categories) and key in levels:
+            found.columns[key] = column.with_levels(levels[key])
+        elif key in levels and column.missing().all():
+            found.columns[key] = Categories(np.full(len(column), -1), levels[key])
+        elif key in levels or isinstance(column, Categories):
+            raise InputError(
+                f"{found.titles[key]} holds numbers in some partitions and text in others. "
+                "Give it one type."
+            )
 
 
 def _work(packed: bytes, start: int, length: int, *parts: Any) -> Any:
     job: _Job = pickle.loads(packed)
-    source = _open(start, length, *parts)
-    source.origin, index = job.origin, source.labels() if job.labelled else None
+    found = _open(start, length, *parts)
+    _on_common_levels(found, job.layout.levels)
+    source = MemorySource(found.columns, job.layout.builder, found.response)
+    index = found.index if job.layout.labelled else None
 
     def apply(block: Block) -> Any:
         labels = None if index is None else index[block.start : block.start + len(block)]
-        return job.function(replace(block, start=start + block.start, labels=labels))
+        return job.function(job.prepare(replace(block, start=start + block.start, labels=labels)))
 
     return job.finish(source.map(apply, Executor(1, False), ""))
 
@@ -68,15 +106,36 @@ class DaskSource(Source):
 
     remote = True
 
-    def __init__(self, X: Any, y: Any, weights: Any) -> None:
+    def __init__(self, X: Any, y: Any, weights: Any, intercept: bool) -> None:
         self._dask = require("dask", "dask")
         self._partitions, self.streams_labels = align({"X": X, "y": y, "weights": weights})
         self.n_rows = sum(partition.length for partition in self._partitions)
-        look = self._dask.delayed(_first_look)(*self._partitions[0]).compute()
-        self.names, self.response, self.origin, self._sample = look
+        look: Arguments = self._dask.delayed(_first_look)(*self._partitions[0]).compute()
+        levels, used = self._find_levels(look)
+        _on_common_levels(look, levels)
+        builder = look.builder(used, self.n_rows, intercept)
+        self._layout = _Layout(builder, levels, self.streams_labels)
+        self.names, self.origin, self.response = builder.names, builder.origin, look.response
+        self._sample = builder.block(0, look.columns)
+
+    def _find_levels(self, look: Arguments) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """The levels of each column of categories, and which are in use. That takes a pass."""
+        keys = [key for key, column in look.columns.items() if isinstance(column, Categories)]
+        survey = self._dask.delayed(_levels_in)
+        parts = self._dask.compute(*(survey(*p) for p in self._partitions)) if keys else ()
+        levels, used = {}, {}
+        for key in keys:
+            lists = [part[key] for part in parts if key in part]
+            seen = list(dict.fromkeys(level for own, _ in lists for level in own))
+            merged = Categories(np.empty(0, np.int64), objects(seen))
+            agreed = all(own == seen for own, _ in lists)
+            levels[key] = (merged if agreed else merged.in_order()).levels
+            in_use = {level for _, own in lists for level in own}
+            used[key] = np.array([level in in_use for level in levels[key]], bool)
+        return levels, used
 
     def sample(self) -> Block:
-        return self._sample
+        return self.prepare(self._sample)
 
     def _tasks(
         self,
@@ -85,7 +144,7 @@ class DaskSource(Source):
         partitions: Sequence[Any],
     ) -> list[Any]:
         # As bytes, Dask neither takes the job apart nor hands the kernels read-only arrays.
-        packed = pickle.dumps(_Job(function, finish, self.origin, self.streams_labels), protocol=4)
+        packed = pickle.dumps(_Job(self._layout, self.prepare, function, finish), protocol=4)
         job = self._dask.delayed(packed, traverse=False)
         return [self._dask.delayed(_work)(job, *partition) for partition in partitions]
 

@@ -7,8 +7,8 @@ import zlib
 from typing import Any, NamedTuple
 
 from ..errors import InputError, require
-from .convert import is_dask, pandas_index
 from .source import check_width
+from .tables import is_dask, pandas_index
 
 
 class Partition(NamedTuple):

@@ -1,11 +1,12 @@
 """Row blocks, and what every source of them can do."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -29,6 +30,7 @@ class Block:
     y: np.ndarray
     w: np.ndarray
     labels: Any = None  # only from sources that do not keep their labels in memory
+    further: Mapping[str, np.ndarray] = field(default_factory=dict)  # by role, such as "offset"
 
     def __len__(self) -> int:
         return len(self.y)
@@ -36,7 +38,9 @@ class Block:
     def pick(self, rows: np.ndarray) -> "Block":
         """Copy some of the rows, counted from the start of the block."""
         labels = None if self.labels is None else np.asarray(self.labels[rows])
-        return Block(0, self.x[rows], self.y[rows], self.w[rows] if self.w.size else self.w, labels)
+        w = self.w[rows] if self.w.size else self.w
+        further = {role: values[rows] for role, values in self.further.items()}
+        return Block(0, self.x[rows], self.y[rows], w, labels, further)
 
     def within(self, rows: np.ndarray) -> slice:
         """The part of an ascending array of positions that falls in this block."""
@@ -47,7 +51,8 @@ def join(blocks: Sequence[Block]) -> Block:
     """Stack blocks."""
     x, y, w = (np.concatenate([getattr(block, name) for block in blocks]) for name in "xyw")
     labels = None if blocks[0].labels is None else np.concatenate([b.labels for b in blocks])
-    return Block(0, x, y, w, labels)
+    further = {r: np.concatenate([b.further[r] for b in blocks]) for r in blocks[0].further}
+    return Block(0, x, y, w, labels, further)
 
 
 def check_width(columns: int) -> None:
@@ -87,6 +92,10 @@ def _labels_of(block: Block) -> np.ndarray:
     return np.asarray(block.labels)
 
 
+def _as_it_is(block: Block) -> Block:
+    return block
+
+
 class Source(ABC):
     """The rows of a regression, readable any number of times in the same blocks."""
 
@@ -95,6 +104,8 @@ class Source(ABC):
     n_rows: int  # zero until the first pass, for a source that cannot know sooner
     # Whole numbers already taken off each column and y, where float64 could not hold them:
     origin: np.ndarray
+    further: Sequence[str] = ()  # the roles in each block's ``further``
+    prepare: Callable[[Block], Block] = staticmethod(_as_it_is)  # applied to each block first
     streams_labels = False
     remote = False  # whether functions of blocks run in other processes
     paths: tuple[Path, ...] = ()  # the files read, which no output may replace
@@ -110,6 +121,20 @@ class Source(ABC):
     @abstractmethod
     def map(self, function: Callable[[Block], T], run: Executor, title: str) -> Iterator[T]:
         """Apply a function to every block, and yield the results in order."""
+
+    def prepared(self, prepare: Callable[[Block], Block]) -> Self:
+        """The same rows, as an estimator transforms them. ``prepare`` may go to other processes."""
+        other = copy.copy(self)
+        other.prepare = prepare
+        return other
+
+    def without_empty_levels(self, run: Executor) -> "Source | None":
+        """The source without levels that only incomplete rows have; None if there are none."""
+        return None
+
+    def missing_in(self, row: int) -> str | None:
+        """The title of the first input that lacks a value in a row, where that is known."""
+        return None
 
     def reduce(
         self, function: Callable[[Block], T], merge: Callable[[T, T], T], run: Executor, title: str

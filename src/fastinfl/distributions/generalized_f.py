@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.convert import numeric_array
+from ..data.containers import as_array
+from ..data.reading import read_numbers
 from ..errors import InputError, check_level
 from ..executor import Executor
 from .tails import LONG_SERIES, SHORT_SERIES, TOL, Bracket, Tails, bracket, tails
@@ -25,9 +26,13 @@ class Series(NamedTuple):
 
 def as_floats(values: Any, name: str) -> np.ndarray:
     """A number or an array of numbers, as float64."""
-    shape = np.shape(values) if np.ndim(values) == 0 else None
-    floats = numeric_array(values if shape is None else [values], name).astype(float, copy=False)
-    return floats if shape is None else floats.reshape(shape)
+    try:
+        given = as_array(values) if isinstance(values, np.ndarray) else np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} has rows of different lengths. Pass a full array.") from error
+    if given.dtype.kind in "biuf":
+        return given.astype(float, copy=False)
+    return read_numbers(given.ravel(), name).floats().reshape(given.shape)
 
 
 def _broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:

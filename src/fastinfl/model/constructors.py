@@ -1,17 +1,16 @@
 """The ways to make a fit."""
 
+import inspect
 import os
-import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from ..data.convert import is_dask
-from ..data.formula import formula_source
-from ..data.memory import MemorySource
+from ..data.arguments import array_source
+from ..data.formula.source import formula_source
 from ..data.partitioned import DaskSource
 from ..data.source import Source
+from ..data.tables import is_dask
 from ..errors import InputError, check_choice, require, warn
 from ..executor import Executor
 from .covariance import classical
@@ -20,6 +19,7 @@ from .fit import Fit, check_rows, model_of
 from .least_squares import least_squares
 from .model import Model, Specification, TooFewRows
 from .selection import Selection, Status
+from .takeover import check_agreement, statsmodels_source
 
 
 def _selection(missing: str) -> Selection:
@@ -31,13 +31,22 @@ def _shown(model: Model) -> Fit:
     return Fit(model)
 
 
-def _estimate(source: Source, selection: Selection, intercept: bool, run: Executor) -> Model:
-    return Specification(source, selection, intercept, least_squares, classical).estimate(run)
+def _estimate(
+    source: Source, selection: Selection, intercept: bool, run: Executor, forced: bool = False
+) -> Model:
+    spec = Specification(source, selection, intercept, least_squares, classical, forced)
+    model = spec.estimate(run)
+    # A source that streams learns only now that some level is in incomplete rows alone.
+    if model.aliased and model.unused and (fewer := source.without_empty_levels(run)):
+        return replace(spec, source=fewer).estimate(run)
+    return model
 
 
 def _callers_names() -> dict[str, Any]:
-    caller = sys._getframe(2)  # noqa: SLF001
-    return {**caller.f_globals, **caller.f_locals}
+    caller = inspect.currentframe()
+    for _ in range(2):
+        caller = caller and caller.f_back
+    return {**caller.f_globals, **caller.f_locals} if caller else {}
 
 
 def fit(
@@ -55,8 +64,9 @@ def fit(
     Parameters
     ----------
     X : array, memory map, table or None
-        The predictors, one row for each observation: NumPy, pandas, Polars, Arrow or Dask, of any
-        numeric type. None fits the intercept alone.
+        The predictors, one row for each observation: NumPy, pandas, Polars, Arrow or Dask. In a
+        table, categories and text become dummies, and dates count as days. None fits the
+        intercept alone.
     y : array or series
         The response.
     weights : array or series, optional
@@ -87,8 +97,8 @@ def fit(
     array([-0.6  ,  1.314])
     """
     selection, run = _selection(missing), Executor(workers, progress)
-    kind = DaskSource if any(map(is_dask, (X, y, weights))) else MemorySource
-    return _shown(_estimate(kind(X, y, weights), selection, bool(intercept), run))
+    kind = DaskSource if any(map(is_dask, (X, y, weights))) else array_source
+    return _shown(_estimate(kind(X, y, weights, bool(intercept)), selection, bool(intercept), run))
 
 
 def fit_formula(
@@ -105,8 +115,8 @@ def fit_formula(
     Parameters
     ----------
     formula : str
-        In formulaic's notation, such as ``"price ~ np.log(carat) + C(cut)"``. Its terms are
-        Python code, and may use the caller's variables.
+        As in R, such as ``"log(price) ~ I(carat^2) + factor(cut)"``, or in formulaic's notation.
+        Its terms are code, and may use the caller's variables. See docs/formulas.md.
     data : table or dict of columns
         pandas, Polars or Arrow.
     weights : str, array or series, optional
@@ -126,8 +136,8 @@ def fit_formula(
     ['Intercept', 'x', 'g[T.b]']
     """
     selection, run = _selection(missing), Executor(workers, progress)
-    source = formula_source(formula, data, weights, selection.drop_missing, _callers_names())
-    return _shown(_estimate(source, selection, False, run))
+    source, intercept = formula_source(formula, data, weights, _callers_names())
+    return _shown(_estimate(source, selection, intercept, run, forced=intercept))
 
 
 def fit_file(
@@ -158,7 +168,8 @@ def fit_file(
     Parameters
     ----------
     path : str or path
-        CSV, TSV, Parquet or xlsx; a folder of Parquet files; or a pattern such as ``"d/*.csv"``.
+        CSV, TSV, Parquet, xlsx, Stata, SPSS or SAS; a folder of Parquet files; or a pattern such
+        as ``"d/*.csv"``.
     response : str
         A column. Names match whatever their letter case and spaces.
     predictors : str or sequence of str, optional
@@ -168,7 +179,8 @@ def fit_file(
     id : str or sequence of str, optional
         The column of row labels, or several to be joined.
     formula : str, optional
-        In place of ``response`` and ``predictors``. Its columns are loaded into memory.
+        In place of ``response`` and ``predictors``. If a term needs a whole column, as
+        ``scale(x)`` does, the columns are loaded into memory.
     omit : str or sequence of str, optional
         Columns that are not to be predictors.
     categorical : str or sequence of str, optional
@@ -214,12 +226,11 @@ def fit_file(
         weights, id, omit, categorical, na_values, keep_default_na, decimal, encoding, sheet
     )
     if formula is None:
-        source, gaps = file_source(path, response, predictors, options)
+        source, intercept, gaps = file_source(path, response, predictors, bool(intercept), options)
     else:
-        drop = selection.drop_missing
-        source, gaps = file_formula_source(path, formula, options, drop, _callers_names())
+        source, intercept, gaps = file_formula_source(path, formula, options, _callers_names())
     try:
-        found = _estimate(source, selection, bool(intercept) and formula is None, run)
+        found = _estimate(source, selection, intercept, run, forced=intercept and bool(formula))
     except TooFewRows as error:
         where = gaps()
         raise InputError(f"{error} Cells are missing, {where}." if where else str(error)) from None
@@ -253,40 +264,11 @@ def from_statsmodels(
     >>> fi.from_statsmodels(result).names
     ['const', 'x1']
     """
-    linear = sys.modules.get("statsmodels.regression.linear_model")
-    model: Any = getattr(result, "model", None)
-    if linear is None or not isinstance(model, linear.WLS) or not hasattr(result, "ssr"):
-        kind = type(result if model is None else model).__name__
-        raise InputError(f"Expected the result of OLS(...).fit() or WLS(...).fit(), not {kind}.")
-    if model.exog is None or model.endog is None:
-        raise InputError("This result has had its data removed. Fit the model again.")
-    if getattr(result, "cov_type", "nonrobust") != "nonrobust":
-        warn(
-            f"The {result.cov_type} covariance is not carried over: standard errors are classical."
-        )
-    weights = None if isinstance(model, linear.OLS) else model.weights
-    columns = [model.exog, model.endog, weights]
-    labels = model.data.row_labels
-    dropped = np.asarray(getattr(model.data, "missing_row_idx", ()), dtype=np.int64)
-    if dropped.size:
-        before = np.sort(dropped) - np.arange(dropped.size)
-        columns = [
-            None if c is None else np.insert(np.asarray(c, float), before, np.nan, axis=0)
-            for c in columns
-        ]
-        labels = _restore_labels(labels, getattr(model.data, "frame", None), before)
-    source = MemorySource(columns[0], columns[1], columns[2], labels)
-    source.names, source.response = tuple(map(str, model.exog_names)), str(model.endog_names)
-    return _shown(_estimate(source, Selection(True), False, Executor(workers, progress)))
-
-
-def _restore_labels(labels: Any, frame: Any, before: np.ndarray) -> Any:
-    """Put dropped rows back among the labels; only a formula's result remembers their own."""
-    if labels is None:
-        return None
-    if hasattr(frame, "index") and len(frame) == len(labels) + len(before):
-        return frame.index
-    return np.insert(np.asarray(labels, dtype=object), before, np.array(None))
+    model = _estimate(
+        statsmodels_source(result), Selection(True), False, Executor(workers, progress)
+    )
+    check_agreement(result, model)
+    return _shown(model)
 
 
 def refit(

@@ -2,11 +2,28 @@
 
 import math
 
+import numpy as np
+
 from ..errors import listing, warn
 from .model import Model
 from .solution import EPS
 
 _DOUBTFUL_CONDITION = 1e11
+_SINGLE_PRECISION = 2.0**-24
+_INFLATED = 1e4  # of a standard error; less than this is harmless, whatever its cause
+
+
+def _explained_but_for_rounding(model: Model) -> list[str]:
+    """Columns that differ from a mix of earlier ones by no more than float32 would round away."""
+    r, solution = model.reduction.r, model.solution
+    centre = model.reduction.shift[1:] + model.source.origin
+    spreads = np.linalg.norm(r[1:], axis=0)
+    sizes = np.r_[0.0, np.hypot(spreads[1:], r[0, 1:] + r[0, 0] * centre)]
+    columns = np.flatnonzero(solution.basis)
+    # A row of ``whiten`` is a column less its regression on the earlier ones, at unit length.
+    rounding = _SINGLE_PRECISION * (np.abs(solution.whiten) @ sizes)
+    inflation = np.abs(solution.whiten[np.arange(len(columns)), columns]) * spreads[columns]
+    return [model.source.names[j - 1] for j in columns[(rounding > 1) & (inflation > _INFLATED)]]
 
 
 def warn_of_doubts(model: Model) -> None:
@@ -22,4 +39,10 @@ def warn_of_doubts(model: Model) -> None:
         warn(
             f"The columns are nearly collinear (condition {condition:.0e}), so results may "
             f"have only {digits} correct digits. Drop or rescale near-duplicates."
+        )
+    elif noise := _explained_but_for_rounding(model):
+        warn(
+            f"Earlier columns explain {listing(noise)} to about seven digits. If the rest is only "
+            "rounding, as in data once stored in single precision, the coefficients are huge and "
+            "mean nothing. Drop such a column, or centre the variable of a polynomial."
         )

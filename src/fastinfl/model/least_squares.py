@@ -1,14 +1,22 @@
 """The estimator of ordinary and weighted least squares."""
 
+from dataclasses import replace
+
+from ..data.builder import OFFSET
+from ..data.source import Block
 from ..executor import Executor
 from .design import settle
 from .model import Model, Specification, TooFewRows
 from .reduction import reduce_source, rough_centre
 
 
+def _less_offset(block: Block) -> Block:
+    return replace(block, y=block.y - block.further[OFFSET])
+
+
 def least_squares(spec: Specification, run: Executor) -> Model:
     """Make one pass over the rows, and solve."""
-    source = spec.source
+    source = spec.source.prepared(_less_offset) if OFFSET in spec.source.further else spec.source
     reduction = reduce_source(source, spec.selection, rough_centre(source), run)
     if not reduction.n:
         raise TooFewRows(

@@ -97,6 +97,7 @@ def _explain(source: Source, cell: BadCell) -> InputError:
         what = f"The response {source.response!r}"
     where = source.locate(cell.row)
     if np.isnan(cell.value):
+        what = source.missing_in(cell.row) or what
         return InputError(
             f"{what} has a missing value (NaN) in {where}. "
             'Fill it in, or pass missing="drop" to leave such rows out.'

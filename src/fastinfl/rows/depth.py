@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.convert import numeric_array, read_matrix, stack_floats
+from ..data.arguments import read_floats
 from ..distributions.quantiles import beta_upper
 from ..errors import InputError, check_count, check_level
 from ..executor import Executor
@@ -94,14 +94,12 @@ def depth(
 
 
 def _matrix(data: Any, what: str) -> tuple[np.ndarray, list[str] | None]:
-    read = read_matrix(data, what)
-    width = len(read.values) if isinstance(read.values, list) else read.values.shape[1]
-    values = stack_floats(read.values, np.zeros(width), read.n_rows)
+    values, names = read_floats(data, what)
     for row, column in np.argwhere(~np.isfinite(values))[:1]:
         raise InputError(
             f"{what} holds {values[row, column]} in row {row}, column {column}. Remove that row."
         )
-    return values, read.names
+    return values, names
 
 
 def mahalanobis_depth(points: Any, sample: Any, ddof: int = 1) -> np.ndarray:
@@ -129,7 +127,7 @@ def mahalanobis_depth(points: Any, sample: Any, ddof: int = 1) -> np.ndarray:
     cloud, names = _matrix(sample, "sample")
     n, k = cloud.shape
     if k > 1 and np.ndim(points) == 1:
-        points = numeric_array(points, "points")[None]
+        points = read_floats(points, "points")[0].T
     given, own = _matrix(points, "points")
     if names and own and k > 1 and set(names) == set(own):
         given = given[:, [own.index(name) for name in names]]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..data.builder import OFFSET
 from ..data.source import Block
 from ..distributions.quantiles import chi2_upper, f_upper
 from ..kernels.measures import LINES, Geometry, Patches, Request, measure_rows
@@ -176,6 +177,8 @@ class Measurer:
         if len(patched):
             own = self.corrections.codes[mine]
             status[offset + patched] = np.where(own, own, self._usual)
+        if OFFSET in block.further and "fitted" in self._places:
+            out[self._places["fitted"], span] += block.further[OFFSET]
         for name in _P_VALUES:
             if name in self._places:
                 values = out[self._places[name], span]

@@ -57,7 +57,10 @@ def groups(
     coordinates = Coordinates.of(model, run)
     rows, starts = group_rows(source, labels, np.flatnonzero(in_use(coordinates.codes)))
     warn_if_exact(model)
-    found, names = delete_ragged(coordinates, rows, starts, run), labels[rows[starts[:-1]]]
+    found, names = (
+        delete_ragged(coordinates, rows, starts, run),
+        labels.levels[labels.codes[rows[starts[:-1]]]],
+    )
     columns = {"group": names, "size": found.size, "leverage": found.leverages.sum(axis=1)}
     return Table(
         columns | subset_columns(model, found, math.log(len(names)), run),

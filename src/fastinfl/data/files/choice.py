@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -10,11 +10,17 @@ import polars as pl
 from ...errors import InputError, check_choice, warn
 from ..source import Source
 from .cells import MARKS, Missing, as_text
-from .columns import Column
+from .columns import FileColumn
 from .dataset import Dataset
 from .profile import read_columns
 
-Opened = tuple[Source, Callable[[], str | None]]  # and a way to say where its missing cells are
+
+class Opened(NamedTuple):
+    """The rows of a file's model."""
+
+    source: Source
+    intercept: bool
+    gaps: Callable[[], str | None]  # says where its missing cells are
 
 
 def as_list(names: Any) -> list[Any]:
@@ -53,7 +59,7 @@ class Choice:
         missing = Missing(tuple(map(str, as_list(options.na_values))), options.keep_default_na)
         self.data = Dataset(path, wanted, options.encoding, options.sheet, missing)
         self._decimal = options.decimal
-        self._columns: dict[str, Column] = {}
+        self._columns: dict[str, FileColumn] = {}
         self.weights = None if options.weights is None else self.data.find(options.weights)
         self._ids, self.omitted = self.find(options.id), set(self.find(options.omit))
         self.categorical = set(self.find(options.categorical))
@@ -73,17 +79,19 @@ class Choice:
     def others(self, taken: Iterable[str]) -> list[str]:
         """The columns that have no other role."""
         file = self.data.first
-        used = {*taken, self.weights, *self._ids, file.row_names, *self.omitted}
+        used = {*taken, self.weights, *self._ids, file.row_names, *file.index, *self.omitted}
         for name, cells in self._head(sorted(file.unnamed - used)).items():
             if cells.count():
                 warn(f"In {self.data.title}, {name!r} has no real name, and is no predictor.")
         return self.find([n for n in file.names if n not in used and n not in file.unnamed])
 
     def labels(self, taken: Iterable[str]) -> list[str]:
-        """The ids, or else a column of row names that does more than count."""
+        """The ids; or else the file's index, or a column of row names that does more than count."""
         for name, cells in self._head(self._ids).items():
             if not cells.count():
                 raise InputError(f"Column {name!r} has no values. Choose another id (--id).")
+        if self.data.first.index and not self._ids:
+            return self.data.first.index
         own = self.data.first.row_names
         if self._ids or own is None or own in (*taken, *self.omitted):
             return self._ids
@@ -93,27 +101,30 @@ class Choice:
                 return []
         return [own]
 
-    def columns(self, names: Iterable[str], numbers: Iterable[str]) -> dict[str, Column]:
+    def columns(self, names: Iterable[str], numbers: Iterable[str]) -> dict[str, FileColumn]:
         """How to read these columns, and those that must be numbers."""
         kinds = {name: "categories" if name in self.categorical else None for name in names}
-        kinds |= {name: "numbers" for name in (*numbers, self.weights) if name}
+        for name in filter(None, (*numbers, self.weights)):  # labelled values give their numbers
+            kinds[name] = "categories" if self.data.first.codes(name) else "numbers"
         self._columns = read_columns(self.data, kinds, self._decimal)
         return self._columns
 
     def _gaps(self) -> str | None:
         for batch in self.data.batches(list(self._columns), ()):
-            gaps = {n: c.read(batch).is_nan().fill_null(True) for n, c in self._columns.items()}
+            gaps = {
+                n: pl.Series(c.typed(c.read(batch)).missing()) for n, c in self._columns.items()
+            }
             if found := [(gap.arg_true()[0], name) for name, gap in gaps.items() if gap.any()]:
                 (row, first), most = min(found), max(gaps, key=lambda name: gaps[name].sum())
                 more = f", and often {most!r}" if gaps[most].sum() > 2 * gaps[first].sum() else ""
                 return f"first {first!r} in {batch.where(row)}{more}"
         return None
 
-    def describe(self, source: Source, labels: Sequence[str]) -> Opened:
+    def describe(self, source: Source, labels: Sequence[str], intercept: bool) -> Opened:
         """Let a source say where its rows come from, and what they are called."""
         source.paths = tuple(self.data.paths)
         source.lookup, source.locator = self.data.labels, self.data.locate
         if labels:
             ids = " and ".join(map(repr, self._ids))
             source.label_name = f"named by {ids}" if ids else "named as in the file"
-        return source, self._gaps
+        return Opened(source, intercept, self._gaps)

@@ -1,11 +1,14 @@
-"""How each column is read: as numbers or as categories."""
+"""How each column is read: as numbers, as dates or as categories."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
 from ...errors import InputError
+from ..columns import Categories, Numbers
+from ..dates import DateText
 from .cells import MARKS, Missing, as_text, to_numbers
 from .reader import Batch
 
@@ -16,7 +19,7 @@ def changed(name: str) -> InputError:
 
 
 @dataclass(frozen=True)
-class Numbers:
+class NumberCells:
     """A numeric column, less a round ``origin`` where float64 could not hold its integers."""
 
     name: str
@@ -24,9 +27,12 @@ class Numbers:
     missing: Missing
     origin: int
 
-    @property
-    def names(self) -> list[str]:
-        return [self.name]
+    def typed(self, values: pl.Series) -> Numbers:
+        """What ``read`` gave, for the builder."""
+        return Numbers(values.to_numpy(), float(self.origin))
+
+    def example(self) -> Numbers:
+        return Numbers(np.ones(1), float(self.origin))
 
     def _refuse_words(self, batch: Batch, values: pl.Series) -> None:
         at = values.is_null().arg_true()
@@ -63,17 +69,58 @@ class Numbers:
         return exact.cast(pl.Float64).zip_with(exact.is_not_null() & values.is_not_null(), rounded)
 
 
+def stored_times(cells: pl.Series) -> pl.Series:
+    """Dates, times of day and durations in two types that NumPy has too."""
+    if cells.dtype in (pl.Duration, pl.Time):
+        return cells.cast(pl.Duration("ns") if cells.dtype == pl.Time else cells.dtype)
+    if isinstance(cells.dtype, pl.Datetime):
+        return cells.to_physical().cast(pl.Datetime(cells.dtype.time_unit))
+    return cells.cast(pl.Datetime("us"))
+
+
 @dataclass(frozen=True)
-class Factor:
-    """A column of categories. The first is the reference, and each other gets a dummy."""
+class DateCells:
+    """A column of dates or durations; ``text`` reads them where they are not stored as such."""
 
     name: str
-    levels: Sequence[str]
     missing: Missing
+    text: DateText | None
+    first: np.ndarray  # one of them
 
-    @property
-    def names(self) -> list[str]:
-        return [f"{self.name}[T.{level}]" for level in self.levels[1:]]
+    def typed(self, values: pl.Series) -> Numbers:
+        return Numbers(values.to_numpy())
+
+    def example(self) -> Numbers:
+        return Numbers(self.first)
+
+    def read(self, batch: Batch) -> pl.Series:
+        cells = batch[self.name]
+        if self.text is None or cells.dtype.is_temporal():
+            return stored_times(cells)
+        text = as_text(cells)
+        distinct = text.drop_nulls().unique(maintain_order=True)
+        distinct = distinct.filter(~self.missing.among(distinct, numbers=True))
+        dates = pl.Series(self.text.parse(distinct.to_list()))
+        return text.replace_strict(distinct, dates, default=None, return_dtype=dates.dtype)
+
+
+@dataclass(frozen=True)
+class CategoryCells:
+    """A column of categories, which the file spells as ``texts``."""
+
+    name: str
+    texts: Sequence[str]
+    levels: np.ndarray
+    missing: Missing
+    numbers: Mapping[str, float] | None  # behind the texts, where those are labels of values
+
+    def typed(self, values: pl.Series) -> Categories:
+        codes = values.alias("code").fill_null(-1).cast(pl.Int32).to_numpy()
+        numbers = np.array([self.numbers[t] for t in self.texts], float) if self.numbers else None
+        return Categories(codes, self.levels, True, numbers)
+
+    def example(self) -> Categories:
+        return self.typed(pl.Series([0]))
 
     def read(self, batch: Batch) -> pl.Series:
         """The position of each cell among the levels, null where it is missing."""
@@ -81,10 +128,10 @@ class Factor:
         cells = cells.cast(pl.String) if cells.dtype in (pl.Categorical, pl.Enum) else cells
         distinct = cells.drop_nulls().unique()
         text = as_text(distinct)
-        codes = text.cast(pl.Enum(self.levels), strict=False).to_physical().cast(pl.Float64)
+        codes = text.cast(pl.Enum(self.texts), strict=False).to_physical().cast(pl.Float64)
         if (codes.is_null() & ~self.missing.among(text, numbers=False)).any():
             raise changed(batch.reader.path.name)
         return cells.replace_strict(distinct, codes, default=None, return_dtype=pl.Float64)
 
 
-Column = Numbers | Factor
+FileColumn = NumberCells | DateCells | CategoryCells

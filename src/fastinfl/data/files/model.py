@@ -1,28 +1,38 @@
-"""The sources of a file's rows: streamed, or loaded for a formula."""
+"""The model of a file: streamed, or loaded where a formula's terms need whole columns."""
 
-import itertools
-import re
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from ...errors import InputError, require
-from ..formula import formula_source
+from ..builder import RESPONSE, WEIGHTS, Builder, column_terms
+from ..columns import Column, Numbers, objects
+from ..formula.parsing import Formula, explained, parse_formula
+from ..formula.source import evaluated_source, formula_builder, formula_columns
+from ..formula.translation import candidate_names, split_sides
+from ..reading import as_numbers
+from ..source import Source
+from ..tables import UserTable
 from .choice import Choice, FileOptions, Opened, as_list
-from .columns import Column, Factor, Numbers
-from .source import FileSource, label_cells, labels_of
-
-# A name, perhaps quoted, and whether it stands alone in C(). Functions and keywords are none.
-_VARIABLE = re.compile(
-    r"""(?P<open>\bC\(\s*)?(?:`(?P<ticked>[^`]+)`|Q\(['"](?P<quoted>.+?)['"]\)|'.*?'|".*?"|"""
-    r"""(?<![\w.])(?P<bare>[^\W\d]\w*+(?:(?:\.\w+)++|(?!\s*(?:\(|=[^=])))))(?P<end>(?=\s*[,)]))?"""
-)
-_ALL_OTHERS = re.compile(r"(?<![\w.)\]`])\.(?![\w.])")
+from .columns import CategoryCells, FileColumn
+from .source import FileSource, Recipe, label_cells, labels_of
 
 
-def file_source(path: Any, response: Any, predictors: Any, options: FileOptions) -> Opened:
+def _numbers(table: UserTable, name: str) -> Numbers:
+    return as_numbers(table.column(name), f"Column {name!r}")
+
+
+def _weights(table: UserTable, name: str | None) -> dict[str, Column]:
+    return {WEIGHTS: _numbers(table, name)} if name else {}
+
+
+def file_source(
+    path: Any, response: Any, predictors: Any, intercept: bool, options: FileOptions
+) -> Opened:
     """Stream the response and the predictors, by default all other columns."""
     choice = Choice(path, [response, *as_list(predictors)], options)
     y = choice.data.find(response)
@@ -30,74 +40,90 @@ def file_source(path: Any, response: Any, predictors: Any, options: FileOptions)
     x = [name for name in x if name not in choice.omitted]
     if y in x:
         raise InputError(f"{y!r} is the response. Leave it out of the predictors.")
-    columns, labels = choice.columns(x, [y]), choice.labels([*x, y])
-    numbers = {name: column for name, column in columns.items() if isinstance(column, Numbers)}
-    weights = numbers[choice.weights] if choice.weights else None
-    source = FileSource(choice.data, [columns[name] for name in x], numbers[y], weights, labels)
-    return choice.describe(source, labels)
+
+    def variables(table: UserTable) -> dict[str, Column]:
+        own = {name: table.column(name) for name in x} | {RESPONSE: _numbers(table, y)}
+        return own | _weights(table, choice.weights)
+
+    def builder(columns: Mapping[str, Column], used: Mapping[str, np.ndarray]) -> Builder:
+        terms = column_terms([(name, [name]) for name in x], columns, used, intercept)
+        return Builder.of(terms, columns)
+
+    readers, labels = choice.columns(x, [y]), choice.labels([*x, y])
+    source = FileSource(choice.data, readers, Recipe(y, variables, builder), labels)
+    return choice.describe(source, labels, intercept)
 
 
-def _for_formula(column: Column, values: pl.Series) -> Any:
-    """A column as pandas would hold it: codes that are numbers are still numbers."""
-    if isinstance(column, Numbers):
-        numbers = values.to_numpy() + float(column.origin)
-        whole = (np.abs(numbers) < 2**53).all() and (numbers == np.rint(numbers)).all()
-        return numbers.astype(np.int64) if whole else numbers
-    assert isinstance(column, Factor)
-    text, levels = pl.Series(column.levels), list(column.levels)
+def _with_numeric_levels(reader: FileColumn) -> FileColumn:
+    """In a formula, codes that are numbers are still numbers, as in ``C(k, levels=[2, 1])``."""
+    if not isinstance(reader, CategoryCells):
+        return reader
+    text, levels = pl.Series(reader.texts, dtype=pl.String), list(reader.texts)
     for kind in (pl.Float64, pl.Int64):
         cast = text.cast(kind, strict=False).fill_nan(None)
         levels = cast.to_list() if cast.drop_nulls().n_unique() == len(text) else levels
-    codes = values.fill_null(-1).cast(pl.Int32).to_numpy()
-    return require("pandas", "formula").Categorical.from_codes(codes, levels)
+    return replace(reader, levels=objects(levels))
 
 
-def _prefixes(match: re.Match[str]) -> list[str]:
-    """The columns that a name may mean, longest first: ``x.abs`` may be a method of ``x``."""
-    if match["bare"]:
-        return list(itertools.accumulate(match["bare"].split("."), "{}.{}".format))[::-1]
-    return list(filter(None, [match["ticked"], match["quoted"]]))
+def _whole_column(reader: FileColumn, parts: Sequence[pl.Series]) -> Column:
+    """Whole numbers stay so, since ``C(k)`` names its levels by them."""
+    column = reader.typed(pl.concat(parts))
+    if isinstance(column, Numbers) and column.values.dtype.kind == "f":
+        values = column.values
+        if (np.abs(values) < 2**53).all() and (values == np.rint(values)).all():
+            fits = abs(column.taken_off) < 2**62
+            return Numbers(values.astype(np.int64) + int(column.taken_off)) if fits else column
+    return column
+
+
+def _loaded(
+    choice: Choice, formula: Formula, readers: Mapping[str, FileColumn], labels: Sequence[str]
+) -> Source:
+    parts, names = [], []
+    for batch in choice.data.batches(list(dict.fromkeys([*readers, *labels])), ()):
+        parts.append({name: reader.read(batch) for name, reader in readers.items()})
+        names += labels_of(label_cells(batch, labels)).to_list() if labels else []
+    columns = {n: _whole_column(r, [part[n] for part in parts]) for n, r in readers.items()}
+    index = require("pandas", "formula").Index(names) if labels else None
+    table = UserTable(columns, len(next(iter(columns.values()))), index)
+    return evaluated_source(
+        formula, table, _numbers(table, choice.weights) if choice.weights else None
+    )
 
 
 def file_formula_source(
-    path: Any, formula: Any, options: FileOptions, drop_missing: bool, context: Mapping[str, Any]
+    path: Any, text: Any, options: FileOptions, scope: Mapping[str, Any]
 ) -> Opened:
-    """Load the columns that a formula uses: its terms may depend on a whole column."""
-    if not isinstance(formula, str) or "~" not in formula:
-        raise InputError(f"Write the formula as 'response ~ predictors', not {formula!r}.")
-    matches = list(_VARIABLE.finditer(formula))
-    choice = Choice(path, [name for match in matches for name in _prefixes(match)], options)
-    data, spelled, computed = choice.data, {}, set()
-    for match in matches:
-        for name in _prefixes(match):
-            own = data.match(name)
-            if own and (own == name or name not in context) and own not in choice.omitted:
-                spelled[name] = own
-                computed |= set() if match["open"] and match["end"] is not None else {own}
-                break
-    choice.categorical |= set(spelled.values()) - computed
-    left = formula.partition("~")[0].strip(" `")
-    response = (
-        [data.find(left)]
-        if left in spelled or (left.isidentifier() and left not in context)
-        else []
-    )
-    if _ALL_OTHERS.search(re.sub("`.*?`", "x", formula)):
-        spelled |= {name: name for name in choice.others(spelled.values())}
-    columns, labels = choice.columns(spelled.values(), response), choice.labels(spelled.values())
+    """Stream a formula whose terms go row by row; load the columns of any other."""
+    left = split_sides(text)[0]
+    choice = Choice(path, list(candidate_names(text)), options)
+    data = choice.data
+    if left.isidentifier() and left not in scope:
+        data.find(left)  # for its error, which suggests a name
 
-    parts, names = [], []
-    for batch in data.batches(list(dict.fromkeys([*columns, *labels])), ()):
-        parts.append({name: column.read(batch) for name, column in columns.items()})
-        names += labels_of(label_cells(batch, labels)).to_list() if labels else []
-    values = {
-        n: _for_formula(c, pl.concat([part[n] for part in parts])) for n, c in columns.items()
-    }
-    table = {name: values[own] for name, own in spelled.items()}
-    if labels:
-        table = require("pandas", "formula").DataFrame(table, index=names)
-    weights = values[choice.weights] if choice.weights else None
-    source = formula_source(
-        formula, table, weights, drop_missing, context, data.locate, data.first.names
-    )
-    return choice.describe(source, labels)
+    def find(name: str) -> str | None:
+        own = data.match(name)
+        return own if (own == name or name not in scope) and own not in choice.omitted else None
+
+    with explained(text, data.first.names):
+        formula = parse_formula(text, find, choice.others, scope)
+    used = list(dict.fromkeys(name for part in formula.expressions for name in part.columns))
+    computed = {name for part in formula.expressions if not part.factor_of for name in part.columns}
+    choice.categorical |= set(used) - computed
+    readers = choice.columns(used, filter(None, [formula.response.column]))
+    readers = {name: _with_numeric_levels(reader) for name, reader in readers.items()}
+    labels = choice.labels(used)
+
+    def variables(table: UserTable) -> dict[str, Column]:
+        with explained(text, data.first.names):
+            return formula_columns(formula, table) | _weights(table, choice.weights)
+
+    with explained(text, data.first.names):
+        example = UserTable({name: reader.example() for name, reader in readers.items()}, 1)
+        if all(part.streams(example) for part in formula.expressions):
+            builder = functools.partial(formula_builder, formula)
+            recipe = Recipe(formula.response.name, variables, builder)
+            source: Source = FileSource(data, readers, recipe, labels)
+        else:
+            source = _loaded(choice, formula, readers, labels)
+    return choice.describe(source, labels, formula.intercept)

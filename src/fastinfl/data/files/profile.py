@@ -4,14 +4,17 @@ from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+import numpy as np
 import polars as pl
 
 from ...errors import InputError, listing, warn
 from ...text import fold
-from ..convert import origin_of
+from ..columns import objects, origin_of
+from ..dates import DateText, looks_like_dates
+from ..reading import names_rows
 from ..source import MAX_COLUMNS
 from .cells import MARKS, Missing, as_text, bare, is_number, to_numbers
-from .columns import Column, Factor, Numbers
+from .columns import CategoryCells, DateCells, FileColumn, NumberCells, stored_times
 from .dataset import Dataset
 from .reader import Batch
 
@@ -36,10 +39,12 @@ class _Profile:
     stored: bool = False  # as numbers, so that no mark matters
     origin: int = 0
     order: list[str] = field(default_factory=list)
+    date: np.ndarray | None = None  # the first, if it holds dates
+    date_text: DateText | None = None
 
     @property
     def numeric(self) -> bool:
-        if self.must_be or self.stored:
+        if self.must_be or self.stored or self.date_text:
             return self.must_be != "categories"
         return self.numbers > 0 and (
             self.numbers >= self.words or 2 * self.kinds_of_number > len(self.distinct) + 2
@@ -52,10 +57,9 @@ class _Profile:
     def add(self, batch: Batch, missing: Missing) -> None:
         cells = batch[self.name]
         if cells.dtype.is_temporal() and self.must_be != "categories":
-            raise InputError(
-                f"Column {self.name!r} holds dates or times. Store them as numbers, or name it in "
-                f"categorical (--categorical). {_LEAVE_OUT}"
-            )
+            self.stored, self.cells = True, cells.count()
+            self.date = stored_times(cells.drop_nulls().head(1)).to_numpy()
+            return
         if cells.dtype.is_nested() or cells.dtype == pl.Binary:
             raise InputError(f"Column {self.name!r} has the type {cells.dtype}. {_LEAVE_OUT}")
         if (cells.dtype.is_numeric() or cells.dtype == pl.Boolean) and self.must_be != "categories":
@@ -69,12 +73,34 @@ class _Profile:
             self.order = as_text(cells.dtype.categories).to_list()
         self._count(batch, missing)
 
+    def _add_dates(self, text: pl.Series, missing: Missing) -> bool:
+        """Take distinct texts as dates, if the first of the column look so."""
+        text = text.filter(~missing.among(text, numbers=True))
+        if not self.cells and looks_like_dates(text.head(200).to_list()):
+            remedy = f"For dummies, name it in categorical (--categorical). {_LEAVE_OUT}"
+            self.date_text = DateText(f"Column {self.name!r}", remedy)
+        if self.date_text is None:
+            return False
+        self.date_text.add(text.to_list())
+        if not self.cells:
+            self.date = self.date_text.parse([text[0]])
+        self.cells += len(text)
+        return True
+
+    def is_decided(self, mark_known: bool) -> bool:
+        """Whether later rows can tell nothing more."""
+        if self.date_text:
+            return self.date_text.settled
+        return bool(self.numeric and self.cells and (self.stored or self.mark or mark_known))
+
     def _count(self, batch: Batch, missing: Missing) -> None:
         cells = batch[self.name].rename("cell").to_frame().with_row_index()
         seen = cells.group_by("cell").agg(pl.col("index").min(), pl.len()).sort("index")
         seen = seen.with_columns(cell=as_text(seen["cell"]))
         seen = seen.filter(~missing.among(seen["cell"], numbers=False))
         text, count = seen["cell"], seen["len"]
+        if self.must_be != "categories" and self._add_dates(text, missing):
+            return
         plain = bare(text)
         point, comma = is_number(plain, "."), is_number(plain, ",")
         self.cells += int(count.sum())
@@ -115,9 +141,9 @@ def _check_categories(profile: _Profile) -> None:
         )
 
 
-def _factor(profile: _Profile, missing: Missing) -> Factor:
+def _factor(profile: _Profile, data: Dataset) -> CategoryCells:
     name, levels = profile.name, sorted(profile.distinct)
-    if not profile.must_be and len(levels) > max(2, 0.8 * profile.cells):
+    if not profile.must_be and names_rows(len(levels), profile.cells):
         raise InputError(
             f"Column {name!r} holds text with a different value in nearly every row, such as "
             f"{levels[0][:40]!r}. {_LEAVE_OUT}"
@@ -136,7 +162,9 @@ def _factor(profile: _Profile, missing: Missing) -> Factor:
             f"Column {name!r} has the categories {listing(alike)}, which are kept apart. "
             "If they are one, spell them alike."
         )
-    return Factor(name, levels, missing)
+    codes = data.first.codes(name)
+    numbers = codes if codes and set(levels) <= codes.keys() else None
+    return CategoryCells(name, levels, objects(levels), data.missing, numbers)
 
 
 def _common_mark(profiles: Collection[_Profile]) -> str | None:
@@ -146,7 +174,7 @@ def _common_mark(profiles: Collection[_Profile]) -> str | None:
 
 def read_columns(
     data: Dataset, kinds: dict[str, str | None], decimal: str | None
-) -> dict[str, Column]:
+) -> dict[str, FileColumn]:
     """Decide how to read columns, each of which must hold "numbers", "categories", or either.
 
     Numbers usually show in the first batch. Categories take a pass over the whole file.
@@ -160,20 +188,23 @@ def read_columns(
             if not profile.numeric:
                 _check_categories(profile)
         known = decimal or _common_mark(profiles) or data.separator == ","
-        undecided = [
-            p for p in undecided if not (p.numeric and p.cells and (p.stored or p.mark or known))
-        ]
+        undecided = [profile for profile in undecided if not profile.is_decided(bool(known))]
         if not undecided:
             break
     if not rows:
         raise InputError(f"{data.title} has a header but no rows.")
 
-    columns: dict[str, Column] = {}
+    columns: dict[str, FileColumn] = {}
     for p in profiles:
         if not p.cells:
             raise InputError(f"Column {p.name!r} has no values. Fill it in, or leave it out.")
         if not p.numeric:
-            columns[p.name] = _factor(p, data.missing)
+            columns[p.name] = _factor(p, data)
+            continue
+        if p.date is not None:
+            if p.date_text:
+                p.date_text.refuse_doubt()
+            columns[p.name] = DateCells(p.name, data.missing, p.date_text, p.date)
             continue
         if data.typed and not p.stored and not p.must_be:
             warn(
@@ -181,5 +212,5 @@ def read_columns(
                 "If they are codes, name it in categorical (--categorical)."
             )
         mark = decimal or _mark(p, _common_mark(profiles), data.separator)
-        columns[p.name] = Numbers(p.name, mark, data.missing, p.origin)
+        columns[p.name] = NumberCells(p.name, mark, data.missing, p.origin)
     return columns

@@ -1,17 +1,20 @@
 """Row blocks streamed from files."""
 
+import copy
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
 
 from ...executor import Executor
-from ..convert import distinct_names
-from ..source import NO_WEIGHTS, Block, Source, block_rows, check_width
+from ..builder import Builder, used_levels
+from ..columns import Categories, Column
+from ..source import Block, Source, block_rows
+from ..tables import UserTable
 from .cells import as_text
-from .columns import Column, Factor, Numbers
+from .columns import FileColumn, NumberCells
 from .dataset import Dataset
 from .reader import Batch
 
@@ -48,26 +51,53 @@ class _Labels:
         return labels.to_numpy()
 
 
+class Recipe(NamedTuple):
+    """How a model comes from the columns of a file."""
+
+    response: str
+    variables: Callable[[UserTable], dict[str, Column]]
+    builder: Callable[
+        [Mapping[str, Column], Mapping[str, np.ndarray]], Builder
+    ]  # given used levels
+
+
 class FileSource(Source):
     """Reads the files again for each pass, and holds a few batches at a time."""
 
     def __init__(
         self,
         data: Dataset,
-        predictors: Sequence[Column],
-        response: Numbers,
-        weights: Numbers | None,
+        columns: Mapping[str, FileColumn],
+        recipe: Recipe,
         labels: Sequence[str],
     ) -> None:
-        self._data, self._labels = data, labels
-        self._predictors, self._response, self._weights = predictors, response, weights
-        self._columns = {c.name: c for c in (*predictors, response, weights) if c}
-        self.names = tuple(distinct_names((n for c in predictors for n in c.names), "The model"))
-        check_width(len(self.names))
-        origins = [getattr(c, "origin", 0) for c in (*predictors, response) for _ in c.names]
-        self.origin = np.array(origins, float)
-        self.response, self.n_rows = response.name, 0
-        self.streams_labels = bool(labels)
+        self._data, self._columns, self._recipe, self._labels = data, columns, recipe, labels
+        self.response, self.n_rows, self.streams_labels = recipe.response, 0, bool(labels)
+        example = UserTable({name: column.example() for name, column in columns.items()}, 1)
+        self._example = recipe.variables(example)
+        factors = {k: c for k, c in self._example.items() if isinstance(c, Categories)}
+        self._use_levels({key: np.ones(len(c.levels), bool) for key, c in factors.items()})
+
+    def _use_levels(self, used: Mapping[str, np.ndarray]) -> None:
+        self._used, self._builder = used, self._recipe.builder(self._example, used)
+        self.names, self.origin = self._builder.names, self._builder.origin
+        self.further = self._builder.further
+
+    def without_empty_levels(self, run: Executor) -> Source | None:
+        used = {key: np.zeros_like(levels) for key, levels in self._used.items()}
+        for frame in self._frames() if used else ():
+            for key, seen in used_levels(self._recipe.variables(self._table(frame))).items():
+                used[key] |= seen
+        if all(levels.all() for levels in used.values()):
+            return None
+        other = copy.copy(self)
+        FileSource._use_levels(other, used)
+        return other
+
+    def missing_in(self, row: int) -> str | None:
+        start, frame = next(piece for piece in self._pieces() if piece[0] + len(piece[1]) > row)
+        table = self._table(frame.slice(row - start, 1))
+        return next((f"Column {n!r}" for n in table.names if table.column(n).missing()[0]), None)
 
     def _frames(self) -> Iterator[pl.DataFrame]:
         """Batches with every cell converted."""
@@ -75,7 +105,7 @@ class FileSource(Source):
         plain = {
             n
             for n, c in self._columns.items()
-            if isinstance(c, Numbers) and c.mark == "." and not c.origin
+            if isinstance(c, NumberCells) and c.mark == "." and not c.origin
         }
         for batch in self._data.batches(names, plain - set(self._labels)):
             columns = {name: column.read(batch) for name, column in self._columns.items()}
@@ -99,24 +129,13 @@ class FileSource(Source):
             held = [whole]
         self.n_rows = start
 
+    def _table(self, frame: pl.DataFrame) -> UserTable:
+        return UserTable({n: c.typed(frame.get_column(n)) for n, c in self._columns.items()}, len(frame))
+
     def _block(self, start: int, frame: pl.DataFrame) -> Block:
-        x, j = np.empty((len(frame), len(self.names)), order="F"), 0
-        for column in self._predictors:
-            values = frame[column.name].to_numpy()
-            if isinstance(column, Factor):
-                dummies = x[:, j : j + len(column.levels) - 1]
-                dummies[:] = values[:, None] == np.arange(1, len(column.levels))
-                dummies[np.isnan(values)] = np.nan
-                j += dummies.shape[1]
-            else:
-                x[:, j], j = values, j + 1
-        w = (
-            frame[self._weights.name].to_numpy() + self._weights.origin
-            if self._weights
-            else NO_WEIGHTS
-        )
         labels = _Labels(frame[_LABEL]) if self._labels else None
-        return Block(start, x, frame[self._response.name].to_numpy(), w, labels)
+        columns = self._recipe.variables(self._table(frame))
+        return self.prepare(self._builder.block(start, columns, labels))
 
     def sample(self) -> Block:
         """From the first block that has a complete row."""

@@ -1,0 +1,215 @@
+"""The one builder of row blocks: from typed columns, through the model's terms, to float64."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..errors import InputError
+from .columns import Categories, Column, Numbers, any_missing
+from .source import MAX_COLUMNS, NO_WEIGHTS, Block, check_width
+from .tables import distinct_names
+
+# Keys of the columns that are no predictors. No user's name can be one of them.
+RESPONSE, WEIGHTS = "\0response", "\0weights"
+OFFSET = "offset"
+_FURTHER = "\0further "
+
+
+def further_key(role: str) -> str:
+    """The key of a column that goes into ``Block.further``."""
+    return _FURTHER + role
+
+
+def used_levels(columns: Mapping[str, Column]) -> dict[str, np.ndarray]:
+    """For each column of categories, which levels the complete rows have. R keeps those alone."""
+    factors = {key: column for key, column in columns.items() if isinstance(column, Categories)}
+    absent = any_missing(list(columns.values())) if factors else np.zeros(0, bool)
+    return {key: c.used(~absent if absent.any() else slice(None)) for key, c in factors.items()}
+
+
+def check_levels(name: str, count: int) -> None:
+    """Stop before a column of names becomes a matrix with a dummy for every row."""
+    if count > MAX_COLUMNS + 1:
+        raise InputError(
+            f"{name!r} has {count:,} categories, and a model may have {MAX_COLUMNS:,} columns. "
+            "Leave it out, or merge its rare categories."
+        )
+
+
+class Coding(Protocol):
+    """How one variable becomes columns of the model."""
+
+    @property
+    def key(self) -> str: ...
+
+    @property
+    def names(self) -> Sequence[str]: ...
+
+    def fill(self, column: Any, out: np.ndarray) -> None: ...
+
+
+@dataclass(frozen=True)
+class Plain:
+    """Numbers as they are; of a matrix, perhaps only the columns ``kept``."""
+
+    key: str
+    names: Sequence[str]
+    kept: Sequence[int] | None = None
+
+    def fill(self, column: Numbers, out: np.ndarray) -> None:
+        values = column.floats()
+        out[:] = values.reshape(out.shape) if self.kept is None else values[:, self.kept]
+
+
+@dataclass(frozen=True)
+class Dummies:
+    """A 1 in the column that ``places`` gives for the row's level; −1 is no column."""
+
+    key: str
+    names: Sequence[str]
+    places: np.ndarray
+
+    @classmethod
+    def of(
+        cls, key: str, name: str, levels: np.ndarray, used: np.ndarray, baseline: bool
+    ) -> "Dummies":
+        """One for each level in use, but for the first if that is the ``baseline``."""
+        check_levels(name, int(used.sum()))
+        kept = np.flatnonzero(used)[int(baseline) :]
+        places = np.full(len(levels), -1)
+        places[kept] = np.arange(len(kept))
+        mark = "T." if baseline else ""
+        return cls(key, [f"{name}[{mark}{level}]" for level in level_names(levels[kept])], places)
+
+    def fill(self, column: Categories, out: np.ndarray) -> None:
+        places = column.spread(self.places, -1)
+        rows = np.flatnonzero(places >= 0)
+        out[:] = 0.0
+        out[rows, places[rows]] = 1.0
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """The row of ``matrix`` that belongs to the row's level."""
+
+    key: str
+    names: Sequence[str]
+    matrix: np.ndarray
+
+    def fill(self, column: Categories, out: np.ndarray) -> None:
+        out[:] = self.matrix[column.codes]
+
+
+def level_names(levels: np.ndarray) -> list[Any]:
+    """Levels as Python shows them; NumPy would show nanosecond times as integers."""
+    return (levels.astype("M8[us]") if levels.dtype.kind == "M" else levels).tolist()
+
+
+@dataclass(frozen=True)
+class Term:
+    """The products of the columns of some variables, with the first varying fastest."""
+
+    parts: Sequence[Coding]
+    scale: float = 1.0
+
+    @property
+    def width(self) -> int:
+        return math.prod(len(part.names) for part in self.parts)
+
+    @property
+    def names(self) -> list[str]:
+        products = itertools.product(*(part.names for part in reversed(self.parts)))
+        return [":".join(reversed(product)) for product in products]
+
+    @property
+    def is_plain(self) -> bool:
+        first, *others = self.parts
+        return isinstance(first, Plain) and first.kept is None and self.scale == 1 and not others
+
+    def fill(self, columns: Mapping[str, Column], out: np.ndarray) -> None:
+        first, *others = self.parts
+        done = len(first.names)
+        first.fill(columns[first.key], out[:, :done])
+        for part in others:
+            own = np.empty((len(out), len(part.names)), order="F")
+            part.fill(columns[part.key], own)
+            for j in reversed(range(own.shape[1])):
+                np.multiply(out[:, :done], own[:, [j]], out=out[:, j * done : (j + 1) * done])
+            done *= own.shape[1]
+        if self.scale != 1:
+            out *= self.scale
+
+
+def column_terms(
+    predictors: Sequence[tuple[str, Sequence[str]]],
+    columns: Mapping[str, Column],
+    used: Mapping[str, np.ndarray],
+    intercept: bool,
+) -> list[Term]:
+    """A term for each predictor, given by its key and the names of its columns."""
+    terms = []
+    for key, names in predictors:
+        column = columns[key]
+        if isinstance(column, Categories):
+            terms.append(Term([Dummies.of(key, names[0], column.levels, used[key], intercept)]))
+            intercept = True  # the first factor's dummies add up to the constant
+        else:
+            terms.append(Term([Plain(key, names)]))
+    return terms
+
+
+@dataclass(frozen=True)
+class Builder:
+    """Turns any rows of the typed columns into a block. It holds no data."""
+
+    terms: Sequence[Term]
+    names: tuple[str, ...]
+    origin: np.ndarray  # taken off each column of the model, and last off y
+    further: Sequence[str]  # the roles of the other columns that blocks carry, such as "offset"
+
+    @classmethod
+    def of(cls, terms: Sequence[Term], columns: Mapping[str, Any]) -> "Builder":
+        """Some rows of the columns tell what to take off dates and long integers."""
+        check_width(sum(term.width for term in terms))
+        names = distinct_names((name for term in terms for name in term.names), "The model")
+        origins = [
+            columns[term.parts[0].key].origins() if term.is_plain else [0.0] * term.width
+            for term in terms
+        ]
+        origin = np.array([*itertools.chain(*origins), *columns[RESPONSE].origins()])
+        roles = [key.removeprefix(_FURTHER) for key in columns if key.startswith(_FURTHER)]
+        return cls(terms, tuple(names), origin, roles)
+
+    def _predictors(self, columns: Mapping[str, Any], n_rows: int) -> np.ndarray:
+        if len(self.terms) == 1 and self.terms[0].is_plain and not self.origin[:-1].any():
+            return columns[self.terms[0].parts[0].key].floats().reshape(n_rows, len(self.names))
+        x, start = np.empty((n_rows, len(self.names)), order="F"), 0
+        for term in self.terms:
+            span = slice(start, start := start + term.width)
+            if term.is_plain and self.origin[span].any():
+                column = columns[term.parts[0].key]
+                for j, values in enumerate(column.values.reshape(n_rows, term.width).T, span.start):
+                    x[:, j] = Numbers(values, column.taken_off).floats(self.origin[j])
+            elif term.width:
+                with np.errstate(invalid="ignore"):  # inf times 0 is reported later, with its row
+                    term.fill(columns, x[:, span])
+        return x
+
+    def block(self, start: int, columns: Mapping[str, Any], labels: Any = None) -> Block:
+        """The rows as float64. A row that lacks a category or a further value gets NaN for y."""
+        y = np.ascontiguousarray(columns[RESPONSE].floats(self.origin[-1]))
+        w = np.ascontiguousarray(columns[WEIGHTS].floats()) if WEIGHTS in columns else NO_WEIGHTS
+        further = {role: columns[further_key(role)] for role in self.further}
+        categories = [column for column in columns.values() if isinstance(column, Categories)]
+        for column in (*categories, *further.values()):
+            if (absent := column.missing()).any():
+                y = np.where(absent, np.nan, y)
+        values = {
+            role: column.floats() if isinstance(column, Numbers) else column.codes
+            for role, column in further.items()
+        }
+        return Block(start, self._predictors(columns, len(y)), y, w, labels, values)

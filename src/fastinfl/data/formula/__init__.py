@@ -1,0 +1,1 @@
+"""Formulas, as R and Python users type them. formulaic does the algebra of terms."""

@@ -1,0 +1,73 @@
+"""Decides the columns of each term: which factors lose a level, and to which contrasts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...errors import require
+from ..builder import Coding, Contrasts, Dummies, Plain, Term, check_levels, level_names
+from ..columns import Categories, Column, objects
+from .expression import Basis
+from .parsing import Formula
+
+
+def _spans_constant(column: Column) -> bool:
+    if isinstance(column, Categories):
+        return getattr(column, "spans_intercept", True)
+    return isinstance(column, Basis) and column.redundant is not None
+
+
+def _structure(formula: Formula, columns: Mapping[str, Column]) -> list[Any]:
+    """formulaic's rule for full rank needs only the kind of each variable, so two rows do."""
+    formulaic, pandas = require("formulaic", "formula"), require("pandas", "formula")
+    stand_ins = {
+        key: pandas.Categorical([0, 1]) if _spans_constant(columns[key]) else [0.0, 1.0]
+        for key in formula.variables
+    }
+    terms = ["1"] * formula.intercept + [":".join(term.keys) for term in formula.terms]
+    table = pandas.DataFrame(stand_ins, index=[0, 1])
+    matrix = formulaic.Formula(terms, _ordering="none").get_model_matrix(table, output="numpy")
+    return matrix.model_spec.structure[int(formula.intercept) :]
+
+
+def _contrasts(key: str, name: str, column: Any, used: np.ndarray, reduced: bool) -> Contrasts:
+    check_levels(name, int(used.sum()))
+    levels = level_names(column.levels[used])
+    encode = require("formulaic.transforms", "formula").encode_contrasts
+    coded = encode(objects(levels), column.contrasts, levels=levels, reduced_rank=reduced, output="numpy")
+    about = coded.__formulaic_metadata__
+    matrix = np.zeros((len(used), len(about.column_names)))
+    matrix[used] = np.asarray(coded.__wrapped__, float)
+    names = [about.format.format(name=name, field=field) for field in about.column_names]
+    return Contrasts(key, names, matrix)
+
+
+def _coding(key: str, name: str, column: Column, used: Any, reduced: bool) -> Coding:
+    if isinstance(column, Categories):
+        if getattr(column, "contrasts", None) is not None:
+            return _contrasts(key, name, column, used, reduced)
+        return Dummies.of(key, name, column.levels, used, reduced)
+    if not isinstance(column, Basis):
+        return Plain(key, [name])
+    if not reduced:
+        return Plain(key, column.names)
+    kept = [j for j in range(len(column.names)) if j != column.redundant]
+    return Plain(key, [column.names[j] for j in kept], kept)
+
+
+def formula_terms(
+    formula: Formula, columns: Mapping[str, Column], used: Mapping[str, np.ndarray]
+) -> list[Term]:
+    """The terms of the model, given its variables and the levels in use of each factor."""
+
+    def coding(key: str, reduced: bool) -> Coding:
+        return _coding(key, formula.variables[key].name, columns[key], used.get(key), reduced)
+
+    if not any(_spans_constant(columns[key]) for key in formula.variables):
+        return [Term([coding(key, False) for key in t.keys], t.scale) for t in formula.terms]
+    return [
+        Term([coding(part.factor.expr, part.reduced) for part in piece.factors], term.scale)
+        for term, structure in zip(formula.terms, _structure(formula, columns), strict=True)
+        for piece in structure.scoped_terms
+    ]

@@ -1,0 +1,268 @@
+"""One variable of a formula: which columns it uses, and its values for any rows."""
+
+import ast
+import functools
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, require, warn
+from ..columns import Categories, Column, Numbers
+from ..reading import as_numbers, read_column, read_stored
+from ..tables import UserTable, common_index, pandas_index
+from . import functions
+from .translation import FindColumn, translate
+
+# With one of these on a column, the user has said what its missing values mean.
+_TESTS = {"is.na", "isna", "isnull", "notna", "notnull", "isnan", "isnat", "isfinite"}
+# These fill a hole, or take their value from other rows.
+_NOT_FROM_THE_ROW = {
+    "fillna", "nan_to_num", "combine_first", "ffill", "bfill", "interpolate", "lag", "shift",
+    "diff", "rolling", "transform", "mean", "median", "min", "max", "sum", "sd", "std", "var",
+    "quantile", "nanmean", "nanmedian", "nanmin", "nanmax", "nanstd", "nanquantile", "len",
+}  # fmt: skip
+_HELPERS = {
+    "_number": functions.as_number,
+    "_power": functions.power,
+    "_not": functions.negation,
+    "_in": functions.member,
+    "_and": lambda *values: functools.reduce(operator.and_, map(functions.as_truth, values)),
+    "_or": lambda *values: functools.reduce(operator.or_, map(functions.as_truth, values)),
+}
+
+
+@dataclass(frozen=True)
+class Basis(Numbers):
+    """The several columns of a term such as ``poly(x, 3)``."""
+
+    names: tuple[str, ...] = ()
+    redundant: int | None = None  # the column to leave out beside a constant
+
+
+def _call(helper: str, *arguments: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(helper, ast.Load()), list(arguments), [])
+
+
+class _WithRsRules(ast.NodeTransformer):
+    """Booleans count in arithmetic, logic works on columns, and comparisons note missing values."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        left, right = self.visit(node.left), self.visit(node.right)
+        if isinstance(node.op, ast.Pow):
+            return _call("_power", left, right)
+        return ast.BinOp(_call("_number", left), node.op, _call("_number", right))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        operand = self.visit(node.operand)
+        if isinstance(node.op, ast.Not | ast.Invert):
+            return _call("_not", operand)
+        return ast.UnaryOp(node.op, _call("_number", operand))
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        return _call(
+            "_and" if isinstance(node.op, ast.And) else "_or", *map(self.visit, node.values)
+        )
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        left, *others = (_call("_compared", self.visit(n)) for n in (node.left, *node.comparators))
+        if isinstance(node.ops[0], ast.In):
+            return _call("_in", left, others[0])
+        return ast.Compare(left, node.ops, others)
+
+
+def _series(column: Column, own: Any, whole: bool) -> Any:
+    """As pandas holds it. Integers overflow in products, so they stay only if ``whole``."""
+    pandas = require("pandas", "formula")
+    if isinstance(column, Categories):
+        if column.declared:
+            return pandas.Series(pandas.Categorical.from_codes(column.codes, column.levels))
+        return pandas.Series(column.spread(column.levels.astype(object), None), dtype=object)
+    values = column.values
+    if getattr(getattr(own, "dtype", None), "tz", None):
+        return pandas.Series(own.array)
+    if values.dtype.kind in "iu" and whole:
+        values = values.astype(np.promote_types(values.dtype, np.int64), copy=False)
+    elif values.dtype.kind in "iuf":
+        values = column.floats()
+    return pandas.Series(values, copy=False)
+
+
+def _blanked(column: Column, absent: np.ndarray) -> Column:
+    if not absent.any():
+        return column
+    if isinstance(column, Categories):
+        return replace(column, codes=np.where(absent, -1, column.codes))
+    values = column.floats().copy()
+    values[absent] = np.nan
+    return replace(column, values=values, taken_off=0.0)
+
+
+class Expression:
+    """A column's name, or code in R's syntax or Python's. ``name`` is what results call it."""
+
+    def __init__(self, text: str, name: str, find: FindColumn, scope: Mapping[str, Any]) -> None:
+        self.name = name
+        code = self._code = translate(text, find, scope)
+        self.columns = list(code.columns.values())
+        self.column = self._column_of(code.tree)  # None unless it is nothing but a column
+        self.is_offset = self._function(code.tree) == "offset"
+        self._nodes = list(ast.walk(code.tree))
+        self._tested = {
+            name for n in self._nodes if self._function(n) in _TESTS for name in self._within(n)
+        }
+        self.feeding = set(self._feeding(code.tree)) - self._tested
+        self.factor_of = self._factor_of(code.tree)  # the column of which it only makes a factor
+        self._keeps_integers = any(
+            isinstance(n, ast.Subscript) or self._function(n) in functions.FACTOR_MAKERS
+            for n in self._nodes
+        )
+        self._quotes_text = any(isinstance(getattr(n, "value", None), str) for n in self._nodes)
+        self._streams = all(map(self._is_row_wise, self._nodes))
+        tree = ast.Expression(_WithRsRules().visit(translate(text, find, scope).tree))
+        self._compiled = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+    def _column_of(self, node: ast.AST) -> str | None:
+        return self._code.columns.get(node.id) if isinstance(node, ast.Name) else None
+
+    def _function(self, node: ast.AST) -> str | None:
+        """The name of the built-in function or the method that a node calls."""
+        called = node.func if isinstance(node, ast.Call) else None
+        if isinstance(called, ast.Name) and called.id not in self._code.callers:
+            return self._code.spelled.get(called.id)
+        return called.attr if isinstance(called, ast.Attribute) else None
+
+    def _within(self, node: ast.AST) -> set[str]:
+        return set(filter(None, map(self._column_of, ast.walk(node))))
+
+    def _calls_own_function(self, node: ast.AST) -> bool:
+        called = getattr(node, "func", None)
+        return isinstance(called, ast.Name) and called.id in self._code.callers
+
+    def _feeding(self, node: ast.AST) -> Iterator[str]:
+        """The columns whose value in a row goes into the result for that row."""
+        if column := self._column_of(node):
+            yield column
+        elif self._function(node) not in _NOT_FROM_THE_ROW and not self._calls_own_function(node):
+            for child in ast.iter_child_nodes(node):
+                yield from self._feeding(child)
+
+    def _factor_of(self, node: ast.AST) -> str | None:
+        if self._function(node) not in functions.FACTOR_MAKERS or len(self.columns) != 1:
+            return None
+        assert isinstance(node, ast.Call)
+        first, *others = [*node.args, *node.keywords]
+        if any(map(self._within, others)):
+            return None
+        return self._column_of(first) or self._factor_of(first)
+
+    def _is_row_wise(self, node: ast.AST) -> bool:
+        if isinstance(node, ast.Attribute):
+            owner = self._code.values.get(getattr(node.value, "id", ""))
+            member = getattr(np, node.attr, None) if owner is np else None
+            return isinstance(member, np.ufunc | float) or member is np.where
+        if isinstance(node, ast.Name) and node.id in self._code.values:
+            value = self._code.values[node.id]
+            known = any(value is own for own in (np, *functions.ROW_WISE.values()))
+            return known or isinstance(value, np.ufunc) or np.isscalar(value)
+        return not isinstance(node, ast.Subscript | ast.comprehension | ast.Lambda)
+
+    def streams(self, example: UserTable) -> bool:
+        """Whether it means the same on a block of rows as on all. Levels must be known already."""
+        if self.factor_of:
+            return isinstance(example.column(self.factor_of), Categories)
+        plain = self.column is not None
+        return plain or (self._streams and isinstance(self.evaluate(example), Numbers))
+
+    def _inputs(self, table: UserTable) -> dict[str, Any]:
+        inputs = dict(self._code.values)
+        for alias in self._code.callers:  # rows go by position, so a caller's series must as well
+            index = pandas_index(inputs[alias])
+            if index is not None and len(index) == table.n_rows:
+                own = {self._code.spelled[alias]: (len(index), index)}
+                common_index({"data": (table.n_rows, table.index), **own})
+                inputs[alias] = inputs[alias].reset_index(drop=True)
+        for alias, name in self._code.columns.items():
+            own, column = table.column(name), _stored(table, name)
+            if isinstance(column, Categories) and self.factor_of:
+                inputs[alias] = column
+                continue
+            if isinstance(column, Categories) and column.numbers is not None:
+                column = column if self._quotes_text else as_numbers(column, name)
+            inputs[alias] = _series(column, own, self._keeps_integers)
+        return inputs
+
+    def _typed(self, value: Any, n_rows: int) -> Column:
+        about = getattr(value, "__formulaic_metadata__", None)
+        if about is not None and about.kind.value == "categorical":
+            value = functions.categorical(value.__wrapped__)
+        elif isinstance(value, Mapping) or len(getattr(value, "shape", ())) == 2:
+            value = _basis(self.name, value)
+        value = getattr(value, "__wrapped__", value)
+        if np.isscalar(value) or not hasattr(value, "__len__") or len(value) != n_rows:
+            raise ValueError(f"{self.name} does not give one value for each row.")
+        return read_column(value, f"The term {self.name!r}")
+
+    def _run(self, inputs: dict[str, Any], n_rows: int) -> Column:
+        absent = np.zeros(n_rows, bool)
+
+        def compared(value: Any) -> Any:
+            if np.shape(value) == (n_rows,) and hasattr(value, "dtype") and not self._tested:
+                absent[np.asarray(require("pandas", "formula").isna(value))] = True
+            return value
+
+        with np.errstate(all="ignore"):  # log(0) is reported later, with its row
+            value = eval(self._compiled, {**inputs, **_HELPERS, "_compared": compared})
+        return _blanked(self._typed(value, n_rows), absent)
+
+    def evaluate(self, table: UserTable) -> Column:
+        """The values, missing wherever a value that they are made from is."""
+        if self.column:
+            return read_column(table.column(self.column), f"Column {self.column!r}")
+        inputs = self._inputs(table)
+        found = self._run(inputs, table.n_rows)
+        holes = {name: _stored(table, name).missing() for name in self.columns}
+        absent = np.zeros(table.n_rows, bool)
+        for name in self.feeding:
+            absent |= holes[name]
+        if absent.any() and not absent.all() and found.missing().all():
+            return self._on_rows(inputs, ~absent)  # one NaN spoils all of scale(x)
+        found = _blanked(found, absent)
+        self._warn_of_filled(holes, found)
+        return found
+
+    def _on_rows(self, inputs: dict[str, Any], rows: np.ndarray) -> Column:
+        for alias in self._code.columns:
+            inputs[alias] = inputs[alias][rows].reset_index(drop=True)
+        found, back = self._run(inputs, int(rows.sum())), np.cumsum(rows) - 1
+        if isinstance(found, Numbers):
+            return _blanked(replace(found, values=found.values[back]), ~rows)
+        return _blanked(found[back], ~rows)
+
+    def _warn_of_filled(self, holes: Mapping[str, np.ndarray], found: Column) -> None:
+        for node in filter(self._calls_own_function, self._nodes):
+            for name in sorted(self._within(node) - self._tested):
+                if filled := int((holes[name] & ~found.missing()).sum()):
+                    warn(
+                        f"{self.name} has a value in {filled:,} rows where {name!r} is missing, "
+                        "and they stay in the fit. Have it return NaN there if they should not."
+                    )
+
+
+def _stored(table: UserTable, name: str) -> Column:
+    return read_stored(table.column(name), f"Column {name!r}")
+
+
+def _basis(name: str, value: Any) -> Basis:
+    as_columns: Callable[[Any], Any] = require("formulaic.utils.cast", "formula").as_columns
+    columns = as_columns(value)
+    about = getattr(columns, "__formulaic_metadata__", None)
+    fields = [field for field in columns if not str(field).startswith("__")]
+    if not fields:
+        raise InputError(f"The term {name!r} has no columns. Leave it out.")
+    values = np.column_stack([np.asarray(columns[field], float) for field in fields])
+    spans = about is not None and about.spans_intercept
+    redundant = fields.index(about.drop_field) if about is not None and spans else None
+    return Basis(values, names=tuple(f"{name}[{field}]" for field in fields), redundant=redundant)

@@ -1,0 +1,130 @@
+"""From the text of a formula to its response, terms and offsets."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ...errors import InputError, listing, require
+from .expression import Expression
+from .translation import FindColumn, split_sides
+
+
+class FormulaTerm(NamedTuple):
+    """A product of variables, given by their keys, and of any number written beside them."""
+
+    keys: tuple[str, ...]
+    scale: float
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula. Terms come in order of degree, as in R."""
+
+    response: Expression
+    variables: dict[str, Expression]
+    terms: list[FormulaTerm]
+    intercept: bool
+    offsets: list[Expression]
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [self.response, *self.variables.values(), *self.offsets]
+
+
+@contextmanager
+def explained(formula: str, columns: Sequence[str]) -> Iterator[None]:
+    """Turn whatever a formula's code raises into an error that lists the columns."""
+    try:
+        yield
+    except (InputError, ImportError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        cause = (str(error) or type(error).__name__).splitlines()[0].rstrip(".")
+        raise InputError(
+            f"The formula {formula!r} fails: {cause}. The columns are {listing(columns)}. "
+            "Put backticks around a name that is not a plain word."
+        ) from error
+
+
+def _shown(code: str) -> str:
+    """Python is named as formulaic prints it, and R's own syntax as it was typed."""
+    tidy = require("formulaic.parser.algos.sanitize_tokens", "formula").sanitize_python_code
+    try:
+        return code if "^" in code else tidy(code)
+    except SyntaxError:
+        return code
+
+
+class _Variables:
+    """Gives each variable a plain key, so that formulaic need not parse any code."""
+
+    def __init__(self, find: FindColumn, scope: Mapping[str, Any]) -> None:
+        self._find, self._scope = find, scope
+        self._keys: dict[str, str] = {}
+        self.expressions: dict[str, Expression] = {}
+
+    def key(self, text: str, is_code: bool) -> str:
+        name = _shown(text) if is_code else text
+        found = Expression(text if is_code else "_", name, self._lookup(text, is_code), self._scope)
+        if not is_code and not found.column:
+            found = Expression(f"`{text}`", name, self._find, self._scope)
+        key = self._keys.setdefault(found.column or f"\0{name}", f"v{len(self._keys)}")
+        self.expressions.setdefault(key, found)
+        return key
+
+    def _lookup(self, text: str, is_code: bool) -> FindColumn:
+        """A plain name may hold any character, so it does not go through the scanner."""
+        return self._find if is_code else lambda _: self._find(text)
+
+    def with_keys(self, side: str, others: Callable[[], Iterable[str]]) -> str:
+        pieces = []
+        for token in require("formulaic.parser.algos.tokenize", "formula").tokenize(side):
+            kind = token.kind.value
+            if token.token == "." and kind == "value":
+                keys = [self.key(name, False) for name in others()]
+                pieces.append(f"({' + '.join(keys) or 1})")
+            elif kind in ("name", "python"):
+                pieces.append(self.key(token.token, kind == "python"))
+            else:
+                pieces.append("%in%" if token.token == "in" else token.token)
+        return " ".join(pieces)
+
+
+def _response(text: str, find: FindColumn, scope: Mapping[str, Any]) -> Expression:
+    """The left side is arithmetic, as in R, and no list of terms."""
+    text = text[1:-1] if text.startswith("{") and text.endswith("}") else text
+    found = Expression(text, _shown(text), find, scope)
+    found.name = found.name.strip("`") if found.column else found.name
+    return found
+
+
+def parse_formula(
+    formula: str,
+    find: FindColumn,
+    other_columns: Callable[[Sequence[str]], Iterable[str]],
+    scope: Mapping[str, Any],
+) -> Formula:
+    """``other_columns`` says what a dot stands for, given the columns of the response."""
+    formulaic = require("formulaic", "formula")
+    left, right = split_sides(formula)
+    response, variables = _response(left, find, scope), _Variables(find, scope)
+    parsed = formulaic.Formula(variables.with_keys(right, lambda: other_columns(response.columns)))
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise InputError(f"Write the formula as 'response ~ predictors', not {formula!r}.")
+
+    terms, offsets, intercept = [], [], False
+    for term in parsed:
+        keys = tuple(f.expr for f in term.factors if f.expr in variables.expressions)
+        scale = math.prod(float(f.expr) for f in term.factors if f.expr not in keys)
+        if any(variables.expressions[key].is_offset for key in keys):
+            if len(term.factors) > 1:
+                raise InputError("An offset cannot be part of an interaction. Add it on its own.")
+            offsets.append(variables.expressions[keys[0]])
+        elif keys:
+            terms.append(FormulaTerm(keys, scale))
+        else:
+            intercept = True
+    used = {key: variables.expressions[key] for term in terms for key in term.keys}
+    return Formula(response, used, terms, intercept, offsets)

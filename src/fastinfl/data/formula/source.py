@@ -1,0 +1,93 @@
+"""The rows of a formula on a table in memory."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, warn
+from ..arguments import one_column
+from ..builder import OFFSET, RESPONSE, WEIGHTS, Builder, further_key, used_levels
+from ..columns import Column, Numbers
+from ..memory import MemorySource
+from ..reading import as_numbers, read_numbers, read_stored
+from ..tables import UserTable, common_index, find_table
+from .coding import formula_terms
+from .parsing import Formula, explained, parse_formula
+
+
+def _one_number(column: Column, what: str) -> Numbers:
+    numbers = as_numbers(column, what)
+    if numbers.values.ndim > 1 and numbers.values.shape[1] > 1:
+        raise InputError(f"{what} must be one column of numbers.")
+    return Numbers(numbers.values.reshape(len(numbers)), numbers.taken_off)
+
+
+def formula_columns(formula: Formula, table: UserTable) -> dict[str, Column]:
+    """Evaluate every variable on some rows."""
+    columns = {key: variable.evaluate(table) for key, variable in formula.variables.items()}
+    response = formula.response
+    what = f"The response {response.name!r}"
+    given = read_stored(table.column(response.column), what) if response.column else None
+    columns[RESPONSE] = _one_number(response.evaluate(table) if given is None else given, what)
+    if formula.offsets:
+        parts = [_one_number(part.evaluate(table), part.name).floats() for part in formula.offsets]
+        columns[further_key(OFFSET)] = Numbers(np.sum(parts, axis=0))
+    return columns
+
+
+def formula_builder(
+    formula: Formula, columns: Mapping[str, Column], used: Mapping[str, np.ndarray]
+) -> Builder:
+    """The builder of a formula's blocks, with dummies for the levels that are ``used``."""
+    for key, levels in used.items():
+        if key in formula.variables and levels.sum() == 1:
+            warn(
+                f"{formula.variables[key].name} has one category only, in the complete rows, "
+                "so it adds nothing to the model."
+            )
+    return Builder.of(formula_terms(formula, columns, used), columns)
+
+
+def evaluated_source(formula: Formula, table: UserTable, weights: Numbers | None) -> MemorySource:
+    """Evaluate the variables on whole columns. Dummies are left to each block."""
+    columns = formula_columns(formula, table)
+    if weights is not None:
+        columns[WEIGHTS] = weights
+    builder = formula_builder(formula, columns, used_levels(columns))
+    source = MemorySource(columns, builder, formula.response.name, table.index)
+    feeding = [n for part in formula.expressions for n in part.columns if n in part.feeding]
+    given = [(f"Column {name!r}", table.column(name)) for name in dict.fromkeys(feeding)]
+    terms = [(f"The term {v.name!r}", columns[key]) for key, v in formula.variables.items()]
+    source.inputs, source.lookup = given + terms, table.column
+    return source
+
+
+def _weights(weights: Any, table: UserTable) -> Numbers | None:
+    if weights is None:
+        return None
+    if isinstance(weights, str):
+        return read_numbers(table.column(weights, "column of weights"), "weights")
+    cells, _, index = one_column(weights, "weights")
+    common_index({"data": (table.n_rows, table.index), "weights": (len(cells), index)})
+    return read_numbers(cells, "weights")
+
+
+def formula_source(
+    text: str, data: Any, weights: Any, scope: Mapping[str, Any]
+) -> tuple[MemorySource, bool]:
+    """The rows of a formula, and whether it has an intercept."""
+    table = find_table(data, "data")
+    if table is None:
+        raise InputError(f"data must be a table or a dict of columns, not {type(data).__name__}.")
+    if not table.n_rows:
+        raise InputError("There are no rows. Pass more rows than coefficients.")
+    known = {*table.names, *(name for name in table.index_names if name not in scope)}
+    with explained(text, table.names):
+        formula = parse_formula(
+            text,
+            lambda name: name if name in known else None,
+            lambda taken: [name for name in table.names if name not in taken],
+            scope,
+        )
+        return evaluated_source(formula, table, _weights(weights, table)), formula.intercept

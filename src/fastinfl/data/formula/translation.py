@@ -1,0 +1,111 @@
+"""From the text of one variable, in R's syntax or Python's, to a Python syntax tree."""
+
+import ast
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ...errors import InputError
+from .functions import built_in_names
+
+FindColumn = Callable[[str], str | None]
+
+_PIECE = re.compile(
+    r"""`(?P<ticked>[^`]*)`|\bQ\(\s*(?P<mark>['"])(?P<quoted>.*?)(?P=mark)\s*\)"""
+    r"""|(?P<text>'(?:\\.|[^'])*'|"(?:\\.|[^"])*")|(?P<number>(?<![\w.])[\d.]+(?:[eE][-+]?\d+)?L?)"""
+    r"""|(?<![\w.])(?P<name>[^\W\d][\w.]*)(?=(?P<after>\s*(?:\(|=(?!=)))?)"""
+    r"""|(?P<operator>\^|&&?|\|\|?|!(?!=)|%in%|%/%|%%)"""
+)
+# Python gives ^, & and | other precedences than R does, so they must go before it parses.
+_OPERATORS = {
+    "^": "**", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ",
+    "%in%": " in ", "%/%": "//", "%%": "%",
+}  # fmt: skip
+
+
+def candidate_names(formula: str) -> set[str]:
+    """All that could be the name of a column, for finding the header of a file."""
+    found = ((m["ticked"], m["quoted"], m["name"]) for m in _PIECE.finditer(formula))
+    return {name for names in found for name in names if name}
+
+
+def split_sides(formula: Any) -> tuple[str, str]:
+    """The text on each side of the ~."""
+    blanked = _PIECE.sub(lambda m: "_" * len(m[0]) if not m["operator"] else m[0], str(formula))
+    left = blanked.partition("~")[0]
+    if not isinstance(formula, str) or "~" not in blanked or not left.strip() or _has_bar(left):
+        raise InputError(f"Write the formula as 'response ~ predictors', not {formula!r}.")
+    return formula[: len(left)].strip(), formula[len(left) + 1 :]
+
+
+def _has_bar(text: str) -> bool:
+    return any(
+        text.count("(", 0, i) == text.count(")", 0, i) for i, c in enumerate(text) if c == "|"
+    )
+
+
+@dataclass
+class Translation:
+    """A syntax tree whose every name is a key of ``columns`` or of ``values``."""
+
+    tree: ast.expr
+    columns: dict[str, str] = field(default_factory=dict)  # to the table's own name
+    values: dict[str, Any] = field(default_factory=dict)
+    spelled: dict[str, str] = field(default_factory=dict)  # how the user wrote each of those
+    callers: set[str] = field(default_factory=set)  # which of them are the caller's
+
+
+class _Translator:
+    def __init__(self, find: FindColumn, scope: Mapping[str, Any]) -> None:
+        self._find, self._scope = find, scope
+        self.found = Translation(ast.Constant(None))
+
+    def _column(self, name: str) -> str | None:
+        if (own := self._find(name)) is None:
+            return None
+        aliases = {column: alias for alias, column in self.found.columns.items()}
+        alias = aliases.get(own, f"_column{len(aliases)}")
+        self.found.columns[alias] = own
+        return alias
+
+    def _value(self, name: str, called: bool) -> str | None:
+        """As in R, a call passes over variables of that name which are no functions."""
+        for names in (self._scope, built_in_names()):
+            if name in names and (callable(names[name]) or not called):
+                alias = f"_value{len(self.found.values)}"
+                self.found.values[alias], self.found.spelled[alias] = names[name], name
+                self.found.callers |= {alias} if names is self._scope else set()
+                return alias
+        return None
+
+    def _name(self, name: str, called: bool) -> str:
+        """The longest start that is known: ``x.abs`` may be a method of ``x``."""
+        parts = name.split(".")
+        for count in range(len(parts), 0, -1):
+            start, is_function = ".".join(parts[:count]), called and count == len(parts)
+            module = start == "np" and count < len(parts)
+            alias = None if is_function or module else self._column(start)
+            if alias := alias or self._value(start, is_function):
+                return ".".join([alias, *parts[count:]])
+        return name  # a keyword, or an error that evaluation will name
+
+    def replace(self, piece: re.Match[str]) -> str:
+        if (quoted := piece["ticked"] or piece["quoted"]) is not None:
+            if alias := self._column(quoted) or self._value(quoted, False):
+                return alias
+            raise NameError(f"name {quoted!r} is not defined")
+        if piece["name"]:
+            after = (piece["after"] or "").strip()
+            return (
+                piece[0].replace(".", "_") if after == "=" else self._name(piece[0], after == "(")
+            )
+        return _OPERATORS.get(piece[0], piece[0].removesuffix("L") if piece["number"] else piece[0])
+
+
+def translate(text: str, find: FindColumn, scope: Mapping[str, Any]) -> Translation:
+    """Names are columns first, then the caller's variables, then built-in functions."""
+    translator = _Translator(find, scope)
+    code = _PIECE.sub(translator.replace, text)
+    translator.found.tree = ast.parse(f"({code})", mode="eval").body
+    return translator.found

@@ -1,0 +1,123 @@
+"""The one place that decides what a column is: numbers, dates or categories.
+
+Containers only hand over their cells. Files have spellings of their own, which files/cells.py
+takes off; their dates and categories then go by the same rules.
+"""
+
+import datetime
+import decimal
+import numbers
+import re
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, warn
+from .columns import Categories, Column, Numbers
+from .containers import distinct_cells, stored_numbers
+from .dates import DateText, looks_like_dates
+
+_NUMBERS = (numbers.Real, decimal.Decimal, np.bool_)
+_DATES = (datetime.date, np.datetime64)
+_DURATIONS = (datetime.timedelta, np.timedelta64)
+_NUMBER_TEXT = re.compile(r"\s*[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*")
+_AS_CATEGORIES = "For categories, write C(...) in a formula, or give it a categorical type."
+
+
+def names_rows(levels: int, cells: int) -> bool:
+    """Whether text has so many different values that it must be an identifier."""
+    return levels > max(2, 0.8 * cells)
+
+
+def _moment(cell: Any) -> np.datetime64:
+    if getattr(cell, "tzinfo", None):
+        cell = cell.astimezone(datetime.UTC).replace(tzinfo=None)
+    return np.datetime64(cell, "us")
+
+
+def _object_numbers(cells: Categories, what: str) -> Numbers | None:
+    """Python objects that are all numbers, all dates or all durations."""
+    levels = cells.levels.tolist()
+    kinds = set(map(type, levels))
+    if kinds and all(issubclass(kind, _DURATIONS) for kind in kinds):
+        return Numbers(cells.spread(np.array(levels, "m8[us]"), "NaT"))
+    if kinds and all(issubclass(kind, _DATES) for kind in kinds):
+        return Numbers(cells.spread(np.array([_moment(level) for level in levels]), "NaT"))
+    if not all(issubclass(kind, _NUMBERS) for kind in kinds):
+        return None
+    try:
+        return Numbers(cells.spread(np.array(levels, np.float64), np.nan))
+    except OverflowError:
+        raise InputError(f"{what} holds a whole number beyond 1e308. Rescale it.") from None
+
+
+def read_stored(data: Any, what: str) -> Column:
+    """A column by its type alone: text stays text, whatever it spells."""
+    if isinstance(data, Numbers | Categories):
+        return data
+    values = stored_numbers(data)
+    if values is None:
+        cells = distinct_cells(data, what)
+        converted = None if cells.declared else _object_numbers(cells, what)
+        return cells if converted is None else converted
+    if values.dtype.kind == "c":
+        raise InputError(f"{what} holds complex numbers. Pass the real or the imaginary part.")
+    return Numbers(values)
+
+
+def _first(cells: Categories, chosen: np.ndarray) -> str:
+    row = int(cells.spread(chosen, False).argmax())
+    return f"{cells.levels[cells.codes[row]]!r} in row {row}"
+
+
+def _judge_text(cells: Categories, what: str) -> Column:
+    levels = cells.levels.tolist()
+    numeric = np.array([isinstance(level, _NUMBERS + _DATES) for level in levels])
+    if numeric.any():
+        stray = _first(cells, ~numeric if not numeric.all() else numeric)
+        raise InputError(
+            f"{what} holds {stray}, among values of another kind. Correct it, or mark it as "
+            f"missing. {_AS_CATEGORIES}"
+        )
+    if not all(isinstance(level, str) for level in levels):
+        return cells
+    if looks_like_dates(levels):
+        dates = DateText(what, _AS_CATEGORIES)
+        dates.add(levels)
+        dates.refuse_doubt()
+        return Numbers(cells.spread(dates.parse(levels), "NaT"))
+    spelled = [level for level in levels[:1000] if _NUMBER_TEXT.fullmatch(level)]
+    measured = 2 * len(levels) > len(cells) or not all(map(str.isdigit, spelled))
+    if measured and 2 * len(spelled) > len(levels[:1000]):
+        warn(
+            f"{what} stores numbers as text, such as {spelled[0]!r}, and is read as categories. "
+            f"Convert it to numbers if it measures something. {_AS_CATEGORIES}"
+        )
+    return cells
+
+
+def read_column(data: Any, what: str) -> Column:
+    """A predictor: numbers of any type, dates in any form, or else categories."""
+    column = read_stored(data, what)
+    if isinstance(column, Numbers) or column.declared:
+        return column
+    return _judge_text(column, what)
+
+
+def read_numbers(data: Any, what: str) -> Numbers:
+    """A column that cannot be categories, such as weights."""
+    return as_numbers(read_stored(data, what), what)
+
+
+def as_numbers(column: Column, what: str) -> Numbers:
+    """Return a column if it holds numbers or dates."""
+    if isinstance(column, Numbers):
+        return column
+    if column.numbers is not None:
+        return Numbers(column.spread(column.numbers, np.nan))
+    levels = column.levels.tolist()
+    words = np.array([column.declared or not isinstance(level, _NUMBERS) for level in levels])
+    if all(isinstance(level, str) for level in levels) and looks_like_dates(levels):
+        return as_numbers(_judge_text(column, what), what)
+    held = "the category " * column.declared + (_first(column, words) if levels else "None")
+    raise InputError(f"{what} holds {held}, and must hold numbers. Convert it to numbers.")
