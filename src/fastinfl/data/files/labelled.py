@@ -82,9 +82,9 @@ class Labelled(Reader):
         self._name_columns(about.column_names)
         self._stored = dict(zip(self.names, about.column_names, strict=True))
         labels = self._catalogued() if kind == _SAS else about.variable_value_labels
-        self._labels = {name: self._usable(name, labels) for name in self.names}
-        self._files = [self]
-        self._levels: dict[str, dict[Value, str] | None] = {}
+        self.value_labels = {name: self._usable(name, labels) for name in self.names}
+        self.siblings = [self]
+        self.shared_levels: dict[str, dict[Value, str] | None] = {}
 
     def _call(self, function: str, path: Path, **options: Any) -> Any:
         library = require("pyreadstat", "files")
@@ -135,7 +135,7 @@ class Labelled(Reader):
         display = self._about.original_variable_types[self._stored[name]]
         return with_dates(cells, self._format.program, display)
 
-    def _frames(self, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+    def stored_frames(self, names: Sequence[str]) -> Iterator[pl.DataFrame]:
         """Only Stata and SPSS say reliably how many rows there are. Other files come whole."""
         rows = self._about.number_rows if self._format in (_STATA, _SPSS) else None
         rows, size = max(rows or 0, 0), max(1, _BATCH_CELLS // len(names))
@@ -160,24 +160,29 @@ class Labelled(Reader):
 
     def _survey(self, columns: Sequence[str]) -> None:
         """Find which columns have a label for every value in all the files, in one pass."""
-        names = [n for n in columns if n not in self._levels]
-        names = [n for n in names if any(file._labels.get(n) for file in self._files)]
+        names = [n for n in columns if n not in self.shared_levels]
+        names = [n for n in names if any(file.value_labels.get(n) for file in self.siblings)]
         seen: dict[str, set[Value]] = {name: set() for name in names}
         unlabelled = set()
-        for file in self._files:
+        for file in self.siblings:
             own = [name for name in names if name in file.names]
-            for frame in file._frames(own) if own else ():
+            for frame in file.stored_frames(own) if own else ():
                 for name, cells in frame.to_dict().items():
                     if cells.dtype.is_temporal():
                         unlabelled.add(name)
                         continue
-                    labels, codes = file._labels[name], self._coded(cells).drop_nulls().unique()
+                    labels, codes = (
+                        file.value_labels[name],
+                        self._coded(cells).drop_nulls().unique(),
+                    )
                     known = codes.filter(codes.is_in(list(labels)))
                     seen[name].update((code, labels[code]) for code in known)
                     unlabelled.update([name] if len(known) < len(codes) else [])
         for name, values in seen.items():
             alike = len({type(code) for code, _ in values}) == 1
-            self._levels[name] = _level_names(values) if alike and name not in unlabelled else None
+            self.shared_levels[name] = (
+                _level_names(values) if alike and name not in unlabelled else None
+            )
             if values and name in unlabelled:
                 self.note(
                     f"labels of {name}",
@@ -190,19 +195,21 @@ class Labelled(Reader):
     def join(self, readers: Sequence[Reader]) -> None:
         files = [reader for reader in readers if isinstance(reader, Labelled)]
         for file in files:
-            file._files, file._levels = files, self._levels
+            file.siblings, file.shared_levels = files, self.shared_levels
 
     def codes(self, name: str) -> dict[str, float] | None:
         self._survey([name])
-        levels = self._levels.get(name) or {}
+        levels = self.shared_levels.get(name) or {}
         return {level: c for (c, _), level in levels.items() if not isinstance(c, str)} or None
 
     def _with_labels(self, name: str, cells: pl.Series) -> pl.Series:
-        levels = self._levels.get(name)
+        levels = self.shared_levels.get(name)
         if not levels:
             return cells
         own = {
-            c: levels[c, label] for c, label in self._labels[name].items() if (c, label) in levels
+            c: levels[c, label]
+            for c, label in self.value_labels[name].items()
+            if (c, label) in levels
         }
         text = self._coded(cells).replace_strict(own, default=None, return_dtype=pl.String)
         return text.cast(pl.Enum(list(levels.values())))
@@ -210,6 +217,6 @@ class Labelled(Reader):
     def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:
         self._survey(columns)
         line = 1
-        for frame in self._frames(list(dict.fromkeys(columns)) or self.names[:1]):
+        for frame in self.stored_frames(list(dict.fromkeys(columns)) or self.names[:1]):
             cells = {name: self._with_labels(name, c) for name, c in frame.to_dict().items()}
             yield Batch(pl.DataFrame(cells), range(line, line := line + frame.height), self)

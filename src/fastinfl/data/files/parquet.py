@@ -84,18 +84,18 @@ class Parquet(Reader):
         except (pa.ArrowException, OSError, ValueError) as error:
             raise self._damaged(error) from error
         stored = schema.names
-        self._groups = [about.row_group(i).num_rows for i in range(about.num_row_groups)]
+        self.group_sizes = [about.row_group(i).num_rows for i in range(about.num_row_groups)]
         self._odd = any(safe_type(kind) != kind for kind in schema.types)
         keys = {key: value for key, value in keys.items() if key not in stored}
         self._name_columns([*stored, *keys])
         self._fields = dict(zip(self.names, schema, strict=False))
-        self._keys = dict(zip(self.names[len(stored) :], keys.values(), strict=True))
+        self.folder_keys = dict(zip(self.names[len(stored) :], keys.values(), strict=True))
         own = dict(zip([*stored, *keys], self.names, strict=True))
         self._ranges: dict[str, range] = {}
         self._find_index(pandas.get("index_columns", []), own)
         self._categorical = {own[n]: ordered for n, ordered in categorical.items() if n in own}
-        self._files = [self]
-        self._types: dict[str, pl.DataType | None] = {}
+        self.siblings = [self]
+        self.shared_types: dict[str, pl.DataType | None] = {}
 
     def _damaged(self, error: BaseException) -> InputError:
         cause = str(error).partition("\n")[0]
@@ -111,23 +111,23 @@ class Parquet(Reader):
             name = "" if level["name"] is None else str(level["name"]).strip()
             name = name if name and name not in self.names else f"__index_level_{i}__"
             # A part of a table may carry the description of the whole.
-            if len(rows) == sum(self._groups) and name not in self.names:
+            if len(rows) == sum(self.group_sizes) and name not in self.names:
                 self._ranges[name] = rows
                 self.names.append(name)
                 self.index.append(name)
         self.index += [n for n in self.names if _UNNAMED_INDEX.fullmatch(n) and n not in self.index]
 
-    def _only_counts(self, name: str) -> bool:
+    def only_counts(self, name: str) -> bool:
         alone = self.index == [name] == ["__index_level_0__"]
-        return alone and self._ranges.get(name) == range(sum(self._groups))
+        return alone and self._ranges.get(name) == range(sum(self.group_sizes))
 
     def join(self, readers: Sequence[Reader]) -> None:
         files = [reader for reader in readers if isinstance(reader, Parquet)]
         for file in files:
-            file._files, file._types = files, self._types
+            file.siblings, file.shared_types = files, self.shared_types
         for name in list(self.index):
             absent = any(name not in reader.names for reader in readers)
-            if absent or all(file._only_counts(name) for file in files):
+            if absent or all(file.only_counts(name) for file in files):
                 self.index.remove(name)
                 if name in self._ranges:
                     self.names.remove(name)
@@ -135,7 +135,7 @@ class Parquet(Reader):
                     self.unnamed.add(name)
                 self.row_names = None if self.row_names == name else self.row_names
 
-    def _orders(self, name: str) -> list[tuple[str, ...]] | None:
+    def stored_orders(self, name: str) -> list[tuple[str, ...]] | None:
         """The dictionaries of a column; None if they are no declared order."""
         field = self._fields.get(name)
         if field is None or not pa.types.is_dictionary(field.type):
@@ -145,7 +145,7 @@ class Parquet(Reader):
         orders: dict[tuple[str, ...], None] = {}
         with pq.ParquetFile(self.path, buffer_size=2**20, pre_buffer=False) as file:
             at = [column.path for column in file.schema].index(field.name)
-            for group in (i for i, rows in enumerate(self._groups) if rows):
+            for group in (i for i, rows in enumerate(self.group_sizes) if rows):
                 for batch in file.iter_batches(_BATCH_CELLS, [group], [field.name]):
                     levels = batch[field.name].dictionary
                     paged = file.metadata.row_group(group).column(at).has_dictionary_page
@@ -160,8 +160,10 @@ class Parquet(Reader):
         if field is not None and (field.type.num_fields or name in self.index):
             return None
         if name not in self._categorical:
-            return None if field else _key_type([file._keys.get(name) for file in self._files])
-        orders = [file._orders(name) for file in self._files if sum(file._groups)]
+            return (
+                None if field else _key_type([file.folder_keys.get(name) for file in self.siblings])
+            )
+        orders = [file.stored_orders(name) for file in self.siblings if sum(file.group_sizes)]
         if None not in orders:
             levels = merge_orders([order for some in orders for order in some or ()])
             if levels is not None:
@@ -176,9 +178,9 @@ class Parquet(Reader):
         return pl.Categorical()
 
     def _typed(self, cells: pl.Series, name: str) -> pl.Series:
-        if name not in self._types:
-            self._types[name] = self._declared_type(name)
-        kind = self._types[name]
+        if name not in self.shared_types:
+            self.shared_types[name] = self._declared_type(name)
+        kind = self.shared_types[name]
         if kind is None or kind == cells.dtype:
             return cells
         if kind == pl.Date:
@@ -186,8 +188,8 @@ class Parquet(Reader):
         return cells.cast(pl.String).cast(kind)
 
     def _frames(self, stored: list[str]) -> Iterator[pl.DataFrame]:
-        largest = 8 * len(stored) * max(self._groups, default=0)
-        if largest > _LARGE_GROUP or len(self._groups) > _MANY_GROUPS or self._odd:
+        largest = 8 * len(stored) * max(self.group_sizes, default=0)
+        if largest > _LARGE_GROUP or len(self.group_sizes) > _MANY_GROUPS or self._odd:
             with pq.ParquetFile(self.path, buffer_size=2**20, pre_buffer=False) as file:
                 batches = file.iter_batches(max(1024, _BATCH_CELLS // len(stored)), columns=stored)
                 for batch in batches:
@@ -195,9 +197,9 @@ class Parquet(Reader):
         else:
             scan = pl.scan_parquet(self.path, glob=False, hive_partitioning=False)
             scan, start = scan.select(pl.selectors.by_name(stored)), 0
-            for end in itertools.accumulate(self._groups):
+            for end in itertools.accumulate(self.group_sizes):
                 full = (end - start) * len(stored) >= (_SLICE_CELLS if start else _BATCH_CELLS)
-                if full or end == sum(self._groups):
+                if full or end == sum(self.group_sizes):
                     yield scan.slice(start, end - start).collect(engine="in-memory")
                     start = end
 
@@ -205,8 +207,8 @@ class Parquet(Reader):
         if name in self._ranges:
             rows = self._ranges[name][start : start + frame.height]
             return pl.int_range(rows.start, rows.stop, rows.step, eager=True)
-        if name in self._keys:
-            key = self._typed(pl.Series([self._keys[name]], dtype=pl.String), name)
+        if name in self.folder_keys:
+            key = self._typed(pl.Series([self.folder_keys[name]], dtype=pl.String), name)
             return key.new_from_index(0, frame.height)
         return self._typed(frame.get_column(self._fields[name].name), name)
 

@@ -130,7 +130,9 @@ class FileSource(Source):
         self.n_rows = start
 
     def _table(self, frame: pl.DataFrame) -> UserTable:
-        return UserTable({n: c.typed(frame.get_column(n)) for n, c in self._columns.items()}, len(frame))
+        return UserTable(
+            {n: c.typed(frame.get_column(n)) for n, c in self._columns.items()}, len(frame)
+        )
 
     def _block(self, start: int, frame: pl.DataFrame) -> Block:
         labels = _Labels(frame[_LABEL]) if self._labels else None

@@ -35,7 +35,9 @@ def _contrasts(key: str, name: str, column: Any, used: np.ndarray, reduced: bool
     check_levels(name, int(used.sum()))
     levels = level_names(column.levels[used])
     encode = require("formulaic.transforms", "formula").encode_contrasts
-    coded = encode(objects(levels), column.contrasts, levels=levels, reduced_rank=reduced, output="numpy")
+    coded = encode(
+        objects(levels), column.contrasts, levels=levels, reduced_rank=reduced, output="numpy"
+    )
     about = coded.__formulaic_metadata__
     matrix = np.zeros((len(used), len(about.column_names)))
     matrix[used] = np.asarray(coded.__wrapped__, float)
