@@ -283,8 +283,7 @@ def test_types_and_folders_of_parquet(tmp_path):
     fit = fi.fit_file(tmp_path / "set", "price", ["time", "kind"])
     twin = naive.design(np.c_[times - times[0], DUMMIES[:, 1:]], np.array(PRICES))
     assert_allclose(fit.coef[1:], naive.solve(*twin)[0][1:])
-    with pytest.warns(fi.InfluenceWarning, match="Aliased.*'day'"):
-        fi.fit_file(tmp_path / "set", "price", id="name")
+    assert "day" in fi.fit_file(tmp_path / "set", "price", id="name").names
 
 
 def test_a_file_that_changes_or_would_be_overwritten(save, tmp_path):
