@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..executor import Executor
-from ..kernels.deletion import delete_subsets
+from ..kernels.deletion import SUM_COLUMNS, delete_subsets
 from ..model.deletion import solve_without
 from ..model.model import Model
 from ..model.selection import Status
@@ -39,7 +39,11 @@ def closed_forms(
     """The kernel's three outputs for the subsets ``index[starts[i]:starts[i + 1]]``."""
     sizes, p = np.diff(starts), q.shape[1]
     count, most = len(sizes), int(min(sizes.max(initial=1), p))
-    sums, leverages, moves = np.empty((count, 4)), np.zeros((count, most)), np.empty((count, p))
+    sums, leverages, moves = (
+        np.empty((count, SUM_COLUMNS)),
+        np.zeros((count, most)),
+        np.empty((count, p)),
+    )
 
     def delete(part: slice) -> None:
         edges = starts[part.start : part.stop + 1]

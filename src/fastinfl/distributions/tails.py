@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..kernels.beta import log_ratio_tails
-from ..kernels.tails import ratio_tails
+from ..kernels.tails import ERROR, LOG_LOWER, LOG_UPPER, TAIL_COLUMNS, TERMS, ratio_tails
 
 TOL = 1e-12
 # Budgets, in terms × (weights + 2). The contour takes about as long as the short series.
@@ -48,11 +48,13 @@ def tails(
 
     With ``density``, the first field holds the log density instead.
     """
-    out = np.empty((len(ratio), 4))
+    out = np.empty((len(ratio), TAIL_COLUMNS))
     terms = max(16, budget // (weights.shape[1] + 2))
     shifts = np.broadcast_to(shifts, weights.shape)
     ratio_tails(_flat(ratio, ratio), weights, shifts, _flat(df, ratio), tol, terms, density, out)
-    return Tails(out[:, 0], out[:, 1], out[:, 2], out[:, 3].astype(np.int64))
+    return Tails(
+        out[:, LOG_UPPER], out[:, LOG_LOWER], out[:, ERROR], out[:, TERMS].astype(np.int64)
+    )
 
 
 def log_f_tail(ratio: np.ndarray, numerator: Any, df: Any) -> np.ndarray:

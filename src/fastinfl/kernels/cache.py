@@ -112,12 +112,12 @@ class KernelCache(NullCache):
         for folder in _folders():
             if payload := _read(folder / name):
                 parts = pickle.loads(payload)
-                return CompileResult._rebuild(context, *parts)  # noqa: SLF001, RUF100
+                return CompileResult._rebuild(context, *parts)  # noqa: SLF001 (as in Numba)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         """Keep a compiled kernel, unless it holds addresses that only this process knows."""
         if self._has_source and not compiled.library.has_dynamic_globals:
             *_, folder = _folders()
-            payload = serialize.dumps(compiled._reduce())  # noqa: SLF001, RUF100
+            payload = serialize.dumps(compiled._reduce())  # noqa: SLF001 (as in Numba)
             _write(folder / self._file_name(compiled.codegen), payload)

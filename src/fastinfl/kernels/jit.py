@@ -63,7 +63,7 @@ def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
             "run as plain Python. Unset NUMBA_DISABLE_JIT, or set it to 0, and start Python again."
         )
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
-    dispatcher._cache = KernelCache(function)  # noqa: SLF001, RUF100
+    dispatcher._cache = KernelCache(function)  # noqa: SLF001 (Numba has no public way to set a cache)
     dispatcher.compile(_field_types(function))
     dispatcher.disable_compile()
     return dispatcher

@@ -91,8 +91,8 @@ class Fit:
             [text.printable(name), text.cell(coef), text.cell(error)]
             for name, coef, error in zip(self.names[:30], self.coef, self.stderr, strict=False)
         ]
-        more = [f"and {len(self.names) - 30} more"] if len(self.names) > 30 else []
-        return "\n".join([headline(self._model), *text.grid(cells), *more])
+        more = text.and_more(len(self.names), 30).strip()
+        return "\n".join([headline(self._model), *text.grid(cells), more]).rstrip()
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
