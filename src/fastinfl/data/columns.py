@@ -1,6 +1,7 @@
 """The two kinds of column that a model is built from: numbers and categories."""
 
 import contextlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -62,6 +63,8 @@ class Numbers:
 
     def origins(self) -> list[float]:
         """What to take off each column, so that no digit is lost."""
+        if self.values.dtype.kind == "f":
+            return [self.taken_off] * math.prod(self.values.shape[1:])
         columns = [self.values] if self.values.ndim == 1 else self.values.T
         return [self.taken_off or origin_of(column) for column in columns]
 

@@ -13,12 +13,25 @@ _SINGLE_PRECISION = 2.0**-24
 _INFLATED = 1e4  # of a standard error; less than this is harmless, whatever its cause
 
 
+def _looks_single(values: np.ndarray) -> np.ndarray:
+    """Which columns hold float32 values: as they are, or printed with nine digits at most."""
+    with np.errstate(all="ignore"):
+        size = np.abs(values)
+        stored = np.abs(values - values.astype(np.float32)) <= 1e-9 * size
+        digits = size / 10.0 ** (np.floor(np.log10(size)) - 8)
+        printed = np.abs(digits - np.rint(digits)) < 1e-5
+    return (stored | printed | ~np.isfinite(values)).all(axis=0)
+
+
 def _explained_but_for_rounding(model: Model) -> list[str]:
     """Columns that differ from a mix of earlier ones by no more than float32 would round away."""
     r, solution = model.reduction.r, model.solution
+    if solution.condition <= _INFLATED:
+        return []
     centre = model.reduction.shift[1:] + model.source.origin
     spreads = np.linalg.norm(r[1:], axis=0)
     sizes = np.r_[0.0, np.hypot(spreads[1:], r[0, 1:] + r[0, 0] * centre)]
+    sizes[1:-1] *= _looks_single(model.source.sample().x + model.source.origin[:-1])
     columns = np.flatnonzero(solution.basis)
     # A row of ``whiten`` is a column less its regression on the earlier ones, at unit length.
     rounding = _SINGLE_PRECISION * (np.abs(solution.whiten) @ sizes)
