@@ -8,6 +8,7 @@ import datetime
 import decimal
 import numbers
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,19 @@ def _first(cells: Categories, chosen: np.ndarray) -> str:
     return f"{cells.levels[cells.codes[row]]!r} in row {row}"
 
 
+def read_dates(column: Column, what: str) -> Column:
+    """Text that spells dates as dates, and any other column as it is."""
+    if isinstance(column, Numbers) or column.declared:
+        return column
+    levels = column.levels.tolist()
+    if not (all(isinstance(level, str) for level in levels) and looks_like_dates(levels)):
+        return column
+    dates = DateText(what, _AS_CATEGORIES)
+    dates.add(levels)
+    dates.refuse_doubt()
+    return Numbers(column.spread(dates.parse(levels), "NaT"))
+
+
 def _judge_text(cells: Categories, what: str) -> Column:
     levels = cells.levels.tolist()
     numeric = np.array([isinstance(level, _NUMBERS + _DATES) for level in levels])
@@ -81,11 +95,8 @@ def _judge_text(cells: Categories, what: str) -> Column:
         )
     if not all(isinstance(level, str) for level in levels):
         return cells
-    if looks_like_dates(levels):
-        dates = DateText(what, _AS_CATEGORIES)
-        dates.add(levels)
-        dates.refuse_doubt()
-        return Numbers(cells.spread(dates.parse(levels), "NaT"))
+    if isinstance(dates := read_dates(cells, what), Numbers):
+        return dates
     spelled = [level for level in levels[:1000] if _NUMBER_TEXT.fullmatch(level)]
     measured = 2 * len(levels) > len(cells) or not all(map(str.isdigit, spelled))
     if measured and 2 * len(spelled) > len(levels[:1000]):
@@ -117,7 +128,7 @@ def as_numbers(column: Column, what: str) -> Numbers:
         return Numbers(column.spread(column.numbers, np.nan))
     levels = column.levels.tolist()
     words = np.array([column.declared or not isinstance(level, _NUMBERS) for level in levels])
-    if all(isinstance(level, str) for level in levels) and looks_like_dates(levels):
-        return as_numbers(_judge_text(column, what), what)
+    if isinstance(dates := read_dates(replace(column, declared=False), what), Numbers):
+        return dates
     held = "the category " * column.declared + (_first(column, words) if levels else "None")
     raise InputError(f"{what} holds {held}, and must hold numbers. Convert it to numbers.")

@@ -11,9 +11,9 @@ import numpy as np
 
 from ...errors import InputError, require, warn
 from ..columns import Categories, Column, Numbers
-from ..reading import as_numbers, read_column, read_stored
+from ..reading import as_numbers, read_column, read_dates, read_stored
 from ..tables import UserTable, common_index, pandas_index
-from . import functions
+from . import functions, logic
 from .translation import FindColumn, translate
 
 # With one of these on a column, the user has said what its missing values mean.
@@ -32,6 +32,16 @@ _HELPERS = {
     "_and": lambda *values: functools.reduce(operator.and_, map(functions.as_truth, values)),
     "_or": lambda *values: functools.reduce(operator.or_, map(functions.as_truth, values)),
 }
+_THREE_VALUED = {
+    "_not": logic.negation,
+    "_in": logic.member,
+    "_compare": logic.compare,
+    "_and": functools.partial(logic.joined, operator.and_),
+    "_or": functools.partial(logic.joined, operator.or_),
+}
+_COMPARISONS = {
+    ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne",
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -71,6 +81,16 @@ class _WithRsRules(ast.NodeTransformer):
         if isinstance(node.ops[0], ast.In):
             return _call("_in", left, others[0])
         return ast.Compare(left, node.ops, others)
+
+
+class _WithThreeValues(_WithRsRules):
+    """Comparisons give true, false or missing."""
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        sides = self.visit(node.left), self.visit(node.comparators[0])
+        if isinstance(node.ops[0], ast.In):
+            return _call("_in", *sides)
+        return _call("_compare", ast.Constant(_COMPARISONS[type(node.ops[0])]), *sides)
 
 
 def _series(column: Column, own: Any, whole: bool) -> Any:
@@ -121,7 +141,11 @@ class Expression:
         )
         self._quotes_text = any(isinstance(getattr(n, "value", None), str) for n in self._nodes)
         self._streams = all(map(self._is_row_wise, self._nodes))
-        tree = ast.Expression(_WithRsRules().visit(translate(text, find, scope).tree))
+        self._as_text = {name for n in self._nodes for name in self._taken_as_text(n)}
+        # Python's functions may hide a hole, so around them the holes are tracked apart.
+        self._is_plain_r = all(map(self._knows_missing, self._nodes))
+        rules = _WithThreeValues() if self._is_plain_r else _WithRsRules()
+        tree = ast.Expression(rules.visit(translate(text, find, scope).tree))
         self._compiled = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
     def _column_of(self, node: ast.AST) -> str | None:
@@ -140,6 +164,28 @@ class Expression:
     def _calls_own_function(self, node: ast.AST) -> bool:
         called = getattr(node, "func", None)
         return isinstance(called, ast.Name) and called.id in self._code.callers
+
+    def _knows_missing(self, node: ast.AST) -> bool:
+        if isinstance(node, ast.Compare):
+            return len(node.ops) == 1 and type(node.ops[0]) in (*_COMPARISONS, ast.In)
+        if isinstance(node, ast.Call):
+            return self._function(node) in functions.KNOW_MISSING
+        return not isinstance(node, ast.Attribute | ast.Subscript | ast.comprehension | ast.IfExp)
+
+    def _taken_as_text(self, node: ast.AST) -> Iterator[str]:
+        """The columns that a node wants as they are spelled, even if they spell dates."""
+        name = self._function(node)
+        if isinstance(node, ast.Call):
+            wants = name in (*functions.FACTOR_MAKERS, "interaction", "is.na")
+            wants |= not self._knows_missing(node) and not isinstance(node.func, ast.Name)
+            wants |= name == "as.Date" and len(node.args) + len(node.keywords) > 1
+            wants |= self._calls_own_function(node)
+        elif isinstance(node, ast.Compare):
+            wants = isinstance(node.ops[0], ast.Eq | ast.NotEq | ast.In)
+        else:
+            wants = isinstance(node, ast.Attribute) and node.attr != "dt"
+        if wants:
+            yield from filter(None, map(self._column_of, ast.iter_child_nodes(node)))
 
     def _feeding(self, node: ast.AST) -> Iterator[str]:
         """The columns whose value in a row goes into the result for that row."""
@@ -191,6 +237,8 @@ class Expression:
                 continue
             if isinstance(column, Categories) and column.numbers is not None:
                 column = column if self._quotes_text else as_numbers(column, name)
+            if name not in self._as_text:
+                column = read_dates(column, f"Column {name!r}")
             inputs[alias] = _series(column, own, self._keeps_integers)
         return inputs
 
@@ -214,7 +262,8 @@ class Expression:
             return value
 
         with np.errstate(all="ignore"):  # log(0) is reported later, with its row
-            value = eval(self._compiled, {**inputs, **_HELPERS, "_compared": compared})
+            own = _THREE_VALUED if self._is_plain_r else {"_compared": compared}
+            value = eval(self._compiled, {**inputs, **_HELPERS, **own})
         return _blanked(self._typed(value, n_rows), absent)
 
     def evaluate(self, table: UserTable) -> Column:
@@ -223,6 +272,8 @@ class Expression:
             return read_column(table.column(self.column), f"Column {self.column!r}")
         inputs = self._inputs(table)
         found = self._run(inputs, table.n_rows)
+        if self._is_plain_r:
+            return found
         holes = {name: _stored(table, name).missing() for name in self.columns}
         absent = np.zeros(table.n_rows, bool)
         for name in self.feeding:

@@ -2,6 +2,7 @@
 
 import builtins
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from ...errors import InputError, listing, require
 from ..columns import Categories, objects
 from ..containers import distinct_cells
 from ..grouping import crossed
+from .logic import is_na
 
 
 @dataclass(frozen=True)
@@ -66,12 +68,83 @@ def _as_numeric(values: Any) -> Any:
     return values if values.dtype.kind in "mM" else values.astype(float)
 
 
+def _as_date(values: Any, format: str = "ISO8601") -> Any:
+    pandas = require("pandas", "formula")
+    moments = pandas.to_datetime(values, format=format)
+    return moments.dt.normalize() if isinstance(moments, pandas.Series) else moments.normalize()
+
+
 def _log(values: Any, base: float | None = None) -> Any:
     return np.log(values) if base is None else np.log(values) / np.log(base)
 
 
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:
-    return np.where(np.asarray(test, float) != 0, yes, no)
+    test, branches = np.asarray(as_number(test), float), [_plain(yes), _plain(no)]
+    if any(branch.dtype.kind in "OU" for branch in branches):  # or NA would become the text "nan"
+        branches = [branch.astype(object) for branch in branches]
+    chosen = np.where(test != 0, *branches)
+    return (
+        require("pandas", "formula").Series(chosen).mask(np.isnan(test))
+        if test.ndim
+        else chosen[()]
+    )
+
+
+def _plain(values: Any) -> np.ndarray:
+    """NumPy has no Booleans with holes."""
+    return np.asarray(as_number(values) if getattr(values, "hasnans", False) else values)
+
+
+def _parallel(strict: np.ufunc, lenient: np.ufunc) -> Callable[..., Any]:
+    def extreme(*values: Any, na_rm: bool = False) -> Any:
+        return functools.reduce(lenient if na_rm else strict, map(as_number, values))
+
+    return extreme
+
+
+def _combine(*values: Any) -> Any:
+    """R's ``c``, whose numbers take part in arithmetic."""
+    items = [item for value in values for item in (value if np.ndim(value) else [value])]
+    return items if any(isinstance(item, str) for item in items) else np.array(items)
+
+
+def _cut(
+    values: Any, breaks: Any, labels: Any = None, include_lowest: bool = False, right: bool = True
+) -> Any:
+    """Intervals as R makes them. A value outside them all is missing."""
+    values = np.asarray(values, float)
+    if np.ndim(breaks):
+        edges = np.sort(np.asarray(breaks, float))
+    else:
+        edges = np.linspace(np.nanmin(values), np.nanmax(values), int(breaks) + 1)
+        edges[[0, -1]] += np.array([-1, 1]) * (edges[-1] - edges[0]) / 1000
+    count = len(edges) - 1
+    codes = np.searchsorted(edges, values, "left" if right else "right") - 1
+    if include_lowest:
+        codes[values == edges[0 if right else -1]] = 0 if right else count - 1
+    codes[codes >= count] = -1
+    if labels is False:
+        return np.where(codes < 0, np.nan, codes + 1)
+    names = _interval_names(edges, include_lowest, right)
+    return _factor(Categories(codes, objects(names)), labels=labels)
+
+
+def _interval_names(edges: np.ndarray, closed: bool, right: bool) -> list[str]:
+    for digits in range(3, 18):
+        shown = [f"{edge:.{digits}g}" for edge in edges]
+        if len(set(shown)) == len(shown):
+            break
+    else:
+        raise InputError("cut has breaks that are equal. Pass distinct breaks.")
+    names = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in itertools.pairwise(shown)]
+    if closed:
+        end = 0 if right else -1
+        names[end] = f"[{names[end][1:-1]}]"
+    return names
+
+
+def _quantile(values: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True) -> Any:
+    return np.nanquantile(values, probs)
 
 
 def _round(values: Any, digits: int = 0) -> Any:
@@ -82,7 +155,7 @@ def _summary(function: Callable[..., Any]) -> Callable[..., Any]:
     """R's summaries, which here always pass over missing values."""
 
     def summarize(*values: Any, na_rm: bool = True) -> Any:
-        return function(values[0] if len(values) == 1 else np.hstack(values))
+        return function(as_number(values[0]) if len(values) == 1 else np.hstack(values))
 
     return summarize
 
@@ -93,7 +166,9 @@ def _is_boolean(value: Any) -> bool:
 
 def as_number(value: Any) -> Any:
     """In arithmetic a Boolean is 0 or 1, where NumPy would take + for "or"."""
-    return value * 1.0 if _is_boolean(value) else value
+    if not _is_boolean(value):
+        return value
+    return float(value) if isinstance(value, bool) else value.astype(float)
 
 
 def as_truth(value: Any) -> Any:
@@ -137,12 +212,13 @@ ROW_WISE: dict[str, Callable[..., Any]] = {
     "ceiling": np.ceil,
     "round": _round,
     "ifelse": _ifelse,
-    "pmin": lambda *values: functools.reduce(np.minimum, values),
-    "pmax": lambda *values: functools.reduce(np.maximum, values),
-    "is.na": lambda values: values != values,
+    "pmin": _parallel(np.minimum, np.fmin),
+    "pmax": _parallel(np.maximum, np.fmax),
+    "is.na": is_na,
     "as.numeric": _as_numeric,
+    "as.Date": _as_date,
     "as.integer": lambda values: np.trunc(_as_numeric(values)),
-    "c": lambda *values: list(values),
+    "c": _combine,
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "tanh")},
     **{
         name: getattr(np, name)
@@ -151,6 +227,11 @@ ROW_WISE: dict[str, Callable[..., Any]] = {
 }
 _OTHERS: dict[str, Any] = {
     "interaction": _interaction,
+    "cut": _cut,
+    "cbind": lambda *values: np.column_stack([as_number(value) for value in values]),
+    "rank": lambda values: require("pandas", "formula").Series(values).rank(),
+    "quantile": _quantile,
+    "var": _summary(functools.partial(np.nanvar, ddof=1)),
     "mean": _summary(np.nanmean),
     "median": _summary(np.nanmedian),
     "min": _summary(np.nanmin),
@@ -161,8 +242,11 @@ _OTHERS: dict[str, Any] = {
     "T": True,
     "F": False,
     "NA": np.nan,
+    "Inf": np.inf,
     "pi": np.pi,
 }
+# These pass a missing value on by themselves, as in R.
+KNOW_MISSING = {*FACTOR_MAKERS, *ROW_WISE, *_OTHERS}
 
 
 @functools.cache

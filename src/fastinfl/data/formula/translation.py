@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ...errors import InputError
 from .functions import built_in_names
 
@@ -13,15 +15,39 @@ FindColumn = Callable[[str], str | None]
 
 _PIECE = re.compile(
     r"""`(?P<ticked>[^`]*)`|\bQ\(\s*(?P<mark>['"])(?P<quoted>.*?)(?P=mark)\s*\)"""
-    r"""|(?P<text>'(?:\\.|[^'])*'|"(?:\\.|[^"])*")|(?P<number>(?<![\w.])[\d.]+(?:[eE][-+]?\d+)?L?)"""
+    r"""|(?P<text>'(?:\\.|[^'])*'|"(?:\\.|[^"])*")"""
+    r"""|(?<=[(,=%])\s*(?P<first>-?\d+):(?P<last>-?\d+)(?=\s*(?:[),&|]|$))"""
+    r"""|(?P<number>(?<![\w.])[\d.]+(?:[eE][-+]?\d+)?L?)"""
     r"""|(?<![\w.])(?P<name>[^\W\d][\w.]*)(?=(?P<after>\s*(?:\(|=(?!=)))?)"""
     r"""|(?P<operator>\^|&&?|\|\|?|!(?!=)|%in%|%/%|%%)"""
 )
 # Python gives ^, & and | other precedences than R does, so they must go before it parses.
 _OPERATORS = {
     "^": "**", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ",
-    "%in%": " in ", "%/%": "//", "%%": "%",
+    "%in%": " @ _in @ ", "%/%": " @ _quotient @ ", "%%": " @ _remainder @ ",
 }  # fmt: skip
+_SPECIAL: dict[str, Callable[[ast.expr, ast.expr], ast.expr]] = {
+    "_in": lambda left, right: ast.Compare(left, [ast.In()], [right]),
+    "_quotient": lambda left, right: ast.BinOp(left, ast.FloorDiv(), right),
+    "_remainder": lambda left, right: ast.BinOp(left, ast.Mod(), right),
+}
+
+
+class _SpecialOperators(ast.NodeTransformer):
+    """R's %in%, %/% and %% bind more tightly than * and /, as none of Python's operators does."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        marked = node.left
+        if not isinstance(marked, ast.BinOp) or getattr(marked.right, "id", "") not in _SPECIAL:
+            return node
+        build, left = _SPECIAL[ast.unparse(marked.right)], marked.left
+        bare = (left.lineno, left.col_offset) == (marked.lineno, marked.col_offset)  # no brackets
+        if bare and isinstance(left, ast.BinOp) and isinstance(left.op, ast.Mult | ast.Div):
+            return ast.copy_location(
+                ast.BinOp(left.left, left.op, build(left.right, node.right)), node
+            )
+        return ast.copy_location(build(left, node.right), node)
 
 
 def candidate_names(formula: str) -> set[str]:
@@ -90,11 +116,24 @@ class _Translator:
                 return ".".join([alias, *parts[count:]])
         return name  # a keyword, or an error that evaluation will name
 
+    def _range(self, piece: re.Match[str]) -> str:
+        """R's ``1:5``. Within Python's brackets it is a slice or a dict's entry."""
+        before = piece.string[: piece.start()]
+        if sum(map(before.count, "[{")) > sum(map(before.count, "]}")):
+            return piece[0]
+        first, last = int(piece["first"]), int(piece["last"])
+        step = 1 if first <= last else -1
+        alias = f"_value{len(self.found.values)}"
+        self.found.values[alias] = np.arange(first, last + step, step)
+        return alias
+
     def replace(self, piece: re.Match[str]) -> str:
         if (quoted := piece["ticked"] or piece["quoted"]) is not None:
             if alias := self._column(quoted) or self._value(quoted, False):
                 return alias
             raise NameError(f"name {quoted!r} is not defined")
+        if piece["first"]:
+            return self._range(piece)
         if piece["name"]:
             after = (piece["after"] or "").strip()
             return (
@@ -107,5 +146,5 @@ def translate(text: str, find: FindColumn, scope: Mapping[str, Any]) -> Translat
     """Names are columns first, then the caller's variables, then built-in functions."""
     translator = _Translator(find, scope)
     code = _PIECE.sub(translator.replace, text)
-    translator.found.tree = ast.parse(f"({code})", mode="eval").body
+    translator.found.tree = _SpecialOperators().visit(ast.parse(f"({code})", mode="eval").body)
     return translator.found

@@ -1,0 +1,69 @@
+"""R's logic of three values: true, false and missing."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...errors import require
+from ..dates import DateText
+
+
+def is_na(values: Any) -> Any:
+    return require("pandas", "formula").isna(values)
+
+
+def _unknown_where(truth: Any, *operands: Any) -> Any:
+    """pandas' nullable Booleans already know that false and missing is false."""
+    absent = functools.reduce(operator.or_, (np.asarray(is_na(value)) for value in operands))
+    if not absent.any():
+        return truth
+    pandas = require("pandas", "formula")
+    if not np.ndim(truth):
+        return np.nan
+    return pandas.Series(truth, dtype="boolean").mask(np.broadcast_to(absent, np.shape(truth)))
+
+
+def _truth(value: Any) -> Any:
+    return _unknown_where(value != 0, value)
+
+
+def negation(value: Any) -> Any:
+    return _unknown_where(value == 0, value)
+
+
+def _beside(value: Any, other: Any) -> Any:
+    """Text beside dates is a date. pandas would take 01/02/2024 for January, in silence."""
+    if not isinstance(value, str) or getattr(getattr(other, "dtype", None), "kind", "") != "M":
+        return value
+    if getattr(other.dtype, "tz", None) and value[:4].isdigit():
+        return value  # pandas reads it in the zone of the column
+    dates = DateText("The formula", "")
+    dates.add([value])
+    dates.refuse_doubt()
+    return dates.parse([value])[0]
+
+
+def compare(name: str, left: Any, right: Any) -> Any:
+    """A comparison, given by its name in ``operator``."""
+    left, right = _beside(left, right), _beside(right, left)
+    return _unknown_where(getattr(operator, name)(left, right), left, right)
+
+
+def member(values: Any, choices: Any) -> Any:
+    """Unlike in R, it is unknown whether a missing value is among choices that have none."""
+    pandas = require("pandas", "formula")
+    values = pandas.Series(values)
+    choices = pandas.Series([choices] if np.isscalar(choices) else list(choices))
+    if values.dtype.kind == "M":
+        choices = pandas.Series([_beside(choice, values) for choice in choices])
+    if choices.hasnans:
+        return values.isin(choices) | values.isna()
+    return _unknown_where(values.isin(choices), values)
+
+
+def joined(operation: Callable[[Any, Any], Any], *values: Any) -> Any:
+    """``&`` or ``|``, for which any number but 0 is true."""
+    return functools.reduce(operation, map(_truth, values))
