@@ -50,12 +50,13 @@ class Numbers:
 
     values: np.ndarray
     taken_off: float = 0.0  # already, where a file's integers were too long for float64
+    orders: frozenset[str] = frozenset()  # of day, month and year, if it was text that they suit
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, rows: Rows) -> "Numbers":
-        return Numbers(self.values[rows], self.taken_off)
+        return Numbers(self.values[rows], self.taken_off, self.orders)
 
     def missing(self) -> np.ndarray:
         absent = self.values != self.values

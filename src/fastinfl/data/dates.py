@@ -62,6 +62,10 @@ class DateText:
     def settled(self) -> bool:
         return len(self._orders) == 1
 
+    @property
+    def orders(self) -> frozenset[str]:
+        return frozenset(self._orders)
+
     def _no_date(self, text: str) -> InputError:
         return InputError(
             f"{self._what} holds dates, but {text[:60]!r} is none, or is written in another way. "

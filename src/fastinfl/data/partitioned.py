@@ -13,7 +13,7 @@ from ..errors import InputError, require
 from ..executor import Executor
 from .arguments import Arguments, read_arguments
 from .builder import RESPONSE, Builder, check_levels, used_levels
-from .columns import Categories, objects
+from .columns import Categories, Numbers, objects
 from .memory import MemorySource
 from .partitions import align, unstable
 from .source import SAMPLE_ROWS, Block, Source, join, pick, tree_reduce
@@ -28,6 +28,7 @@ class _Layout(NamedTuple):
     builder: Builder
     levels: dict[str, np.ndarray]
     labelled: bool
+    date_orders: dict[str, frozenset[str]]
 
 
 class _Job(NamedTuple):
@@ -79,10 +80,25 @@ def _on_common_levels(found: Arguments, levels: dict[str, np.ndarray]) -> None:
             )
 
 
+def _date_orders(found: Arguments) -> dict[str, frozenset[str]]:
+    return {k: c.orders for k, c in found.columns.items() if isinstance(c, Numbers) and c.orders}
+
+
+def _check_date_orders(found: Arguments, first: dict[str, frozenset[str]]) -> None:
+    """Each partition reads its own text, so one could take the day first and another the month."""
+    for key, orders in _date_orders(found).items():
+        if not orders & first.get(key, orders):
+            raise InputError(
+                f"{found.titles[key]} holds dates that are written in one way in some partitions "
+                "and in another way in others. Convert it with dask.dataframe.to_datetime."
+            )
+
+
 def _work(packed: bytes, start: int, length: int, *parts: Any) -> Any:
     job: _Job = pickle.loads(packed)
     found = _open(start, length, *parts)
     _on_common_levels(found, job.layout.levels)
+    _check_date_orders(found, job.layout.date_orders)
     source = MemorySource(found.columns, job.layout.builder, found.response)
     index = found.index if job.layout.labelled else None
 
@@ -114,7 +130,7 @@ class DaskSource(Source):
         levels, used = self._find_levels(look)
         _on_common_levels(look, levels)
         builder = look.builder(used, self.n_rows, intercept)
-        self._layout = _Layout(builder, levels, self.streams_labels)
+        self._layout = _Layout(builder, levels, self.streams_labels, _date_orders(look))
         self.names, self.origin, self.response = builder.names, builder.origin, look.response
         self._sample = builder.block(0, look.columns)
 

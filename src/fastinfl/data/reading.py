@@ -81,7 +81,7 @@ def read_dates(column: Column, what: str) -> Column:
     dates = DateText(what, _AS_CATEGORIES)
     dates.add(levels)
     dates.refuse_doubt()
-    return Numbers(column.spread(dates.parse(levels), "NaT"))
+    return Numbers(column.spread(dates.parse(levels), "NaT"), orders=dates.orders)
 
 
 def _judge_text(cells: Categories, what: str) -> Column:
