@@ -29,6 +29,8 @@ same_coding <- c(
   "y ~ ifelse(x > 5, z, 0)", "y ~ ifelse(z > 0, 'up', 'down')", "y ~ I(g %in% c('a', 'c'))",
   "y ~ I(k %in% 1:5)", "y ~ I(x > 3 & z < 1)", "y ~ I(x > 7 | g == 'a')", "y ~ I(!t) + x",
   "y ~ I(k %% 2) + I(x %/% 2)", "y ~ pmin(x, 5) + pmax(z, 0)", "y ~ t * x", "y ~ day",
+  "y ~ as.numeric(as.character(k))", "y ~ as.numeric(factor(k))", "y ~ I(k == '5')",
+  "y ~ ifelse(factor(k) == 5, x, z)", "y ~ I(factor(k) %in% c('2', '10'))",
   "y ~ as.numeric(day)", "y ~ I(as.Date(day) - as.Date('2024-03-01'))",
   "y ~ I(day > '2024-06-01')", "y ~ I(day - min(day))",
   "y ~ cut(x, 3)", "y ~ cut(x, breaks = c(0, 3, 6, 10))", "y ~ cbind(x, z)", "rank(y) ~ rank(x)",

@@ -1,6 +1,7 @@
 """The model that is fitted is the one that was asked for. Values are those of R's lm."""
 
 import datetime
+import pickle
 from decimal import Decimal
 
 import dask.dataframe as dd
@@ -118,6 +119,19 @@ def test_a_column_that_is_taken_out_drops_no_rows(fit_formula):
     assert_allclose(fit_formula("y ~ . - x", HOLED).coef, least_squares(Y, Z))
 
 
+def test_the_response_on_the_right_side_is_left_out(fit_formula):
+    with pytest.warns(fi.InfluenceWarning, match="'y' is also on the right"):
+        assert_allclose(fit_formula("y ~ y + x", DATA).coef, least_squares(Y, X))
+
+
+@pytest.mark.parametrize("model", [{"response": "y"}, {"formula": "Y ~ np.abs(X) + I(z / two)"}])
+def test_the_model_of_a_file_survives_a_pickle(tmp_path, model):
+    two = 2
+    DATA.assign(z=Z * two).to_csv(tmp_path / "data.csv", index=False)
+    fit = pickle.loads(pickle.dumps(fi.fit_file(tmp_path / "data.csv", **model)))
+    assert largest_d(fit) == near(1.8454)
+
+
 def test_columns_named_by_numbers():
     data = pd.DataFrame({0: X, 1: Z, "y": Y})
     for fit in (fi.fit_formula("y ~ .", data), fi.fit(data[[0, 1]], data.y)):
@@ -211,6 +225,13 @@ def test_dates_that_could_have_the_day_or_the_month_first(fit_formula):
     with pytest.raises(fi.InputError, match=r"'day'.*01/02/2024.*day or the month first"):
         fit_formula("y ~ day", data)
     assert fit_formula("y ~ C(day)", data).rank == 4
+
+
+def test_partitions_that_disagree_on_the_order_of_day_and_month():
+    days = [f"{day:%d/%m/%Y}" for day in DAYS[:4]] + [f"{day:%m/%d/%Y}" for day in DAYS[4:]]
+    data = dd.from_pandas(DATA.assign(day=days), npartitions=2)
+    with pytest.raises(fi.InputError, match=r"'day'.*in some partitions"):
+        fi.fit(data[["day"]], data.y)
 
 
 def test_a_date_in_a_formula_is_read_by_the_same_rules(fit_formula):

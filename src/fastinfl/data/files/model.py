@@ -30,6 +30,27 @@ def _weights(table: UserTable, name: str | None) -> dict[str, Column]:
     return {WEIGHTS: _numbers(table, name)} if name else {}
 
 
+def _plain_variables(
+    x: Sequence[str], y: str, weights: str | None, table: UserTable
+) -> dict[str, Column]:
+    own = {name: table.column(name) for name in x} | {RESPONSE: _numbers(table, y)}
+    return own | _weights(table, weights)
+
+
+def _plain_builder(
+    x: Sequence[str], intercept: bool, columns: Mapping[str, Column], used: Mapping[str, np.ndarray]
+) -> Builder:
+    terms = column_terms([(name, [name]) for name in x], columns, used, intercept)
+    return Builder.of(terms, columns)
+
+
+def _formula_variables(
+    text: str, names: Sequence[str], formula: Formula, weights: str | None, table: UserTable
+) -> dict[str, Column]:
+    with explained(text, names):
+        return formula_columns(formula, table) | _weights(table, weights)
+
+
 def file_source(
     path: Any, response: Any, predictors: Any, intercept: bool, options: FileOptions
 ) -> Opened:
@@ -41,14 +62,8 @@ def file_source(
     if y in x:
         raise InputError(f"{y!r} is the response. Leave it out of the predictors.")
 
-    def variables(table: UserTable) -> dict[str, Column]:
-        own = {name: table.column(name) for name in x} | {RESPONSE: _numbers(table, y)}
-        return own | _weights(table, choice.weights)
-
-    def builder(columns: Mapping[str, Column], used: Mapping[str, np.ndarray]) -> Builder:
-        terms = column_terms([(name, [name]) for name in x], columns, used, intercept)
-        return Builder.of(terms, columns)
-
+    variables = functools.partial(_plain_variables, x, y, choice.weights)
+    builder = functools.partial(_plain_builder, x, intercept)
     readers, labels = choice.columns(x, [y]), choice.labels([*x, y])
     source = FileSource(choice.data, readers, Recipe(y, variables, builder), labels)
     return choice.describe(source, labels, intercept)
@@ -114,10 +129,9 @@ def file_formula_source(
     readers = {name: _with_numeric_levels(reader) for name, reader in readers.items()}
     labels = choice.labels(used)
 
-    def variables(table: UserTable) -> dict[str, Column]:
-        with explained(text, data.first.names):
-            return formula_columns(formula, table) | _weights(table, choice.weights)
-
+    variables = functools.partial(
+        _formula_variables, text, data.first.names, formula, choice.weights
+    )
     with explained(text, data.first.names):
         example = UserTable({name: reader.example() for name, reader in readers.items()}, 1)
         if all(part.streams(example) for part in formula.expressions):

@@ -125,6 +125,7 @@ class Expression:
 
     def __init__(self, text: str, name: str, find: FindColumn, scope: Mapping[str, Any]) -> None:
         self.name = name
+        self._text = text
         code = self._code = translate(text, find, scope)
         self.columns = list(code.columns.values())
         self.column = self._column_of(code.tree)  # None unless it is nothing but a column
@@ -147,6 +148,12 @@ class Expression:
         rules = _WithThreeValues() if self._is_plain_r else _WithRsRules()
         tree = ast.Expression(rules.visit(translate(text, find, scope).tree))
         self._compiled = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Compiled code has no pickle, so the text is parsed again with the names that it used."""
+        code = self._code
+        scope = {code.spelled[a]: code.values[a] for a in code.callers if code.values[a] is not np}
+        return Expression, (self._text, self.name, code.matched.get, scope)
 
     def _column_of(self, node: ast.AST) -> str | None:
         return self._code.columns.get(node.id) if isinstance(node, ast.Name) else None
@@ -176,7 +183,7 @@ class Expression:
         """The columns that a node wants as they are spelled, even if they spell dates."""
         name = self._function(node)
         if isinstance(node, ast.Call):
-            wants = name in (*functions.FACTOR_MAKERS, "interaction", "is.na")
+            wants = name in functions.FACTOR_MAKERS or name in ("interaction", "is.na")
             wants |= not self._knows_missing(node) and not isinstance(node.func, ast.Name)
             wants |= name == "as.Date" and len(node.args) + len(node.keywords) > 1
             wants |= self._calls_own_function(node)

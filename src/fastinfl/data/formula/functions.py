@@ -23,6 +23,7 @@ class Factor(Categories):
 
     contrasts: Any = None
     spans_intercept: bool = True
+    is_text: bool = False  # so that as.numeric gives its levels, and not their positions
 
 
 def _cells(values: Any) -> Categories:
@@ -61,10 +62,15 @@ def _interaction(*factors: Any) -> Factor:
 
 
 def _as_numeric(values: Any) -> Any:
+    if isinstance(values, Factor) and values.is_text:
+        return values.spread(values.levels.astype(float), np.nan)
     if isinstance(values, Categories):
         return values.spread(np.arange(1.0, len(values.levels) + 1), np.nan)
     if getattr(values.dtype, "name", "") == "category":  # R gives the codes, which few expect
-        raise InputError("as.numeric of categories is ambiguous. Convert the column first.")
+        raise InputError(
+            "as.numeric of categories is ambiguous. Write as.numeric(as.character(g)) for the "
+            "levels, or as.numeric(factor(g)) for their positions."
+        )
     return values if values.dtype.kind in "mM" else values.astype(float)
 
 
@@ -200,7 +206,7 @@ FACTOR_MAKERS: dict[str, Callable[..., Any]] = {
     "factor": _factor,
     "as.factor": _factor,
     "ordered": _factor,
-    "as.character": _factor,
+    "as.character": lambda data: replace(_factor(data), is_text=True),
     "relevel": _relevel,
 }
 # Each value of their result depends on one row alone, so they can work on a block at a time.

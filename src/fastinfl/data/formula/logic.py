@@ -8,11 +8,20 @@ from typing import Any
 import numpy as np
 
 from ...errors import require
+from ..columns import Categories
 from ..dates import DateText
 
 
+def _cells(values: Any) -> Any:
+    """A factor's level in each row; anything else as it is."""
+    if not isinstance(values, Categories):
+        return values
+    cells = values.spread(values.levels.astype(object), None)
+    return require("pandas", "formula").Series(cells).infer_objects()
+
+
 def is_na(values: Any) -> Any:
-    return require("pandas", "formula").isna(values)
+    return require("pandas", "formula").isna(_cells(values))
 
 
 def _unknown_where(truth: Any, *operands: Any) -> Any:
@@ -35,9 +44,13 @@ def negation(value: Any) -> Any:
 
 
 def _beside(value: Any, other: Any) -> Any:
-    """Text beside dates is a date. pandas would take 01/02/2024 for January, in silence."""
-    if not isinstance(value, str) or getattr(getattr(other, "dtype", None), "kind", "") != "M":
+    """Text beside numbers is a number, and beside dates a date that must be unambiguous."""
+    dtype = getattr(other, "dtype", None)
+    kind = getattr(getattr(dtype, "categories", None), "dtype", dtype)
+    if not isinstance(value, str) or kind is None or kind.kind not in "iufM":
         return value
+    if kind.kind != "M":
+        return float(value)
     if getattr(other.dtype, "tz", None) and value[:4].isdigit():
         return value  # pandas reads it in the zone of the column
     dates = DateText("The formula", "")
@@ -48,6 +61,7 @@ def _beside(value: Any, other: Any) -> Any:
 
 def compare(name: str, left: Any, right: Any) -> Any:
     """A comparison, given by its name in ``operator``."""
+    left, right = _cells(left), _cells(right)
     left, right = _beside(left, right), _beside(right, left)
     return _unknown_where(getattr(operator, name)(left, right), left, right)
 
@@ -55,10 +69,8 @@ def compare(name: str, left: Any, right: Any) -> Any:
 def member(values: Any, choices: Any) -> Any:
     """Unlike in R, it is unknown whether a missing value is among choices that have none."""
     pandas = require("pandas", "formula")
-    values = pandas.Series(values)
-    choices = pandas.Series([choices] if np.isscalar(choices) else list(choices))
-    if values.dtype.kind == "M":
-        choices = pandas.Series([_beside(choice, values) for choice in choices])
+    values, choices = pandas.Series(_cells(values)), [choices] if np.isscalar(choices) else choices
+    choices = pandas.Series([_beside(choice, values) for choice in choices])
     if choices.hasnans:
         return values.isin(choices) | values.isna()
     return _unknown_where(values.isin(choices), values)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ...errors import InputError, listing, require
+from ...errors import InputError, listing, require, warn
 from .expression import Expression
 from .translation import FindColumn, split_sides
 
@@ -100,6 +100,10 @@ def _response(text: str, find: FindColumn, scope: Mapping[str, Any]) -> Expressi
     return found
 
 
+def _same(one: Expression, other: Expression) -> bool:
+    return one.column == other.column if one.column else one.name == other.name
+
+
 def parse_formula(
     formula: str,
     find: FindColumn,
@@ -122,6 +126,10 @@ def parse_formula(
             if len(term.factors) > 1:
                 raise InputError("An offset cannot be part of an interaction. Add it on its own.")
             offsets.append(variables.expressions[keys[0]])
+        elif len(keys) == 1 and _same(variables.expressions[keys[0]], response):
+            warn(
+                f"The response {response.name!r} is also on the right side, and is left out there."
+            )
         elif keys:
             terms.append(FormulaTerm(keys, scale))
         else:

@@ -77,6 +77,7 @@ class Translation:
 
     tree: ast.expr
     columns: dict[str, str] = field(default_factory=dict)  # to the table's own name
+    matched: dict[str, str] = field(default_factory=dict)  # from the formula's spelling to that
     values: dict[str, Any] = field(default_factory=dict)
     spelled: dict[str, str] = field(default_factory=dict)  # how the user wrote each of those
     callers: set[str] = field(default_factory=set)  # which of them are the caller's
@@ -92,7 +93,7 @@ class _Translator:
             return None
         aliases = {column: alias for alias, column in self.found.columns.items()}
         alias = aliases.get(own, f"_column{len(aliases)}")
-        self.found.columns[alias] = own
+        self.found.columns[alias] = self.found.matched[name] = own
         return alias
 
     def _value(self, name: str, called: bool) -> str | None:
