@@ -206,7 +206,8 @@ class Expression:
         if self._function(node) not in functions.FACTOR_MAKERS or len(self.columns) != 1:
             return None
         assert isinstance(node, ast.Call)
-        first, *others = [*node.args, *node.keywords]
+        arguments: list[ast.AST] = [*node.args, *node.keywords]
+        first, *others = arguments
         if any(map(self._within, others)):
             return None
         return self._column_of(first) or self._factor_of(first)
