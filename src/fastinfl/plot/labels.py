@@ -31,15 +31,18 @@ class _Placer(Artist):
 
     def draw(self, renderer: Any) -> None:
         ax: Axes = self.axes
+        notes = [note for note in self._notes if note.axes is ax and note.get_visible()]
+        if not notes:  # the user has removed them
+            return
         unit, frame = renderer.points_to_pixels(1.0), ax.bbox.get_points()
-        anchors = ax.transData.transform([note.xy for note in self._notes])
+        anchors = ax.transData.transform([note.xy for note in notes])
         others = ax.transData.transform(self._others)
         fixed = [
             t.get_window_extent(renderer).get_points() for t in ax.texts if t not in self._notes
         ]
         taken = np.array(fixed).reshape(-1, 2, 2)
         reach, ways = np.repeat(_REACHES, len(_WAYS)), np.tile(_WAYS, (len(_REACHES), 1))
-        for note, anchor in zip(self._notes, anchors, strict=True):
+        for note, anchor in zip(notes, anchors, strict=True):
             half = note.get_window_extent(renderer).size / 2 + unit * np.array([2.5, 1])
             near = anchor + ways * (reach * unit)[:, None]
             centres = near + half * np.clip(2 * ways, -1, 1)
