@@ -1,3 +1,4 @@
+import io
 import itertools
 
 import matplotlib.pyplot as plt
@@ -5,13 +6,17 @@ import naive
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
+from statsmodels.nonparametric.smoothers_lowess import lowess
 
 import fastinfl as fi
+from fastinfl.plot.drawing import with_rows
 
 NASTY = ["<script>alert(1)</script>", r"$\frac{$", "\x1b[2Jbell\a"]
 ROW_PLOTS = {
     "index": {}, "residual_leverage": {}, "evidence": {}, "depth": {}, "potential_residual": {},
     "dfbetas": {"coef": 1}, "added_variable": {"coef": 1},
+    "residual_fitted": {}, "qq": {}, "scale_location": {},
 }  # fmt: skip
 
 
@@ -72,3 +77,87 @@ def test_the_scan_picture_counts_recurring_rows(duncan):
     found = fi.scan(fi.fit_formula("prestige ~ income + education", duncan), 3, "cooks_d", top=10)
     ticks = [tick.get_text() for tick in fi.plot.scan(found).get_yticklabels()]
     assert ticks[:3] == ["minister (10)", "conductor (10)", "RR.engineer (1)"]
+
+
+def draw(name, fit, **options):
+    return getattr(fi.plot, name)(fit, **ROW_PLOTS[name], ax=plt.subplots()[1], **options)
+
+
+def names_in(ax):
+    return [note.get_text() for note in ax.texts if note.get_text().isdigit()]
+
+
+@pytest.mark.parametrize("name", ROW_PLOTS)
+def test_exactly_the_given_rows_are_marked(name):
+    fit = fi.fit(*naive.problem(6, 300, 2)[:2])
+    for rows, named in (([], []), ([9, 2], [9, 2]), (range(250, 50, -1), range(250, 245, -1))):
+        plot = with_rows(getattr(fi.plot, name), rows)
+        ax = plot(fit, **ROW_PLOTS[name], ax=plt.subplots()[1])
+        assert names_in(ax) == [str(row) for row in named]
+        every, marked = (dots.get_offsets() for dots in ax.collections[:2])
+        assert marked.tolist() == every[list(rows)].tolist()
+
+
+@pytest.mark.parametrize("label", [[-1], [6], [0.5], ["a"], [[1]], [True], "3", -1, None])
+def test_a_bad_label_is_refused(base, label):
+    with pytest.raises(fi.InputError, match="label must be"):
+        fi.plot.qq(fi.fit(*base[:2]), label=label)
+
+
+@pytest.mark.parametrize("removed", [1, 5])
+def test_labels_can_be_removed(nasty_fit, removed):
+    ax = fi.plot.index(nasty_fit)
+    for note in ax.texts[:removed]:
+        note.remove()
+    ax.figure.savefig(io.BytesIO())
+    assert len(ax.texts) == 5 - removed
+    ax.clear()
+    ax.figure.savefig(io.BytesIO())
+
+
+def test_omitted_panels_are_owned_up_to():
+    fit = fi.fit(*naive.problem(7, 60, 11)[:2])
+    assert "9 of 12 coefficients" in fi.plot.dfbetas(fit)[0].texts[-1].get_text()
+    assert not fi.plot.dfbetas(fit, [1, 2], label=0)[0].texts
+
+
+def test_residual_plots_show_the_right_numbers():
+    X, y, _ = naive.problem(8, 45, 2)
+    y += X[:, 0] ** 2
+    fit, twin = fi.fit(X, y), naive.rows(X, y)
+    fitted = y - twin["residual"]
+    size = np.sqrt(np.abs(twin["studentized_internal"]))
+    for name, values in (("residual_fitted", twin["residual"]), ("scale_location", size)):
+        ax = draw(name, fit)
+        np.testing.assert_allclose(ax.collections[0].get_offsets(), np.c_[fitted, values])
+        curve = lowess(values, fitted, it=2)
+        np.testing.assert_allclose(ax.lines[0].get_xydata(), curve, atol=1e-6)
+
+
+@pytest.mark.parametrize("n", [30, 3000])
+def test_qq_against_the_laws(n):
+    X, y, _ = naive.problem(9, n, 2)
+    fit = fi.fit(X, y)
+    t, law = fi.influence(fit)["studentized_external"], stats.t(n - 4)
+    ax = fi.plot.qq(fit)
+    expected = law.ppf((stats.rankdata(t) - 0.5) / n)
+    np.testing.assert_allclose(ax.collections[0].get_offsets(), np.c_[expected, t], atol=1e-6)
+    top = ax.collections[-1].get_paths()[0].vertices[:, 1].max()
+    assert law.cdf(top) ** n == pytest.approx(0.975)
+
+
+@pytest.mark.filterwarnings("ignore::fastinfl.InfluenceWarning")
+@pytest.mark.parametrize("name", ["residual_fitted", "qq", "scale_location"])
+def test_residual_plots_of_awkward_fits(name):
+    X, y, _ = naive.problem(10, 40, 1)
+    fits = {
+        3: fi.fit([1, 2, 3], [1, 3, 2]),
+        40: fi.fit(X, 2 * X[:, 0]),
+        39: fi.fit(X > 0, y, weights=np.arange(40)),
+        30: fi.fit(np.ones(30), y[:30]),
+    }
+    for n, fit in fits.items():
+        ax = draw(name, fit)
+        ax.figure.canvas.draw()
+        owned_up = any("not drawn" in note.get_text() for note in ax.texts)
+        assert len(ax.collections[0].get_offsets()) == n or owned_up

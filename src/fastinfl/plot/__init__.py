@@ -2,6 +2,7 @@
 
 from .coefficients import added_variable, dfbetas
 from .diagnostics import depth, evidence, index, potential_residual, residual_leverage
+from .residuals import qq, residual_fitted, scale_location
 from .subsets import scan
 
 __all__ = [
@@ -11,6 +12,9 @@ __all__ = [
     "evidence",
     "index",
     "potential_residual",
+    "qq",
+    "residual_fitted",
     "residual_leverage",
+    "scale_location",
     "scan",
 ]

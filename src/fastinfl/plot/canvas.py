@@ -1,14 +1,18 @@
 """What the plots share: axes, scales, and a scatter that turns into a density when crowded."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from .. import text
-from ..errors import check_count, require
+from ..errors import InputError, check_count, require
 from ..model.model import Model
 from ..model.selection import in_use
-from .style import BLUE, PLAIN, RED, Axes
+from .style import BLUE, PLAIN, RED, Axes, Label
 
 _MOST_POINTS = 4000
+_MOST_NAMES, _FEW_NAMES = 12, 5
 _BINS = (150, 100)
 
 
@@ -28,10 +32,13 @@ def key(ax: Axes) -> None:
     if ax.get_legend_handles_labels()[0]:
         transforms = require("matplotlib.transforms", "plot")
         below = transforms.offset_copy(ax.transAxes, ax.figure.get_figure(), y=-32, units="points")
-        ax.legend(
+        legend = ax.legend(
             loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=3,
             frameon=False, fontsize="small", handlelength=1.8, columnspacing=1.2,
         )  # fmt: skip
+        for handle in legend.legend_handles:
+            if hasattr(handle, "set_sizes"):  # the dots of a crowd are too small for a key
+                handle.set_sizes([24])
 
 
 def across(ax: Axes) -> np.ndarray:
@@ -100,6 +107,51 @@ def _draw_density(ax: Axes, x: np.ndarray, y: np.ndarray, limits: list[np.ndarra
     return counts[cells] <= sparse
 
 
+def subtitle(ax: Axes, words: str, color: str) -> None:
+    """Add a small line between the title and the axes, above any that is there."""
+    title = ax.get_title("left")
+    ax.set_title(f"{title}\n", loc="left", fontsize="medium", fontweight="bold", **PLAIN)
+    ax.annotate(
+        words, (0, 1), (0, 3 + 12 * title.count("\n")), "axes fraction", "offset points",
+        fontsize="small", color=color, va="bottom", **PLAIN,
+    )  # fmt: skip
+
+
+def _positions(label: Label, n_rows: int) -> np.ndarray:
+    """The distinct positions in ``label``, in the order given."""
+    rows = np.asarray(label)
+    if not rows.size:
+        return np.empty(0, np.intp)
+    if rows.ndim != 1 or rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= n_rows:
+        raise InputError(
+            f"label must be a count, or a list of positions from 0 to {n_rows - 1:,}. "
+            "fit.positions(...) gives the positions of labelled rows."
+        )
+    return rows[np.sort(np.unique(rows, return_index=True)[1])].astype(np.intp)
+
+
+def _singled_out(
+    label: Label, badness: np.ndarray, drawn: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of the rows to mark, and of those to name."""
+    if np.iterable(label) and not isinstance(label, str):
+        marked = _positions(label, len(drawn))
+        marked = marked[drawn[marked]]
+        return marked, marked if len(marked) <= _MOST_NAMES else marked[:_FEW_NAMES]
+    count, rows = check_count("label", label, least=0), np.flatnonzero(drawn)
+    keys = -np.nan_to_num(badness[rows], nan=-np.inf)
+    worst = np.argpartition(keys, count)[:count] if count < len(rows) else np.arange(len(rows))
+    marked = rows[worst[np.argsort(keys[worst], kind="stable")]]
+    return marked, marked
+
+
+def dots(ax: Axes, x: np.ndarray, y: np.ndarray, color: str, **style: Any) -> None:
+    """Draw rows that stand out from the others: the more there are, the smaller."""
+    size = 24 if len(x) < 100 else 9 if len(x) < _MOST_POINTS else 2
+    style = {"linewidths": 0, "zorder": 4, "rasterized": len(x) > _MOST_POINTS} | style
+    ax.scatter(x, y, s=size, color=color, **style)
+
+
 def scatter(
     ax: Axes,
     model: Model,
@@ -107,35 +159,36 @@ def scatter(
     y: np.ndarray,
     badness: np.ndarray,
     codes: np.ndarray,
-    label: int,
+    label: Label,
     x_include: tuple[float, ...] = (),
     y_include: tuple[float, ...] = (),
     y_centre: float = 0.0,
+    mark: Callable[[np.ndarray], None] | None = None,
 ) -> None:
-    """Draw the rows, name the ``label`` worst, and say which have no finite place."""
+    """Draw the rows, single out those of ``label``, and say which have no finite place.
+
+    ``mark`` takes the positions of the rows that are singled out, and draws them in its own way.
+    """
     from .labels import place_labels  # it needs Matplotlib, which is an extra
 
-    label = check_count("label", label, least=0)
-    finite = np.isfinite(x) & np.isfinite(y)
-    rows, hidden = np.flatnonzero(finite), np.flatnonzero(in_use(codes) & ~finite)
-    x, y, badness = x[rows], y[rows], np.nan_to_num(badness[rows], nan=-np.inf)
-    limits = [_fit_axis(ax, "x", x, x_include), _fit_axis(ax, "y", y, y_include, y_centre)]
-    loose = _draw_density(ax, x, y, limits) if len(rows) > _MOST_POINTS else slice(None)
-    size = 18 if len(rows) < 300 else 6
-    ax.scatter(x[loose], y[loose], s=size, color=BLUE, alpha=0.7, linewidths=0, zorder=3)
-    worst = np.argpartition(-badness, label)[:label] if label < len(rows) else np.arange(len(rows))
-    worst = worst[np.argsort(-badness[worst], kind="stable")]
-    named = np.r_[rows[worst], hidden[:3]]
-    given = model.source.labels(named) if len(named) else None
-    names = [text.printable(name, 22) for name in np.asarray(named if given is None else given)]
-    ax.scatter(x[worst], y[worst], s=24, color=RED, linewidths=0, zorder=4)
-    place_labels(ax, x[worst], y[worst], names[: len(worst)], np.c_[x[loose], y[loose]])
+    drawn = np.isfinite(x) & np.isfinite(y)
+    marked, named = _singled_out(label, badness, drawn)
+    xs, ys = x[drawn], y[drawn]
+    limits = [_fit_axis(ax, "x", xs, x_include), _fit_axis(ax, "y", ys, y_include, y_centre)]
+    loose = _draw_density(ax, xs, ys, limits) if len(xs) > _MOST_POINTS else slice(None)
+    size = 18 if len(xs) < 300 else 6
+    ax.scatter(xs[loose], ys[loose], s=size, color=BLUE, alpha=0.7, linewidths=0, zorder=3)
+    if mark:
+        mark(marked)
+    else:
+        partly = f"{len(marked):,} rows, {len(named)} of them labelled"
+        dots(ax, x[marked], y[marked], RED, label=partly if len(named) < len(marked) else "")
+
+    hidden = np.flatnonzero(in_use(codes) & ~drawn)
+    wanted = np.r_[named, hidden[:3]]
+    given = model.source.labels(wanted) if len(wanted) else None
+    names = [text.printable(name, 22) for name in np.asarray(wanted if given is None else given)]
+    place_labels(ax, x[named], y[named], names[: len(named)], np.c_[xs[loose], ys[loose]])
     if len(hidden):
-        more = text.and_more(len(hidden), 3)
-        note = f"Undefined or infinite, so not drawn: {', '.join(names[len(worst) :])}{more}"
-        ax.set_title(
-            f"{ax.get_title('left')}\n", loc="left", fontsize="medium", fontweight="bold", **PLAIN
-        )
-        ax.text(
-            0, 1.01, note, transform=ax.transAxes, fontsize="small", color=RED, va="bottom", **PLAIN
-        )
+        listed = ", ".join(names[len(named) :]) + text.and_more(len(hidden), 3)
+        subtitle(ax, f"Undefined or infinite, so not drawn: {listed}", RED)

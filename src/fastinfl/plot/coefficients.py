@@ -10,9 +10,9 @@ from .. import text
 from ..errors import InputError, require
 from ..model.fit import Fit, model_of
 from ..rows.influence import fit_cutoffs
-from .canvas import across, key, prepare, scatter
+from .canvas import across, key, prepare, scatter, subtitle
 from .diagnostics import draw_index, measured
-from .style import GUIDE, Axes
+from .style import GREY, GUIDE, Axes, Label
 
 _MOST_PANELS = 9
 
@@ -22,7 +22,7 @@ def dfbetas(
     coef: str | int | Sequence[str | int] | None = None,
     *,
     rule: str = "standard",
-    label: int = 3,
+    label: Label = 3,
     ax: Any = None,
 ) -> Any:
     """Plot DFBETAS against the row, in one panel for each coefficient.
@@ -32,6 +32,7 @@ def dfbetas(
     fit : Fit
     coef : str, int or a sequence of them, optional
         By default all; or those that rows move most, if there are more than nine or than ``ax``.
+        The first panel then says so.
     rule, label
         As in `index`.
     ax : matplotlib.axes.Axes or an array of them, optional
@@ -51,8 +52,8 @@ def dfbetas(
     model = model_of(fit)
     cutoff = fit_cutoffs(model, rule, 0.05)["dfbetas"]
     values, codes = measured(model, "dfbetas")
+    estimated = np.flatnonzero(~np.isnan(model.coef))
     if coef is None:
-        estimated = np.flatnonzero(~np.isnan(model.coef))
         moves = np.fmax.reduce(np.abs(values), axis=0, initial=0.0)[estimated]
         most = _MOST_PANELS if ax is None else np.size(ax)
         chosen = sorted(estimated[np.argsort(-moves, kind="stable")[:most]])
@@ -69,11 +70,14 @@ def dfbetas(
     for panel, j in zip(np.ravel(ax), chosen, strict=False):
         prepare(panel, text.printable(model.names[j]), "row", "DFBETAS")
         draw_index(panel, model, "dfbetas", values[:, j], codes, cutoff, label)
+    if coef is None and len(chosen) < len(estimated):
+        shown = f"Showing {len(chosen)} of {len(estimated)} coefficients: those most moved"
+        subtitle(np.ravel(ax)[0], shown, GREY)
     key(np.ravel(ax)[len(chosen) - 1])
     return ax
 
 
-def added_variable(fit: Fit, coef: str | int, *, label: int = 5, ax: Axes = None) -> Axes:
+def added_variable(fit: Fit, coef: str | int, *, label: Label = 5, ax: Axes = None) -> Axes:
     """Plot y against one column, both freed of the others. The slope is its coefficient.
 
     Parameters

@@ -17,7 +17,7 @@ from ..rows.evidence import evidence_cutoffs
 from ..rows.influence import fit_cutoffs
 from ..rows.passes import measure_all, warn_if_exact
 from .canvas import across, key, prepare, scatter
-from .style import GREY, GUIDE, Axes
+from .style import GREY, GUIDE, Axes, Label
 
 
 def measured(model: Model, *names: str) -> list[np.ndarray]:
@@ -34,7 +34,7 @@ def draw_index(
     values: np.ndarray,
     codes: np.ndarray,
     cutoff: float,
-    label: int,
+    label: Label,
 ) -> None:
     """Draw one value a row, with the lines of a cut-off that may be NaN."""
     measure = CATALOGUE[name]
@@ -67,7 +67,7 @@ def index(
     *,
     rule: str = "standard",
     alpha: float = 0.05,
-    label: int = 5,
+    label: Label = 5,
     ax: Axes = None,
 ) -> Axes:
     """Plot a measure against the position of the row, with its cut-off.
@@ -79,8 +79,9 @@ def index(
         Any measure. Of ``dfbetas`` and ``dfbeta`` it shows each row's largest entry.
     rule, alpha
         As in `fastinfl.cutoffs`.
-    label : int
-        How many of the worst rows to name.
+    label : int or sequence of int
+        How many of the worst rows to mark and name, or the positions of the rows to mark. Of more
+        than twelve positions, the first five are named.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -108,7 +109,7 @@ def index(
     return ax
 
 
-def residual_leverage(fit: Fit, *, label: int = 5, ax: Axes = None) -> Axes:
+def residual_leverage(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     """Plot the studentized residual against leverage, with contours of Cook's distance.
 
     Parameters
@@ -144,7 +145,7 @@ def residual_leverage(fit: Fit, *, label: int = 5, ax: Axes = None) -> Axes:
     return ax
 
 
-def potential_residual(fit: Fit, *, label: int = 5, ax: Axes = None) -> Axes:
+def potential_residual(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     """Plot the two parts of Hadi's measure: the potential h/(1 − h) against the residual's.
 
     Parameters
@@ -168,6 +169,7 @@ def potential_residual(fit: Fit, *, label: int = 5, ax: Axes = None) -> Axes:
         ax, "Potential against residual", "residual part of Hadi's measure", "potential, h/(1 − h)"
     )
     scatter(ax, model, np.maximum(hadi - h / gap, 0), h / gap, hadi, codes, label, (0.0,), (0.0,))
+    key(ax)
     return ax
 
 
@@ -184,7 +186,7 @@ def _corner(ax: Axes, words: str, right: bool, top: bool) -> None:
 
 
 def evidence(
-    fit: Fit, alpha: float = 0.05, method: str = "exact", *, label: int = 5, ax: Axes = None
+    fit: Fit, alpha: float = 0.05, method: str = "exact", *, label: Label = 5, ax: Axes = None
 ) -> Axes:
     """Draw the evidence plot, whose quadrants tell outliers in y from outliers in x.
 
@@ -237,10 +239,11 @@ def evidence(
     _corner(ax, "2: y-outlier", right=True, top=True)
     _corner(ax, "3: neither", right=False, top=True)
     _corner(ax, "4: x-outlier", right=False, top=False)
+    key(ax)
     return ax
 
 
-def depth(fit: Fit, alpha: float = 0.10, *, label: int = 5, ax: Axes = None) -> Axes:
+def depth(fit: Fit, alpha: float = 0.10, *, label: Label = 5, ax: Axes = None) -> Axes:
     """Plot depth against the residual, with the regions of untypical and distant rows.
 
     Parameters
