@@ -47,7 +47,8 @@ def rough_centre(source: Source) -> np.ndarray:
     return shift
 
 
-def _factor(block: Block, w: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def factor_of(block: Block, w: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The factor of a block with these weights, and the largest magnitude in each column."""
     m = len(shift)
     r, peak = np.zeros((m, m)), np.zeros(m)
     if len(block) >= max(_GRAM_ROWS, 4 * m):
@@ -64,10 +65,10 @@ def _factor(block: Block, w: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray,
 
 def _reduce_block(selection: Selection, shift: np.ndarray, block: Block) -> Reduction:
     w, codes = selection.apply(block, inspect=False)
-    r, peak = _factor(block, w, shift)
+    r, peak = factor_of(block, w, shift)
     if codes is None and not np.isfinite(r).all():  # clean data never pays for the search
         w, codes = selection.apply(block, inspect=True)
-        r, peak = _factor(block, w, shift)
+        r, peak = factor_of(block, w, shift)
     if codes is None:
         counts = np.zeros(len(Status), np.int64)
         counts[Status.OK] = len(block)

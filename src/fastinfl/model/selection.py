@@ -57,7 +57,8 @@ class Selection:
 
     def less(self, rows: np.ndarray) -> "Selection":
         """Leave out further rows."""
-        return replace(self, without=np.union1d(self.without, rows))
+        both = np.sort(np.concatenate([self.without, rows]), kind="stable")  # quick on sorted runs
+        return replace(self, without=both[np.diff(both, prepend=-1) > 0])
 
     def apply(self, block: Block, inspect: bool) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the block's weights, zero for unused rows, and a status for each row if needed.
