@@ -8,6 +8,7 @@ from .model.constructors import fit, fit_file, fit_formula, from_statsmodels, re
 from .model.fit import Fit
 from .overturning.overturn import overturn
 from .present.report import report
+from .robust.outliers import outliers
 from .rows.catalogue import cutoffs
 from .rows.depth import depth, mahalanobis_depth
 from .rows.detachment import detachment
@@ -42,6 +43,7 @@ __all__ = [
     "influence",
     "joint",
     "mahalanobis_depth",
+    "outliers",
     "overturn",
     "plot",
     "power",

@@ -1,0 +1,115 @@
+"""Robust distances of the numeric predictors. They depend on X alone, which the tests rely on."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..data.source import NO_WEIGHTS, Block
+from ..distributions.quantiles import chi2_upper
+from ..executor import Executor
+from ..model.model import Model
+from .subfit import predict
+from .trimming import best_half, whitening
+
+_TAIL = 0.025
+_FLAT = 1e-5  # a scatter this thin, in round coordinates, comes from ties and not from a cloud
+_SEPARATED = 6.0  # standard deviations between two clusters
+_SPLIT_ROWS, _SPLIT_STARTS = 500, 40
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """A centre and a covariance, as maps from a row's z to round coordinates."""
+
+    shift: np.ndarray
+    maps: np.ndarray
+    cutoff: float  # the distance that 2.5% of a normal cloud exceeds
+
+    def squared_distances(self, block: Block) -> np.ndarray:
+        return predict(block, NO_WEIGHTS, self.shift, self.maps)[1]
+
+
+def _is_numeric(values: np.ndarray) -> bool:
+    """Dummies, and columns that are one value in half the rows, have no robust spread."""
+    counts = np.unique(values, return_counts=True)[1]
+    return len(counts) > 2 and 2 * counts.max() < len(values)
+
+
+def _best_cuts(projections: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each line, the cut into two groups with most variance between them, and that share."""
+    ordered, count = np.sort(projections, axis=1), projections.shape[1]
+    below = np.arange(1, count)
+    between = np.cumsum(ordered, axis=1)[:, :-1] ** 2 * count / (below * (count - below))
+    at, lines = between.argmax(axis=1), np.arange(len(ordered))
+    cuts = (ordered[lines, at] + ordered[lines, at + 1]) / 2
+    return cuts, between[lines, at] / np.maximum((ordered**2).sum(axis=1), 1e-300)
+
+
+def _main_cluster(x: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """The larger side of a clear gap, or all rows if there is none.
+
+    A tight cluster has so small a determinant that the trimmed search would prefer it.
+    """
+    centred = x - x.mean(axis=0)
+    round_rows, upper = np.linalg.qr(centred)
+    some = round_rows[np.argsort(keys, kind="stable")[:: -(-len(x) // _SPLIT_ROWS)]]
+    middle = some.mean(axis=0)
+    some = some - middle
+    directions = np.vstack([upper.T, some[:: -(-len(some) // _SPLIT_STARTS)]])
+    for _ in range(5):  # in round coordinates, the mean of one side is Fisher's discriminant
+        projections = directions @ some.T
+        directions = (projections > _best_cuts(projections)[0][:, None]) @ some
+    cuts, shares = _best_cuts(directions @ some.T)
+    best = shares.argmax()
+    side = (round_rows - middle) @ directions[best] > cuts[best]
+    spread = side.mean() * (1 - side.mean())
+    clear = shares[best] > _SEPARATED**2 * spread * (1 - shares[best]) and spread > 0.03
+    return side == (side.mean() > 0.5) if clear else np.ones(len(x), bool)
+
+
+def _fitted(x: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The mean of some rows and the map that makes them round; None if they lie in a plane."""
+    centre = x[kept].mean(axis=0)
+    _, spreads, axes = np.linalg.svd((x[kept] - centre) / math.sqrt(kept.sum() - 1), False)
+    return (centre, axes.T / spreads) if kept.sum() > x.shape[1] and spreads[-1] > _FLAT else None
+
+
+def _squares(x: np.ndarray, centre: np.ndarray, to_round: np.ndarray) -> np.ndarray:
+    return (((x - centre) @ to_round) ** 2).sum(axis=1)
+
+
+def _reweighted_mcd(x: np.ndarray, run: Executor) -> tuple[np.ndarray, np.ndarray] | None:
+    count, q = x.shape
+    keys = (np.linalg.qr(x - x.mean(axis=0))[0] ** 2).sum(axis=1)
+    main = _main_cluster(x, keys) if count >= 6 * q + 12 else np.ones(count, bool)
+    x, keys = x[main], keys[main]
+    lengths = (x * x).sum(axis=1)
+    rows = np.column_stack([np.full(len(x), 1 / math.sqrt(q)), x])
+    raw = _fitted(x, best_half(rows, keys, False, [lengths <= np.median(lengths)], run))
+    if raw is None:
+        return None
+    squares, limit = _squares(x, *raw), chi2_upper(_TAIL, q)
+    final = _fitted(x, squares * chi2_upper(0.5, q) <= limit * np.median(squares))
+    shrunk = special.chdtr(q + 2, limit) / (1 - _TAIL)  # what trimming leaves of the variance
+    return final and (final[0], final[1] * math.sqrt(shrunk))
+
+
+def robust_scatter(model: Model, sample: Block, run: Executor) -> Scatter:
+    """The reweighted minimum covariance determinant of a sample's numeric columns."""
+    in_basis = np.flatnonzero(model.solution.basis[1:-1])
+    numeric = [j for j in in_basis if _is_numeric(sample.x[:, j])]
+    shift, q = np.zeros(sample.x.shape[1] + 2), len(numeric)
+    maps = np.zeros((q + 1, len(shift)))
+    if not q:
+        return Scatter(shift, maps, math.inf)
+    places = np.array(numeric) + 1
+    shift[places] = np.median(sample.x[:, numeric], axis=0)
+    centred = sample.x[:, numeric] - shift[places]
+    first = whitening(centred)
+    x = centred @ first
+    found = _reweighted_mcd(x, run) if len(x) > q + 2 else None
+    centre, second = found or (np.zeros(q), np.eye(q) * math.sqrt(q))
+    maps[:q, 0], maps[:q, places] = -centre @ second, (first @ second).T
+    return Scatter(shift, maps, math.sqrt(chi2_upper(_TAIL, q)))

@@ -1,0 +1,143 @@
+"""Outliers of unknown number, with a kind for each row."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from ..data.source import Block
+from ..errors import check_level
+from ..executor import Executor
+from ..model.fit import Fit, model_of
+from ..model.selection import Selection, Status, status_names
+from ..rows.passes import warn_if_exact
+from ..table import Table
+from ..text import p_value as p_text
+from .detection import Detection, detect
+from .distances import Scatter
+from .subfit import Subfit
+
+_KINDS = np.array(["regular", "outlier", "good leverage", "bad leverage", None], dtype=object)
+
+
+def _measure(
+    selection: Selection, inspect: bool, fit: Subfit, scatter: Scatter, block: Block
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    w, codes = selection.apply(block, inspect)
+    errors, distances = fit.errors(block, w)[0], np.sqrt(scatter.squared_distances(block))
+    if codes is None:
+        return errors, distances, np.zeros(len(block), np.uint8)
+    return np.where(codes, np.nan, errors), np.where(codes, np.nan, distances), codes
+
+
+def _all_rows(found: Detection, run: Executor) -> dict[str, np.ndarray]:
+    model, clean = found.model, found.clean
+    inspect, fit = Status.MISSING in model.unused, Subfit.of_model(clean)
+    task = functools.partial(_measure, model.selection, inspect, fit, found.scatter)
+    parts = zip(*model.source.map(task, run, "Measuring"), strict=True)
+    errors, distances, codes = map(np.concatenate, parts)
+    kinds = (distances > found.distance_cutoff) * np.uint8(2)
+    kinds[found.rows] += 1
+    kinds[codes > 0] = len(_KINDS) - 1
+    if clean.sigma:
+        errors /= clean.sigma
+    else:  # what is left of the other rows is rounding
+        errors *= 0.0 if model.sigma else np.nan
+        errors[found.suspects] = found.t
+        codes[(codes == Status.OK) & (not model.sigma)] = Status.EXACT_FIT
+    return {"robust_residual": errors, "robust_distance": distances, "kind": kinds, "status": codes}
+
+
+class OutlierTable(Table):
+    """The result of `outliers`. Its columns are worked out on first use, in one pass.
+
+    Attributes
+    ----------
+    rows : numpy.ndarray
+        The ascending positions of the rows that are shown to be outliers.
+    suspects : numpy.ndarray
+        Those, and the rows that miss the level narrowly.
+    p_value : float
+        For the hypothesis that no row is an outlier, allowing for the search.
+    fit : Fit
+        The same model without ``rows``.
+    """
+
+    def __init__(self, found: Detection, run: Executor) -> None:
+        measured = functools.cache(functools.partial(_all_rows, found, run))
+        columns: dict[str, Any] = {
+            "robust_residual": lambda: measured()["robust_residual"],
+            "robust_distance": lambda: measured()["robust_distance"],
+            "kind": lambda: _KINDS[measured()["kind"]],
+            "status": lambda: status_names(measured()["status"]),
+        }
+        model = found.model
+        super().__init__(columns, model.n_rows, title="Outliers", labels=model.source.labels)
+        self._found, self._run = found, run
+        self.rows, self.suspects = found.rows.copy(), found.suspects.copy()
+        self.p_value = found.p_value
+
+    @functools.cached_property
+    def fit(self) -> Fit:
+        found = self._found
+        if len(found.rows) == len(found.suspects):
+            return Fit(found.clean)
+        return Fit(found.model.without(found.rows, self._run))
+
+    def _summary(self) -> str:
+        doubtful = len(self.suspects) - len(self.rows)
+        return (
+            f"Outliers: {len(self.rows):,} of {self._found.model.n:,} rows at level "
+            f"{self._found.alpha:g} (p {p_text(self.p_value)}), and {doubtful:,} doubtful"
+        )
+
+
+def outlier_table(found: Detection) -> OutlierTable:
+    """The user's view of a detection."""
+    return OutlierTable(found, Executor())
+
+
+def detection_of(table: OutlierTable) -> Detection:
+    """What a table of outliers rests on."""
+    return table._found  # noqa: SLF001 (a function, so that it is no part of the public class)
+
+
+def outliers(
+    fit: Fit, alpha: float = 0.05, *, workers: int | None = None, progress: bool | None = None
+) -> OutlierTable:
+    """Find the rows that do not follow the model, however many of them hide each other.
+
+    The level is proved: with independent normal errors and no outliers, the chance that ``rows``
+    is not empty is at most ``alpha``. The search for sets to test is seeded, and it can miss.
+    A missing curve, unequal variance and skewed errors fail these tests too; `report` tells them
+    apart.
+
+    Parameters
+    ----------
+    fit : Fit
+    alpha : float
+    workers, progress
+        As in `fit`.
+
+    Returns
+    -------
+    Table
+        One entry for each input row. ``robust_residual`` is in standard deviations of the fit
+        without the suspects, and ``robust_distance`` is that of the numeric predictors from
+        their bulk. ``kind`` is ``"regular"`` or ``"outlier"``, or far out in the predictors
+        ``"good leverage"`` or ``"bad leverage"``. The attributes are ``rows``, ``suspects``,
+        ``p_value`` and ``fit``.
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> x = [*range(12), 40, 41, 42]
+    >>> y = [0.2, 0.9, 2.1, 3.2, 3.8, 5.1, 5.9, 7.2, 8.0, 8.8, 10.1, 11.2, 5, 4, 6]
+    >>> found = fi.outliers(fi.fit(x, y))
+    >>> found.rows, found["kind"][-1], found.fit.coef.round(1)
+    (array([12, 13, 14]), 'bad leverage', array([0.1, 1. ]))
+    """
+    model, run = model_of(fit), Executor(workers, progress)
+    alpha = check_level("alpha", alpha)
+    warn_if_exact(model)
+    return OutlierTable(detect(model, alpha, run), run)

@@ -1,0 +1,145 @@
+"""The passes of the search over all rows. Each holds a block at a time, and the rows it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.source import Block
+from ..executor import Executor
+from ..model.model import Model
+from ..model.reduction import factor_of, with_rows
+from ..model.selection import Selection, Status
+from .distances import Scatter
+from .levels import FAR_CUTS
+from .subfit import Subfit
+
+Chooser = Callable[[Block, np.ndarray], np.ndarray]  # from a block and its weights to a mask
+_TITLE = "Seeking outliers"
+_LEAST_GAP = 1e-9  # of 1 − h; nearer zero, a row's own test has no digits left
+
+
+def listed(rows: np.ndarray, block: Block, w: np.ndarray) -> np.ndarray:
+    """Choose the rows at ascending positions."""
+    mask = np.zeros(len(block), bool)
+    mask[rows[block.within(rows)] - block.start] = True
+    return mask
+
+
+def beyond(scatter: Scatter, squared_cut: float, block: Block, w: np.ndarray) -> np.ndarray:
+    """Choose the rows that are far out in X."""
+    return scatter.squared_distances(block) > squared_cut
+
+
+def off_the_fit(fit: Subfit, least_gain: float, block: Block, w: np.ndarray) -> np.ndarray:
+    """Choose the rows that would add much to a fit's RSS."""
+    return fit.gains(block, w) > least_gain
+
+
+class Factored(NamedTuple):
+    """The factor of some rows, and their number."""
+
+    r: np.ndarray
+    n: int
+
+    def merge(self, other: "Factored") -> "Factored":
+        return Factored(with_rows(self.r, other.r), self.n + other.n) if other.n else self
+
+
+class Overview(NamedTuple):
+    """The row whose deletion removes most RSS, and the rows in shells of robust distance."""
+
+    worst: tuple[float, int, float]  # what it removes, minus its position, and its 1 − h
+    shells: list[Factored]
+
+    def merge(self, other: "Overview") -> "Overview":
+        shells = [a.merge(b) for a, b in zip(self.shells, other.shells, strict=True)]
+        return Overview(max(self.worst, other.worst), shells)
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """What is done to one block. It holds no data, so it can go to a worker."""
+
+    selection: Selection
+    inspect: bool
+    shift: np.ndarray
+
+    def weights(self, block: Block) -> np.ndarray:
+        return self.selection.apply(block, self.inspect)[0]
+
+    def _factored(self, block: Block, w: np.ndarray, mask: np.ndarray) -> Factored:
+        w = np.where(mask, w if w.size else 1.0, 0.0)
+        rows = np.flatnonzero(w) if 4 * np.count_nonzero(w) < len(w) else None
+        if rows is not None:
+            block, w = block.pick(rows), w[rows]
+        return Factored(factor_of(block, w, self.shift)[0], np.count_nonzero(w))
+
+    def without(self, choose: Chooser, block: Block) -> Factored:
+        w = self.weights(block)
+        return self._factored(block, w, ~choose(block, w))
+
+    def overview(self, fit: Subfit, scatter: Scatter, block: Block) -> Overview:
+        w = self.weights(block)
+        errors, leverages = fit.errors(block, w)
+        gaps = np.subtract(1.0, leverages, out=leverages)
+        gaps[gaps < _LEAST_GAP] = np.inf
+        removed = np.divide(errors * errors, gaps, out=errors)
+        worst = int(removed.argmax())
+        squares = scatter.squared_distances(block)
+        far = squares > FAR_CUTS[0] * scatter.cutoff**2
+        shells, rows = [self._factored(block, w, ~far)], np.flatnonzero(far)
+        few, own = block.pick(rows), w[rows] if w.size else w
+        shell = np.searchsorted(FAR_CUTS * scatter.cutoff**2, squares[rows])
+        shells += [self._factored(few, own, shell == k + 1) for k in range(len(FAR_CUTS))]
+        return Overview((float(removed[worst]), -block.start - worst, float(gaps[worst])), shells)
+
+    def gains(
+        self, fit: Subfit, choose: Chooser | None, least: float, block: Block
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        w = self.weights(block)
+        gains = fit.gains(block, w)
+        large = gains > least
+        rows = np.flatnonzero(large & choose(block, w) if choose else large)
+        return rows + block.start, gains[rows], float(gains.sum(where=~large))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A model's rows, less those that have been named."""
+
+    model: Model
+    run: Executor
+    gone: np.ndarray
+
+    @property
+    def n(self) -> int:
+        return self.model.n - len(self.gone)
+
+    def less(self, rows: np.ndarray) -> "Rows":
+        return replace(self, gone=np.sort(np.concatenate([self.gone, rows])))
+
+    def _reader(self) -> _Reader:
+        model = self.model
+        selection = model.selection.less(self.gone)
+        return _Reader(selection, Status.MISSING in model.unused, model.solution.shift)
+
+    def fit_without(self, choose: Chooser) -> Subfit:
+        task = partial(self._reader().without, choose)
+        return Subfit.of(
+            self.model, *self.model.source.reduce(task, Factored.merge, self.run, _TITLE)
+        )
+
+    def overview(self, fit: Subfit, scatter: Scatter) -> Overview:
+        task = partial(self._reader().overview, fit, scatter)
+        return self.model.source.reduce(task, Overview.merge, self.run, _TITLE)
+
+    def gains(
+        self, fit: Subfit, choose: Chooser | None, least: float
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The chosen rows that add over ``least`` to a fit's RSS, their gains, and the rest's."""
+        task = partial(self._reader().gains, fit, choose, least)
+        rows, gains, rest = zip(*self.model.source.map(task, self.run, _TITLE), strict=True)
+        return np.concatenate(rows), np.concatenate(gains), sum(rest)

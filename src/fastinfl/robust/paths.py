@@ -1,0 +1,57 @@
+"""Orders the rows from worst to best, so that each number of outliers has one set to test."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..model.reduction import with_rows
+from .passes import Rows, off_the_fit
+from .start import TrimmedFit
+from .subfit import Subfit
+
+_CLEAN_IN_TAIL = 20_000  # about so many clean rows are held, at any n
+
+
+class Path(NamedTuple):
+    """Rows, worst first; about what each adds to the RSS; and about the RSS without them all."""
+
+    rows: np.ndarray
+    gains: np.ndarray
+    rest: float
+
+
+PathFinder = Callable[[np.ndarray], Path]  # given the rows that are gone already
+
+
+def exact_path(trimmed: TrimmedFit, positions: np.ndarray) -> PathFinder:
+    """For a sample that holds every row: the fit is updated as each row comes back."""
+
+    def find(gone: np.ndarray) -> Path:
+        rows, gains, rest = trimmed.path(np.isin(positions, gone))
+        return Path(positions[rows], gains, rest)
+
+    return find
+
+
+def streamed_path(rows: Rows, fitting: np.ndarray, least_variance: float) -> PathFinder:
+    """For many rows, given the z of a sample's good ones. One more row hardly moves such a fit."""
+    columns = fitting.shape[1]
+    rough = Subfit.of(rows.model, with_rows(np.zeros((columns, columns)), fitting), len(fitting))
+
+    def gain_at(fit: Subfit, t: float) -> float:
+        return t * t * max(fit.rss / max(fit.df, 1), least_variance)
+
+    fit = rows.fit_without(partial(off_the_fit, rough, gain_at(rough, 3.5)))
+    edge = -special.ndtri(min(0.01, _CLEAN_IN_TAIL / rows.n) / 2)
+    tail, gains, rest = rows.gains(fit, None, gain_at(fit, edge))
+    order = np.argsort(-gains, kind="stable")
+    tail, gains = tail[order], gains[order]
+
+    def find(gone: np.ndarray) -> Path:
+        left = ~np.isin(tail, gone)
+        return Path(tail[left], gains[left], rest)
+
+    return find

@@ -1,0 +1,65 @@
+"""The model's fit to some of its rows, and what it predicts for the others."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.source import Block
+from ..kernels.prediction import ERROR, LENGTH, PREDICTION_LINES, predict_rows
+from ..kernels.tiles import aligned
+from ..model.model import Model
+from ..model.solution import Solution, regress
+
+
+def predict(
+    block: Block, w: np.ndarray, shift: np.ndarray, maps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The last map of each row, and the sum of the squares of the others."""
+    out = aligned(PREDICTION_LINES, len(block))
+    predict_rows(block.x, block.y, w, shift, maps, out)
+    return out[ERROR, : len(block)], out[LENGTH, : len(block)]
+
+
+@dataclass(frozen=True)
+class Subfit:
+    """Least squares on some rows, which may lack levels and so have a lower rank."""
+
+    shift: np.ndarray
+    maps: np.ndarray  # from z to its row of Q, and last to its prediction error
+    rss: float  # never below what rounding could explain
+    df: int
+
+    @classmethod
+    def of(cls, model: Model, r: np.ndarray, count: int) -> "Subfit":
+        """From the factor of ``count`` rows, shifted as the model's solution is."""
+        usable, shift = model.solution.basis.copy(), model.solution.shift
+        usable[-1] = True
+        found = regress(r, shift, usable)
+        solution = Solution.of(found, shift)
+        # A row that needs a lost coefficient gets a huge leverage, and so a t of nearly zero.
+        lost = np.flatnonzero((usable & ~solution.basis)[:-1])
+        leftover = np.eye(len(r))[lost] - found.slopes[lost]
+        whole = np.linalg.norm(model.reduction.r[:, lost], axis=0)
+        leftover /= (1e3 * found.limit[lost] + 1e-30 * whole)[:, None]
+        return cls._solved(solution, leftover, count - solution.rank)
+
+    @classmethod
+    def of_model(cls, model: Model) -> "Subfit":
+        return cls._solved(model.solution, model.solution.whiten[:0], model.df_resid)
+
+    @classmethod
+    def _solved(cls, solution: Solution, leftover: np.ndarray, df: int) -> "Subfit":
+        maps = np.vstack([solution.whiten, leftover, np.append(-solution.slopes[:-1], 1.0)])
+        rss = max(solution.root_rss, solution.root_noise, 1e-150) ** 2
+        return cls(solution.shift, maps, rss, df)
+
+    def errors(self, block: Block, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's weighted prediction error e, and its x′Cx; both zero where w is."""
+        return predict(block, w, self.shift, self.maps)
+
+    def gains(self, block: Block, w: np.ndarray) -> np.ndarray:
+        """What each row would add to the RSS if it joined the fit: e²/(1 + x′Cx)."""
+        errors, leverages = self.errors(block, w)
+        leverages += 1.0
+        errors *= errors
+        return np.divide(errors, leverages, out=errors)
