@@ -63,6 +63,13 @@ def _stretch(ax: Axes, which: str, centre: float, linear: float, reach: float) -
         axis.set_ticks(ticks, [f"{tick:.10g}" for tick in ticks])
 
 
+def squeeze_beyond(ax: Axes, which: str, values: np.ndarray, linear: float) -> None:
+    """If values lie far beyond ``linear``, keep the axis straight up to it and squeeze the rest."""
+    reach = np.abs(values).max(initial=0.0, where=np.isfinite(values))
+    if reach > 6 * linear:
+        _stretch(ax, which, 0.0, linear, reach)
+
+
 def _fit_axis(
     ax: Axes, which: str, values: np.ndarray, include: tuple[float, ...], centre: float = 0.0
 ) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from ..model.fit import Fit, model_of
-from .canvas import key, prepare, scatter
+from .canvas import key, prepare, scatter, squeeze_beyond
 from .diagnostics import measured
 from .smooth import smooth
 from .style import GREY, GUIDE, Axes, Label
@@ -72,6 +72,7 @@ def scale_location(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     ax = prepare(
         ax, "Spread against fitted value", "fitted value", "√|internally studentized residual|"
     )
+    squeeze_beyond(ax, "y", size, 1.0)
     scatter(ax, model, fitted, size, size, codes, label, y_include=(0.0,))
     _draw_smooth(ax, fitted, size)
     key(ax)
@@ -124,7 +125,8 @@ def qq(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     df, n = model.df_resid - 1, int((~np.isnan(t)).sum())
     expected, places = _t_quantiles(df, (np.arange(n) + 0.5) / n), np.full(len(t), np.nan)
     places[np.argsort(t)[:n]] = expected  # NaN sorts last
-    ax = prepare(ax, "Q-Q plot", f"quantile of t({df:,})", "studentized residual")
+    ax = prepare(ax, "Q-Q plot", f"quantile of t with {df:,} df", "studentized residual")
+    squeeze_beyond(ax, "y", t, 10.0)
     scatter(
         ax, model, places, t, np.abs(t), codes, label, y_include=(*expected[:1], *expected[-1:])
     )
