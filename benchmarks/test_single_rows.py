@@ -122,6 +122,6 @@ def test_the_slowest_plot(record):
 
     seconds("index")
     names = ["index", "residual_leverage", "potential_residual", "evidence", "depth"]
-    names += ["residual_fitted", "qq", "scale_location"]
+    names += ["residual_fitted", "qq", "scale_location", "outlier_map"]
     times = [*map(seconds, names), seconds("dfbetas", coef=1), seconds("added_variable", coef=1)]
     record("the slowest plot, saved as PNG, n = 1,000,000", max(times), " s", 2)

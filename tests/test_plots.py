@@ -79,8 +79,8 @@ def test_the_scan_picture_counts_recurring_rows(duncan):
     assert ticks[:3] == ["minister (10)", "conductor (10)", "RR.engineer (1)"]
 
 
-def draw(name, fit, **options):
-    return getattr(fi.plot, name)(fit, **ROW_PLOTS[name], ax=plt.subplots()[1], **options)
+def draw(name, fit):
+    return getattr(fi.plot, name)(fit, ax=plt.subplots()[1])
 
 
 def names_in(ax):
@@ -147,7 +147,7 @@ def test_qq_against_the_laws(n):
 
 
 @pytest.mark.filterwarnings("ignore::fastinfl.InfluenceWarning")
-@pytest.mark.parametrize("name", ["residual_fitted", "qq", "scale_location"])
+@pytest.mark.parametrize("name", ["residual_fitted", "qq", "scale_location", "outlier_map"])
 def test_residual_plots_of_awkward_fits(name):
     X, y, _ = naive.problem(10, 40, 1)
     fits = {
@@ -161,3 +161,26 @@ def test_residual_plots_of_awkward_fits(name):
         ax.figure.canvas.draw()
         owned_up = any("not drawn" in note.get_text() for note in ax.texts)
         assert len(ax.collections[0].get_offsets()) == n or owned_up
+
+
+def test_the_outlier_map_colours_the_kinds():
+    rng = np.random.default_rng(12)
+    x = np.r_[rng.uniform(size=95), 9, 9.5, 10, 12, 13]
+    y = x + 0.1 * rng.normal(size=100)
+    y[[3, 4, 95, 96, 97]] -= 8
+    fit = fi.fit(x, y)
+    found = fi.outliers(fit)
+    points = np.c_[found["robust_distance"], found["robust_residual"]]
+
+    def coloured(ax):
+        assert ax.collections[0].get_offsets().tolist() == points.tolist()
+        return {dots.get_label(): dots.get_offsets().tolist() for dots in ax.collections[1:]}
+
+    kinds = {"good leverage (2)": [98, 99], "outlier (2)": [3, 4], "bad leverage (3)": [95, 96, 97]}
+    expected = {name: points[rows].tolist() for name, rows in kinds.items()}
+    assert coloured(fi.plot.outlier_map(fit)) == coloured(fi.plot.outlier_map(found)) == expected
+    ax = with_rows(fi.plot.outlier_map, [96])(found)
+    assert (coloured(ax), names_in(ax)) == ({"bad leverage (1)": points[[96]].tolist()}, ["96"])
+    assert not coloured(fi.plot.outlier_map(found, label=[]))
+    with pytest.raises(fi.InputError):
+        fi.plot.outlier_map(fi.influence(fit))
