@@ -13,11 +13,11 @@ import pytest
 import statsmodels.api as sm
 
 import fastinfl as fi
-from fastinfl.cli import longley
 from fastinfl.cli.main import main
 
 MODEL = "jobs.csv --response prestige --predictors income,education"
 COMMANDS = ["report", "screen", "scan --size 1-3", "groups --group type", "overturn --coef income"]
+COMMANDS += ["outliers"]
 
 
 @pytest.fixture
@@ -37,12 +37,49 @@ def strict_json(text):
 
 
 def test_demo(run):
-    said = " ".join(run("demo").out.split())
-    assert "year cooks_d studentized_external leverage outlier_p_bonferroni 1951 0.6139" in said
-    assert "rows cooks_d f p_bonferroni 777777, 888888" in said
-    assert "Outliers: rows 123456 and 500000" in said
-    published = sm.datasets.longley.load_pandas().data.to_numpy().T
-    assert published.tolist() == [longley.EMPLOYED, *longley.PREDICTORS.values()]
+    lines = run("demo").out.splitlines()
+    assert len(lines) <= 24
+    assert max(map(len, lines)) <= 100
+    said = " ".join(" ".join(lines).split())
+    assert all(f"{star} giant outlier" in said for star in (11, 20, 30, 34))
+    assert "0 stars are outliers" in said
+    assert "the slope is -0.41" in said  # as in Rousseeuw and Leroy
+    assert "miles, not km 50,000 0 50,000" in said
+    assert "without the outliers 0.300" in said
+
+
+def test_outliers_lists_the_suspects_worst_first(run):
+    X, y, _ = naive.problem(11, 300, 2)
+    y[:25] += 40 + np.arange(25)
+    X[100:105, 0] += 30
+    y[100:105] -= 500
+    pd.DataFrame(X, columns=["a", "b"]).assign(y=y).to_csv("bad.csv", index=False)
+    bad = np.r_[:25, 100:105]
+    found = strict_json(run("outliers bad.csv -y y --alpha 0.01 --format json").out)
+    listed = pd.DataFrame(found["results"])
+    assert sorted(listed["row"] - 1) == bad.tolist()
+    assert (found["counts"], found["alpha"]) == ({"shown": 30, "doubtful": 0}, 0.01)
+    assert listed["t"].abs().is_monotonic_decreasing
+    rows = listed["row"].to_numpy() - 1
+    assert listed["kind"].tolist() == fi.outliers(fi.fit(X, y), 0.01)["kind"][rows].tolist()
+    design = sm.add_constant(X)
+    clean = sm.OLS(np.delete(y, bad), np.delete(design, bad, axis=0)).fit()
+    predicted = clean.get_prediction(design[rows])
+    np.testing.assert_allclose(listed["t"], (y[rows] - predicted.predicted) / predicted.se_obs)
+
+    said = " ".join(run("outliers bad.csv -y y --html page.html").out.split())
+    assert "worst first: 20 of 30" in said
+    assert "30 rows are shown to be outliers" in said
+    assert "level 0.05" in said
+    printed = run("outliers bad.csv -y y --top 3 --format csv")
+    assert pd.read_csv(io.StringIO(printed.out))["row"].tolist() == listed["row"][:3].tolist()
+    assert "30 rows are shown" in printed.err
+
+
+def test_outliers_when_there_are_none(run, tmp_path):
+    assert "No row is shown to be an outlier" in run(f"outliers {MODEL}").out
+    (tmp_path / "line.csv").write_text("x,y\n" + "".join(f"{i},{2 * i}\n" for i in range(9)))
+    assert "The fit is exact" in run("outliers line.csv -y y --html page.html").out
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -94,6 +131,8 @@ def test_notes_and_values_that_json_lacks(run, tmp_path):
         ("report jobs.csv -y prestige", 1, "--id"),
         (f"screen {MODEL} --by cook", 1, "Did you mean 'cooks_d'"),
         (f"screen {MODEL} --top 0", 1, "top must be"),
+        (f"outliers {MODEL} --top 0", 1, "--top must be"),
+        (f"outliers {MODEL} --alpha 5", 1, "--alpha must be"),
         (f"screen {MODEL} --out a.html", 2, "--html"),
         (f"scan {MODEL} --size 4-2", 2, "2-4"),
         (f"scan {MODEL} --size 44", 1, "from 1 to 41"),

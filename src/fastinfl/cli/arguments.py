@@ -15,6 +15,10 @@ _EXAMPLES = {
         "fastinfl report homes.csv --response price --id address",
         'fastinfl report homes.xlsx --formula "log(price) ~ area + C(rooms)" --html report.html',
     ],
+    "outliers": [
+        "fastinfl outliers homes.csv --response price --id address",
+        "fastinfl outliers sales/ --response revenue --alpha 0.01 --out suspects.csv",
+    ],
     "screen": [
         "fastinfl screen homes.csv --response price --by studentized_external --top 10",
         "fastinfl screen sales/ --response revenue --predictors price,region --out worst.csv",
@@ -138,6 +142,8 @@ def build_parser() -> argparse.ArgumentParser:
     _exclude(report, "pairs and triples")
     _alpha(report)
     _time_limit(report, "for the search of pairs and triples (default: 10)")
+
+    _alpha(_command(commands, "outliers", "find outliers, even those that hide each other", 0))
 
     screen = _command(commands, "screen", "list the most extreme rows by one measure", 20)
     screen.add_argument("--by", default="cooks_d", metavar="MEASURE", help="default: cooks_d")

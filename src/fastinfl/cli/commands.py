@@ -23,6 +23,7 @@ from ..subsets.scan import scan, summarize
 from ..table import Table
 from .naming import Naming
 from .results import Result, records, section_of, subset_of
+from .suspects import run_outliers
 
 _LARGEST_FIRST = ("cooks_d", "f", "d_full", "d_kept", "leverage", "size")
 _SMALLEST_FIRST = ("p_f", "p_bonferroni", "p_full", "p_kept", "andrews_pregibon", "deleted_sigma")
@@ -172,6 +173,7 @@ def run_overturn(fit: Fit, naming: Naming, options: Namespace) -> Result:
 
 COMMANDS = {
     "report": run_report,
+    "outliers": run_outliers,
     "screen": run_screen,
     "scan": run_scan,
     "groups": run_groups,

@@ -7,77 +7,92 @@ import numpy as np
 from ..executor import Executor
 from ..kernels.jit import clock
 from ..model.constructors import fit
-from ..present.report import report
+from ..present.sections import Section
+from ..robust.outliers import outliers
 from ..rows.influence import influence
-from ..rows.screen import screen
-from ..subsets.scan import scan
-from ..table import Table
-from ..text import wrap
-from . import longley
-from .results import section_of
+from ..rows.screen import BONFERRONI
+from ..text import p_value, wrap
+from . import stars
 
-_ROWS, _PREDICTORS = 1_000_000, 9
-_TYPO, _FAR, _PAIR = 123_456, 500_000, [777_777, 888_888]
-_COLUMNS = ["cooks_d", "studentized_external", "leverage", "outlier_p_bonferroni"]
+_ALPHA = 0.05
+_TRIPS, _FURTHER_PREDICTORS = 1_000_000, 8
+_LITRES_PER_KM, _KM_PER_MILE = 0.3, 1.609344
+_IN_MILES, _SLIPPED = np.arange(600_000, 650_000), np.arange(12_345, 600_000, 30_000)
 
 
 def _say(sentences: str) -> None:
-    print("\n".join(["", *wrap(sentences)]), flush=True)
+    print("\n".join([*wrap(sentences), ""]), flush=True)
 
 
-def _show(table: Table, title: str, head: str, names: list[str]) -> None:
-    print("\n".join(["", *section_of(table, title, head, names).lines()]), flush=True)
+def _show(title: str, cells: list[list[str]], left: int = 1) -> None:
+    print("\n".join([*Section(title, cells, left).lines(), ""]), flush=True)
 
 
-def _longley() -> None:
-    model = fit(np.column_stack(list(longley.PREDICTORS.values())), longley.EMPLOYED)
-    worst = screen(model, top=3)
-    years = np.array(longley.YEARS)[worst["row"]]
-    table = Table({name: worst[name] for name in _COLUMNS}, len(worst), title="", labels=years)
-    _show(table, "Longley's 16 years of U.S. employment: the most influential", "year", _COLUMNS)
+def _stars() -> None:
+    model = fit(stars.TEMPERATURE, stars.LIGHT)
+    single, found = influence(model, ["studentized_external", BONFERRONI]), outliers(model, _ALPHA)
+    cells = [["star", "known as", "verdict", "t, one at a time", "robust residual"]]
+    for row in sorted(found.suspects, key=lambda row: -abs(found["robust_residual"][row])):
+        known = "giant" if row + 1 in stars.GIANTS else ""
+        verdict = "outlier" if row in found.rows else "doubtful"
+        residuals = single["studentized_external"][row], found["robust_residual"][row]
+        cells.append([str(row + 1), known, verdict, *(f"{value:.1f}" for value in residuals)])
+    _show(
+        "1. Light against temperature, for the 47 stars of CYG OB1 (Rousseeuw and Leroy, 1987)",
+        cells,
+        3,
+    )
+    _say(
+        f"Tested one at a time, {(single[BONFERRONI] < _ALPHA).sum()} stars are outliers: the giants "
+        f"hide each other. outliers() shows {len(found.rows)} (p {p_value(found.p_value)}). With them "
+        f"the slope is {model.coef[1]:+.2f}; without them it is {found.fit.coef[1]:+.2f}."
+    )
 
 
-def _planted() -> tuple[np.ndarray, np.ndarray]:
+def _trips() -> tuple[np.ndarray, np.ndarray]:
+    """The distance and further facts of lorry trips, and the fuel used, with two faults."""
     rng = np.random.default_rng(0)
-    X = rng.standard_normal((_ROWS, _PREDICTORS))
-    X[_FAR, 0], X[_PAIR, 1] = 400, 1e7
-    y = X.sum(axis=1) + rng.standard_normal(_ROWS)
-    y[_TYPO] += 30
-    y[_FAR] -= 20
-    X[_PAIR[1]], y[_PAIR] = X[_PAIR[0]], y[_PAIR[0]] + 5e5
-    return X, y
+    X = rng.standard_normal((_TRIPS, 1 + _FURTHER_PREDICTORS))
+    X[:, 0] = rng.uniform(120, 400, _TRIPS)
+    fuel = _LITRES_PER_KM * X[:, 0] + X[:, 1:].sum(axis=1) + rng.normal(5, 1.2, _TRIPS)
+    X[_IN_MILES, 0] /= _KM_PER_MILE
+    fuel[_SLIPPED] *= 10
+    return X, fuel
 
 
 def _million() -> None:
-    X, y = _planted()
-    _say(
-        f"Now {_ROWS:,} generated rows with {_PREDICTORS} predictors. Planted faults: a wrong "
-        f"response in row {_TYPO}, a far and wrong point in row {_FAR}, and one wild record "
-        f"entered twice, as rows {_PAIR[0]} and {_PAIR[1]}."
-    )
+    X, fuel = _trips()
     start = clock()
-    model = fit(X, y)
-    rows = influence(model)
-    taken = clock() - start
-    _show(screen(model, top=3), "The most influential rows", "row", _COLUMNS)
-    cooks = rows["cooks_d"]
-    _say(
-        f"The fit and {len(rows.columns) - 1} measures of every row took {taken:.2f} s on "
-        f"{Executor().workers} threads. The twins hide each other: "
-        f"{(cooks > cooks[_PAIR[0]]).sum():,} rows have a larger Cook's distance, and their "
-        "studentized residual is "
-        f"{rows['studentized_external'][_PAIR[0]]:.2g}."
+    model = fit(X, fuel)
+    single = np.flatnonzero(influence(model, [BONFERRONI])[BONFERRONI] < _ALPHA)
+    middle = clock()
+    found = outliers(model, _ALPHA)
+    end = clock()
+
+    kinds = {
+        "a decimal slipped in the fuel": _SLIPPED,
+        "a depot gave miles, not km": _IN_MILES,
+        "no fault": np.delete(np.arange(_TRIPS), np.r_[_SLIPPED, _IN_MILES]),
+    }
+    cells = [["fault", "rows", "found one at a time", "found by outliers()"]]
+    for name, rows in kinds.items():
+        counts = len(rows), np.isin(single, rows).sum(), np.isin(found.rows, rows).sum()
+        cells.append([name, *(f"{count:,}" for count in counts)])
+    cells.append(["seconds", "", f"{middle - start:.2f}", f"{end - middle:.2f}"])
+    _show(
+        f"2. Fuel against distance and {_FURTHER_PREDICTORS} more columns, for {_TRIPS:,} made-up lorry trips",
+        cells,
     )
-    start = clock()
-    pairs = scan(model, size=2, by="cooks_d", top=3)
-    taken = clock() - start
-    _show(pairs, "The most influential pairs", "rows", ["cooks_d", "f", "p_bonferroni"])
-    _say(f"All {pairs.total:,} pairs were evaluated or ruled out in {taken:.2f} s.")
-    print(f"\n{report(model)}")
+    _say(
+        f"A km truly takes {_LITRES_PER_KM:.3f} litres. The fit to all rows says "
+        f"{model.coef[1]:.3f}, and the fit without the outliers {found.fit.coef[1]:.3f}. Both tests "
+        f"are at level {_ALPHA:g} for all rows together; the times are on {Executor().workers} threads."
+    )
 
 
 def run_demo() -> None:
     """Print the tour."""
     print("The first run compiles the kernels, which can take a minute.", file=sys.stderr)
-    _longley()
+    _stars()
     _million()
+    print("On your own data: fastinfl report FILE --response COLUMN")

@@ -139,7 +139,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", error)
         return 2 if isinstance(error, UsageError) else 1
     except MemoryError:
-        _say("error", "Out of memory. The commands screen and report need the least.")
+        _say("error", "Out of memory. The commands screen, outliers and report need the least.")
         return 1
     except Exception as error:
         _say("error", f"A fault in fastinfl, not in your input: {type(error).__name__}: {error}")
