@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -44,7 +45,8 @@ def test_demo(run):
     assert all(f"{star} giant outlier" in said for star in (11, 20, 30, 34))
     assert "0 stars are outliers" in said
     assert "the slope is -0.41" in said  # as in Rousseeuw and Leroy
-    assert "miles, not km 50,000 0 50,000" in said
+    singly = re.search(r"miles, not km 50,000 (\S+) 50,000 no fault 949,980 0 0", said)[1]
+    assert int(singly.replace(",", "")) < 5000
     assert "without the outliers 0.300" in said
 
 

@@ -43,9 +43,10 @@ def _stars() -> None:
         3,
     )
     _say(
-        f"Tested one at a time, {(single[BONFERRONI] < _ALPHA).sum()} stars are outliers: the giants "
-        f"hide each other. outliers() shows {len(found.rows)} (p {p_value(found.p_value)}). With them "
-        f"the slope is {model.coef[1]:+.2f}; without them it is {found.fit.coef[1]:+.2f}."
+        f"Tested one at a time, {(single[BONFERRONI] < _ALPHA).sum()} stars are outliers: the "
+        f"giants hide each other. Tested together by outliers(), {len(found.rows)} are "
+        f"(p {p_value(found.p_value)}). With them the slope is {model.coef[1]:+.2f}; without "
+        f"them it is {found.fit.coef[1]:+.2f}."
     )
 
 
@@ -62,8 +63,8 @@ def _trips() -> tuple[np.ndarray, np.ndarray]:
 
 def _million() -> None:
     X, fuel = _trips()
-    start = clock()
     model = fit(X, fuel)
+    start = clock()
     single = np.flatnonzero(influence(model, [BONFERRONI])[BONFERRONI] < _ALPHA)
     middle = clock()
     found = outliers(model, _ALPHA)
@@ -78,15 +79,13 @@ def _million() -> None:
     for name, rows in kinds.items():
         counts = len(rows), np.isin(single, rows).sum(), np.isin(found.rows, rows).sum()
         cells.append([name, *(f"{count:,}" for count in counts)])
-    cells.append(["seconds", "", f"{middle - start:.2f}", f"{end - middle:.2f}"])
-    _show(
-        f"2. Fuel against distance and {_FURTHER_PREDICTORS} more columns, for {_TRIPS:,} made-up lorry trips",
-        cells,
-    )
+    cells.append(["seconds, after the fit", "", f"{middle - start:.2f}", f"{end - middle:.2f}"])
+    columns = f"distance and {_FURTHER_PREDICTORS} more columns"
+    _show(f"2. Fuel against {columns}, for {_TRIPS:,} made-up lorry trips", cells)
     _say(
         f"A km truly takes {_LITRES_PER_KM:.3f} litres. The fit to all rows says "
-        f"{model.coef[1]:.3f}, and the fit without the outliers {found.fit.coef[1]:.3f}. Both tests "
-        f"are at level {_ALPHA:g} for all rows together; the times are on {Executor().workers} threads."
+        f"{model.coef[1]:.3f}, and the fit without the outliers {found.fit.coef[1]:.3f}. Both "
+        f"tests are at level {_ALPHA:g} for all rows together. Threads: {Executor().workers}."
     )
 
 

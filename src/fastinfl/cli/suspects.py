@@ -33,7 +33,7 @@ def _verdict(found: Detection) -> str:
     if np.isnan(found.p_value):
         return "The fit is exact, so no row can be tested."
     shown, doubtful = len(found.rows), len(found.suspects) - len(found.rows)
-    level = f"p {text.p_value(found.p_value)}, held to the level {found.alpha:g}, allowing for the search"
+    level = f"p {text.p_value(found.p_value)} allowing for the search, at level {found.alpha:g}"
     claim = f"{_rows(shown)} shown to be {'an outlier' if shown == 1 else 'outliers'}"
     rest = f", {'and' if shown else 'but'} {_rows(doubtful)} doubtful" if doubtful else ""
     return f"{claim if shown else 'No row is shown to be an outlier'} ({level}){rest}."

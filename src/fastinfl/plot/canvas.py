@@ -153,8 +153,8 @@ def _singled_out(
 
 
 def dots(ax: Axes, x: np.ndarray, y: np.ndarray, color: str, **style: Any) -> None:
-    """Draw rows that stand out from the others: the more there are, the smaller."""
-    size = 24 if len(x) < 100 else 9 if len(x) < _MOST_POINTS else 2
+    """Draw rows that stand out from the others: smaller, if there are many."""
+    size = 24 if len(x) < 100 else 9
     style = {"linewidths": 0, "zorder": 4, "rasterized": len(x) > _MOST_POINTS} | style
     ax.scatter(x, y, s=size, color=color, **style)
 

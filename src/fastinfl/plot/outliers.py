@@ -63,7 +63,7 @@ def outlier_map(fit: Fit | OutlierTable, *, label: Label = 5, ax: Axes = None) -
                 dots(ax, x[rows], y[rows], _COLORS[name], label=f"{name} ({rows.sum():,})")
         regular = chosen & ~np.any(list(kinds.values()), axis=0)
         if regular.any():
-            dots(ax, x[regular], y[regular], "black", label="labelled, but regular")
+            dots(ax, x[regular], y[regular], "black", label="regular")
 
     cutoff = (found.distance_cutoff,) if 0 < found.distance_cutoff < np.inf else ()
     codes = np.where(np.isnan(x), Status.MISSING, Status.OK)
@@ -72,6 +72,6 @@ def outlier_map(fit: Fit | OutlierTable, *, label: Label = 5, ax: Axes = None) -
     scatter(ax, found.model, x, y, np.abs(y), codes, label, (0.0, *cutoff), (-3.0, 3.0), mark=mark)
     ax.axhline(0, color=GREY, linewidth=0.5, zorder=0)
     for line in cutoff:
-        ax.axvline(line, label=f"leverage beyond {line:.3g}", **GUIDE)
+        ax.axvline(line, label=f"cut-off {line:.3g}", **GUIDE)
     key(ax)
     return ax
