@@ -51,7 +51,8 @@ def test_demo(run):
 
 
 def test_outliers_lists_the_suspects_worst_first(run):
-    X, y, _ = naive.problem(11, 300, 2)
+    rng = np.random.default_rng(11)
+    X, y = rng.normal(size=(300, 2)), rng.normal(size=300)
     y[:25] += 40 + np.arange(25)
     X[100:105, 0] += 30
     y[100:105] -= 500
@@ -79,7 +80,10 @@ def test_outliers_lists_the_suspects_worst_first(run):
 
 
 def test_outliers_when_there_are_none(run, tmp_path):
-    assert "No row is shown to be an outlier" in run(f"outliers {MODEL}").out
+    noise = np.random.default_rng(0).normal(size=(50, 2))
+    pd.DataFrame(noise, columns=["x", "y"]).to_csv("noise.csv", index=False)
+    assert "No row is shown to be an outlier" in run("outliers noise.csv -y y").out
+    assert run("outliers noise.csv -y y --format csv").out == "row,verdict,kind,t,robust_distance\n"
     (tmp_path / "line.csv").write_text("x,y\n" + "".join(f"{i},{2 * i}\n" for i in range(9)))
     assert "The fit is exact" in run("outliers line.csv -y y --html page.html").out
 
