@@ -12,6 +12,7 @@ from ..errors import check_choice, check_count, warn
 from ..model.fit import Fit, model_of
 from ..overturning.overturn import overturn_with_account
 from ..present.draft import draft_report
+from ..present.pull import Scans
 from ..present.sections import Section
 from ..present.survey import QUESTIONS
 from ..rows.catalogue import CATALOGUE
@@ -65,12 +66,14 @@ def run_report(fit: Fit, naming: Naming, options: Namespace) -> Result:
         }
         tables.append(Table(columns, len(rows), title="", labels=table.labels[: len(rows)]))
     facts: dict[str, Any] = {"findings": draft.findings, "complete": survey.complete}
-    for name, rows in (("outliers", survey.failing), ("suspects", survey.suspects)):
+    for name, rows in (("outliers", np.sort(survey.outliers)), ("suspects", survey.suspects)):
         named = Table({"row": rows}, len(rows), title="", labels=model_of(fit).source.labels(rows))
         facts[name] = records(named, naming)
+    scans = survey.leading_subsets() if options.format == "json" else Scans({})
+    facts["complete"] &= not scans.stopped_sizes
     leaders = [
         subset_of(table, np.arange(1), {"by": np.array([by])})
-        for (_, by), table in survey.scans.items()
+        for (_, by), table in scans.tables.items()
         if len(table)
     ]
     facts["subsets"] = [record for table in leaders for record in records(table, naming)]

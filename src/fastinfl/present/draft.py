@@ -8,11 +8,16 @@ from ..errors import check_count, check_level, check_number
 from ..executor import Executor
 from ..model.fit import Fit, check_rows, model_of
 from . import page, sections
-from .findings import Namer, findings
+from .findings import findings
+from .glossary import TERMS
+from .named import named_rows
+from .naming import Namer
 from .pictures import pictures
 from .survey import Survey, take_survey
 
 TIME_LIMIT = 10.0
+_COEFFICIENTS = 6  # compared with and without the suspects
+_TERMS = 60  # of the model, on a page
 _ADVICE = (
     "Look into these rows before you change anything: a row can be unusual and still be right."
 )
@@ -22,20 +27,25 @@ class Draft:
     """A survey in words and tables."""
 
     def __init__(self, survey: Survey, top: int) -> None:
-        name, source = Namer(survey, top), survey.model.source
-        self.survey, self.findings = survey, findings(survey, name)
-        self._advice = [_ADVICE] if len(survey.suspects) or len(survey.lone) else []
+        self._name = name = Namer(survey, top)
+        source = survey.model.source
+        self.survey, self.findings, self._top = survey, findings(survey, name), top
+        self._advice = [_ADVICE] if len(survey.named) else []
         self._about = sections.describe(survey.model)
         if source.label_name or not name.labelled:
             self._about.append(f"Rows are {source.label_name or 'counted from 0'}.")
         elif name.numbers:
             self._about.append("Rows go by their labels; fit.positions turns those into positions.")
+
+    def _evidence(self, name: Namer) -> list[sections.Section]:
+        if not self.survey.model.sigma:
+            return []
         tables = (
-            sections.worst_rows(survey, name, top),
-            sections.worst_subsets(survey, name),
-            sections.coefficients(survey, name),
+            sections.coefficients(self.survey, name, _COEFFICIENTS),
+            sections.worst_subsets(self.survey, name),
+            sections.worst_rows(self.survey, name, self._top),
         )
-        self._sections = [table for table in tables if len(table.cells) > 1 and survey.model.sigma]
+        return [table for table in tables if len(table.cells) > 1]
 
     def as_text(self) -> str:
         """For a terminal."""
@@ -43,18 +53,23 @@ class Draft:
         for sentence in self.findings + self._advice:
             lines += text.wrap(sentence, "- ")
         lines += ["", *text.wrap(" ".join([self._about[0] + ".", *self._about[1:]]))]
-        for section in self._sections:
+        for section in self._evidence(self._name):
             lines += ["", *section.lines()]
         return "\n".join(lines)
 
     def as_html(self) -> str:
-        """For a notebook."""
-        return page.body(self.findings + self._advice, self._about, self._sections)
+        """For a notebook. Unlike a terminal it has room for whole labels, and for the data."""
+        survey, name = self.survey, self._name.in_full()
+        tables = [sections.estimates(survey.model, name, _TERMS)]
+        if len(survey.named):
+            tables.append(named_rows(survey, name))
+        tables += self._evidence(name)
+        return page.body(findings(survey, name) + self._advice, self._about, tables)
 
     def as_page(self) -> str:
         """One self-contained page, with plots."""
         title = f"Which rows drive the fit of {text.printable(self.survey.model.source.response)}?"
-        return page.document(title, self.as_html(), pictures(self.survey))
+        return page.document(title, self.as_html(), pictures(self.survey), page.glossary(TERMS))
 
 
 def draft_report(

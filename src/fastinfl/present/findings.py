@@ -1,111 +1,135 @@
 """Puts a survey into plain words."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from .. import text
 from ..model.model import Model
-from ..rows.screen import BONFERRONI
-from .survey import Changes, Survey
+from . import noise, trouble
+from .naming import Namer, listed
+from .survey import MOST_MOVERS, Changes, Survey
+from .trouble import Fault, Kind
 
-_NAMED = 5
-SIZE_WORDS = {2: "pair", 3: "triple"}
-
-
-class Namer:
-    """Names rows by their labels, which it fetches once."""
-
-    def __init__(self, survey: Survey, top: int) -> None:
-        few = [table["row"][: top + len(survey.lone)] for table in survey.screens.values()]
-        few += [table["rows"][:1].ravel() for table in survey.scans.values()]
-        few += [
-            rows[:_NAMED]
-            for rows in (survey.outliers, survey.influential, survey.lone, survey.excluded)
-        ]
-        rows = np.unique(np.concatenate([*few, survey.compared[:_NAMED]]))
-        labels = survey.model.source.labels(rows)
-        self.labelled = labels is not None
-        labels = np.asarray(rows if labels is None else labels)
-        self._texts = {
-            row: text.printable(label, 24) for row, label in zip(rows, labels, strict=True)
-        }
-        self.numbers = all(name.isdigit() for name in self._texts.values())
-
-    def __getitem__(self, row: int) -> str:
-        return self._texts[row]
-
-    def briefly(self, suspects: np.ndarray) -> str:
-        """A few rows by name, or more by their number."""
-        return (
-            self.phrase(suspects) if len(suspects) <= 3 else f"the {len(suspects):,} suspect rows"
-        )
-
-    def phrase(self, rows: np.ndarray) -> str:
-        """Such as "rows 3, 8 and 9"."""
-        lead = ("row " if len(rows) == 1 else "rows ") if self.numbers else ""
-        return lead + _and([self[row] for row in rows[:_NAMED]], len(rows))
+SIZE_WORDS = {1: "row", 2: "pair", 3: "triple"}
+_FAULTS = {
+    Kind.CURVE: "it misses a curve",
+    Kind.SPREAD: "the variance is unequal",
+    Kind.SKEW: "the errors are skewed",
+    Kind.TAILS: "the errors have heavy tails",
+    Kind.FAR_ROWS: "the errors have heavy tails",
+}
 
 
-def _and(names: Sequence[str], count: int) -> str:
-    if count > len(names):
-        return ", ".join(names) + text.and_more(count, len(names))
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-
-
-def _cook(value: float) -> str:
+def cook(value: float) -> str:
+    """A Cook's distance."""
     return f"{value:.2f}" if 0.1 <= value < 1000 else f"{value:.3g}"
 
 
+def _sign_of(fault: Fault) -> str:
+    column = text.printable(fault.column, 24) if fault.column else "the fitted value"
+    match fault.kind:
+        case Kind.CURVE:
+            return f"the square of {column} would take {fault.size:.0%} off the squared error"
+        case Kind.SPREAD:
+            end, ratio = "high" if fault.size > 1 else "low", max(fault.size, 1 / fault.size)
+            return f"the errors are {ratio:.1f} times as large where {column} is {end}"
+        case Kind.SKEW:
+            return f"the skewness is {fault.size:.1f}"
+        case Kind.TAILS:
+            return f"the excess kurtosis is {fault.size:.1f}"
+        case Kind.FAR_ROWS:
+            return f"{fault.size:.1%} of the rows trail off beyond 4 standard deviations"
+
+
+def _trouble(survey: Survey) -> list[str]:
+    if not (faults := survey.trouble.faults):
+        return []
+    said = [
+        f"Check the model first: {listed([_FAULTS[fault.kind] for fault in faults])}.",
+        f"The signs: {'; '.join(map(_sign_of, faults))} (level {trouble.LEVEL:g}). A transformed "
+        "response, a further term or weights may mend that.",
+    ]
+    if survey.passed_over:
+        said.append(
+            f"Tests that trust the model would name {survey.passed_over:,} rows that trail off "
+            "from the rest with no gap. They are not counted as errors here."
+        )
+    return said
+
+
 def _outliers(survey: Survey, name: Namer) -> list[str]:
-    tests, rows, said = survey.screens["studentized_external"], survey.outliers, []
-    if len(rows):
-        t, adjusted = tests["studentized_external"][0], text.p_value(tests[BONFERRONI][0])
-        worst = f"t = {t:.3g}, adjusted p {adjusted}"
-        if len(rows) == 1:
-            said.append(
-                f"Outlier: {name.phrase(rows)} lies too far from the fit for chance ({worst})."
-            )
-        else:
-            said.append(
-                f"Outliers: {name.phrase(rows)} lie too far from the fit for chance "
-                f"(the worst has {worst})."
-            )
-        if survey.doubts_model:
-            said[0] += " So many suggest errors that are not normal, or a model that lacks a term."
-        elif survey.may_mask:
-            share = survey.outlier_share
-            said[0] += f" That is {share:.0%} of the squared error, which may hide other outliers."
-    for size, by in survey.flagged:
-        if by == "f":
-            found = survey.scans[size, by]
-            adjusted = text.p_value(found["p_bonferroni"][0])
-            said.append(
-                f"Outliers together: {name.phrase(found['rows'][0])} pass the test one by one, and "
-                f"fail it as a {SIZE_WORDS[size]} (adjusted p {adjusted})."
-            )
+    found, said = survey.detection, []
+    assert found is not None
+    if len(rows := survey.outliers):
+        lead, verb = ("Outlier", "lies") if len(rows) == 1 else ("Outliers", "lie")
+        said.append(
+            f"{lead}: {name.phrase(rows)} {verb} too far from the fit for chance "
+            f"(p {text.p_value(found.p_value)}, held to {survey.alpha:g})."
+        )
+    if len(rows := survey.doubtful):
+        verb = "stands" if len(rows) == 1 else "stand"
+        said.append(
+            f"Doubtful: {name.phrase(rows)} {verb} off the fit of the other rows, though not "
+            f"beyond doubt (held to {found.doubt_level:g}, not to {survey.alpha:g})."
+        )
     return said
 
 
 def _influence(survey: Survey, name: Namer) -> list[str]:
-    cooks, rows, said = survey.screens["cooks_d"], survey.influential, []
-    limit = f"large is over {survey.cook_cutoff:.2f}"
-    if len(rows):
-        verb, upto = ("moves", "") if len(rows) == 1 else ("each move", "up to ")
-        said.append(
-            f"Influential: {name.phrase(rows)} {verb} the coefficients far "
-            f"(Cook's distance {upto}{_cook(np.nanmax(cooks['cooks_d']))}; {limit})."
+    pull, said = survey.pull, []
+    among = " among the other rows" if len(survey.outliers) or len(survey.doubtful) else ""
+    for size, rows in pull.named.items():
+        leader = pull.leaders[size]
+        evidence = (
+            f"Cook's distance {cook(leader.cooks_d)}; {1 - noise.LEVEL:.0%} of noise stays under "
+            f"{cook(pull.limits[size])}"
         )
-    for size, by in survey.flagged:
-        if by == "cooks_d":
-            found = survey.scans[size, by]
-            best = "the most influential" if found.complete else "an influential"
-            among = " among the rows that are no outliers" if len(survey.outliers) else ""
-            said.append(
-                f"Influential together: {name.phrase(found['rows'][0])} are {best} "
-                f"{SIZE_WORDS[size]}{among} (Cook's distance {_cook(found[by][0])}; {limit})."
+        if size == 1:
+            verb = "moves" if len(rows) == 1 else "each move"
+            claim = f"Influential{among}: {name.phrase(rows)} {verb} the coefficients far"
+        else:
+            best = "the most influential" if leader.proved else "an influential"
+            claim = (
+                f"Influential together: {name.phrase(rows)} are {best} {SIZE_WORDS[size]}{among}"
             )
+        said.append(f"{claim} ({evidence}).")
     return said
+
+
+def _all_clear(survey: Survey) -> str:
+    if survey.passed_over:
+        return "No outlier stands apart from the rest."
+    level = f"(held to {survey.alpha:g})"
+    if survey.steady and not len(survey.suspects) and not survey.trouble.faults:
+        return (
+            f"Nothing stands out: no outlier was found {level}, and no row, pair or triple moves "
+            "the coefficients more than noise would."
+        )
+    return f"No outlier: no row or set of rows was shown to lie too far from the fit {level}."
+
+
+def _single_rows(survey: Survey, name: Namer) -> list[str]:
+    """What rows do one by one to the user's own fit, whether or not they are suspect."""
+    if not survey.movers:
+        calm = survey.steady and len(survey.suspects)
+        return ["No single row moves the coefficients far."] if calm else []
+    moves = [
+        f"{name.phrase(np.array([row]))} ({text.printable(survey.model.names[j], 24)}, {move:+.1f})"
+        for row, j, move in survey.movers[:MOST_MOVERS]
+    ]
+    moves += ["others"] * (len(survey.movers) > MOST_MOVERS)
+    verb = "moves" if len(moves) == 1 else "each move"
+    said = (
+        f"In the fit of all rows, {listed(moves)} {verb} a coefficient by over a standard error "
+        "(DFBETAS)."
+    )
+    if len(cleared := survey.moving[~np.isin(survey.moving, survey.suspects)]):
+        verb = "is no suspect" if len(cleared) == 1 else "are no suspects"
+        aside = "without the suspects, " if len(survey.outliers) or len(survey.doubtful) else ""
+        said += (
+            f" Yet {name.phrase(cleared)} {verb}: {aside}such a pull on the fit as a whole is "
+            "small, or within noise."
+        )
+    return [said]
 
 
 def _conclusions(model: Model, changes: Changes, alpha: float, rows: str) -> list[str]:
@@ -122,7 +146,7 @@ def _conclusions(model: Model, changes: Changes, alpha: float, rows: str) -> lis
         if len(names) == 1 and not change.startswith("cannot"):
             change = change.replace(" ", "s ", 1)
         if names:
-            parts.append(f"{_and(names[:3], len(names))} {change}")
+            parts.append(f"{listed(names[:3], len(names))} {change}")
     if not parts:
         parts = ["no coefficient gains or loses significance"]
     moves = changes.moves
@@ -132,36 +156,21 @@ def _conclusions(model: Model, changes: Changes, alpha: float, rows: str) -> lis
     return [f"Without {rows}, {'; '.join(parts)} (level {alpha:g}). Most moved is {most}."]
 
 
-def findings(survey: Survey, name: Namer) -> list[str]:
-    """The sentences that lead a report."""
-    model = survey.model
-    if not model.sigma:
-        return ["The fit is exact up to rounding, so no row can be judged. Is y computed from X?"]
-    outliers, influence = _outliers(survey, name), _influence(survey, name)
-    clear = "No outlier: no row, pair or triple lies further from the fit than chance allows."
-    if not survey.can_test:
-        clear = "There are too few rows to test for outliers."
-    if outliers or influence or len(survey.lone):
-        still = "No single row moves the coefficients far, and no pair or triple of the others."
-        said = (outliers or [clear]) + (influence or ([still] if outliers else []))
-    else:
-        said = [
-            "Nothing stands out: no row, pair or triple lies further from the fit than chance "
-            "allows, or moves the coefficients far."
-        ]
+def _caveats(survey: Survey, name: Namer) -> list[str]:
+    scans, said = survey.pull.scans, []
     if len(survey.lone):
         said.append(
             f"Leverage 1: the fit passes through {name.phrase(survey.lone)} whatever the response "
             "there. A coefficient rests on each such row alone and cannot be estimated without it, "
             "and no test can check it."
         )
-    if len(survey.suspects):
-        if changes := survey.changes:
-            said += _conclusions(model, changes, survey.alpha, name.briefly(survey.compared))
-        else:
-            said.append("Too few rows would be left to fit the model without these.")
-    if survey.stopped_sizes:
-        stopped = [SIZE_WORDS[size] + "s" for size in survey.stopped_sizes]
+    if values := survey.trouble.response_values:
+        said.append(
+            f"The response is discrete, with about {values} values. Its errors cannot be normal, "
+            "so the levels of the tests are rough."
+        )
+    if scans.stopped_sizes:
+        stopped = [SIZE_WORDS[size] + "s" for size in scans.stopped_sizes]
         said.append(
             f"The search of {' and '.join(stopped)} reached its time limit of "
             f"{survey.time_limit:g} s, so worse ones may exist."
@@ -170,8 +179,25 @@ def findings(survey: Survey, name: Namer) -> list[str]:
         said.append(
             f"Pairs and triples that hold {name.phrase(survey.excluded)} were not searched."
         )
-    if survey.candidates:
+    if scans.candidates:
         said.append(
-            f"Pairs and triples were sought among the {survey.candidates:,} most extreme rows."
+            f"Pairs and triples were sought among the {scans.candidates:,} most extreme rows."
         )
     return said
+
+
+def findings(survey: Survey, name: Namer) -> list[str]:
+    """The sentences that lead a report. The first is the verdict."""
+    if not survey.model.sigma:
+        return ["The fit is exact up to rounding, so no row can be judged. Is y computed from X?"]
+    if not survey.detection:
+        return ["There are too few rows to test for outliers.", *_caveats(survey, name)]
+    said = _trouble(survey) + _outliers(survey, name) + _influence(survey, name)
+    if not len(survey.outliers):
+        said.append(_all_clear(survey))
+    said += _single_rows(survey, name)
+    if changes := survey.changes:
+        said += _conclusions(survey.model, changes, survey.alpha, name.briefly(survey.compared))
+    elif len(survey.compared):
+        said.append("Too few rows would be left to fit the model without these.")
+    return said + _caveats(survey, name)

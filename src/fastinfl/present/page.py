@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
@@ -20,7 +20,10 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #dde2ea }
 .figures { display: grid; gap: 1.5rem; grid-template-columns: repeat(auto-fit, minmax(19rem, 1fr)) }
 @media (min-width: 60rem) { .figures { grid-template-columns: 1fr 1fr } }
-figure { margin: 0 } img { width: 100% } figcaption { color: #4a5568; font-size: .9rem }
+li:first-child { font-weight: 600 } li + li { margin-top: .3rem }
+dl { display: grid; grid-template-columns: max-content 1fr; gap: .3rem 1.2rem }
+dt { font-weight: 600 } dd { margin: 0 }
+figure { margin: 0 } img { width: 100% } figcaption, .note { color: #4a5568; font-size: .9rem }
 """
 
 
@@ -34,10 +37,15 @@ def _table(section: Section) -> str:
             for side, cell in zip(sides, cells, strict=True)
         )
         rows.append(f"<tr>{''.join(row)}</tr>")
-    title, _, note = section.title.partition(": ") if section.left > 1 else (section.title, "", "")
-    lead = f"<p>{escape(note[0].upper() + note[1:])}.</p>" if note else ""
+    note = f'<p class="note">{escape(section.note)}</p>' if section.note else ""
     table = f'<div style="overflow-x:auto"><table>{"".join(rows)}</table></div>'
-    return f"<h2>{escape(title)}</h2>{lead}{table}"
+    return f"<h2>{escape(section.title)}</h2>{table}{note}"
+
+
+def glossary(terms: Mapping[str, str]) -> str:
+    """Terms, each with its meaning."""
+    entries = (f"<dt>{escape(term)}</dt><dd>{escape(sense)}</dd>" for term, sense in terms.items())
+    return f"<h2>Terms</h2><dl>{''.join(entries)}</dl>"
 
 
 def body(findings: Sequence[str], about: Sequence[str], sections: Sequence[Section]) -> str:
@@ -60,13 +68,13 @@ def _figure(draw: Callable[..., Any], caption: str) -> str:
     )
 
 
-def document(title: str, content: str, pictures: Iterable[Picture]) -> str:
-    """A whole page around a body, with its plots inside it."""
+def document(title: str, content: str, pictures: Iterable[Picture], end: str = "") -> str:
+    """A whole page around a body, with its plots inside it, and then any further HTML."""
     title, figures = escape(title), "".join(_figure(*picture) for picture in pictures)
     plots = f'<h2>Plots</h2><div class="figures">{figures}</div>' if figures else ""
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{title}</title><style>{_STYLE}</style></head>\n"
-        f"<body><h1>{title}</h1>\n{content}\n{plots}</body></html>\n"
+        f"<body><h1>{title}</h1>\n{content}\n{plots}{end}</body></html>\n"
     )

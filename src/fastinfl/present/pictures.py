@@ -1,39 +1,50 @@
-"""Chooses the plots of a report."""
+"""Chooses the plots of a report. Each marks the rows that the findings name, and no others."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .. import plot
 from ..model.fit import Fit
-from .findings import SIZE_WORDS
+from ..plot.drawing import with_rows
+from ..robust.outliers import outlier_table
 from .page import Picture
 from .survey import Survey
 
 
 def pictures(survey: Survey) -> Iterator[Picture]:
     """How to draw each plot, and its caption."""
-    model, without = survey.model, survey.without
-    fit = Fit(model)
+    model, without, fit = survey.model, survey.without, Fit(survey.model)
     if not model.sigma:
         return
+
+    def marked(draw: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+        return partial(with_rows(draw, survey.named), *arguments)
+
+    # The map trusts the model, so it would show the rows that were passed over as outliers.
+    if survey.detection and not survey.passed_over:
+        yield (
+            marked(plot.outlier_map, outlier_table(survey.detection)),
+            "Each row against the fit without the rows that stand off it. High or low is off in "
+            "the response; to the right is far out in the predictors.",
+        )
     yield (
-        partial(plot.residual_leverage, fit),
-        "A row moves the fit when it is both far from it and far out in the predictors.",
+        marked(plot.residual_fitted, fit),
+        "The fit of all rows. A bend shows a missing curve, and a funnel unequal variance.",
     )
-    yield partial(plot.index, fit, "cooks_d"), "How far each row alone moves the coefficients."
+    yield marked(plot.qq, fit), "Normal errors follow the line. Skewed or heavy tails leave it."
+    if survey.trouble.faults:
+        yield marked(plot.scale_location, fit), "With equal variance, the band is level."
+    yield (
+        marked(plot.residual_leverage, fit),
+        "A row moves the fit of all rows when it is both far from it and far out in the predictors.",
+    )
     slopes = np.flatnonzero(~np.isnan(model.coef) & (np.array(model.names) != "Intercept"))
     if without and len(slopes):
         j = slopes[np.nan_to_num(np.abs(without.coef - model.coef) / model.stderr)[slopes].argmax()]
         yield (
-            partial(plot.added_variable, fit, model.names[j]),
+            marked(plot.added_variable, fit, model.names[j]),
             "The coefficient that moves most is the slope of this line. Rows at its ends pull it.",
         )
-    for size, by in [*survey.flagged, (2, "cooks_d")]:
-        if len(survey.scans.get((size, by), ())):
-            yield (
-                partial(plot.scan, survey.scans[size, by]),
-                f"A column is one of the worst {SIZE_WORDS[size]}s. Rows that recur drive them.",
-            )
-            return

@@ -3,6 +3,8 @@
 import os
 from typing import Any
 
+import numpy as np
+
 from ..model.fit import Fit
 from ..saving import check_output, replacing
 from .draft import TIME_LIMIT, Draft, draft_report
@@ -14,18 +16,18 @@ class Report:
     Attributes
     ----------
     findings : list of str
-        The sentences that lead it.
+        The sentences that lead it. The first is the verdict.
     outliers : numpy.ndarray
-        The positions of the rows that fail the outlier test, alone or in a pair or triple.
+        The positions of the rows shown to be outliers, however many hide each other.
     suspects : numpy.ndarray
-        Those, and the rows that move the coefficients far.
+        Those, the doubtful, and the rows that move the coefficients more than noise would.
     complete : bool
         Whether all pairs and triples were searched.
     """
 
     def __init__(self, draft: Draft) -> None:
         self.findings = draft.findings
-        self.outliers, self.suspects = draft.survey.failing, draft.survey.suspects
+        self.outliers, self.suspects = np.sort(draft.survey.outliers), draft.survey.suspects
         self.complete = draft.survey.complete
         self._draft = draft
 
@@ -69,8 +71,8 @@ def report(
 ) -> Report:
     """Say which rows to look at, and why.
 
-    It keeps apart being an outlier, which is a test adjusted for the search, and being
-    influential, which is how far the fit moves.
+    It keeps apart a fault of the model; being an outlier, which is the test of `outliers`; and
+    being influential, which is how far the fit moves.
 
     Parameters
     ----------
@@ -80,7 +82,7 @@ def report(
     top : int
         The rows to list for each question.
     exclude : sequence of int, optional
-        Rows to keep out of the pairs and triples.
+        Rows to keep out of the influential pairs and triples.
     time_limit : float
         Seconds for the search of pairs and triples. The report says so if they run out.
     workers, progress

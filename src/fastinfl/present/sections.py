@@ -7,11 +7,10 @@ import numpy as np
 from .. import text
 from ..model.fit import headline
 from ..model.model import Model
-from ..rows.screen import BONFERRONI
-from .findings import SIZE_WORDS, Namer
+from . import noise
+from .findings import SIZE_WORDS, cook
+from .naming import Namer
 from .survey import QUESTIONS, Survey
-
-_COEFFICIENTS = 6
 
 
 class Section(NamedTuple):
@@ -20,10 +19,12 @@ class Section(NamedTuple):
     title: str
     cells: list[list[str]]
     left: int
+    note: str = ""  # how to read it
 
     def lines(self) -> list[str]:
         """For a terminal."""
-        return [self.title, *("  " + row for row in text.grid(self.cells, self.left))]
+        table = ["  " + row for row in text.grid(self.cells, self.left)]
+        return [self.title, *table, *text.wrap(self.note, "  ")]
 
 
 def _short(value: float) -> str:
@@ -65,28 +66,35 @@ def worst_rows(survey: Survey, name: Namer, top: int) -> Section:
         count = f"{table.counts[measure]:,}" if measure in table.counts else ""
         asked = "both" if "_and_" in question else question.replace("_", " ")
         cells.append([asked, measure, ", ".join(entries) or "undefined", count])
-    tests = survey.screens["studentized_external"]
-    failing = f"{len(survey.outliers):,} {'fails' if len(survey.outliers) == 1 else 'fail'}"
-    least = f", least adjusted p {tests[BONFERRONI][0]:.2g}" if len(tests) else ""
-    title = f"Single rows: cut-offs flag clean rows too; {failing} the outlier test{least}"
-    return Section(title, cells, 3)
+    note = "These are no tests: cut-offs flag clean rows too, and miss rows that hide each other."
+    return Section("Single rows, in the fit of all rows", cells, 3, note)
 
 
 def worst_subsets(survey: Survey, name: Namer) -> Section:
-    """The leader of each scan."""
-    columns = ["f", "cooks_d", "p_kept", "p_bonferroni"]
-    cells = [["worst", "rows", *columns]]
-    for (size, by), found in survey.scans.items():
-        if len(found):
-            rows = ", ".join(name[row] for row in found["rows"][0])
-            cells.append(
-                [f"{SIZE_WORDS[size]} by {by}", rows, *(_short(found[c][0]) for c in columns)]
-            )
-    title = "Subsets of rows that are not outliers alone: only p_bonferroni allows for the search"
-    return Section(title, cells, 2)
+    """The leading row, pair and triple by Cook's distance, and what each was held to."""
+    pull = survey.pull
+    cells = [["worst", "rows", "verdict", "cooks_d", "cut-off", "noise"]]
+    for size, leader in pull.leaders.items():
+        if size in pull.named:
+            verdict = "influential"
+        elif leader.cooks_d > pull.bar(size):
+            verdict = "adds little"
+        else:
+            verdict = "within noise" if leader.cooks_d > pull.cutoff else "under the cut-off"
+        rows = ", ".join(name[row] for row in leader.rows)
+        limit = cook(pull.limits[size]) if size in pull.limits else ""
+        cells.append(
+            [SIZE_WORDS[size], rows, verdict, cook(leader.cooks_d), cook(pull.cutoff), limit]
+        )
+    aside = np.concatenate([survey.outliers, survey.doubtful])
+    title = f"Influence, in the fit without {name.briefly(aside)}" if len(aside) else "Influence"
+    if not pull.limits:
+        return Section(title, [line[:-1] for line in cells], 3)
+    note = f"Noise on the same X passes any value under 'noise' in about {noise.LEVEL:.0%} of runs."
+    return Section(title, cells, 3, note)
 
 
-def coefficients(survey: Survey, name: Namer) -> Section:
+def coefficients(survey: Survey, name: Namer, most: int) -> Section:
     """The coefficients that move most, with and without the rows compared."""
     model, without = survey.model, survey.without
     cells = [["", "all rows", "stderr", "without", "stderr", "change/stderr"]]
@@ -95,14 +103,19 @@ def coefficients(survey: Survey, name: Namer) -> Section:
     moves = (without.coef - model.coef) / model.stderr
     estimated = np.flatnonzero(~np.isnan(model.coef))
     order = np.argsort(-np.nan_to_num(np.abs(moves[estimated]), nan=np.inf), kind="stable")
-    for j in np.sort(estimated[order[:_COEFFICIENTS]]):
+    for j in np.sort(estimated[order[:most]]):
         values = model.coef[j], model.stderr[j], without.coef[j], without.stderr[j]
-        cells.append(
-            [text.printable(model.names[j], 30), *map(text.cell, values), f"{moves[j]:+.2f}"]
-        )
-    some = (
-        f"The {_COEFFICIENTS} coefficients that move most"
-        if len(order) > _COEFFICIENTS
-        else "Coefficients"
-    )
+        cells.append([name.shorten(model.names[j]), *map(text.cell, values), f"{moves[j]:+.2f}"])
+    some = f"The {most} coefficients that move most" if len(order) > most else "Coefficients"
     return Section(f"{some}, with and without {name.briefly(survey.compared)}", cells, 1)
+
+
+def estimates(model: Model, name: Namer, most: int) -> Section:
+    """The model as it was fitted."""
+    cells = [["", "coef", "stderr", "p"]]
+    lines = zip(model.names[:most], model.coef, model.stderr, model.p_values, strict=False)
+    for term, coef, stderr, p_value in lines:
+        p_text = text.p_value(p_value).removeprefix("= ")
+        cells.append([name.shorten(term), text.cell(coef), text.cell(stderr), p_text])
+    more = text.and_more(len(model.names), most)
+    return Section("The model", cells, 1, f"These{more} were fitted." if more else "")

@@ -1,0 +1,62 @@
+"""Names the rows of a survey by their labels."""
+
+import copy
+import sys
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from .. import text
+from .survey import Survey
+
+LISTED = 50  # rows of one kind in a table
+_ALL_NAMED = 15  # a sentence names this many rows, or else the first few of more
+_FEW = 5
+
+
+def listed(names: Sequence[str], count: int = 0) -> str:
+    """Such as "a, b and c", or "a, b and 5 more" where there are ``count`` in all."""
+    if count > len(names):
+        return ", ".join(names) + text.and_more(count, len(names))
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+class Namer:
+    """Fetches the labels once, and cuts them to suit a terminal."""
+
+    def __init__(self, survey: Survey, top: int) -> None:
+        few = [table["row"][: top + len(survey.lone)] for table in survey.screens.values()]
+        few += [leader.rows for leader in survey.pull.leaders.values()]
+        kinds = survey.outliers, survey.doubtful, survey.lone, survey.excluded, survey.moving
+        few += [rows[:LISTED] for rows in kinds]
+        rows = np.unique(np.concatenate([*few, survey.pull.rows]))
+        labels = survey.model.source.labels(rows)
+        self.labelled, self.width = labels is not None, 30
+        self._labels = dict(zip(rows, np.asarray(rows if labels is None else labels), strict=True))
+        self.numbers = all(self[row].isdigit() for row in rows)
+
+    def __getitem__(self, row: int) -> str:
+        return self.shorten(self._labels[row])
+
+    def shorten(self, label: object) -> str:
+        """Any label or name, as safe text."""
+        return text.printable(label, self.width)
+
+    def in_full(self) -> Self:
+        """The same, with whole labels."""
+        whole = copy.copy(self)
+        whole.width = sys.maxsize
+        return whole
+
+    def briefly(self, suspects: np.ndarray) -> str:
+        """A few rows by name, or more by their number."""
+        return (
+            self.phrase(suspects) if len(suspects) <= 3 else f"the {len(suspects):,} suspect rows"
+        )
+
+    def phrase(self, rows: np.ndarray) -> str:
+        """Such as "rows 3, 8 and 9". Of many rows it names the first."""
+        lead = ("row " if len(rows) == 1 else "rows ") if self.numbers else ""
+        shown = np.sort(rows) if len(rows) <= _ALL_NAMED else rows[:_FEW]
+        return lead + listed([self[row] for row in shown], len(rows))

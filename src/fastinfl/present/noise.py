@@ -1,0 +1,79 @@
+"""How large a Cook's distance normal noise gives on the same X, by seeded simulation."""
+
+from itertools import combinations
+
+import numpy as np
+
+LEVEL = 0.05  # the share of noise that passes the limit of any size
+SIZES = (1, 2, 3)
+RUNS = 200
+_STRONGEST = 20  # rows of a run, whose pairs and triples are all tried
+_SINGULAR = 1e-9
+_SEED = 0
+
+
+def noise_residuals(q: np.ndarray, n: int, runs: int, rng: np.random.Generator) -> np.ndarray:
+    """Residuals over √RSS at some of the n rows, given their rows of Q: one line for each run.
+
+    The errors of all other rows matter only through their projection on Q and their length, so
+    those two are drawn in their place.
+    """
+    size, rank = q.shape
+    spanned = min(rank, n - size)
+    variances, axes = np.linalg.eigh(np.eye(rank) - q.T @ q)
+    root = (axes * np.sqrt(variances.clip(0)))[:, rank - spanned :]
+    own, others = rng.normal(size=(runs, size)), rng.normal(size=(runs, spanned))
+    unseen = rng.gamma((n - size - spanned) / 2, 2, runs)  # chi-square, perhaps on 0 degrees
+    projection = own @ q + others @ root.T
+    rss = (own**2).sum(1) + (others**2).sum(1) + unseen - (projection**2).sum(1)
+    return (own - projection @ q.T) / np.sqrt(rss)[:, None]
+
+
+def largest_moves(hat: np.ndarray, e: np.ndarray, size: int) -> np.ndarray:
+    """For each run, the most that deleting ``size`` rows moves the fitted values, squared.
+
+    ``hat`` is runs × k × k and ``e`` is runs × k. With a = (I − H)⁻¹e the move is a′a − a′e.
+    """
+    count = e.shape[1]
+    if count < size:
+        return np.zeros(len(e))
+    # Two blank rows fill smaller subsets up to three, so that one closed form serves.
+    gap = np.eye(count + 2)[..., None] - np.pad(hat.transpose(1, 2, 0), ((0, 2), (0, 2), (0, 0)))
+    e = np.pad(e.T, ((0, 2), (0, 0)))
+    blanks = (count, count + 1)[: 3 - size]
+    i, j, k = np.array([rows + blanks for rows in combinations(range(count), size)]).T
+
+    # Solve by elimination, first row i and then row j.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        first, ei, ej, ek = gap[i, i], e[i], e[j], e[k]
+        ji, ki = gap[j, i] / first, gap[k, i] / first
+        second = gap[j, j] - ji * ji * first
+        kj = (gap[k, j] - ki * ji * first) / second
+        third = gap[k, k] - ki * ki * first - kj * kj * second
+        left = ej - ji * ei
+        ak = (ek - ki * ei - kj * left) / third
+        aj = left / second - kj * ak
+        ai = ei / first - ji * aj - ki * ak
+        moves = ai * (ai - ei) + aj * (aj - ej) + ak * (ak - ek)
+        return np.where(first * second * third > _SINGULAR, moves, 0.0).max(axis=0)
+
+
+def cook_limits(q: np.ndarray, n: int, df_resid: int) -> dict[int, float]:
+    """For each size, a Cook's distance such that noise passes any of them in about `LEVEL` of runs.
+
+    ``q`` holds the rows of highest leverage, in that order, and none of leverage 1.
+    """
+    e = noise_residuals(q, n, RUNS, np.random.default_rng(_SEED))
+    hat = q @ q.T
+    h = hat.diagonal()
+    # A row of high leverage can count in a subset though its own residual is small.
+    strength = (e**2 + (1 - h) / (2 * df_resid)) * h / (1 - h).clip(_SINGULAR) ** 2
+    best = np.argsort(-strength, axis=1)[:, :_STRONGEST]
+    hat, e = hat[best[:, :, None], best[:, None, :]], np.take_along_axis(e, best, axis=1)
+    sizes = [size for size in SIZES if size < df_resid]
+    cooks = np.array([largest_moves(hat, e, size) for size in sizes]) * df_resid / q.shape[1]
+
+    # Every size gets the same rank among the runs: the one at which they hold the level together.
+    ranks = cooks.argsort(axis=1).argsort(axis=1)
+    shared = np.sort(ranks.max(axis=0))[round(RUNS * (1 - LEVEL))]
+    return dict(zip(sizes, np.sort(cooks, axis=1)[:, shared].tolist(), strict=True))

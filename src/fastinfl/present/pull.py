@@ -1,0 +1,124 @@
+"""Decides which rows, pairs and triples pull a fit further than noise on the same X does."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..deletion.coordinates import Coordinates
+from ..executor import Executor
+from ..kernels.jit import clock
+from ..model.model import Model
+from ..model.selection import Status, in_use
+from ..rows.passes import corrections_of
+from ..rows.screen import screen_many
+from ..subsets.scan import ScanTable, scan_pool
+from .noise import cook_limits
+
+_ADDS = 1.5  # a larger subset is news only if its Cook's distance is this many times greater
+_POOL = 300  # rows of highest leverage, on which noise is simulated
+_MOST_CELLS = 3 * 10**7  # of Q; beyond it subsets are sought among the candidates only
+_CANDIDATES = 20_000
+
+
+class Scans(NamedTuple):
+    """The leading pair and triple by some statistics."""
+
+    tables: dict[tuple[int, str], ScanTable]  # by size and statistic
+    candidates: int | None = None  # how many rows they were confined to
+
+    @property
+    def stopped_sizes(self) -> list[int]:
+        """The sizes at which a scan reached its time limit."""
+        return sorted({size for (size, _), found in self.tables.items() if not found.complete})
+
+
+class Leader(NamedTuple):
+    """The subset of one size with the largest Cook's distance."""
+
+    rows: np.ndarray
+    cooks_d: float
+    proved: bool = True  # that no other has more
+
+
+@dataclass
+class Pull:
+    """The influence that is left in a fit. The dictionaries go by the size of a subset."""
+
+    cutoff: float = math.nan
+    scans: Scans = field(default_factory=lambda: Scans({}))
+    leaders: dict[int, Leader] = field(default_factory=dict)
+    limits: dict[int, float] = field(default_factory=dict)  # empty if none is past the cut-off
+    named: dict[int, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.unique(np.concatenate([np.empty(0, np.int64), *self.named.values()]))
+
+    def bar(self, size: int) -> float:
+        """The Cook's distance that a subset must pass."""
+        return max(self.cutoff, self.limits.get(size, 0.0))
+
+
+def lone_rows(model: Model, run: Executor) -> np.ndarray:
+    """The rows of leverage 1."""
+    corrections = corrections_of(model, run)
+    return corrections.rows[corrections.codes == Status.LEVERAGE_ONE]
+
+
+def scan_subsets(
+    model: Model, statistics: Sequence[str], barred: np.ndarray, time_limit: float, run: Executor
+) -> Scans:
+    """Scan the pairs and triples that hold no barred row, in bounded memory."""
+    positions = None
+    if model.n * model.rank > _MOST_CELLS:
+        keys = ["studentized_external", "leverage", "cooks_d"]
+        best = screen_many(model, keys, _CANDIDATES, keys, "standard", 0.05, run)
+        positions = np.unique(np.concatenate([table["row"] for table in best.values()]))
+    coordinates = Coordinates.of(model, run, positions)
+    pool = np.flatnonzero(in_use(coordinates.codes)) if positions is None else positions
+    pool = pool[~np.isin(pool, np.concatenate([barred, lone_rows(model, run)]))]
+    sizes = [size for size in (2, 3) if size < model.df_resid and size <= len(pool)]
+    plan = [(size, by) for size in sizes for by in statistics]
+    tables, end = {}, clock() + time_limit
+    for done, (size, by) in enumerate(plan):
+        deadline = clock() + (end - clock()) / (len(plan) - done) if end < math.inf else end
+        tables[size, by] = scan_pool(coordinates, pool, size, by, 1, run, deadline)
+    return Scans(tables, None if positions is None else len(positions))
+
+
+def _noise_limits(model: Model, by_leverage: np.ndarray, run: Executor) -> dict[int, float]:
+    pool = by_leverage[~np.isin(by_leverage, lone_rows(model, run))]
+    coordinates = Coordinates.of(model, run, np.sort(pool))
+    return cook_limits(coordinates.q[coordinates.index(pool)], model.n, model.df_resid)
+
+
+def judge_pull(model: Model, excluded: np.ndarray, time_limit: float, run: Executor) -> Pull:
+    """Find the leading row, pair and triple, and name those past both the cut-off and noise."""
+    if not model.sigma or model.df_resid < 2:
+        return Pull()
+    keys, depth = ["cooks_d", "leverage"], _POOL + len(lone_rows(model, run))
+    screens = screen_many(model, keys, depth, keys, "standard", 0.05, run)
+    single = screens["cooks_d"]
+    defined = np.isfinite(single["cooks_d"])
+    rows, cooks = single["row"][defined], single["cooks_d"][defined]
+
+    scans = scan_subsets(model, ["cooks_d"], excluded, time_limit, run)
+    pull = Pull(single.cutoffs["cooks_d"], scans)
+    if len(rows):
+        pull.leaders[1] = Leader(rows[:1], cooks[0])
+    for (size, by), found in scans.tables.items():
+        if len(found):
+            proved = found.complete and not scans.candidates
+            pull.leaders[size] = Leader(found["rows"][0], found[by][0], proved)
+    if any(leader.cooks_d > pull.cutoff for leader in pull.leaders.values()):
+        pull.limits = _noise_limits(model, screens["leverage"]["row"], run)
+
+    told = 0.0
+    for size, leader in pull.leaders.items():
+        if leader.cooks_d > max(pull.bar(size), _ADDS * told):
+            pull.named[size] = rows[cooks > pull.bar(1)] if size == 1 else leader.rows
+            told = leader.cooks_d
+    return pull
