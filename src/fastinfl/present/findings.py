@@ -132,6 +132,13 @@ def _single_rows(survey: Survey, name: Namer) -> list[str]:
     return [said]
 
 
+def _bystanders(survey: Survey) -> list[str]:
+    if not (count := survey.bystanders):
+        return []
+    rows = "One other row moves" if count == 1 else f"{count:,} other rows each move"
+    return [f"{rows} a coefficient by over a standard error, but only while the suspects are in."]
+
+
 def _conclusions(model: Model, changes: Changes, alpha: float, rows: str) -> list[str]:
     """Which coefficients the suspects turn around, or carry across the level."""
     wording = {
@@ -195,7 +202,7 @@ def findings(survey: Survey, name: Namer) -> list[str]:
     said = _trouble(survey) + _outliers(survey, name) + _influence(survey, name)
     if not len(survey.outliers):
         said.append(_all_clear(survey))
-    said += _single_rows(survey, name)
+    said += _single_rows(survey, name) + _bystanders(survey)
     if changes := survey.changes:
         said += _conclusions(survey.model, changes, survey.alpha, name.briefly(survey.compared))
     elif len(survey.compared):

@@ -11,7 +11,7 @@ from .. import text
 from .survey import Survey
 
 LISTED = 50  # rows of one kind in a table
-_ALL_NAMED = 15  # a sentence names this many rows, or else the first few of more
+_ALL_NAMED = 12  # a sentence names this many rows, or else the first few of more
 _FEW = 5
 
 

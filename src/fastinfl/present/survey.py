@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +12,14 @@ from ..executor import Executor
 from ..model.model import Model
 from ..robust.detection import Detection, detect
 from ..rows.catalogue import PURPOSES
+from ..rows.passes import measure_some
 from ..rows.screen import BONFERRONI, ScreenTable, screen_many
 from .pull import Pull, Scans, judge_pull, lone_rows, scan_subsets
 from .trouble import Trouble, judge_model
 
 QUESTIONS = {purpose: measure for purpose, measure in PURPOSES.items() if purpose != "overall"}
 MOST_MOVERS = 5
+_CLEARED = 1.0  # DFBETAS, in the fit without the outliers
 _DEPTH = 200  # of the screens
 
 
@@ -71,6 +74,7 @@ class Survey:
     doubtful: np.ndarray = field(default_factory=_no_rows)
     pull: Pull = field(default_factory=Pull)  # in the fit without those two
     movers: list[Mover] = field(default_factory=list)  # worst first
+    bystanders: int = 0  # rows that are movers only because the suspects bend the fit
     compared: np.ndarray = field(default_factory=_no_rows)
     without: Model | None = None  # the fit without the rows compared
 
@@ -85,8 +89,9 @@ class Survey:
 
     @property
     def named(self) -> np.ndarray:
-        """Every row that a finding is about."""
-        return np.unique(np.concatenate([self.suspects, self.moving, self.lone]))
+        """Every row that a finding is about, with those that it spells out first."""
+        rows = np.concatenate([self.moving, self.pull.rows, self.outliers, self.doubtful, self.lone])
+        return rows[np.sort(np.unique(rows, return_index=True)[1])]
 
     @property
     def passed_over(self) -> int:
@@ -96,7 +101,7 @@ class Survey:
     @property
     def steady(self) -> bool:
         """Whether no single row moves the coefficients of the user's own fit far."""
-        return not (self.movers or len(self.lone) or self.screens["cooks_d"].counts["cooks_d"])
+        return not (self.movers or self.bystanders or len(self.lone) or self.screens["cooks_d"].counts["cooks_d"])
 
     @property
     def complete(self) -> bool:
@@ -155,6 +160,20 @@ def _judge_rows(survey: Survey) -> Model | None:
     return clean
 
 
+def _drop_bystanders(survey: Survey, clean: Model) -> None:
+    """Keep the movers that are suspects, or that move the fit without the outliers too."""
+    rows = np.array([mover.row for mover in survey.movers], np.int64)
+    kept = np.isin(rows, survey.suspects)
+    if kept.all() or clean.n == survey.model.n:
+        return
+    order = np.flatnonzero(~kept)[np.argsort(rows[~kept])]
+    dfbetas = measure_some(clean, ["dfbetas"], rows[order], survey.run)[0]["dfbetas"]
+    # Undefined values, as at leverage 1, clear no row.
+    kept[order] = ~(np.fmax.reduce(np.abs(dfbetas), axis=1) < _CLEARED)
+    survey.movers = list(compress(survey.movers, kept))
+    survey.bystanders = int((~kept).sum())
+
+
 def take_survey(
     model: Model, alpha: float, top: int, exclude: np.ndarray, time_limit: float, run: Executor
 ) -> Survey:
@@ -167,7 +186,8 @@ def take_survey(
     if not model.sigma or model.df_resid < 2:
         return survey
     survey.movers = _movers(model, screens["dfbetas"])
-    clean = _judge_rows(survey)
+    if clean := _judge_rows(survey):
+        _drop_bystanders(survey, clean)
     survey.compared = survey.suspects if len(survey.suspects) else survey.moving[:1]
     if len(survey.compared) > len(survey.outliers) + len(survey.doubtful):
         survey.without = _without(model, survey.compared, run)
