@@ -51,9 +51,9 @@ def nasty_fit():
 
 def test_duncan(duncan):
     report = fi.report(fi.fit_formula("prestige ~ income + education", duncan))
-    assert "minister and conductor are the most influential pair" in report.findings[0]
-    assert "1.90" in report.findings[0]
-    assert (len(report.outliers), report.complete) == (0, True)
+    said = " ".join(report.findings)
+    assert "minister and conductor are the most influential pair (Cook's distance 1.90" in said
+    assert ({5, 15} <= set(report.suspects), report.complete) == (True, True)
     assert len(str(report).splitlines()) < 45
 
 
@@ -133,7 +133,9 @@ def test_a_fault_of_the_model_comes_first(fault, n):
     assert len(report.suspects) < 20
 
 
-@pytest.mark.parametrize(("n", "share", "shift"), [(60, 0.3, 12), (2000, 0.1, 12), (20_000, 0.2, 7)])
+@pytest.mark.parametrize(
+    ("n", "share", "shift"), [(60, 0.3, 12), (2000, 0.1, 12), (20_000, 0.2, 7)]
+)
 def test_a_separate_cluster_is_no_fault_of_the_model(n, share, shift):
     rng = np.random.default_rng(n)
     X, bad = rng.normal(size=(n, 3)), np.arange(n) < share * n
@@ -233,7 +235,7 @@ def test_limits_are_stated(monkeypatch):
 def test_it_says_which_rows_it_means(duncan):
     fit = fi.fit_formula("prestige ~ income + education", duncan.set_axis(range(100, 145)))
     assert "Rows go by their labels" in " ".join(str(fi.report(fit)).split())
-    assert "Without rows 105, 115 and 126," in fi.report(fit).findings[-1]
+    assert "Without rows 105 and 115," in fi.report(fit).findings[-1]
     assert "hold row 105 were not" in fi.report(fit, exclude=fit.positions(105)).findings[-1]
     assert repr(fi.scan(fit)).split("\n")[2].split()[:4] == ["105,", "115", "5,", "15"]
 

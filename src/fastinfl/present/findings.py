@@ -6,6 +6,7 @@ from .. import text
 from ..model.model import Model
 from . import noise, trouble
 from .naming import Namer, listed
+from .pull import Pull
 from .survey import MOST_MOVERS, Changes, Survey
 from .trouble import Fault, Kind
 
@@ -74,13 +75,12 @@ def _outliers(survey: Survey, name: Namer) -> list[str]:
     return said
 
 
-def _influence(survey: Survey, name: Namer) -> list[str]:
-    pull, said = survey.pull, []
-    among = " among the other rows" if len(survey.outliers) or len(survey.doubtful) else ""
+def _influence(pull: Pull, among: str, name: Namer) -> list[str]:
+    said = []
     for size, rows in pull.named.items():
-        leader = pull.leaders[size]
+        leader, upto = pull.leaders[size], "up to " if len(rows) > size else ""
         evidence = (
-            f"Cook's distance {cook(leader.cooks_d)}; {1 - noise.LEVEL:.0%} of noise stays under "
+            f"Cook's distance {upto}{cook(leader.cooks_d)}; {1 - noise.LEVEL:.0%} of noise stays under "
             f"{cook(pull.limits[size])}"
         )
         if size == 1:
@@ -124,7 +124,7 @@ def _single_rows(survey: Survey, name: Namer) -> list[str]:
     )
     if len(cleared := survey.moving[~np.isin(survey.moving, survey.suspects)]):
         verb = "is no suspect" if len(cleared) == 1 else "are no suspects"
-        aside = "without the suspects, " if len(survey.outliers) or len(survey.doubtful) else ""
+        aside = "without the suspects, " if len(survey.aside) else ""
         said += (
             f" Yet {name.phrase(cleared)} {verb}: {aside}such a pull on the fit as a whole is "
             "small, or within noise."
@@ -176,8 +176,8 @@ def _caveats(survey: Survey, name: Namer) -> list[str]:
             f"The response is discrete, with about {values} values. Its errors cannot be normal, "
             "so the levels of the tests are rough."
         )
-    if scans.stopped_sizes:
-        stopped = [SIZE_WORDS[size] + "s" for size in scans.stopped_sizes]
+    if survey.stopped_sizes:
+        stopped = [SIZE_WORDS[size] + "s" for size in survey.stopped_sizes]
         said.append(
             f"The search of {' and '.join(stopped)} reached its time limit of "
             f"{survey.time_limit:g} s, so worse ones may exist."
@@ -199,7 +199,9 @@ def findings(survey: Survey, name: Namer) -> list[str]:
         return ["The fit is exact up to rounding, so no row can be judged. Is y computed from X?"]
     if not survey.detection:
         return ["There are too few rows to test for outliers.", *_caveats(survey, name)]
-    said = _trouble(survey) + _outliers(survey, name) + _influence(survey, name)
+    said = _trouble(survey) + _outliers(survey, name)
+    said += _influence(survey.partners, "", name)
+    said += _influence(survey.pull, " among the other rows" if len(survey.aside) else "", name)
     if not len(survey.outliers):
         said.append(_all_clear(survey))
     said += _single_rows(survey, name) + _bystanders(survey)

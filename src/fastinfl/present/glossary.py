@@ -6,6 +6,7 @@ TERMS = {
     "influential": "A row, pair or triple whose Cook's distance is past the cut-off, and past what "
     "noise on the same predictors gives.",
     "suspect": "Any of those three. It is a row to look into, and not a proven error.",
+    "partner": "A row that is influential together with an outlier, in the fit of all rows.",
     "adds little": "A subset that moves the fit not much further than a smaller one already named.",
     "p, held to": "The chance that clean data look so extreme, and the level that it had to pass. "
     "That of the outliers allows for the whole search.",

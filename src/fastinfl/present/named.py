@@ -15,7 +15,7 @@ def _verdicts(survey: Survey) -> dict[int, str]:
     kinds = {
         "outlier": survey.outliers,
         "doubtful": survey.doubtful,
-        "influential": survey.pull.rows,
+        "influential": survey.influential,
         "leverage 1": survey.lone,
         "no suspect": np.setdiff1d(survey.moving, survey.suspects),
     }

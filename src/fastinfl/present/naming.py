@@ -30,7 +30,7 @@ class Namer:
         few += [leader.rows for leader in survey.pull.leaders.values()]
         kinds = survey.outliers, survey.doubtful, survey.lone, survey.excluded, survey.moving
         few += [rows[:LISTED] for rows in kinds]
-        rows = np.unique(np.concatenate([*few, survey.pull.rows]))
+        rows = np.unique(np.concatenate([*few, survey.influential]))
         labels = survey.model.source.labels(rows)
         self.labelled, self.width = labels is not None, 30
         self._labels = dict(zip(rows, np.asarray(rows if labels is None else labels), strict=True))

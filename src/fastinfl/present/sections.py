@@ -77,6 +77,8 @@ def worst_subsets(survey: Survey, name: Namer) -> Section:
     for size, leader in pull.leaders.items():
         if size in pull.named:
             verdict = "influential"
+        elif np.isin(leader.rows, survey.partners.rows).all():
+            verdict = "named as a partner"
         elif leader.cooks_d > pull.bar(size):
             verdict = "adds little"
         else:
@@ -86,8 +88,8 @@ def worst_subsets(survey: Survey, name: Namer) -> Section:
         cells.append(
             [SIZE_WORDS[size], rows, verdict, cook(leader.cooks_d), cook(pull.cutoff), limit]
         )
-    aside = np.concatenate([survey.outliers, survey.doubtful])
-    title = f"Influence, in the fit without {name.briefly(aside)}" if len(aside) else "Influence"
+    aside = survey.aside
+    title = f"Influence that is left without {name.briefly(aside)}" if len(aside) else "Influence"
     if not pull.limits:
         return Section(title, [line[:-1] for line in cells], 3)
     note = f"Noise on the same X passes any value under 'noise' in about {noise.LEVEL:.0%} of runs."

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..distributions.quantiles import t_upper
 from ..errors import InputError
 from ..executor import Executor
 from ..model.model import Model
@@ -14,6 +15,7 @@ from ..robust.detection import Detection, detect
 from ..rows.catalogue import PURPOSES
 from ..rows.passes import measure_some
 from ..rows.screen import BONFERRONI, ScreenTable, screen_many
+from .noise import SIZES
 from .pull import Pull, Scans, judge_pull, lone_rows, scan_subsets
 from .trouble import Trouble, judge_model
 
@@ -73,14 +75,24 @@ class Survey:
     outliers: np.ndarray = field(default_factory=_no_rows)  # worst first, like the next
     doubtful: np.ndarray = field(default_factory=_no_rows)
     pull: Pull = field(default_factory=Pull)  # in the fit without those two
+    partners: Pull = field(default_factory=Pull)  # in the fit of all rows, with those two
     movers: list[Mover] = field(default_factory=list)  # worst first
     bystanders: int = 0  # rows that are movers only because the suspects bend the fit
     compared: np.ndarray = field(default_factory=_no_rows)
     without: Model | None = None  # the fit without the rows compared
 
+    @property
+    def aside(self) -> np.ndarray:
+        """The rows that stand off the fit, which are set aside before influence is judged."""
+        return np.concatenate([self.outliers, self.doubtful])
+
+    @property
+    def influential(self) -> np.ndarray:
+        return np.union1d(self.pull.rows, self.partners.rows)
+
     @cached_property
     def suspects(self) -> np.ndarray:
-        return np.unique(np.concatenate([self.outliers, self.doubtful, self.pull.rows]))
+        return np.unique(np.concatenate([self.outliers, self.doubtful, self.influential]))
 
     @property
     def moving(self) -> np.ndarray:
@@ -90,7 +102,9 @@ class Survey:
     @property
     def named(self) -> np.ndarray:
         """Every row that a finding is about, with those that it spells out first."""
-        rows = np.concatenate([self.moving, self.pull.rows, self.outliers, self.doubtful, self.lone])
+        rows = np.concatenate(
+            [self.moving, self.influential, self.outliers, self.doubtful, self.lone]
+        )
         return rows[np.sort(np.unique(rows, return_index=True)[1])]
 
     @property
@@ -101,12 +115,22 @@ class Survey:
     @property
     def steady(self) -> bool:
         """Whether no single row moves the coefficients of the user's own fit far."""
-        return not (self.movers or self.bystanders or len(self.lone) or self.screens["cooks_d"].counts["cooks_d"])
+        return not (
+            self.movers
+            or self.bystanders
+            or len(self.lone)
+            or self.screens["cooks_d"].counts["cooks_d"]
+        )
+
+    @property
+    def stopped_sizes(self) -> list[int]:
+        """The sizes at which a scan reached its time limit."""
+        return sorted({*self.pull.scans.stopped_sizes, *self.partners.scans.stopped_sizes})
 
     @property
     def complete(self) -> bool:
         """Whether all pairs and triples were searched."""
-        return not self.pull.scans.stopped_sizes and not self.pull.scans.candidates
+        return not self.stopped_sizes and not self.pull.scans.candidates
 
     @property
     def changes(self) -> Changes | None:
@@ -145,6 +169,24 @@ def _without(model: Model, rows: np.ndarray, run: Executor) -> Model | None:
         return None
 
 
+def _partners(survey: Survey, clean: Model) -> Pull:
+    """Influential subsets that setting rows aside would break up.
+
+    Beside a gross outlier any row makes an influential pair, so each further member must itself
+    stand off the fit without the outliers.
+    """
+    own = judge_pull(survey.model, survey.excluded, survey.time_limit / 2, survey.run)
+    measure, least = "studentized_external", t_upper(0.025, clean.df_resid - 1)
+    for size, rows in list(own.named.items()):
+        others = np.setdiff1d(rows, survey.aside)
+        if size > 1 and 0 < len(others) < size:
+            t = measure_some(clean, [measure], others, survey.run)[0][measure]
+            if (np.abs(t) > least).all():
+                continue
+        del own.named[size]
+    return own
+
+
 def _judge_rows(survey: Survey) -> Model | None:
     """Name the outliers, the doubtful and the influential; return the fit without the first two."""
     model, run = survey.model, survey.run
@@ -156,7 +198,10 @@ def _judge_rows(survey: Survey) -> Model | None:
     survey.outliers, survey.doubtful = rows[shown], rows[~shown]
     clean = found.clean if kept.all() else _without(model, rows, run)
     if clean:
-        survey.pull = judge_pull(clean, survey.excluded, survey.time_limit, run)
+        twice = 0 < len(rows) < max(SIZES) and clean.df_resid > 1
+        survey.pull = judge_pull(clean, survey.excluded, survey.time_limit / (1 + twice), run)
+        if twice:
+            survey.partners = _partners(survey, clean)
     return clean
 
 
@@ -189,7 +234,7 @@ def take_survey(
     if clean := _judge_rows(survey):
         _drop_bystanders(survey, clean)
     survey.compared = survey.suspects if len(survey.suspects) else survey.moving[:1]
-    if len(survey.compared) > len(survey.outliers) + len(survey.doubtful):
+    if len(survey.compared) > len(survey.aside):
         survey.without = _without(model, survey.compared, run)
     elif len(survey.compared):
         survey.without = clean
