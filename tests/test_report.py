@@ -106,7 +106,7 @@ def test_simulated_residuals_have_the_law_of_real_ones(pool):
     real = rng.normal(size=(4000, 40)) @ (np.eye(40) - q @ q.T)
     real = real[:, :pool] / np.linalg.norm(real, axis=1)[:, None]
     simulated = noise.noise_residuals(q[:pool], 40, 4000, rng)
-    for mix in (np.eye(pool)[0], q[:pool, 0], np.ones(pool)):
+    for mix in (np.eye(pool)[0], abs(q[:pool, 0]), np.ones(pool)):
         assert stats.ks_2samp(real @ mix, simulated @ mix).pvalue > 0.001
 
 
@@ -220,7 +220,8 @@ def test_the_fewest_rows(n, tmp_path):
 
 
 def test_limits_are_stated(monkeypatch):
-    fit = fi.fit(*naive.problem(3, 3000, 30))
+    rng = np.random.default_rng(3)
+    fit = fi.fit(rng.normal(size=(3000, 30)), rng.normal(size=3000))
     hurried = fi.report(fit, time_limit=1e-6)
     assert not hurried.complete
     assert "time limit of 1e-06 s" in hurried.findings[-1]

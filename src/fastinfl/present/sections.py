@@ -88,8 +88,10 @@ def worst_subsets(survey: Survey, name: Namer) -> Section:
         cells.append(
             [SIZE_WORDS[size], rows, verdict, cook(leader.cooks_d), cook(pull.cutoff), limit]
         )
-    aside = survey.aside
-    title = f"Influence that is left without {name.briefly(aside)}" if len(aside) else "Influence"
+    title = "Influence"
+    if count := len(survey.aside):
+        aside = name.phrase(survey.aside) if count <= 3 else f"the {count:,} rows that stand off it"
+        title += f" that is left in the fit without {aside}"
     if not pull.limits:
         return Section(title, [line[:-1] for line in cells], 3)
     note = f"Noise on the same X passes any value under 'noise' in about {noise.LEVEL:.0%} of runs."
