@@ -183,6 +183,12 @@ def test_the_page_has_the_model_whole_labels_and_the_data(tmp_path):
         assert f">{part}<" in page
 
 
+def test_a_gross_outlier_makes_no_partner_of_a_sound_row():
+    y = np.random.default_rng(5).normal(size=200)
+    y[3] = 10
+    assert fi.report(fi.fit(np.ones(200), y)).suspects.tolist() == [3]
+
+
 def test_an_outlier_need_not_be_influential():
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(2, 2000))

@@ -80,8 +80,8 @@ def _influence(pull: Pull, among: str, name: Namer) -> list[str]:
     for size, rows in pull.named.items():
         leader, upto = pull.leaders[size], "up to " if len(rows) > size else ""
         evidence = (
-            f"Cook's distance {upto}{cook(leader.cooks_d)}; {1 - noise.LEVEL:.0%} of noise stays under "
-            f"{cook(pull.limits[size])}"
+            f"Cook's distance {upto}{cook(leader.cooks_d)}; "
+            f"{1 - noise.LEVEL:.0%} of noise stays under {cook(pull.limits[size])}"
         )
         if size == 1:
             verb = "moves" if len(rows) == 1 else "each move"
@@ -102,7 +102,7 @@ def _all_clear(survey: Survey) -> str:
     if survey.steady and not len(survey.suspects) and not survey.trouble.faults:
         return (
             f"Nothing stands out: no outlier was found {level}, and no row, pair or triple moves "
-            "the coefficients more than noise would."
+            "the coefficients both far and more than noise would."
         )
     return f"No outlier: no row or set of rows was shown to lie too far from the fit {level}."
 
@@ -173,7 +173,7 @@ def _caveats(survey: Survey, name: Namer) -> list[str]:
         )
     if values := survey.trouble.response_values:
         said.append(
-            f"The response is discrete, with about {values} values. Its errors cannot be normal, "
+            f"The response is discrete: {values} values were seen. Its errors cannot be normal, "
             "so the levels of the tests are rough."
         )
     if survey.stopped_sizes:

@@ -57,6 +57,8 @@ def named_rows(survey: Survey, name: Namer) -> Section:
         at = np.searchsorted(rows, row)
         own = [column[at] for column in data.values()]
         cells.append([name[row], verdict, f"{t[row]:+.3g}" if row in t else "", *own])
+    if not t:
+        cells = [line[:2] + line[3:] for line in cells]
     note = f"The values are those that the model saw, in up to {_COLUMNS} predictors."
     if more := text.and_more(len(survey.named), len(rows)):
         note += f" The findings are about these rows{more}."

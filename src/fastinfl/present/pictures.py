@@ -39,7 +39,7 @@ def pictures(survey: Survey) -> Iterator[Picture]:
         yield marked(plot.scale_location, fit), "With equal variance, the band is level."
     yield (
         marked(plot.residual_leverage, fit),
-        "A row moves the fit of all rows when it is both far from it and far out in the predictors.",
+        "A row moves the fit of all rows if it is both far from it and far out in the predictors.",
     )
     slopes = np.flatnonzero(~np.isnan(model.coef) & (np.array(model.names) != "Intercept"))
     if without and len(slopes):

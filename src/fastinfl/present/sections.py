@@ -65,8 +65,11 @@ def worst_rows(survey: Survey, name: Namer, top: int) -> Section:
                 break
         count = f"{table.counts[measure]:,}" if measure in table.counts else ""
         asked = "both" if "_and_" in question else question.replace("_", " ")
+        asked = "residual" if asked == "outlier" else asked  # a large one is no verdict
         cells.append([asked, measure, ", ".join(entries) or "undefined", count])
     note = "These are no tests: cut-offs flag clean rows too, and miss rows that hide each other."
+    if len(survey.aside) > 1:
+        note += " Outliers bend this fit, so sound rows can lead it."
     return Section("Single rows, in the fit of all rows", cells, 3, note)
 
 
@@ -94,7 +97,7 @@ def worst_subsets(survey: Survey, name: Namer) -> Section:
         title += f" that is left in the fit without {aside}"
     if not pull.limits:
         return Section(title, [line[:-1] for line in cells], 3)
-    note = f"Noise on the same X passes any value under 'noise' in about {noise.LEVEL:.0%} of runs."
+    note = f"On the same X, about {noise.LEVEL:.0%} of noise passes one of the limits in the last column."
     return Section(title, cells, 3, note)
 
 

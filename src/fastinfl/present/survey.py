@@ -21,7 +21,6 @@ from .trouble import Trouble, judge_model
 
 QUESTIONS = {purpose: measure for purpose, measure in PURPOSES.items() if purpose != "overall"}
 MOST_MOVERS = 5
-_CLEARED = 1.0  # DFBETAS, in the fit without the outliers
 _DEPTH = 200  # of the screens
 
 
@@ -43,7 +42,7 @@ class Changes(NamedTuple):
         before, after = model.p_values < alpha, without.p_values < alpha
         inestimable = np.isnan(without.coef) & ~np.isnan(model.coef)
         return cls(
-            flipped=(model.coef * without.coef < 0) & (before | after),
+            flipped=(np.sign(model.coef) * np.sign(without.coef) < 0) & (before | after),
             lost=before & ~after & ~inestimable,
             gained=after & ~before,
             inestimable=inestimable,
@@ -138,7 +137,7 @@ class Survey:
         return Changes.between(self.model, self.without, self.alpha) if self.without else None
 
     def leading_subsets(self) -> Scans:
-        """Scan the user's own fit by f and Cook's distance, less the rows that fail a test alone."""
+        """Scan the user's own fit by f and Cook's distance, less the rows that fail alone."""
         if not self.model.sigma:
             return Scans({})
         tests = self.screens["studentized_external"]
@@ -149,6 +148,10 @@ class Survey:
             ]
         barred = np.concatenate([self.excluded, tests["row"][:failing]])
         return scan_subsets(self.model, ["f", "cooks_d"], barred, self.time_limit, self.run)
+
+
+def _largest(dfbetas: np.ndarray) -> np.ndarray:
+    return np.fmax.reduce(np.abs(dfbetas), axis=1)
 
 
 def _movers(model: Model, table: ScreenTable) -> list[Mover]:
@@ -173,15 +176,15 @@ def _partners(survey: Survey, clean: Model) -> Pull:
     """Influential subsets that setting rows aside would break up.
 
     Beside a gross outlier any row makes an influential pair, so each further member must itself
-    stand off the fit without the outliers.
+    stand off the fit without the outliers, and move it by over a standard error.
     """
     own = judge_pull(survey.model, survey.excluded, survey.time_limit / 2, survey.run)
     measure, least = "studentized_external", t_upper(0.025, clean.df_resid - 1)
     for size, rows in list(own.named.items()):
         others = np.setdiff1d(rows, survey.aside)
         if size > 1 and 0 < len(others) < size:
-            t = measure_some(clean, [measure], others, survey.run)[0][measure]
-            if (np.abs(t) > least).all():
+            alone = measure_some(clean, [measure, "dfbetas"], others, survey.run)[0]
+            if ((np.abs(alone[measure]) > least) & (_largest(alone["dfbetas"]) > 1)).all():
                 continue
         del own.named[size]
     return own
@@ -214,7 +217,7 @@ def _drop_bystanders(survey: Survey, clean: Model) -> None:
     order = np.flatnonzero(~kept)[np.argsort(rows[~kept])]
     dfbetas = measure_some(clean, ["dfbetas"], rows[order], survey.run)[0]["dfbetas"]
     # Undefined values, as at leverage 1, clear no row.
-    kept[order] = ~(np.fmax.reduce(np.abs(dfbetas), axis=1) < _CLEARED)
+    kept[order] = ~(_largest(dfbetas) < 1)
     survey.movers = list(compress(survey.movers, kept))
     survey.bystanders = int((~kept).sum())
 
