@@ -97,7 +97,7 @@ def worst_subsets(survey: Survey, name: Namer) -> Section:
         title += f" that is left in the fit without {aside}"
     if not pull.limits:
         return Section(title, [line[:-1] for line in cells], 3)
-    note = f"On the same X, about {noise.LEVEL:.0%} of noise passes one of the limits in the last column."
+    note = f"On the same X, about {noise.LEVEL:.0%} of noise passes a limit in the last column."
     return Section(title, cells, 3, note)
 
 
