@@ -40,7 +40,8 @@ class Block:
         labels = None if self.labels is None else np.asarray(self.labels[rows])
         w = self.w[rows] if self.w.size else self.w
         further = {role: values[rows] for role, values in self.further.items()}
-        return Block(0, self.x[rows], self.y[rows], w, labels, further)
+        x = self.x.take(rows, axis=0) if self.x.flags.c_contiguous else self.x[rows]  # the faster
+        return Block(0, x, self.y[rows], w, labels, further)
 
     def within(self, rows: np.ndarray) -> slice:
         """The part of an ascending array of positions that falls in this block."""

@@ -66,14 +66,15 @@ def factor_of(block: Block, w: np.ndarray, shift: np.ndarray) -> tuple[np.ndarra
 def _reduce_block(selection: Selection, shift: np.ndarray, block: Block) -> Reduction:
     w, codes = selection.apply(block, inspect=False)
     r, peak = factor_of(block, w, shift)
-    if codes is None and not np.isfinite(r).all():  # clean data never pays for the search
+    if not np.isfinite(r).all():  # clean data never pays for the search
         w, codes = selection.apply(block, inspect=True)
         r, peak = factor_of(block, w, shift)
     if codes is None:
         counts = np.zeros(len(Status), np.int64)
         counts[Status.OK] = len(block)
     else:
-        counts = np.bincount(codes, minlength=len(Status))
+        counts = np.bincount(codes[codes > 0], minlength=len(Status))
+        counts[Status.OK] = len(block) - counts.sum()
     return Reduction(r, shift, peak, counts)
 
 
@@ -82,6 +83,11 @@ def with_rows(r: np.ndarray, rows: np.ndarray) -> np.ndarray:
     r = r.copy()
     fold_rows(rows, r)
     return r
+
+
+def upper_factor(rows: np.ndarray) -> np.ndarray:
+    """R of a tall matrix. LAPACK's threads would take longer to wake than this takes."""
+    return with_rows(np.zeros((rows.shape[1],) * 2), np.ascontiguousarray(rows))
 
 
 def _merge(a: Reduction, b: Reduction) -> Reduction:

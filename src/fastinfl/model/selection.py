@@ -40,6 +40,12 @@ def status_names(codes: np.ndarray) -> np.ndarray:
     return np.broadcast_to(_STATUS_NAMES[:1], codes.shape)  # no memory for a row that is fine
 
 
+def united(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The ascending union of positions. On sorted runs it is many times faster than NumPy's."""
+    both = np.sort(np.concatenate([rows, others]), kind="stable")
+    return both[np.diff(both, prepend=-1) > 0]
+
+
 class BadCell(Exception):
     """A value that no fit can use. Column -1 stands for the weights."""
 
@@ -57,30 +63,36 @@ class Selection:
 
     def less(self, rows: np.ndarray) -> "Selection":
         """Leave out further rows."""
-        both = np.sort(np.concatenate([self.without, rows]), kind="stable")  # quick on sorted runs
-        return replace(self, without=both[np.diff(both, prepend=-1) > 0])
+        return replace(self, without=united(self.without, rows))
 
     def apply(self, block: Block, inspect: bool) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the block's weights, zero for unused rows, and a status for each row if needed.
 
-        Cells are searched for NaN only if ``inspect`` is set or some row is unused anyway.
+        Without ``inspect``, only the rows that are unused anyway are searched for NaN.
         """
         w = block.w
         left_out = self.without[block.within(self.without)] if self.without.size else self.without
-        if not (inspect or left_out.size or (w.size and not 0 < w.min() <= w.max() < np.inf)):
+        odd_weights = w.size and not 0 < w.min() <= w.max() < np.inf
+        if not (inspect or left_out.size or odd_weights):
             return w, None
-        codes = np.empty(len(block), np.uint8)
-        mark_nonfinite(block.x, block.y, codes)
-        if w.size:
+        codes, left_out = np.zeros(len(block), np.uint8), left_out - block.start
+        if inspect or odd_weights:
+            mark_nonfinite(block.x, block.y, codes)
+        elif self.drop_missing:  # otherwise the first fit has refused any NaN
+            marks = np.empty(len(left_out), np.uint8)
+            mark_nonfinite(block.x[left_out], block.y[left_out], marks)
+            codes[left_out] = marks
+        if odd_weights:
             codes[~(np.isfinite(w) & (w >= 0))] = Status.MISSING
-        self._refuse_bad_cells(block, np.flatnonzero(codes))
-        if w.size:
+        if codes.any():
+            self._refuse_bad_cells(block, np.flatnonzero(codes))
+        if odd_weights:
             codes[(w == 0) & (codes == Status.OK)] = Status.ZERO_WEIGHT
-        left_out = left_out - block.start
-        codes[left_out[codes[left_out] == Status.OK]] = Status.EXCLUDED
+        codes[left_out[codes[left_out] == 0]] = Status.EXCLUDED
         if not codes.any():
             return w, None
-        return np.where(codes == Status.OK, w if w.size else 1.0, 0.0), codes
+        used = codes == 0
+        return np.where(used, w, 0.0) if w.size else used.astype(float), codes
 
     def _refuse_bad_cells(self, block: Block, rows: np.ndarray) -> None:
         w = block.w[rows] if block.w.size else np.ones(len(rows))
