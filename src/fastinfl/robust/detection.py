@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +12,20 @@ from scipy import special
 from ..data.source import Block
 from ..executor import Executor
 from ..model.model import Model
+from ..model.selection import united
 from . import levels
 from .distances import Scatter, robust_scatter
-from .passes import Chooser, Factored, Rows, beyond, listed
-from .paths import PathFinder, exact_path, streamed_path
+from .passes import Chooser, Factored, Rows, Split, beyond, listed
+from .paths import Path, exact_path, streamed_path
 from .sample import draw_sample
 from .start import TrimmedFit
 from .subfit import Subfit
 from .trimming import half_of
 
 _SAMPLE_ROWS = 2000
-_DOUBT = 3.0  # times alpha: sets that miss the level by less than this give suspects
+_DOUBT = 2.5  # this many times alpha is the level for suspects
+_CLUSTER_SHIFT = 5.0  # standard deviations, at least, for a set to be judged as one cluster
+_BEYOND_DOUBT = -30.0  # a log p-value that no share of alpha could lift over the level
 _ROUNDS, _STREAMED_ROUNDS = 20, 5
 _NO_ROWS = np.empty(0, np.int64)
 
@@ -57,6 +60,8 @@ class _Proposal(NamedTuple):
     row: int = -1
     choose: Chooser | None = None
     without: Subfit | None = None
+    size: int = 1
+    log_bonferroni: float = 0.0  # of a set, as `joint` gives it: adjusted for its own size alone
 
 
 @dataclass
@@ -68,89 +73,116 @@ class _Round:
     coarseness: levels.Coarseness
     most: int  # rows that a set may have, so that half of all remain
 
-    @cached_property
-    def _whole(self) -> Subfit:
-        if len(self.rows.gone):
-            return self.rows.fit_without(partial(listed, _NO_ROWS))
-        return Subfit.of_model(self.rows.model)
+    def __post_init__(self) -> None:
+        self._whole = Subfit.of_model(self.rows.model)
 
-    def _log_p(self, removed: float, rss: float, df: int, least_variance: float) -> float:
-        lost, rss = self._whole.df - df, max(rss, df * least_variance)
-        return float(levels.log_mean_shift_p(*np.array([[removed], [rss], [lost], [df]]))[0])
+    def _log_p(self, smaller: Subfit, larger: Subfit, least_variance: float) -> float:
+        """The F test of a model within a larger one."""
+        removed, rss = smaller.rss - larger.rss, max(larger.rss, larger.df * least_variance)
+        sums = np.array([[removed], [rss], [smaller.df - larger.df], [larger.df]])
+        return float(levels.log_mean_shift_p(*sums)[0])
 
-    def _tested(self, choose: Chooser, without: Subfit, log_penalty: float) -> _Proposal:
-        removed, floor = self._whole.rss - without.rss, self.coarseness.rounded
-        log_p = self._log_p(removed, without.rss, without.df, floor)
-        return _Proposal(log_p + log_penalty, choose=choose, without=without)
+    def _tested(self, choose: Chooser, split: Split, log_penalty: float) -> _Proposal:
+        """Test for a shift of each row, and for one shift of all, which a cluster fails sooner."""
+        without = Subfit.of(self.rows.model, *split.outside)
+        shifted = Subfit.of(self.rows.model, *split.with_dummy())
+        each, shared = (
+            self._log_p(self._whole, fit, self.coarseness.rounded) for fit in (without, shifted)
+        )
+        if abs(split.shift(shifted)) < _CLUSTER_SHIFT * math.sqrt(shifted.rss / max(shifted.df, 1)):
+            shared = 0.0  # errors with light tails also fall into two halves
+        log_p = min(each, shared) + log_penalty if without.df > 0 else 0.0
+        plain = each + float(levels.log_subsets(self.rows.n, np.array(split.inside.n)))
+        if shared < each and self._log_p(shifted, without, 0.0) > math.log(0.01):
+            # They stand or fall together, and the test has allowed for the error that they share.
+            without = shifted.as_if_known(self.rows.model.rank)
+        return _Proposal(
+            log_p, choose=choose, without=without, size=split.inside.n, log_bonferroni=plain
+        )
 
     def _single(self, removed: float, minus_row: int, gap: float) -> _Proposal:
         rss = self._whole.rss
         left = max(rss - removed, rss * 1e-14 / min(gap, 1.0))  # no less than rounding leaves
-        log_p = self._log_p(removed, left, self._whole.df - 1, self.coarseness.heaped)
+        without = replace(self._whole, rss=left, df=self._whole.df - 1)
+        log_p = self._log_p(self._whole, without, self.coarseness.heaped)
         return _Proposal(log_p + levels.log_single_penalty(self.rows.n), row=-minus_row)
 
     def _far_sets(self, shells: list[Factored]) -> Iterator[_Proposal]:
-        inner = shells[0]
-        for cut, shell in zip(levels.FAR_CUTS * self.scatter.cutoff**2, shells[1:], strict=True):
-            if shell.n and self.rows.n - inner.n <= self.most:
-                without = Subfit.of(self.rows.model, *inner)
-                yield self._tested(
-                    partial(beyond, self.scatter, cut), without, levels.log_far_penalty()
-                )
-            inner = inner.merge(shell)
+        for k, cut in enumerate(self.scatter.cuts, 1):
+            split = Split(reduce(Factored.merge, shells[:k]), reduce(Factored.merge, shells[k:]))
+            if shells[k].n and split.inside.n <= self.most:
+                choose = partial(beyond, self.scatter, cut)
+                yield self._tested(choose, split, levels.log_far_penalty(len(shells) - 1))
 
-    def _path_set(self, find_path: PathFinder) -> Iterator[_Proposal]:
-        """The path only chooses the size. The test rests on a real refit."""
-        path, n = find_path(self.rows.gone), self.rows.n
-        sizes = levels.thinned(min(len(path.rows), self.most))[1:]
-        if not len(sizes):
-            return
-        df = self._whole.df - sizes
-        left = path.rest + np.r_[np.cumsum(path.gains[::-1])[::-1], 0.0][sizes]
-        removed = np.cumsum(path.gains)[sizes - 1]
-        floor = np.maximum(df * self.coarseness.rounded, self.rows.model.solution.root_noise**2)
-        log_p = levels.log_mean_shift_p(removed, np.maximum(left, floor + 1e-300), sizes, df)
-        penalties = levels.log_path_penalty(n, sizes)
-        best = int((log_p + penalties).argmin())
-        if log_p[best] + penalties[best] < 1.0:  # otherwise a pass would only confirm p = 1
-            choose = partial(listed, np.sort(path.rows[: sizes[best]]))
-            yield self._tested(choose, self.rows.fit_without(choose), float(penalties[best]))
+    def _promising_sizes(self, path: Path) -> set[int]:
+        """The size with the least p-value; in doubt, also where a cluster starts to come back."""
+        count, noise = min(len(path.rows), self.most), self.rows.model.solution.root_noise
+        if count < 2:
+            return set()
+        sizes = np.arange(2, count + 1)
+        df, removed = self._whole.df - sizes, np.cumsum(path.gains)[1:count]
+        left = path.rest + np.r_[np.cumsum(path.gains[::-1])[::-1], 0.0][2 : count + 1]
+        left = np.maximum(left, np.maximum(df * self.coarseness.rounded, noise**2) + 1e-300)
 
-    def _members(self, proposal: _Proposal) -> np.ndarray:
+        def log_bonferroni(at: np.ndarray) -> np.ndarray:
+            log_p = levels.log_mean_shift_p(removed[at], left[at], sizes[at], df[at])
+            return log_p + levels.log_subsets(self.rows.n, sizes[at])
+
+        best, log_p = levels.least(log_bonferroni, len(sizes))
+        steepest = int((path.gains[1:count] * df / left).argmax())
+        wanted = [best] * (log_p < 0) + [steepest] * (steepest > 0 and log_p > _BEYOND_DOUBT)
+        return set(sizes[wanted].tolist())
+
+    def _path_sets(self, path: Path) -> Iterator[_Proposal]:
+        """The path only chooses sizes. Each test rests on a real refit."""
+        for size in sorted(self._promising_sizes(path)):
+            choose = partial(listed, np.sort(path.rows[:size]))
+            penalty = float(levels.log_path_penalty(self.rows.n, np.array(size)))
+            yield self._tested(choose, self.rows.split(choose), penalty)
+
+    def _members(self, proposal: _Proposal) -> tuple[np.ndarray, np.ndarray]:
+        """The members to name, and those with the ones to doubt."""
         fit, n = proposal.without, self.rows.n
         if fit is None:
-            return np.array([proposal.row])
+            return np.array([proposal.row]), np.array([proposal.row])
         variance = max(fit.rss / fit.df, self.coarseness.rounded)
-        least = levels.least_t_to_name(n, self._whole.df - fit.df, fit.df)
+        least = levels.least_t_to_name(n, proposal.size, fit.df)
         rows, gains, _ = self.rows.gains(fit, proposal.choose, variance * least**2)
-        return rows[levels.members_to_name(np.sqrt(gains) / math.sqrt(variance), n, fit.df)]
+        t = np.sqrt(gains) / math.sqrt(variance)
+        named, doubted = (
+            levels.members_to_name(t, n, fit.df, c) for c in (levels.NAMED, levels.DOUBTED)
+        )
+        return rows[levels.above_last_gap(t, named)], rows[named | doubted]
 
-    def verdict(self, find_path: PathFinder, level: float) -> tuple[float, np.ndarray]:
-        """The least adjusted p-value, and the rows that it names if it is under ``level``."""
+    def verdict(self, path: Path, alpha: float) -> tuple[float, np.ndarray, np.ndarray]:
+        """The least adjusted p-value, the rows that it names, and those with the doubted."""
         if self._whole.df < 2 or self.most < 1:
-            return 1.0, _NO_ROWS
+            return 1.0, _NO_ROWS, _NO_ROWS
         overview = self.rows.overview(self._whole, self.scatter)
         proposals = [self._single(*overview.worst), *self._far_sets(overview.shells)]
-        for proposal in sorted([*proposals, *self._path_set(find_path)], key=lambda p: p.log_p):
+        proposals += self._path_sets(path)
+        passed = []
+        for proposal in sorted(proposals, key=lambda p: p.log_p):
             p_value = math.exp(min(proposal.log_p, 0.0))
-            if p_value >= level:
-                return p_value, _NO_ROWS
-            if len(members := self._members(proposal)):
-                return p_value, members
-        return 1.0, _NO_ROWS
+            near_miss = proposal.log_bonferroni < math.log(alpha)
+            if p_value >= doubt_level(alpha) and not near_miss:
+                passed.append(p_value)
+                continue
+            named, doubted = self._members(proposal)
+            if len(named):
+                return min([p_value, *passed]), named, doubted if p_value < alpha else named
+        return min(passed, default=1.0), _NO_ROWS, _NO_ROWS
 
 
-def _judge_again(
-    model: Model, suspects: np.ndarray, scatter: Scatter, run: Executor
-) -> tuple[Model, np.ndarray, np.ndarray]:
-    """The fit without the suspects, and their t and robust distance."""
+def _judge(clean: Model, suspects: np.ndarray, scatter: Scatter, run: Executor) -> np.ndarray:
+    """The t of each suspect against the fit without them all, and its robust distance."""
     if not len(suspects):
-        return model, np.empty(0), np.empty(0)
-    clean = model.without(suspects, run)
+        return np.empty((2, 0))
     task = partial(_measure_suspects, Subfit.of_model(clean), scatter, suspects)
-    gains, distances = np.hstack(list(model.source.map(task, run, "Judging suspects")))
+    found = np.hstack(list(clean.source.map(task, run, "Judging suspects")))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return clean, gains / clean.sigma, distances
+        found[0] /= clean.sigma
+    return found
 
 
 def _measure_suspects(fit: Subfit, scatter: Scatter, rows: np.ndarray, block: Block) -> np.ndarray:
@@ -166,9 +198,9 @@ def _search(
     scatter: Scatter,
     alpha: float,
     run: Executor,
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """The p-value of the first round, the rows shown to be outliers, and the suspects."""
-    rows, coarseness = Rows(model, run, _NO_ROWS), levels.Coarseness.of(sample)
+) -> tuple[float, np.ndarray, np.ndarray, Model]:
+    """The first round's p-value, the outliers, the suspects, and the fit without those."""
+    rows, coarseness = Rows(model, run), levels.Coarseness.of(sample)
     z, near = model.solution.columns(sample), scatter.squared_distances(sample) <= scatter.cutoff**2
     trimmed, streamed = TrimmedFit(model, z, near, run), model.n > _SAMPLE_ROWS
     if streamed:
@@ -177,39 +209,39 @@ def _search(
     else:
         find_path = exact_path(trimmed, positions)
 
-    p_values, shown = [], _NO_ROWS
+    p_values, shown, gone, suspects = [], _NO_ROWS, _NO_ROWS, _NO_ROWS
     for _ in range(_STREAMED_ROUNDS if streamed else _ROUNDS):
-        most = rows.n - half_of(model.n, model.rank)
-        p_value, named = _Round(rows, scatter, coarseness, most).verdict(
-            find_path, doubt_level(alpha)
-        )
+        tests = _Round(rows, scatter, coarseness, rows.n - half_of(model.n, model.rank))
+        p_value, named, doubted = tests.verdict(find_path(gone), alpha)
         p_values.append(p_value)
         if not len(named):
             break
-        rows = rows.less(named)
-        shown = rows.gone if max(p_values) < alpha else shown
-    return p_values[0], shown, rows.gone
+        gone, suspects = united(gone, named), united(suspects, doubted)
+        shown = gone if max(p_values) < alpha else shown
+        rows = Rows(rows.model.without(named, run), run)
+    clean = rows.model if len(suspects) == len(gone) else model.without(suspects, run)
+    return p_values[0], shown, suspects, clean
 
 
 def doubt_level(alpha: float) -> float:
     """The level at which rows become suspects."""
-    return 1 - (1 - alpha) ** _DOUBT
+    return min(_DOUBT * alpha, (1 + alpha) / 2)
 
 
 def detect(model: Model, alpha: float, run: Executor) -> Detection:
     """Search a model for outliers. On clean normal data it finds any with a chance under alpha."""
     positions, sample = draw_sample(model, max(_SAMPLE_ROWS, 10 * model.rank), run)
     scatter = robust_scatter(model, sample, run)
-    p_value, shown, suspects = 1.0 if model.sigma else math.nan, _NO_ROWS, _NO_ROWS
+    p_value, shown, suspects, clean = 1.0 if model.sigma else math.nan, _NO_ROWS, _NO_ROWS, model
     if model.sigma and model.df_resid > 1:
-        p_value, shown, suspects = _search(model, positions, sample, scatter, alpha, run)
-    clean, t, distances = _judge_again(model, suspects, scatter, run)
+        p_value, shown, suspects, clean = _search(model, positions, sample, scatter, alpha, run)
+    t, distances = _judge(clean, suspects, scatter, run)
     # A row that was named early may have stood off a fit that later ones were bending.
     fits_now = np.abs(t) < -special.stdtrit(clean.df_resid, 0.025)
-    if fits_now.any() and not fits_now[np.isin(suspects, shown)].all():
+    if fits_now.any() and not fits_now[np.isin(suspects, shown if len(shown) else suspects)].all():
         suspects = suspects[~fits_now]
-        clean, t, distances = _judge_again(model, suspects, scatter, run)
-    shown = shown[np.isin(shown, suspects)]
+        clean, shown = model.without(suspects, run), shown[np.isin(shown, suspects)]
+        t, distances = _judge(clean, suspects, scatter, run)
     return Detection(
         model, alpha, doubt_level(alpha), p_value, shown, suspects, t, distances, clean, scatter
     )

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import special
 
 from ..data.source import NO_WEIGHTS, Block
-from ..distributions.quantiles import chi2_upper
+from ..distributions.quantiles import chi2_upper, f_upper
 from ..executor import Executor
 from ..model.model import Model
+from ..model.reduction import upper_factor
 from .subfit import predict
 from .trimming import best_half, whitening
 
@@ -26,6 +27,7 @@ class Scatter:
     shift: np.ndarray
     maps: np.ndarray
     cutoff: float  # the distance that 2.5% of a normal cloud exceeds
+    cuts: np.ndarray  # ascending squared distances; the rows beyond each are tested as a set
 
     def squared_distances(self, block: Block) -> np.ndarray:
         return predict(block, NO_WEIGHTS, self.shift, self.maps)[1]
@@ -47,13 +49,19 @@ def _best_cuts(projections: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return cuts, between[lines, at] / np.maximum((ordered**2).sum(axis=1), 1e-300)
 
 
+def _made_round(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Q and R of the centred rows."""
+    centred = x - x.mean(axis=0)
+    upper = upper_factor(centred)
+    return centred @ np.linalg.pinv(upper), upper
+
+
 def _main_cluster(x: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """The larger side of a clear gap, or all rows if there is none.
 
     A tight cluster has so small a determinant that the trimmed search would prefer it.
     """
-    centred = x - x.mean(axis=0)
-    round_rows, upper = np.linalg.qr(centred)
+    round_rows, upper = _made_round(x)
     some = round_rows[np.argsort(keys, kind="stable")[:: -(-len(x) // _SPLIT_ROWS)]]
     middle = some.mean(axis=0)
     some = some - middle
@@ -72,7 +80,7 @@ def _main_cluster(x: np.ndarray, keys: np.ndarray) -> np.ndarray:
 def _fitted(x: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The mean of some rows and the map that makes them round; None if they lie in a plane."""
     centre = x[kept].mean(axis=0)
-    _, spreads, axes = np.linalg.svd((x[kept] - centre) / math.sqrt(kept.sum() - 1), False)
+    _, spreads, axes = np.linalg.svd(upper_factor(x[kept] - centre) / math.sqrt(kept.sum() - 1))
     return (centre, axes.T / spreads) if kept.sum() > x.shape[1] and spreads[-1] > _FLAT else None
 
 
@@ -82,7 +90,7 @@ def _squares(x: np.ndarray, centre: np.ndarray, to_round: np.ndarray) -> np.ndar
 
 def _reweighted_mcd(x: np.ndarray, run: Executor) -> tuple[np.ndarray, np.ndarray] | None:
     count, q = x.shape
-    keys = (np.linalg.qr(x - x.mean(axis=0))[0] ** 2).sum(axis=1)
+    keys = (_made_round(x)[0] ** 2).sum(axis=1)
     main = _main_cluster(x, keys) if count >= 6 * q + 12 else np.ones(count, bool)
     x, keys = x[main], keys[main]
     lengths = (x * x).sum(axis=1)
@@ -91,9 +99,25 @@ def _reweighted_mcd(x: np.ndarray, run: Executor) -> tuple[np.ndarray, np.ndarra
     if raw is None:
         return None
     squares, limit = _squares(x, *raw), chi2_upper(_TAIL, q)
-    final = _fitted(x, squares * chi2_upper(0.5, q) <= limit * np.median(squares))
+    kept = squares * chi2_upper(0.5, q) <= limit * np.median(squares)
+    final = _fitted(x, kept)
+    for _ in range(3):  # among few rows, one that was left out is far by prediction error alone
+        m = int(kept.sum())
+        if final is None or m <= q:
+            return None
+        kept |= _squares(x, *final) <= f_upper(_TAIL, q, m - q) * q * (m * m - 1) / (m * (m - q))
+        final = _fitted(x, kept)
     shrunk = special.chdtr(q + 2, limit) / (1 - _TAIL)  # what trimming leaves of the variance
     return final and (final[0], final[1] * math.sqrt(shrunk))
+
+
+def _cuts(squares: np.ndarray, limit: float) -> np.ndarray:
+    """The cut-off, twice its distance, and the widest gap beyond it, where a cluster would end."""
+    far = np.sort(np.append(squares[squares > limit], limit))
+    if len(far) < 3:
+        return np.array([limit, 4 * limit])
+    widest = int((far[1:-1] / far[:-2]).argmax())  # a cluster has two rows at least
+    return np.unique([limit, 4 * limit, math.sqrt(far[widest] * far[widest + 1])])
 
 
 def robust_scatter(model: Model, sample: Block, run: Executor) -> Scatter:
@@ -103,7 +127,7 @@ def robust_scatter(model: Model, sample: Block, run: Executor) -> Scatter:
     shift, q = np.zeros(sample.x.shape[1] + 2), len(numeric)
     maps = np.zeros((q + 1, len(shift)))
     if not q:
-        return Scatter(shift, maps, math.inf)
+        return Scatter(shift, maps, math.inf, np.full(1, math.inf))
     places = np.array(numeric) + 1
     shift[places] = np.median(sample.x[:, numeric], axis=0)
     centred = sample.x[:, numeric] - shift[places]
@@ -112,4 +136,5 @@ def robust_scatter(model: Model, sample: Block, run: Executor) -> Scatter:
     found = _reweighted_mcd(x, run) if len(x) > q + 2 else None
     centre, second = found or (np.zeros(q), np.eye(q) * math.sqrt(q))
     maps[:q, 0], maps[:q, places] = -centre @ second, (first @ second).T
-    return Scatter(shift, maps, math.sqrt(chi2_upper(_TAIL, q)))
+    limit = chi2_upper(_TAIL, q)
+    return Scatter(shift, maps, math.sqrt(limit), _cuts(_squares(x, centre, second), limit))

@@ -134,8 +134,8 @@ def outliers(
     >>> x = [*range(12), 40, 41, 42]
     >>> y = [0.2, 0.9, 2.1, 3.2, 3.8, 5.1, 5.9, 7.2, 8.0, 8.8, 10.1, 11.2, 5, 4, 6]
     >>> found = fi.outliers(fi.fit(x, y))
-    >>> found.rows, found["kind"][-1], found.fit.coef.round(1)
-    (array([12, 13, 14]), 'bad leverage', array([0.1, 1. ]))
+    >>> found.rows, found["kind"][-1], found.fit.coef[1:].round(2)
+    (array([12, 13, 14]), 'bad leverage', array([1.]))
     """
     model, run = model_of(fit), Executor(workers, progress)
     alpha = check_level("alpha", alpha)

@@ -1,7 +1,8 @@
 """The passes of the search over all rows. Each holds a block at a time, and the rows it returns."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +14,6 @@ from ..model.model import Model
 from ..model.reduction import factor_of, with_rows
 from ..model.selection import Selection, Status
 from .distances import Scatter
-from .levels import FAR_CUTS
 from .subfit import Subfit
 
 Chooser = Callable[[Block, np.ndarray], np.ndarray]  # from a block and its weights to a mask
@@ -48,6 +48,26 @@ class Factored(NamedTuple):
         return Factored(with_rows(self.r, other.r), self.n + other.n) if other.n else self
 
 
+class Split(NamedTuple):
+    """The rows outside a set, and those in it."""
+
+    outside: Factored
+    inside: Factored
+
+    def merge(self, other: "Split") -> "Split":
+        return Split(self.outside.merge(other.outside), self.inside.merge(other.inside))
+
+    def shift(self, fit: Subfit) -> float:
+        """The mean error of the set's rows, which is the first row of their factor."""
+        return float(self.inside.r[0] @ fit.maps[-1]) / math.sqrt(max(self.inside.n, 1))
+
+    def with_dummy(self) -> Factored:
+        """All rows, with a dummy for the set. Less its first row, a factor is of centred rows."""
+        return Factored(
+            with_rows(self.outside.r, self.inside.r[1:]), self.outside.n + self.inside.n - 1
+        )
+
+
 class Overview(NamedTuple):
     """The row whose deletion removes most RSS, and the rows in shells of robust distance."""
 
@@ -71,15 +91,23 @@ class _Reader:
         return self.selection.apply(block, self.inspect)[0]
 
     def _factored(self, block: Block, w: np.ndarray, mask: np.ndarray) -> Factored:
-        w = np.where(mask, w if w.size else 1.0, 0.0)
-        rows = np.flatnonzero(w) if 4 * np.count_nonzero(w) < len(w) else None
-        if rows is not None:
-            block, w = block.pick(rows), w[rows]
-        return Factored(factor_of(block, w, self.shift)[0], np.count_nonzero(w))
+        used = mask & (w > 0) if w.size else mask
+        count = int(np.count_nonzero(used))
+        if 4 * count < len(used):
+            rows = np.flatnonzero(used)
+            block, w = block.pick(rows), w[rows] if w.size else w
+        else:
+            w = w * used if w.size else used.astype(float)
+        return Factored(factor_of(block, w, self.shift)[0], count)
 
     def without(self, choose: Chooser, block: Block) -> Factored:
         w = self.weights(block)
         return self._factored(block, w, ~choose(block, w))
+
+    def split(self, choose: Chooser, block: Block) -> Split:
+        w = self.weights(block)
+        chosen = choose(block, w)
+        return Split(self._factored(block, w, ~chosen), self._factored(block, w, chosen))
 
     def overview(self, fit: Subfit, scatter: Scatter, block: Block) -> Overview:
         w = self.weights(block)
@@ -89,11 +117,11 @@ class _Reader:
         removed = np.divide(errors * errors, gaps, out=errors)
         worst = int(removed.argmax())
         squares = scatter.squared_distances(block)
-        far = squares > FAR_CUTS[0] * scatter.cutoff**2
+        far = squares > scatter.cuts[0]
         shells, rows = [self._factored(block, w, ~far)], np.flatnonzero(far)
         few, own = block.pick(rows), w[rows] if w.size else w
-        shell = np.searchsorted(FAR_CUTS * scatter.cutoff**2, squares[rows])
-        shells += [self._factored(few, own, shell == k + 1) for k in range(len(FAR_CUTS))]
+        shell = np.searchsorted(scatter.cuts, squares[rows])
+        shells += [self._factored(few, own, shell == k + 1) for k in range(len(scatter.cuts))]
         return Overview((float(removed[worst]), -block.start - worst, float(gaps[worst])), shells)
 
     def gains(
@@ -108,29 +136,28 @@ class _Reader:
 
 @dataclass(frozen=True)
 class Rows:
-    """A model's rows, less those that have been named."""
+    """The rows that a model uses."""
 
     model: Model
     run: Executor
-    gone: np.ndarray
 
     @property
     def n(self) -> int:
-        return self.model.n - len(self.gone)
-
-    def less(self, rows: np.ndarray) -> "Rows":
-        return replace(self, gone=np.sort(np.concatenate([self.gone, rows])))
+        return self.model.n
 
     def _reader(self) -> _Reader:
         model = self.model
-        selection = model.selection.less(self.gone)
-        return _Reader(selection, Status.MISSING in model.unused, model.solution.shift)
+        return _Reader(model.selection, Status.MISSING in model.unused, model.solution.shift)
 
     def fit_without(self, choose: Chooser) -> Subfit:
         task = partial(self._reader().without, choose)
         return Subfit.of(
             self.model, *self.model.source.reduce(task, Factored.merge, self.run, _TITLE)
         )
+
+    def split(self, choose: Chooser) -> Split:
+        task = partial(self._reader().split, choose)
+        return self.model.source.reduce(task, Split.merge, self.run, _TITLE)
 
     def overview(self, fit: Subfit, scatter: Scatter) -> Overview:
         task = partial(self._reader().overview, fit, scatter)

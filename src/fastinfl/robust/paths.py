@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..model.reduction import with_rows
+from ..model.reduction import upper_factor
 from .passes import Rows, off_the_fit
 from .start import TrimmedFit
 from .subfit import Subfit
@@ -38,8 +38,7 @@ def exact_path(trimmed: TrimmedFit, positions: np.ndarray) -> PathFinder:
 
 def streamed_path(rows: Rows, fitting: np.ndarray, least_variance: float) -> PathFinder:
     """For many rows, given the z of a sample's good ones. One more row hardly moves such a fit."""
-    columns = fitting.shape[1]
-    rough = Subfit.of(rows.model, with_rows(np.zeros((columns, columns)), fitting), len(fitting))
+    rough = Subfit.of(rows.model, upper_factor(fitting), len(fitting))
 
     def gain_at(fit: Subfit, t: float) -> float:
         return t * t * max(fit.rss / max(fit.df, 1), least_variance)

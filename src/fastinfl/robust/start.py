@@ -8,6 +8,7 @@ from scipy import special
 from ..executor import Executor
 from ..kernels.trimming import put_rows_back
 from ..model.model import Model
+from ..model.reduction import upper_factor
 from .trimming import RIDGE, as_lines, best_half, whitening
 
 _L1_STEPS = 8
@@ -17,7 +18,7 @@ def _solve(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Least squares and (X′X)⁻¹. A coefficient that the rows leave free stays at zero."""
     p = x.shape[1]
     rows = np.vstack([np.column_stack([x, y]), math.sqrt(RIDGE) * np.eye(p, p + 1)])
-    upper = np.linalg.qr(rows, mode="r")
+    upper = upper_factor(rows)
     root = np.linalg.inv(upper[:p, :p])
     return root @ upper[:p, -1], root @ root.T
 

@@ -1,6 +1,6 @@
 """The model's fit to some of its rows, and what it predicts for the others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,6 +52,10 @@ class Subfit:
         maps = np.vstack([solution.whiten, leftover, np.append(-solution.slopes[:-1], 1.0)])
         rss = max(solution.root_rss, solution.root_noise, 1e-150) ** 2
         return cls(solution.shift, maps, rss, df)
+
+    def as_if_known(self, rank: int) -> "Subfit":
+        """The same predictions, with no allowance for their own error. ``rank`` is the model's."""
+        return replace(self, maps=self.maps[rank:])
 
     def errors(self, block: Block, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's weighted prediction error e, and its x′Cx; both zero where w is."""

@@ -11,6 +11,7 @@ import numpy as np
 from ..executor import Executor
 from ..kernels.tiles import PANEL
 from ..kernels.trimming import concentrate
+from ..model.reduction import upper_factor
 from .sample import SEED
 
 RIDGE = 1e-9  # in coordinates where a usual row has length about 1
@@ -36,7 +37,7 @@ def whitening(rows: np.ndarray) -> np.ndarray:
         lengths = np.linalg.norm(mapped, axis=1)
         usual = np.median(lengths[lengths > 0]) if lengths.any() else 1.0
         mapped /= np.maximum(1.0, lengths / (3 * usual))[:, None] * np.sqrt(len(rows))
-        to_round = to_round @ np.linalg.inv(np.linalg.qr(np.vstack([mapped, floor]), mode="r"))
+        to_round = to_round @ np.linalg.inv(upper_factor(np.vstack([mapped, floor])))
         floor = np.eye(len(floor)) * 1e-3  # lest rounding be blown up into a direction of its own
     return to_round / np.sqrt(len(floor))
 
@@ -75,7 +76,7 @@ def best_half(
     order = np.argsort(keys, kind="stable")[rng.permutation(count)]
     rows, few = rows[order], min(count, max(_FIRST_ROWS, 6 * d))
     starts = min(_MOST_STARTS, int(_WORK / (few * d * d)) + 20 * (d < 200))
-    marks = np.zeros((starts, few))
+    marks: np.ndarray = np.zeros((starts, few))
     elemental = rng.random(marks.shape).argpartition(d - 1, axis=1)[:, : d - regression]
     np.put_along_axis(marks, elemental, 1.0, axis=1)
     marks = _concentrated(rows[:few], marks, _SHORT, regression, _CHUNK, run)
