@@ -166,6 +166,8 @@ def judge_model(detection: Detection, run: Executor) -> Trouble:
 
     t = np.nan_to_num(np.abs(detection.t))
     apart = t >= first_gap(t, np.abs(studentized), clean.n / len(block))
+    if len(t):  # a cluster far out in X has a modest t, since the fit predicts poorly there
+        apart |= detection.distances > _BIN * detection.robust_distances(block).max()
     faults = (
         _curve(q, e, columns, root_w, names),
         _spread(studentized, columns[free], names),
