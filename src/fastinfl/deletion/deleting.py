@@ -1,6 +1,7 @@
 """Deletes subsets: in closed form, and from the data where the closed form cancels."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -99,14 +100,10 @@ def _hold_singular_cores(
     return np.array([rest is None for rest, _ in solved])[back.ravel()]
 
 
-def delete_ragged(
-    coordinates: Coordinates, rows: np.ndarray, starts: np.ndarray, run: Executor
-) -> Deletions:
-    """Delete each of the subsets ``rows[starts[i]:starts[i + 1]]``, whose rows are all in use."""
-    model, sizes = coordinates.model, np.diff(starts)
-    sums, leverages, moves = closed_forms(
-        coordinates.q, coordinates.e, coordinates.index(rows), starts, run
-    )
+def in_closed_form(
+    model: Model, sizes: np.ndarray, sums: np.ndarray, leverages: np.ndarray, moves: np.ndarray
+) -> tuple[Deletions, np.ndarray]:
+    """The deletions that ``closed_forms`` gives, and which of them need a refit."""
     removed, full, kept, log_det = np.ascontiguousarray(sums.T)
     change = np.einsum("ij,kj->ik", moves, model.coef_map / model.unit_errors[:, None])
     with np.errstate(divide="ignore"):
@@ -119,12 +116,17 @@ def delete_ragged(
     gap, limit = 1 - leverages[:, 0], fragile_limit(model)
     fragile = ~((gap >= limit) & (gap * found.left >= limit))
     codes[sizes > model.df_resid] = Status.SINGULAR
-    flat = np.flatnonzero(gap < 1e-9)
-    if len(flat) > 8 and 1 < sizes.min() == sizes.max() <= 64:
-        subsets = rows.reshape(len(sizes), -1)[flat]
-        codes[flat[_hold_singular_cores(coordinates, subsets, run)]] = Status.SINGULAR
-    todo = np.flatnonzero(fragile & (codes == Status.OK))
-    solved = solve_without(model, [rows[starts[i] : starts[i + 1]] for i in todo], run)
+    return found, fragile & (codes == Status.OK)
+
+
+def with_refits(
+    model: Model,
+    found: Deletions,
+    todo: np.ndarray,
+    solved: Iterable[tuple[Solution | None, np.ndarray]],
+) -> Deletions:
+    """Put in the refits of the subsets ``todo``, and mark all that is undefined."""
+    codes, leverages, odds = found.codes, found.leverages, found.odds
     for i, (rest, z) in zip(todo, solved, strict=True):
         if rest is None:
             codes[i] = Status.SINGULAR
@@ -134,15 +136,31 @@ def delete_ragged(
     noise = leverages < 32 * EPS * leverages[:, :1]
     leverages[noise] = odds[noise] = 0.0
     singular = codes == Status.SINGULAR
-    codes[(sizes == model.df_resid) & ~singular] = Status.NO_SPARE_DF
+    codes[(found.size == model.df_resid) & ~singular] = Status.NO_SPARE_DF
     if not model.sigma:
         codes[~singular] = Status.EXACT_FIT
-    for values in (removed, found.left, full, kept):
+    for values in (found.removed, found.left, found.full, found.kept):
         values[singular | (codes == Status.EXACT_FIT)] = np.nan
-    log_det[singular] = odds[singular] = change[singular] = np.nan
+    found.log_det[singular] = odds[singular] = found.change[singular] = np.nan
     leverages[singular, 0] = 1.0
     np.minimum(leverages, 1.0, out=leverages)
     return found
+
+
+def delete_ragged(
+    coordinates: Coordinates, rows: np.ndarray, starts: np.ndarray, run: Executor
+) -> Deletions:
+    """Delete each of the subsets ``rows[starts[i]:starts[i + 1]]``, whose rows are all in use."""
+    model, sizes = coordinates.model, np.diff(starts)
+    forms = closed_forms(coordinates.q, coordinates.e, coordinates.index(rows), starts, run)
+    found, fragile = in_closed_form(model, sizes, *forms)
+    flat = np.flatnonzero(1 - found.leverages[:, 0] < 1e-9)
+    if len(flat) > 8 and 1 < sizes.min() == sizes.max() <= 64:
+        subsets = rows.reshape(len(sizes), -1)[flat]
+        found.codes[flat[_hold_singular_cores(coordinates, subsets, run)]] = Status.SINGULAR
+    todo = np.flatnonzero(fragile & (found.codes == Status.OK))
+    solved = solve_without(model, [rows[starts[i] : starts[i + 1]] for i in todo], run)
+    return with_refits(model, found, todo, solved)
 
 
 def flatten(subsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

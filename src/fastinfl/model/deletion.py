@@ -13,31 +13,31 @@ from .solution import Solution
 FRAGILE = 1e-4
 
 
+def leave_out(
+    solution: Solution, r: np.ndarray, z: np.ndarray, subsets: Sequence[np.ndarray]
+) -> Iterator[tuple[Solution | None, np.ndarray]]:
+    """For each subset of the rows ``z``, yield the solution without it, and its own rows.
+
+    ``r`` is the factor of all the rows that are in no subset. Halving the list puts the others
+    back, so that no row is ever subtracted. The solution is None if the rank drops.
+    """
+    if len(subsets) <= 1:
+        yield from ((solution.like(r), z[subset]) for subset in subsets)
+        return
+    absent = np.unique(np.concatenate(subsets))
+    for half in (subsets[: len(subsets) // 2], subsets[len(subsets) // 2 :]):
+        back = np.setdiff1d(absent, np.concatenate(half))
+        yield from leave_out(solution, with_rows(r, z[back]), z, half)
+
+
 def solve_without(
     model: Model, subsets: Sequence[np.ndarray], run: Executor
 ) -> Iterator[tuple[Solution | None, np.ndarray]]:
-    """For each subset of rows in use, yield the solution without it and its own rows as z.
-
-    The solution is None if the rank drops. One pass leaves all the subsets out; halving the list
-    then puts the other rows back, so that no row is ever subtracted.
-    """
+    """`leave_out` for subsets of the positions in use. One pass serves them all."""
     if not len(subsets):
         return
     solution = model.solution
     rows = np.unique(np.concatenate(list(subsets)))
     z = solution.columns(model.source.take(rows, run))
-    local = [np.searchsorted(rows, subset) for subset in subsets]
     rest = reduce_source(model.source, model.selection.less(rows), solution.shift, run).r
-
-    def descend(
-        r: np.ndarray, absent: np.ndarray, part: list[np.ndarray]
-    ) -> Iterator[tuple[Solution | None, np.ndarray]]:
-        if len(part) == 1:
-            yield solution.like(r), z[part[0]]
-            return
-        for half in (part[: len(part) // 2], part[len(part) // 2 :]):
-            still = np.unique(np.concatenate(half))
-            back = np.setdiff1d(absent, still, assume_unique=True)
-            yield from descend(with_rows(r, z[back]), still, half)
-
-    yield from descend(rest, np.arange(len(rows)), local)
+    yield from leave_out(solution, rest, z, [np.searchsorted(rows, subset) for subset in subsets])
