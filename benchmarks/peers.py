@@ -1,6 +1,8 @@
 """What a careful user writes without fastinfl."""
 
+import functools
 import subprocess
+import timeit
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -78,10 +80,36 @@ def memory_floor(X, columns, threads):
     return out
 
 
+@functools.cache
+def dgemm_rate():
+    """The most flops a second that BLAS reaches on a large product, on all its threads."""
+    size = 2000
+    a, b, product = np.random.default_rng(0).standard_normal((3, size, size))
+    times = timeit.repeat(lambda: np.matmul(a, b, out=product), number=1, repeat=4)
+    return 2 * size**3 / min(times)
+
+
+def floor(X, columns, threads):
+    """The slower of the memory floor and 3np² flops: its name, and a function or a time."""
+    n, p = len(X), X.shape[1] + 1
+    memory = functools.partial(memory_floor, X, columns, threads)
+    moving = min(timeit.repeat(memory, number=1, repeat=3))
+    computing = 3 * n * p**2 / dgemm_rate()
+    return ("floor (arithmetic)", computing) if computing > moving else ("floor (memory)", memory)
+
+
+def polars_statistics_cook(frame):
+    """Cook's distances of a Polars frame whose response is ``y``."""
+    import polars_statistics
+
+    found = frame.select(polars_statistics.cooks_distance("y", *frame.drop("y").columns))
+    return found.to_series().struct.field("cooks_d")[0].to_numpy()
+
+
 _R = """
 v <- matrix(readBin(commandArgs(TRUE)[1], "double", {cells}), {n})
 y <- v[, 1]; X <- v[, -1]
-cat(median(replicate(3, system.time(influence.measures(lm(y ~ X)))[["elapsed"]])))
+cat(min(replicate(2, system.time(influence.measures(lm(y ~ X)))[["elapsed"]])))
 """
 
 

@@ -7,6 +7,14 @@ import numpy as np
 KINDS = ("Gaussian", "outlier", "diamonds", "heavy tails", "high leverage", "duplicates")
 
 
+@functools.cache
+def shared_gaussian(n, p=10):
+    """The same arrays for every benchmark that asks, so they are read-only."""
+    X, y = gaussian(n, p)
+    X.flags.writeable = y.flags.writeable = False
+    return X, y
+
+
 def gaussian(n, p=10):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((n, p - 1))

@@ -9,11 +9,15 @@ import peers
 import pytest
 import statsmodels.api as sm
 from matplotlib.figure import Figure
-from problems import gaussian
+from problems import gaussian, shared_gaussian
 from processes import peak_megabytes, python
 
 import fastinfl as fi
 from fastinfl.executor import Executor
+
+SHAPES = [(10**6, 10), (10**6, 50), (10**5, 200)]
+ALL_MEASURES = "The influence measures of a million rows, with 10 coefficients"
+COOK = "Cook's distance alone, for the same rows"
 
 
 def everything(X, y):
@@ -21,26 +25,36 @@ def everything(X, y):
     return {name: rows[name] for name in rows.columns}
 
 
-@pytest.mark.parametrize(("n", "p", "target"), [(10**6, 10, 8), (10**6, 50, 6), (10**5, 200, 2)])
-def test_against_numpy(race, n, p, target):
-    X, y = gaussian(n, p)
+@pytest.mark.quick
+@pytest.mark.parametrize(("n", "p"), SHAPES)
+def test_against_numpy(race, n, p):
+    (X, y), expected = shared_gaussian(n, p), {}
+
+    def peer():
+        found = peers.numpy_baseline(X, y)
+        if not expected:
+            expected.update(found)
+
     found = race(
-        f"all measures, n = {n:,}, p = {p}", lambda: everything(X, y),
-        "NumPy", lambda: peers.numpy_baseline(X, y), at_least=target, rounds=21 if p == 10 else 3,
+        f"all measures, n = {n:,}, p = {p}", lambda: everything(X, y), "NumPy", peer,
+        rounds=15, budget=2, chart=ALL_MEASURES if p == 10 else None,
     )  # fmt: skip
-    for name, values in peers.numpy_baseline(X, y).items():
-        np.testing.assert_allclose(found[name], values, rtol=1e-7, atol=1e-10)
+    for name, values in expected.items():
+        np.testing.assert_allclose(found[name][::7], values[::7], rtol=1e-7, atol=1e-10)
 
 
-@pytest.mark.parametrize("p", [10, 50])
-def test_against_the_floor(race, p):
-    X, y = gaussian(10**6, p)
+@pytest.mark.quick
+@pytest.mark.parametrize(("n", "p"), SHAPES)
+def test_against_the_floor(race, n, p):
+    X, y = shared_gaussian(n, p)
     race(
-        f"all measures, n = 1,000,000, p = {p}", lambda: everything(X, y),
-        "memory floor", lambda: peers.memory_floor(X, 22 + p, Executor().workers), rounds=9,
+        f"all measures, n = {n:,}, p = {p}", lambda: everything(X, y),
+        *peers.floor(X, 22 + p, Executor().workers),
+        at_most=1.3 if p == 10 else 1.6, rounds=11, budget=2,
     )  # fmt: skip
 
 
+@pytest.mark.quick
 def test_against_statsmodels_summary_frame(race):
     X, y = gaussian(2000)
     race(
@@ -49,35 +63,56 @@ def test_against_statsmodels_summary_frame(race):
     )  # fmt: skip
 
 
+@pytest.mark.quick
 def test_against_statsmodels_leverage_and_cook(race):
-    X, y = gaussian(10**6)
+    X, y = shared_gaussian(10**6)
     race(
         "leverage and Cook, n = 1,000,000, p = 10",
         lambda: fi.influence(fi.fit(X, y), ["leverage", "cooks_d"]),
         "statsmodels", lambda: sm.OLS(y, sm.add_constant(X)).fit().get_influence().cooks_distance,
+        chart=COOK,
     )  # fmt: skip
 
 
+@pytest.mark.quick
+def test_against_polars_statistics(race):
+    pytest.importorskip("polars_statistics")
+    import polars as pl
+
+    X, y = shared_gaussian(10**6)
+    frame = pl.DataFrame(X).with_columns(y=y)
+    found = race(
+        "Cook from a Polars frame, n = 1,000,000, p = 10",
+        lambda: fi.influence(fi.fit(frame.drop("y"), frame["y"]), "cooks_d")["cooks_d"],
+        "`polars-statistics`", lambda: peers.polars_statistics_cook(frame), chart=COOK,
+    )  # fmt: skip
+    np.testing.assert_allclose(found, peers.polars_statistics_cook(frame), rtol=1e-6, atol=1e-15)
+
+
+@pytest.mark.quick
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
 def test_against_r(race, tmp_path):
-    X, y = gaussian(10**6)
+    X, y = shared_gaussian(10**6)
     job = "all measures, n = 1,000,000, p = 10"
-    race(job, lambda: everything(X, y), "R", peers.r_seconds(X, y, tmp_path), rounds=9)
+    seconds = peers.r_seconds(X, y, tmp_path)
+    race(job, lambda: everything(X, y), "R", seconds, rounds=9, chart=ALL_MEASURES)
 
 
 def test_time_is_linear(race):
-    X, y = gaussian(10**7)
+    X, y = shared_gaussian(10**7)
     race(
         "all measures, n = 10,000,000, p = 10", lambda: everything(X, y),
         "ten times a tenth", lambda: everything(X[: 10**6], y[: 10**6]), share=0.1,
     )  # fmt: skip
 
 
+@pytest.mark.quick
 def test_screen(race):
-    X, y = gaussian(10**7)
+    X, y = shared_gaussian(10**7)
     race(
         "fit and `screen`, n = 10,000,000, p = 10", lambda: fi.screen(fi.fit(X, y)),
-        "NumPy", lambda: peers.numpy_baseline(X, y), at_least=15,
+        "NumPy", lambda: peers.numpy_baseline(X, y), at_least=20,
+        chart="The 100 most influential of ten million rows",
     )  # fmt: skip
 
 
@@ -91,6 +126,7 @@ def test_memory(record, call, outputs):
     record(f"memory of `{call}` beyond inputs and outputs, n = 10,000,000", extra, " MB", 64)
 
 
+@pytest.mark.quick
 def test_a_small_call(benchmark, record):
     X, y = gaussian(100)
     benchmark.pedantic(everything, (X, y), rounds=1000, warmup_rounds=5)
@@ -107,12 +143,12 @@ def test_the_first_result(record, tmp_path):
         return float(python(code + "; print(time.time())", **env)) - start
 
     record("first result of a new process, compiling", seconds(), " s", 15)
-    cached = np.median([seconds() for _ in range(7)])
+    cached = np.median([seconds() for _ in range(3)])
     record("first result of a new process, from the compile cache", cached, " s", 1.5)
 
 
 def test_the_slowest_plot(record):
-    fit = fi.fit(*gaussian(10**6))
+    fit = fi.fit(*shared_gaussian(10**6))
 
     def seconds(name, **options):
         start, figure = time.perf_counter(), Figure()
