@@ -1,5 +1,6 @@
 import datetime
 
+import dask.dataframe as dd
 import naive
 import numpy as np
 import pandas as pd
@@ -115,3 +116,36 @@ def test_unused_rows_need_no_label_and_make_no_group():
 def test_bad_labels(base, labels, message):
     with pytest.raises(fi.InputError, match=message):
         fi.groups(fi.fit(base[0], pd.Series(base[1])), labels)
+
+
+@pytest.mark.parametrize("source", ["csv", "parquet", "parquet, labels held", "dask"])
+@pytest.mark.parametrize("count", [4, 150])
+def test_streamed_groups_equal_refits(tmp_path, monkeypatch, source, count):
+    monkeypatch.setattr("fastinfl.data.files.source.block_rows", lambda columns: 256)
+    monkeypatch.setattr("fastinfl.deletion.streamed_groups._SPARE_ROWS", 10)
+    X, y, w = naive.problem(count, 900, 2, weighted=True)
+    labels = np.random.default_rng(1).integers(0, count, 900) * 3
+    X = np.column_stack([X, labels == 3])  # so that one group is singular
+    y[5], y[300], w[700] = np.nan, 1e7, 0.0
+    table = pd.DataFrame(X, columns=list("abc")).assign(y=y, w=w, firm=labels)
+    if source == "dask":
+        lazy = dd.from_pandas(table, npartitions=5)
+        fit = fi.fit(lazy[list("abc")], lazy["y"], lazy["w"], missing="drop")
+        found = fi.groups(fit, dd.from_pandas(table["firm"], npartitions=3))
+    else:
+        path = tmp_path / f"data.{source.split(',')[0]}"
+        table.to_csv(path, index=False) if source == "csv" else table.to_parquet(path)
+        with pytest.warns(fi.InfluenceWarning, match="missing"):
+            fit = fi.fit_file(path, "y", list("abc"), weights="w")
+        found = fi.groups(fit, labels if "held" in source else "firm")
+    used = np.isfinite(y) & (w > 0)
+    assert_array_equal(found["group"], np.unique(labels[used]))
+    assert "singular" in found["status"]
+    assert_refits(found, *naive.design(X[used], y[used], w[used]), labels[used])
+
+
+def test_a_missing_label_in_a_file_names_its_line(tmp_path):
+    path = tmp_path / "data.csv"
+    path.write_text("x,y,firm\n1,1,a\n2,3,a\n3,2,NA\n4,5,b\n5,4,b\n6,9,b\n")
+    with pytest.raises(fi.InputError, match="label is missing in line 4"):
+        fi.groups(fi.fit_file(path, "y", ["x"]), "firm")

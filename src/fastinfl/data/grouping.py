@@ -1,6 +1,7 @@
 """Sorts rows into groups by labels of any type."""
 
 import sys
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from .columns import Categories, objects
 from .containers import as_array, distinct_cells
-from .source import Source
+from .source import Block, Grouping, Source
 from .tables import find_table, is_dask, is_series, pandas_index
 
 
@@ -47,6 +48,23 @@ def read_groups(labels: Any, what: str) -> Categories:
     return crossed([factor.in_order() if factor.declared else factor for factor in factors])
 
 
+def check_length(length: int, n_rows: int) -> None:
+    """Refuse labels that are not one for each input row."""
+    if length != n_rows:
+        raise InputError(
+            f"labels has {length:,} entries and the input had {n_rows:,} rows. "
+            "Pass one label for each row, dropped rows too."
+        )
+
+
+def misaligned() -> InputError:
+    """The error for labels whose index is not that of the rows."""
+    return InputError(
+        "The index of labels differs from that of the fit's rows. Align them, or pass an "
+        "array to pair the rows by position."
+    )
+
+
 def read_labels(source: Source, labels: Any, n_rows: int) -> Categories:
     """The group of each input row, from the labels themselves or the name of their column."""
     if isinstance(labels, str):
@@ -57,37 +75,60 @@ def read_labels(source: Source, labels: Any, n_rows: int) -> Categories:
         return read_groups(source.lookup(labels), "labels")
     labels = labels.compute() if is_dask(labels) else labels
     groups = read_groups(labels, "labels")
-    if len(groups) != n_rows:
-        raise InputError(
-            f"labels has {len(groups):,} entries and the input had {n_rows:,} rows. "
-            "Pass one label for each row, dropped rows too."
-        )
+    check_length(len(groups), n_rows)
     index = pandas_index(labels)
     own = None if index is None or source.locator else source.labels()
     if source.remote and own is not None:
         own = sys.modules["pandas"].Index(list(own))
     if hasattr(own, "equals") and not index.equals(own):
-        raise InputError(
-            "The index of labels differs from that of the fit's rows. Align them, or pass an "
-            "array to pair the rows by position."
-        )
+        raise misaligned()
     return groups
+
+
+def _codes_in(codes: np.ndarray, block: Block) -> Categories:
+    """A block's groups, with their codes among all groups as levels."""
+    own = distinct_cells(codes[block.start : block.start + len(block)], "labels")
+    lacks = int(own.levels[0] < 0)
+    return Categories(own.codes - lacks, own.levels[lacks:])
+
+
+def stream_labels(source: Source, labels: Any, n_rows: int) -> Grouping:
+    """As `read_labels`, but labels that lie in a file or on workers stay there."""
+    if streamed := source.grouping(labels):
+        return streamed
+    groups = read_labels(source, labels, n_rows)
+
+    def spell(codes: np.ndarray) -> Categories:
+        return Categories(codes.astype(np.int64), groups.levels)
+
+    return Grouping(source, partial(_codes_in, groups.codes), spell)
+
+
+def missing_label(source: Source, row: int) -> InputError:
+    """The error for a row of the fit that is in no group."""
+    return InputError(
+        f"The group's label is missing in {source.locate(row)}. Give every row of the fit a label."
+    )
+
+
+def sort_by_code(codes: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sort ascending positions by their codes; return them, and where each code starts and ends."""
+    if not len(rows):
+        return rows, np.zeros(1, np.int64)
+    shift = int(rows[-1]).bit_length()  # a plain sort is several times faster than a stable argsort
+    keys = codes.astype(np.int64) << shift
+    keys |= rows
+    keys.sort()
+    ordered = keys >> shift
+    keys &= 2**shift - 1
+    return keys, np.r_[0, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1, len(rows)]
 
 
 def group_rows(
     source: Source, groups: Categories, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sort ascending positions by group; return them, and where each group starts and ends."""
-    codes = (groups.codes if len(rows) == len(groups) else groups.codes[rows]).astype(np.int64)
+    codes = groups.codes if len(rows) == len(groups) else groups.codes[rows]
     if codes.min() < 0:
-        raise InputError(
-            f"The group's label is missing in {source.locate(int(rows[codes.argmin()]))}. "
-            "Give every row of the fit a label."
-        )
-    shift = len(groups).bit_length()  # a plain sort is several times faster than a stable argsort
-    codes <<= shift
-    codes |= rows
-    codes.sort()
-    ordered = codes >> shift
-    codes &= 2**shift - 1
-    return codes, np.r_[0, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1, len(rows)]
+        raise missing_label(source, int(rows[codes.argmin()]))
+    return sort_by_code(codes, rows)

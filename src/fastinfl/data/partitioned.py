@@ -1,7 +1,9 @@
 """Rows in Dask arrays and data frames, which stay on the workers."""
 
+import copy
 import functools
 import itertools
+import operator
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -14,9 +16,11 @@ from ..executor import Executor
 from .arguments import Arguments, read_arguments
 from .builder import RESPONSE, Builder, check_levels, used_levels
 from .columns import Categories, Numbers, objects
+from .grouping import misaligned, read_groups
 from .memory import MemorySource
-from .partitions import align, unstable
-from .source import SAMPLE_ROWS, Block, Source, join, pick, tree_reduce
+from .partitions import align, split_labels, unstable
+from .source import SAMPLE_ROWS, Block, Grouping, Source, join, pick, tree_reduce
+from .tables import is_dask, pandas_index
 
 T = TypeVar("T")
 _FAN_IN = 8
@@ -94,13 +98,18 @@ def _check_date_orders(found: Arguments, first: dict[str, frozenset[str]]) -> No
             )
 
 
-def _work(packed: bytes, start: int, length: int, *parts: Any) -> Any:
+def _work(packed: bytes, groups: Any, start: int, length: int, *parts: Any) -> Any:
     job: _Job = pickle.loads(packed)
     found = _open(start, length, *parts)
     _on_common_levels(found, job.layout.levels)
     _check_date_orders(found, job.layout.date_orders)
     source = MemorySource(found.columns, job.layout.builder, found.response)
     index = found.index if job.layout.labelled else None
+    if groups is not None:
+        own = pandas_index(groups)
+        if not (index is None or own is None or own.equals(index)):
+            raise misaligned()
+        index = read_groups(groups, "labels")
 
     def apply(block: Block) -> Any:
         labels = None if index is None else index[block.start : block.start + len(block)]
@@ -115,6 +124,10 @@ def _merge_all(merge: Callable[[T, T], T], *items: T) -> T:
 
 def _side_by_side(arrays: Iterator[np.ndarray]) -> np.ndarray:
     return np.hstack(list(arrays))
+
+
+def _spell(levels: np.ndarray) -> Categories:
+    return read_groups(levels.tolist(), "labels")
 
 
 class DaskSource(Source):
@@ -133,6 +146,7 @@ class DaskSource(Source):
         self._layout = _Layout(builder, levels, self.streams_labels, _date_orders(look))
         self.names, self.origin, self.response = builder.names, builder.origin, look.response
         self._sample = builder.block(0, look.columns)
+        self._groups: dict[int, Any] = {}  # by first row: pieces that blocks get as their labels
 
     def _find_levels(self, look: Arguments) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """The levels of each column of categories, and which are in use. That takes a pass."""
@@ -153,6 +167,14 @@ class DaskSource(Source):
     def sample(self) -> Block:
         return self.prepare(self._sample)
 
+    def grouping(self, labels: Any) -> Grouping | None:
+        if not is_dask(labels):
+            return None
+        pieces, other = split_labels(labels, self._partitions), copy.copy(self)
+        starts = [partition.start for partition in self._partitions]
+        other._groups = dict(zip(starts, pieces, strict=True))  # noqa: SLF001 (a copy of itself)
+        return Grouping(other, operator.attrgetter("labels"), _spell)
+
     def _tasks(
         self,
         function: Callable[[Block], Any],
@@ -162,7 +184,8 @@ class DaskSource(Source):
         # As bytes, Dask neither takes the job apart nor hands the kernels read-only arrays.
         packed = pickle.dumps(_Job(self._layout, self.prepare, function, finish), protocol=4)
         job = self._dask.delayed(packed, traverse=False)
-        return [self._dask.delayed(_work)(job, *partition) for partition in partitions]
+        work = self._dask.delayed(_work)
+        return [work(job, self._groups.get(part.start), *part) for part in partitions]
 
     def _threads(self, run: Executor) -> int:
         client: Any = getattr(self._dask.base.get_scheduler(), "__self__", None)
@@ -193,6 +216,13 @@ class DaskSource(Source):
         ]
         tasks = self._tasks(functools.partial(pick, rows), list, holding or self._partitions[:1])
         return join(list(itertools.chain(*self._dask.compute(*tasks, num_workers=run.workers))))
+
+    def each_partition(
+        self, function: Callable[[Block], Any], finish: Callable[[Iterator[Any]], T], run: Executor
+    ) -> Sequence[T]:
+        """Let the workers ``finish`` the results of each partition's blocks."""
+        tasks = self._tasks(function, finish, self._partitions)
+        return self._dask.compute(*tasks, num_workers=run.workers)
 
     def lazy(self, function: Callable[[Block], np.ndarray], height: int) -> Any:
         """A Dask array of what a function makes of each block: ``height`` values for each row."""

@@ -7,6 +7,7 @@ import zlib
 from typing import Any, NamedTuple
 
 from ..errors import InputError, require
+from .grouping import check_length
 from .source import check_width
 from .tables import is_dask, pandas_index
 
@@ -100,6 +101,13 @@ class _Argument:
                 delayed(_rows_of)(start - offset, stop - offset, *self._pieces[first:last])
             )
         return pieces
+
+
+def split_labels(labels: Any, partitions: list[Partition]) -> list[Any]:
+    """A piece of the labels for each partition."""
+    argument, lengths = _Argument("labels", labels), tuple(p.length for p in partitions)
+    check_length(argument.n_rows, sum(lengths))
+    return argument.split(lengths)
 
 
 def align(given: dict[str, Any]) -> tuple[list[Partition], bool]:

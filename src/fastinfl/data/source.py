@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from ..errors import InputError
 from ..executor import Executor
 from ..kernels.tiles import TILE
+from .columns import Categories
 
 T = TypeVar("T")
 
@@ -97,6 +98,14 @@ def _as_it_is(block: Block) -> Block:
     return block
 
 
+class Grouping(NamedTuple):
+    """The groups of rows, read a block at a time."""
+
+    source: "Source"
+    of_block: Callable[[Block], Categories]  # with levels of the block's own
+    spell: Callable[[np.ndarray], Categories]  # takes the levels of all blocks to the groups
+
+
 class Source(ABC):
     """The rows of a regression, readable any number of times in the same blocks."""
 
@@ -131,6 +140,10 @@ class Source(ABC):
 
     def without_empty_levels(self, run: Executor) -> "Source | None":
         """The source without levels that only incomplete rows have; None if there are none."""
+        return None
+
+    def grouping(self, labels: Any) -> Grouping | None:
+        """Stream labels that lie where the rows do; None if these must be read whole."""
         return None
 
     def missing_in(self, row: int) -> str | None:

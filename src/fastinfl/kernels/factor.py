@@ -2,7 +2,7 @@
 
 import math
 
-from .jit import Matrix, OutMatrix, OutVector, Strided, Vector, helper, inline, kernel
+from .jit import Indices, Matrix, OutMatrix, OutVector, Strided, Vector, helper, inline, kernel
 from .simd import LANES, load, magnitude, peek, splat, store, total, where
 from .tiles import SIDE, STRIDE, TILE, fetch_rows, load_tile, new_tile, padded, scratch
 
@@ -140,6 +140,31 @@ def fold_rows(rows: Matrix, r: OutMatrix) -> None:
             for i in range(padded(count)):
                 z[j * STRIDE + i] = rows[start + i, j] if i < count else 0.0
         _fold_tile(z, padded(count), r)
+
+
+@kernel
+def fold_groups(
+    rows: Matrix, order: Indices, starts: Indices, places: Indices, out: OutMatrix
+) -> None:
+    """Write each group ``rows[order[starts[i]:starts[i + 1]]]`` to ``out``, from ``places[i]`` on.
+
+    A group with more rows than columns becomes its factor. ``out`` starts as zeros.
+    """
+    m = rows.shape[1]
+    z = new_tile(m)
+    for group in range(starts.size - 1):
+        first, stop, place = starts[group], starts[group + 1], places[group]
+        if stop - first <= m:
+            for i in range(stop - first):
+                for j in range(m):
+                    out[place + i, j] = rows[order[first + i], j]
+            continue
+        for start in range(first, stop, TILE):
+            count = TILE if start + TILE < stop else stop - start
+            for i in range(padded(count)):
+                for j in range(m):
+                    z[j * STRIDE + i] = rows[order[start + i], j] if i < count else 0.0
+            _fold_tile(z, padded(count), out[place : place + m])
 
 
 @kernel

@@ -5,17 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from ..data.grouping import group_rows, read_labels
+from ..data.grouping import group_rows, read_labels, stream_labels
+from ..data.memory import MemorySource
 from ..deletion.columns import subset_columns
 from ..deletion.coordinates import Coordinates
-from ..deletion.deleting import delete_ragged
+from ..deletion.deleting import Deletions, delete_ragged
+from ..deletion.streamed_groups import delete_streamed_groups
 from ..executor import Executor
 from ..model.fit import Fit, model_of
+from ..model.model import Model
 from ..model.selection import in_use
 from ..rows.passes import warn_if_exact
 from ..table import Table
 
 SHOWN = ("size", "leverage", "cooks_d", "f", "p_f", "p_bonferroni", "status")
+
+
+def _delete_held_groups(model: Model, labels: Any, run: Executor) -> tuple[np.ndarray, Deletions]:
+    labels = read_labels(model.source, labels, model.n_rows)
+    coordinates = Coordinates.of(model, run)
+    rows, starts = group_rows(model.source, labels, np.flatnonzero(in_use(coordinates.codes)))
+    names = labels.levels[labels.codes[rows[starts[:-1]]]]
+    return names, delete_ragged(coordinates, rows, starts, run)
 
 
 def groups(
@@ -52,15 +63,13 @@ def groups(
     ('d', 76.065)
     """
     model = model_of(fit)
-    run, source = Executor(workers, progress), model.source
-    labels = read_labels(source, labels, model.n_rows)
-    coordinates = Coordinates.of(model, run)
-    rows, starts = group_rows(source, labels, np.flatnonzero(in_use(coordinates.codes)))
+    run = Executor(workers, progress)
+    if isinstance(model.source, MemorySource):
+        names, found = _delete_held_groups(model, labels, run)
+    else:
+        grouping = stream_labels(model.source, labels, model.n_rows)
+        names, found = delete_streamed_groups(model, grouping, run)
     warn_if_exact(model)
-    found, names = (
-        delete_ragged(coordinates, rows, starts, run),
-        labels.levels[labels.codes[rows[starts[:-1]]]],
-    )
     columns = {"group": names, "size": found.size, "leverage": found.leverages.sum(axis=1)}
     return Table(
         columns | subset_columns(model, found, math.log(len(names)), run),

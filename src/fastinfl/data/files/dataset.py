@@ -160,10 +160,19 @@ class Dataset:
         return batch.where(row)
 
     def labels(self, name: str) -> np.ndarray:
-        """A whole column, as whole numbers if nothing is lost by that, and otherwise as text."""
+        """A whole column of labels."""
         name = self.find(name)
-        text = pl.concat([as_text(batch[name]) for batch in self.batches([name], ())])
-        text = text.set(self.missing.among(text, numbers=False), None)
-        whole = text.cast(pl.Int64, strict=False)
-        exact = not text.has_nulls() and whole.cast(pl.String).equals(text)
-        return (whole if exact else text).to_numpy()
+        cells = (batch[name] for batch in self.batches([name], ()))
+        return whole_or_text(pl.concat([self.label_text(part) for part in cells]))
+
+    def label_text(self, cells: pl.Series) -> pl.Series:
+        """Labels as text, null where they are missing."""
+        text = as_text(cells)
+        return text.set(self.missing.among(text, numbers=False), None)
+
+
+def whole_or_text(text: pl.Series) -> np.ndarray:
+    """Labels as whole numbers if nothing is lost by that, and otherwise as they are."""
+    whole = text.cast(pl.Int64, strict=False)
+    exact = not text.has_nulls() and whole.cast(pl.String).equals(text)
+    return (whole if exact else text).to_numpy()

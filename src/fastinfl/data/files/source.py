@@ -3,7 +3,8 @@
 import copy
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
@@ -11,11 +12,13 @@ import polars as pl
 from ...executor import Executor
 from ..builder import Builder, used_levels
 from ..columns import Categories, Column
-from ..source import Block, Source, block_rows
+from ..containers import distinct_cells
+from ..grouping import read_groups
+from ..source import Block, Grouping, Source, block_rows
 from ..tables import UserTable
 from .cells import as_text
 from .columns import FileColumn, NumberCells
-from .dataset import Dataset
+from .dataset import Dataset, whole_or_text
 from .reader import Batch
 
 T = TypeVar("T")
@@ -39,16 +42,29 @@ class _Labels:
     """Labels that are converted only where they are asked for."""
 
     def __init__(self, cells: pl.Series) -> None:
-        self._cells = cells
+        self.cells = cells
 
     def __getitem__(self, rows: np.ndarray) -> "_Labels":
-        return _Labels(self._cells.gather(rows))
+        return _Labels(self.cells.gather(rows))
 
     def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:
-        labels = labels_of(self._cells)
+        labels = labels_of(self.cells)
         if labels.dtype.is_integer() and labels.has_nulls():
             return np.array(labels.to_list(), object)
         return labels.to_numpy()
+
+
+def _groups_in(data: Dataset, block: Block) -> Categories:
+    cells = block.labels.cells
+    if not cells.dtype.is_integer() or cells.has_nulls():
+        return distinct_cells(data.label_text(cells), "labels")
+    stored = distinct_cells(cells, "labels")  # so that only the few levels become text
+    spelled = distinct_cells(data.label_text(pl.Series(stored.levels)), "labels")
+    return spelled[stored.codes]
+
+
+def _spell(levels: np.ndarray) -> Categories:
+    return read_groups(whole_or_text(pl.Series(levels.tolist(), dtype=pl.String)), "labels")
 
 
 class Recipe(NamedTuple):
@@ -93,6 +109,13 @@ class FileSource(Source):
         other = copy.copy(self)
         FileSource._use_levels(other, used)
         return other
+
+    def grouping(self, labels: Any) -> Grouping | None:
+        if not isinstance(labels, str):
+            return None
+        other = copy.copy(self)
+        other._labels = [self._data.find(labels)]  # noqa: SLF001 (a copy of itself)
+        return Grouping(other, partial(_groups_in, self._data), _spell)
 
     def missing_in(self, row: int) -> str | None:
         start, frame = next(piece for piece in self._pieces() if piece[0] + len(piece[1]) > row)
