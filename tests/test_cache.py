@@ -29,9 +29,10 @@ for _ in sys.stdin:
 
 def install(folder):
     package, copy = Path(fi.__file__).parent, folder / "fastinfl"
-    ignore = shutil.ignore_patterns("__pycache__")
+    ignore = shutil.ignore_patterns("__pycache__", "compiled")
     shutil.copytree(package / "kernels", copy / "kernels", ignore=ignore, copy_function=shutil.copy)
-    shutil.copy(package / "errors.py", copy)
+    for name in ("errors.py", "text.py"):
+        shutil.copy(package / name, copy)
     (copy / "__init__.py").touch()
     return copy / "kernels"
 

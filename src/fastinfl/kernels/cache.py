@@ -3,14 +3,16 @@
 Numba's own cache watches the time and path of a single source file, and trusts what it reads.
 Here a file is named for everything that shapes its code, starts with a checksum, and appears by
 an atomic rename. So a damaged file is a miss, and any number of processes may share a folder.
+The files that a wheel carries are of the same kind.
 """
 
-import ast
 import contextlib
 import functools
 import hashlib
+import itertools
 import os
 import pickle
+import re
 import sys
 import uuid
 from collections.abc import Callable, Iterator
@@ -22,21 +24,26 @@ import numba
 from numba.core import config, serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.misc.appdirs import AppDirs
 
+from . import target
+from .compiler import code_generator
+
 _HERE = Path(__file__).parent
+_SHIPPED = _HERE / "compiled"
 # Read at import, so that an upgrade under a running process cannot file old code under a new key.
 _SOURCES = {path.stem: path.read_bytes() for path in _HERE.glob("[!.]*.py")}
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+_SIBLING_IMPORT = re.compile(r"^from \.(\w*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 @functools.cache
 def _imports(module: str) -> set[str]:
-    """The kernel modules that one imports directly."""
+    """The kernel modules that one imports directly. Parsing it whole would slow every start."""
     names: set[str] = set()
-    for node in ast.parse(_SOURCES[module]).body:
-        if isinstance(node, ast.ImportFrom) and node.level == 1:
-            names.update([node.module] if node.module else (alias.name for alias in node.names))
+    for origin, imported in _SIBLING_IMPORT.findall(_SOURCES[module].decode()):
+        names.update([origin] if origin else re.findall(r"\w+", imported))
     return names & _SOURCES.keys()
 
 
@@ -44,25 +51,31 @@ def _with_imports(module: str) -> set[str]:
     return {module}.union(*map(_with_imports, _imports(module)))
 
 
-def _key(module: str, name: str, target: Any) -> str:
-    """Identify a kernel's machine code: its sources, the compiler and the processor."""
+def _key(module: str, name: str) -> str:
+    """Identify a kernel's machine code: its sources, Python, the compiler and the instructions."""
     sources = [(other, _SOURCES[other]) for other in sorted(_with_imports(module))]
-    python = sys.implementation.cache_tag, sys.version_info[:3], getattr(sys, "abiflags", "")
-    compiler = numba.__version__, llvmlite.__version__, int(config.OPT), bool(config.BOUNDSCHECK)
-    parts = __package__, name, sources, python, compiler, target.magic_tuple()
+    python = sys.implementation.cache_tag, getattr(sys, "abiflags", "")
+    compiler = numba.__version__, llvmlite.__version__
+    settings = int(config.OPT), bool(config.BOUNDSCHECK), bool(config.USING_SVML)
+    instructions = target.TRIPLE, target.PROCESSOR, target.FEATURES
+    parts = __package__, name, sources, python, compiler, settings, instructions
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
 
 
 def _folders() -> Iterator[Path]:
-    """The places to look in, in order. The first that can be written to is the last."""
+    """The cache folders, in order. The first that can be written to is the last."""
     chosen = [Path(config.CACHE_DIR, "fastinfl")] if config.CACHE_DIR else []
     personal = Path(AppDirs("fastinfl", appauthor=False).user_cache_dir)
     for folder in (*chosen, _HERE / "__pycache__", personal):
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
         yield folder
-        if os.path.isdir(folder) and os.access(folder, os.W_OK):
+        if _is_writable(folder):
             return
+
+
+def _is_writable(folder: Path) -> bool:
+    return os.path.isdir(folder) and os.access(folder, os.W_OK)
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:
@@ -92,6 +105,20 @@ def _write(path: Path, payload: bytes) -> None:
             draft.unlink()
 
 
+@functools.cache
+def announce_compiling() -> None:
+    """Explain the wait, once in a process. The line is for the terminal, not a caller's log."""
+    if _SHIPPED.is_dir():
+        python = "{}.{}".format(*sys.version_info)
+        setting = f"Python {python}, Numba {numba.__version__} and {target.PROCESSOR}"
+        reason = f"the installed ones are damaged, or not for {setting}"
+    else:
+        reason = "this install has none ready"
+    if sys.__stderr__:
+        with contextlib.suppress(OSError, ValueError):  # closed
+            print(f"fastinfl: compiling kernels for the cache, as {reason}.", file=sys.__stderr__)
+
+
 class KernelCache(NullCache):
     """The cache of one kernel, in the form that Numba's dispatcher calls."""
 
@@ -100,24 +127,37 @@ class KernelCache(NullCache):
         self._name = function.__name__
         self._has_source = package == __package__ and self._module in _SOURCES
 
-    def _file_name(self, target: Any) -> str:
-        return f"{self._module}.{self._name}-{_key(self._module, self._name, target)}.kernel"
+    def _file_name(self) -> str:
+        return f"{self._module}.{self._name}-{_key(self._module, self._name)}.kernel"
+
+    def _find(self) -> bytes | None:
+        name = self._file_name()
+        for folder in itertools.chain([_SHIPPED], _folders()):
+            if payload := _read(folder / name):
+                return payload
+        return None
+
+    def awaits_file(self) -> bool:
+        """Whether the kernel has no sound file yet, and a place for one."""
+        return self._has_source and not self._find() and any(map(_is_writable, _folders()))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """The compiled kernel, or None if it has to be compiled."""
         if not self._has_source:
             return None
-        context.refresh()
-        name = self._file_name(context.codegen())
-        for folder in _folders():
-            if payload := _read(folder / name):
-                parts = pickle.loads(payload)
-                return CompileResult._rebuild(context, *parts)  # noqa: SLF001 (as in Numba)
-        return None
+        payload = self._find()
+        if payload is None:
+            announce_compiling()
+            return None
+        # Machine code needs Numba's allocator, but not its tables of functions, which load slowly.
+        rtsys.initialize(context)
+        ours = context.subtarget(_internal_codegen=code_generator())
+        return CompileResult._rebuild(ours, *pickle.loads(payload))  # noqa: SLF001 (as in Numba)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         """Keep a compiled kernel, unless it holds addresses that only this process knows."""
         if self._has_source and not compiled.library.has_dynamic_globals:
             *_, folder = _folders()
-            payload = serialize.dumps(compiled._reduce())  # noqa: SLF001 (as in Numba)
-            _write(folder / self._file_name(compiled.codegen), payload)
+            bare = compiled._replace(type_annotation="")  # a listing of the source
+            payload = serialize.dumps(bare._reduce())  # noqa: SLF001 (as in Numba)
+            _write(folder / self._file_name(), payload)

@@ -1,19 +1,22 @@
 """The one place that decides how kernels are compiled."""
 
+import contextlib
 import functools
+import gc
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import numba
 import numpy as np
 from numba import types
-from numba.extending import register_jitable
+from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 
 from ..errors import InputError
 from .cache import KernelCache
+from .compiler import KernelCompiler, register_helper
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -32,8 +35,16 @@ OutCodes = Annotated[NDArray[np.uint8], types.Array(types.uint8, 1, "C")]
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 # Only fused multiply-add: NaN and inf keep their meaning, and sums keep their order.
-_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 _COMPILE_TIMES: list[float] = []
+# The plain function of every kernel whose module has been imported.
+KERNELS: list[Callable[..., Any]] = []
+# For those that another process is compiling into the cache: a function that waits for it.
+UNDER_WAY: dict[Callable[..., Any], Callable[[], Any]] = {}
 
 
 def clock() -> float:
@@ -56,21 +67,38 @@ def _field_types(owner: Any) -> tuple[Any, ...]:
     return tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
 
 
-def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
+@contextlib.contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Compiling makes millions of objects, which the collector would visit again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def load_or_compile(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The machine code of a kernel's plain function."""
     if numba.config.DISABLE_JIT:
         raise InputError(
             "NUMBA_DISABLE_JIT is set, but fastinfl's kernels use vector instructions and cannot "
             "run as plain Python. Unset NUMBA_DISABLE_JIT, or set it to 0, and start Python again."
         )
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    if wait := UNDER_WAY.get(function):
+        wait()
+    dispatcher = numba.njit(nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
     dispatcher._cache = KernelCache(function)  # noqa: SLF001 (Numba has no public way to set a cache)
-    dispatcher.compile(_field_types(function))
+    with global_compiler_lock, _no_garbage_collection():
+        dispatcher.compile(_field_types(function))
     dispatcher.disable_compile()
     return dispatcher
 
 
 def kernel(function: F) -> F:
-    """Make an entry point: serial, free of the GIL, and compiled on its first call."""
+    """Make an entry point: serial, free of the GIL, and loaded or compiled on its first call."""
+    KERNELS.append(function)
     compiled: list[Callable[..., Any]] = []
     lock = threading.Lock()
 
@@ -80,7 +108,7 @@ def kernel(function: F) -> F:
             with lock:
                 if not compiled:
                     start = time.monotonic()
-                    compiled.append(_compile(function))
+                    compiled.append(load_or_compile(function))
                     _COMPILE_TIMES.append(time.monotonic() - start)
         return compiled[0](*args)
 
@@ -89,7 +117,8 @@ def kernel(function: F) -> F:
 
 def allocator(function: F) -> F:
     """Make a function that returns a new array callable from kernels."""
-    return cast(F, register_jitable(**_OPTIONS)(function))
+    register_helper(function, _nrt=True, forceinline=False, **_OPTIONS)
+    return function
 
 
 def helper(function: F) -> F:
@@ -97,9 +126,11 @@ def helper(function: F) -> F:
 
     That frees it from counting references, whose atomic updates stall on every pending store.
     """
-    return cast(F, register_jitable(_nrt=False, **_OPTIONS)(function))
+    register_helper(function, _nrt=False, forceinline=False, **_OPTIONS)
+    return function
 
 
 def inline(function: F) -> F:
     """Make a helper that is always inlined, for use in inner loops."""
-    return cast(F, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
+    register_helper(function, _nrt=False, forceinline=True, **_OPTIONS)
+    return function
