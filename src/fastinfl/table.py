@@ -1,7 +1,7 @@
 """The one kind of table that every result is."""
 
 import html
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -38,6 +38,30 @@ def polars_series(name: str, values: np.ndarray) -> "pl.Series":
         items = [None if item is None else str(item) for item in items]
         return polars.Series(name, items, dtype=polars.String)
     return polars.Series(name, items)
+
+
+class Coded(NamedTuple):
+    """A column of a few words. Data frames take it faster as codes than as Python objects."""
+
+    codes: Any
+    words: np.ndarray
+    spell: Callable[[Any], Any]
+
+    def __call__(self) -> Any:
+        return self.spell(self.codes)
+
+    def for_pandas(self, pandas: Any) -> Any:
+        return pandas.Series(self.words).array.take(self.codes)
+
+    def for_polars(self, name: str) -> "pl.Series":
+        words = polars_series(name, self.words)
+        if self.codes.any():
+            return words.gather(self.codes)
+        return words.new_from_index(0, len(self.codes))
+
+
+def _copies_on_write(pandas: Any) -> bool:
+    return int(pandas.__version__.split(".")[0]) >= 3
 
 
 class Layout(NamedTuple):
@@ -84,6 +108,10 @@ class Table:
         self._length = length
         self._labels = labels
         self._layout = Layout(title, dict(parts or {}), shown)
+        # Data frames share the memory of columns that nobody else can write to.
+        self._given_out: set[str] = set()
+        self._shared: dict[str, str] = {}  # with which library: one cannot see the other's use
+        self._pandas: dict[str, Any] = {}  # pandas copies on writing while these refer to it too
 
     @property
     def columns(self) -> list[str]:
@@ -116,40 +144,52 @@ class Table:
     def __contains__(self, name: object) -> bool:
         return name in self._columns
 
-    def __getitem__(self, name: str) -> np.ndarray:
-        try:
-            column = self._columns[check_choice("column", name, self._columns)]
-        except InputError as error:
-            raise _UnknownColumn(str(error)) from None
+    def _column(self, name: str) -> Any:
+        column = self._columns[name]
         if callable(column):
             column = self._columns[name] = column()
         return column
 
-    def _arrays(self) -> dict[str, np.ndarray]:
-        """Every column in memory. Lazy ones are computed together, so that they share one pass."""
-        values = [self[name] for name in self]
-        if not all(isinstance(value, np.ndarray) for value in values):
-            values = require("dask", "dask").compute(*values)
-        return dict(zip(self, values, strict=True))
+    def __getitem__(self, name: str) -> np.ndarray:
+        try:
+            name = check_choice("column", name, self._columns)
+        except InputError as error:
+            raise _UnknownColumn(str(error)) from None
+        if self._shared.pop(name, None):
+            self._columns[name] = self._columns[name].copy(order="K")
+            self._pandas.pop(name, None)
+        self._given_out.add(name)
+        return self._column(name)
 
-    def _flat(self) -> dict[str, np.ndarray]:
-        """The columns, with a matrix spread over columns named ``matrix_part``."""
-        flat = {}
-        for name, values in self._arrays().items():
-            if values.ndim == 1:
-                flat[name] = values
+    def _for_frame(self, library: str | None) -> dict[str, Any]:
+        """Every column in memory, and safe for a library's data frame to keep; None shares none."""
+        columns: dict[str, Any] = {}
+        for name, column in self._columns.items():
+            coded = isinstance(column, Coded) and isinstance(column.codes, np.ndarray)
+            values = columns[name] = column if coded else self._column(name)
+            if not isinstance(values, np.ndarray):
                 continue
-            parts = self._layout.parts.get(name) or [str(j + 1) for j in range(values.shape[1])]
-            flat.update({f"{name}_{part}": values[:, j] for j, part in enumerate(parts)})
-        return flat
+            private = values.dtype == float and name not in {*self._given_out, "group"}
+            if not (library and private and self._shared.setdefault(name, library) == library):
+                columns[name] = values.copy(order="K")
+        lazy = {k: v for k, v in columns.items() if not isinstance(v, np.ndarray | Coded)}
+        # Together, so that they share one pass.
+        return columns | (require("dask", "dask").compute(lazy)[0] if lazy else {})
+
+    def _flat(self, name: str, values: Any) -> dict[str, Any]:
+        """A column, or a matrix spread over columns named ``matrix_part``."""
+        if isinstance(values, Coded) or values.ndim == 1:
+            return {name: values}
+        parts = self._layout.parts.get(name) or [str(j + 1) for j in range(values.shape[1])]
+        return {f"{name}_{part}": values[:, j] for j, part in enumerate(parts)}
 
     def _label_columns(self) -> dict[str, np.ndarray]:
         if self._given_labels() is None or "group" in self:
             return {}
         labels = self.labels
         if labels.ndim == 1:
-            return {"label": labels}
-        return {f"label_{j + 1}": labels[:, j] for j in range(labels.shape[1])}
+            return {"label": labels.copy()}
+        return {f"label_{j + 1}": labels[:, j].copy() for j in range(labels.shape[1])}
 
     def to_pandas(self) -> "pd.DataFrame":
         """Convert to a pandas data frame.
@@ -158,16 +198,31 @@ class Table:
         A matrix becomes one column for each of its own, such as ``dfbetas_Intercept``.
         """
         pandas = require("pandas", "formula")
+        frames = []
+        for name, values in self._for_frame("pandas" if _copies_on_write(pandas) else None).items():
+            own = values.for_pandas(pandas) if isinstance(values, Coded) else values
+            frame = pandas.DataFrame(self._flat(name, own), copy=False)
+            shared = self._shared.get(name) == "pandas"
+            frames.append(self._pandas.setdefault(name, frame) if shared else frame)
         labels = self._given_labels()
-        if labels is None or labels.ndim == 1:
-            return pandas.DataFrame(self._flat(), index=labels)
-        return pandas.DataFrame(self._label_columns() | self._flat())
+        if labels is not None and labels.ndim > 1:
+            return pandas.concat([pandas.DataFrame(self._label_columns()), *frames], axis=1)
+        whole = pandas.concat(frames, axis=1)
+        return whole if labels is None else whole.set_axis(labels.copy())
 
     def to_polars(self) -> "pl.DataFrame":
         """Convert to a Polars data frame, with any labels first and matrices as in pandas."""
-        columns = self._label_columns() | self._flat()
-        series = [polars_series(name, values) for name, values in columns.items()]
-        return require("polars", "files").DataFrame(series)
+        columns = self._label_columns()
+        for name, values in self._for_frame("polars").items():
+            columns |= self._flat(name, values)
+        return require("polars", "files").DataFrame(
+            [
+                values.for_polars(name)
+                if isinstance(values, Coded)
+                else polars_series(name, values)
+                for name, values in columns.items()
+            ]
+        )
 
     def _summary(self) -> str:
         return f"{self._layout.title}: {len(self):,} {'entry' if len(self) == 1 else 'entries'}"
@@ -179,7 +234,7 @@ class Table:
             names = ([name for name in self._layout.shown if name in self] or names)[
                 :_SHOWN_COLUMNS
             ]
-        if not all(isinstance(self[name], np.ndarray) for name in names):
+        if not all(isinstance(self._column(name), np.ndarray) for name in names):
             return [], "Lazy columns: " + ", ".join(self)
         n = len(self)
         at = np.arange(n) if n <= 20 else np.r_[:5, n - 5 : n]
@@ -190,7 +245,7 @@ class Table:
         labels = self._positions()[at] if given is None else np.asarray(given[at])
         cells = [["label" if numbered else "", *names]]
         for label, i in zip(labels, at, strict=True):
-            cells.append([text.label(label), *(text.cell(self[name][i]) for name in names)])
+            cells.append([text.label(label), *(text.cell(self._column(name)[i]) for name in names)])
         if n > 20:
             cells.insert(6, ["..."] * len(cells[0]))
         others = [name for name in self if name not in (*names, "row", "rows", "group")]

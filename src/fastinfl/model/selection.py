@@ -28,16 +28,16 @@ def in_use(codes: np.ndarray) -> np.ndarray:
     return (codes == Status.OK) | (codes > Status.EXCLUDED)
 
 
-_STATUS_NAMES = np.array([status.name.lower() for status in Status], dtype=object)
+STATUS_NAMES = np.array([status.name.lower() for status in Status], dtype=object)
 
 
 def status_names(codes: np.ndarray) -> np.ndarray:
     """Spell out status codes."""
     if hasattr(codes, "map_blocks"):  # a lazy Dask array
-        return codes.map_blocks(status_names, meta=_STATUS_NAMES[:0])
+        return codes.map_blocks(status_names, meta=STATUS_NAMES[:0])
     if codes.any():
-        return _STATUS_NAMES[codes]
-    return np.broadcast_to(_STATUS_NAMES[:1], codes.shape)  # no memory for a row that is fine
+        return STATUS_NAMES[codes]
+    return np.broadcast_to(STATUS_NAMES[:1], codes.shape)  # no memory for a row that is fine
 
 
 def united(rows: np.ndarray, others: np.ndarray) -> np.ndarray:

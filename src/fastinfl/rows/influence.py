@@ -8,12 +8,18 @@ from ..data.partitioned import DaskSource
 from ..executor import Executor
 from ..model.fit import Fit, model_of
 from ..model.model import Model
-from ..model.selection import Status, status_names
-from ..table import Table, layout_of
+from ..model.selection import STATUS_NAMES, Status, status_names
+from ..table import Coded, Table, layout_of
 from .catalogue import CATALOGUE, cutoffs, select
 from .passes import measure_all, measure_lazily, warn_if_exact
 
 SHOWN = ("residual", "studentized_external", "leverage", "cooks_d", "dffits", "covratio", "status")
+MATRICES = ("dfbetas", "dfbeta")
+
+
+def status_column(codes: Any) -> Coded:
+    """Status codes as a column of a table."""
+    return Coded(codes, STATUS_NAMES, status_names)
 
 
 def fit_cutoffs(model: Model, rule: str, alpha: float) -> dict[str, float]:
@@ -39,11 +45,11 @@ class RowTable(Table):
         shown: Sequence[str] = SHOWN,
     ) -> None:
         super().__init__(
-            {**columns, "status": partial(status_names, codes)},
+            {**columns, "status": status_column(codes)},
             len(codes),
             title=title,
             labels=labels,
-            parts={"dfbetas": model.names, "dfbeta": model.names},
+            parts=dict.fromkeys(MATRICES, model.names),
             shown=shown,
         )
         self._cutoffs = partial(cutoffs, model.n, model.rank, r_squared=model.r_squared)
