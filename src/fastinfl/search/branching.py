@@ -105,7 +105,13 @@ class _Search:
             self._count_singular(len(pool), size)
             return
         self._seed(subproblem)
-        cluster = self.client and Cluster(self.client, subproblem.candidates)
+        if self.client is None:
+            self._walk(subproblem, share, None)
+        else:
+            with closing(Cluster(self.client, subproblem.candidates)) as cluster:
+                self._walk(subproblem, share, cluster)
+
+    def _walk(self, subproblem: Subproblem, share: float, cluster: Cluster | None) -> None:
         queue = [Task((), 0, 1, share)]
         widest = cluster.width if cluster else _WIDEST_WAVE
         width, budget = (1, _FIRST_BUDGET) if self.prune else (widest, _BUDGET)

@@ -1,18 +1,18 @@
 """Runs the tasks of a walk on a Dask cluster."""
 
+import secrets
+from collections import deque
 from collections.abc import Generator
-from concurrent.futures import CancelledError
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, require
 from ..kernels.bounds import Candidates
 from ..kernels.leaves import Threshold
 from .tasks import Outcome, Task, run_task
 
 _LONGER = 8  # tasks must outlast the scheduler's few milliseconds for each
-_ATTEMPTS = 3
 
 
 def check_client(client: Any) -> Any:
@@ -37,46 +37,42 @@ class _Parcel:
         return _Parcel, tuple(self.contents)
 
 
-def _run(candidates: _Parcel, arguments: _Parcel) -> _Parcel:
+def _run(name: str, arguments: _Parcel) -> _Parcel:
+    candidates = require("distributed", "dask").get_worker().plugins[name].candidates
     return _Parcel(*run_task(Candidates(*candidates.contents), *arguments.contents))
 
 
+def _keeper(candidates: Candidates) -> Any:
+    """A worker plugin. Unlike scattered data, Dask never drops it, and gives it to new workers."""
+
+    class Keeper(require("distributed", "dask").WorkerPlugin):  # type: ignore[misc]
+        pass
+
+    keeper = Keeper()
+    keeper.candidates = _Parcel(*candidates)
+    return keeper
+
+
 class Cluster:
-    """Candidates that have been sent to every worker."""
+    """Candidates that every worker holds until `close`."""
 
     def __init__(self, client: Any, candidates: Candidates) -> None:
-        self._client, self._parcel = client, _Parcel(*candidates)
-        self._send()
+        self._client, self._name = client, f"fastinfl-{secrets.token_hex(8)}"
+        client.register_plugin(_keeper(candidates), name=self._name)
         self.width = 4 * max(2, sum(client.nthreads().values()))
 
-    def _send(self) -> None:
-        [self._candidates] = self._client.scatter([self._parcel], broadcast=True, hash=False)
+    def close(self) -> None:
+        self._client.unregister_worker_plugin(self._name)
 
     def map(
         self, threshold: Threshold, budget: int, enough: int, tasks: list[Task]
     ) -> Generator[Outcome, None, None]:
         """Yield the outcomes in order. Dask reruns the tasks of a lost worker."""
-        done = 0
-        for attempt in range(1, _ATTEMPTS + 1):
-            futures = [
-                self._client.submit(
-                    _run,
-                    self._candidates,
-                    _Parcel(threshold, budget * _LONGER, enough, task),
-                    pure=False,
-                )
-                for task in tasks[done:]
-            ]
-            try:
-                for future in futures:
-                    outcome = Outcome(*future.result().contents)
-                    done += 1
-                    yield outcome
-                return
-            except CancelledError:  # every copy of the candidates was lost
-                if attempt == _ATTEMPTS:
-                    raise
-                self._send()
-            finally:
-                if done < len(tasks):
-                    self._client.cancel(futures)
+        parcels = [_Parcel(threshold, budget * _LONGER, enough, task) for task in tasks]
+        futures = deque(self._client.submit(_run, self._name, p, pure=False) for p in parcels)
+        try:
+            while futures:
+                yield Outcome(*futures.popleft().result().contents)
+        finally:
+            if futures:
+                self._client.cancel(list(futures))
