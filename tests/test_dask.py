@@ -83,6 +83,35 @@ def test_arrays_stay_on_the_workers(client, tmp_path):
     assert_allclose(pl.read_parquet(tmp_path / "all.parquet")["leverage"], expected["leverage"])
 
 
+def test_workers_write_their_own_parts(client, tmp_path):
+    X, y, _ = naive.problem(7, 500, 2)
+    lazy = da.from_array(X, 120).map_blocks(only_away_from, os.getpid(), meta=X[:0])
+    fit = fi.fit(lazy, y)
+    fi.write_influence(fit, f"{tmp_path}/parts/", ["cooks_d", "dfbetas"])
+    assert len(os.listdir(tmp_path / "parts")) == 5
+    found = pl.read_parquet(tmp_path / "parts")
+    assert_array_equal(found["row"], np.arange(500))
+    assert_allclose(found["cooks_d"], naive.rows(X, y)["cooks_d"])
+    with pytest.raises(fi.InputError, match="not an empty folder"):
+        fi.write_influence(fit, tmp_path / "parts")
+    (tmp_path / "one").mkdir()
+    fi.write_influence(fi.fit(X, y), tmp_path / "one", ["cooks_d", "dfbetas"])
+    assert pl.read_parquet(tmp_path / "one").schema == found.schema
+
+
+def test_a_scan_sends_its_rows_once_and_takes_them_back(client):
+    def held(dask_worker):
+        return [name for name in dask_worker.plugins if name.startswith("fastinfl")]
+
+    def moved(dask_worker):
+        return dask_worker.state.transfer_incoming_count_total
+
+    before = client.run(moved)
+    fi.scan(fi.fit(*naive.problem(4, 3000, 3)), method="exhaustive", client=client)
+    assert client.run(moved) == before
+    assert not any(client.run(held).values())
+
+
 def test_data_frames_keep_names_and_labels(client, duncan):
     frame = dd.from_pandas(duncan, npartitions=4, sort=False)
     fit = fi.fit(frame[["income", "education"]], frame["prestige"])

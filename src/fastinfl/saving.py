@@ -45,3 +45,28 @@ def replacing(path: Any, inputs: Iterable[Path] = ()) -> Iterator[BinaryIO]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def names_folder(path: Any) -> bool:
+    """Whether a path is an existing folder, or ends like one."""
+    if not isinstance(path, str | os.PathLike):
+        return False
+    return os.fspath(path).endswith(("/", os.sep)) or Path(path).expanduser().is_dir()
+
+
+@contextmanager
+def filling(path: Any) -> Iterator[Path]:
+    """Give a temporary folder, whose files move to the empty folder ``path`` once all are safe."""
+    target = Path(path).expanduser().resolve()
+    if target.exists() and not (target.is_dir() and not any(target.iterdir())):
+        raise InputError(f"{target} is not an empty folder. Give a new one, or the name of a file.")
+    if not target.parent.is_dir():
+        raise InputError(f"The folder {target.parent} does not exist. Make it first.")
+    draft = target / f".{secrets.token_hex(4)}.tmp"
+    draft.mkdir(parents=True)
+    try:
+        yield draft
+        for file in sorted(draft.iterdir()):
+            file.replace(target / file.name)
+    finally:
+        shutil.rmtree(draft)
