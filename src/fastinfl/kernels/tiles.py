@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from .jit import Matrix, OutCodes, OutVector, Strided, Vector, allocator, helper, inline, kernel
-from .simd import LANES, gather, gather_four, load, peek, prefetch, splat, sqrt, store, where
+from .simd import LANES, Vec, gather, gather_four, load, peek, prefetch, splat, sqrt, store, where
 
 TILE = 256
 STRIDE = TILE + 8  # not a power of two, or lines would compete for the same cache sets
@@ -53,6 +53,11 @@ def fetch_rows(x: Strided, y: Vector, row: int) -> None:
         prefetch(x, at + j * step)
 
 
+@inline
+def _weigh(value: Vec, root: Vec, weighted: bool) -> Vec:
+    return where(root > 0.0, value * root, 0.0) if weighted else value
+
+
 @helper
 def load_tile(
     x: Strided, y: Vector, w: Vector, shift: Vector, start: int, count: int, z: OutVector
@@ -61,24 +66,22 @@ def load_tile(
     k = x.shape[1]
     whole = count // LANES * LANES
     last = (k + 1) * STRIDE
-    for i in range(0, whole, LANES):
-        root = sqrt(load(w, start + i)) if w.size else splat(1.0)
-        store(z, i, root)
-        store(z, last + i, where(root > 0.0, (load(y, start + i) - shift[k + 1]) * root, 0.0))
+    weighted = w.size > 0
     fours = k // 4 * 4 if x.strides[1] == 8 else 0
-    for j in range(0, fours, 4):
-        for i in range(0, whole, LANES):
-            root, line = load(z, i), j + 1
+    for i in range(0, whole, LANES):
+        root = sqrt(load(w, start + i)) if weighted else splat(1.0)
+        store(z, i, root)
+        store(z, last + i, _weigh(load(y, start + i) - peek(shift, k + 1), root, weighted))
+        for j in range(0, fours, 4):  # along the rows of x, as they lie in memory
+            line = j + 1
             for column in gather_four(x, start + i, j):
-                value = (column - peek(shift, line)) * root
-                store(z, line * STRIDE + i, where(root > 0.0, value, 0.0))
+                store(z, line * STRIDE + i, _weigh(column - peek(shift, line), root, weighted))
                 line += 1
     for j in range(fours, k):
         first, centre = start + j * (x.strides[1] // 8), shift[j + 1]
         for i in range(0, whole, LANES):
-            root = load(z, i)
             column = load(x, first + i) if x.strides[0] == 8 else gather(x, start + i, j)
-            store(z, (j + 1) * STRIDE + i, where(root > 0.0, (column - centre) * root, 0.0))
+            store(z, (j + 1) * STRIDE + i, _weigh(column - centre, load(z, i), weighted))
     for i in range(whole, padded(count)):
         scale = 0.0
         if i < count:
