@@ -3,10 +3,11 @@
 import math
 
 from .jit import Indices, Matrix, OutMatrix, OutVector, Strided, Vector, helper, inline, kernel
-from .simd import LANES, load, magnitude, peek, splat, store, total, where
+from .simd import LANES, Vec, bits, load, magnitude, peek, splat, store, total, where
 from .tiles import SIDE, STRIDE, TILE, fetch_rows, load_tile, new_tile, padded, scratch
 
 _UNDERFLOW = 1e-295  # a sum of squares below this has lost digits, so it cannot define a reflector
+_ALL = 2**LANES - 1
 
 
 @inline
@@ -19,6 +20,45 @@ def subtract(target: OutMatrix, at: int, scale: float, source: Matrix, of: int, 
         target.flat[at + i] = peek(target, at + i) - scale * peek(source, of + i)
 
 
+@inline
+def _larger(top: Vec, value: Vec) -> Vec:
+    size = magnitude(value)
+    return where(size > top, size, top)
+
+
+@helper
+def _raise_peaks(z: OutVector, width: int, peaks: OutVector) -> None:
+    """Keep each line's largest magnitudes, a register a line, four lines at a time."""
+    for j in range(0, peaks.size // LANES, 4):
+        at = j * LANES
+        a, b = load(peaks, at), load(peaks, at + LANES)
+        c, d = load(peaks, at + 2 * LANES), load(peaks, at + 3 * LANES)
+        for i in range(j * STRIDE, j * STRIDE + width, LANES):
+            a, b = _larger(a, load(z, i)), _larger(b, load(z, i + STRIDE))
+            c, d = _larger(c, load(z, i + 2 * STRIDE)), _larger(d, load(z, i + 3 * STRIDE))
+        for top in (a, b, c, d):
+            store(peaks, at, top)
+            at += LANES
+
+
+@inline
+def _add_diagonal_block(z: OutVector, width: int, gram: OutMatrix, j: int) -> None:
+    """Add the ten distinct products of the four lines from ``j``."""
+    aa = ab = ac = ad = bb = bc = bd = cc = cd = dd = splat(0.0)
+    for i in range(j * STRIDE, j * STRIDE + width, LANES):
+        a, b = load(z, i), load(z, i + STRIDE)
+        c, d = load(z, i + 2 * STRIDE), load(z, i + 3 * STRIDE)
+        aa, ab, ac, ad = aa + a * a, ab + a * b, ac + a * c, ad + a * d
+        bb, bc, bd = bb + b * b, bc + b * c, bd + b * d
+        cc, cd, dd = cc + c * c, cd + c * d, dd + d * d
+    line = column = j
+    for sums in (aa, ab, ac, ad, bb, bc, bd, cc, cd, dd):
+        gram[line, column] += total(sums)
+        column += 1
+        if column == j + 4:
+            line = column = line + 1
+
+
 @helper
 def _add_gram(z: OutVector, width: int, gram: OutMatrix, x: Strided, y: Vector, row: int) -> None:
     """Add the tile's cross products to the upper triangle, block by block.
@@ -26,14 +66,15 @@ def _add_gram(z: OutVector, width: int, gram: OutMatrix, x: Strided, y: Vector, 
     Between them it asks for the tile of ``x`` and ``y`` that starts at ``row``.
     """
     m, end = gram.shape[0], row + TILE
-    share = TILE // LANES // (m // SIDE * (m // 4 + 1) // 2) + 1
+    share = TILE // LANES // max(m // SIDE * (m // 4 - 1) // 2, 1) + 1
     for j in range(0, m, 4):
-        for k in range(j, m, SIDE):
+        _add_diagonal_block(z, width, gram, j)
+        for k in range(j + 4, m, SIDE):
             due = min(end, row + share * LANES)
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
             c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = splat(0.0)
             for i in range(0, width, LANES):
-                if row < due and i % (4 * LANES) == 0:
+                if row < due and i % (2 * LANES) == 0:
                     fetch_rows(x, y, row)
                     row += LANES
                 left, right = j * STRIDE + i, k * STRIDE + i
@@ -70,11 +111,14 @@ def _reflect(r: OutMatrix, j: int, k: int, dot: float, old: float, norm: float) 
 
 
 @helper
-def _fold_tile(z: OutVector, width: int, r: OutMatrix) -> None:
+def _fold_tile(z: OutVector, rows: int, r: OutMatrix) -> None:
     """Absorb the tile into R by Householder reflections, which use the tile up."""
     m = r.shape[0]
     for j in range(m):
-        line = j * STRIDE
+        line, width = j * STRIDE, rows
+        # Zeros take no part in a reflection, and half of another factor is zeros.
+        while width and bits(splat(0.0) >= magnitude(load(z, line + width - LANES))) == _ALL:
+            width -= LANES
         squares = splat(0.0)
         for i in range(0, width, LANES):
             squares += load(z, line + i) * load(z, line + i)
@@ -109,17 +153,11 @@ def reduce_rows(
     ``peak`` receives the largest magnitude in each column of the data tile.
     """
     m = shift.size
-    z, peaks = new_tile(m), scratch(m * LANES)
+    z, peaks = new_tile(m), scratch((m + 3) // 4 * 4 * LANES)
     for start in range(0, y.size, TILE):
         count = TILE if start + TILE < y.size else y.size - start
         load_tile(x, y, w, shift, start, count, z)
-        for j in range(m):
-            top = load(peaks, j * LANES)
-            for i in range(j * STRIDE, j * STRIDE + padded(count), 2 * LANES):
-                u, v = magnitude(load(z, i)), magnitude(load(z, i + LANES))
-                u = where(u > v, u, v)
-                top = where(u > top, u, top)
-            store(peaks, j * LANES, top)
+        _raise_peaks(z, padded(count), peaks)
         if gram:
             _add_gram(z, padded(count), out, x, y, start + TILE)
         else:
