@@ -32,7 +32,18 @@ from .simd import (
     total,
     where,
 )
-from .tiles import PANEL, STRIDE, TILE, fetch_rows, load_tile, multiply, new_tile, pack, padded
+from .tiles import (
+    PANEL,
+    STRIDE,
+    TILE,
+    fetch_rows,
+    load_tile,
+    multiply,
+    new_tile,
+    pack,
+    padded,
+    scratch,
+)
 
 
 class Line(IntEnum):
@@ -290,27 +301,57 @@ def _emit(
                 store(out, to + i, value)
 
 
+@inline
+def _count_outside(t: OutVector, at: int, width: int, lower: float, upper: float) -> Vec:
+    """Count a line's values outside limits, with one comparison where that is enough."""
+    one = other = splat(0.0)
+    if lower == -upper:
+        for i in range(at, at + width, 2 * LANES):
+            one = where(magnitude(load(t, i)) > upper, one + 1.0, one)
+            other = where(magnitude(load(t, i + LANES)) > upper, other + 1.0, other)
+        return one + other
+    for i in range(at, at + width, 2 * LANES):
+        one = where(load(t, i) > upper, one + 1.0, one)
+        other = where(load(t, i + LANES) > upper, other + 1.0, other)
+    if lower > -math.inf:
+        for i in range(at, at + width, 2 * LANES):
+            one = where(load(t, i) < lower, one + 1.0, one)
+            other = where(load(t, i + LANES) < lower, other + 1.0, other)
+    return one + other
+
+
+@inline
+def _count_any_above(t: OutVector, at: int, lines: int, by: int, width: int, limit: float) -> Vec:
+    """Count the rows where any of some lines, times the line ``by``, exceeds a limit in size."""
+    tally = splat(0.0)
+    for i in range(0, width, 2 * LANES):
+        one = other = splat(0.0)
+        for j in range(lines):
+            u = magnitude(load(t, at + j * STRIDE + i))
+            v = magnitude(load(t, at + j * STRIDE + i + LANES))
+            one, other = where(u > one, u, one), where(v > other, v, other)
+        tally += where(one * magnitude(load(t, by + i)) > limit, 1.0, 0.0)
+        tally += where(other * magnitude(load(t, by + i + LANES)) > limit, 1.0, 0.0)
+    return tally
+
+
 @helper
-def _tally(fit: Geometry, t: OutVector, width: int, tallies: Matrix, counts: OutVector) -> None:
+def _tally(
+    fit: Geometry, t: OutVector, width: int, all_used: bool, tallies: Matrix, counts: OutVector
+) -> None:
+    """Add to ``counts``, which has a register for each tally."""
     for row in range(tallies.shape[0]):
         lower, upper = tallies[row, _LOWER], tallies[row, _UPPER]
         first, last = int(tallies[row, _FIRST]), int(tallies[row, _STOP])
         at, by, _ = _locate(fit, first)
-        tally = splat(0.0)
-        if last - first == 1:
-            for i in range(0, width, LANES):
-                value = load(t, at + i) * load(t, by + i)
-                tally += where((value < lower) | (value > upper), 1.0, 0.0)
+        if first < _COUNT:
+            if not all_used:
+                for i in range(0, width, LANES):
+                    store(t, at + i, load(t, at + i) * load(t, by + i))
+            tally = _count_outside(t, at, width, lower, upper)
         else:  # a matrix, whose cut-off is the same on both sides of zero
-            for i in range(0, width, 2 * LANES):
-                one = other = splat(0.0)
-                for j in range(last - first):
-                    u = magnitude(load(t, at + j * STRIDE + i))
-                    v = magnitude(load(t, at + j * STRIDE + i + LANES))
-                    one, other = where(u > one, u, one), where(v > other, v, other)
-                tally += where(one * magnitude(load(t, by + i)) > upper, 1.0, 0.0)
-                tally += where(other * magnitude(load(t, by + i + LANES)) > upper, 1.0, 0.0)
-        counts[row] += total(tally)
+            tally = _count_any_above(t, at, last - first, by, width, upper)
+        store(counts, row * LANES, load(counts, row * LANES) + tally)
 
 
 @kernel
@@ -338,6 +379,7 @@ def measure_rows(
     z, t = new_tile(fit.shift.size), new_tile(_CX + k + _SPARE + p)
     cx, q = t[_CX * STRIDE :], t[(_CX + k + _SPARE) * STRIDE :]
     whiten, directions = pack(fit.whiten), pack(fit.directions)
+    tallied = scratch(counts.size * LANES)
     found = patched = 0
     leverages = squares = splat(0.0)
     for start in range(0, y.size, TILE):
@@ -375,6 +417,8 @@ def measure_rows(
         _algebraic(fit, z, t, width, wanted, w.size > 0, x, y, start + TILE)
         _logarithmic(fit, t, width, wanted)
         _emit(fit, t, width, request.lines, out, offset + start)
-        _tally(fit, t, width, request.tallies, counts)
+        _tally(fit, t, width, w.size == 0 and count == width, request.tallies, tallied)
+    for i in range(tallied.size):
+        counts[i // LANES] += tallied[i]
     fence()
     return found, total(leverages), total(squares)
