@@ -82,4 +82,5 @@ def test_screen_on_dask(race, client):
     race(
         "fit and `screen` on two Dask workers, n = 20,000,000", lambda: fi.screen(fi.fit(X, y)),
         "two threads", lambda: fi.screen(fi.fit(*here, workers=2), workers=2), rounds=3,
+        at_most=1.5, budget=3,
     )  # fmt: skip
