@@ -6,7 +6,7 @@ import numpy as np
 
 from ..executor import Executor
 from ..model.model import Model
-from ..model.solution import EPS
+from ..model.solution import EPS, Solution
 from ..rows.passes import measure_all, measure_some
 
 
@@ -49,6 +49,10 @@ def unit_of(model: Model, coefficient: int) -> float:
 
 def slack_of(coordinates: Coordinates) -> float:
     """The relative rounding to allow for in a closed form that cancels nothing."""
-    solution = coordinates.model.solution
+    return slack_of_solution(coordinates.model.solution)
+
+
+def slack_of_solution(solution: Solution) -> float:
+    """The same, for any solution."""
     noise = solution.root_noise / solution.root_rss if solution.root_rss else 0.0
     return min(1e-4, 1e-11 + 64 * EPS * solution.condition + noise / 16)

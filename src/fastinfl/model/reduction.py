@@ -1,5 +1,6 @@
 """Pass one: reduce a source to the triangular factor of √w·[1, X − shift, y − shift]."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import partial
 
@@ -31,6 +32,14 @@ class Reduction:
     def n(self) -> int:
         """The rows in use."""
         return int(self.counts[Status.OK])
+
+
+class PartialSource(Source):
+    """Some rows of a regression, and a factor that stands for all the others."""
+
+    @abstractmethod
+    def others(self, shift: np.ndarray, run: Executor) -> Reduction:
+        """The rows that `map` does not visit."""
 
 
 def rough_centre(source: Source) -> np.ndarray:
@@ -122,6 +131,8 @@ def reduce_source(
         reduction = source.reduce(partial(_reduce_block, selection, shift), _merge, run, "Fitting")
     except BadCell as cell:
         raise _explain(source, cell) from None
+    if isinstance(source, PartialSource):
+        reduction = _merge(source.others(shift, run), reduction)
     peak = reduction.peak
     extreme = (peak > _LARGEST) | ((peak > 0) & (peak < _SMALLEST))
     if extreme.any():

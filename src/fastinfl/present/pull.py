@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,10 @@ from ..model.model import Model
 from ..model.selection import Status, in_use
 from ..rows.passes import corrections_of
 from ..rows.screen import screen_many
-from ..subsets.scan import ScanTable, scan_pool
+from ..search import STATISTICS, Objective
+from ..subsets.filtering import Filter
+from ..subsets.query import Found, Query, search_pool
+from ..subsets.scan import ScanTable, tabulate
 from .noise import cook_limits
 
 _ADDS = 1.5  # a larger subset is news only if its Cook's distance is this many times greater
@@ -68,25 +71,46 @@ def lone_rows(model: Model, run: Executor) -> np.ndarray:
     return corrections.rows[corrections.codes == Status.LEVERAGE_ONE]
 
 
+class _Pool:
+    """The rows to search where bounds single out no few: all, or else the most extreme."""
+
+    def __init__(self, model: Model, barred: np.ndarray, run: Executor) -> None:
+        positions = None
+        if model.n * model.rank > _MOST_CELLS:
+            keys = ["studentized_external", "leverage", "cooks_d"]
+            best = screen_many(model, keys, _CANDIDATES, keys, "standard", 0.05, run)
+            positions = np.unique(np.concatenate([table["row"] for table in best.values()]))
+        self.coordinates = Coordinates.of(model, run, positions)
+        rows = np.flatnonzero(in_use(self.coordinates.codes)) if positions is None else positions
+        self.rows = rows[~np.isin(rows, barred)]
+        self.candidates = None if positions is None else len(positions)
+
+    def search(self, query: Query) -> tuple[Found, int] | None:
+        """What was found, and among how many subsets; None if there are none."""
+        total = math.comb(len(self.rows), query.size)
+        return (search_pool(self.coordinates, self.rows, query), total) if total else None
+
+
 def scan_subsets(
     model: Model, statistics: Sequence[str], barred: np.ndarray, time_limit: float, run: Executor
 ) -> Scans:
     """Scan the pairs and triples that hold no barred row, in bounded memory."""
-    positions = None
-    if model.n * model.rank > _MOST_CELLS:
-        keys = ["studentized_external", "leverage", "cooks_d"]
-        best = screen_many(model, keys, _CANDIDATES, keys, "standard", 0.05, run)
-        positions = np.unique(np.concatenate([table["row"] for table in best.values()]))
-    coordinates = Coordinates.of(model, run, positions)
-    pool = np.flatnonzero(in_use(coordinates.codes)) if positions is None else positions
-    pool = pool[~np.isin(pool, np.concatenate([barred, lone_rows(model, run)]))]
-    sizes = [size for size in (2, 3) if size < model.df_resid and size <= len(pool)]
-    plan = [(size, by) for size in sizes for by in statistics]
+    barred = np.concatenate([barred, lone_rows(model, run)])
+    few, pool = Filter(model, barred, run, most_rows=_MOST_CELLS // (4 * model.rank)), None
+    plan = [(size, by) for size in (2, 3) if size < model.df_resid for by in statistics]
     tables, end = {}, clock() + time_limit
     for done, (size, by) in enumerate(plan):
         deadline = clock() + (end - clock()) / (len(plan) - done) if end < math.inf else end
-        tables[size, by] = scan_pool(coordinates, pool, size, by, 1, run, deadline)
-    return Scans(tables, None if positions is None else len(positions))
+        query = Query(size, by, Objective(STATISTICS[by].kind), 1, run, deadline)
+        found = few.search(query)
+        if found is None:
+            start = clock()
+            pool = pool or _Pool(model, barred, run)
+            reading = clock() - start  # the time limit is for searching
+            found, end = pool.search(replace(query, deadline=deadline + reading)), end + reading
+        if found:
+            tables[size, by] = tabulate(model, query, *found)
+    return Scans(tables, pool.candidates if pool else None)
 
 
 def _noise_limits(model: Model, by_leverage: np.ndarray, run: Executor) -> dict[int, float]:

@@ -15,6 +15,7 @@ from ..executor import Executor
 from ..kernels.tiles import PANEL, aligned
 from ..model.deletion import solve_without
 from ..model.model import Model
+from ..model.reduction import PartialSource
 from ..model.selection import BadCell, Status
 from ..model.solution import EPS
 from .measuring import Audit, Corrections, Measurer, fragile_limit
@@ -60,7 +61,9 @@ def changed() -> InputError:
 
 
 def verify(model: Model, audit: Audit) -> None:
-    """Σh = p and Σe² = RSS hold only for the data that were fitted."""
+    """Σh = p and Σe² = RSS hold only for the data that were fitted, and only for all rows."""
+    if isinstance(model.source, PartialSource):
+        return
     solution = model.solution
     slack = 1e-9 + 1e3 * EPS * solution.condition
     drift = abs(math.sqrt(audit.squares) - solution.root_rss)

@@ -14,19 +14,13 @@ from ..model.fit import Fit, check_rows, model_of
 from ..model.model import Model
 from ..model.selection import in_use
 from ..rows.passes import warn_if_exact
-from ..search import (
-    MOST_RESULTS,
-    STATISTICS,
-    Objective,
-    Ranking,
-    branch_and_bound,
-    check_client,
-    incumbents_for,
-    too_many,
-)
+from ..search import MOST_RESULTS, STATISTICS, Objective, check_client, too_many
 from ..table import Table, layout_of
 from ..text import big_number
+from .filtering import Filter
 from .joint import check_size, joint_columns
+from .query import Found, Query, search_pool
+from .room import check_room
 
 _MOST_EXHAUSTIVE = 10**13
 _MOST_CELLS = 10**9  # rows × size: the walk keeps four numbers for each
@@ -80,8 +74,10 @@ def _objective(model: Model, by: str, coef: Any, direction: str | None) -> Objec
     return Objective(STATISTICS[by].kind, j, 1.0 if falls else -1.0)
 
 
-def _check_scale(rows: int, size: int, top: int | None, max_p: float | None, endless: bool) -> None:
+def _check_scale(rows: int, query: Query) -> None:
     """Refuse what cannot finish or fit in memory."""
+    size, top, max_p = query.size, query.top, query.max_p
+    endless = not query.prune and query.deadline == math.inf
     if rows < size:
         raise InputError(f"Only {rows} rows are left for subsets of {size}. Exclude fewer.")
     if rows * size > _MOST_CELLS:
@@ -105,34 +101,11 @@ def _in_order(values: np.ndarray, falling: bool) -> None:
     (np.minimum if falling else np.maximum).accumulate(values, out=values)
 
 
-def scan_pool(
-    coordinates: Coordinates,
-    pool: np.ndarray,
-    size: int,
-    by: str,
-    top: int | None,
-    run: Executor,
-    deadline: float,
-    objective: Objective | None = None,
-    max_p: float | None = None,
-    prune: bool = True,
-    client: Any = None,
-) -> ScanTable:
-    """Scan the subsets of ascending positions that are in use, with arguments already checked."""
-    model, statistic, total = coordinates.model, STATISTICS[by], math.comb(len(pool), size)
-    objective = objective or Objective(statistic.kind)
-    ranking = Ranking(coordinates, size, statistic, objective, max_p, run)
-    incumbents = incumbents_for(ranking, pool, top, deadline)
-    complete, evaluated = True, 0
-    with run.bar("Scanning", 1.0) as advance:
-        if model.sigma:
-            complete, evaluated = branch_and_bound(
-                coordinates, objective, incumbents, pool, size, run, deadline,
-                prune=prune, client=client, advance=advance,
-            )  # fmt: skip
-
-    subsets = incumbents.result()
-    columns = joint_columns(coordinates, subsets, run)
+def tabulate(model: Model, query: Query, found: Found, total: int) -> ScanTable:
+    """The table of what a search found among ``total`` subsets."""
+    by, objective, statistic = query.by, query.objective, STATISTICS[query.by]
+    subsets = found.subsets if found.positions is None else found.positions[found.subsets]
+    columns = joint_columns(found.coordinates, found.subsets, query.run) | {"rows": subsets}
     if by == "coef":
         j = objective.coefficient
         columns["coef"] = model.coef[j] - columns["dfbeta"][:, j]
@@ -140,7 +113,7 @@ def scan_pool(
         statistic.by_p or by == "andrews_pregibon" or (by == "coef" and objective.sign > 0)
     )
     _in_order(columns[by], falling=not smallest_first)
-    found = ScanTable(
+    table = ScanTable(
         columns,
         len(subsets),
         title=f"Scan by {by}",
@@ -148,9 +121,21 @@ def scan_pool(
         parts={"dfbeta": model.names},
         shown=list(dict.fromkeys([by, *SHOWN])),
     )
-    found.total, found.evaluated = total, evaluated
-    found.singular, found.complete = incumbents.singular, complete
-    return found
+    table.total, table.evaluated = total, found.evaluated
+    table.singular, table.complete = found.singular, found.complete
+    return table
+
+
+def _scan_all_rows(model: Model, query: Query, excluded: np.ndarray) -> ScanTable:
+    check_room(model, model.n_rows, query.size)
+    coordinates = Coordinates.of(model, query.run)
+    allowed = in_use(coordinates.codes)
+    allowed[excluded] = False
+    pool = np.flatnonzero(allowed)
+    _check_scale(len(pool), query)
+    warn_if_exact(model)
+    found = search_pool(coordinates, pool, query)
+    return tabulate(model, query, found, math.comb(len(pool), query.size))
 
 
 def scan(
@@ -227,17 +212,12 @@ def scan(
     objective, run = _objective(model, by, coef, direction), Executor(workers, progress)
     excluded = check_rows(model, () if exclude is None else exclude, "exclude")
     check_client(client)
-    deadline = clock() + limit
+    query = Query(size, by, objective, top, run, clock() + limit, max_p, prune, client)
 
-    coordinates = Coordinates.of(model, run)
-    allowed = in_use(coordinates.codes)
-    allowed[excluded] = False
-    pool = np.flatnonzero(allowed)
-    _check_scale(len(pool), size, top, max_p, not prune and limit == math.inf)
-    warn_if_exact(model)
-    found = scan_pool(
-        coordinates, pool, size, by, top, run, deadline, objective, max_p, prune, client
-    )
+    if filtered := Filter(model, excluded, run).search(query):
+        found = tabulate(model, query, *filtered)
+    else:
+        found = _scan_all_rows(model, query, excluded)
     if not found.complete:
         warn(
             f"The scan stopped at its time limit of {limit:g} s. These are the best subsets so "

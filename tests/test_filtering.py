@@ -1,0 +1,126 @@
+"""A scan of the few rows that can matter equals a scan of all rows."""
+
+import itertools
+import tracemalloc
+from contextlib import contextmanager
+
+import naive
+import numpy as np
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from test_scan import KINDS, assert_same, awkward
+
+import fastinfl as fi
+from fastinfl.subsets import filtering, scan
+
+
+@contextmanager
+def eager():
+    """Filter however small the data, from so few rows that the certificate has to decide."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(filtering, "_FEWEST_ROWS", 0)
+        patch.setattr(filtering, "_WORTHWHILE", 1.0)
+        patch.setattr(filtering, "_MOST_BY_MOVE", 4)
+        patch.setattr(filtering, "_DEPTHS", {"f": (3, 2, 1), "cooks_d": (1, 1, 4)})
+        patch.setattr("fastinfl.subsets.sifting._SPARE", 1)
+        patch.setattr("fastinfl.data.memory.block_rows", lambda columns: 256)
+        yield
+
+
+@pytest.fixture
+def only_filtered(monkeypatch):
+    monkeypatch.delattr(scan, "_scan_all_rows")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("by", ["f", "cooks_d"])
+@settings(max_examples=5)
+@given(seed=st.integers(0, 10**6), size=st.integers(1, 3), top=st.sampled_from([1, 3, 25]))
+def test_filtered_equals_exhaustive(kind, by, seed, size, top):
+    n = 1500 if size < 3 and kind not in ("grid", "exact", "wild_x", "sentinel") else 110
+    X, y, w = awkward(kind, seed, n)
+    y[seed % n] = np.nan
+    fit = fi.fit(X, y, w, missing="drop", intercept=seed % 5 > 0)
+    exclude = fi.screen(fit, top=5)["row"][seed % 4 :: 3] if seed % 2 else None
+    max_p = 0.01 if by == "f" and seed % 7 == 0 else None
+    with eager():
+        found = fi.scan(fit, size, by, top, exclude, max_p)
+    expected = fi.scan(fit, size, by, top, exclude, max_p, method="exhaustive")
+    assert_same(found, expected)
+    for name in (by, "p_bonferroni", "dfbeta"):
+        assert_allclose(found[name], expected[name], rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["plain", "outlier"])
+@pytest.mark.parametrize("by", ["f", "cooks_d"])
+def test_filtered_equals_deleting_and_refitting(only_filtered, kind, by):
+    X, y, w = awkward(kind, 6, 60, k=1)
+    twins = naive.all_subsets(*naive.design(X, y, w), 2)
+    best = sorted(twins, key=lambda rows: -twins[rows][by])[:3]
+    with eager():
+        found = fi.scan(fi.fit(X, y, w), 2, by, 3)
+    assert_array_equal(found["rows"], best)
+    assert_allclose(found[by], [twins[rows][by] for rows in best], rtol=1e-6)
+
+
+def large(error, n=60_000):
+    X, y, _ = naive.problem(1, n, 3)
+    y[n // 3] += error
+    return X, y
+
+
+@pytest.mark.parametrize("error", [0, 3000, 1e9])
+def test_large_fits_are_searched_in_part(monkeypatch, error):
+    fit = fi.fit(*large(error))
+    plan = list(itertools.product((2, 3), ("f", "cooks_d")))
+    with monkeypatch.context() as patch:
+        patch.setattr(filtering, "_FEWEST_ROWS", 10**9)
+        expected = [fi.scan(fit, size, by) for size, by in plan]
+    monkeypatch.delattr(scan, "_scan_all_rows")
+    for (size, by), whole in zip(plan, expected, strict=True):
+        found = fi.scan(fit, size, by)
+        assert_same(found, whole)
+        assert_allclose(found[by], whole[by], rtol=1e-6)
+
+
+@pytest.mark.parametrize("by", ["f", "cooks_d"])
+def test_files_and_dask_are_filtered_alike(only_filtered, tmp_path, by):
+    arrays = pytest.importorskip("dask.array")
+    X, y = large(1e9, 250_000)
+    pl.DataFrame(X).with_columns(y=y, id=-np.arange(len(y))).write_parquet(tmp_path / "a.parquet")
+    expected = fi.scan(fi.fit(X, y), 2, by)
+    from_file = fi.scan(fi.fit_file(tmp_path / "a.parquet", "y", labels="id"), 2, by)
+    assert_same(from_file, expected)
+    assert f"-{len(y) // 3}" in repr(from_file)
+    parts = arrays.from_array(X, (70_000, 3)), arrays.from_array(y, 70_000)
+    assert_same(fi.scan(fi.fit(*parts), 2, by), expected)
+
+
+def test_memory_does_not_grow_with_the_rows():
+    peaks = []
+    for n in (300_000, 300_000, 1_500_000):  # the first run loads the kernels
+        fit = fi.fit(*large(3000, n))
+        tracemalloc.start()
+        fi.scan(fit, 3, workers=1)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.2 * peaks[1]
+
+
+@pytest.mark.parametrize("options", [{"by": "d_kept"}, {"by": "cooks_d", "size": 3, "top": 3000}])
+def test_too_many_rows_are_refused_before_they_are_held(monkeypatch, options):
+    for module in ("room", "filtering"):
+        monkeypatch.setattr(f"fastinfl.subsets.{module}.free_bytes", lambda: 10_000)
+    with pytest.raises(fi.InputError, match=r"has to hold [\d,]+ rows.*are free"):
+        fi.scan(fi.fit(*large(0)), **options)
+
+
+def test_changed_data_are_noticed(only_filtered):
+    X, y = large(0)
+    fit = fi.fit(X, y)
+    y[7] += 50
+    with pytest.raises(fi.InputError, match="changed"):
+        fi.scan(fit)
