@@ -66,7 +66,7 @@ def test_filtered_equals_deleting_and_refitting(only_filtered, kind, by):
     assert_allclose(found[by], [twins[rows][by] for rows in best], rtol=1e-6)
 
 
-def large(error, n=60_000):
+def large(error, n=100_000):
     X, y, _ = naive.problem(1, n, 3)
     y[n // 3] += error
     return X, y
@@ -92,7 +92,7 @@ def test_files_and_dask_are_filtered_alike(only_filtered, tmp_path, by):
     X, y = large(1e9, 250_000)
     pl.DataFrame(X).with_columns(y=y, id=-np.arange(len(y))).write_parquet(tmp_path / "a.parquet")
     expected = fi.scan(fi.fit(X, y), 2, by)
-    from_file = fi.scan(fi.fit_file(tmp_path / "a.parquet", "y", labels="id"), 2, by)
+    from_file = fi.scan(fi.fit_file(tmp_path / "a.parquet", "y", id="id"), 2, by)
     assert_same(from_file, expected)
     assert f"-{len(y) // 3}" in repr(from_file)
     parts = arrays.from_array(X, (70_000, 3)), arrays.from_array(y, 70_000)

@@ -21,7 +21,7 @@ from .room import free_bytes, no_room, row_bytes
 from .sifting import LEVERAGE, SQUARE, Leading, Need, Sieve
 
 _DEPTHS = {"f": (512, 128, 1), "cooks_d": (128, 128, 8192)}  # rows to keep by e², h and e²h
-_FEWEST_ROWS = 40_000  # a search of fewer is quick anyway
+_FEWEST_ROWS = 100_000  # a search of fewer is quick anyway
 _WORTHWHILE = 0.25  # the largest share of the rows that is better searched apart
 _MOST_TOP, _MOST_SIZE = 10**6, 100
 _MOST_BY_MOVE = 3  # the bound on larger subsets by Cook's distance seldom leaves out many rows
@@ -158,14 +158,11 @@ class Filter:
 
         None if bounds single out no small share of the rows.
         """
-        if (
-            query.by not in _DEPTHS
-            or not 0 < (query.top or 0) <= _MOST_TOP
-            or query.size > _MOST_SIZE
-        ):
+        top = query.top or 0
+        if query.by not in _DEPTHS or not 0 < top <= _MOST_TOP or query.size > _MOST_SIZE:
             return None
         depths = tuple(max(depth, query.size) for depth in _DEPTHS[query.by])
-        depths = (max(depths[SQUARE], 2 * (query.top + query.size)), *depths[1:])
+        depths = (max(depths[SQUARE], 2 * (top + query.size)), *depths[1:])
         if not self._suits(query, depths):
             return None
         lone, plain = self._lone_rows(), Case.plain(self._model)
