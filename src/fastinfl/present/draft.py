@@ -6,6 +6,9 @@ from typing import Any
 from .. import text
 from ..errors import check_count, check_level, check_number
 from ..executor import Executor
+from ..kernels.ahead import compiling_ahead
+from ..kernels.tails import ratio_tails
+from ..kernels.walk import walk
 from ..model.fit import Fit, check_rows, model_of
 from . import page, sections
 from .findings import findings
@@ -86,4 +89,7 @@ def draft_report(
     excluded = check_rows(model, () if exclude is None else exclude, "exclude").ravel()
     alpha, top = check_level("alpha", alpha), check_count("top", top)
     limit = check_number("time_limit", time_limit, math.inf, closed=True)
-    return Draft(take_survey(model, alpha, top, excluded, limit, Executor(workers, progress)), top)
+    run = Executor(workers, progress)
+    # These two take half the time of compiling, and are needed last.
+    with compiling_ahead([walk, ratio_tails] if run.workers > 1 else []):
+        return Draft(take_survey(model, alpha, top, excluded, limit, run), top)
