@@ -1,5 +1,7 @@
 """Runs a command: results to stdout or a file, notes to stderr, and errors in one line."""
 
+import atexit
+import gc
 import io
 import os
 import shutil
@@ -119,6 +121,7 @@ def _run(options: Namespace, notes: list[str], stack: ExitStack) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the ``fastinfl`` command, and return its exit status."""
+    atexit.register(gc.freeze)  # or Python spends a fifth of a short run on garbage at its exit
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack a label's letters
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
