@@ -1,18 +1,24 @@
 """The compile cache, tried on the smallest kernel in a copy of the kernels alone."""
 
+import ast
 import os
+import runpy
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import llvmlite
+import numba
 import pytest
 
 import fastinfl as fi
+from fastinfl.kernels import cache, target, tiles
 
 # Calls a kernel once for each line of input, and says whether that took compiling.
 PROGRAM = """
-import sys
+import os, sys
+exec(os.environ.get("BEFORE", ""))
 import numpy as np
 from numba.core import event
 from fastinfl.kernels import jit, tiles
@@ -115,3 +121,120 @@ def test_beside_the_package_or_else_in_the_users_folder(tmp_path):
     beside.touch()
     assert once(tmp_path, **env) == "compiled"
     assert len(files(personal)) == 1
+
+
+def ship(folder):
+    """Compile into the place that a wheel fills, and leave the cache empty."""
+    shipped = install(folder) / "compiled"
+    assert once(folder) == "compiled"
+    (folder / "cache" / "fastinfl").rename(shipped)
+    return shipped
+
+
+def test_shipped_kernels_serve_only_what_they_were_compiled_for(tmp_path, capfd):
+    (path,) = files(ship(tmp_path))
+    assert capfd.readouterr().err.count("fastinfl: compiling") == 1
+    # On x86-64 the processor's model does not count.
+    other_model = "from llvmlite import binding; binding.get_host_cpu_name = lambda: 'skylake'"
+    by_level = target.PROCESSOR.startswith("x86-64")
+    assert once(tmp_path, BEFORE=other_model if by_level else "") == "loaded"
+    assert (capfd.readouterr().err, files(tmp_path / "cache")) == ("", [])
+
+    assert once(tmp_path, BEFORE="import numba; numba.__version__ = '0.1'") == "compiled"
+    (line,) = capfd.readouterr().err.splitlines()
+    assert "Numba 0.1 " in line
+
+    path.write_bytes(path.read_bytes()[:-1])
+    with start(tmp_path) as process:
+        assert [call(process), call(process)] == ["compiled", "loaded"]
+    assert len(capfd.readouterr().err.splitlines()) == 1
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "value"),
+    [
+        (numba, "__version__", "0.1"),
+        (llvmlite, "__version__", "0.1"),
+        (sys.implementation, "cache_tag", "cpython-27"),
+        (target, "TRIPLE", "riscv64-unknown-linux-gnu"),
+        (target, "PROCESSOR", "x86-64-v9"),
+        (target, "FEATURES", "+unheard-of"),
+    ],
+)
+def test_the_name_of_a_file_depends_on(owner, name, value, monkeypatch):
+    kept = cache.KernelCache(tiles.mark_nonfinite.__wrapped__)
+    before = kept._file_name()
+    monkeypatch.setattr(owner, name, value)
+    assert kept._file_name() != before
+
+
+def test_the_key_sees_every_import_among_the_kernels():
+    for module, source in cache._SOURCES.items():
+        imported = set()
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.ImportFrom) and node.level == 1:
+                imported.update([node.module] if node.module else (a.name for a in node.names))
+        assert cache._imports(module) == imported, module
+
+
+V2 = "+sse2,+cx16,+popcnt,+sahf,+sse3,+ssse3,+sse4.1,+sse4.2"
+V3 = V2 + ",+avx,+avx2,+bmi,+bmi2,+f16c,+fma,+lzcnt,+movbe,+xsave"
+V4 = V3 + ",+avx512f,+avx512bw,+avx512cd,+avx512dq,+avx512vl"
+
+
+@pytest.mark.parametrize(
+    ("features", "level"),
+    [
+        ("", "x86-64"),
+        (V2 + ",+avx", "x86-64-v2"),
+        (V3 + ",+sha,+sse4a", "x86-64-v3"),
+        (V3 + ",+avx512f,+avx512cd,-avx512bw", "x86-64-v3"),
+        (V4 + ",+avx512vnni", "x86-64-v4"),
+        (V4.replace("+fma", "-fma"), "x86-64-v2"),
+    ],
+)
+def test_a_level_needs_all_its_instructions_and_those_below(features, level):
+    assert target.highest_level(features) == level
+
+
+AHEAD = """
+import atexit
+from fastinfl.kernels import ahead, tiles
+block = ahead.compiling_ahead([tiles.mark_nonfinite])
+{}
+block.__enter__()
+atexit.register(block.__exit__, None, None, None)
+"""
+
+
+@pytest.mark.parametrize(
+    ("fault", "outcome"), [("", "loaded"), ("ahead._PROGRAM = 'raise SystemExit(1)'", "compiled")]
+)
+def test_another_process_compiles_ahead_or_else_this_one(tmp_path, fault, outcome):
+    install(tmp_path)
+    assert once(tmp_path, BEFORE=AHEAD.format(fault)) == outcome
+
+
+def test_the_build_finds_a_new_kernel_and_survives_a_broken_one(tmp_path):
+    pytest.importorskip("hatchling")
+    shutil.copytree(Path(__file__).parents[1] / "scripts", tmp_path / "scripts")
+    kernels = install(tmp_path / "src")
+    for path in kernels.glob("*.py"):
+        if path.stem not in {"__init__", *cache._with_imports("jit")}:
+            path.unlink()
+    new = "from .jit import kernel\n@kernel\ndef twice(x: float):\n    return 2 * x\n"
+    (kernels / "new.py").write_text(new + "@kernel\ndef broken(x: float):\n    return x.nothing\n")
+    hook_class = runpy.run_path(tmp_path / "scripts" / "hatch_build.py")["CompileKernels"]
+
+    def build(version):
+        hook = hook_class(str(tmp_path), {}, None, None, "", "wheel")
+        data = {"force_include": {}, "pure_python": True}
+        hook.initialize(version, data)
+        hook.finalize(version, data, "")
+        return data
+
+    assert build("editable") == {"force_include": {}, "pure_python": True}
+    wheel = build("standard")
+    (place,) = wheel["force_include"].values()
+    assert place.startswith("fastinfl/kernels/compiled/new.twice-")
+    assert (wheel["pure_python"], wheel["infer_tag"]) == (False, True)
