@@ -4,10 +4,12 @@ import time
 
 import gx2
 import numpy as np
+import pytest
 
 import fastinfl as fi
 
 
+@pytest.mark.quick
 def test_against_gx2(race):
     rng, df = np.random.default_rng(0), 20
     weights = rng.uniform(1, 10, (100_000, 3))

@@ -14,6 +14,7 @@ def everything(X, y):
     return [found[name] for name in found.columns], found.fit
 
 
+@pytest.mark.quick
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
 def test_against_robustbase(race):
     X, y, _ = planted(0, 10**5, 10, 0.1)
@@ -22,6 +23,7 @@ def test_against_robustbase(race):
     race("`outliers`, n = 100,000", lambda: everything(X, y), peer, seconds, at_least=10)
 
 
+@pytest.mark.quick
 def test_against_numpy(race):
     X, y, _ = planted(0, 10**6, 10, 0.1)
     race(

@@ -69,6 +69,7 @@ def test_auto_where_bounds_do_not_bite(race):
     )  # fmt: skip
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("count", [10, 100_000])
 def test_groups(race, count):
     (X, y), labels = of_kind("Gaussian"), np.random.default_rng(0).integers(0, count, 10**6)
@@ -78,6 +79,7 @@ def test_groups(race, count):
     )  # fmt: skip
 
 
+@pytest.mark.quick
 def test_coefficient_scan(race):
     X, y = of_kind("Gaussian")
     found = race(
