@@ -99,6 +99,15 @@ def test_files_and_dask_are_filtered_alike(only_filtered, tmp_path, by):
     assert_same(fi.scan(fi.fit(*parts), 2, by), expected)
 
 
+@pytest.mark.parametrize("by", ["f", "cooks_d"])
+def test_copies_that_fill_the_list_set_its_threshold(only_filtered, by):
+    X, y, _ = naive.problem(2, 200, 2)
+    found = fi.scan(fi.fit(np.tile(X, (600, 1)), np.tile(y, 600)), 2, by, top=700)
+    first = found["rows"][0, 0]
+    copies = range(first, 120_000, 200)
+    assert found["rows"].tolist() == [*map(list, itertools.combinations(copies, 2))][:700]
+
+
 def test_memory_does_not_grow_with_the_rows():
     peaks = []
     for n in (300_000, 300_000, 1_500_000):  # the first run loads the kernels

@@ -51,4 +51,6 @@ def search_pool(coordinates: Coordinates, pool: np.ndarray, query: Query) -> Fou
                 prune=query.prune, client=query.client, advance=advance,
             )  # fmt: skip
     subsets, threshold = incumbents.result(), float(incumbents.limits()[0])
+    if incumbents.duplicates and len(subsets) == query.top:  # copies may have filled the list
+        threshold = float(ranking.limits(float(ranking.keys(subsets[-1:])[0][0]))[0])
     return Found(coordinates, subsets, threshold, complete, evaluated, incumbents.singular)
