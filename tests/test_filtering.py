@@ -3,6 +3,7 @@
 import itertools
 import tracemalloc
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import naive
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from test_scan import KINDS, assert_same, awkward
 
 import fastinfl as fi
-from fastinfl.subsets import filtering, scan
+from fastinfl.subsets import filtering, scan, sifting
 
 
 @contextmanager
@@ -133,3 +134,16 @@ def test_changed_data_are_noticed(only_filtered):
     y[7] += 50
     with pytest.raises(fi.InputError, match="changed"):
         fi.scan(fit)
+
+
+def test_only_a_scan_counts_reading_against_its_time_limit(monkeypatch):
+    real, waited = sifting.Sieve.leading, []
+    monkeypatch.setattr(sifting.Sieve, "leading", lambda *args: waited.append(1e4) or real(*args))
+    monkeypatch.setattr(
+        "fastinfl.kernels.jit.time", SimpleNamespace(monotonic=lambda: sum(waited))
+    )  # only that pass takes any time
+    fit = fi.fit(*large(0))
+    assert fi.report(fit).complete
+    assert waited
+    with pytest.warns(fi.InfluenceWarning, match="time limit"):
+        assert not fi.scan(fit, 3, "cooks_d", top=100, time_limit=10).complete

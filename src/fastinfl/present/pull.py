@@ -96,18 +96,21 @@ def scan_subsets(
 ) -> Scans:
     """Scan the pairs and triples that hold no barred row, in bounded memory."""
     barred = np.concatenate([barred, lone_rows(model, run)])
-    few, pool = Filter(model, barred, run, most_rows=_MOST_CELLS // (4 * model.rank)), None
+    most_rows, pool = _MOST_CELLS // (4 * model.rank), None
+    few = Filter(model, barred, run, most_rows, passes_count=False)
     plan = [(size, by) for size in (2, 3) if size < model.df_resid for by in statistics]
     tables, end = {}, clock() + time_limit
     for done, (size, by) in enumerate(plan):
         deadline = clock() + (end - clock()) / (len(plan) - done) if end < math.inf else end
         query = Query(size, by, Objective(STATISTICS[by].kind), 1, run, deadline)
         found = few.search(query)
+        reading = few.extension  # the time limit is for searching alone
         if found is None:
             start = clock()
             pool = pool or _Pool(model, barred, run)
-            reading = clock() - start  # the time limit is for searching
-            found, end = pool.search(replace(query, deadline=deadline + reading)), end + reading
+            reading += clock() - start
+            found = pool.search(replace(query, deadline=deadline + reading))
+        end += reading
         if found:
             tables[size, by] = tabulate(model, query, *found)
     return Scans(tables, pool.candidates if pool else None)

@@ -5,6 +5,8 @@ Either no other row has that, or a second pass fetches those that do, and they a
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -53,16 +55,32 @@ class Filter:
     """Searches a model's rows, less the excluded. Several searches share their first pass.
 
     With ``most_rows`` it gives up where more would have to be held. Otherwise it holds what memory
-    allows, and beyond that raises an error.
+    allows, and beyond that raises an error. Unless ``passes_count``, reading the data does not
+    use up the time that a query allows.
     """
 
     def __init__(
-        self, model: Model, excluded: np.ndarray, run: Executor, most_rows: int | None = None
+        self,
+        model: Model,
+        excluded: np.ndarray,
+        run: Executor,
+        most_rows: int | None = None,
+        passes_count: bool = True,
     ) -> None:
         self._model, self._excluded, self._run = model, np.unique(excluded).astype(np.int64), run
-        self._most_rows = most_rows
+        self._most_rows, self._passes_count = most_rows, passes_count
+        self.extension = 0.0  # the seconds by which passes put off the last search's deadline
         self._sifted: dict[tuple[int, ...], Leading] = {}
         self._evaluated = 0
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        start = clock()
+        yield
+        self.extension += 0.0 if self._passes_count else clock() - start
+
+    def _extended(self, query: Query) -> Query:
+        return replace(query, deadline=query.deadline + self.extension)
 
     def _all_rows_fit(self, size: int) -> bool:
         return self._model.n_rows * row_bytes(self._model, size) <= free_bytes()
@@ -81,7 +99,7 @@ class Filter:
 
     def _search(self, kept: Kept, query: Query) -> Found:
         coordinates = condense(self._model, kept, self._run)
-        found = search_pool(coordinates, np.arange(len(kept.positions)), query)
+        found = search_pool(coordinates, np.arange(len(kept.positions)), self._extended(query))
         self._evaluated += found.evaluated
         return replace(found, positions=kept.positions)
 
@@ -89,7 +107,8 @@ class Filter:
         """A bound on the move by any subset of one row fewer, built up size by size."""
         farthest, pool = 0.0, np.arange(len(shortlist.kept.positions))
         for size in range(1, query.size):
-            best = search_pool(found.coordinates, pool, replace(query, size=size, top=1))
+            smaller = replace(self._extended(query), size=size, top=1)
+            best = search_pool(found.coordinates, pool, smaller)
             if not (best.complete and best.threshold > 0):
                 return math.inf
             cases = open_cases(shortlist.bounds, size)
@@ -140,11 +159,14 @@ class Filter:
             return found
         # Beside a dominant row, leverage alone lets ordinary rows meet the need.
         by_leverage = needs[0].weight * shortlist.bounds[0].caps[LEVERAGE] > needs[0].floor / 4
-        if may_split and by_leverage and (split := self._split(shortlist, query.size, depths)):
+        with self._reading():
+            split = may_split and by_leverage and self._split(shortlist, query.size, depths)
+        if split:
             return self._certified(split, query, depths, may_split=False)
-        if clock() > query.deadline:
+        if clock() > self._extended(query).deadline:
             return replace(found, complete=False)
-        wider = self._widen(shortlist, needs, query.size)
+        with self._reading():
+            wider = self._widen(shortlist, needs, query.size)
         if wider is None:
             return None
         if len(wider.positions) == len(shortlist.kept.positions):
@@ -158,18 +180,19 @@ class Filter:
 
         None if bounds single out no small share of the rows.
         """
-        top = query.top or 0
+        top, self.extension, self._evaluated = query.top or 0, 0.0, 0
         if query.by not in _DEPTHS or not 0 < top <= _MOST_TOP or query.size > _MOST_SIZE:
             return None
         depths = tuple(max(depth, query.size) for depth in _DEPTHS[query.by])
         depths = (max(depths[SQUARE], 2 * (top + query.size)), *depths[1:])
         if not self._suits(query, depths):
             return None
-        lone, plain = self._lone_rows(), Case.plain(self._model)
-        sieve = Sieve(self._model, np.union1d(self._excluded, lone), self._run)
-        if depths not in self._sifted:
-            self._sifted[depths] = sieve.leading([plain.solution], depths)
-        leading, self._evaluated = self._sifted[depths], 0
+        with self._reading():
+            lone, plain = self._lone_rows(), Case.plain(self._model)
+            sieve = Sieve(self._model, np.union1d(self._excluded, lone), self._run)
+            if depths not in self._sifted:
+                self._sifted[depths] = sieve.leading([plain.solution], depths)
+        leading = self._sifted[depths]
         if len(leading.kept.positions) < query.size:
             return None
         shortlist = _Shortlist.of(leading.kept, [plain], leading, sieve)
