@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..kernels.jit import clock
 from ..model.model import Model
 from ..model.selection import Status, in_use
 from ..rows.passes import corrections_of
-from ..rows.screen import screen_many
+from ..rows.screen import ScreenTable, screen_many
 from ..search import STATISTICS, Objective
 from ..subsets.filtering import Filter
 from ..subsets.query import Found, Query, search_pool
@@ -122,18 +123,32 @@ def _noise_limits(model: Model, by_leverage: np.ndarray, run: Executor) -> dict[
     return cook_limits(coordinates.q[coordinates.index(pool)], model.n, model.df_resid)
 
 
-def judge_pull(model: Model, excluded: np.ndarray, time_limit: float, run: Executor) -> Pull:
-    """Find the leading row, pair and triple, and name those past both the cut-off and noise."""
+def judge_pull(
+    model: Model,
+    excluded: np.ndarray,
+    time_limit: float,
+    run: Executor,
+    screened: ScreenTable | None = None,
+) -> Pull:
+    """Find the leading row, pair and triple, and name those past both the cut-off and noise.
+
+    ``screened`` is the model's screen by Cook's distance. It spares a pass if nothing is past.
+    """
     if not model.sigma or model.df_resid < 2:
         return Pull()
-    keys, depth = ["cooks_d", "leverage"], _POOL + len(lone_rows(model, run))
-    screens = screen_many(model, keys, depth, keys, "standard", 0.05, run)
-    single = screens["cooks_d"]
-    defined = np.isfinite(single["cooks_d"])
-    rows, cooks = single["row"][defined], single["cooks_d"][defined]
+
+    @cache
+    def screens() -> dict[str, ScreenTable]:
+        keys, depth = ["cooks_d", "leverage"], _POOL + len(lone_rows(model, run))
+        return screen_many(model, keys, depth, keys, "standard", 0.05, run)
+
+    if screened is None or screened.counts["cooks_d"]:
+        screened = screens()["cooks_d"]
+    defined = np.isfinite(screened["cooks_d"])
+    rows, cooks = screened["row"][defined], screened["cooks_d"][defined]
 
     scans = scan_subsets(model, ["cooks_d"], excluded, time_limit, run)
-    pull = Pull(single.cutoffs["cooks_d"], scans)
+    pull = Pull(screened.cutoffs["cooks_d"], scans)
     if len(rows):
         pull.leaders[1] = Leader(rows[:1], cooks[0])
     for (size, by), found in scans.tables.items():
@@ -141,7 +156,7 @@ def judge_pull(model: Model, excluded: np.ndarray, time_limit: float, run: Execu
             proved = found.complete and not scans.candidates
             pull.leaders[size] = Leader(found["rows"][0], found[by][0], proved)
     if any(leader.cooks_d > pull.cutoff for leader in pull.leaders.values()):
-        pull.limits = _noise_limits(model, screens["leverage"]["row"], run)
+        pull.limits = _noise_limits(model, screens()["leverage"]["row"], run)
 
     told = 0.0
     for size, leader in pull.leaders.items():

@@ -202,7 +202,9 @@ def _judge_rows(survey: Survey) -> Model | None:
     clean = found.clean if kept.all() else _without(model, rows, run)
     if clean:
         twice = 0 < len(rows) < max(SIZES) and clean.df_resid > 1
-        survey.pull = judge_pull(clean, survey.excluded, survey.time_limit / (1 + twice), run)
+        screened = survey.screens["cooks_d"] if clean is model else None
+        time_limit = survey.time_limit / (1 + twice)
+        survey.pull = judge_pull(clean, survey.excluded, time_limit, run, screened)
         if twice:
             survey.partners = _partners(survey, clean)
     return clean
