@@ -4,6 +4,7 @@ import itertools
 import tracemalloc
 from contextlib import contextmanager
 from types import SimpleNamespace
+from unittest import mock
 
 import naive
 import numpy as np
@@ -53,6 +54,29 @@ def test_filtered_equals_exhaustive(kind, by, seed, size, top):
     assert_same(found, expected)
     for name in (by, "p_bonferroni", "dfbeta"):
         assert_allclose(found[name], expected[name], rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["plain", "heavy", "outlier", "sentinel"])
+@pytest.mark.parametrize("by", ["f", "cooks_d"])
+@settings(max_examples=8)
+@given(seed=st.integers(0, 10**6), size=st.integers(1, 3), top=st.sampled_from([1, 10]))
+def test_every_member_of_the_list_meets_a_need(kind, by, seed, size, top):
+    """Sharper than equal lists, which the leading rows often give by luck."""
+    fit = fi.fit(*awkward(kind, seed, 1500 if size < 3 else 200, k=1))
+    members = fi.scan(fit, size, by, top, method="exhaustive")["rows"]
+    real = filtering.Filter._needs
+
+    def checked(self, shortlist, *args):
+        needs = real(self, shortlist, *args)
+        solutions = [one.case.solution for one in shortlist.bounds]
+        meeting, _ = shortlist.sieve.meeting(solutions, needs)
+        assert np.isin(np.setdiff1d(members, shortlist.sieve.barred), meeting.positions).all()
+        return needs
+
+    with eager(), mock.patch.object(filtering.Filter, "_needs", autospec=True) as spy:
+        spy.side_effect = checked
+        fi.scan(fit, size, by, top)
+    assert spy.called
 
 
 @pytest.mark.parametrize("kind", ["plain", "outlier"])
