@@ -16,6 +16,7 @@ from ..kernels.tiles import aligned
 from ..model.deletion import FRAGILE
 from ..model.model import Model
 from ..model.selection import Selection, Status
+from ..model.solution import Solution
 
 _NO_TALLIES = np.empty((0, 4))
 _P_VALUES = ("outlier_p", "outlier_p_bonferroni")
@@ -90,7 +91,11 @@ def _geometry(model: Model, names: Sequence[str]) -> Geometry:
 
 def fragile_limit(model: Model) -> float:
     """How near zero 1 − h or 1 − b may come before it is recomputed from the data."""
-    solution = model.solution
+    return fragile_limit_of(model.solution)
+
+
+def fragile_limit_of(solution: Solution) -> float:
+    """The same for any solution, such as that without some rows."""
     doubt = solution.root_noise / solution.root_rss if solution.root_rss else 0.0
     return min(0.5, max(FRAGILE, 1e-13 * solution.condition, 4 * doubt * doubt))
 
