@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
+from fastinfl.model.solution import Solution
 
 # The sign that makes each statistic's most extreme value its largest.
 SIGNS = {
@@ -103,8 +104,7 @@ def test_scans_equal_ranking_every_subset(kind, by):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("by", SIGNS)
 def test_auto_equals_exhaustive_where_bounds_bite(kind, by):
-    few = 36 if kind == "wild_x" else 70  # each subset with the wild row costs a refit
-    for seed, (n, size) in enumerate([(17_000, 2), (300, 3), (few, 4)], len(by)):
+    for seed, (n, size) in enumerate([(17_000, 2), (300, 3), (70, 4)], len(by)):
         fit = fi.fit(*awkward(kind, seed, n if kind != "grid" else n // 4))
         auto = fi.scan(fit, size, workers=3, **options_for(by))
         assert_same(auto, fi.scan(fit, size, method="exhaustive", **options_for(by)))
@@ -123,6 +123,58 @@ def test_stopping_resuming_and_refitting_lose_nothing(monkeypatch, kind, by):
     pieces = fi.scan(fit, 4, method="exhaustive", **options_for(by))
     assert_same(pieces, expected)
     assert pieces.evaluated == pieces.total
+
+
+def one_outlier(seed, n, shift, k=3):
+    X, y, _ = naive.problem(seed, n, k)
+    y[seed] += shift
+    return fi.fit(X, y)
+
+
+@pytest.mark.parametrize("by", ["p_full", "p_kept"])
+@pytest.mark.parametrize("kind", ["heavy", "outlier", "dummies", "duplicates"])
+def test_narrowing_by_p_value_loses_nothing(monkeypatch, kind, by):
+    fit = fi.fit(*awkward(kind, 2, 60))
+    expected = fi.scan(fit, 4, by, method="exhaustive")
+    for name, value in {"_FIRST_BUDGET": 20_000, "_FIRST_ROWS": 8, "_BEAM_ROWS": 8}.items():
+        monkeypatch.setattr(f"fastinfl.search.branching.{name}", value)
+    assert_same(fi.scan(fit, 4, by), expected)
+
+
+@pytest.mark.parametrize("by", ["p_full", "p_kept"])
+@pytest.mark.parametrize("shift", [30, 3000])
+def test_few_rows_suit_an_outlier(by, shift):
+    fit = one_outlier(1, 600, shift)
+    found = fi.scan(fit, 3, by)
+    assert_same(found, fi.scan(fit, 3, by, method="exhaustive"))
+    assert found.evaluated < math.comb(599, 2)  # the triples that hold the outlier
+
+
+@pytest.mark.parametrize("by", SIGNS)
+@pytest.mark.parametrize("top", [1, 7, 60, 400])
+def test_copies_count_toward_the_top(by, top):
+    X, y, _ = naive.problem(top, 12, 2)
+    copies = np.random.default_rng(top).permutation(np.repeat(np.arange(12), [1, 2, 3, 6] * 3))
+    fit = fi.fit(X[copies], y[copies])
+    options = options_for(by) | {"exclude": [0, 5]}
+    every, found = (fi.scan(fit, 3, top=most, **options) for most in (None, top))
+    assert_allclose(found[by], every[by][:top], rtol=1e-9)
+    assert len(np.unique(found["rows"], axis=0)) == top
+
+
+def test_subsets_with_a_wild_row_share_its_refit(monkeypatch):
+    X, y, _ = naive.problem(5, 14, 2)
+    X[3, 0], y[8] = 1e6, 1e4
+    twins = naive.all_subsets(*naive.design(X, y), 4)
+    fit, solved, like = fi.fit(X, y), [], Solution.like
+    monkeypatch.setattr(Solution, "like", lambda *given: solved.append(1) or like(*given))
+    found = fi.joint(fit, list(twins))
+    assert 0 < len(solved) < 100  # 506 subsets hold a wild row
+    for name in ("f", "cooks_d", "d_full", "d_kept", "andrews_pregibon", "covratio", "dfbeta"):
+        assert_allclose(found[name], [twin[name] for twin in twins.values()], 1e-6, 1e-12)
+    alone = [fi.joint(fit, rows) for rows in list(twins)[::25]]
+    for name in ("p_full", "p_kept", "canonical_leverages"):
+        assert_allclose(found[name][::25], [one[name][0] for one in alone], 1e-7, 1e-13)
 
 
 def test_workers_change_nothing():

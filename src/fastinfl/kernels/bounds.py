@@ -17,7 +17,7 @@ F, COOK, FULL, KEPT, ANDREWS, COEF = range(6)
 # effect on the coefficient), its squared length in the metric, and its original e².
 GAP, ERROR, CROSS, LENGTH, SQUARE, LINES = range(6)
 # The terms that the tables sum, E, H, W and N in the docs: e², h, and a row's first- and
-# second-order part in a move.
+# second-order part in a move. A scan by p-value has no move, and sums the original e² as W.
 ERRORS, LEVERAGES, FIRST_ORDER, SECOND_ORDER, TERMS = range(5)
 _EXACT, _COARSE = 4096, 64  # beyond the first positions, a table entry serves many
 
@@ -39,6 +39,12 @@ class Candidates(NamedTuple):
     det: float
     squares: float
     slack: float  # the relative rounding to allow for
+    # In a scan by p-value, the rows as they are in the original fit; the fixed ones come last.
+    by_p: bool
+    original_q: Matrix
+    original_e: Vector
+    original_slack: float
+    fixed: int
 
 
 class State(NamedTuple):
@@ -51,10 +57,13 @@ class State(NamedTuple):
     drift: Vec  # a bound on the length of the move within the subproblem
     amp: Vec  # a bound on ‖(I − Q′Q)⁻¹‖
     twist: Vec  # a bound on how that inverse turns a further move into the metric
+    shortfall: Vec  # a lower bound on its square root; see shortfall.py
 
 
 # Where the fields of a state lie in a buffer.
-REMOVED, DET, MOVE, SQUARES, DRIFT, AMP, TWIST, STATE_FIELDS = range(len(State._fields) + 1)
+REMOVED, DET, MOVE, SQUARES, DRIFT, AMP, TWIST, SHORTFALL, STATE_FIELDS = range(
+    len(State._fields) + 1
+)
 
 
 @inline
@@ -74,6 +83,7 @@ def get_state(buffer: OutVector, at: int, step: int) -> State:
         load(buffer, at + DRIFT * step),
         load(buffer, at + AMP * step),
         load(buffer, at + TWIST * step),
+        load(buffer, at + SHORTFALL * step),
     )
 
 
@@ -88,11 +98,14 @@ def one_state(buffer: OutVector, at: int, step: int) -> State:
         splat(buffer[at + DRIFT * step]),
         splat(buffer[at + AMP * step]),
         splat(buffer[at + TWIST * step]),
+        splat(buffer[at + SHORTFALL * step]),
     )
 
 
 @inline
-def extended(kind: int, s: State, gap: Vec, e: Vec, cross: Vec, length: Vec, square: Vec) -> State:
+def extended(
+    kind: int, s: State, gap: Vec, e: Vec, cross: Vec, length: Vec, square: Vec, shortfall: Vec
+) -> State:
     """The state after one more row, given by its lines in the fit without the others."""
     grow = 1.0 / gap
     press = e * grow
@@ -102,7 +115,7 @@ def extended(kind: int, s: State, gap: Vec, e: Vec, cross: Vec, length: Vec, squ
         move, pull = move + press * (cross + press * length), sqrt(magnitude(length))
     return State(
         s.removed + e * press, s.det * gap, move, s.squares + square,
-        s.drift + magnitude(press) * span, s.amp * grow, s.twist + pull * span * grow,
+        s.drift + magnitude(press) * span, s.amp * grow, s.twist + pull * span * grow, shortfall,
     )  # fmt: skip
 
 
@@ -124,6 +137,13 @@ def score(
         top = gone * (1.0 + candidates.slack) - squares
         top = where(move < top, move, top)
     return where(left > 0.0, where(gone < floor * left, -math.inf, top / left), math.inf)
+
+
+@inline
+def discounted(ratio: Vec, root_shortfall: Vec) -> Vec:
+    """From a bound on r·f/ν, one on the ratio that `p_full` and `p_kept` refer to F(1, ν)."""
+    shortfall = where(root_shortfall > 0.0, root_shortfall * root_shortfall, 0.0)
+    return ratio * (1.0 - shortfall) - shortfall
 
 
 @inline
@@ -156,6 +176,9 @@ def best_possible(candidates: Candidates, s: State, position: int, more: int, fl
             move = sqrt(magnitude(s.move)) + gain
             move = move * move * (1.0 + 4.0 * slack * per)
     bound = score(candidates, removed, s.det * room, move, s.squares, floor)
+    if candidates.by_p:
+        original_errors = candidates.tables[row, column + FIRST_ORDER]
+        bound = discounted(bound, s.shortfall - math.sqrt(original_errors))
     return where(room > 0.0, bound, math.inf)
 
 

@@ -17,11 +17,13 @@ from .bounds import (
     Candidates,
     F,
     best_possible,
+    discounted,
     get_state,
     one_state,
     score,
 )
 from .jit import Matrix, OutIndexMatrix, OutIndices, OutVector, helper, inline
+from .shortfall import root_shortfalls
 from .simd import LANES, Vec, bits, load, magnitude, splat, store, where
 from .tiles import SIDE, STRIDE, TILE, multiply_block
 
@@ -52,6 +54,7 @@ class Siblings(NamedTuple):
     v: OutVector  # (I − Q′Q)⁻¹q, with Q the rows that the siblings share
     z: OutVector  # the same of metric·v
     products: OutVector  # lines of a tile
+    work: OutVector  # for ``root_shortfalls``
 
 
 class Found(NamedTuple):
@@ -198,11 +201,15 @@ def finish(
                     lanes = bits(values >= threshold.score)
                     if lanes:
                         store(batch.products, _SCORES, values)
-                        path[depth] = after
+                        path[depth], known = after, min(depth + 1, candidates.size - 1)
+                        if candidates.by_p:
+                            root_shortfalls(candidates, path, known, i, batch.work)
+                            lanes &= ~bits(
+                                discounted(values, load(batch.work, 0)) < threshold.score
+                            )
                         for lane in range(LANES):
                             if lanes >> lane & 1 and after < i + lane < n:
                                 value = batch.products[_SCORES + lane]
-                                known = min(depth + 1, candidates.size - 1)
                                 reported = report(found, reported, path, known, i + lane, value)
         low = high
     return reported, scored

@@ -19,6 +19,7 @@ from .bounds import (
     LENGTH,
     MOVE,
     REMOVED,
+    SHORTFALL,
     SQUARE,
     SQUARES,
     STATE_FIELDS,
@@ -46,6 +47,7 @@ from .leaves import (
     has_metric,
     report,
 )
+from .shortfall import root_shortfalls
 from .simd import LANES, bits, load, splat, store, total
 from .tiles import PANEL, new_tile, scratch
 
@@ -69,6 +71,7 @@ class Stack(NamedTuple):
     z: OutVector
     drift: OutVector  # the move within the subproblem
     dots: OutVector
+    work: OutVector  # for ``root_shortfalls``
 
 
 @inline
@@ -137,9 +140,9 @@ def _delete(
 
 
 @inline
-def _descend(candidates: Candidates, stack: Stack, depth: int, row: int) -> None:
-    """Delete a row, and work out the state below with exact lengths."""
-    p = candidates.q.shape[0]
+def _descend(candidates: Candidates, stack: Stack, path: OutIndices, depth: int) -> None:
+    """Delete the path's row at a depth, and work out the state below with exact lengths."""
+    p, row = candidates.q.shape[0], path[depth]
     long, d = stack.v.size // candidates.size, depth + 1
     grow, press, length, cross = _delete(candidates, stack, depth, row, stack.v, stack.z, d * long)
     own = _ROW_FIELDS * d
@@ -163,6 +166,9 @@ def _descend(candidates: Candidates, stack: Stack, depth: int, row: int) -> None
     states[here + DRIFT] = math.sqrt(drift)
     states[here + AMP] = states[above + AMP] + span * grow
     states[here + TWIST] = states[above + TWIST] + pull * math.sqrt(span) * grow
+    if candidates.by_p:
+        root_shortfalls(candidates, path, depth, row, stack.work)
+        states[here + SHORTFALL] = stack.work[0]
 
 
 @inline
@@ -180,6 +186,7 @@ def _children(
     candidates: Candidates,
     threshold: Threshold,
     stack: Stack,
+    path: OutIndices,
     depth: int,
     at: int,
     states: OutVector,
@@ -190,10 +197,14 @@ def _children(
     here = _LEVEL_LINES * depth * wide + at
     parent = one_state(stack.states, depth * STATE_FIELDS, 1)
     gap = load(levels, here + GAP * wide)
+    shortfall = splat(0.0)
+    if candidates.by_p:
+        root_shortfalls(candidates, path, depth, at, stack.work)
+        shortfall = load(stack.work, 0)
     child = extended(
         candidates.kind, parent, gap, load(levels, here + ERROR * wide),
         load(levels, here + CROSS * wide), load(levels, here + LENGTH * wide),
-        load(candidates.lines, SQUARE * wide + at),
+        load(candidates.lines, SQUARE * wide + at), shortfall,
     )  # fmt: skip
     put_state(states, 0, LANES, child)
     # Lost digits cost only reports, so where few rows remain it pays to lose more of them.
@@ -248,10 +259,12 @@ def walk(
         z=scratch(size * long),
         drift=scratch(size * long),
         dots=scratch(size),
+        work=scratch(2 * (p + 1) * LANES),
     )
     batch = Siblings(
         np.zeros(BATCH, np.int64), scratch(SIBLING_FIELDS * BATCH),
         scratch(BATCH * long)[: BATCH * long], scratch(BATCH * long), new_tile(PRODUCT_LINES),
+        stack.work,
     )  # fmt: skip
     children, masks = scratch(STATE_FIELDS * LANES), np.full((size, _MASK_FIELDS), -1, np.int64)
     stack.filled[0] = path[0] // LANES * LANES
@@ -270,7 +283,7 @@ def walk(
         return reported, scored, scored * (p + 8), -1, n
     for depth in range(base):
         _fill(candidates, stack, depth, (path[depth] // LANES + 1) * LANES)
-        _descend(candidates, stack, depth, path[depth])
+        _descend(candidates, stack, path, depth)
     low, closed = path[base], n
     while low < closed:
         middle = (low + closed) // 2
@@ -320,7 +333,7 @@ def walk(
                 continue
             masks[depth, _START] = at
             masks[depth, _FOLLOW], masks[depth, _REFIT] = _children(
-                candidates, threshold, stack, depth, at, children
+                candidates, threshold, stack, path, depth, at, children
             )
             work += _NODE_WORK // 4
         lane = row - at
@@ -344,7 +357,7 @@ def walk(
             work += _NODE_WORK // 4
             path[depth] += step
         else:
-            _descend(candidates, stack, depth, row)
+            _descend(candidates, stack, path, depth)
             depth += 1
             path[depth], masks[depth, _START] = row + 1, -1
             work += _NODE_WORK

@@ -109,6 +109,7 @@ class _Judge:
 
     wanted: int | None = None
     singular = 0
+    by_p = False
     duplicates: Any = None
 
     def __init__(

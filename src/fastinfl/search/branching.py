@@ -20,6 +20,7 @@ from ..executor import Executor
 from ..kernels.jit import clock
 from ..kernels.leaves import Threshold
 from ..model.selection import Status
+from .alignment import aligned_seeds, suitable_rows
 from .cluster import Cluster
 from .incumbents import Incumbents, OutOfTime
 from .subproblem import Objective, Subproblem, build_subproblem
@@ -30,6 +31,7 @@ _FIRST_BUDGET, _BUDGET = 10**7, 2 * 10**9  # the larger is some tens of millisec
 _REFIT_WORK = 10**8  # what a refit costs for up to 200,000 values of Q
 _MOST_SEEDS = 20_000
 _FIRST_ROWS = 4096
+_BEAM_SIZES, _BEAM_ROWS = range(3, 11), 200  # where a beam search repays its cost
 
 
 class Effort(NamedTuple):
@@ -99,8 +101,9 @@ class _Search:
         if len(pool) + self.spare < size or not len(pool):
             return
         subproblem = build_subproblem(
-            self.coordinates, self.objective, fixed, pool, size, self.spare, self.run
-        )
+            self.coordinates, self.objective, fixed, pool, size, self.spare, self.run,
+            by_p=self.prune and self.incumbents.by_p,
+        )  # fmt: skip
         if subproblem is None:
             self._count_singular(len(pool), size)
             return
@@ -112,7 +115,7 @@ class _Search:
                 self._walk(subproblem, share, cluster)
 
     def _walk(self, subproblem: Subproblem, share: float, cluster: Cluster | None) -> None:
-        queue = [Task((), 0, 1, share)]
+        queue = [Task((), self._refit_first_rows(subproblem), 1, share)]
         widest = cluster.width if cluster else _WIDEST_WAVE
         width, budget = (1, _FIRST_BUDGET) if self.prune else (widest, _BUDGET)
         while queue:
@@ -141,6 +144,9 @@ class _Search:
                 count += 1
             seeds = list(itertools.combinations(subproblem.promising[:count].tolist(), size))
             self.incumbents.suggest(subproblem.subsets(np.array(seeds, np.int64).reshape(-1, size)))
+            by_p, rows = subproblem.candidates.by_p, subproblem.candidates.n
+            if by_p and size in _BEAM_SIZES and rows > _BEAM_ROWS and not len(subproblem.fixed):
+                self.incumbents.suggest(aligned_seeds(self.coordinates, subproblem, most, self.run))
         if wanted and subproblem.candidates.n > 4 * _FIRST_ROWS and not subproblem.exact:
             self._try_first_rows(subproblem)
 
@@ -231,7 +237,26 @@ class _Search:
         cost = _REFIT_WORK * (1 + self.coordinates.q.size / 200_000)
         if not (self.prune and task.spent > cost and subproblem.dominated(task.prefix)):
             return False
-        fixed = subproblem.subsets(subproblem.positions[list(task.prefix)][None])[0]
-        more = subproblem.candidates.size - len(task.prefix)
-        self.explore(fixed, np.sort(subproblem.positions[task.low :]), more, task.share)
+        self._refit(subproblem, task)
         return True
+
+    def _refit(self, subproblem: Subproblem, task: Task) -> None:
+        more = subproblem.candidates.size - len(task.prefix)
+        fixed = subproblem.subsets(subproblem.positions[list(task.prefix)][None])[0]
+        pool = subproblem.positions[task.low :]
+        if subproblem.candidates.by_p:
+            least = self._threshold(subproblem).score
+            pool = suitable_rows(
+                self.coordinates, subproblem, task.prefix, task.low, least, self.run
+            )
+        self.explore(fixed, np.sort(pool), more, task.share)
+
+    def _refit_first_rows(self, subproblem: Subproblem) -> int:
+        """By p-value, few rows suit a dominant one, so refit at once. Return the next row."""
+        candidates, row = subproblem.candidates, 0
+        if candidates.by_p and candidates.size > 2:
+            while candidates.n - row > 4 * _FIRST_ROWS and subproblem.dominated((row,)):
+                self._check_time()
+                self._refit(subproblem, Task((row,), row + 1, 1, 0.0))
+                row += 1
+        return row

@@ -23,11 +23,12 @@ def _fingerprints(block: Block) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Duplicates:
-    """For each position: the copy before it and after it (or −1), and how many come before it."""
+    """For each position: the copy before it and after it (or −1), how many precede it, and all."""
 
     before: np.ndarray
     after: np.ndarray
     rank: np.ndarray
+    copies: np.ndarray
 
     @classmethod
     def find(cls, coordinates: Coordinates, pool: np.ndarray, run: Executor) -> "Duplicates | None":
@@ -40,11 +41,20 @@ class Duplicates:
         low = np.uint64(2 ** len(prints).bit_length() - 1)  # a sort is faster than a stable argsort
         rows = (np.sort(prints[pool] & ~low | pool.astype(np.uint64)) & low).astype(np.int64)
         same = (np.diff(prints[rows]) == 0) & (np.diff(coordinates.e[rows]) == 0)
-        before, after, rank = np.full((3, len(prints)), -1)
+        before, after, rank, copies = np.full((4, len(prints)), -1)
         before[rows[1:][same]], after[rows[:-1][same]] = rows[:-1][same], rows[1:][same]
         at = np.arange(len(rows))
         rank[rows] = at - np.maximum.accumulate(np.where(np.r_[False, same], 0, at))
-        return cls(before, after, rank)
+        counts = np.diff(np.flatnonzero(np.r_[True, ~same, True]))
+        copies[rows] = np.repeat(counts, counts)
+        return cls(before, after, rank, copies)
+
+    def multiplicity(self, subsets: np.ndarray, most: int) -> np.ndarray:
+        """How many subsets each of these earliest ones stands for, up to ``most``."""
+        rank = self.rank[subsets]
+        # Over the first k of c copies, these factors multiply to C(c, k).
+        logs = np.log((self.copies[subsets] - rank) / (rank + 1)).sum(axis=1)
+        return np.rint(np.exp(np.minimum(logs, np.log(most))))
 
     def earliest(self, subsets: np.ndarray) -> np.ndarray:
         """Whether each subset holds the first copies of its rows."""

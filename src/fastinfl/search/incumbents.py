@@ -20,6 +20,7 @@ class Incumbents(Protocol):
 
     wanted: int | None  # how many subsets it keeps; None for all that pass
     singular: int
+    by_p: bool  # whether they rank by `p_full` or `p_kept`, for which the walk has a further bound
     duplicates: Duplicates | None  # if given, the first copies of a row stand for the others
 
     def limits(self) -> tuple[float, float]:
@@ -62,7 +63,7 @@ class Leaders:
     ) -> None:
         self._deadline = deadline
         self.wanted: int | None = top
-        self.singular = 0
+        self.singular, self.by_p = 0, ranking.statistic.by_p
         self._ranking, self._top, self.duplicates = ranking, top, duplicates
         self._subsets, self._keys = np.empty((0, ranking.size), np.int64), np.empty(0)
         self._pending: list[tuple[np.ndarray, np.ndarray]] = []
@@ -78,8 +79,12 @@ class Leaders:
         parts = zip((self._subsets, self._keys), *self._pending, strict=True)
         subsets, keys = _ranked(*map(np.concatenate, parts))
         self._subsets, self._keys, self._pending = subsets[: self._top], keys[: self._top], []
-        if len(keys) >= self._top:
-            self._limits = self._ranking.limits(float(self._keys[-1]))
+        last = self._top - 1
+        if self.duplicates:  # a subset fills a place on the list for each that it stands for
+            places = np.cumsum(self.duplicates.multiplicity(self._subsets, self._top))
+            last = int(np.searchsorted(places, self._top - 0.5))
+        if last < len(self._keys):
+            self._limits = self._ranking.limits(float(self._keys[last]))
 
     def _add(self, subsets: np.ndarray) -> int:
         keys, singular = self._ranking.keys(subsets)
@@ -88,7 +93,7 @@ class Leaders:
             keep &= self.duplicates.earliest(subsets)
         if keep.any():
             self._pending.append((subsets[keep], keys[keep]))
-        if 8 * sum(len(keys) for _, keys in self._pending) >= self._top:
+        if self.duplicates or 8 * sum(len(keys) for _, keys in self._pending) >= self._top:
             self._merge()
         return singular
 
@@ -130,7 +135,7 @@ class Collector:
     def __init__(self, ranking: Ranking, total: int) -> None:
         self.wanted: int | None = None
         self.duplicates: Duplicates | None = None
-        self.singular = 0
+        self.singular, self.by_p = 0, ranking.statistic.by_p
         self._ranking, self._total, self._limits = ranking, total, ranking.limits(-math.inf)
         self._judged = [(np.empty((0, ranking.size), np.int64), np.empty(0))]
         self._waiting: list[np.ndarray] = []

@@ -204,6 +204,15 @@ def _lay_out(
     return q, lines, terms
 
 
+def _original_rows(
+    root: Coordinates, positions: np.ndarray, fixed: np.ndarray, wide: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The original fit's q and e: of the candidates, padded to ``wide``, and of the fixed rows."""
+    rows = np.zeros(wide + len(fixed), np.int64)
+    rows[: len(positions)], rows[wide:] = root.index(positions), root.index(fixed)
+    return np.ascontiguousarray(np.take(root.q.T, rows, axis=1)), root.e[rows]
+
+
 def build_subproblem(
     root: Coordinates,
     objective: Objective,
@@ -212,6 +221,8 @@ def build_subproblem(
     size: int,
     spare: int,
     run: Executor,
+    *,
+    by_p: bool = False,
 ) -> Subproblem | None:
     """Prepare to choose ``size`` rows from an ascending pool; None if ``fixed`` is singular."""
     start = _delete_fixed(root, fixed, run)
@@ -221,7 +232,12 @@ def build_subproblem(
     rows = _measure_rows(start, metric, objective.kind, pool)
     order, best_alone = _interleave(_sort_keys(rows, objective.kind), run)
     original_squares = root.e[root.index(pool)] ** 2 if len(fixed) else rows.squares
+    if by_p:
+        rows = rows._replace(first_order=original_squares)
     q, lines, terms = _lay_out(rows, original_squares, order, run)
+    original_q, original_e = q, lines[bounds.ERROR]
+    if by_p and len(fixed):
+        original_q, original_e = _original_rows(root, pool[order], fixed, q.shape[1])
     tables = np.zeros((table_row(len(pool)) + 1, bounds.TERMS * size))
     suffix_tables(terms, size, tables)
     candidates = Candidates(
@@ -239,6 +255,11 @@ def build_subproblem(
         det=start.det,
         squares=start.squares,
         slack=float(slack_of(start.coordinates)),
+        by_p=by_p,
+        original_q=original_q if by_p else np.empty((0, 0)),
+        original_e=original_e if by_p else np.empty(0),
+        original_slack=float(slack_of(root)),
+        fixed=len(fixed),
     )
     promising, exact = pool[best_alone[: size + 256]], not start.coordinates.model.sigma
     return Subproblem(candidates, fixed, pool[order], promising, exact)
