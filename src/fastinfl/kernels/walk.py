@@ -250,8 +250,9 @@ def walk(
     """
     n, size, (p, wide) = candidates.n, candidates.size, candidates.q.shape
     long, whole = -(-p // LANES) * LANES, -(-n // LANES) * LANES + PANEL
+    levels = np.empty(_LEVEL_LINES * max(size - 1, 1) * wide + 8)  # too long to clear for each task
     stack = Stack(
-        levels=np.empty(_LEVEL_LINES * max(size - 1, 1) * wide),
+        levels=levels[(8 - np.int64(levels.ctypes.data) // 8 % 8) % 8 :],  # starts on a cache line
         filled=np.zeros(size, np.int64),
         states=scratch(size * STATE_FIELDS),
         fields=scratch(_ROW_FIELDS * size),

@@ -174,13 +174,20 @@ def _sort_keys(rows: _Rows, kind: int) -> list[np.ndarray]:
     return [rows.first_order, rows.h, rows.squares]
 
 
+def _aligned_zeros(lines: int, wide: int) -> np.ndarray:
+    """Zeros that start on a cache line, so that no load of a register straddles two."""
+    raw = np.zeros(lines * wide + 8)
+    skip = -raw.ctypes.data % 64 // 8
+    return raw[skip : skip + lines * wide].reshape(lines, wide)
+
+
 def _lay_out(
     rows: _Rows, original_squares: np.ndarray, order: np.ndarray, run: Executor
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Copy the rows in order into the kernel's coordinates, lines and terms."""
     n = len(order)
     wide = (n // 8 + 10 | 1) * 8  # an odd number of cache lines, so that lines share no sets
-    q, lines = np.zeros((len(rows.q), wide)), np.zeros((bounds.LINES, wide))
+    q, lines = _aligned_zeros(len(rows.q), wide), _aligned_zeros(bounds.LINES, wide)
     terms = np.empty((bounds.TERMS, n))
     copies = [
         *zip(rows.q, q, strict=True),
