@@ -12,6 +12,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import fastinfl as fi
+from fastinfl.deletion.coordinates import Coordinates
+from fastinfl.executor import Executor
+from fastinfl.kernels import bounds
+from fastinfl.kernels.shortfall import root_shortfalls_from
+from fastinfl.model.fit import model_of
+from fastinfl.search.subproblem import Objective, build_subproblem
 
 # A register holds 4 or 8 rows, a panel 16 or 32, and a tile 256.
 ROWS = [7, 8, 9, 15, 16, 17, 31, 32, 33, 63, 65, 255, 256, 257, 511, 513]
@@ -152,6 +158,27 @@ def test_scans_too_long_to_refit_every_subset(n, k, size):
         found, full = (fi.scan(fit, size, top=3, by=by, method=m) for m in ("auto", "exhaustive"))
         assert_array_equal(found["rows"], full["rows"])
         assert found["f"][0] == pytest.approx(naive.subset(A, b, found["rows"][0])["f"])
+
+
+@pytest.mark.parametrize(("n", "k"), [(15, 1), (16, 3), (17, 4), (33, 8)])
+@pytest.mark.parametrize("fixed", [[], [2]])
+def test_shortfalls(n, k, fixed):
+    X, y, w = naive.problem(n, n, k, weighted=n % 2)
+    (A, b), run = naive.design(X, y, w), Executor(1, False)
+    Q = np.linalg.qr(A)[0]
+    e = b - Q @ (Q.T @ b)
+    e /= np.linalg.norm(e)
+    root, pool = Coordinates.of(model_of(fi.fit(X, y, w)), run), np.setdiff1d(range(n), fixed)
+    gone = np.array(fixed, np.int64)
+    laid = build_subproblem(root, Objective(bounds.F), gone, pool, 3, 0, run, by_p=True)
+    found, exact = np.empty(len(pool) - 3), []
+    root_shortfalls_from(laid.candidates, np.array([0, 2]), 3, found)
+    for last in laid.positions[3:]:
+        rows = [*fixed, *laid.positions[[0, 2]], last]
+        H = Q[rows] @ Q[rows].T
+        exact.append(e[rows] @ e[rows] - e[rows] @ H @ e[rows] / np.linalg.eigvalsh(H)[-1])
+    assert (found**2 <= exact).all()
+    assert np.median(found**2 / exact) > 0.9
 
 
 @pytest.mark.parametrize("n", [15, 16, 17, 33])
