@@ -48,7 +48,7 @@ from .leaves import (
     report,
 )
 from .shortfall import root_shortfalls
-from .simd import LANES, bits, load, splat, store, total
+from .simd import LANES, bits, load, splat, sqrt, store, total
 from .tiles import PANEL, new_tile, scratch
 
 _NODE_WORK = 4000  # in the units of the budget, where scoring a subset costs p + 8
@@ -71,6 +71,7 @@ class Stack(NamedTuple):
     z: OutVector
     drift: OutVector  # the move within the subproblem
     dots: OutVector
+    shortfalls: OutVector  # a register at each depth, for the rows that may come next
     work: OutVector  # for ``root_shortfalls``
 
 
@@ -166,9 +167,7 @@ def _descend(candidates: Candidates, stack: Stack, path: OutIndices, depth: int)
     states[here + DRIFT] = math.sqrt(drift)
     states[here + AMP] = states[above + AMP] + span * grow
     states[here + TWIST] = states[above + TWIST] + pull * math.sqrt(span) * grow
-    if candidates.by_p:
-        root_shortfalls(candidates, path, depth, row, stack.work)
-        states[here + SHORTFALL] = stack.work[0]
+    states[here + SHORTFALL] = stack.shortfalls[depth * LANES + row % LANES]
 
 
 @inline
@@ -197,23 +196,27 @@ def _children(
     here = _LEVEL_LINES * depth * wide + at
     parent = one_state(stack.states, depth * STATE_FIELDS, 1)
     gap = load(levels, here + GAP * wide)
-    shortfall = splat(0.0)
-    if candidates.by_p:
+    square, follow = load(candidates.lines, SQUARE * wide + at), (1 << LANES) - 1
+    shortfall = parent.shortfall - sqrt(square)
+    for exact in range(2):  # exact shortfalls are dear, so only where they may rule a row out
+        child = extended(
+            candidates.kind, parent, gap, load(levels, here + ERROR * wide),
+            load(levels, here + CROSS * wide), load(levels, here + LENGTH * wide),
+            square, shortfall,
+        )  # fmt: skip
+        if not threshold.prune:
+            break
+        bound = best_possible(candidates, child, at, candidates.size - depth - 1, threshold.floor)
+        follow &= ~bits(bound < threshold.score)
+        if exact or not candidates.by_p or not follow & bits(bound < math.inf):
+            break
         root_shortfalls(candidates, path, depth, at, stack.work)
         shortfall = load(stack.work, 0)
-    child = extended(
-        candidates.kind, parent, gap, load(levels, here + ERROR * wide),
-        load(levels, here + CROSS * wide), load(levels, here + LENGTH * wide),
-        load(candidates.lines, SQUARE * wide + at), shortfall,
-    )  # fmt: skip
     put_state(states, 0, LANES, child)
+    store(stack.shortfalls, depth * LANES, shortfall)
     # Lost digits cost only reports, so where few rows remain it pays to lose more of them.
     least = (1e-6 if candidates.n - at > 64 else 1e-10) * child.amp
     singular = bits(gap < (32.0 * candidates.slack) * parent.amp)
-    follow = (1 << LANES) - 1
-    if threshold.prune:
-        bound = best_possible(candidates, child, at, candidates.size - depth - 1, threshold.floor)
-        follow &= ~bits(bound < threshold.score)
     return follow | singular, singular | bits(1.0 - child.removed < least)
 
 
@@ -260,6 +263,7 @@ def walk(
         z=scratch(size * long),
         drift=scratch(size * long),
         dots=scratch(size),
+        shortfalls=scratch(size * LANES),
         work=scratch(2 * (p + 1) * LANES),
     )
     batch = Siblings(
@@ -284,6 +288,9 @@ def walk(
         return reported, scored, scored * (p + 8), -1, n
     for depth in range(base):
         _fill(candidates, stack, depth, (path[depth] // LANES + 1) * LANES)
+        if candidates.by_p:
+            root_shortfalls(candidates, path, depth, path[depth] // LANES * LANES, stack.work)
+            store(stack.shortfalls, depth * LANES, load(stack.work, 0))
         _descend(candidates, stack, path, depth)
     low, closed = path[base], n
     while low < closed:
