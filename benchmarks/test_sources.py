@@ -77,10 +77,11 @@ def test_screen_on_dask(race, client):
     import dask.array as da
 
     X = da.random.default_rng(0).standard_normal((2 * 10**7, 9), chunks=(10**6, 9))
+    # Made apart from the cluster: gathering them there would move all partitions to one worker.
+    here = da.compute(X, X[:, 0] ** 2, scheduler="threads")
     X, y = client.persist([X, X[:, 0] ** 2])
-    here = X.compute(), y.compute()
     race(
         "fit and `screen` on two Dask workers, n = 20,000,000", lambda: fi.screen(fi.fit(X, y)),
-        "two threads", lambda: fi.screen(fi.fit(*here, workers=2), workers=2), rounds=3,
-        at_most=1.5, budget=3,
+        "two threads", lambda: fi.screen(fi.fit(*here, workers=2), workers=2), rounds=5,
+        at_most=1.5, budget=4,
     )  # fmt: skip

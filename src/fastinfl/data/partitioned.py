@@ -24,6 +24,7 @@ from .tables import is_dask, pandas_index
 
 T = TypeVar("T")
 _FAN_IN = 8
+_INLINE = 2**15  # bytes of a job that goes with each task, which saves workers a wait for it
 
 
 class _Layout(NamedTuple):
@@ -183,7 +184,7 @@ class DaskSource(Source):
     ) -> list[Any]:
         # As bytes, Dask neither takes the job apart nor hands the kernels read-only arrays.
         packed = pickle.dumps(_Job(self._layout, self.prepare, function, finish), protocol=4)
-        job = self._dask.delayed(packed, traverse=False)
+        job = packed if len(packed) < _INLINE else self._dask.delayed(packed, traverse=False)
         work = self._dask.delayed(_work)
         return [work(job, self._groups.get(part.start), *part) for part in partitions]
 
