@@ -15,6 +15,7 @@ import fastinfl as fi
 from fastinfl.deletion.coordinates import Coordinates
 from fastinfl.executor import Executor
 from fastinfl.kernels import bounds
+from fastinfl.kernels.factor import fold_groups
 from fastinfl.kernels.shortfall import root_shortfalls_from
 from fastinfl.model.fit import model_of
 from fastinfl.search.subproblem import Objective, build_subproblem
@@ -179,6 +180,19 @@ def test_shortfalls(n, k, fixed):
         exact.append(e[rows] @ e[rows] - e[rows] @ H @ e[rows] / np.linalg.eigvalsh(H)[-1])
     assert (found**2 <= exact).all()
     assert np.median(found**2 / exact) > 0.9
+
+
+@pytest.mark.parametrize("columns", [2, 3, 5, 9])
+def test_folded_groups_keep_their_cross_products(columns):
+    sizes = np.array([1, columns, columns + 1, *ROWS])
+    rng = np.random.default_rng(columns)
+    rows, order = rng.normal(size=(sizes.sum(), columns)), rng.permutation(sizes.sum())
+    starts, heights = np.r_[0, np.cumsum(sizes)], np.minimum(sizes, columns)
+    out = np.zeros((heights.sum(), columns))
+    fold_groups(rows, order, starts, np.cumsum(heights) - heights, out)
+    groups = np.split(rows[order], starts[1:-1])
+    for group, folded in zip(groups, np.split(out, np.cumsum(heights)[:-1]), strict=True):
+        assert_allclose(folded.T @ folded, group.T @ group, atol=1e-10)
 
 
 @pytest.mark.parametrize("n", [15, 16, 17, 33])
