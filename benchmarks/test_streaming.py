@@ -53,7 +53,8 @@ def parquet(request, tmp_path_factory):
         X = np.random.default_rng(seed).standard_normal((10, 10**6))
         y = X.sum(axis=0)
         y[123_456] += 3000 * (seed == 2)
-        return pl.DataFrame({f"x{j}": X[j] for j in range(1, 10)} | {"y": y})
+        firms = np.arange(10**6) % 1000
+        return pl.DataFrame({f"x{j}": X[j] for j in range(1, 10)} | {"y": y, "firm": firms})
 
     path = tmp_path_factory.mktemp("parquet") / "data.parquet"
     pl.concat([part(seed) for seed in range(request.param)]).write_parquet(path)
@@ -64,7 +65,17 @@ def parquet(request, tmp_path_factory):
 @pytest.mark.parametrize(("by", "size"), [("f", 10), ("cooks_d", 2)])
 def test_memory_of_a_scan(record, parquet, by, size):
     rows, path = parquet
-    job = f"assert fi.scan(fi.fit_file({str(path)!r}, 'y'), {size}, {by!r}, 100).complete"
+    fit = f"fi.fit_file({str(path)!r}, 'y', omit='firm')"
+    job = f"assert fi.scan({fit}, {size}, {by!r}, 100).complete"
     peak = peak_megabytes("", job, beyond_setup=False)
     title = f"peak memory, subsets of {size} by `{by}`, Parquet with an outlier, {rows:,} × 10"
     record(title, peak, " MB", 1000)
+
+
+def test_memory_of_groups(record, parquet):
+    rows, path = parquet
+    job = f"assert len(fi.groups(fi.fit_file({str(path)!r}, 'y', omit='firm'), 'firm')) == 1000"
+    peak = peak_megabytes("", job, beyond_setup=False)
+    record(
+        f"peak memory, 1,000 `groups`, Parquet with an outlier, {rows:,} × 10", peak, " MB", 1000
+    )
