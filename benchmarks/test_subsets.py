@@ -23,7 +23,7 @@ def test_exhaustive_pairs(race):
     found = race(
         "exhaustive pairs by `f`, n = 50,000", lambda: exhaustive(X, y, 2),
         "blocked NumPy", lambda: peers.pair_baseline(X, y, 2048),
-        share=2048 * 50_000 / math.comb(50_000, 2), at_least=18,
+        share=2048 * 50_000 / math.comb(50_000, 2), at_least=30,
     )  # fmt: skip
     assert found.evaluated == found.total
 
