@@ -11,6 +11,7 @@ from ..errors import InputError
 from .builder import RESPONSE, WEIGHTS, Builder, column_terms, used_levels
 from .columns import Categories, Column, Numbers
 from .containers import as_array
+from .factors import absorbs, code_factors, read_roles
 from .memory import MemorySource
 from .reading import names_rows, read_column, read_numbers
 from .source import check_width
@@ -147,11 +148,19 @@ def read_arguments(X: Any, y: Any, weights: Any) -> Arguments:
     return found
 
 
-def array_source(X: Any, y: Any, weights: Any, intercept: bool) -> MemorySource:
+def array_source(
+    X: Any, y: Any, weights: Any, intercept: bool, absorb: Any = None, cluster: Any = None
+) -> MemorySource:
     """The rows of arguments that are held in memory."""
     found = read_arguments(X, y, weights)
-    builder = found.builder(used_levels(found.columns), len(found.columns[RESPONSE]), intercept)
+    n_rows = len(found.columns[RESPONSE])
+    roles = read_roles(absorb, cluster, n_rows, None)
+    factors = code_factors(roles, {"the data": (n_rows, found.index)})
+    found.columns |= factors.columns
+    found.titles |= factors.titles
+    builder = found.builder(used_levels(found.columns), n_rows, intercept or absorbs(roles))
     source = MemorySource(found.columns, builder, found.response, found.index)
+    source.factors = factors.by_role
     source.inputs = [(title, found.columns[key]) for key, title in found.titles.items()]
     mapped = [data.filename for data in (X, y, weights) if isinstance(data, np.memmap)]
     source.paths = tuple(Path(name) for name in mapped if name)

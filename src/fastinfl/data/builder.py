@@ -24,9 +24,18 @@ def further_key(role: str) -> str:
     return _FURTHER + role
 
 
+def categorical_predictors(columns: Mapping[str, Column]) -> dict[str, Categories]:
+    """The columns of categories that become dummies."""
+    return {
+        key: column
+        for key, column in columns.items()
+        if isinstance(column, Categories) and not key.startswith(_FURTHER)
+    }
+
+
 def used_levels(columns: Mapping[str, Column]) -> dict[str, np.ndarray]:
-    """For each column of categories, which levels the complete rows have. R keeps those alone."""
-    factors = {key: column for key, column in columns.items() if isinstance(column, Categories)}
+    """For each categorical predictor, which levels the complete rows have. R keeps those alone."""
+    factors = categorical_predictors(columns)
     absent = any_missing(list(columns.values())) if factors else np.zeros(0, bool)
     return {key: c.used(~absent if absent.any() else slice(None)) for key, c in factors.items()}
 
@@ -204,8 +213,7 @@ class Builder:
         y = np.ascontiguousarray(columns[RESPONSE].floats(self.origin[-1]))
         w = np.ascontiguousarray(columns[WEIGHTS].floats()) if WEIGHTS in columns else NO_WEIGHTS
         further = {role: columns[further_key(role)] for role in self.further}
-        categories = [column for column in columns.values() if isinstance(column, Categories)]
-        for column in (*categories, *further.values()):
+        for column in (*categorical_predictors(columns).values(), *further.values()):
             if (absent := column.missing()).any():
                 y = np.where(absent, np.nan, y)
         values = {

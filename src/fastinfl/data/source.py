@@ -20,6 +20,20 @@ T = TypeVar("T")
 MAX_COLUMNS = 2000
 SAMPLE_ROWS = 255
 NO_WEIGHTS = np.empty(0)
+CLUSTER = "cluster"  # a role in ``Block.further``
+_ABSORBED = "absorb"
+
+
+def absorbed_role(position: int) -> str:
+    """The role in ``Block.further`` of an absorbed factor."""
+    return f"{_ABSORBED}{position}"
+
+
+class Factor(NamedTuple):
+    """Labels of rows. Blocks hold int64 positions among ``levels``, or −1; some may be unused."""
+
+    name: str
+    levels: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -115,6 +129,7 @@ class Source(ABC):
     # Whole numbers already taken off each column and y, where float64 could not hold them:
     origin: np.ndarray
     further: Sequence[str] = ()  # the roles in each block's ``further``
+    factors: Mapping[str, Factor] = {}  # those of them that are absorbed, and the cluster
     prepare: Callable[[Block], Block] = staticmethod(_as_it_is)  # applied to each block first
     streams_labels = False
     remote = False  # whether functions of blocks run in other processes
@@ -123,6 +138,11 @@ class Source(ABC):
     lookup: Callable[[str], Any] | None = None  # fetches any column of the table behind the rows
     locator: Callable[[int], str] | None = None  # names the line of a file that a row stands on
     first_row = 0  # what to call the first row where there are no labels
+
+    @property
+    def absorbed(self) -> list[str]:
+        """The roles of the absorbed factors."""
+        return [role for role in self.factors if role.startswith(_ABSORBED)]
 
     @abstractmethod
     def sample(self) -> Block:

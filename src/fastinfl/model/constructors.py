@@ -56,6 +56,8 @@ def fit(
     intercept: bool = True,
     missing: str = "raise",
     *,
+    absorb: Any = None,
+    cluster: Any = None,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -97,8 +99,11 @@ def fit(
     array([-0.6  ,  1.314])
     """
     selection, run = _selection(missing), Executor(workers, progress)
-    kind = DaskSource if any(map(is_dask, (X, y, weights))) else array_source
-    return _shown(_estimate(kind(X, y, weights, bool(intercept)), selection, bool(intercept), run))
+    if any(map(is_dask, (X, y, weights))):
+        source: Source = DaskSource(X, y, weights, bool(intercept))
+    else:
+        source = array_source(X, y, weights, bool(intercept), absorb, cluster)
+    return _shown(_estimate(source, selection, bool(intercept), run))
 
 
 def fit_formula(
