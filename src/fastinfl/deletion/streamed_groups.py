@@ -10,8 +10,8 @@ from ..data.columns import Categories, objects
 from ..data.grouping import missing_label, sort_by_code
 from ..data.source import Block, Grouping
 from ..executor import Executor
-from ..kernels.factor import fold_groups
 from ..model.deletion import leave_out
+from ..model.group_factors import Folder, GroupFactors, fold
 from ..model.model import Model
 from ..model.reduction import upper_factor
 from ..model.selection import BadCell, Selection, Status
@@ -20,35 +20,12 @@ from ..rows.measuring import Audit
 from ..rows.passes import changed, verify
 from .deleting import Deletions, closed_forms, in_closed_form, with_refits
 
-_SPARE_ROWS = 2**17  # that may wait to be folded in, beyond as many as are folded already
-
-
-class GroupFactors(NamedTuple):
-    """For each group, at most one row for each column, with the cross products of all its rows."""
-
-    codes: np.ndarray  # the group of each of these rows, ascending
-    z: np.ndarray
-
 
 class _BlockGroups(NamedTuple):
     levels: np.ndarray
     sizes: np.ndarray
     factors: GroupFactors
     unlabelled: np.ndarray  # positions
-
-
-def _fold(codes: np.ndarray, z: np.ndarray, rows: np.ndarray) -> GroupFactors:
-    order, starts = sort_by_code(codes[rows], rows)
-    heights = np.minimum(np.diff(starts), z.shape[1])
-    out = np.zeros((heights.sum(), z.shape[1]))
-    fold_groups(z, order, starts, np.cumsum(heights) - heights, out)
-    return GroupFactors(np.repeat(codes[order[starts[:-1]]], heights), out)
-
-
-def _fold_together(parts: list[GroupFactors]) -> GroupFactors:
-    codes, z = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    parts.clear()
-    return _fold(codes, z, np.arange(len(codes)))
 
 
 def _fold_block(
@@ -59,7 +36,7 @@ def _fold_block(
     rows = np.flatnonzero(used & ~groups.missing())
     sizes = np.bincount(groups.codes[rows], minlength=len(groups.levels))
     with np.errstate(invalid="ignore"):  # in rows that are not in use
-        factors = _fold(groups.codes, solution.columns(block), rows)
+        factors = fold(groups.codes, solution.columns(block), rows)
     unlabelled = block.start + np.flatnonzero(used & groups.missing())
     return _BlockGroups(groups.levels, sizes, factors, unlabelled)
 
@@ -69,21 +46,18 @@ def _factor_groups(
 ) -> tuple[Categories, np.ndarray, GroupFactors]:
     """One pass. Groups are numbered as they are met; return their labels, sizes and factors."""
     inspect = Status.MISSING in model.unused
-    fold = partial(_fold_block, model.solution, model.selection, inspect, grouping.of_block)
+    work = partial(_fold_block, model.solution, model.selection, inspect, grouping.of_block)
     numbers: dict[Any, int] = {}
-    sizes, parts, folded = np.zeros(0, np.int64), [], 0
-    for block in grouping.source.map(fold, run, "Reading groups"):
+    sizes, folder = np.zeros(0, np.int64), Folder()
+    for block in grouping.source.map(work, run, "Reading groups"):
         if len(block.unlabelled):
             raise missing_label(model.source, int(block.unlabelled[0]))
         met = [numbers.setdefault(level, len(numbers)) for level in level_names(block.levels)]
         own = np.array(met, np.int64)
         sizes = np.pad(sizes, (0, len(numbers) - len(sizes)))
         sizes[own] += block.sizes
-        parts.append(GroupFactors(own[block.factors.codes], block.factors.z))
-        if sum(len(part.codes) for part in parts) > 2 * folded + _SPARE_ROWS:
-            parts = [_fold_together(parts)]
-            folded = len(parts[0].codes)
-    return grouping.spell(objects(list(numbers))), sizes, _fold_together(parts)
+        folder.add(GroupFactors(own[block.factors.codes], block.factors.z))
+    return grouping.spell(objects(list(numbers))), sizes, folder.whole()
 
 
 def delete_streamed_groups(

@@ -13,21 +13,29 @@ from .solution import Solution
 FRAGILE = 1e-4
 
 
-def leave_out(
-    solution: Solution, r: np.ndarray, z: np.ndarray, subsets: Sequence[np.ndarray]
-) -> Iterator[tuple[Solution | None, np.ndarray]]:
-    """For each subset of the rows ``z``, yield the solution without it, and its own rows.
+def factors_without(
+    r: np.ndarray, z: np.ndarray, subsets: Sequence[np.ndarray]
+) -> Iterator[np.ndarray]:
+    """For each subset of the rows ``z``, yield the factor of all other rows.
 
     ``r`` is the factor of all the rows that are in no subset. Halving the list puts the others
-    back, so that no row is ever subtracted. The solution is None if the rank drops.
+    back, so that no row is ever subtracted.
     """
     if len(subsets) <= 1:
-        yield from ((solution.like(r), z[subset]) for subset in subsets)
+        yield from (r for _ in subsets)
         return
     absent = np.unique(np.concatenate(subsets))
     for half in (subsets[: len(subsets) // 2], subsets[len(subsets) // 2 :]):
         back = np.setdiff1d(absent, np.concatenate(half))
-        yield from leave_out(solution, with_rows(r, z[back]), z, half)
+        yield from factors_without(with_rows(r, z[back]), z, half)
+
+
+def leave_out(
+    solution: Solution, r: np.ndarray, z: np.ndarray, subsets: Sequence[np.ndarray]
+) -> Iterator[tuple[Solution | None, np.ndarray]]:
+    """Solve each of `factors_without`, and yield its own rows too. None if the rank drops."""
+    for rest, subset in zip(factors_without(r, z, subsets), subsets, strict=True):
+        yield solution.like(rest), z[subset]
 
 
 def solve_without(
