@@ -207,6 +207,7 @@ def code_factors(
 def read_roles(absorb: Any, cluster: Any, n_rows: int, table: UserTable | None) -> dict[str, Parts]:
     """The parts of each factor that the two arguments ask for."""
     known = [*table.names, *table.index_names] if table else []
-    return by_role(
-        requested(absorb, "absorb", n_rows, known), requested(cluster, "cluster", n_rows, known)
-    )
+    clusters = requested(cluster, "cluster", n_rows, known)
+    if cluster is not None and not clusters:
+        raise InputError("cluster is empty. Pass a label for each row, or leave it out.")
+    return by_role(requested(absorb, "absorb", n_rows, known), clusters)

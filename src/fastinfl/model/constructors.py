@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,13 +13,13 @@ from ..data.source import Source
 from ..data.tables import is_dask
 from ..errors import InputError, check_choice, require, warn
 from ..executor import Executor
-from .covariance import classical
+from .covariance import check_clusters, choose_covariance
 from .doubts import warn_of_doubts
 from .fit import Fit, check_rows, model_of
 from .least_squares import least_squares
-from .model import Model, Specification, TooFewRows
+from .model import Covariance, Model, Specification, TooFewRows
 from .selection import Selection, Status
-from .takeover import check_agreement, statsmodels_source
+from .takeover import carried_over, check_agreement, statsmodels_source
 
 
 def _selection(missing: str) -> Selection:
@@ -27,14 +27,20 @@ def _selection(missing: str) -> Selection:
 
 
 def _shown(model: Model) -> Fit:
+    check_clusters(model)
     warn_of_doubts(model)
     return Fit(model)
 
 
 def _estimate(
-    source: Source, selection: Selection, intercept: bool, run: Executor, forced: bool = False
+    source: Source,
+    selection: Selection,
+    intercept: bool,
+    covariance: Callable[[Model], Covariance],
+    run: Executor,
+    forced: bool = False,
 ) -> Model:
-    spec = Specification(source, selection, intercept, least_squares, classical, forced)
+    spec = Specification(source, selection, intercept, least_squares, covariance, forced)
     model = spec.estimate(run)
     # A source that streams learns only now that some level is in incomplete rows alone.
     if model.aliased and model.unused and (fewer := source.without_empty_levels(run)):
@@ -58,6 +64,7 @@ def fit(
     *,
     absorb: Any = None,
     cluster: Any = None,
+    vcov: str | None = None,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -77,6 +84,15 @@ def fit(
         Put a constant first, unless X has one.
     missing : {"raise", "drop"}
         What to do with rows that hold NaN. Dropped rows keep their place in results.
+    absorb : labels or list of labels, optional
+        Factors whose fixed effects are fitted without dummies, in place of the intercept: a vector
+        with a label for each row, a list of them, or a table. A tuple in the list is an
+        interaction.
+    cluster : labels, optional
+        The cluster of each row, for standard errors.
+    vcov : {"classical", "HC0", "HC1", "HC2", "HC3", "CR1", "CR3"}, optional
+        The kind of standard errors: by default "CR1" with ``cluster``, and otherwise "classical".
+        It changes no deletion measure.
     workers : int, optional
         Threads; by default the cores this process may use. Results do not depend on it.
     progress : bool, optional
@@ -99,11 +115,12 @@ def fit(
     array([-0.6  ,  1.314])
     """
     selection, run = _selection(missing), Executor(workers, progress)
+    covariance = choose_covariance(vcov, cluster is not None)
     if any(map(is_dask, (X, y, weights))):
         source: Source = DaskSource(X, y, weights, bool(intercept))
     else:
         source = array_source(X, y, weights, bool(intercept), absorb, cluster)
-    return _shown(_estimate(source, selection, bool(intercept), run))
+    return _shown(_estimate(source, selection, bool(intercept), covariance, run))
 
 
 def fit_formula(
@@ -142,7 +159,11 @@ def fit_formula(
     """
     selection, run = _selection(missing), Executor(workers, progress)
     source, intercept = formula_source(formula, data, weights, _callers_names())
-    return _shown(_estimate(source, selection, intercept, run, forced=intercept))
+    return _shown(
+        _estimate(
+            source, selection, intercept, choose_covariance(None, False), run, forced=intercept
+        )
+    )
 
 
 def fit_file(
@@ -235,7 +256,14 @@ def fit_file(
     else:
         source, intercept, gaps = file_formula_source(path, formula, options, _callers_names())
     try:
-        found = _estimate(source, selection, intercept, run, forced=intercept and bool(formula))
+        found = _estimate(
+            source,
+            selection,
+            intercept,
+            choose_covariance(None, False),
+            run,
+            forced=intercept and bool(formula),
+        )
     except TooFewRows as error:
         where = gaps()
         raise InputError(f"{error} Cells are missing, {where}." if where else str(error)) from None
@@ -254,7 +282,8 @@ def from_statsmodels(
     Parameters
     ----------
     result : statsmodels regression result
-        Rows that statsmodels dropped as missing keep their positions, with NaN measures.
+        Rows that statsmodels dropped as missing keep their positions, with NaN measures. A
+        covariance of HC0 to HC3, or clustered in one way, is carried over.
     workers, progress
         As in `fit`.
 
@@ -269,9 +298,9 @@ def from_statsmodels(
     >>> fi.from_statsmodels(result).names
     ['const', 'x1']
     """
-    model = _estimate(
-        statsmodels_source(result), Selection(True), False, Executor(workers, progress)
-    )
+    source, run = statsmodels_source(result), Executor(workers, progress)
+    covariance = choose_covariance(carried_over(result), bool(source.factors))
+    model = _estimate(source, Selection(True), False, covariance, run)
     check_agreement(result, model)
     return _shown(model)
 

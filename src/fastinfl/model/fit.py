@@ -8,7 +8,8 @@ import numpy as np
 
 from .. import text
 from ..data.labels import find_labels
-from ..errors import InputError
+from ..data.source import CLUSTER
+from ..errors import InputError, warn
 from .model import Model
 
 
@@ -20,6 +21,16 @@ def headline(model: Model) -> str:
     )
 
 
+def _errors_line(model: Model) -> str:
+    found = model.covariance
+    clusters = ""
+    if found.clusters:
+        name = model.source.factors[CLUSTER].name
+        by = "" if name == CLUSTER else f" of {text.printable(name)}"
+        clusters = f", {found.clusters:,} clusters{by}"
+    return f"Standard errors: {found.kind}{clusters}; t has {found.df:,} df"
+
+
 class Fit:
     """A least-squares fit, made by ``fit``, ``fit_formula``, ``fit_file`` or ``from_statsmodels``.
 
@@ -28,7 +39,9 @@ class Fit:
     Attributes
     ----------
     coef, stderr : numpy.ndarray
-        The coefficients and their standard errors; NaN for aliased columns.
+        The coefficients and their standard errors, as ``vcov`` asks; NaN for aliased columns.
+    p_values : numpy.ndarray
+        Of two-sided t tests, with ``df_resid`` degrees, or with one less than the clusters.
     names : list of str
         The name of each coefficient.
     aliased : list of str
@@ -36,7 +49,11 @@ class Fit:
     n : int
         The rows in use: those not missing, excluded or of weight zero.
     rank : int
-        The number of coefficients estimated, with the intercept.
+        The number of parameters estimated, with the intercept and any absorbed effects.
+    df_resid : int
+        ``n`` less ``rank``.
+    absorbed : dict
+        For each absorbed factor, the number of its levels in use.
     sigma : float
         The residual standard deviation; zero if the fit is exact up to rounding.
     r_squared : float
@@ -57,6 +74,17 @@ class Fit:
         self.names, self.aliased = list(model.names), list(model.aliased)
         self.n, self.rank = model.n, model.rank
         self.sigma, self.r_squared = model.sigma, model.r_squared
+        self.p_values, self.df_resid = model.p_values, model.df_resid
+        effects = getattr(model, "effects", None)
+        self.absorbed: dict[str, int] = {} if effects is None else dict(effects.levels)
+        if model.covariance.doubt:
+            warn(model.covariance.doubt)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The covariance matrix of the coefficients, as ``vcov`` asks; NaN where ``stderr`` is."""
+        found = self._model.covariance
+        return found.stderr[:, None] * found.correlation() * found.stderr
 
     def positions(self, labels: Any) -> np.ndarray:
         """Find rows by their labels, for the arguments that take positions.
@@ -87,12 +115,18 @@ class Fit:
         return np.unique(np.array([row for rows in found for row in rows], np.int64))
 
     def __repr__(self) -> str:
-        cells = [["", "coef", "stderr"]] + [
-            [text.printable(name), text.cell(coef), text.cell(error)]
-            for name, coef, error in zip(self.names[:30], self.coef, self.stderr, strict=False)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            columns = self.coef, self.stderr, self.coef / self.stderr, self.p_values
+        cells = [["", "coef", "stderr", "t", "p"]] + [
+            [text.printable(name), *map(text.cell, values)]
+            for name, *values in zip(self.names[:30], *columns, strict=False)
         ]
+        lines = [headline(self._model), _errors_line(self._model)]
+        if self.absorbed:
+            factors = (f"{text.printable(f)} ({n:,} levels)" for f, n in self.absorbed.items())
+            lines.insert(1, "Absorbed: " + ", ".join(factors))
         more = text.and_more(len(self.names), 30).strip()
-        return "\n".join([headline(self._model), *text.grid(cells), more]).rstrip()
+        return "\n".join([*lines, *text.grid(cells), more]).rstrip()
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"

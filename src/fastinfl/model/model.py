@@ -11,7 +11,7 @@ Measures, searches and plots work on a `Model` and on nothing else of a fit. It 
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,6 +38,8 @@ class Covariance:
     stderr: np.ndarray
     correlation: Callable[[], np.ndarray]
     df: int  # of the t tests
+    clusters: int = 0  # that have rows in use; zero if errors are not clustered
+    doubt: str | None = None  # why some errors are NaN, to warn the user with
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,10 @@ class Specification:
     estimator: Callable[["Specification", Executor], "Model"]
     covariance: Callable[["Model"], Covariance]
     force_intercept: bool = False  # even beside a constant column, so that a refit keeps its names
+    run: Executor = field(default_factory=Executor)  # of the estimate, for a covariance's pass
 
     def estimate(self, run: Executor) -> "Model":
-        return self.estimator(self, run)
+        return self.estimator(replace(self, run=run), run)
 
 
 def row_norms(matrix: np.ndarray) -> np.ndarray:
