@@ -1,6 +1,7 @@
 """Rows held in memory or in a memory map."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -29,7 +30,8 @@ class MemorySource(Source):
 
     def _block(self, start: int, rows: Rows) -> Block:
         columns = {key: column[rows] for key, column in self._columns.items()}
-        return self.prepare(self._builder.block(start, columns))
+        block = self._builder.block(start, columns)
+        return self.prepare(block if isinstance(rows, slice) else replace(block, taken=rows))
 
     def missing_in(self, row: int) -> str | None:
         lacking = (
@@ -38,7 +40,7 @@ class MemorySource(Source):
         return next(lacking, None)
 
     def sample(self) -> Block:
-        return self._block(0, slice(None, None, -(-self.n_rows // SAMPLE_ROWS)))
+        return self._block(0, np.arange(0, self.n_rows, -(-self.n_rows // SAMPLE_ROWS)))
 
     def _on_block(self, function: Callable[[Block], T], size: int, start: int) -> T:
         return function(self._block(start, slice(start, start + size)))

@@ -46,9 +46,14 @@ class Block:
     w: np.ndarray
     labels: Any = None  # only from sources that do not keep their labels in memory
     further: Mapping[str, np.ndarray] = field(default_factory=dict)  # by role, such as "offset"
+    taken: np.ndarray | None = None  # the positions, of rows that are fetched and not yet prepared
 
     def __len__(self) -> int:
         return len(self.y)
+
+    def positions(self) -> np.ndarray:
+        """Where the rows stand in the input, for a source's ``prepare``."""
+        return np.arange(self.start, self.start + len(self)) if self.taken is None else self.taken
 
     def pick(self, rows: np.ndarray) -> "Block":
         """Copy some of the rows, counted from the start of the block."""
@@ -112,6 +117,12 @@ def _as_it_is(block: Block) -> Block:
     return block
 
 
+def _in_turn(
+    first: Callable[[Block], Block], second: Callable[[Block], Block], block: Block
+) -> Block:
+    return second(first(block))
+
+
 class Grouping(NamedTuple):
     """The groups of rows, read a block at a time."""
 
@@ -155,7 +166,7 @@ class Source(ABC):
     def prepared(self, prepare: Callable[[Block], Block]) -> Self:
         """The same rows, as an estimator transforms them. ``prepare`` may go to other processes."""
         other = copy.copy(self)
-        other.prepare = prepare
+        other.prepare = partial(_in_turn, self.prepare, prepare)
         return other
 
     def without_empty_levels(self, run: Executor) -> "Source | None":
