@@ -1,0 +1,188 @@
+"""Absorbed effects: the part of a regression with dummies that is never formed as columns."""
+
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..data.builder import OFFSET
+from ..data.source import Block, Source
+from ..executor import Executor
+from ..kernels.levels import subtract_effects
+from .links import Links
+
+POSITION = "position"  # the role of the rows' positions in the blocks of an absorbing model
+
+
+@dataclass(frozen=True)
+class Numbering:
+    """One run of numbers for the levels of all absorbed factors."""
+
+    roles: Sequence[str]
+    names: Sequence[str]
+    starts: np.ndarray  # of each factor, and last the number of levels
+
+    @classmethod
+    def of(cls, source: Source) -> "Numbering":
+        factors = [source.factors[role] for role in source.absorbed]
+        starts = np.cumsum([0, *(len(factor.levels) for factor in factors)])
+        return cls(source.absorbed, [factor.name for factor in factors], starts)
+
+    def span(self, factor: int) -> slice:
+        """The numbers of one factor's levels."""
+        return slice(self.starts[factor], self.starts[factor + 1])
+
+    def codes(self, block: Block) -> np.ndarray:
+        """A line for each factor, with each row's level or −1."""
+        codes = np.empty((len(self.roles), len(block)), np.int64)
+        for line, role, start in zip(codes, self.roles, self.starts, strict=False):
+            line[:] = block.further[role]
+            if start:
+                np.add(line, start, out=line, where=line >= 0)
+        return codes
+
+
+@dataclass(frozen=True)
+class Demeaning:
+    """Frees the columns of any block of the effects."""
+
+    numbering: Numbering
+    centre: np.ndarray  # of x and y
+    values: np.ndarray  # the effect of each level on each of those columns
+
+    def __call__(self, block: Block) -> Block:
+        x, y = np.empty(block.x.shape), np.empty(len(block))
+        codes = self.numbering.codes(block)
+        subtract_effects(block.x, block.y, self.centre, codes, self.values, x, y)
+        # What was taken off y counts as an offset, so that fitted values are whole again.
+        offset = block.y - y + block.further.get(OFFSET, 0.0)
+        further = {**block.further, OFFSET: offset, POSITION: block.positions()}
+        return replace(block, x=x, y=y, further=further)
+
+
+@dataclass(frozen=True)
+class Census:
+    """The levels that the rows in use have."""
+
+    numbering: Numbering
+    weights: np.ndarray  # of each level
+    counts: np.ndarray  # its rows
+    nested: Sequence[bool]  # whether each factor lies within the clusters
+    # Only with several factors: the levels of all input rows, −1 where unused, and their weights.
+    codes: np.ndarray
+    w: np.ndarray
+
+    def levels_in_use(self, factor: int) -> int:
+        return int(np.count_nonzero(self.counts[self.numbering.span(factor)]))
+
+    def largest(self, factors: Sequence[int]) -> int:
+        """The one of these factors that has most levels."""
+        return max(factors, key=self.levels_in_use)
+
+    def link(self, factors: Sequence[int]) -> Links | None:
+        """The links from the largest of these factors to the others, in the common numbering."""
+        main, starts = self.largest(factors), self.numbering.starts
+        if not (others := [factor for factor in factors if factor != main]):
+            return None
+        owners = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        unit = np.maximum(self.codes[main] - starts[main], -1)
+        counts = self.counts[self.numbering.span(main)]
+        return Links(unit, counts, self.codes[others], owners, self.w)
+
+    def rank(self, factors: Sequence[int], links: Links | None) -> int:
+        """The rank of these factors' dummies."""
+        return self.levels_in_use(self.largest(factors)) + (links.rank if links else 0)
+
+
+class Effects:
+    """The projection H⁰ on the dummies of all absorbed factors.
+
+    Attributes
+    ----------
+    rank : int
+        Of the dummies.
+    levels : dict of str to int
+        The levels in use of each factor.
+    main : int
+        The factor with most levels. Those are the *units*.
+    links : Links or None
+        The other factors, if there are any.
+    """
+
+    def __init__(self, census: Census, run: Executor) -> None:
+        self.census, self.numbering = census, census.numbering
+        factors = range(len(self.numbering.roles))
+        self.main, self.links = census.largest(factors), census.link(factors)
+        self.rank = census.rank(factors, self.links)
+        self.levels: Mapping[str, int] = {
+            self.numbering.names[factor]: census.levels_in_use(factor) for factor in factors
+        }
+        self._units = self.numbering.span(self.main)
+        weights = census.weights[self._units]
+        self._per_weight = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
+        self._workers, self._lock = run.workers, threading.Lock()
+        self._leverages: np.ndarray | None = None
+
+    def fitted_to(self, sums: np.ndarray) -> np.ndarray:
+        """Each level's effect on some columns, given their weighted sums over each level."""
+        values, own = np.zeros_like(sums), sums[self._units]
+        if self.links:
+            values = self.links.solve(sums - self.links.shares.T @ own)
+        values[self._units] = own * self._per_weight[:, None] - (
+            self.links.shares @ values if self.links else 0.0
+        )
+        return values
+
+    def _all_leverages(self, links: Links) -> np.ndarray:
+        with self._lock:
+            if self._leverages is None:
+                self._leverages = links.leverages(Executor(self._workers, False))
+        return self._leverages
+
+    def leverage(self, block: Block) -> np.ndarray:
+        """H⁰ᵢᵢ for the rows in use of a block. It is exactly 1 for those that are `pinned`."""
+        if self.links:
+            return self._all_leverages(self.links)[block.further[POSITION]]
+        unit = block.further[self.numbering.roles[self.main]]
+        if not block.w.size:
+            return self._per_weight[unit]
+        share = np.minimum(block.w * self._per_weight[unit], np.nextafter(1.0, 0.0))
+        return np.where(self.census.counts[unit] == 1, 1.0, share)
+
+    @property
+    def pinned(self) -> int:
+        """How many rows the effects alone fit: those alone in a level, or the only link of two."""
+        if self.links:
+            return int(np.count_nonzero(self._all_leverages(self.links) == 1))
+        return int(np.count_nonzero(self.census.counts == 1))
+
+    def deviations(self, block: Block) -> Any:
+        """Sparse rows d: the dummies of the other factors, less their means within the unit."""
+        from scipy import sparse
+
+        assert self.links
+        codes = self.numbering.codes(block)
+        others = np.delete(codes, self.main, axis=0).T
+        starts = np.arange(len(block) + 1) * others.shape[1]
+        shape = len(block), len(self.census.counts)
+        dummies = sparse.csr_array((np.ones(others.size), others.ravel(), starts), shape=shape)
+        return dummies - self.links.shares[codes[self.main] - self._units.start]
+
+    def hat(self, block: Block) -> np.ndarray:
+        """H⁰ between a few rows. They need not be in use, if the effects can predict them."""
+        unit = block.further[self.numbering.roles[self.main]]
+        hat = (unit[:, None] == unit) * self._per_weight[unit]
+        if self.links:
+            d, step = self.deviations(block), max(1, 2**22 // len(self.census.counts))
+            for i in range(0, len(block), step):
+                hat[:, i : i + step] += d @ self.links.solve(d[i : i + step].toarray().T)
+        return hat * np.sqrt(np.outer(block.w, block.w)) if block.w.size else hat
+
+    def nested_parameters(self) -> int:
+        """What the rank loses when each factor that lies within the clusters counts as one."""
+        free = [factor for factor, nested in enumerate(self.census.nested) if not nested]
+        if len(free) == len(self.census.nested):
+            return 0
+        return self.rank - (self.census.rank(free, self.census.link(free)) if free else 1)
