@@ -13,6 +13,7 @@ from ..data.source import Source
 from ..data.tables import is_dask
 from ..errors import InputError, check_choice, require, warn
 from ..executor import Executor
+from .absorbing import absorbing
 from .covariance import check_clusters, choose_covariance
 from .doubts import warn_of_doubts
 from .fit import Fit, check_rows, model_of
@@ -40,7 +41,8 @@ def _estimate(
     run: Executor,
     forced: bool = False,
 ) -> Model:
-    spec = Specification(source, selection, intercept, least_squares, covariance, forced)
+    estimator = absorbing if source.absorbed else least_squares
+    spec = Specification(source, selection, intercept, estimator, covariance, forced)
     model = spec.estimate(run)
     # A source that streams learns only now that some level is in incomplete rows alone.
     if model.aliased and model.unused and (fewer := source.without_empty_levels(run)):

@@ -26,7 +26,7 @@ def _looks_single(values: np.ndarray) -> np.ndarray:
 def _explained_but_for_rounding(model: Model) -> list[str]:
     """Columns that differ from a mix of earlier ones by no more than float32 would round away."""
     r, solution = model.reduction.r, model.solution
-    if solution.condition <= _INFLATED:
+    if solution.condition <= _INFLATED or model.effects:
         return []
     centre = model.reduction.shift[1:] + model.source.origin
     spreads = np.linalg.norm(r[1:], axis=0)
@@ -42,8 +42,9 @@ def _explained_but_for_rounding(model: Model) -> list[str]:
 def warn_of_doubts(model: Model) -> None:
     """Name aliased columns, and say when the columns are nearly collinear."""
     if model.aliased:
+        others = "the absorbed effects and earlier columns" if model.effects else "earlier columns"
         warn(
-            f"Aliased, because earlier columns already explain them: {listing(model.aliased)}. "
+            f"Aliased, because {others} already explain them: {listing(model.aliased)}. "
             "Their coefficients are NaN; drop them to silence this."
         )
     condition = model.solution.condition

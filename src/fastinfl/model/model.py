@@ -5,6 +5,7 @@ Measures, searches and plots work on a `Model` and on nothing else of a fit. It 
 - its rows, as a `Source` of blocks with a `Selection` of those in use;
 - coordinates: ``solution`` takes a row to q, its row of Q, and to its residual e;
 - the coefficients, and ``coef_map``, which takes a move in q to a move of the coefficients;
+- ``effects``, if factors are absorbed: their share of the hat matrix, which q then lacks;
 - ``rank``, ``df_resid`` and ``covariance``;
 - ``without``, the same model estimated again without some rows.
 """
@@ -12,6 +13,7 @@ Measures, searches and plots work on a `Model` and on nothing else of a fit. It 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import cached_property
 from typing import Any
 
@@ -22,12 +24,21 @@ from ..data.source import Source
 from ..errors import InputError, check_choice
 from ..executor import Executor
 from .design import Design
+from .effects import Effects
 from .reduction import Reduction
 from .selection import Selection, Status
 
 
 class TooFewRows(InputError):
     """The rows in use do not outnumber the coefficients."""
+
+
+class Need(Enum):
+    """What a measure or a function may need of a model."""
+
+    CONSTANT = auto()  # in the span of the columns
+    COEFFICIENTS = auto()  # at least one that has a name
+    ALL_COLUMNS = auto()  # q is the whole row of Q, and every parameter is a coefficient
 
 
 @dataclass(frozen=True)
@@ -81,7 +92,9 @@ class Model:
     n, n_rows : int
         The rows in use, and all rows of the input.
     rank, df_resid : int
-        The parameters estimated, and n less that.
+        The parameters estimated, absorbed ones too, and n less that.
+    effects : Effects or None
+        With absorbed factors, H = H⁰ + Σⱼ qⱼqⱼ′ over j ≥ 1, for q₀ is the constant.
     names, aliased, coef, sigma, r_squared
         As in `Fit`.
     coef_map : numpy.ndarray
@@ -93,12 +106,19 @@ class Model:
     """
 
     def __init__(
-        self, spec: Specification, source: Source, reduction: Reduction, design: Design
+        self,
+        spec: Specification,
+        source: Source,
+        reduction: Reduction,
+        design: Design,
+        effects: Effects | None = None,
+        root_tss: float | None = None,
     ) -> None:
         self.spec, self.source, self.selection = spec, source, spec.selection
         self.reduction, self.design, self.solution = reduction, design, design.solution
         self.n, self.n_rows = reduction.n, int(reduction.counts.sum())
-        self.rank = self.solution.rank
+        self.effects = effects
+        self.rank = self.solution.rank + (effects.rank - 1 if effects else 0)
         self.df_resid = self.n - self.rank
         self._check_size()
 
@@ -114,6 +134,8 @@ class Model:
         self.sigma = self.solution.root_rss / math.sqrt(self.df_resid)
         centred_response = reduction.r[1:, -1]
         self.root_tss = math.sqrt(centred_response @ centred_response)
+        if root_tss is not None:  # the estimator has taken more than the mean off y
+            self.root_tss = root_tss
         self.r_squared = self._r_squared()
 
     def _check_size(self) -> None:
@@ -121,9 +143,10 @@ class Model:
             raise InputError("The model has no nonzero column. Add a predictor or the intercept.")
         if self.df_resid <= 0:
             of_all = f" of {self.n_rows:,}" if self.n_rows > self.n else ""
-            wanted = len(self.design.offset)
+            wanted = f"{len(self.design.offset)} coefficients"
+            wanted += f" and {self.effects.rank:,} absorbed effects" if self.effects else ""
             raise TooFewRows(
-                f"{self.n} usable rows{of_all} are too few for {wanted} coefficients. "
+                f"{self.n} usable rows{of_all} are too few for {wanted}. "
                 "There must be more rows than coefficients: add rows, or drop predictors."
             )
 
@@ -134,6 +157,32 @@ class Model:
             total = math.hypot(total, r[0, -1] + r[0, 0] * level)
         varies = total > solution.root_noise or solution.root_rss > 0
         return max(0.0, 1 - (solution.root_rss / total) ** 2) if varies else math.nan
+
+    @cached_property
+    def lacks(self) -> Mapping[Need, str]:
+        """For each need that is not met, the rest of a sentence about what has that need."""
+        lacks = {}
+        if not self.design.has_constant:
+            lacks[Need.CONSTANT] = (
+                "measures distance from the mean of the data, so the model needs a constant. "
+                "Fit it with an intercept, or use 'leverage'."
+            )
+        if len(self.aliased) == len(self.names):
+            lacks[Need.COEFFICIENTS] = (
+                "is about coefficients, and all are absorbed. Add a predictor."
+            )
+        if self.effects:
+            lacks[Need.ALL_COLUMNS] = (
+                "needs every column of the model, and absorbed effects have none. Use 'leverage', "
+                "or put the factors among the predictors."
+            )
+        return lacks
+
+    def require(self, what: str, *needs: Need) -> None:
+        """Refuse ``what`` if the model lacks one of its needs."""
+        for need in needs:
+            if need in self.lacks:
+                raise InputError(f"{what} {self.lacks[need]}")
 
     @cached_property
     def covariance(self) -> Covariance:

@@ -103,7 +103,8 @@ def _merge(a: Reduction, b: Reduction) -> Reduction:
     return Reduction(with_rows(a.r, b.r), a.shift, np.maximum(a.peak, b.peak), a.counts + b.counts)
 
 
-def _explain(source: Source, cell: BadCell) -> InputError:
+def explain_cell(source: Source, cell: BadCell) -> InputError:
+    """The error for a value that no fit can use."""
     what = [
         *(f"Column {name!r}" + ("" if source.locator else " of X") for name in source.names),
         "y",
@@ -130,7 +131,7 @@ def reduce_source(
     try:
         reduction = source.reduce(partial(_reduce_block, selection, shift), _merge, run, "Fitting")
     except BadCell as cell:
-        raise _explain(source, cell) from None
+        raise explain_cell(source, cell) from None
     if isinstance(source, PartialSource):
         reduction = _merge(source.others(shift, run), reduction)
     peak = reduction.peak

@@ -28,13 +28,21 @@ class Regressions:
         return self.left > self.limit
 
 
-def regress(r: np.ndarray, shift: np.ndarray, usable: np.ndarray | None = None) -> Regressions:
-    """Work through the columns in order, passing over those that are not ``usable``."""
+def regress(
+    r: np.ndarray,
+    shift: np.ndarray,
+    usable: np.ndarray | None = None,
+    noise: np.ndarray | float = 0.0,
+) -> Regressions:
+    """Work through the columns in order, passing over those that are not ``usable``.
+
+    ``noise`` is the norm of any rounding that each column had before it was factored.
+    """
     lower = np.array(r.T, order="C")
     if usable is not None:
         lower[~usable] = 0.0
     norms = np.sqrt(np.einsum("ij,ij->i", lower, lower))
-    noise = _FACTOR_NOISE * norms + _STORAGE_NOISE * np.abs(shift) * r[0, 0]
+    noise = noise + _FACTOR_NOISE * norms + _STORAGE_NOISE * np.abs(shift) * r[0, 0]
     slopes, left, limit = np.zeros_like(lower), np.empty(len(r)), np.empty(len(r))
     regress_columns(lower, noise, slopes, left, limit)
     return Regressions(slopes, left, limit, norms)

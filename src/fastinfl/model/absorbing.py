@@ -1,0 +1,112 @@
+"""The estimator with absorbed effects: least squares on columns that are freed of them."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.source import CLUSTER, Block, Source
+from ..executor import Executor
+from ..kernels.levels import add_level_sums, stays_within
+from ..kernels.simd import LANES
+from .design import Design
+from .effects import Census, Demeaning, Effects, Numbering
+from .least_squares import no_usable_row, without_offset
+from .model import Model, Specification
+from .reduction import Reduction, explain_cell, reduce_source, rough_centre
+from .selection import BadCell, Selection
+from .solution import EPS, Solution, regress
+
+# Where less than this share of a column's norm is left, the effects get a second round.
+_SMALL = 1e-5
+_DEMEANING_NOISE = 256 * EPS
+
+
+class _Totals(NamedTuple):
+    """The columns of x and y, less their centre."""
+
+    census: Census
+    sums: np.ndarray  # weighted, over each level
+    squares: np.ndarray  # weighted, over all rows
+
+
+def _weighed(
+    selection: Selection, numbering: Numbering, block: Block
+) -> tuple[Block, np.ndarray, np.ndarray]:
+    return block, selection.apply(block, inspect=True)[0], numbering.codes(block)
+
+
+def _total(source: Source, selection: Selection, centre: np.ndarray, run: Executor) -> _Totals:
+    """Make one pass. With one factor, nothing in it grows with the rows."""
+    numbering, m = Numbering.of(source), len(centre)
+    sums, squares = np.zeros((numbering.starts[-1], -(-(m + 2) // LANES) * LANES)), np.zeros(m)
+    nested, owners = [CLUSTER in source.further] * len(numbering.roles), np.full(len(sums), -1)
+    held_codes, held_weights = [np.empty((len(nested), 0), np.int64)], []
+    for block, w, codes in source.map(partial(_weighed, selection, numbering), run, "Absorbing"):
+        add_level_sums(block.x, block.y, w, centre, codes, sums, squares)
+        if any(nested):
+            clusters = np.ascontiguousarray(block.further[CLUSTER], np.int64)
+            nested = [
+                so_far and stays_within(line, clusters, w, owners)
+                for so_far, line in zip(nested, codes, strict=True)
+            ]
+        if len(codes) > 1:
+            held_codes.append(np.where(w > 0, codes, -1) if w.size else codes)
+            held_weights.append(block.w)
+    counts, codes = sums[:, m + 1].astype(np.int64), np.hstack(held_codes)
+    w = np.concatenate([np.empty(0), *held_weights])
+    census = Census(numbering, sums[:, m].copy(), counts, nested, codes, w)
+    return _Totals(census, np.ascontiguousarray(sums[:, :m]), squares)
+
+
+class Absorbed(NamedTuple):
+    """A solution with absorbed effects. Unlike a `Model`, it may have no residual freedom."""
+
+    source: Source
+    reduction: Reduction
+    design: Design
+    effects: Effects
+    root_tss: float
+
+    @property
+    def rank(self) -> int:
+        return self.design.solution.rank - 1 + self.effects.rank
+
+
+def absorb(spec: Specification, run: Executor) -> Absorbed:
+    """Find the effects in one pass, and the slopes in another."""
+    source, selection = without_offset(spec.source), spec.selection
+    centre = rough_centre(source)[1:]
+    try:
+        census, sums, squares = _total(source, selection, centre, run)
+    except BadCell as cell:
+        raise explain_cell(source, cell) from None
+    if not census.counts.any():
+        raise no_usable_row()
+    effects = Effects(census, run)
+    demeaning = Demeaning(census.numbering, centre, effects.fitted_to(sums))
+
+    # What is left of a column is judged against its size before, which is what was rounded.
+    no_shift, sizes = np.zeros(len(centre) + 1), np.r_[0.0, np.sqrt(squares)]
+    stored, noise = np.r_[0.0, centre], _DEMEANING_NOISE * sizes
+    reduction = reduce_source(source.prepared(demeaning), selection, no_shift, run)
+    found = regress(reduction.r, stored, noise=noise)
+    if ((found.left < _SMALL * sizes) & found.independent).any():
+        left_over = _total(source.prepared(demeaning), selection, no_shift[1:], run).sums
+        demeaning = replace(demeaning, values=demeaning.values + effects.fitted_to(left_over))
+        reduction = reduce_source(source.prepared(demeaning), selection, no_shift, run)
+        found = regress(reduction.r, stored, noise=noise)
+
+    # The constant stays in the solution, as q₀, but it belongs to the effects and has no name.
+    solution = Solution.of(found, no_shift)
+    design = Design(solution, np.diag(solution.basis * 1.0)[1:-1], no_shift[2:], False)
+    mean_part = sums[census.numbering.span(0), -1].sum() / reduction.r[0, 0]
+    root_tss = math.sqrt(max(0.0, squares[-1] - mean_part**2))
+    return Absorbed(source.prepared(demeaning), reduction, design, effects, root_tss)
+
+
+def absorbing(spec: Specification, run: Executor) -> Model:
+    """The regression with the dummies of all absorbed factors."""
+    return Model(spec, *absorb(spec, run))
