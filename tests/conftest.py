@@ -26,7 +26,7 @@ def reference():
     folder = os.environ.get("FASTINFL_REFERENCE_DIR")
     if not folder:
         pytest.skip("set FASTINFL_REFERENCE_DIR to the folder of published tables")
-    return lambda name: pd.read_csv(Path(folder, name + ".csv"))
+    return lambda name, suffix=".csv": pd.read_csv(Path(folder, name + suffix))
 
 
 @pytest.fixture(scope="session")

@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, linalg, stats
 
 
 def problem(seed, n, k, weighted=False):
@@ -28,10 +28,28 @@ def solve(A, b, without=()):
     return (beta, np.sum((b - A @ beta) ** 2), A.T @ A) if rank == A.shape[1] else None
 
 
-def rows(X, y, w=None, intercept=True, which=None):
-    """Every single-row measure."""
+def with_dummies(X, factors):
+    """X, and after it independent dummies that span those of all the factors."""
+    dummies = np.hstack([np.equal.outer(f, np.unique(f)) for f in map(np.asarray, factors)]) * 1.0
+    _, upper, order = linalg.qr(dummies, pivoting=True, mode="economic")
+    return np.hstack([X, dummies[:, order[: np.sum(np.abs(upper.diagonal()) > 1e-9)]]])
+
+
+def panel(seed, n, k, levels, weighted=False):
+    """A `problem` with unbalanced factors of at most so many levels, and their effects in it."""
+    X, y, w = problem(seed, n, k, weighted)
+    rng = np.random.default_rng([seed, 1])
+    factors = [rng.choice(count, n, p=rng.dirichlet(np.ones(count))) for count in levels]
+    for factor, count in zip(factors, levels, strict=True):
+        X, y = X + rng.normal(size=(count, k))[factor], y + 3 * rng.normal(size=count)[factor]
+    return X, y, w, factors
+
+
+def rows(X, y, w=None, intercept=True, which=None, named=None):
+    """Every single-row measure. The first ``named`` coefficients count in the partial ones."""
     A, b = design(X, y, w, intercept)
     n, p = A.shape
+    named = named or p
     w = np.ones(n) if w is None else w
     beta, rss, gram = solve(A, b)
     s2, C = rss / (n - p), np.linalg.inv(gram)
@@ -68,6 +86,10 @@ def rows(X, y, w=None, intercept=True, which=None):
             "deleted_sigma": np.sqrt(s2_i),
             "leverage": h,
             "cooks_d": d @ gram @ d / (p * s2),
+            "partial_cooks_d": d[:named]
+            @ np.linalg.solve(C[:named, :named], d[:named])
+            / named
+            / s2,
             "ld_beta": n * np.log(np.sum((b - A @ beta_i) ** 2) / rss),
             "covratio": covratio,
             "cook_weisberg": -np.log(covratio) / 2 + p / 2 * np.log(quantiles),

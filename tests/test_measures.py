@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
 
-EXTRA = ["dfbeta", "outlier_p", "outlier_p_bonferroni"]
+EXTRA = ["dfbeta", "partial_cooks_d", "outlier_p", "outlier_p_bonferroni"]
 
 
 def everything(fit, **options):

@@ -64,6 +64,7 @@ class Line(IntEnum):
     MAHALANOBIS = auto()
     WSSD = auto()
     COOKS_D = auto()
+    PARTIAL_COOKS_D = auto()
     LD_BETA = auto()
     COVRATIO = auto()
     COOK_WEISBERG = auto()
@@ -79,6 +80,7 @@ class Line(IntEnum):
     JOINT_DISTANCE = auto()
     RSS_LEFT = auto()  # 1 − b: the share of RSS that is left without the row
     CENTRED_LEVERAGE = auto()
+    NAMED_LEVERAGE = auto()  # the part of h that absorbed effects leave
     PREDICTION = auto()  # of the weighted, shifted y
     DFBETAS_SCALE = auto()  # takes the scaled Cx to DFBETAS
     DFBETA_SCALE = auto()  # takes Cx to DFBETA
@@ -87,13 +89,15 @@ class Line(IntEnum):
 LINES = tuple(line.name.lower() for line in Line)
 _COUNT = len(LINES)
 _USED = _COUNT  # 1, or NaN for a row of no weight
-_CX = _COUNT + 1
+_ABSORBED = _COUNT + 1  # the leverage of absorbed effects
+_CX = _COUNT + 2
 _SPARE = 4  # lines between Cx and Q, because ``multiply`` writes four lines at a time
 _ROOT_WEIGHT = 0  # the line of the data tile that holds √w
 _IN_UNITS = (
     1 << Line.FITTED | 1 << Line.RESIDUAL | 1 << Line.PRESS_RESIDUAL | 1 << Line.DELETED_SIGMA
 )
 _CACHED = 2**19  # an output of up to this many values is better left in the cache for its reader
+_LEAST_GAP = 1e-8  # that absorbed effects may leave of 1 − h, before half its digits are gone
 _H, _GAP, _E, _RSS_LEFT, _FIRST_CX = range(5)  # the columns of ``Patches.values``
 _FIRST, _STOP, _LOWER, _UPPER = range(4)  # the columns of ``Request.tallies``
 
@@ -109,6 +113,8 @@ class Geometry(NamedTuple):
     spreads: Vector  # each column's coefficient over the standard deviation of y
     level: float  # the shift of y
     n: float
+    rank: float
+    named_rank: float  # without absorbed effects
     mean_weight: float
     root_rss: float  # zero for an exact fit
     cook_weisberg: float  # the measure's constant term
@@ -167,11 +173,37 @@ def _basics(fit: Geometry, z: OutVector, q: OutVector, t: OutVector, width: int)
             e = _get(z, last, i) - prediction if unit else splat(0.0)
             _put(t, Line.CENTRED_LEVERAGE, i, centred)
             _put(t, Line.LEVERAGE, i, h)
+            _put(t, Line.NAMED_LEVERAGE, i, h)
             _put(t, Line.LEVERAGE_GAP, i, 1.0 - h)
             _put(t, Line.PREDICTION, i, prediction)
             _put(t, Line.WEIGHTED_RESIDUAL, i, e)
             _put(t, Line.RSS_LEFT, i, 1.0 - (e * unit) * (e * unit) / (1.0 - h))
             i += LANES
+
+
+@helper
+def _add_effects(
+    fit: Geometry, absorbed: Vector, start: int, count: int, z: OutVector, t: OutVector
+) -> None:
+    """Put the leverage of absorbed effects in the place of the constant's.
+
+    Where it is 1, the residual is 0, and all that needs 1 − h becomes NaN.
+    """
+    unit = 1.0 / fit.root_rss if fit.root_rss > 0.0 else 0.0
+    for i in range(padded(count)):
+        t[_ABSORBED * STRIDE + i] = absorbed[start + i] if i < count and z[i] > 0.0 else 0.0
+    for i in range(0, padded(count), LANES):
+        own, named = _get(t, _ABSORBED, i), _get(t, Line.CENTRED_LEVERAGE, i)
+        constant = _get(t, Line.LEVERAGE, i) - named
+        h = where(own < 1.0, own + named, 1.0)
+        gap = where(own < 1.0, (1.0 - own) - named, math.nan)
+        e = where(own < 1.0, _get(t, Line.WEIGHTED_RESIDUAL, i), 0.0)
+        _put(t, Line.NAMED_LEVERAGE, i, named)
+        _put(t, Line.CENTRED_LEVERAGE, i, magnitude(h - constant))
+        _put(t, Line.LEVERAGE, i, h)
+        _put(t, Line.LEVERAGE_GAP, i, gap)
+        _put(t, Line.WEIGHTED_RESIDUAL, i, e)
+        _put(t, Line.RSS_LEFT, i, 1.0 - (e * unit) * (e * unit) / gap)
 
 
 @helper
@@ -187,7 +219,7 @@ def _algebraic(
     ahead: int,
 ) -> None:
     """Fill in the measures that need no logarithm, and meanwhile ask for the rows ``ahead``."""
-    n, p = fit.n, float(fit.directions.shape[1])
+    n, p = fit.n, fit.rank
     unit = 1.0 / fit.root_rss if fit.root_rss > 0.0 else math.nan
     root_df = math.sqrt(n - p)
     root_spare = math.sqrt(n - p - 1.0) if n - p > 1.0 else math.nan
@@ -221,6 +253,9 @@ def _algebraic(
         _put(t, Line.DFBETA_SCALE, i, e * grow * _get(t, _USED, i))
         _put(t, Line.DFBETAS_SCALE, i, d * grow * per_sigma * _get(t, _USED, i))
         relative = unweight * unweight * fit.mean_weight
+        if _wants(wanted, Line.PARTIAL_COOKS_D):
+            share = _get(t, Line.NAMED_LEVERAGE, i) * grow * (1.0 / fit.named_rank)
+            _put(t, Line.PARTIAL_COOKS_D, i, internal * internal * share)
         if _wants(wanted, Line.MAHALANOBIS):
             _put(
                 t,
@@ -247,7 +282,7 @@ def _algebraic(
 @helper
 def _logarithmic(fit: Geometry, t: OutVector, width: int, wanted: int) -> None:
     """Fill in the likelihood distances and the Cook–Weisberg statistic, where wanted."""
-    n, p = fit.n, float(fit.directions.shape[1])
+    n, p = fit.n, fit.rank
     per_spare = 1.0 / (n - p - 1.0) if n - p > 1.0 else math.nan
     if _wants(wanted, Line.LD_BETA):
         for i in range(0, width, LANES):
@@ -359,6 +394,7 @@ def measure_rows(
     x: Strided,
     y: Vector,
     w: Vector,
+    absorbed: Vector,
     fit: Geometry,
     patches: Patches,
     request: Request,
@@ -369,7 +405,8 @@ def measure_rows(
 ) -> tuple[int, float, float]:
     """Write the requested lines to ``out[:, offset:]``, which comes from ``aligned``.
 
-    Rows of no weight get NaN. Returns how many rows were put in ``fragile``, Σh and Σe².
+    ``absorbed`` holds the leverage of absorbed effects, or is empty. Rows of no weight get NaN.
+    Returns how many rows were put in ``fragile``, Σh and Σe².
     """
     p, k = fit.directions.shape[1], fit.scales.size
     wanted, directed = 0, False
@@ -388,14 +425,17 @@ def measure_rows(
         load_tile(x, y, w, fit.shift, start, count, z)
         multiply(whiten, z, q, width)
         _basics(fit, z, q, t, width)
+        if absorbed.size:
+            _add_effects(fit, absorbed, start, count, z, t)
         if directed:
             multiply(directions, q, cx, width)
         for i in range(0, width, LANES):
             gap, e = _get(t, Line.LEVERAGE_GAP, i), _get(t, Line.WEIGHTED_RESIDUAL, i)
             leverages, squares = leverages + _get(t, Line.LEVERAGE, i), squares + e * e
-            doubtful = gap < fit.fragile
-            if fit.n - p > 1.0:
-                doubtful = doubtful | (gap * _get(t, Line.RSS_LEFT, i) < fit.fragile)
+            limit = fit.fragile * (1.0 - _get(t, _ABSORBED, i))
+            doubtful = gap < where(limit > _LEAST_GAP, limit, _LEAST_GAP)
+            if fit.n - fit.rank > 1.0:
+                doubtful = doubtful | (gap * _get(t, Line.RSS_LEFT, i) < limit)
             lanes = bits(doubtful)
             if lanes:
                 for lane in range(LANES):

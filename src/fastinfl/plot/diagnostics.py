@@ -94,7 +94,7 @@ def index(
     >>> ax = fi.plot.index(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]), "dffits")
     """
     model = model_of(fit)
-    name, *others = select(measure, None, model.design.has_constant)
+    name, *others = select(measure, None, model)
     if others:
         raise InputError("An index plot shows one measure. Pass a single name.")
     cutoff = fit_cutoffs(model, rule, alpha).get(name, math.nan)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..distributions.quantiles import chi2_upper, f_upper, studentized_upper, t_upper
 from ..errors import InputError, check_choice, check_count, check_level
+from ..model.model import Model, Need
 
 RULES = ("standard", "sahinler_bek", "r")
 
@@ -50,7 +51,8 @@ class Measure:
     r: Cutoff | None = None
     default: bool = True
     deletion: bool = True  # undefined for a row of leverage 1
-    needs_constant: bool = False
+    named_only: bool = False  # so a row that absorbed effects fit exactly has the value 0
+    needs: tuple[Need, ...] = ()
 
     def cutoff(self, rule: str, size: Size) -> float:
         """The cut-off under a rule, or NaN if there is none."""
@@ -118,16 +120,20 @@ _MEASURES = (
         "mahalanobis", "Mahalanobis distance", "leverage", "large",
         lambda s: sqrt(chi2_upper(s.alpha, s.p - 1)),
         lambda s: sqrt((s.n - 1) * (_survey_leverage(s) - 1 / s.n)),
-        deletion=False, needs_constant=True,
+        deletion=False, needs=(Need.CONSTANT,),
     ),
     Measure(
         "wssd", "weighted squared standardized distance", "leverage", "large",
         lambda s: _wssd(2 * s.p / s.n, s), lambda s: _wssd(_survey_leverage(s), s),
-        deletion=False, needs_constant=True,
+        deletion=False, needs=(Need.CONSTANT, Need.ALL_COLUMNS),
     ),
     Measure(
         "cooks_d", "Cook's distance", "coefficients", "large",
         _median_f, lambda s: f_upper(1 - s.alpha, s.p, s.n - s.p), _median_f,
+    ),
+    Measure(
+        "partial_cooks_d", "Cook's distance of the named coefficients", "coefficients", "large",
+        default=False, needs=(Need.COEFFICIENTS,), named_only=True,
     ),
     Measure(
         "ld_beta", "likelihood distance of the coefficients", "coefficients", "large",
@@ -162,24 +168,19 @@ _MEASURES = (
     Measure("hadi", "Hadi's measure", "overall", "large"),
     Measure(
         "dfbetas", "DFBETAS", "one_coefficient", "far from 0",
-        lambda s: 2 / sqrt(s.n), r=lambda s: 1.0,
+        lambda s: 2 / sqrt(s.n), r=lambda s: 1.0, needs=(Need.COEFFICIENTS,), named_only=True,
     ),
-    Measure("dfbeta", "DFBETA", "one_coefficient", "far from 0", default=False),
+    Measure(
+        "dfbeta", "DFBETA", "one_coefficient", "far from 0",
+        default=False, needs=(Need.COEFFICIENTS,), named_only=True,
+    ),
     Measure("outlier_p", "outlier p-value", "outlier", "small", default=False),
     Measure("outlier_p_bonferroni", "Bonferroni p-value", "outlier", "small", default=False),
 )  # fmt: skip
 CATALOGUE = {measure.name: measure for measure in _MEASURES}
 
 
-def explain_constant(what: str) -> InputError:
-    """The error for asking a model without a constant for a distance from the centre."""
-    return InputError(
-        f"{what} measures distance from the mean of the data, so the model needs a constant. "
-        "Fit it with an intercept, or use 'leverage'."
-    )
-
-
-def select(measures: Any, purpose: str | None, has_constant: bool) -> list[str]:
+def select(measures: Any, purpose: str | None, model: Model) -> list[str]:
     """The names that the arguments ``measures`` and ``purpose`` ask for."""
     if measures is None:
         if purpose is not None:
@@ -188,7 +189,7 @@ def select(measures: Any, purpose: str | None, has_constant: bool) -> list[str]:
         return [
             m.name
             for m in _MEASURES
-            if m.default and purpose in (None, m.purpose) and (has_constant or not m.needs_constant)
+            if m.default and purpose in (None, m.purpose) and model.lacks.keys().isdisjoint(m.needs)
         ]
     if purpose is not None:
         raise InputError("Pass measures or purpose, not both.")
@@ -197,8 +198,7 @@ def select(measures: Any, purpose: str | None, has_constant: bool) -> list[str]:
     if not names:
         raise InputError("measures is empty. Name some, or pass None for the default set.")
     for name in names:
-        if CATALOGUE[name].needs_constant and not has_constant:
-            raise explain_constant(repr(name))
+        model.require(repr(name), *CATALOGUE[name].needs)
     return list(dict.fromkeys(names))
 
 

@@ -10,10 +10,9 @@ from ..distributions.quantiles import beta_upper
 from ..errors import InputError, check_count, check_level
 from ..executor import Executor
 from ..model.fit import Fit, model_of
-from ..model.model import Model
+from ..model.model import Model, Need
 from ..model.selection import Status, in_use, status_names
 from ..table import Table
-from .catalogue import explain_constant
 from .passes import measure_all, warn_if_exact
 
 UNTYPICAL_RESIDUAL = 2.0
@@ -69,8 +68,7 @@ def depth(
     array(['typical', 'distant'], dtype=object)
     """
     model = model_of(fit)
-    if not model.design.has_constant:
-        raise explain_constant("Depth")
+    model.require("Depth", Need.CONSTANT)
     limit = shallow_depth(model, check_level("alpha", alpha), _check_ddof(ddof, model.n))
     warn_if_exact(model)
     names = ["joint_distance", "standardized_residual"]

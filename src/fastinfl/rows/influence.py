@@ -84,7 +84,8 @@ class RowTable(Table):
                 lower, upper = CATALOGUE[name].bounds(cutoff)
                 flagged = (self[name] < lower) | (self[name] > upper)
                 if always_flagged(name):
-                    flagged = flagged | (lone if flagged.ndim == 1 else lone[:, None])
+                    unmoved = self[name] == 0  # the coefficients, by a row that the effects fit
+                    flagged = flagged | (~unmoved & (lone if flagged.ndim == 1 else lone[:, None]))
                 columns[name] = flagged
         labels = self.labels if "row" in self else self._labels
         title = f"Flags ({rule})"
@@ -106,7 +107,8 @@ def influence(
     ----------
     fit : Fit
     measures : str or sequence of str, optional
-        By default all but ``dfbeta``, ``outlier_p`` and ``outlier_p_bonferroni``.
+        By default all but ``dfbeta``, ``partial_cooks_d``, ``outlier_p`` and
+        ``outlier_p_bonferroni``.
     purpose : str, optional
         In place of ``measures``, the question to answer: ``"outlier"``, ``"leverage"``,
         ``"coefficients"``, ``"variance"``, ``"prediction"``, ``"coefficients_and_variance"``,
@@ -129,7 +131,7 @@ def influence(
     array([0.04, 0.11, 0.1 , 0.01, 0.47, 1.39])
     """
     model = model_of(fit)
-    names = select(measures, purpose, model.design.has_constant)
+    names = select(measures, purpose, model)
     run = Executor(workers, progress)
     warn_if_exact(model)
     if isinstance(model.source, DaskSource):

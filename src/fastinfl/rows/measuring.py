@@ -17,8 +17,9 @@ from ..model.deletion import FRAGILE
 from ..model.model import Model
 from ..model.selection import Selection, Status
 from ..model.solution import Solution
+from .catalogue import CATALOGUE
 
-_NO_TALLIES = np.empty((0, 4))
+_NO_TALLIES, _NO_EFFECTS = np.empty((0, 4)), np.empty(0)
 _P_VALUES = ("outlier_p", "outlier_p_bonferroni")
 
 
@@ -80,6 +81,8 @@ def _geometry(model: Model, names: Sequence[str]) -> Geometry:
         spreads=spreads,
         level=float(solution.shift[-1] + model.source.origin[-1]),
         n=float(model.n),
+        rank=float(model.rank),
+        named_rank=float(len(model.names) - len(model.aliased)),
         mean_weight=float(r[0, 0] ** 2 / model.n),
         root_rss=solution.root_rss,
         cook_weisberg=_cook_weisberg_constant(model.rank, model.df_resid)
@@ -116,6 +119,7 @@ class Measurer:
         self.names = list(names)
         self.corrections = corrections
         self._selection: Selection = model.selection
+        self._effects = model.effects
         self._inspect = Status.MISSING in model.unused
         self._geometry = _geometry(model, [*names, *(name for name, _, _ in tallies)])
         self._n, self._df = model.n, model.df_resid - 1
@@ -126,7 +130,7 @@ class Measurer:
         self._matrices = {
             "dfbetas": range(first, first + k),
             "dfbeta": range(first + k, first + 2 * k),
-            "q": range(first + 2 * k, first + 2 * k + model.rank),
+            "q": range(first + 2 * k, first + 2 * k + model.solution.rank),
         }
         lines: list[int] = []
         self._places: dict[str, int | slice] = {}
@@ -171,10 +175,12 @@ class Measurer:
         offset: int,
     ) -> Audit:
         counts = np.zeros(len(self._request.tallies))
-        fragile = np.empty(4 * len(self._geometry.shift), np.int64)  # Σ(h + e²/RSS) = p + 1
+        absorbed = self._effects.leverage(block) if self._effects else _NO_EFFECTS
+        # Without effects few rows can be fragile, since Σ(h + e²/RSS) = p + 1.
+        fragile = np.empty(len(absorbed) or 4 * len(self._geometry.shift), np.int64)
         patches = Patches(patched, self.corrections.values[mine])
         found, leverage, squares = measure_rows(
-            block.x, block.y, w, self._geometry, patches, self._request,
+            block.x, block.y, w, absorbed, self._geometry, patches, self._request,
             out, offset, counts, fragile,
         )  # fmt: skip
         span = slice(offset, offset + len(block))
@@ -182,6 +188,9 @@ class Measurer:
         if len(patched):
             own = self.corrections.codes[mine]
             status[offset + patched] = np.where(own, own, self._usual)
+        if self._effects:
+            pinned = absorbed == 1 if codes is None else (absorbed == 1) & (codes == Status.OK)
+            self._pin(offset + np.flatnonzero(pinned), out, status)
         if OFFSET in block.further and "fitted" in self._places:
             out[self._places["fitted"], span] += block.further[OFFSET]
         for name in _P_VALUES:
@@ -191,6 +200,14 @@ class Measurer:
                 if name == "outlier_p_bonferroni":
                     np.minimum(values * self._n, 1.0, out=values)
         return Audit(fragile[:found] + block.start, leverage, squares, counts)
+
+    def _pin(self, rows: np.ndarray, out: np.ndarray, status: np.ndarray) -> None:
+        """Mark the rows that absorbed effects fit exactly. They move no coefficient."""
+        status[rows] = Status.LEVERAGE_ONE
+        for name, place in self._places.items():
+            if name in CATALOGUE and CATALOGUE[name].named_only:
+                scales = self._geometry.scales
+                out[place, rows] = 0 * scales[:, None] if name in self._matrices else 0.0
 
     def measure(self, block: Block) -> tuple[np.ndarray, np.ndarray, Audit]:
         """Measure a block into arrays of its own: the output, the status and the audit."""

@@ -13,7 +13,7 @@ from ..data.source import Block, tree_reduce
 from ..errors import InputError, warn
 from ..executor import Executor
 from ..kernels.tiles import PANEL, aligned
-from ..model.deletion import solve_without
+from ..model.deletion import each_outside
 from ..model.model import Model
 from ..model.reduction import PartialSource
 from ..model.selection import BadCell, Status
@@ -39,16 +39,16 @@ def _recompute(model: Model, rows: np.ndarray, run: Executor) -> Corrections:
     values = np.empty((len(rows), 4 + len(model.names)))
     codes = np.zeros(len(rows), np.uint8)
     root_rss = model.solution.root_rss
-    for i, (rest, z) in enumerate(solve_without(model, list(rows[:, None]), run)):
-        if rest is None:
+    for i, outside in enumerate(each_outside(model, rows, run)):
+        if outside is None:
             values[i], codes[i] = np.nan, Status.LEVERAGE_ONE
             values[i, [0, 2]] = 1.0, 0.0
             continue
-        q = rest.whiten @ z[0]
-        gap = 1 / (1 + q @ q)
+        rest, z, q, odds = outside
+        gap = 1 / (1 + odds)
         error = rest.residuals(z)[0] * gap if root_rss else 0.0
         left = (rest.root_rss / root_rss) ** 2 if root_rss else 1.0
-        values[i, :4] = q @ q * gap, gap, error, left
+        values[i, :4] = odds * gap, gap, error, left
         values[i, 4:] = model.design.to_coef @ (q * gap @ rest.whiten) / model.unit_errors
         if not left and model.df_resid > 1:
             codes[i] = Status.EXACT_WITHOUT
@@ -65,7 +65,7 @@ def verify(model: Model, audit: Audit) -> None:
     if isinstance(model.source, PartialSource):
         return
     solution = model.solution
-    slack = 1e-9 + 1e3 * EPS * solution.condition
+    slack = (1e-7 if model.effects else 1e-9) + 1e3 * EPS * solution.condition
     drift = abs(math.sqrt(audit.squares) - solution.root_rss)
     same_y = drift <= slack * solution.root_rss + 16 * solution.root_noise
     if not (same_y and abs(audit.leverage - model.rank) <= slack * model.rank):
@@ -103,7 +103,7 @@ def corrections_of(model: Model, run: Executor) -> Corrections:
     )
     leverage = np.sum((np.abs(solution.whiten) @ peak) ** 2)
     error = (peak[-1] + np.abs(solution.slopes) @ peak) / (solution.root_rss or math.inf)
-    if 1 - leverage - error**2 > fragile_limit(model):
+    if not model.effects and 1 - leverage - error**2 > fragile_limit(model):
         return Corrections()
     measure = partial(_audit, Measurer(model, [], Corrections()))
     audit = model.source.reduce(measure, Audit.merge, run, "Checking rows")

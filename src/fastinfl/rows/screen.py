@@ -57,19 +57,21 @@ class _Sieve:
     def __init__(self, measurer: Measurer, top: int, excluded: np.ndarray) -> None:
         self._measurer, self._top, self._excluded = measurer, top, excluded
         self._floors = dict.fromkeys(measurer.names, -math.inf)
+        corrections = measurer.corrections
+        self._lone = corrections.rows[corrections.codes == Status.LEVERAGE_ONE]
 
     def _raise_floor(self, name: str, keys: np.ndarray) -> None:
         if len(keys) == self._top:
             self._floors[name] = max(self._floors[name], float(keys[-1]))
 
     def sift(self, block: Block) -> _Sifted:
-        out, codes, audit = self._measurer.measure(block)
+        out, _, audit = self._measurer.measure(block)
+        lone = self._lone[block.within(self._lone)] - block.start
         best = {}
         for name, values in self._measurer.columns(out, len(block)).items():
             keys, purpose = CATALOGUE[name].extremeness(values), CATALOGUE[name].purpose
-            lone_leads = always_flagged(name) and purpose not in ("outlier", "variance")
-            if lone_leads and len(self._measurer.corrections.rows):
-                keys[codes == Status.LEVERAGE_ONE] = math.inf
+            if always_flagged(name) and purpose not in ("outlier", "variance"):
+                keys[lone] = math.inf
             keys[self._excluded[block.within(self._excluded)] - block.start] = math.nan
             at = _leading(keys, self._top, self._floors[name])
             best[name] = [_Best(keys[at], at + block.start, block.pick(at))]
@@ -135,10 +137,11 @@ def screen_many(
     leaders, audit = corrected(model, run, attempt)
     corrections = corrections_of(model, run)
     lone = int((corrections.codes == Status.LEVERAGE_ONE).sum())
+    pinned = model.effects.pinned if model.effects else 0
     counts = dict(zip([*cutoffs, BONFERRONI], map(int, audit.counts), strict=True))
     for name in cutoffs:  # their NaN is flagged too; their leverage, if the cut-off is out of reach
         if CATALOGUE[name].deletion or (name == "leverage" and cutoffs[name] >= 1):
-            counts[name] += lone
+            counts[name] += lone + (0 if CATALOGUE[name].named_only else pinned)
     measurer, tables = Measurer(model, names, corrections), {}
     for name in by:
         best = leaders[_ranked_by(name)]
@@ -188,8 +191,9 @@ def screen(
     -------
     Table
         ``row``, the measures and ``status``, worst first and ties in order of rows. Rows of
-        leverage 1 lead the measures of influence, which are NaN for them. The attribute ``counts``
-        gives the rows past each of ``cutoffs`` in the whole fit.
+        leverage 1 lead the measures of influence, which are NaN for them, unless absorbed effects
+        alone fit them. The attribute ``counts`` gives the rows past each of ``cutoffs`` in the
+        whole fit.
 
     Examples
     --------
@@ -199,9 +203,8 @@ def screen(
     (array([5, 4]), 1)
     """
     model = model_of(fit)
-    constant = model.design.has_constant
-    names = select(measures, None, constant) + (list(_BY_T) if measures is None else [])
-    names += select(check_choice("measure", by, CATALOGUE), None, constant)
+    names = select(measures, None, model) + (list(_BY_T) if measures is None else [])
+    names += select(check_choice("measure", by, CATALOGUE), None, model)
     top, run = check_count("top", top), Executor(workers, progress)
     excluded = check_rows(model, () if exclude is None else exclude, "exclude")
     warn_if_exact(model)

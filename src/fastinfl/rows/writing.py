@@ -145,7 +145,7 @@ def write_influence(
     row,leverage,cooks_d,status
     """
     model = model_of(fit)
-    names = select(measures, purpose, model.design.has_constant)
+    names = select(measures, purpose, model)
     run, inputs = Executor(workers, progress), model.source.paths
     if names_folder(path):
         with filling(path) as folder:
