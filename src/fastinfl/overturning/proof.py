@@ -5,98 +5,22 @@ Everything is in the units of a search, where RSS and Cⱼⱼ are 1. docs/search
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import special
 
-from ..deletion.coordinates import Coordinates, direction_of, slack_of, unit_of
+from ..deletion.coordinates import Coordinates, slack_of, unit_of
 from ..deletion.deleting import closed_forms, delete, flatten
 from ..executor import Executor
 from ..kernels import bounds
 from ..kernels.jit import clock
-from ..model.model import Model
 from ..model.selection import Status, in_use
 from ..search import Objective, OutOfTime, branch_and_bound
+from .reach import Reach
 from .target import Target
 
 _LARGEST_SEARCH = 200
 _CHUNK = 4096
-
-
-def _top_sums(values: np.ndarray, most: int) -> np.ndarray:
-    """The sum of the k largest values, for k from 0 to ``most``."""
-    return np.r_[0.0, np.cumsum(np.sort(np.partition(values, -most)[-most:])[::-1])]
-
-
-class _Sums(NamedTuple):
-    """For each k, bounds on sums over any k rows, under the letters of the docs."""
-
-    errors: np.ndarray  # E
-    leverages: np.ndarray  # H
-    effects: np.ndarray  # Σa²
-    pull: np.ndarray  # G
-    second_order: np.ndarray  # N
-
-    @classmethod
-    def of(cls, a: np.ndarray, e: np.ndarray, h: np.ndarray, most: int) -> "_Sums":
-        errors, leverages, effects = (_top_sums(term, most) for term in (e * e, h, a * a))
-
-        def with_root_h(values: np.ndarray, squares: np.ndarray) -> np.ndarray:
-            """Σ|value|√h, by its largest terms or by Cauchy and Schwarz."""
-            largest = _top_sums(np.abs(values) * np.sqrt(h), most)
-            return np.minimum(largest, np.sqrt(squares * leverages))
-
-        return cls(errors, leverages, effects, with_root_h(e, errors), with_root_h(a, effects))
-
-
-def _needed_move(
-    model: Model, target: Target, sums: _Sums, grow: np.ndarray, slack: float
-) -> np.ndarray:
-    """For each size, the least move that can reach the target. ``grow`` is 1/(1 − H)."""
-    j = target.coefficient
-    ahead = target.toward * model.coef[j] / unit_of(model, j)
-    to_zero = np.full(len(grow), -ahead - slack * (1 + abs(ahead)))
-    if target.kind == "flip":
-        return to_zero
-    df = model.df_resid - np.arange(len(grow))
-    critical = -special.stdtrit(df, target.alpha / 2) / np.sqrt(df)
-    if target.kind == "lose":
-        most_variance = 1 + (sums.effects + slack) * grow
-        return to_zero - critical * np.sqrt(most_variance)
-    least_rss = np.maximum(0, 1 - (sums.errors + slack) * grow)
-    return to_zero + critical * np.sqrt(least_rss)
-
-
-class _Reach:
-    """For each size, the move that a target needs and the most that a subset can make."""
-
-    def __init__(
-        self, coordinates: Coordinates, target: Target, pool: np.ndarray, most: int
-    ) -> None:
-        model, slack = coordinates.model, 64 * slack_of(coordinates)
-        self.effects = coordinates.q @ direction_of(model, target.coefficient)
-        a, e = self.effects[pool], coordinates.e[pool]
-        h = np.einsum("ij,ij->i", coordinates.q, coordinates.q)[pool]
-        sums = _Sums.of(a, e, h, most)
-
-        room = 1 - sums.leverages - slack
-        grow = np.divide(1, room, out=np.full(most + 1, 1e100), where=room > 0)  # 1/(1 − H)
-        self._pool, self._bounded = pool, room > 0
-
-        self._first = -target.toward * a * e
-        self._linear = _top_sums(self._first, most)  # W
-        rounding = slack * np.sqrt(sums.errors * sums.effects)
-        self._beyond = (sums.pull * sums.second_order + rounding) * grow + slack  # N·G/(1 − H)
-
-        self.needed = _needed_move(model, target, sums, grow, slack)
-        self.open = (room <= 0) | (self._linear + self._beyond >= self.needed)
-        self.open[0] = False
-
-    def rows_for(self, size: int) -> np.ndarray:
-        """The rows that can be part of a subset that moves far enough."""
-        least = self.needed[size] - self._beyond[size] - self._linear[size - 1]
-        return self._pool[self._first >= least] if self._bounded[size] else self._pool
 
 
 class _Found(Exception):
@@ -116,7 +40,7 @@ class _Judge:
         self,
         coordinates: Coordinates,
         target: Target,
-        reach: _Reach,
+        reach: Reach,
         size: int,
         deadline: float,
         run: Executor,
@@ -170,7 +94,7 @@ def prove(
     if not most:
         return 1, None
     pool, deadline = np.flatnonzero(in_use(coordinates.codes)), clock() + time_limit
-    reaches = [_Reach(coordinates, target, pool, most) for target in targets]
+    reaches = [Reach(coordinates, target, pool, most) for target in targets]
     for size in np.flatnonzero(np.any([reach.open for reach in reaches], axis=0)).tolist():
         for target, reach in zip(targets, reaches, strict=True):
             if not reach.open[size]:
