@@ -161,3 +161,29 @@ def t_statistic(A, b, j, without=()):
     df = len(b) - len(without) - A.shape[1]
     t = beta[j] / np.sqrt(rss / df * np.linalg.inv(gram)[j, j])
     return beta[j], 2 * stats.t.sf(abs(t), df)
+
+
+def panel_test(X, y, w, factors, j, vcov="classical", clusters=None, without=()):
+    """A slope and its p-value with dummies, after deleting rows; None if a slope is lost."""
+    kept = np.delete(np.arange(len(y)), list(without))
+    X, y, w = X[kept], y[kept], None if w is None else w[kept]
+    factors = [np.asarray(factor)[kept] for factor in factors] or [np.zeros(len(y))]
+    A, b = design(with_dummies(X, factors), y, w, intercept=False)
+    (n, p), found = A.shape, solve(A, b)
+    if found is None or n <= p:
+        return None
+    beta, rss, gram = found
+    a, e, df = A @ np.linalg.inv(gram)[j], b - A @ beta, n - p
+    variance = rss / df * (a @ a)
+    if vcov.startswith("HC"):
+        gap = 1 - np.sum(np.linalg.qr(A)[0] ** 2, axis=1)
+        gap = np.where(gap < 1e-9, np.where(np.abs(a) < 1e-9, 1.0, np.nan), gap)
+        factor = {"HC0": 1, "HC1": n / df, "HC2": 1 / gap, "HC3": 1 / gap**2}[vcov]
+        variance = np.sum((a * e) ** 2 * factor)
+    elif vcov == "CR1":
+        g = np.asarray(clusters)[kept]
+        free = [f for f in factors if len(set(zip(f, g, strict=True))) > len(set(f))]
+        k, count = with_dummies(X, free or [np.zeros(n)]).shape[1], len(set(g))
+        df, scores = count - 1, np.bincount(g, a * e)
+        variance = scores @ scores * count / df * (n - 1) / (n - k) if df else np.nan
+    return beta[j], 2 * stats.t.sf(abs(beta[j]) / np.sqrt(variance), df)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import text
-from ..deletion.coordinates import Coordinates
 from ..errors import InputError, check_choice, check_level, check_number
 from ..executor import Executor
 from ..model.fit import Fit, model_of
 from ..model.model import Model
 from .greedy import find_rows
 from .proof import prove
+from .stepping import find_by_refits
 from .target import Target
 
 _MAX_FRACTION, _TIME_LIMIT = 0.5, 1.5
@@ -64,6 +64,10 @@ def _targets(model: Model, j: int, conclusion: str, alpha: float) -> list[Target
         if abs(model.coef[j]) <= model.solution.root_noise * model.unit_errors[j]:
             raise InputError(f"{model.names[j]!r} is zero and has no sign. Use scan to move it.")
         return [Target("flip", j, -sign, alpha)]
+    if np.isnan(model.p_values[j]):
+        raise InputError(
+            f"{model.names[j]!r} has no {model.covariance.kind} error. Use another vcov."
+        )
     if model.p_values[j] < alpha:
         return [Target("lose", j, -sign, alpha)]
     return [Target("gain", j, sign, alpha), Target("gain", j, -sign, alpha)]
@@ -117,7 +121,8 @@ def overturn(
 ) -> Overturn:
     """Find few rows whose deletion overturns the conclusion about a coefficient.
 
-    Deletions that lower the rank do not count.
+    Deletions that lose a coefficient do not count; those that empty an absorbed level do. The
+    test is that of the fit's ``vcov``.
 
     Parameters
     ----------
@@ -174,9 +179,10 @@ def overturn_with_account(
     with run.bar("Overturning", len(targets) + 1) as advance:
         quiet = Executor(run.workers, False)
         for each in targets:
-            found = find_rows(model, each, smaller, quiet) if smaller else None
+            find = find_rows if each.is_classical(model) and not model.effects else find_by_refits
+            found = find(model, each, smaller, quiet) if smaller else None
             if found is not None:
                 rows, smaller = found, len(found) - 1
             advance(1)
-        bound, fewer = prove(Coordinates.of(model, quiet), targets, smaller, limit, quiet)
+        bound, fewer = prove(model, targets, smaller, limit, quiet)
     return _result(model, targets[0], rows if fewer is None else fewer, bound, most, run)

@@ -4,19 +4,22 @@ Everything is in the units of a search, where RSS and Cⱼⱼ are 1. docs/search
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..deletion.coordinates import Coordinates, slack_of, unit_of
+from ..deletion.coordinates import Coordinates, direction_of, slack_of, unit_of
 from ..deletion.deleting import closed_forms, delete, flatten
 from ..executor import Executor
 from ..kernels import bounds
 from ..kernels.jit import clock
-from ..model.selection import Status, in_use
+from ..model.model import Model
+from ..model.selection import Status
 from ..search import Objective, OutOfTime, branch_and_bound
+from .pulls import Pulls
 from .reach import Reach
+from .refits import try_all
 from .target import Target
 
 _LARGEST_SEARCH = 200
@@ -51,7 +54,8 @@ class _Judge:
             run,
             deadline,
         )
-        self._effects, self._needed = reach.effects, float(reach.needed[size])
+        self._effects = coordinates.q @ direction_of(coordinates.model, target.coefficient)
+        self._needed = float(reach.needed[size])
 
     def limits(self) -> tuple[float, float]:
         return self._needed, 0.0
@@ -87,15 +91,41 @@ class _Judge:
         return len(subsets)
 
 
+def _by_refits(
+    model: Model, targets: Sequence[Target], pool: Callable[[int], np.ndarray],
+    sizes: Sequence[int], deadline: float, run: Executor,
+) -> tuple[int, np.ndarray | None]:  # fmt: skip
+    """The first of the sizes that stands, or 0; and any subset found."""
+    for size in sizes:
+        complete, rows = try_all(model, targets, pool(size), size, deadline, run)
+        if rows is not None or not complete:
+            return size, rows
+    return 0, None
+
+
 def prove(
-    coordinates: Coordinates, targets: Sequence[Target], most: int, time_limit: float, run: Executor
+    model: Model, targets: Sequence[Target], most: int, time_limit: float, run: Executor
 ) -> tuple[int, np.ndarray | None]:
     """Rule out sizes up to ``most`` in turn; return the first that stands, and any subset found."""
     if not most:
         return 1, None
-    pool, deadline = np.flatnonzero(in_use(coordinates.codes)), clock() + time_limit
-    reaches = [Reach(coordinates, target, pool, most) for target in targets]
-    for size in np.flatnonzero(np.any([reach.open for reach in reaches], axis=0)).tolist():
+    deadline, pulls = clock() + time_limit, Pulls.of(model, targets[0].coefficient, run)
+    if not targets[0].is_classical(model):
+        bound, rows = _by_refits(
+            model, targets, lambda size: pulls.rows, range(1, most + 1), deadline, run
+        )
+        return (bound or most + 1), rows
+    reaches = [Reach(pulls, target, most) for target in targets]
+    sizes = np.flatnonzero(np.any([reach.open for reach in reaches], axis=0)).tolist()
+    if model.effects:
+
+        def pool(size: int) -> np.ndarray:
+            return np.unique(np.concatenate([reach.rows_for(size) for reach in reaches]))
+
+        bound, rows = _by_refits(model, targets, pool, sizes, deadline, run)
+        return (bound or most + 1), rows
+    coordinates = Coordinates.of(model, run)
+    for size in sizes:
         for target, reach in zip(targets, reaches, strict=True):
             if not reach.open[size]:
                 continue

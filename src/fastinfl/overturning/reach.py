@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..deletion.coordinates import Coordinates, direction_of, slack_of, unit_of
+from ..deletion.coordinates import slack_of_solution, unit_of
 from ..model.model import Model
+from .pulls import Pulls
 from .target import Target
 
 
@@ -60,13 +61,12 @@ def _needed_move(
 class Reach:
     """For each size, the move that a target needs and the most that a subset can make."""
 
-    def __init__(
-        self, coordinates: Coordinates, target: Target, pool: np.ndarray, most: int
-    ) -> None:
-        model, slack = coordinates.model, 64 * slack_of(coordinates)
-        self.effects = coordinates.q @ direction_of(model, target.coefficient)
-        a, e = self.effects[pool], coordinates.e[pool]
-        h = np.einsum("ij,ij->i", coordinates.q, coordinates.q)[pool]
+    def __init__(self, pulls: Pulls, target: Target, most: int) -> None:
+        model = pulls.model
+        slack = 64 * slack_of_solution(model.solution)
+        # A row that absorbed effects fit exactly moves nothing, alone or with others.
+        free = (pulls.h < 1) | (model.effects is None)
+        pool, a, e, h = pulls.rows[free], pulls.a[free], pulls.e[free], pulls.h[free]
         sums = _Sums.of(a, e, h, most)
 
         room = 1 - sums.leverages - slack

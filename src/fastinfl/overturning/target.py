@@ -23,6 +23,10 @@ class Target:
     toward: float
     alpha: float
 
+    def is_classical(self, model: Model) -> bool:
+        """Whether the coefficient and the RSS are all that it depends on."""
+        return self.kind == "flip" or model.covariance.kind == "classical"
+
     def critical(self, df: int) -> float:
         """The value that |t| has to cross."""
         return t_upper(self.alpha / 2, df)
