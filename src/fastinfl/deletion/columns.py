@@ -8,7 +8,7 @@ from ..distributions.tails import SHORT_SERIES, TABLE_SERIES, bracket, log_f_tai
 from ..executor import Executor
 from ..model.model import Model
 from ..model.selection import status_names
-from .deleting import Deletions
+from .deletions import Deletions
 
 SHOWN = ("f", "p_f", "p_bonferroni", "p_kept", "cooks_d", "status")
 _CHUNK = 2048
@@ -23,8 +23,23 @@ def log_subsets(n: int, size: int) -> float:
 
 
 def _spare_df(model: Model, found: Deletions) -> np.ndarray:
-    df = model.df_resid - found.size
+    df = model.df_resid - found.spent
     return np.where(df > 0, df, np.nan)
+
+
+def _spent_df(found: Deletions) -> np.ndarray:
+    """At least 1. Rows that the effects alone fit spend none, and `_f_ratio` is NaN for them."""
+    return np.maximum(found.spent, 1)
+
+
+def _f_ratio(found: Deletions, df: np.ndarray) -> np.ndarray:
+    return np.where(found.spent > 0, _ratio(found.removed, found, df), np.nan)
+
+
+def _partial_cooks_d(model: Model, found: Deletions) -> np.ndarray:
+    named = len(model.names) - len(model.aliased)
+    squares = found.full if found.named is None else found.named
+    return squares * (model.df_resid / named if named else np.nan)
 
 
 def _ratio(top: np.ndarray, found: Deletions, df: np.ndarray) -> np.ndarray:
@@ -40,11 +55,12 @@ def log_p(model: Model, found: Deletions, which: str, budget: int, run: Executor
     """The log of the p-value ``"f"``, ``"full"`` or ``"kept"``."""
     df = _spare_df(model, found)
     top, weights = _law(found, which)
-    ratio, out = _ratio(found.removed if which == "f" else top, found, df), np.empty(len(df))
+    ratio = _f_ratio(found, df) if which == "f" else _ratio(top, found, df)
+    spent, out = _spent_df(found), np.empty(len(df))
 
     def fill(part: slice) -> None:
         if which == "f":
-            out[part] = log_f_tail(ratio[part], found.size[part], df[part])
+            out[part] = log_f_tail(ratio[part], spent[part], df[part])
         else:
             out[part] = tails(ratio[part], weights[part], df[part], budget).log_sf
 
@@ -57,7 +73,8 @@ def _judge(
 ) -> dict[str, np.ndarray]:
     df = _spare_df(model, found)
     top, weights = _law(found, which)
-    ratio, out = _ratio(top, found, df), np.empty((len(_P_PARTS), len(df)))
+    statistic, out = _ratio(top, found, df), np.empty((len(_P_PARTS), len(df)))
+    ratio = np.where(np.isnan(weights[:, 0]), np.nan, statistic)  # no law without the leverages
 
     def fill(part: slice) -> None:
         tail = tails(ratio[part], weights[part], df[part], budget)
@@ -67,7 +84,7 @@ def _judge(
     run.each_slice(fill, len(df), _CHUNK)
     columns = {f"p_{which}{part}": line for part, line in zip(_P_PARTS, out, strict=True)}
     columns[f"p_{which}_terms"] = np.where(np.isnan(ratio), 0, out[2]).astype(np.int64)
-    return {f"d_{which}": ratio * (df / found.size)} | columns
+    return {f"d_{which}": statistic * (df / found.size)} | columns
 
 
 def subset_columns(
@@ -81,13 +98,14 @@ def subset_columns(
         log_left = np.where(found.removed < 0.5, np.log1p(-found.removed), np.log(found.left))
         covratio = np.exp(p * (log_left + np.log1p(found.size / df)) - found.log_det)
     return {
-        "f": _ratio(found.removed, found, df) * (df / found.size),
+        "f": _f_ratio(found, df) * (df / _spent_df(found)),
         "p_f": np.exp(log_p_f),
         "log_p_f": log_p_f,
         "p_bonferroni": np.exp(np.minimum(log_p_f + log_tests, 0.0)),
         **_judge(model, found, "full", budget, run),
         **_judge(model, found, "kept", budget, run),
         "cooks_d": found.full * (model.df_resid / p),
+        "partial_cooks_d": _partial_cooks_d(model, found),
         "covratio": covratio,
         "andrews_pregibon": np.exp(found.log_det) * found.left,
         "deleted_sigma": root_rss * np.sqrt(found.left / df),

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,31 +10,18 @@ from ..executor import Executor
 from ..kernels.deletion import SUM_COLUMNS, delete_subsets
 from ..model.deletion import solve_without
 from ..model.model import Model
+from ..model.panel.held import HeldRows
 from ..model.selection import Status
 from ..model.solution import EPS, Solution
 from ..rows.measuring import fragile_limit, fragile_limit_of
+from .absorbed import SMALL_SUBSET, delete_absorbed
 from .coordinates import Coordinates
+from .deletions import Deletions
 
 _WORK = 2**23  # of one call of the kernel, in multiplications
 _SHARED = 8  # subsets, from which a refit without their common rows pays
 _CORE = 0.9  # of Σ(h + e²), which is about 1 or more in a subset whose closed form cancels
 _VALUES = 2**20  # of Q, in one batch of subsets that share a refit
-
-
-@dataclass(frozen=True)
-class Deletions:
-    """One entry for each subset. Sums of squares are shares of the fit's RSS."""
-
-    size: np.ndarray
-    removed: np.ndarray  # S
-    left: np.ndarray
-    full: np.ndarray  # d′X′Xd
-    kept: np.ndarray  # the same over the rows that stay
-    log_det: np.ndarray  # of I − H
-    leverages: np.ndarray  # the canonical ones, as many as can be nonzero
-    odds: np.ndarray  # λ/(1 − λ)
-    change: np.ndarray  # DFBETA, in units of √(RSS·Cⱼⱼ)
-    codes: np.ndarray
 
 
 def closed_forms(
@@ -269,6 +255,9 @@ def delete_ragged(
 ) -> Deletions:
     """Delete each of the subsets ``rows[starts[i]:starts[i + 1]]``, whose rows are all in use."""
     model, sizes = coordinates.model, np.diff(starts)
+    if model.effects:
+        held = HeldRows.of(model, run, np.unique(rows))
+        return delete_absorbed(held, rows, starts, SMALL_SUBSET, run)
     forms = closed_forms(coordinates.q, coordinates.e, coordinates.index(rows), starts, run)
     found, fragile = in_closed_form(model, sizes, *forms)
     flat = np.flatnonzero(1 - found.leverages[:, 0] < 1e-9)

@@ -18,7 +18,8 @@ from ..model.selection import BadCell, Selection, Status
 from ..model.solution import Solution
 from ..rows.measuring import Audit
 from ..rows.passes import changed, verify
-from .deleting import Deletions, closed_forms, in_closed_form, with_refits
+from .deleting import closed_forms, in_closed_form, with_refits
+from .grouped import Grouped, partial_leverages
 
 
 class _BlockGroups(NamedTuple):
@@ -60,10 +61,8 @@ def _factor_groups(
     return grouping.spell(objects(list(numbers))), sizes, folder.whole()
 
 
-def delete_streamed_groups(
-    model: Model, grouping: Grouping, run: Executor
-) -> tuple[np.ndarray, Deletions]:
-    """The labels of the groups that have rows in the fit, and what deleting each does."""
+def delete_streamed_groups(model: Model, grouping: Grouping, run: Executor) -> Grouped:
+    """Delete each group that has rows in the fit."""
     try:
         labels, counts, (codes, z) = _factor_groups(model, grouping, run)
     except BadCell:
@@ -82,4 +81,8 @@ def delete_streamed_groups(
     subsets = [rows[starts[i] : starts[i + 1]] for i in todo]
     others = z[rows[~np.repeat(fragile, np.diff(starts))]] if len(todo) else z[:0]
     solved = leave_out(solution, upper_factor(others), z, subsets)
-    return labels.levels[present], with_refits(model, found, todo, solved)
+    found, shares = (
+        with_refits(model, found, todo, solved),
+        partial_leverages(model, q, rows, starts),
+    )
+    return Grouped(labels.levels[present], found, found.leverages.sum(axis=1), shares)

@@ -14,6 +14,7 @@ import numpy as np
 from ..errors import InputError
 from ..executor import Executor
 from ..kernels import links as kernels
+from ..kernels.sets import add_link_hats
 
 MAX_LINKED = 20_000  # levels in one connected set, whose block of S then takes 3.2 GB
 _SMALL_SETS = 64  # levels of small sets that share a block, which saves calls of LAPACK
@@ -44,6 +45,7 @@ class Blocks:
         sizes = np.diff(self._edges)
         line_sizes = np.repeat(sizes, sizes)
         self.lines = np.cumsum(line_sizes) - line_sizes - np.repeat(self._edges[:-1], sizes)
+        self.ends = np.repeat(self._edges[1:], sizes)  # of the block of each place
         self.values = np.zeros(int(line_sizes.sum()))
         self._inverted, self._lock = False, threading.Lock()
 
@@ -175,6 +177,33 @@ class Links:
     def solve(self, sums: np.ndarray) -> np.ndarray:
         """S⁺ times a matrix with a row for each of the other levels."""
         return self._blocks.solve(sums)
+
+    @property
+    def kept(self) -> np.ndarray:
+        """The levels that S has, in the order of their places."""
+        return self._blocks.levels
+
+    def inverse_among(self, levels: np.ndarray) -> np.ndarray:
+        """The part of S⁻¹ for some of the `kept` levels."""
+        blocks, places = self._blocks, self._blocks.places[levels]
+        blocks.invert()
+        low, high = np.minimum.outer(places, places), np.maximum.outer(places, places)
+        entries = blocks.values.take(blocks.lines[low] + high, mode="clip")
+        return np.where(high < blocks.ends[low], entries, 0.0)
+
+    @cached_property
+    def _link_places(self) -> np.ndarray:
+        return self._blocks.places[self._levels]
+
+    def add_hats(self, units: np.ndarray, others: np.ndarray, hats: np.ndarray) -> None:
+        """Add dᵢ′S⁺dⱼ to a stack of matrices, one for each row of ``units``."""
+        blocks, room = self._blocks, np.empty(self.rank, np.int64)
+        blocks.invert()
+        add_link_hats(
+            units, np.ascontiguousarray(blocks.places[others]), self._units.link_starts,
+            self._link_places, self._units.shares, blocks.values, blocks.lines, blocks.ends, room,
+            hats.reshape(units.size, -1),
+        )  # fmt: skip
 
     def _sorted_leverages(self, units: kernels.Units, blocks: Blocks, run: Executor) -> np.ndarray:
         blocks.invert()

@@ -21,6 +21,7 @@ class Status(IntEnum):
     EXACT_WITHOUT = 6
     NO_SPARE_DF = 7
     SINGULAR = 8
+    LEVEL_EMPTIED = 9
 
 
 def in_use(codes: np.ndarray) -> np.ndarray:

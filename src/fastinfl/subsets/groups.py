@@ -3,30 +3,27 @@
 import math
 from typing import Any
 
-import numpy as np
-
-from ..data.grouping import group_rows, read_labels, stream_labels
+from ..data.grouping import stream_labels
 from ..data.memory import MemorySource
 from ..deletion.columns import subset_columns
-from ..deletion.coordinates import Coordinates
-from ..deletion.deleting import Deletions, delete_ragged
+from ..deletion.grouped import Grouped, delete_absorbed_groups, delete_held_groups
 from ..deletion.streamed_groups import delete_streamed_groups
 from ..executor import Executor
 from ..model.fit import Fit, model_of
 from ..model.model import Model
-from ..model.selection import in_use
 from ..rows.passes import warn_if_exact
 from ..table import Table
 
 SHOWN = ("size", "leverage", "cooks_d", "f", "p_f", "p_bonferroni", "status")
+_SHOWN_ABSORBED = tuple("partial_cooks_d" if name == "cooks_d" else name for name in SHOWN)
 
 
-def _delete_held_groups(model: Model, labels: Any, run: Executor) -> tuple[np.ndarray, Deletions]:
-    labels = read_labels(model.source, labels, model.n_rows)
-    coordinates = Coordinates.of(model, run)
-    rows, starts = group_rows(model.source, labels, np.flatnonzero(in_use(coordinates.codes)))
-    names = labels.levels[labels.codes[rows[starts[:-1]]]]
-    return names, delete_ragged(coordinates, rows, starts, run)
+def _delete_groups(model: Model, labels: Any, run: Executor) -> Grouped:
+    if model.effects:
+        return delete_absorbed_groups(model, labels, run)
+    if isinstance(model.source, MemorySource):
+        return delete_held_groups(model, labels, run)
+    return delete_streamed_groups(model, stream_labels(model.source, labels, model.n_rows), run)
 
 
 def groups(
@@ -52,7 +49,9 @@ def groups(
         One entry for each group that has rows in the fit, in the order of the labels: ``group``,
         ``size``, the total ``leverage``, and the columns of `joint` but ``rows``.
         ``p_bonferroni`` allows for the number of groups. A group whose deletion lowers the rank
-        has NaN and the status ``"singular"``.
+        has NaN and the status ``"singular"``; one that only takes absorbed effects with it has
+        ``"level_emptied"``, and the ``dfbeta`` of the refit. ``partial_leverage`` is each group's
+        share of the information on each coefficient: a matrix whose columns sum to 1.
 
     Examples
     --------
@@ -64,18 +63,16 @@ def groups(
     """
     model = model_of(fit)
     run = Executor(workers, progress)
-    if isinstance(model.source, MemorySource):
-        names, found = _delete_held_groups(model, labels, run)
-    else:
-        grouping = stream_labels(model.source, labels, model.n_rows)
-        names, found = delete_streamed_groups(model, grouping, run)
+    names, found, leverage, shares = _delete_groups(model, labels, run)
     warn_if_exact(model)
-    columns = {"group": names, "size": found.size, "leverage": found.leverages.sum(axis=1)}
+    columns = {"group": names, "size": found.size, "leverage": leverage}
+    columns |= subset_columns(model, found, math.log(len(names)), run)
+    status = columns.pop("status")
     return Table(
-        columns | subset_columns(model, found, math.log(len(names)), run),
+        columns | {"partial_leverage": shares, "status": status},
         len(names),
         title="Groups",
         labels=names,
-        parts={"dfbeta": model.names},
-        shown=SHOWN,
+        parts={"dfbeta": model.names, "partial_leverage": model.names},
+        shown=_SHOWN_ABSORBED if model.effects else SHOWN,
     )

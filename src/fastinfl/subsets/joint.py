@@ -76,7 +76,8 @@ def joint(
     Table
         One entry for each subset: ``rows``, the statistics ``f``, ``d_full`` and ``d_kept`` with
         their exact p-values, ``cooks_d``, ``dfbeta`` and more; see docs/joint.md. A subset whose
-        deletion lowers the rank has NaN and the status ``"singular"``.
+        deletion lowers the rank has NaN and the status ``"singular"``. If only absorbed effects
+        are lost, the status is ``"level_emptied"``, and what does not need them is given.
 
     Examples
     --------
@@ -98,6 +99,16 @@ def joint(
         parts={"dfbeta": model.names},
         shown=SHOWN,
     )
+
+
+def _canonical_vectors(coordinates: Coordinates, rows: np.ndarray, run: Executor) -> np.ndarray:
+    """The eigenvectors of a subset's block of H, by falling eigenvalue."""
+    model, index = coordinates.model, coordinates.index(rows)
+    q = coordinates.q[index]
+    if not model.effects:
+        return np.linalg.svd(q)[0]
+    hat = model.effects.hat(model.source.take(np.sort(rows), run))[np.ix_(index, index)]
+    return np.linalg.eigh(hat + q[:, 1:] @ q[:, 1:].T)[1][:, ::-1]
 
 
 def power(fit: Fit, rows: Any, shift: Any, statistic: str = "f", alpha: float = 0.05) -> Any:
@@ -135,11 +146,11 @@ def power(fit: Fit, rows: Any, shift: Any, statistic: str = "f", alpha: float = 
     if len(subset) != 1 or shifts.shape[-1:] not in ((), (size,)) or not np.isfinite(shifts).all():
         raise InputError("Pass one subset, and as shift a finite number or one for each row.")
     found = delete(coordinates, subset, run)
-    if found.codes[0] == Status.SINGULAR:
+    if found.codes[0] == Status.SINGULAR or np.any(found.lost):
         raise InputError(
             "Deleting these rows lowers the rank, so they have no test. Choose others."
         )
-    vectors = np.linalg.svd(coordinates.q[coordinates.index(subset[0])])[0]
+    vectors = _canonical_vectors(coordinates, subset[0], run)
     odds = np.pad(found.odds[0], (0, size - found.odds.shape[1]))
     weights = {"f": np.ones(size), "d_full": odds, "d_kept": odds / (1 + odds)}[statistic]
     noncentrality = ((shifts * np.ones(size)) @ vectors) ** 2 / (1 + odds)

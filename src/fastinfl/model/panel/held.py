@@ -1,0 +1,70 @@
+"""The rows of a fit with absorbed effects, held in the form from which sets are deleted."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ...data.source import Block
+from ...executor import Executor
+from ..effects import Effects, Numbering
+from ..model import Model
+from ..selection import Selection, Status
+
+_EVEN_WEIGHTS = 1e6  # the largest ratio of weights at which a lost effect is plain to see
+
+
+def _read(
+    to_u: np.ndarray, numbering: Numbering, selection: Selection, inspect: bool, block: Block
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    w = selection.apply(block, inspect)[0]
+    with np.errstate(invalid="ignore"):  # in rows that are not in use
+        u = block.x @ to_u[1:-1] + to_u[0]
+        u[:, -1] += block.y * to_u[-1, -1]
+        if block.w.size:
+            u *= np.sqrt(w)[:, None]
+    return u, numbering.codes(block), w if w.size else np.ones(len(block))
+
+
+@dataclass(frozen=True)
+class HeldRows:
+    """Rows as u = [q̃, e], with e scaled so that its squares sum to 1 over the whole fit."""
+
+    model: Model
+    effects: Effects
+    u: np.ndarray
+    codes: np.ndarray  # a line for each factor
+    w: np.ndarray  # zero for rows that are not in use
+    positions: np.ndarray | None  # None if it holds every row
+    even: bool  # whether the weights are too alike to pass for a lost effect
+
+    @classmethod
+    def of(cls, model: Model, run: Executor, positions: np.ndarray | None = None) -> "HeldRows":
+        """Read all rows, or those in use at ascending positions."""
+        effects, solution = model.effects, model.solution
+        assert effects
+        to_error = np.r_[-solution.slopes[:-1], 1.0] / (solution.root_rss or np.inf)
+        read = partial(_read, np.vstack([solution.whiten[1:], to_error]).T, effects.numbering)
+        if positions is None:
+            work = partial(read, model.selection, Status.MISSING in model.unused)
+            parts = list(model.source.map(work, run, "Reading rows"))
+        else:
+            parts = [read(Selection(False), False, model.source.take(positions, run))]
+        u, codes, w = zip(*parts, strict=True)
+        weights = effects.census.w[effects.census.w > 0]
+        even = not weights.size or weights.max() < _EVEN_WEIGHTS * weights.min()
+        return cls(
+            model, effects, np.vstack(u), np.hstack(codes), np.hstack(w), positions, bool(even)
+        )
+
+    def index(self, rows: np.ndarray) -> np.ndarray:
+        """Where the rows at these positions are held."""
+        return rows if self.positions is None else np.searchsorted(self.positions, rows)
+
+    def units(self, at: np.ndarray) -> np.ndarray:
+        """The level of the largest factor, in the common numbering."""
+        return self.codes[self.effects.main].take(at)
+
+    def others(self, at: np.ndarray) -> np.ndarray:
+        """A line of levels for each other factor."""
+        return np.delete(self.codes.take(at, axis=1), self.effects.main, axis=0)
