@@ -144,3 +144,48 @@ def test_power_is_that_of_the_regression_with_dummies():
         asked = [9, 2, 30], [3, -1, 2], statistic
         found = fi.power(fi.fit(X, y, w, absorb=factors), *asked)
         assert_allclose(found, fi.power(dummies, *asked), rtol=1e-6)
+
+
+@settings(max_examples=25)
+@given(*PANELS, st.booleans(), st.booleans())
+def test_cr3_is_the_jackknife_of_refits(seed, levels, weights, nested, large):
+    X, y, w, factors = data = panel(seed, levels, weights)
+    labels, used = (
+        factors[0] % 5 if nested else np.arange(60) % 6,
+        np.ones(60) if w is None else w,
+    )
+    assume(len(clusters := np.unique(labels[used > 0])) > 1)
+    rests = [refit(*data, (used > 0) & (labels != cluster)) for cluster in clusters]
+    assume(not any(rest[-1] for rest in rests))
+    with pytest.MonkeyPatch.context() as patch:
+        if large:
+            all_large(patch)
+        fit = fi.fit(X, y, w, absorb=factors, cluster=labels, vcov="CR3")
+        moves = np.array([rest[0] for rest in rests]) - fit.coef
+        assert_allclose(fit.covariance, moves.T @ moves * (1 - 1 / len(moves)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("rows", [10, 100])
+def test_cr3_is_nan_only_for_what_a_cluster_alone_identifies(rows):
+    X, y, _, factors = naive.panel(2, 5 * rows, 4, [5, 3])
+    labels = np.arange(len(y)) // rows
+    X[labels != 1, 1] = 0
+    X[labels != 3, 3] = X[labels != 3, 2]
+    with pytest.warns(UserWarning, match="CR3 errors are NaN"):
+        fit = fi.fit(X, y, absorb=factors, cluster=labels, vcov="CR3")
+    moves = [refit(X, y, None, factors, labels != g)[0][0] - fit.coef[0] for g in range(5)]
+    assert_allclose(fit.stderr, [np.linalg.norm(moves) * 0.8**0.5, np.nan, np.nan, np.nan])
+
+
+def test_partial_leverage_of_plain_fits_from_memory_and_files(tmp_path):
+    X, y, w, (a,) = naive.panel(4, 80, 2, [6], True)
+    w[3], y[8] = 0, np.nan
+    frame = pd.DataFrame({"x1": X[:, 0], "x2": X[:, 1], "y": y, "w": w, "a": a})
+    frame.to_csv(tmp_path / "rows.csv", index=False)
+    used = (w > 0) & ~np.isnan(y)
+    squares = np.linalg.pinv(naive.design(X[used], y[used], w[used])[0]).T ** 2
+    expected = [squares[rows].sum(axis=0) / squares.sum(axis=0) for rows in members(a[used])]
+    streamed = fi.fit_file(tmp_path / "rows.csv", "y", ["x1", "x2"], "w")
+    for found in (fi.groups(fi.fit(X, y, w), a), fi.groups(streamed, "a")):
+        assert_allclose(found["partial_leverage"], expected)
+        assert_allclose(found["partial_cooks_d"], found["cooks_d"])
