@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..errors import InputError
+from ..model.covariance import COVARIANCES
 from ..rows.catalogue import CATALOGUE, RULES
 from ..search import STATISTICS
 
@@ -22,6 +23,7 @@ _EXAMPLES = {
     "screen": [
         "fastinfl screen homes.csv --response price --by studentized_external --top 10",
         "fastinfl screen sales/ --response revenue --predictors price,region --out worst.csv",
+        "fastinfl screen panel.csv --response invest --absorb firm year --cluster firm",
     ],
     "scan": [
         "fastinfl scan homes.csv --response price --size 2-4 --by cooks_d",
@@ -65,6 +67,11 @@ def _shared(parser: argparse.ArgumentParser) -> None:
     _list(model, "--predictors", "COLUMN", "by default all other columns; text becomes dummies")
     _list(model, "--omit", "COLUMN", "columns that are not predictors")
     _list(model, "--categorical", "COLUMN", "columns of categories that look like numbers")
+    _list(model, "--absorb", "COLUMN", "factors with fixed effects, as in firm state:year")
+    model.add_argument(
+        "--cluster", metavar="COLUMN", action="append", help="cluster the standard errors"
+    )
+    model.add_argument("--vcov", metavar="KIND", help=f"standard errors: {', '.join(COVARIANCES)}")
     model.add_argument("--weights", metavar="COLUMN", help="weights for the rows")
     model.add_argument("--no-intercept", action="store_true", help="fit through the origin")
     model.add_argument("--id", metavar="COLUMN", help="row labels, as in name or firm,year")

@@ -103,6 +103,9 @@ def as_json(result: Result, fit: Fit, naming: Naming, notes: Sequence[str]) -> b
         "r_squared": fit.r_squared,
         "coef": dict(zip(fit.names, fit.coef, strict=True)),
         "stderr": dict(zip(fit.names, fit.stderr, strict=True)),
+        "vcov": model_of(fit).covariance.kind,
+        "p_values": dict(zip(fit.names, fit.p_values, strict=True)),
+        "absorbed": fit.absorbed,
         "left_out": {status.name.lower(): count for status, count in model_of(fit).unused.items()},
     }
     entries = [record for table in result.tables for record in records(table, naming)]

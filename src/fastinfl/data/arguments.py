@@ -11,7 +11,7 @@ from ..errors import InputError
 from .builder import RESPONSE, WEIGHTS, Builder, column_terms, used_levels
 from .columns import Categories, Column, Numbers
 from .containers import as_array
-from .factors import absorbs, code_factors, read_roles
+from .factors import Factors, absorbs, code_factors, read_roles
 from .memory import MemorySource
 from .reading import names_rows, read_column, read_numbers
 from .source import check_width
@@ -109,6 +109,10 @@ class Arguments:
             self.columns[name] = read_column(cells, self.titles[name])
         return found[1:]
 
+    def add_factors(self, factors: Factors) -> None:
+        self.columns |= factors.columns
+        self.titles |= factors.titles
+
     def builder(self, used: Mapping[str, np.ndarray], n_rows: int, intercept: bool) -> Builder:
         for key in self.predictors:
             if isinstance(column := self.columns[key], Categories):
@@ -154,10 +158,9 @@ def array_source(
     """The rows of arguments that are held in memory."""
     found = read_arguments(X, y, weights)
     n_rows = len(found.columns[RESPONSE])
-    roles = read_roles(absorb, cluster, n_rows, None)
+    roles = read_roles(absorb, cluster, n_rows)
     factors = code_factors(roles, {"the data": (n_rows, found.index)})
-    found.columns |= factors.columns
-    found.titles |= factors.titles
+    found.add_factors(factors)
     builder = found.builder(used_levels(found.columns), n_rows, intercept or absorbs(roles))
     source = MemorySource(found.columns, builder, found.response, found.index)
     source.factors = factors.by_role

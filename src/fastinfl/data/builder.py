@@ -45,7 +45,7 @@ def check_levels(name: str, count: int) -> None:
     if count > MAX_COLUMNS + 1:
         raise InputError(
             f"{name!r} has {count:,} categories, and a model may have {MAX_COLUMNS:,} columns. "
-            "Leave it out, or merge its rare categories."
+            "Leave it out, merge its rare categories, or pass it as absorb."
         )
 
 

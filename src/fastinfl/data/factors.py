@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from .containers import as_array, distinct_cells, stored_numbers
 from .grouping import crossed
 from .reading import names_rows
 from .source import CLUSTER, Factor, absorbed_role
-from .tables import UserTable, common_index, find_table, is_dask, is_series, pandas_index
+from .tables import common_index, find_table, is_dask, is_series, pandas_index
 
 _MOST_NAMES = 20  # a longer list of text holds labels
 
@@ -47,9 +48,14 @@ def _holds_labels(items: Sequence[Any], n_rows: int | None, known: Collection[st
     return len(set(items)) < len(items) or not all(isinstance(part, str) for part in parts)
 
 
+def crossed_names(text: str) -> tuple[str, ...]:
+    """The names in "a:b" or "a^b"."""
+    return tuple(map(str.strip, re.split("[:^]", text)))
+
+
 def _parts(item: Any, known: Collection[str]) -> Parts:
     if isinstance(item, str):
-        return (item,) if item in known else tuple(map(str.strip, re.split("[:^]", item)))
+        return (item,) if item in known else crossed_names(item)
     if isinstance(item, tuple) and item and not _holds_labels(item, None, known):
         return tuple(part for own in item for part in _parts(own, known))
     return (item,)
@@ -58,7 +64,9 @@ def _parts(item: Any, known: Collection[str]) -> Parts:
 def _columns(given: Any, what: str) -> list[Any] | None:
     """The columns of a table or a matrix; None for anything else."""
     if is_dask(given):
-        return None if given.ndim == 1 else [given] * given.shape[1]
+        if given.ndim != 2:
+            return None
+        return list(given.T) if hasattr(given, "chunks") else [given[n] for n in given.columns]
     if table := find_table(given, what):
         return [Named(name, table.column(name)) for name in table.names]
     return list(given.T) if isinstance(given, np.ndarray) and given.ndim == 2 else None
@@ -79,14 +87,21 @@ def requested(given: Any, what: str, n_rows: int | None, known: Collection[str])
     return found
 
 
-def by_role(absorb: Sequence[Parts], cluster: Sequence[Parts]) -> dict[str, Parts]:
-    """Give each factor its role in ``Block.further``."""
-    if len(cluster) > 1:
+def _identity(part: Any) -> Any:
+    return part if isinstance(part, str) else id(part)
+
+
+def by_role(absorb: Sequence[Parts], cluster: Sequence[Parts] | None) -> dict[str, Parts]:
+    """Give each factor its role in ``Block.further``. One that is named twice counts once."""
+    if cluster is not None and not cluster:
+        raise InputError("cluster is empty. Pass a label for each row, or leave it out.")
+    if cluster and len(cluster) > 1:
         raise InputError(
             f"cluster has {len(cluster)} factors, and errors can be clustered in one way only. "
             "Choose one, or for their combinations pass a tuple in a list, or write 'a:b'."
         )
-    roles = {absorbed_role(k): parts for k, parts in enumerate(absorb)}
+    distinct = {tuple(map(_identity, parts)): parts for parts in absorb}
+    roles = {absorbed_role(k): parts for k, parts in enumerate(distinct.values())}
     return roles | ({CLUSTER: cluster[0]} if cluster else {})
 
 
@@ -95,35 +110,32 @@ def absorbs(roles: Collection[str]) -> bool:
     return absorbed_role(0) in roles
 
 
-def argument_of(role: str) -> str:
-    """The argument that asks for the factor of a role."""
-    return "cluster" if role == CLUSTER else "absorb"
-
-
-def title_of(role: str, name: str) -> str:
+def _title(role: str, name: str) -> str:
     """What messages call the labels of a factor."""
     if role != CLUSTER:
         return f"The label of the absorbed factor {name!r}"
     return "The cluster label" + (f" {name!r}" if name != CLUSTER else "")
 
 
-def check_discrete(levels: np.ndarray, n_rows: int, what: str) -> None:
-    """Refuse a measurement, which would give nearly each row a level of its own."""
-    if levels.dtype.kind not in "fO" or not names_rows(len(levels), n_rows):
+def check_discrete(some: np.ndarray, count: int, n_rows: int, what: str) -> None:
+    """Refuse a measurement: nearly each row has a level of its own, and ``some`` are fractions."""
+    if some.dtype.kind not in "fO" or not names_rows(count, n_rows):
         return
-    some = levels[:: -(-len(levels) // 1000)].tolist()
-    if broken := [level for level in some if isinstance(level, float) and level % 1]:
+    levels = some[:: -(-len(some) // 1000)].tolist()
+    if broken := [level for level in levels if isinstance(level, float | Decimal) and level % 1]:
         raise InputError(
-            f"{what} looks continuous: it has {len(levels):,} different values in {n_rows:,} rows, "
+            f"{what} looks continuous: it has {count:,} different values in {n_rows:,} rows, "
             f"such as {broken[0]:.6g}. Make it a predictor, or cut it into classes first."
         )
 
 
-def _whole_floats(values: np.ndarray) -> Categories | None:
+def _whole_floats(values: np.ndarray | None) -> Categories | None:
     """Whole numbers with gaps are stored as floats. As integers they need no sort."""
+    if values is None or values.dtype.kind != "f":
+        return None
     present = values == values
     kept = values[present]
-    if not len(kept) or np.abs(kept).max() >= 2**53 or (kept != np.rint(kept)).any():
+    if not len(kept) or float(np.abs(kept).max()) >= 2**53 or (kept != np.rint(kept)).any():
         return None
     cells, codes = distinct_cells(kept.astype(np.int64), "labels"), np.full(len(values), -1)
     codes[present] = cells.codes
@@ -132,22 +144,24 @@ def _whole_floats(values: np.ndarray) -> Categories | None:
 
 def code_labels(labels: Any, what: str) -> Categories:
     """One vector of labels as int64 codes."""
-    if isinstance(labels, Categories):
-        cells = labels
-    else:
-        if not (is_series(labels) or (labels := as_array(labels)).ndim == 1):
-            raise InputError(f"{what} must hold one label for each row.")
-        values = stored_numbers(labels)
-        floats = values is not None and values.dtype.kind == "f"
-        cells = (floats and _whole_floats(values)) or distinct_cells(labels, what)  # type: ignore[arg-type]
+    if not (is_series(labels) or (labels := as_array(labels)).ndim == 1):
+        raise InputError(f"{what} must hold one label for each row.")
+    cells = _whole_floats(stored_numbers(labels)) or distinct_cells(labels, what)
     return Categories(np.ascontiguousarray(cells.codes, np.int64), cells.levels, declared=True)
 
 
 def _no_table(name: str, what: str) -> Any:
     raise InputError(
-        f"{what} names a column, {name!r}, and fit has no table to look it up in. Pass the labels "
-        f"themselves, such as data[{name!r}], or use fit_formula."
+        f"fit has no table in which to look up {name!r} as a {what}. Pass the labels themselves, "
+        f"such as data[{name!r}], or use fit_formula."
     )
+
+
+def cells_of(part: Any, argument: str, lookup: Callable[[str, str], Any] = _no_table) -> Any:
+    """The labels that one part of a factor holds or names."""
+    if isinstance(part, str):
+        return lookup(part, f"column for {argument}")
+    return part.cells if isinstance(part, Named) else part
 
 
 def name_of(part: Any) -> str:
@@ -173,6 +187,16 @@ class Factors(NamedTuple):
     by_role: dict[str, Factor]
     titles: dict[str, str]  # by key
 
+    @classmethod
+    def of(cls, roles: Mapping[str, Parts], cells: Mapping[str, Categories]) -> "Factors":
+        """From what was asked for in each role, and its coded labels."""
+        names = factor_names(roles)
+        return cls(
+            {further_key(role): cells[role] for role in roles},
+            {role: Factor(name, cells[role].levels) for role, name in names.items()},
+            {further_key(role): _title(role, name) for role, name in names.items()},
+        )
+
 
 def code_factors(
     roles: Mapping[str, Parts],
@@ -184,30 +208,31 @@ def code_factors(
     shapes = dict(shapes)
 
     def code(part: Any, argument: str) -> Categories:
-        key = part if isinstance(part, str) else id(part)
+        key = _identity(part)
         if key not in coded:
-            cells = lookup(part, argument) if isinstance(part, str) else part
-            cells = cells.cells if isinstance(cells, Named) else cells
+            cells = cells_of(part, argument, lookup)
+            cells = cells.compute() if is_dask(cells) else cells
             what = f"{argument} ({name!r})" if (name := name_of(part)) else argument
             own = coded[key] = code_labels(cells, what)
             shapes[what + " again" * (what in shapes)] = len(own), pandas_index(cells)
             common_index(shapes)
-            check_discrete(own.levels, len(own), what)
+            check_discrete(own.levels, len(own.levels), int((own.codes >= 0).sum()), what)
         return coded[key]
 
-    found = Factors({}, {}, {})
-    for role, name in factor_names(roles).items():
-        cells = crossed([code(part, argument_of(role)) for part in roles[role]])
-        key = further_key(role)
-        found.columns[key], found.titles[key] = cells, title_of(role, name)
-        found.by_role[role] = Factor(name, cells.levels)
-    return found
+    cells = {
+        role: crossed([code(part, "cluster" if role == CLUSTER else "absorb") for part in parts])
+        for role, parts in roles.items()
+    }
+    return Factors.of(roles, cells)
 
 
-def read_roles(absorb: Any, cluster: Any, n_rows: int, table: UserTable | None) -> dict[str, Parts]:
-    """The parts of each factor that the two arguments ask for."""
-    known = [*table.names, *table.index_names] if table else []
-    clusters = requested(cluster, "cluster", n_rows, known)
-    if cluster is not None and not clusters:
-        raise InputError("cluster is empty. Pass a label for each row, or leave it out.")
-    return by_role(requested(absorb, "absorb", n_rows, known), clusters)
+def read_roles(
+    absorb: Any,
+    cluster: Any,
+    n_rows: int | None,
+    known: Collection[str] = (),
+    after_bar: Sequence[Parts] = (),
+) -> dict[str, Parts]:
+    """The parts of each factor that a formula's bar and the two arguments ask for."""
+    clusters = None if cluster is None else requested(cluster, "cluster", n_rows, known)
+    return by_role([*after_bar, *requested(absorb, "absorb", n_rows, known)], clusters)

@@ -14,16 +14,26 @@ import numpy as np
 from ..errors import InputError, require
 from ..executor import Executor
 from .arguments import Arguments, read_arguments
-from .builder import RESPONSE, Builder, check_levels, used_levels
+from .builder import (
+    RESPONSE,
+    Builder,
+    categorical_predictors,
+    check_levels,
+    further_key,
+    used_levels,
+)
 from .columns import Categories, Numbers, objects
-from .grouping import misaligned, read_groups
+from .containers import distinct_cells
+from .factors import absorbs, cells_of, code_factors, code_labels, factor_names, read_roles
+from .grouping import crossed, misaligned, read_groups
 from .memory import MemorySource
 from .partitions import align, split_labels, unstable
-from .source import SAMPLE_ROWS, Block, Grouping, Source, join, pick, tree_reduce
+from .source import CLUSTER, SAMPLE_ROWS, Block, Factor, Grouping, Source, join, pick, tree_reduce
 from .tables import is_dask, pandas_index
 
 T = TypeVar("T")
 _FAN_IN = 8
+_CLUSTER_KEY = further_key(CLUSTER)
 _INLINE = 2**15  # bytes of a job that goes with each task, which saves workers a wait for it
 
 
@@ -45,9 +55,11 @@ class _Job(NamedTuple):
     finish: Callable[[Any], Any]
 
 
-def _open(start: int, length: int, *parts: Any) -> Arguments:
+def _open(start: int, length: int, X: Any, y: Any, w: Any, cluster: list[Any]) -> Arguments:
     try:
-        found = read_arguments(*parts)
+        found = read_arguments(X, y, w)
+        shapes = {"the data": (len(found.columns[RESPONSE]), found.index)}
+        found.add_factors(code_factors({CLUSTER: tuple(cluster)} if cluster else {}, shapes))
     except InputError as error:
         raise InputError(f"In the partition from row {start:,}: {error}") from None
     if len(found.columns[RESPONSE]) != length:
@@ -65,16 +77,43 @@ def _levels_in(*partition: Any) -> dict[str, tuple[list[Any], list[Any]]]:
     """For each column of categories, its levels and those in use."""
     found, levels = _open(*partition), {}
     used = used_levels(found.columns)
-    for key, column in found.columns.items():
-        if isinstance(column, Categories):
-            check_levels(key, int(used[key].sum()))
-            levels[key] = column.levels.tolist(), column.levels[used[key]].tolist()
+    for key, column in categorical_predictors(found.columns).items():
+        check_levels(key, int(used[key].sum()))
+        levels[key] = column.levels.tolist(), column.levels[used[key]].tolist()
     return levels
+
+
+def _clusters_in(*parts: Any) -> np.ndarray:
+    return crossed([code_labels(part, "cluster") for part in parts]).levels
+
+
+def _united(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    if not (len(one) and len(other)):
+        return one if len(one) else other
+    kind = None if one.dtype == other.dtype else object
+    return distinct_cells(np.concatenate([one, other], dtype=kind), "cluster").levels
+
+
+def _among_clusters(column: Categories, levels: np.ndarray) -> Categories:
+    """As ``with_levels``, with no step of Python for each of what may be millions."""
+    index = functools.partial(require("pandas", "dask").Index, tupleize_cols=False)
+    places = index(levels).get_indexer(index(column.levels)).astype(np.int64)
+    if (places < 0).any():
+        raise unstable()
+    return Categories(column.spread(places, -1), levels, declared=True)
+
+
+def _missing_in(row: int, *partition: Any) -> str | None:
+    found = _open(*partition)
+    lacking = (title for key, title in found.titles.items() if found.columns[key].missing()[row])
+    return next(lacking, None)
 
 
 def _on_common_levels(found: Arguments, levels: dict[str, np.ndarray]) -> None:
     for key, column in found.columns.items():
-        if isinstance(column, Categories) and key in levels:
+        if isinstance(column, Categories) and key == _CLUSTER_KEY:
+            found.columns[key] = _among_clusters(column, levels[key])
+        elif isinstance(column, Categories) and key in levels:
             found.columns[key] = column.with_levels(levels[key])
         elif key in levels and column.missing().all():
             found.columns[key] = Categories(np.full(len(column), -1), levels[key])
@@ -136,22 +175,34 @@ class DaskSource(Source):
 
     remote = True
 
-    def __init__(self, X: Any, y: Any, weights: Any, intercept: bool) -> None:
+    def __init__(
+        self, X: Any, y: Any, weights: Any, intercept: bool, absorb: Any, cluster: Any
+    ) -> None:
         self._dask = require("dask", "dask")
-        self._partitions, self.streams_labels = align({"X": X, "y": y, "weights": weights})
+        roles = read_roles(absorb, cluster, None)
+        if absorbs(roles):
+            raise InputError(
+                "Effects cannot be absorbed on Dask. Write the data to Parquet and use fit_file, "
+                "which streams; or compute them; or pass a factor of few levels as a column of X."
+            )
+        labels = [cells_of(part, "cluster") for part in roles.get(CLUSTER, ())]
+        self._partitions, self.streams_labels = align({"X": X, "y": y, "weights": weights}, labels)
         self.n_rows = sum(partition.length for partition in self._partitions)
         look: Arguments = self._dask.delayed(_first_look)(*self._partitions[0]).compute()
         levels, used = self._find_levels(look)
+        if labels:
+            levels[_CLUSTER_KEY] = self._find_clusters()
+            self.factors = {CLUSTER: Factor(factor_names(roles)[CLUSTER], levels[_CLUSTER_KEY])}
         _on_common_levels(look, levels)
         builder = look.builder(used, self.n_rows, intercept)
         self._layout = _Layout(builder, levels, self.streams_labels, _date_orders(look))
         self.names, self.origin, self.response = builder.names, builder.origin, look.response
-        self._sample = builder.block(0, look.columns)
+        self.further, self._sample = builder.further, builder.block(0, look.columns)
         self._groups: dict[int, Any] = {}  # by first row: pieces that blocks get as their labels
 
     def _find_levels(self, look: Arguments) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """The levels of each column of categories, and which are in use. That takes a pass."""
-        keys = [key for key, column in look.columns.items() if isinstance(column, Categories)]
+        keys = list(categorical_predictors(look.columns))
         survey = self._dask.delayed(_levels_in)
         parts = self._dask.compute(*(survey(*p) for p in self._partitions)) if keys else ()
         levels, used = {}, {}
@@ -164,6 +215,21 @@ class DaskSource(Source):
             in_use = {level for _, own in lists for level in own}
             used[key] = np.array([level in in_use for level in levels[key]], bool)
         return levels, used
+
+    def _merged(self, tasks: list[Any], merge: Callable[[T, T], T]) -> Any:
+        merged = self._dask.delayed(functools.partial(_merge_all, merge))
+        while len(tasks) > 1:
+            tasks = [merged(*tasks[i : i + _FAN_IN]) for i in range(0, len(tasks), _FAN_IN)]
+        return tasks[0]
+
+    def _find_clusters(self) -> np.ndarray:
+        """Their labels. That takes a pass over those alone."""
+        survey = self._dask.delayed(_clusters_in)
+        return self._merged([survey(*p.cluster) for p in self._partitions], _united).compute()
+
+    def missing_in(self, row: int) -> str | None:
+        holding = next(p for p in self._partitions if row < p.start + p.length)
+        return self._dask.delayed(_missing_in)(row - holding.start, *holding).compute()
 
     def sample(self) -> Block:
         return self.prepare(self._sample)
@@ -204,10 +270,7 @@ class DaskSource(Source):
         self, function: Callable[[Block], T], merge: Callable[[T, T], T], run: Executor, title: str
     ) -> T:
         tasks = self._tasks(function, functools.partial(tree_reduce, merge=merge), self._partitions)
-        merged = self._dask.delayed(functools.partial(_merge_all, merge))
-        while len(tasks) > 1:
-            tasks = [merged(*tasks[i : i + _FAN_IN]) for i in range(0, len(tasks), _FAN_IN)]
-        return tasks[0].compute(num_workers=run.workers)
+        return self._merged(tasks, merge).compute(num_workers=run.workers)
 
     def take(self, rows: np.ndarray, run: Executor) -> Block:
         holding = [

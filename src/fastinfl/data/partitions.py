@@ -4,6 +4,7 @@ import bisect
 import itertools
 import math
 import zlib
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ..errors import InputError, require
@@ -20,6 +21,7 @@ class Partition(NamedTuple):
     x: Any
     y: Any
     w: Any
+    cluster: list[Any]  # the parts of its labels, if there are any
 
 
 def unstable() -> InputError:
@@ -110,13 +112,14 @@ def split_labels(labels: Any, partitions: list[Partition]) -> list[Any]:
     return argument.split(lengths)
 
 
-def align(given: dict[str, Any]) -> tuple[list[Partition], bool]:
+def align(given: dict[str, Any], cluster: Sequence[Any]) -> tuple[list[Partition], bool]:
     """The partitions that have rows, cut as the first Dask argument is; and if rows have labels."""
     if is_dask(given["X"]) and getattr(given["X"], "ndim", None) == 2:
         check_width(given["X"].shape[1])
     arguments = {w: _Argument(w, data) for w, data in given.items() if data is not None or w == "y"}
     first, lengths = next((w, a.lengths) for w, a in arguments.items() if a.lengths is not None)
-    for what, argument in arguments.items():
+    labels = [_Argument("cluster", part) for part in cluster]
+    for what, argument in [*arguments.items(), *(("cluster", part) for part in labels)]:
         if argument.n_rows != sum(lengths):
             raise InputError(
                 f"{first} has {sum(lengths):,} rows and {what} has {argument.n_rows:,}. "
@@ -127,6 +130,8 @@ def align(given: dict[str, Any]) -> tuple[list[Partition], bool]:
     pieces = [
         arguments[w].split(lengths) if w in arguments else [None] * len(lengths) for w in given
     ]
+    parts = [part.split(lengths) for part in labels]
+    pieces.append([[part[i] for part in parts] for i in range(len(lengths))])
     partitions = map(Partition, itertools.accumulate(lengths, initial=0), lengths, *pieces)
     labelled = any(argument.has_labels for argument in arguments.values())
     return [partition for partition in partitions if partition.length], labelled

@@ -119,7 +119,7 @@ def fit(
     selection, run = _selection(missing), Executor(workers, progress)
     covariance = choose_covariance(vcov, cluster is not None)
     if any(map(is_dask, (X, y, weights))):
-        source: Source = DaskSource(X, y, weights, bool(intercept))
+        source: Source = DaskSource(X, y, weights, bool(intercept), absorb, cluster)
     else:
         source = array_source(X, y, weights, bool(intercept), absorb, cluster)
     return _shown(_estimate(source, selection, bool(intercept), covariance, run))
@@ -131,6 +131,9 @@ def fit_formula(
     weights: Any = None,
     missing: str = "raise",
     *,
+    absorb: Any = None,
+    cluster: Any = None,
+    vcov: str | None = None,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -140,12 +143,15 @@ def fit_formula(
     ----------
     formula : str
         As in R, such as ``"log(price) ~ I(carat^2) + factor(cut)"``, or in formulaic's notation.
-        Its terms are code, and may use the caller's variables. See docs/formulas.md.
+        Its terms are code, and may use the caller's variables. Factors after a bar, as in
+        ``"y ~ x | firm + year"``, are absorbed. See docs/formulas.md.
     data : table or dict of columns
         pandas, Polars or Arrow.
     weights : str, array or series, optional
         A column of ``data``, or the weights themselves.
-    missing, workers, progress
+    absorb, cluster : str, labels or list, optional
+        As in `fit`, or the names of columns. ``"a:b"`` is an interaction.
+    missing, vcov, workers, progress
         As in `fit`.
 
     Returns
@@ -160,12 +166,9 @@ def fit_formula(
     ['Intercept', 'x', 'g[T.b]']
     """
     selection, run = _selection(missing), Executor(workers, progress)
-    source, intercept = formula_source(formula, data, weights, _callers_names())
-    return _shown(
-        _estimate(
-            source, selection, intercept, choose_covariance(None, False), run, forced=intercept
-        )
-    )
+    covariance = choose_covariance(vcov, cluster is not None)
+    source, intercept = formula_source(formula, data, weights, _callers_names(), absorb, cluster)
+    return _shown(_estimate(source, selection, intercept, covariance, run, forced=intercept))
 
 
 def fit_file(
@@ -178,6 +181,9 @@ def fit_file(
     formula: str | None = None,
     omit: str | Sequence[str] | None = None,
     categorical: str | Sequence[str] | None = None,
+    absorb: str | Sequence[str | tuple[str, ...]] | None = None,
+    cluster: str | None = None,
+    vcov: str | None = None,
     intercept: bool = True,
     missing: str = "drop",
     na_values: str | Sequence[str] | None = None,
@@ -213,6 +219,12 @@ def fit_file(
         Columns that are not to be predictors.
     categorical : str or sequence of str, optional
         Columns of categories that look like numbers.
+    absorb : str or sequence of str, optional
+        Columns whose fixed effects are absorbed. ``"a:b"`` is an interaction.
+    cluster : str, optional
+        The column of clusters, for standard errors.
+    vcov : str, optional
+        As in `fit`.
     intercept : bool
         As in `fit`. A formula says so itself.
     missing : {"drop", "raise"}
@@ -241,6 +253,7 @@ def fit_file(
     ['Intercept', 'x', 'g[T.b]']
     """
     selection, run = _selection(missing), Executor(workers, progress)
+    covariance = choose_covariance(vcov, cluster is not None)
     if (response is None) == (formula is None) or (formula and predictors is not None):
         raise InputError("Pass either a response, with any predictors, or a formula.")
     if formula and not intercept:
@@ -251,7 +264,17 @@ def fit_file(
     from ..data.files.model import file_formula_source, file_source
 
     options = FileOptions(
-        weights, id, omit, categorical, na_values, keep_default_na, decimal, encoding, sheet
+        weights,
+        id,
+        omit,
+        categorical,
+        na_values,
+        keep_default_na,
+        decimal,
+        encoding,
+        sheet,
+        absorb,
+        cluster,
     )
     if formula is None:
         source, intercept, gaps = file_source(path, response, predictors, bool(intercept), options)
@@ -262,7 +285,7 @@ def fit_file(
             source,
             selection,
             intercept,
-            choose_covariance(None, False),
+            covariance,
             run,
             forced=intercept and bool(formula),
         )

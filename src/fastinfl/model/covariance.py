@@ -65,7 +65,7 @@ def heteroskedastic(kind: str, model: Model) -> Covariance:
 def clustered(model: Model) -> Covariance:
     """CR1: G/(G − 1)·(n − 1)/(n − k)·C·Σs_g s_g′·C."""
     root, count = cluster_scores(model, model.spec.run)
-    effects = getattr(model, "effects", None)
+    effects = model.effects
     nested = 0 if effects is None else effects.nested_parameters(model.spec.run)
     rows = (model.n - 1) / (model.df_resid + nested)
     factor = count / (count - 1) * rows if count > 1 else math.nan

@@ -75,7 +75,7 @@ class Fit:
         self.n, self.rank = model.n, model.rank
         self.sigma, self.r_squared = model.sigma, model.r_squared
         self.p_values, self.df_resid = model.p_values, model.df_resid
-        effects = getattr(model, "effects", None)
+        effects = model.effects
         self.absorbed: dict[str, int] = {} if effects is None else dict(effects.levels)
         if model.covariance.doubt:
             warn(model.covariance.doubt)

@@ -101,7 +101,7 @@ def _sum_rows(scorer: Scorer, leverage: _Leverage, block: Block) -> _RowSum:
 
 
 def _leverage(model: Model, power: int) -> _Leverage:
-    whiten, effects = model.solution.whiten, getattr(model, "effects", None)
+    whiten, effects = model.solution.whiten, model.effects
     moves = directions(model) @ whiten / negligible(model)
     if not power:
         return _Leverage(0, whiten[:0], None, 0.0, moves[:0])
@@ -112,7 +112,7 @@ def _leverage(model: Model, power: int) -> _Leverage:
 
 def _refits(model: Model, rows: np.ndarray, run: Executor) -> list[tuple[np.ndarray, float] | None]:
     """Without each row: how the coefficients move, and the root RSS. None if the rank drops."""
-    if getattr(model, "effects", None) is None:
+    if model.effects is None:
         to_coef, slopes = model.design.to_coef, model.solution.slopes
         solved = (rest for rest, _ in solve_without(model, list(rows[:, None]), run))
         return [(to_coef @ (s.slopes - slopes), s.root_rss) if s else None for s in solved]

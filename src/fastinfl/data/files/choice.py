@@ -8,10 +8,12 @@ import numpy as np
 import polars as pl
 
 from ...errors import InputError, check_choice, warn
+from ..factors import by_role, crossed_names
 from ..source import Source
 from .cells import MARKS, Missing, as_text
 from .columns import FileColumn
 from .dataset import Dataset
+from .factors import LabelCells, Names, columns_of, read_factors
 from .profile import read_columns
 
 
@@ -46,15 +48,20 @@ class FileOptions:
     decimal: str | None
     encoding: str | None
     sheet: str | None
+    absorb: Any
+    cluster: Any
 
 
 class Choice:
     """A data set, and the columns that the options name."""
 
-    def __init__(self, path: Any, names: Sequence[Any], options: FileOptions) -> None:
+    def __init__(
+        self, path: Any, names: Sequence[Any], options: FileOptions, after_bar: Sequence[Names] = ()
+    ) -> None:
         if options.decimal is not None:
             check_choice("decimal mark", options.decimal, MARKS)
-        given = [n for n in (*names, options.weights, *as_list(options.id)) if isinstance(n, str)]
+        roles = (*as_list(options.id), *as_list(options.absorb), *as_list(options.cluster))
+        given = [n for n in (*names, options.weights, *roles) if isinstance(n, str)]
         wanted = {*given, *(part for name in given for part in _parts(name))}
         missing = Missing(tuple(map(str, as_list(options.na_values))), options.keep_default_na)
         self.data = Dataset(path, wanted, options.encoding, options.sheet, missing)
@@ -63,6 +70,21 @@ class Choice:
         self.weights = None if options.weights is None else self.data.find(options.weights)
         self._ids, self.omitted = self.find(options.id), set(self.find(options.omit))
         self.categorical = set(self.find(options.categorical))
+        self.roles = by_role(
+            self._find_factors([*after_bar, *as_list(options.absorb)]),
+            None if options.cluster is None else self._find_factors(as_list(options.cluster)),
+        )
+        self.factors: dict[str, LabelCells] = {}
+
+    def _find_factors(self, given: Iterable[Any]) -> list[Names]:
+        """The columns of each factor: a name, a tuple of names, or names joined by : or ^."""
+        found: list[Sequence[Any]] = []
+        for item in given:
+            if not isinstance(item, str) or self.data.match(item):
+                found.append(item if isinstance(item, tuple) and item else [item])
+            else:
+                found += [[n] if self.data.match(n) else crossed_names(n) for n in _parts(item)]
+        return [tuple(map(self.data.find, names)) for names in found]
 
     def find(self, names: Any) -> list[str]:
         """The columns of these names. Commas separate names, unless a column has them in its."""
@@ -80,6 +102,7 @@ class Choice:
         """The columns that have no other role."""
         file = self.data.first
         used = {*taken, self.weights, *self._ids, file.row_names, *file.index, *self.omitted}
+        used.update(*self.roles.values())
         for name, cells in self._head(sorted(file.unnamed - used)).items():
             if cells.count():
                 warn(f"In {self.data.title}, {name!r} has no real name, and is no predictor.")
@@ -102,18 +125,21 @@ class Choice:
         return [own]
 
     def columns(self, names: Iterable[str], numbers: Iterable[str]) -> dict[str, FileColumn]:
-        """How to read these columns, and those that must be numbers."""
+        """How to read these columns, and those that must be numbers. It also codes the factors."""
         kinds = {name: "categories" if name in self.categorical else None for name in names}
         for name in filter(None, (*numbers, self.weights)):  # labelled values give their numbers
             kinds[name] = "categories" if self.data.first.codes(name) else "numbers"
         self._columns = read_columns(self.data, kinds, self._decimal)
+        self.factors = read_factors(self.data, self.roles)
         return self._columns
 
     def _gaps(self) -> str | None:
-        for batch in self.data.batches(list(self._columns), ()):
+        names = [*self._columns, *columns_of(self.factors.values())]
+        for batch in self.data.batches(list(dict.fromkeys(names)), ()):
             gaps = {
                 n: pl.Series(c.typed(c.read(batch)).missing()) for n, c in self._columns.items()
             }
+            gaps |= {":".join(f.names): f.read(batch) < 0 for f in self.factors.values()}
             if found := [(gap.arg_true()[0], name) for name, gap in gaps.items() if gap.any()]:
                 (row, first), most = min(found), max(gaps, key=lambda name: gaps[name].sum())
                 more = f", and often {most!r}" if gaps[most].sum() > 2 * gaps[first].sum() else ""

@@ -11,6 +11,8 @@ import polars as pl
 from ...errors import InputError, require
 from ..builder import RESPONSE, WEIGHTS, Builder, column_terms
 from ..columns import Column, Numbers, objects
+from ..factors import Factors, absorbs
+from ..formula.bar import split_bar
 from ..formula.parsing import Formula, explained, parse_formula
 from ..formula.source import evaluated_source, formula_builder, formula_columns
 from ..formula.translation import candidate_names, split_sides
@@ -19,6 +21,7 @@ from ..source import Source
 from ..tables import UserTable
 from .choice import Choice, FileOptions, Opened, as_list
 from .columns import CategoryCells, FileColumn
+from .factors import columns_of
 from .source import FileSource, Recipe, label_cells, labels_of
 
 
@@ -63,9 +66,9 @@ def file_source(
         raise InputError(f"{y!r} is the response. Leave it out of the predictors.")
 
     variables = functools.partial(_plain_variables, x, y, choice.weights)
-    builder = functools.partial(_plain_builder, x, intercept)
+    builder = functools.partial(_plain_builder, x, intercept or absorbs(choice.roles))
     readers, labels = choice.columns(x, [y]), choice.labels([*x, y])
-    source = FileSource(choice.data, readers, Recipe(y, variables, builder), labels)
+    source = FileSource(choice.data, readers, Recipe(y, variables, builder), labels, choice.factors)
     return choice.describe(source, labels, intercept)
 
 
@@ -94,16 +97,18 @@ def _whole_column(reader: FileColumn, parts: Sequence[pl.Series]) -> Column:
 def _loaded(
     choice: Choice, formula: Formula, readers: Mapping[str, FileColumn], labels: Sequence[str]
 ) -> Source:
-    parts, names = [], []
-    for batch in choice.data.batches(list(dict.fromkeys([*readers, *labels])), ()):
+    parts, codes, names = [], [], []
+    wanted = [*readers, *labels, *columns_of(choice.factors.values())]
+    for batch in choice.data.batches(list(dict.fromkeys(wanted)), ()):
+        codes.append({role: factor.read(batch) for role, factor in choice.factors.items()})
         parts.append({name: reader.read(batch) for name, reader in readers.items()})
         names += labels_of(label_cells(batch, labels)).to_list() if labels else []
     columns = {n: _whole_column(r, [part[n] for part in parts]) for n, r in readers.items()}
     index = require("pandas", "formula").Index(names) if labels else None
     table = UserTable(columns, len(next(iter(columns.values()))), index)
-    return evaluated_source(
-        formula, table, _numbers(table, choice.weights) if choice.weights else None
-    )
+    weights = _numbers(table, choice.weights) if choice.weights else None
+    cells = {r: f.typed(pl.concat([own[r] for own in codes])) for r, f in choice.factors.items()}
+    return evaluated_source(formula, table, weights, Factors.of(choice.roles, cells))
 
 
 def file_formula_source(
@@ -111,7 +116,8 @@ def file_formula_source(
 ) -> Opened:
     """Stream a formula whose terms go row by row; load the columns of any other."""
     left = split_sides(text)[0]
-    choice = Choice(path, list(candidate_names(text)), options)
+    terms, after_bar = split_bar(text)
+    choice = Choice(path, list(candidate_names(text)), options, after_bar)
     data = choice.data
     if left.isidentifier() and left not in scope:
         data.find(left)  # for its error, which suggests a name
@@ -121,7 +127,7 @@ def file_formula_source(
         return own if (own == name or name not in scope) and own not in choice.omitted else None
 
     with explained(text, data.first.names):
-        formula = parse_formula(text, find, choice.others, scope)
+        formula = parse_formula(terms, find, choice.others, scope, absorbs(choice.roles))
     used = list(dict.fromkeys(name for part in formula.expressions for name in part.columns))
     computed = {name for part in formula.expressions if not part.factor_of for name in part.columns}
     choice.categorical |= set(used) - computed
@@ -137,7 +143,7 @@ def file_formula_source(
         if all(part.streams(example) for part in formula.expressions):
             builder = functools.partial(formula_builder, formula)
             recipe = Recipe(formula.response.name, variables, builder)
-            source: Source = FileSource(data, readers, recipe, labels)
+            source: Source = FileSource(data, readers, recipe, labels, choice.factors)
         else:
             source = _loaded(choice, formula, readers, labels)
     return choice.describe(source, labels, formula.intercept)

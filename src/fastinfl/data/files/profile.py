@@ -137,7 +137,7 @@ def _check_categories(profile: _Profile) -> None:
     if kinds > MAX_COLUMNS:
         raise InputError(
             f"Column {profile.name!r} has over {MAX_COLUMNS:,} different values, too many for "
-            f"dummies. {_LEAVE_OUT}"
+            f"dummies. For fixed effects, name it in absorb (--absorb). {_LEAVE_OUT}"
         )
 
 

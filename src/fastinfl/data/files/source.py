@@ -10,15 +10,17 @@ import numpy as np
 import polars as pl
 
 from ...executor import Executor
-from ..builder import Builder, used_levels
+from ..builder import Builder, categorical_predictors, further_key, used_levels
 from ..columns import Categories, Column
 from ..containers import distinct_cells
+from ..factors import Factors
 from ..grouping import read_groups
 from ..source import Block, Grouping, Source, block_rows
 from ..tables import UserTable
 from .cells import as_text
 from .columns import FileColumn, NumberCells
 from .dataset import Dataset, whole_or_text
+from .factors import LabelCells, columns_of
 from .reader import Batch
 
 T = TypeVar("T")
@@ -86,13 +88,20 @@ class FileSource(Source):
         columns: Mapping[str, FileColumn],
         recipe: Recipe,
         labels: Sequence[str],
+        factors: Mapping[str, LabelCells],
     ) -> None:
         self._data, self._columns, self._recipe, self._labels = data, columns, recipe, labels
         self.response, self.n_rows, self.streams_labels = recipe.response, 0, bool(labels)
         example = UserTable({name: column.example() for name, column in columns.items()}, 1)
-        self._example = recipe.variables(example)
-        factors = {k: c for k, c in self._example.items() if isinstance(c, Categories)}
-        self._use_levels({key: np.ones(len(c.levels), bool) for key, c in factors.items()})
+        self._factors = {further_key(role): factor for role, factor in factors.items()}
+        found = Factors.of(
+            {role: factor.names for role, factor in factors.items()},
+            {role: factor.example() for role, factor in factors.items()},
+        )
+        self.factors, self._titles = found.by_role, found.titles
+        self._example = recipe.variables(example) | found.columns
+        dummies = categorical_predictors(self._example)
+        self._use_levels({key: np.ones(len(c.levels), bool) for key, c in dummies.items()})
 
     def _use_levels(self, used: Mapping[str, np.ndarray]) -> None:
         self._used, self._builder = used, self._recipe.builder(self._example, used)
@@ -102,7 +111,7 @@ class FileSource(Source):
     def without_empty_levels(self, run: Executor) -> Source | None:
         used = {key: np.zeros_like(levels) for key, levels in self._used.items()}
         for frame in self._frames() if used else ():
-            for key, seen in used_levels(self._recipe.variables(self._table(frame))).items():
+            for key, seen in used_levels(self._variables(frame)).items():
                 used[key] |= seen
         if all(levels.all() for levels in used.values()):
             return None
@@ -120,18 +129,23 @@ class FileSource(Source):
     def missing_in(self, row: int) -> str | None:
         start, frame = next(piece for piece in self._pieces() if piece[0] + len(piece[1]) > row)
         table = self._table(frame.slice(row - start, 1))
-        return next((f"Column {n!r}" for n in table.names if table.column(n).missing()[0]), None)
+        lacking = [f"Column {n!r}" for n in table.names if table.column(n).missing()[0]]
+        lacking += [title for key, title in self._titles.items() if frame[key][row - start] < 0]
+        return next(iter(lacking), None)
 
     def _frames(self) -> Iterator[pl.DataFrame]:
         """Batches with every cell converted."""
-        names = list(dict.fromkeys([*self._columns, *self._labels]))
+        spelled = [*self._labels, *columns_of(self._factors.values())]
+        names = list(dict.fromkeys([*self._columns, *spelled]))
         plain = {
             n
             for n, c in self._columns.items()
             if isinstance(c, NumberCells) and c.mark == "." and not c.origin
         }
-        for batch in self._data.batches(names, plain - set(self._labels)):
+        for batch in self._data.batches(names, plain - set(spelled)):
             columns = {name: column.read(batch) for name, column in self._columns.items()}
+            codes = {factor: factor.read(batch) for factor in set(self._factors.values())}
+            columns |= {key: codes[factor] for key, factor in self._factors.items()}
             if self._labels:
                 columns[_LABEL] = label_cells(batch, self._labels)
             yield pl.DataFrame(columns)
@@ -157,10 +171,13 @@ class FileSource(Source):
             {n: c.typed(frame.get_column(n)) for n, c in self._columns.items()}, len(frame)
         )
 
+    def _variables(self, frame: pl.DataFrame) -> dict[str, Column]:
+        codes = {key: factor.typed(frame[key]) for key, factor in self._factors.items()}
+        return self._recipe.variables(self._table(frame)) | codes
+
     def _block(self, start: int, frame: pl.DataFrame) -> Block:
         labels = _Labels(frame[_LABEL]) if self._labels else None
-        columns = self._recipe.variables(self._table(frame))
-        return self.prepare(self._builder.block(start, columns, labels))
+        return self.prepare(self._builder.block(start, self._variables(frame), labels))
 
     def sample(self) -> Block:
         """From the first block that has a complete row."""

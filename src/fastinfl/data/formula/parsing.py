@@ -109,8 +109,12 @@ def parse_formula(
     find: FindColumn,
     other_columns: Callable[[Sequence[str]], Iterable[str]],
     scope: Mapping[str, Any],
+    absorbs: bool,
 ) -> Formula:
-    """``other_columns`` says what a dot stands for, given the columns of the response."""
+    """``other_columns`` says what a dot stands for, given the columns of the response.
+
+    Absorbed effects span the constant, so beside them terms are coded as beside an intercept.
+    """
     formulaic = require("formulaic", "formula")
     left, right = split_sides(formula)
     response, variables = _response(left, find, scope), _Variables(find, scope)
@@ -135,4 +139,4 @@ def parse_formula(
         else:
             intercept = True
     used = {key: variables.expressions[key] for term in terms for key in term.keys}
-    return Formula(response, used, terms, intercept, offsets)
+    return Formula(response, used, terms, intercept or absorbs, offsets)

@@ -9,9 +9,11 @@ from ...errors import InputError, warn
 from ..arguments import one_column
 from ..builder import OFFSET, RESPONSE, WEIGHTS, Builder, further_key, used_levels
 from ..columns import Column, Numbers
+from ..factors import Factors, Named, absorbs, code_factors, name_of, read_roles
 from ..memory import MemorySource
 from ..reading import as_numbers, read_numbers, read_stored
 from ..tables import UserTable, common_index, find_table
+from .bar import split_bar
 from .coding import formula_terms
 from .parsing import Formula, explained, parse_formula
 
@@ -49,9 +51,11 @@ def formula_builder(
     return Builder.of(formula_terms(formula, columns, used), columns)
 
 
-def evaluated_source(formula: Formula, table: UserTable, weights: Numbers | None) -> MemorySource:
+def evaluated_source(
+    formula: Formula, table: UserTable, weights: Numbers | None, factors: Factors
+) -> MemorySource:
     """Evaluate the variables on whole columns. Dummies are left to each block."""
-    columns = formula_columns(formula, table)
+    columns = formula_columns(formula, table) | factors.columns
     if weights is not None:
         columns[WEIGHTS] = weights
     builder = formula_builder(formula, columns, used_levels(columns))
@@ -59,7 +63,9 @@ def evaluated_source(formula: Formula, table: UserTable, weights: Numbers | None
     feeding = [n for part in formula.expressions for n in part.columns if n in part.feeding]
     given = [(f"Column {name!r}", table.column(name)) for name in dict.fromkeys(feeding)]
     terms = [(f"The term {v.name!r}", columns[key]) for key, v in formula.variables.items()]
-    source.inputs, source.lookup = given + terms, table.column
+    labels = [(title, columns[key]) for key, title in factors.titles.items()]
+    source.inputs, source.lookup = given + terms + labels, table.column
+    source.factors = factors.by_role
     return source
 
 
@@ -73,8 +79,14 @@ def _weights(weights: Any, table: UserTable) -> Numbers | None:
     return read_numbers(cells, "weights")
 
 
+def _labels(name: str, table: UserTable, scope: Mapping[str, Any]) -> Any:
+    """After the bar too, a name is a column first, and then one of the caller's variables."""
+    own = name in table.names or name in table.index_names or np.ndim(scope.get(name, 0)) != 1
+    return name if own else Named(name, scope[name])
+
+
 def formula_source(
-    text: str, data: Any, weights: Any, scope: Mapping[str, Any]
+    text: str, data: Any, weights: Any, scope: Mapping[str, Any], absorb: Any, cluster: Any
 ) -> tuple[MemorySource, bool]:
     """The rows of a formula, and whether it has an intercept."""
     table = find_table(data, "data")
@@ -83,11 +95,18 @@ def formula_source(
     if not table.n_rows:
         raise InputError("There are no rows. Pass more rows than coefficients.")
     known = {*table.names, *(name for name in table.index_names if name not in scope)}
+    terms, after_bar = split_bar(text)
+    bar = [tuple(_labels(name, table, scope) for name in names) for names in after_bar]
+    roles = read_roles(absorb, cluster, table.n_rows, [*table.names, *table.index_names], bar)
+    factors = code_factors(roles, {"data": (table.n_rows, table.index)}, table.column)
+    labels = {name_of(part) for parts in roles.values() for part in parts}
     with explained(text, table.names):
         formula = parse_formula(
-            text,
+            terms,
             lambda name: name if name in known else None,
-            lambda taken: [name for name in table.names if name not in taken],
+            lambda taken: [name for name in table.names if name not in (*taken, *labels)],
             scope,
+            absorbs(roles),
         )
-        return evaluated_source(formula, table, _weights(weights, table)), formula.intercept
+        source = evaluated_source(formula, table, _weights(weights, table), factors)
+    return source, formula.intercept

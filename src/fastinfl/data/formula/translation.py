@@ -56,9 +56,14 @@ def candidate_names(formula: str) -> set[str]:
     return {name for names in found for name in names if name}
 
 
+def blank_words(text: str) -> str:
+    """The text with its names, numbers and quotations struck out, so that only syntax shows."""
+    return _PIECE.sub(lambda m: m[0] if m["operator"] else "_" * len(m[0]), text)
+
+
 def split_sides(formula: Any) -> tuple[str, str]:
     """The text on each side of the ~."""
-    blanked = _PIECE.sub(lambda m: "_" * len(m[0]) if not m["operator"] else m[0], str(formula))
+    blanked = blank_words(str(formula))
     left = blanked.partition("~")[0]
     if not isinstance(formula, str) or "~" not in blanked or not left.strip() or _has_bar(left):
         raise InputError(f"Write the formula as 'response ~ predictors', not {formula!r}.")
