@@ -191,3 +191,43 @@ def test_from_statsmodels_says_what_differs(base):
     ]:
         with pytest.warns(fi.InfluenceWarning, match=message):
             fi.from_statsmodels(model.fit(cov_type=kind, cov_kwds=more))
+
+
+@pytest.mark.parametrize("kind", [*HC, "CR1"])
+@pytest.mark.parametrize("factors", [1, 2])
+def test_absorbed_effects_equal_their_dummies(kind, factors):
+    x, y, w, g = sample(n=90)
+    absorb = [np.arange(90) % 11, np.arange(90) % 4][:factors]
+    x[3, 0] = np.nan
+    fit = fi.fit(x, y, w, missing="drop", absorb=absorb, **options(kind, g))
+    dummies = np.c_[x, np.eye(11)[absorb[0]], np.eye(4)[absorb[-1] % 4, 1 : 3 * factors - 2]]
+    wanted = expected(kind, *(np.delete(a, 3, 0) for a in (dummies, y, w, g)))
+    assert_allclose(fit.covariance, wanted[:3, :3])
+
+
+def test_a_factor_within_the_clusters_counts_as_one():
+    x, y, w, _ = sample(n=90)
+    firm = np.arange(90) % 10
+    wanted = expected("CR1", np.c_[x, np.eye(10)[firm]], y, w, firm // 2)[:3, :3]
+    fit = fi.fit(x, y, w, absorb=firm, cluster=firm // 2)
+    assert_allclose(fit.covariance, wanted * (90 - 13) / (90 - 4))
+
+
+@pytest.mark.parametrize("kind", ["HC2", "HC3"])
+def test_rows_of_high_leverage_beside_absorbed_effects(kind):
+    x, y, w, g = sample()
+    alone = np.r_[100, 101, g[2:]]
+    wanted = fi.fit(x[2:], y[2:], w[2:], absorb=g[2:], vcov=kind).stderr
+    assert_allclose(fi.fit(x, y, w, absorb=alone, vcov=kind).stderr, wanted)
+    with pytest.warns(fi.InfluenceWarning, match="NaN for 'x4', .*row 1"):
+        fit = fi.fit(np.c_[x, np.arange(60) == 1], y, w, absorb=np.r_[100, g[1:]], vcov=kind)
+    assert_allclose(fit.stderr, [*wanted, np.nan])
+    x[0, 0] = 1e7
+    dummies = fi.fit(np.c_[x, np.eye(7)[g, 1:]], y, w, vcov=kind)
+    assert_allclose(fi.fit(x, y, w, absorb=g, vcov=kind).stderr, dummies.stderr[1:4], rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [*HC, "CR1"])
+def test_effects_alone_have_no_errors(kind):
+    _, y, _, g = sample()
+    assert fi.fit(None, y, absorb=g, **options(kind, g)).covariance.shape == (0, 0)

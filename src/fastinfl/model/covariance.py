@@ -66,7 +66,7 @@ def clustered(model: Model) -> Covariance:
     """CR1: G/(G − 1)·(n − 1)/(n − k)·C·Σs_g s_g′·C."""
     root, count = cluster_scores(model, model.spec.run)
     effects = model.effects
-    nested = 0 if effects is None else effects.nested_parameters(model.spec.run)
+    nested = 0 if effects is None else effects.nested_parameters()
     rows = (model.n - 1) / (model.df_resid + nested)
     factor = count / (count - 1) * rows if count > 1 else math.nan
     return replace(_from_root(model, "CR1", root, factor, count - 1), clusters=count)

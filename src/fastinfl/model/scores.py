@@ -4,7 +4,6 @@ Each sum of squares is returned as a root, a matrix with a column for each coeff
 products are that sum between two slices of bread. No variance then comes from a difference.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +17,7 @@ from ..executor import Executor
 from ..kernels.prediction import ERROR, LENGTH, PREDICTION_LINES, predict_rows
 from ..kernels.scores import add_scores
 from ..kernels.tiles import aligned
-from .deletion import FRAGILE, solve_without
+from .deletion import FRAGILE, each_outside
 from .model import Model
 from .reduction import factor_of, upper_factor, with_rows
 from .selection import Selection, Status
@@ -110,33 +109,16 @@ def _leverage(model: Model, power: int) -> _Leverage:
     return _Leverage(power, whiten[1:], effects.leverage, _FRAGILE_WITH_EFFECTS, moves)
 
 
-def _refits(model: Model, rows: np.ndarray, run: Executor) -> list[tuple[np.ndarray, float] | None]:
-    """Without each row: how the coefficients move, and the root RSS. None if the rank drops."""
-    if model.effects is None:
-        to_coef, slopes = model.design.to_coef, model.solution.slopes
-        solved = (rest for rest, _ in solve_without(model, list(rows[:, None]), run))
-        return [(to_coef @ (s.slopes - slopes), s.root_rss) if s else None for s in solved]
-    if model.df_resid == 1:
-        return [None] * len(rows)
-    models = (model.without(row, run) for row in rows[:, None])
-    return [
-        (rest.coef - model.coef, rest.solution.root_rss) if rest.rank == model.rank else None
-        for rest in models
-    ]
-
-
 def _fragile_scores(model: Model, rows: np.ndarray, power: int, run: Executor) -> np.ndarray:
     """The terms of rows whose 1 − h has lost its digits; NaN where it is zero and that matters."""
     q = model.solution.columns(model.source.take(rows, run)) @ model.solution.whiten.T
-    terms, whole = q @ model.coef_map.T, model.solution.root_rss
-    moved = np.abs(q @ directions(model).T) > negligible(model)
-    for i, refit in enumerate(_refits(model, rows, run)):
-        if refit is None:
-            terms[i] = np.where(moved[i], np.nan, 0.0)
-        elif power == 2:  # Cx·e/(1 − h) is the move itself
-            terms[i] = refit[0] * bool(whole)
-        else:  # e²/(1 − h) is what the RSS loses
-            terms[i] *= math.sqrt(max(0.0, (whole - refit[1]) * (whole + refit[1])))
+    terms = np.where(np.abs(q @ directions(model).T) > negligible(model), np.nan, 0.0)
+    for i, outside in enumerate(each_outside(model, rows, run)):
+        if outside:
+            rest, gap = outside.rest, 1 / (1 + outside.odds)
+            pull = model.design.to_coef @ (outside.q * gap @ rest.whiten)
+            error = rest.residuals(outside.z)[0] * bool(model.sigma)
+            terms[i] = pull * error * gap ** (1 - power / 2)
     return terms
 
 
