@@ -193,7 +193,7 @@ def test_from_statsmodels_says_what_differs(base):
             fi.from_statsmodels(model.fit(cov_type=kind, cov_kwds=more))
 
 
-@pytest.mark.parametrize("kind", [*HC, "CR1"])
+@pytest.mark.parametrize("kind", [*HC, "CR1", "CR3"])
 @pytest.mark.parametrize("factors", [1, 2])
 def test_absorbed_effects_equal_their_dummies(kind, factors):
     x, y, w, g = sample(n=90)
@@ -227,7 +227,7 @@ def test_rows_of_high_leverage_beside_absorbed_effects(kind):
     assert_allclose(fi.fit(x, y, w, absorb=g, vcov=kind).stderr, dummies.stderr[1:4], rtol=1e-6)
 
 
-@pytest.mark.parametrize("kind", [*HC, "CR1"])
+@pytest.mark.parametrize("kind", [*HC, "CR1", "CR3"])
 def test_effects_alone_have_no_errors(kind):
     _, y, _, g = sample()
     assert fi.fit(None, y, absorb=g, **options(kind, g)).covariance.shape == (0, 0)
