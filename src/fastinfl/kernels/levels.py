@@ -3,6 +3,8 @@
 ``codes`` has a line for each factor. Levels are numbered through all factors, and −1 is missing.
 """
 
+import numpy as np
+
 from .jit import (
     IndexMatrix,
     Indices,
@@ -12,12 +14,42 @@ from .jit import (
     OutVector,
     Strided,
     Vector,
+    helper,
+    inline,
     kernel,
 )
-from .simd import LANES, load, prefetch, store
+from .simd import LANES, load, peek, prefetch, store
 from .tiles import scratch
 
-_AHEAD = 12  # rows between asking for a level's line and needing it
+_ROWS = 128  # that are brought into line at a time
+_AHEAD = 16  # rows between asking for a level's line and needing it
+
+
+def in_registers(values: np.ndarray, spare: int = 0) -> np.ndarray:
+    """Pad the last axis with at least ``spare`` zeros, to whole registers."""
+    length = values.shape[-1]
+    padded = np.zeros((*values.shape[:-1], -(-(length + spare) // LANES) * LANES))
+    padded[..., :length] = values
+    return padded
+
+
+@helper
+def _copy_rows(x: Strided, y: Vector, start: int, stop: int, out: OutMatrix) -> None:
+    """Write rows of [x, y] to the first lines of ``out``."""
+    k, width = x.shape[1], out.shape[1]
+    down, across = x.strides[0] // 8, x.strides[1] // 8
+    for j in range(k):
+        for i in range(stop - start):
+            out.flat[i * width + j] = peek(x, (start + i) * down + j * across)
+    for i in range(stop - start):
+        out.flat[i * width + k] = peek(y, start + i)
+
+
+@inline
+def _fetch_line(table: Matrix | OutMatrix, codes: IndexMatrix, factor: int, row: int) -> None:
+    if row < codes.shape[1]:
+        for j in range(0, table.shape[1] + 7, 8):
+            prefetch(table, codes[factor, row] * table.shape[1] + min(j, table.shape[1] - 1))
 
 
 @kernel
@@ -30,59 +62,56 @@ def add_level_sums(
     sums: OutMatrix,
     squares: OutVector,
 ) -> None:
-    """Add [w·(x − centre), w·(y − centre), w, 1] of each row of some weight to its levels.
+    """Add w·([x, y, 0, …] − centre) of each row of some weight to its levels, and count it.
 
-    The lines of ``sums`` are padded to whole registers. ``squares`` receives Σw·(value − centre)².
+    Lines are padded to whole registers, and the last place of ``sums`` takes the count.
+    ``squares`` receives Σw·(value − centre)².
     """
-    n, k = x.shape
     width = sums.shape[1]
-    row, own = scratch(width), scratch(k + 1)
-    for i in range(n):
-        weight = w[i] if w.size else 1.0
-        if not weight > 0.0:
-            continue
-        for j in range(k + 1):
-            value = (x[i, j] if j < k else y[i]) - centre[j]
-            row[j] = weight * value
-            own[j] += weight * value * value
-        row[k + 1], row[k + 2] = weight, 1.0
-        for factor in range(codes.shape[0]):
-            if i + _AHEAD < n:
-                for j in range(0, width, 8):
-                    prefetch(sums, codes[factor, i + _AHEAD] * width + j)
-            at = codes[factor, i] * width
-            for j in range(0, width, LANES):
-                store(sums, at + j, load(sums, at + j) + load(row, j))
-    for j in range(k + 1):
+    rows = scratch(_ROWS * width).reshape(_ROWS, width)
+    tally, own = scratch(width), scratch(width)
+    tally[width - 1] = 1.0
+    for start in range(0, y.size, _ROWS):
+        stop = min(start + _ROWS, y.size)
+        _copy_rows(x, y, start, stop, rows)
+        for i in range(start, stop):
+            weight = w[i] if w.size else 1.0
+            if not weight > 0.0:
+                continue
+            for factor in range(codes.shape[0]):
+                _fetch_line(sums, codes, factor, i + _AHEAD)
+                at = codes[factor, i] * width
+                for j in range(0, width, LANES):
+                    value = load(rows, (i - start) * width + j) - load(centre, j)
+                    store(sums, at + j, load(sums, at + j) + (weight * value + load(tally, j)))
+                    if not factor:
+                        store(own, j, load(own, j) + weight * value * value)
+    for j in range(width):
         squares[j] += own[j]
 
 
 @kernel
 def subtract_effects(
-    x: Strided,
-    y: Vector,
-    centre: Vector,
-    codes: IndexMatrix,
-    effects: Matrix,
-    free_x: OutMatrix,
-    free_y: OutVector,
+    x: Strided, y: Vector, centre: Vector, codes: IndexMatrix, effects: Matrix, out: OutMatrix
 ) -> None:
-    """Take the centre, and then the line of ``effects`` of each of its levels, off each row."""
-    n, k = x.shape
-    for i in range(n):
-        for j in range(k):
-            free_x[i, j] = x[i, j] - centre[j]
-        free_y[i] = y[i] - centre[k]
+    """Write [x, y] less the centre, and then less the line of ``effects`` of each of its levels.
+
+    Lines are padded to whole registers.
+    """
+    width = out.shape[1]
+    rows = scratch(_ROWS * width).reshape(_ROWS, width)
+    for start in range(0, y.size, _ROWS):
+        stop = min(start + _ROWS, y.size)
+        _copy_rows(x, y, start, stop, rows)
+        for i in range(start, stop):
+            for j in range(0, width, LANES):
+                store(out, i * width + j, load(rows, (i - start) * width + j) - load(centre, j))
         for factor in range(codes.shape[0]):
-            if i + _AHEAD < n:
-                ahead = codes[factor, i + _AHEAD] * (k + 1)
-                prefetch(effects, ahead)
-                prefetch(effects, ahead + k)
-            level = codes[factor, i]
-            if level >= 0:
-                for j in range(k):
-                    free_x[i, j] -= effects[level, j]
-                free_y[i] -= effects[level, k]
+            for i in range(start, stop):
+                _fetch_line(effects, codes, factor, i + _AHEAD)
+                at = codes[factor, i] * width
+                for j in range(0, width if at >= 0 else 0, LANES):
+                    store(out, i * width + j, load(out, i * width + j) - load(effects, at + j))
 
 
 @kernel

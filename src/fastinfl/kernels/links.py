@@ -9,6 +9,8 @@ S is kept as the upper triangles of dense blocks: the entry for the places p ≤
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .jit import (
     IndexMatrix,
     Indices,
@@ -121,7 +123,16 @@ def connect_levels(
 
 @inline
 def _at(lines: Indices, p: int, q: int) -> int:
-    return lines[min(p, q)] + max(p, q)
+    # Unsigned, which spares the inner loops a test for negative indices.
+    return np.uint64(lines[np.uint64(min(p, q))] + max(p, q))  # type: ignore[return-value]
+
+
+@inline
+def _most_links(units: Units, start: int, end: int) -> int:
+    most = 0
+    for unit in range(start, end):
+        most = max(most, units.link_starts[unit + 1] - units.link_starts[unit])
+    return most
 
 
 @kernel
@@ -129,11 +140,11 @@ def add_cross_products(units: Units, places: Indices, lines: Indices, s: OutVect
     """Add Σw·dd′ to S, where d is a row's dummies less its unit's shares."""
     links, shares = units.links, units.shares
     for unit in range(units.totals.size):
-        first, stop = units.link_starts[unit], units.link_starts[unit + 1]
+        first, stop = np.uint64(units.link_starts[unit]), np.uint64(units.link_starts[unit + 1])
         for one in range(first, stop):
             p, weight = places[one], units.totals[unit] * shares[one]
             if p >= 0:
-                s[lines[p] + p] += weight * (1.0 - shares[one])
+                s[_at(lines, p, p)] += weight * (1.0 - shares[one])
                 for other in range(first, one):
                     if places[other] >= 0:
                         s[_at(lines, p, places[other])] -= weight * shares[other]
@@ -157,10 +168,7 @@ def link_leverages(
 ) -> None:
     """Write w·(1/W + d′S⁻¹d) for the sorted rows of the units from ``start`` to ``end``."""
     links, shares, starts = units.links, units.shares, units.link_starts
-    most = 0
-    for unit in range(start, end):
-        most = max(most, starts[unit + 1] - starts[unit])
-    pulls = scratch(most)  # S⁻¹ times the unit's shares, at its own links
+    pulls = scratch(_most_links(units, start, end))  # S⁻¹ times the unit's shares, at its links
     for unit in range(start, end):
         first, stop = starts[unit], starts[unit + 1]
         for one in range(first, stop):

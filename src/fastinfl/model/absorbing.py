@@ -9,8 +9,7 @@ import numpy as np
 
 from ..data.source import CLUSTER, Block, Source
 from ..executor import Executor
-from ..kernels.levels import add_level_sums, stays_within
-from ..kernels.simd import LANES
+from ..kernels.levels import add_level_sums, in_registers, stays_within
 from .design import Design
 from .effects import Census, Demeaning, Effects, Numbering
 from .least_squares import no_usable_row, without_offset
@@ -28,7 +27,7 @@ class _Totals(NamedTuple):
     """The columns of x and y, less their centre."""
 
     census: Census
-    sums: np.ndarray  # weighted, over each level
+    sums: np.ndarray  # weighted, over each level; padded for the kernels
     squares: np.ndarray  # weighted, over all rows
 
 
@@ -41,7 +40,8 @@ def _weighed(
 def _total(source: Source, selection: Selection, centre: np.ndarray, run: Executor) -> _Totals:
     """Make one pass. With one factor, nothing in it grows with the rows."""
     numbering, m = Numbering.of(source), len(centre)
-    sums, squares = np.zeros((numbering.starts[-1], -(-(m + 2) // LANES) * LANES)), np.zeros(m)
+    centre = in_registers(np.r_[centre, -1.0], spare=1)  # 0 − (−1) sums the weights themselves
+    sums, squares = np.zeros((numbering.starts[-1], len(centre))), np.zeros(len(centre))
     nested, owners = [CLUSTER in source.further] * len(numbering.roles), np.full(len(sums), -1)
     held_codes, held_weights = [np.empty((len(nested), 0), np.int64)], []
     for block, w, codes in source.map(partial(_weighed, selection, numbering), run, "Absorbing"):
@@ -55,10 +55,10 @@ def _total(source: Source, selection: Selection, centre: np.ndarray, run: Execut
         if len(codes) > 1:
             held_codes.append(np.where(w > 0, codes, -1) if w.size else codes)
             held_weights.append(block.w)
-    counts, codes = sums[:, m + 1].astype(np.int64), np.hstack(held_codes)
+    counts, codes = sums[:, -1].astype(np.int64), np.hstack(held_codes)
     w = np.concatenate([np.empty(0), *held_weights])
     census = Census(numbering, sums[:, m].copy(), counts, nested, codes, w)
-    return _Totals(census, np.ascontiguousarray(sums[:, :m]), squares)
+    return _Totals(census, in_registers(sums[:, :m]), squares[:m])
 
 
 class Absorbed(NamedTuple):
@@ -86,7 +86,7 @@ def absorb(spec: Specification, run: Executor) -> Absorbed:
     if not census.counts.any():
         raise no_usable_row()
     effects = Effects(census, run)
-    demeaning = Demeaning(census.numbering, centre, effects.fitted_to(sums))
+    demeaning = Demeaning(census.numbering, in_registers(centre), effects.fitted_to(sums))
 
     # What is left of a column is judged against its size before, which is what was rounded.
     no_shift, sizes = np.zeros(len(centre) + 1), np.r_[0.0, np.sqrt(squares)]
@@ -102,7 +102,7 @@ def absorb(spec: Specification, run: Executor) -> Absorbed:
     # The constant stays in the solution, as q₀, but it belongs to the effects and has no name.
     solution = Solution.of(found, no_shift)
     design = Design(solution, np.diag(solution.basis * 1.0)[1:-1], no_shift[2:], False)
-    mean_part = sums[census.numbering.span(0), -1].sum() / reduction.r[0, 0]
+    mean_part = sums[census.numbering.span(0), len(centre) - 1].sum() / reduction.r[0, 0]
     root_tss = math.sqrt(max(0.0, squares[-1] - mean_part**2))
     return Absorbed(source.prepared(demeaning), reduction, design, effects, root_tss)
 

@@ -49,13 +49,14 @@ class Demeaning:
     """Frees the columns of any block of the effects."""
 
     numbering: Numbering
-    centre: np.ndarray  # of x and y
+    centre: np.ndarray  # of x and y; like ``values``, padded for the kernel
     values: np.ndarray  # the effect of each level on each of those columns
 
     def __call__(self, block: Block) -> Block:
-        x, y = np.empty(block.x.shape), np.empty(len(block))
+        free, k = np.empty((len(block), len(self.centre))), block.x.shape[1]
         codes = self.numbering.codes(block)
-        subtract_effects(block.x, block.y, self.centre, codes, self.values, x, y)
+        subtract_effects(block.x, block.y, self.centre, codes, self.values, free)
+        x, y = free[:, :k], free[:, k].copy()
         # What was taken off y counts as an offset, so that fitted values are whole again.
         offset = block.y - y + block.further.get(OFFSET, 0.0)
         further = {**block.further, OFFSET: offset, POSITION: block.positions()}
