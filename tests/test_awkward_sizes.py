@@ -218,3 +218,16 @@ def test_generalized_f(count):
     for weights in ([1.0, 0.6], [1.0, 1e-6]):  # the series, then the contour
         expected = [naive.pair_sf(w, weights, 9) for w in at]
         assert_allclose(fi.GeneralizedF(weights, 9).sf(at), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_scores_by_cluster(layout):
+    rng = np.random.default_rng(0)
+    for n, p in zip(ROWS[4:], PREDICTORS, strict=True):
+        X, y, w, g = rng.normal(size=(n, p)), rng.normal(size=n), rng.random(n), np.arange(n) % 5
+        A = np.c_[np.ones(n), X] * np.sqrt(w)[:, None]
+        pull = np.linalg.pinv(A)
+        e = y * np.sqrt(w) - A @ pull @ (y * np.sqrt(w))
+        squares = (((pull * e) @ np.eye(5)[g]) ** 2).sum(axis=1)
+        found = fi.fit(LAYOUTS[layout](X), y, w, cluster=g).stderr
+        assert_allclose(found**2, squares * 5 / 4 * (n - 1) / (n - p - 1))

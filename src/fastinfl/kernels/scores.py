@@ -1,11 +1,37 @@
 """Sums the scores of rows by cluster."""
 
-import math
+from .jit import Indices, OutMatrix, OutVector, Strided, Vector, helper, kernel
+from .simd import LANES, gather, load, peek, prefetch, splat, store, where
+from .tiles import STRIDE, TILE, load_tile, new_tile, padded
 
-from .jit import Indices, OutMatrix, Strided, Vector, kernel
-from .simd import prefetch
+_AHEAD = 12  # rows; clusters in no order would each wait for memory
 
-_AHEAD = 8  # rows; clusters in no order would each wait for memory
+
+@helper
+def _to_scores(z: OutVector, width: int, slopes: Vector, scale: float) -> None:
+    """Multiply the lines of a data tile by the residuals. That of y marks the rows in use."""
+    last = slopes.size - 1
+    for i in range(0, width, LANES):
+        error = load(z, last * STRIDE + i)
+        for j in range(last):
+            error = error - load(z, j * STRIDE + i) * peek(slopes, j)
+        error = error * scale
+        store(z, last * STRIDE + i, where(load(z, i) > 0.0, splat(1.0), 0.0))
+        for j in range(last):
+            store(z, j * STRIDE + i, load(z, j * STRIDE + i) * error)
+
+
+@helper
+def _scatter(lines: OutMatrix, codes: Indices, start: int, count: int, sums: OutMatrix) -> None:
+    wide = sums.shape[1]
+    for i in range(count):
+        if start + i + _AHEAD < codes.size:
+            for j in range(0, wide + 7, 8):
+                prefetch(sums, codes[start + i + _AHEAD] * wide + (j if j < wide else wide - 1))
+        at = codes[start + i] * wide
+        if at >= 0:
+            for j in range(0, wide, LANES):
+                store(sums, at + j, load(sums, at + j) + gather(lines, j, i))
 
 
 @kernel
@@ -21,21 +47,12 @@ def add_scores(
 ) -> None:
     """Add z·e·scale to the row of ``sums`` that each code names, with z = √w·([1, x] − shift).
 
-    The last column of ``sums`` counts the rows. Those of no weight are passed over.
+    The next column counts the rows of some weight. Rows of ``sums`` are padded to whole registers.
     """
-    n, k = x.shape
-    for i in range(n):
-        if i + _AHEAD < n:
-            prefetch(sums, codes[i + _AHEAD] * (k + 2))
-            prefetch(sums, codes[i + _AHEAD] * (k + 2) + k + 1)
-        root, code = math.sqrt(w[i]) if w.size else 1.0, codes[i]
-        if root == 0.0 or code < 0:
-            continue
-        error = y[i] - shift[k + 1] - slopes[0]
-        for j in range(k):
-            error -= (x[i, j] - shift[j + 1]) * slopes[j + 1]
-        score = root * error * scale * root
-        sums[code, 0] += score
-        for j in range(k):
-            sums[code, j + 1] += (x[i, j] - shift[j + 1]) * score
-        sums[code, k + 1] += 1.0
+    z = new_tile(sums.shape[1])
+    lines = z.reshape((z.size // STRIDE, STRIDE))
+    for start in range(0, y.size, TILE):
+        count = TILE if start + TILE < y.size else y.size - start
+        load_tile(x, y, w, shift, start, count, z)
+        _to_scores(z, padded(count), slopes, scale)
+        _scatter(lines, codes, start, count, sums)

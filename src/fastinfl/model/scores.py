@@ -16,6 +16,7 @@ from ..data.source import CLUSTER, Block
 from ..executor import Executor
 from ..kernels.prediction import ERROR, LENGTH, PREDICTION_LINES, predict_rows
 from ..kernels.scores import add_scores
+from ..kernels.simd import LANES
 from ..kernels.tiles import aligned
 from .deletion import FRAGILE, each_outside
 from .model import Model
@@ -134,6 +135,10 @@ def row_scores(model: Model, power: int, run: Executor) -> tuple[np.ndarray, np.
     return np.vstack([root, terms]), fragile[undefined]
 
 
+def _no_sums(scorer: Scorer, clusters: int) -> np.ndarray:
+    return np.zeros((clusters, -(-len(scorer.solution.shift) // LANES) * LANES))
+
+
 def _add(scorer: Scorer, block: Block, w: np.ndarray, codes: np.ndarray, sums: np.ndarray) -> None:
     shift, slopes = scorer.solution.shift, scorer.solution.slopes
     add_scores(block.x, block.y, w, shift, slopes, scorer.scale, codes, sums)
@@ -146,7 +151,7 @@ def _weighed(scorer: Scorer, block: Block) -> tuple[Block, np.ndarray]:
 def _sum_clusters(scorer: Scorer, block: Block) -> tuple[np.ndarray, np.ndarray]:
     """The clusters that a block has, and their sums."""
     own = distinct_cells(block.further[CLUSTER], "cluster")
-    sums = np.zeros((len(own.levels), len(scorer.solution.shift)))
+    sums = _no_sums(scorer, len(own.levels))
     _add(scorer, block, scorer.weights(block), own.codes, sums)
     return own.levels[own.levels >= 0], sums[own.levels >= 0]
 
@@ -154,11 +159,12 @@ def _sum_clusters(scorer: Scorer, block: Block) -> tuple[np.ndarray, np.ndarray]
 def cluster_scores(model: Model, run: Executor) -> tuple[np.ndarray, int]:
     """The root of Σ(C·s_g)², with s_g = Σxᵢeᵢ over a cluster; and how many clusters have rows."""
     source, scorer, title = model.source, Scorer.of(model), "Standard errors"
-    sums = np.zeros((len(source.factors[CLUSTER].levels), len(model.solution.shift)))
+    sums = _no_sums(scorer, len(source.factors[CLUSTER].levels))
     if source.remote:
         for codes, own in source.map(partial(_sum_clusters, scorer), run, title):
             sums[codes] += own
     else:  # one thread adds, in order: sums for each block would cost more than the adding
         for block, w in source.map(partial(_weighed, scorer), run, title):
             _add(scorer, block, w, block.further[CLUSTER], sums)
-    return _between_bread(model, upper_factor(sums)), int(np.count_nonzero(sums[:, -1]))
+    m = len(model.solution.shift)
+    return _between_bread(model, upper_factor(sums)[:m, :m]), int(np.count_nonzero(sums[:, m - 1]))

@@ -31,7 +31,10 @@ def _labels(data: Dataset, cells: pl.Series) -> pl.Series:
     """Whole numbers, or else trimmed text; null where the label is missing."""
     if not data.missing.spellings and (whole := _whole(cells)) is not None:
         return whole
-    text = data.label_text(cells)
+    if cells.dtype == pl.String and 0 < 4 * len(few := cells.drop_nulls().unique()) < len(cells):
+        text = cells.replace_strict(few, data.label_text(few), default=None, return_dtype=pl.String)
+    else:
+        text = data.label_text(cells)
     return text if (whole := _whole(text)) is None else whole
 
 
