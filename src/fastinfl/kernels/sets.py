@@ -16,7 +16,10 @@ from .jit import (
     inline,
     kernel,
 )
+from .simd import prefetch
 from .tiles import scratch
+
+WAITING = 64  # changes of S that wait for their entries to reach the cache
 
 
 @inline
@@ -93,6 +96,19 @@ def sum_cells(u: Matrix, w: Vector, starts: Indices, sums: OutMatrix, weights: O
 
 
 @kernel
+def add_squares(rows: Matrix, weights: Vector, upper: OutMatrix) -> None:
+    """Add the weighted cross products of rows to an upper triangle."""
+    count, width = rows.shape
+    for first in range(0, count, 64):
+        for j in range(width):
+            for k in range(j, width):
+                total = 0.0
+                for i in range(first, min(first + 64, count)):
+                    total += weights[i] * rows[i, j] * rows[i, k]
+                upper[j, k] += total
+
+
+@kernel
 def downdate_links(
     u: Matrix,
     w: Vector,
@@ -104,15 +120,18 @@ def downdate_links(
     link_starts: Indices,
     places: Indices,
     shares: Vector,
-    s: OutMatrix,
+    s: OutVector,
     b: OutMatrix,
+    waiting: OutIndices,
 ) -> None:
     """Take runs of rows, each of one unit, off the upper triangle of S.
 
     ``b`` receives what the cross products of d and u lose. ``totals`` and ``staying`` are each
-    unit's weight before and after, the latter infinite if the unit is emptied.
+    unit's weight before and after, the latter infinite if the unit is emptied. ``s`` is flat, and
+    ``waiting`` has WAITING zeros.
     """
-    gone, after = scratch(len(s)), scratch(places.size)
+    size, turn = len(b), 0
+    gone, after, changes = scratch(size), scratch(size), scratch(WAITING)
     for cell in range(starts.size - 1):
         for i in range(starts[cell], starts[cell + 1]):
             root = math.sqrt(w[i])
@@ -125,17 +144,24 @@ def downdate_links(
                     for earlier in range(factor + 1):
                         q = own[earlier, i]
                         if q >= 0:
-                            s[min(p, q), max(p, q)] -= w[i]
+                            s[min(p, q) * size + max(p, q)] -= w[i]
         for one in range(link_starts[cell], link_starts[cell + 1]):
             p = places[one]
             if p < 0:
                 continue
             weight = totals[cell] * shares[one]
             stays = weight - gone[p]
-            after[one], gone[p] = stays / staying[cell], 0.0
+            share = stays / staying[cell]
+            after[p], gone[p] = share, 0.0
             for j in range(u.shape[1]):
-                b[p, j] -= after[one] * sums[cell, j]
+                b[p, j] -= share * sums[cell, j]
             for other in range(link_starts[cell], one + 1):
                 q = places[other]
                 if q >= 0:
-                    s[min(p, q), max(p, q)] += weight * shares[other] - stays * after[other]
+                    at = min(p, q) * size + max(p, q)
+                    prefetch(s, at)
+                    s[waiting[turn]] += changes[turn]
+                    waiting[turn], changes[turn] = at, weight * shares[other] - stays * after[q]
+                    turn = (turn + 1) & (WAITING - 1)
+    for turn in range(WAITING):
+        s[waiting[turn]] += changes[turn]

@@ -10,12 +10,13 @@ from ...executor import Executor
 from ..deletion import FRAGILE
 from ..model import Model
 from .held import HeldRows
-from .large import Downdater
+from .large import MOST_LEVELS, Downdater
 from .losses import Losses
 from .refitted import delete_by_refit
 from .small import delete_small
 
 _CELLS = 2**18  # of the blocks of H that are solved together
+_GATHERED = 2**25  # numbers, for the large sets that wait to be solved
 _ALWAYS_SMALL, _NEVER_SMALL = 40, 600  # rows; between them it depends on the size of S
 
 
@@ -39,15 +40,15 @@ def delete_sets(
         sets = index[starts[at, None] + np.arange(sizes[at[0]])]
         sound[at] = delete_small(held, sets, limit, out, at)
 
-    def some_large(part: slice) -> None:
-        for at in large[part]:
-            sound[at] = downdater.delete(index[starts[at] : starts[at + 1]], at)
-
     for size in np.unique(sizes[is_small]).tolist():
         alike, step = np.flatnonzero(sizes == size), _CELLS // (size * (size + held.u.shape[1]))
         run.each_slice(partial(some_small, alike), len(alike), max(1, step))
-    if len(large):
-        run.each_slice(some_large, len(large), max(1, len(large) // 64))
+    room = min(links.rank if links else 0, MOST_LEVELS) ** 2 + sizes.max() * 4 * held.u.shape[1]
+    step = max(1, _GATHERED // int(room))
+    for batch in (large[i : i + step].tolist() for i in range(0, len(large), step)):
+        gathered = run.spread(downdater.gather, [index[starts[i] : starts[i + 1]] for i in batch])
+        for at, parts in zip(batch, gathered, strict=True):
+            sound[at] = parts is not None and downdater.finish(*parts, at)
     for at in np.flatnonzero(~sound).tolist():
         own = np.sort(rows[starts[at] : starts[at + 1]])
         delete_by_refit(held, own, is_small[at], out, at, run)

@@ -1,5 +1,6 @@
 """The rows of a fit with absorbed effects, held in the form from which sets are deleted."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -45,17 +46,21 @@ class HeldRows:
         assert effects
         to_error = np.r_[-solution.slopes[:-1], 1.0] / (solution.root_rss or np.inf)
         read = partial(_read, np.vstack([solution.whiten[1:], to_error]).T, effects.numbering)
+        parts: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]
         if positions is None:
             work = partial(read, model.selection, Status.MISSING in model.unused)
-            parts = list(model.source.map(work, run, "Reading rows"))
+            n, parts = model.n_rows, model.source.map(work, run, "Reading rows")
         else:
-            parts = [read(Selection(False), False, model.source.take(positions, run))]
-        u, codes, w = zip(*parts, strict=True)
+            block = model.source.take(positions, run)
+            n, parts = len(block), [read(Selection(False), False, block)]
+        u, w, end = np.empty((n, solution.rank)), np.empty(n), 0
+        codes = np.empty((len(effects.numbering.roles), n), np.int64)
+        for part in parts:
+            span = slice(end, end := end + len(part[0]))
+            u[span], codes[:, span], w[span] = part
         weights = effects.census.w[effects.census.w > 0]
         even = not weights.size or weights.max() < _EVEN_WEIGHTS * weights.min()
-        return cls(
-            model, effects, np.vstack(u), np.hstack(codes), np.hstack(w), positions, bool(even)
-        )
+        return cls(model, effects, u, codes, w, positions, bool(even))
 
     def index(self, rows: np.ndarray) -> np.ndarray:
         """Where the rows at these positions are held."""
