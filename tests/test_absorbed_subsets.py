@@ -186,7 +186,9 @@ def test_partial_leverage_of_plain_fits_from_memory_and_files(tmp_path):
     used = (w > 0) & ~np.isnan(y)
     squares = np.linalg.pinv(naive.design(X[used], y[used], w[used])[0]).T ** 2
     expected = [squares[rows].sum(axis=0) / squares.sum(axis=0) for rows in members(a[used])]
-    streamed = fi.fit_file(tmp_path / "rows.csv", "y", ["x1", "x2"], "w")
-    for found in (fi.groups(fi.fit(X, y, w), a), fi.groups(streamed, "a")):
+    with pytest.warns(fi.InfluenceWarning, match="Dropped 1"):
+        streamed = fi.fit_file(tmp_path / "rows.csv", "y", ["x1", "x2"], "w")
+    held = fi.fit(X, y, w, missing="drop")
+    for found in (fi.groups(held, a), fi.groups(streamed, "a")):
         assert_allclose(found["partial_leverage"], expected)
         assert_allclose(found["partial_cooks_d"], found["cooks_d"])

@@ -18,15 +18,14 @@ from ..present.survey import QUESTIONS
 from ..rows.catalogue import CATALOGUE
 from ..rows.influence import SHOWN as ROW_COLUMNS
 from ..rows.screen import BONFERRONI, screen
-from ..subsets.groups import SHOWN as GROUP_COLUMNS
-from ..subsets.groups import groups
+from ..subsets.groups import groups, shown_columns
 from ..subsets.scan import scan, summarize
 from ..table import Table
 from .naming import Naming
 from .results import Result, records, section_of, subset_of
 from .suspects import run_outliers
 
-_LARGEST_FIRST = ("cooks_d", "f", "d_full", "d_kept", "leverage", "size")
+_LARGEST_FIRST = ("cooks_d", "partial_cooks_d", "f", "d_full", "d_kept", "leverage", "size")
 _SMALLEST_FIRST = ("p_f", "p_bonferroni", "p_full", "p_kept", "andrews_pregibon", "deleted_sigma")
 _TABLE_GROUPS = 20
 
@@ -137,7 +136,8 @@ def run_scan(fit: Fit, naming: Naming, options: Namespace) -> Result:
 
 
 def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
-    by = check_choice("statistic", options.by, _LARGEST_FIRST + _SMALLEST_FIRST)
+    columns = shown_columns(model_of(fit))
+    by = check_choice("statistic", options.by or columns[2], _LARGEST_FIRST + _SMALLEST_FIRST)
     top = None if options.top is None else check_count("--top", options.top)
     found = groups(fit, options.group, **_given(options))
     keys = found["log_p_f" if by in ("p_f", "p_bonferroni") else by]
@@ -145,7 +145,7 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
     shown = subset_of(found, order[: top or _TABLE_GROUPS])
     listed = f"{len(shown):,} of {len(found):,}, by {by}"
     title = f"Each {text.printable(options.group)} deleted in turn: {listed}"
-    names = list(dict.fromkeys([*GROUP_COLUMNS[:-1], by, "status"]))
+    names = list(dict.fromkeys([*columns[:-1], by, "status"]))
     section = section_of(shown, title, "group", names)
     if len(shown) and np.isfinite(shown["dfbeta"]).any() and fit.sigma:
         moves = -shown["dfbeta"] / fit.stderr
@@ -153,7 +153,8 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
     if singular := int((found["status"] == "singular").sum()):
         warn(
             f"{singular:,} of the {len(found):,} groups cannot be deleted without lowering the "
-            "rank, as when they have dummies of their own. Their values are NaN."
+            "rank, as when they have dummies of their own. Their values are NaN. Absorb such "
+            "dummies instead."
         )
     advice = "The p-values assume independent errors, which rows of one group often lack."
     table, facts = subset_of(found, order[:top]), {"by": by, "groups": len(found)}

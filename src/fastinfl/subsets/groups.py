@@ -14,8 +14,11 @@ from ..model.model import Model
 from ..rows.passes import warn_if_exact
 from ..table import Table
 
-SHOWN = ("size", "leverage", "cooks_d", "f", "p_f", "p_bonferroni", "status")
-_SHOWN_ABSORBED = tuple("partial_cooks_d" if name == "cooks_d" else name for name in SHOWN)
+
+def shown_columns(model: Model) -> tuple[str, ...]:
+    """What a table of groups displays. Cook's distance is NaN for a group that empties a level."""
+    distance = "partial_cooks_d" if model.effects else "cooks_d"
+    return "size", "leverage", distance, "f", "p_f", "p_bonferroni", "status"
 
 
 def _delete_groups(model: Model, labels: Any, run: Executor) -> Grouped:
@@ -74,5 +77,5 @@ def groups(
         title="Groups",
         labels=names,
         parts={"dfbeta": model.names, "partial_leverage": model.names},
-        shown=_SHOWN_ABSORBED if model.effects else SHOWN,
+        shown=shown_columns(model),
     )
