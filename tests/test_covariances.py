@@ -2,6 +2,7 @@
 
 import warnings
 
+import naive
 import numpy as np
 import pandas as pd
 import pytest
@@ -231,3 +232,17 @@ def test_rows_of_high_leverage_beside_absorbed_effects(kind):
 def test_effects_alone_have_no_errors(kind):
     _, y, _, g = sample()
     assert fi.fit(None, y, absorb=g, **options(kind, g)).covariance.shape == (0, 0)
+
+
+@pytest.mark.parametrize("cluster", ["a", "state"])
+@pytest.mark.parametrize(("effects", "weights"), [("a", None), ("a + b", "w"), ("a + b + c", None)])
+def test_coefficients_and_cr1_are_pyfixests(effects, weights, cluster):
+    pyfixest = pytest.importorskip("pyfixest")
+    X, y, w, (a, b, c) = naive.panel(3, 900, 2, [200, 12, 5], True)
+    data = pd.DataFrame({"u": X[:, 0], "v": X[:, 1], "y": y, "w": w, "a": a, "b": b, "c": c})
+    data["state"], formula = np.arange(900) % 17, f"y ~ u + v | {effects}"
+    assert (data["a"].value_counts() == 1).any()
+    ours = fi.fit_formula(formula, data, weights=weights, cluster=cluster)
+    theirs = pyfixest.feols(formula, data, {"CRV1": cluster}, weights=weights, fixef_rm="none")
+    np.testing.assert_allclose(ours.coef, theirs.coef(), rtol=1e-5)
+    np.testing.assert_allclose(ours.stderr, theirs.se(), rtol=1e-5)
