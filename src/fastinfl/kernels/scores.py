@@ -2,16 +2,19 @@
 
 from .jit import Indices, OutMatrix, OutVector, Strided, Vector, helper, kernel
 from .simd import LANES, gather, load, peek, prefetch, splat, store, where
-from .tiles import STRIDE, TILE, load_tile, new_tile, padded
+from .tiles import STRIDE, TILE, fetch_rows, load_tile, new_tile, padded
 
-_AHEAD = 12  # rows; clusters in no order would each wait for memory
+_AHEAD = 24  # rows; clusters in no order would each wait for memory
 
 
 @helper
-def _to_scores(z: OutVector, width: int, slopes: Vector, scale: float) -> None:
+def _to_scores(
+    z: OutVector, width: int, slopes: Vector, scale: float, x: Strided, y: Vector, row: int
+) -> None:
     """Multiply the lines of a data tile by the residuals. That of y marks the rows in use."""
     last = slopes.size - 1
     for i in range(0, width, LANES):
+        fetch_rows(x, y, row + i)
         error = load(z, last * STRIDE + i)
         for j in range(last):
             error = error - load(z, j * STRIDE + i) * peek(slopes, j)
@@ -54,5 +57,5 @@ def add_scores(
     for start in range(0, y.size, TILE):
         count = TILE if start + TILE < y.size else y.size - start
         load_tile(x, y, w, shift, start, count, z)
-        _to_scores(z, padded(count), slopes, scale)
+        _to_scores(z, padded(count), slopes, scale, x, y, start + TILE)
         _scatter(lines, codes, start, count, sums)
