@@ -11,6 +11,7 @@ from ..data.source import Block
 from ..errors import InputError, check_number
 from ..executor import Executor
 from ..model.fit import Fit, check_rows, model_of
+from ..model.model import Need
 from ..model.selection import Selection, Status
 
 
@@ -73,6 +74,7 @@ def detachment(fit: Fit, rows: Any, d0: float | None = None) -> Detachment:
     ('x', 15.0)
     """
     model = model_of(fit)
+    model.require("Detachment", Need.ALL_COLUMNS)
     chosen, run = check_rows(model, rows, "rows").ravel(), Executor()
     varying = np.flatnonzero(model.solution.basis[1:-1])
     if len(varying) != 1 or not model.design.has_constant:
