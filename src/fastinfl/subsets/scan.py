@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..deletion.columns import SHOWN
-from ..deletion.coordinates import Coordinates
+from ..deletion.coordinates import Coordinates, unit_of
 from ..errors import InputError, check_choice, check_count, check_number, warn
 from ..executor import Executor
 from ..kernels.jit import clock
@@ -19,6 +19,7 @@ from ..table import Table, layout_of
 from ..text import big_number
 from .filtering import Filter
 from .joint import check_size, joint_columns
+from .panel_search import PanelSearch
 from .query import Found, Query, search_pool
 from .room import check_room
 
@@ -39,12 +40,15 @@ class ScanTable(Table):
         Those whose deletion lowers the rank. They are not ranked.
     complete : bool
         Whether every subset was evaluated or ruled out.
+    candidates : int or None
+        How many of the most extreme rows were searched, if absorbed levels were too many for all.
     """
 
     total: int
     evaluated: int
     singular: int
     complete: bool
+    candidates: int | None = None
 
     def _summary(self) -> str:
         return summarize(self)
@@ -54,6 +58,8 @@ def summarize(found: ScanTable) -> str:
     """A line on what was searched."""
     singular = f", {big_number(found.singular)} singular" if found.singular else ""
     state = "complete" if found.complete else "INCOMPLETE"
+    if found.candidates is not None:
+        state += f": too many levels, so only the {found.candidates:,} most extreme rows"
     return (
         f"{layout_of(found).title}: {len(found):,} of {big_number(found.total)} subsets "
         f"({state}, {big_number(found.evaluated)} evaluated{singular})"
@@ -103,9 +109,17 @@ def _in_order(values: np.ndarray, falling: bool) -> None:
 
 def tabulate(model: Model, query: Query, found: Found, total: int) -> ScanTable:
     """The table of what a search found among ``total`` subsets."""
-    by, objective, statistic = query.by, query.objective, STATISTICS[query.by]
     subsets = found.subsets if found.positions is None else found.positions[found.subsets]
     columns = joint_columns(found.coordinates, found.subsets, query.run) | {"rows": subsets}
+    table = _table_of(model, query, columns)
+    table.total, table.evaluated = total, found.evaluated
+    table.singular, table.complete = found.singular, found.complete
+    return table
+
+
+def _table_of(model: Model, query: Query, columns: dict[str, np.ndarray]) -> ScanTable:
+    by, objective, statistic = query.by, query.objective, STATISTICS[query.by]
+    subsets = columns["rows"]
     if by == "coef":
         j = objective.coefficient
         columns["coef"] = model.coef[j] - columns["dfbeta"][:, j]
@@ -113,7 +127,7 @@ def tabulate(model: Model, query: Query, found: Found, total: int) -> ScanTable:
         statistic.by_p or by == "andrews_pregibon" or (by == "coef" and objective.sign > 0)
     )
     _in_order(columns[by], falling=not smallest_first)
-    table = ScanTable(
+    return ScanTable(
         columns,
         len(subsets),
         title=f"Scan by {by}",
@@ -121,9 +135,26 @@ def tabulate(model: Model, query: Query, found: Found, total: int) -> ScanTable:
         parts={"dfbeta": model.names},
         shown=list(dict.fromkeys([by, *SHOWN])),
     )
-    table.total, table.evaluated = total, found.evaluated
-    table.singular, table.complete = found.singular, found.complete
-    return table
+
+
+def scan_panel(model: Model, search: PanelSearch, query: Query) -> tuple[ScanTable, bool]:
+    """Scan a fit with absorbed effects; also tell whether the time sufficed."""
+    _check_scale(search.searched, query)
+    plain = search.search(query)
+    found = search.with_emptying(plain, query)
+    coordinates = Coordinates.of(model, query.run, np.unique(found.subsets))
+    columns = joint_columns(coordinates, found.subsets, query.run)
+    if len(found.subsets) > len(plain.subsets):
+        j = query.objective.coefficient
+        moves = query.objective.sign * columns["dfbeta"][:, j] / unit_of(model, j)
+        order = np.lexsort((*found.subsets.T[::-1], -moves.round(12)))
+        order = order[~np.isnan(moves[order])][: query.top]
+        columns = {name: values[order] for name, values in columns.items()}
+    table = _table_of(model, query, columns)
+    table.total, table.evaluated = math.comb(search.allowed, query.size), found.evaluated
+    table.singular, table.complete = found.singular, found.proved
+    table.candidates = search.candidates
+    return table, found.in_time
 
 
 def _scan_all_rows(model: Model, query: Query, excluded: np.ndarray) -> ScanTable:
@@ -189,6 +220,7 @@ def scan(
         The columns of `joint`, and with ``by="coef"`` also ``coef``, its value after the deletion.
         Equal values are ordered by rows. Its attributes ``total``, ``evaluated``, ``singular`` and
         ``complete`` describe the search. Judge a subset found here by ``p_bonferroni``.
+        With over 300 absorbed levels only the most extreme rows are searched; see docs/panels.md.
 
     Examples
     --------
@@ -214,11 +246,19 @@ def scan(
     check_client(client)
     query = Query(size, by, objective, top, run, clock() + limit, max_p, prune, client)
 
-    if filtered := Filter(model, excluded, run).search(query):
-        found = tabulate(model, query, *filtered)
+    if model.effects:
+        warn_if_exact(model)
+        moved = [objective.coefficient] if by == "coef" else []
+        found, in_time = scan_panel(model, PanelSearch(model, excluded, moved, run, size), query)
     else:
-        found = _scan_all_rows(model, query, excluded)
-    if not found.complete:
+        filtered = Filter(model, excluded, run).search(query)
+        found = (
+            tabulate(model, query, *filtered)
+            if filtered
+            else _scan_all_rows(model, query, excluded)
+        )
+        in_time = found.complete
+    if not in_time:
         warn(
             f"The scan stopped at its time limit of {limit:g} s. These are the best subsets so "
             "far, and better ones may exist. Raise time_limit, or use a smaller size."
