@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -13,10 +13,15 @@ from ..data.source import Block
 from ..executor import Executor
 from ..model.model import Model
 from ..model.selection import united
+from ..model.standins import dummy_model
+from ..rows.extremes import pinned_rows
+from ..rows.passes import measure_some
 from . import levels
-from .distances import Scatter, robust_scatter
+from .distances import Scatter, panel_sample, robust_scatter
+from .many_levels import search_many_levels
 from .passes import Chooser, Factored, Rows, Split, beyond, listed
-from .paths import Path, exact_path, streamed_path
+from .paths import Path, exact_path, promising_sizes, streamed_path
+from .prediction import Prediction
 from .sample import draw_sample
 from .start import TrimmedFit
 from .subfit import Subfit
@@ -25,7 +30,6 @@ from .trimming import half_of
 _SAMPLE_ROWS = 2000
 _DOUBT = 2.5  # this many times alpha is the level for suspects
 _CLUSTER_SHIFT = 5.0  # standard deviations, at least, for a set to be judged as one cluster
-_BEYOND_DOUBT = -30.0  # a log p-value that no share of alpha could lift over the level
 _ROUNDS, _STREAMED_ROUNDS = 20, 5
 _NO_ROWS = np.empty(0, np.int64)
 
@@ -44,6 +48,9 @@ class Detection:
     distances: np.ndarray  # of each suspect
     clean: Model  # without the suspects
     scatter: Scatter
+    complete: bool = True  # false if absorbed levels were too many for the whole search
+    # Suspects that only check each other, as two rows alone in a level do:
+    tied: np.ndarray = field(default_factory=_NO_ROWS.copy)
 
     @property
     def distance_cutoff(self) -> float:
@@ -114,28 +121,11 @@ class _Round:
                 choose = partial(beyond, self.scatter, cut)
                 yield self._tested(choose, split, levels.log_far_penalty(len(shells) - 1))
 
-    def _promising_sizes(self, path: Path) -> set[int]:
-        """The size with the least p-value; in doubt, also where a cluster starts to come back."""
-        count, noise = min(len(path.rows), self.most), self.rows.model.solution.root_noise
-        if count < 2:
-            return set()
-        sizes = np.arange(2, count + 1)
-        df, removed = self._whole.df - sizes, np.cumsum(path.gains)[1:count]
-        left = path.rest + np.r_[np.cumsum(path.gains[::-1])[::-1], 0.0][2 : count + 1]
-        left = np.maximum(left, np.maximum(df * self.coarseness.rounded, noise**2) + 1e-300)
-
-        def log_bonferroni(at: np.ndarray) -> np.ndarray:
-            log_p = levels.log_mean_shift_p(removed[at], left[at], sizes[at], df[at])
-            return log_p + levels.log_subsets(self.rows.n, sizes[at])
-
-        best, log_p = levels.least(log_bonferroni, len(sizes))
-        steepest = int((path.gains[1:count] * df / left).argmax())
-        wanted = [best] * (log_p < 0) + [steepest] * (steepest > 0 and log_p > _BEYOND_DOUBT)
-        return set(sizes[wanted].tolist())
-
     def _path_sets(self, path: Path) -> Iterator[_Proposal]:
         """The path only chooses sizes. Each test rests on a real refit."""
-        for size in sorted(self._promising_sizes(path)):
+        for size in sorted(
+            promising_sizes(path, self.rows.model, self.most, self.coarseness.rounded)
+        ):
             choose = partial(listed, np.sort(path.rows[:size]))
             penalty = float(levels.log_path_penalty(self.rows.n, np.array(size)))
             yield self._tested(choose, self.rows.split(choose), penalty)
@@ -228,8 +218,40 @@ def doubt_level(alpha: float) -> float:
     return min(_DOUBT * alpha, (1 + alpha) / 2)
 
 
+def _detect_in_panel(model: Model, alpha: float, run: Executor) -> Detection:
+    """Search the regression with dummies if it is small. The suspects are judged by real refits."""
+    doubt, plain = doubt_level(alpha), dummy_model(model, run)
+    p_value, shown, suspects = math.nan, _NO_ROWS, _NO_ROWS
+    if model.sigma and plain:
+        found = detect(plain, alpha, run)
+        p_value, shown, suspects = found.p_value, found.rows, found.suspects
+    elif model.sigma:
+        p_value, shown, suspects = search_many_levels(model, alpha, doubt, run)
+
+    clean = model.without(suspects, run) if len(suspects) else model
+    if len(mates := np.setdiff1d(pinned_rows(clean, run), pinned_rows(model, run))):
+        suspects = united(suspects, mates)
+        clean = model.without(suspects, run)
+    sample, raw = panel_sample(clean, run)
+    scatter, block = robust_scatter(clean, sample, run, raw), clean.source.take(suspects, run)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        prediction = Prediction.of(model, clean)
+        t, lost = prediction.standardized(block) / clean.sigma, prediction.lost(block)
+        squares, tied = scatter.squared_distances(block), suspects[lost]
+        if len(tied):  # nothing else predicts them, so they are measured in the fit of all rows
+            own = measure_some(model, ["studentized_internal"], tied, run)[0]
+            t[lost] = own["studentized_internal"] * model.sigma / clean.sigma
+            squares[lost] = scatter.squared_distances(model.source.take(tied, run))
+    return Detection(
+        model, alpha, doubt, p_value, np.setdiff1d(shown, tied), suspects, t, np.sqrt(squares),
+        clean, scatter, plain is not None, tied,
+    )  # fmt: skip
+
+
 def detect(model: Model, alpha: float, run: Executor) -> Detection:
     """Search a model for outliers. On clean normal data it finds any with a chance under alpha."""
+    if model.effects:
+        return _detect_in_panel(model, alpha, run)
     positions, sample = draw_sample(model, max(_SAMPLE_ROWS, 10 * model.rank), run)
     scatter = robust_scatter(model, sample, run)
     p_value, shown, suspects, clean = 1.0 if model.sigma else math.nan, _NO_ROWS, _NO_ROWS, model

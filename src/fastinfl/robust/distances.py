@@ -11,6 +11,7 @@ from ..distributions.quantiles import chi2_upper, f_upper
 from ..executor import Executor
 from ..model.model import Model
 from ..model.reduction import upper_factor
+from .sample import draw_sample
 from .subfit import predict
 from .trimming import best_half, whitening
 
@@ -120,10 +121,22 @@ def _cuts(squares: np.ndarray, limit: float) -> np.ndarray:
     return np.unique([limit, 4 * limit, math.sqrt(far[widest] * far[widest + 1])])
 
 
-def robust_scatter(model: Model, sample: Block, run: Executor) -> Scatter:
-    """The reweighted minimum covariance determinant of a sample's numeric columns."""
+def panel_sample(model: Model, run: Executor) -> tuple[Block, Block]:
+    """Sampled rows that absorbed effects do not fit exactly: demeaned, and as the user gave them."""
+    assert model.effects
+    size = max(2000, 10 * model.solution.rank) * model.n // (model.n - model.effects.pinned)
+    positions, sample = draw_sample(model, size, run)
+    free = np.flatnonzero(model.effects.leverage(sample) < 1)
+    return sample.pick(free), model.spec.source.take(positions[free], run)
+
+
+def robust_scatter(model: Model, sample: Block, run: Executor, raw: Block | None = None) -> Scatter:
+    """The reweighted minimum covariance determinant of a sample's numeric columns.
+
+    Where the sample is demeaned, its ``raw`` rows tell which columns were dummies.
+    """
     in_basis = np.flatnonzero(model.solution.basis[1:-1])
-    numeric = [j for j in in_basis if _is_numeric(sample.x[:, j])]
+    numeric = [j for j in in_basis if all(_is_numeric(b.x[:, j]) for b in (sample, raw or sample))]
     shift, q = np.zeros(sample.x.shape[1] + 2), len(numeric)
     maps = np.zeros((q + 1, len(shift)))
     if not q:

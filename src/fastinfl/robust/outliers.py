@@ -9,7 +9,8 @@ from ..data.source import Block
 from ..errors import check_level
 from ..executor import Executor
 from ..model.fit import Fit, model_of
-from ..model.selection import Selection, Status, status_names
+from ..model.selection import Selection, Status, in_use, status_names
+from ..rows.extremes import pinned_rows
 from ..rows.passes import warn_if_exact
 from ..table import Table
 from ..text import p_value as p_text
@@ -34,13 +35,17 @@ def _all_rows(found: Detection, run: Executor) -> dict[str, np.ndarray]:
     model, clean = found.model, found.clean
     inspect, fit = Status.MISSING in model.unused, Subfit.of_model(clean)
     task = functools.partial(_measure, model.selection, inspect, fit, found.scatter)
-    parts = zip(*model.source.map(task, run, "Measuring"), strict=True)
+    parts = zip(*clean.source.map(task, run, "Measuring"), strict=True)
     errors, distances, codes = map(np.concatenate, parts)
+    tied = np.searchsorted(found.suspects, found.tied)
+    distances[found.tied] = found.distances[tied]
+    codes[pinned_rows(model, run)] = Status.LEVERAGE_ONE
     kinds = (distances > found.distance_cutoff) * np.uint8(2)
     kinds[found.rows] += 1
-    kinds[codes > 0] = len(_KINDS) - 1
+    kinds[~in_use(codes)] = len(_KINDS) - 1
     if clean.sigma:
         errors /= clean.sigma
+        errors[found.tied] = found.t[tied]
     else:  # what is left of the other rows is rounding
         errors *= 0.0 if model.sigma else np.nan
         errors[found.suspects] = found.t
@@ -61,6 +66,8 @@ class OutlierTable(Table):
         For the hypothesis that no row is an outlier, allowing for the search.
     fit : Fit
         The same model without ``rows``.
+    complete : bool
+        False if absorbed levels were too many for the whole search. The level still holds.
     """
 
     def __init__(self, found: Detection, run: Executor) -> None:
@@ -75,7 +82,7 @@ class OutlierTable(Table):
         super().__init__(columns, model.n_rows, title="Outliers", labels=model.source.labels)
         self._found, self._run = found, run
         self.rows, self.suspects = found.rows.copy(), found.suspects.copy()
-        self.p_value = found.p_value
+        self.p_value, self.complete = found.p_value, found.complete
 
     @functools.cached_property
     def fit(self) -> Fit:
@@ -89,6 +96,8 @@ class OutlierTable(Table):
         return (
             f"Outliers: {len(self.rows):,} of {self._found.model.n:,} rows at level "
             f"{self._found.alpha:g} (p {p_text(self.p_value)}), and {doubtful:,} doubtful"
+        ) + (
+            "" if self.complete else "; INCOMPLETE: too many levels, so only the most extreme rows"
         )
 
 
@@ -126,7 +135,7 @@ def outliers(
         without the suspects, and ``robust_distance`` is that of the numeric predictors from
         their bulk. ``kind`` is ``"regular"`` or ``"outlier"``, or far out in the predictors
         ``"good leverage"`` or ``"bad leverage"``. The attributes are ``rows``, ``suspects``,
-        ``p_value`` and ``fit``.
+        ``p_value``, ``fit`` and ``complete``.
 
     Examples
     --------

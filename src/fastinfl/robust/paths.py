@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..model.model import Model
 from ..model.reduction import upper_factor
+from . import levels
 from .passes import Rows, off_the_fit
 from .start import TrimmedFit
 from .subfit import Subfit
 
+_BEYOND_DOUBT = -30.0  # a log p-value that no share of alpha could lift over the level
 _CLEAN_IN_TAIL = 20_000  # about so many clean rows are held, at any n
 
 
@@ -54,3 +57,23 @@ def streamed_path(rows: Rows, fitting: np.ndarray, least_variance: float) -> Pat
         return Path(tail[left], gains[left], rest)
 
     return find
+
+
+def promising_sizes(path: Path, model: Model, most: int, least_variance: float) -> set[int]:
+    """The size with the least p-value; in doubt, also where a cluster starts to come back."""
+    count, noise = min(len(path.rows), most), model.solution.root_noise
+    if count < 2:
+        return set()
+    sizes = np.arange(2, count + 1)
+    df, removed = model.df_resid - sizes, np.cumsum(path.gains)[1:count]
+    left = path.rest + np.r_[np.cumsum(path.gains[::-1])[::-1], 0.0][2 : count + 1]
+    left = np.maximum(left, np.maximum(df * least_variance, noise**2) + 1e-300)
+
+    def log_bonferroni(at: np.ndarray) -> np.ndarray:
+        log_p = levels.log_mean_shift_p(removed[at], left[at], sizes[at], df[at])
+        return log_p + levels.log_subsets(model.n, sizes[at])
+
+    best, log_p = levels.least(log_bonferroni, len(sizes))
+    steepest = int((path.gains[1:count] * df / left).argmax())
+    wanted = [best] * (log_p < 0) + [steepest] * (steepest > 0 and log_p > _BEYOND_DOUBT)
+    return set(sizes[wanted].tolist())

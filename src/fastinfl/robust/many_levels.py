@@ -1,0 +1,84 @@
+"""The tests for a fit with too many levels for dummies. Each rests on a real refit."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..executor import Executor
+from ..model.model import Model
+from ..model.selection import united
+from ..rows.screen import screen_many
+from . import levels
+from .paths import promising_sizes
+from .polish import polished_path
+from .prediction import Prediction
+from .sample import draw_sample
+
+_ROUNDS = 6
+_NO_ROWS = np.empty(0, np.int64)
+
+
+class _Tested(NamedTuple):
+    log_p: float  # adjusted
+    named: np.ndarray
+    doubted: np.ndarray  # with the named
+
+
+def _log_p(model: Model, left: float, df: int, least_variance: float) -> float:
+    """The F test of a deletion that leaves this RSS and these degrees."""
+    removed = model.solution.root_rss**2 - left
+    left = max(left, df * least_variance, model.solution.root_noise**2, 1e-300)
+    sums = np.array([[removed], [left], [model.df_resid - df], [df]])
+    return float(levels.log_mean_shift_p(*sums)[0])
+
+
+def _single(model: Model, least_variance: float, run: Executor) -> Iterator[_Tested]:
+    by, df = "studentized_external", model.df_resid - 1
+    worst = screen_many(model, [by], 1, [by, "deleted_sigma"], "standard", 0.05, run)[by]
+    for sigma in worst["deleted_sigma"]:
+        log_p = _log_p(model, sigma**2 * df, df, least_variance)
+        yield _Tested(log_p + levels.log_single_penalty(model.n), worst["row"], worst["row"])
+
+
+def _sets(model: Model, least_variance: float, most: int, run: Executor) -> Iterator[_Tested]:
+    path, n = polished_path(model, least_variance, most, run), model.n
+    for size in sorted(promising_sizes(path, model, most, least_variance)):
+        rows = np.sort(path.rows[:size])
+        refit = model.without(rows, run)
+        df = refit.df_resid
+        log_p = _log_p(model, refit.solution.root_rss**2, df, least_variance)
+        sigma = max(refit.sigma, math.sqrt(least_variance), model.solution.root_noise / n, 1e-150)
+        errors = Prediction.of(model, refit).standardized(refit.source.take(rows, run))
+        t = np.nan_to_num(np.abs(errors)) / sigma
+        named, doubted = (
+            levels.members_to_name(t, n, df, chance) for chance in (levels.NAMED, levels.DOUBTED)
+        )
+        log_p += float(levels.log_path_penalty(n, np.array(size)))
+        yield _Tested(log_p, rows[levels.above_last_gap(t, named)], rows[named | doubted])
+
+
+def search_many_levels(
+    model: Model, alpha: float, doubt: float, run: Executor
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The first round's p-value, the outliers, and the suspects, which fail at level ``doubt``."""
+    coarseness = levels.Coarseness.of(model.spec.source.take(draw_sample(model, 2000, run)[0], run))
+    p_values, shown, gone, suspects, rest = [], _NO_ROWS, _NO_ROWS, _NO_ROWS, model
+    for _ in range(_ROUNDS):
+        if not rest.sigma or (most := model.df_resid // 2 - len(gone)) < 1:
+            break
+        tested = [
+            *_single(rest, coarseness.heaped, run),
+            *_sets(rest, coarseness.rounded, most, run),
+        ]
+        p_values.append(math.exp(min([0.0, *(one.log_p for one in tested)])))
+        failed = [one for one in tested if one.log_p < math.log(doubt) and len(one.named)]
+        if not failed:
+            break
+        best = min(failed, key=lambda one: one.log_p)
+        proved = best.log_p < math.log(alpha) and len(shown) == len(gone)
+        gone = united(gone, best.named)
+        suspects = united(suspects, best.doubted if proved else best.named)
+        shown, rest = gone if proved else shown, model.without(gone, run)
+    return p_values[0] if p_values else 1.0, shown, suspects

@@ -1,0 +1,108 @@
+"""A path for a fit with very many levels: trimmed slopes, median effects, and two real refits."""
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from ..data.source import NO_WEIGHTS, Block
+from ..executor import Executor
+from ..model.model import Model
+from ..model.reduction import upper_factor
+from .distances import panel_sample, robust_scatter
+from .paths import Path
+from .prediction import Prediction
+from .start import TrimmedFit
+from .subfit import Subfit
+
+_SWEEPS = 3
+_FIRST_CUT = 3.0  # robust standard deviations
+_CLEAN_IN_TAIL = 1000  # about so many clean rows are on the path, at any n
+
+
+def _trimmed_slopes(model: Model, least_variance: float, run: Executor) -> Subfit:
+    sample, raw = panel_sample(model, run)
+    scatter, z = robust_scatter(model, sample, run, raw), model.solution.columns(sample)
+    if len(z) < 2 * z.shape[1]:
+        return Subfit.of_model(model)
+    near = scatter.squared_distances(sample) <= scatter.cutoff**2
+    good = z[TrimmedFit(model, z, near, run).fitting(least_variance)]
+    return Subfit.of(model, upper_factor(good), len(good))
+
+
+def _errors_in(model: Model, fit: Subfit, block: Block) -> tuple[np.ndarray, ...]:
+    """Of the rows in use: their positions, levels, unweighted errors and weights."""
+    assert model.effects
+    w = model.selection.apply(block, inspect=True)[0]
+    w = w if w.size else np.ones(len(block))
+    used, codes = np.flatnonzero(w), model.effects.numbering.codes(block)
+    return used + block.start, codes[:, used], fit.errors(block, NO_WEIGHTS)[0][used], w[used]
+
+
+def _all_errors(model: Model, fit: Subfit, run: Executor) -> list[np.ndarray]:
+    parts = model.source.map(partial(_errors_in, model, fit), run, "Seeking outliers")
+    return [np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)]
+
+
+def _usual_size(errors: np.ndarray) -> float:
+    """A robust standard deviation. The row at the median of a level tells nothing of it."""
+    sizes = np.abs(errors[errors != 0])
+    return 1.4826 * float(np.median(sizes)) if len(sizes) else 1.0
+
+
+def _less_medians(errors: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    # One sort by level and then by error, which is squeezed into less than a step between levels.
+    ordered = errors[np.argsort(levels + np.arcsinh(errors / _usual_size(errors[::7])) / 1500)]
+    counts = np.bincount(levels)
+    starts = np.cumsum(counts) - counts
+    middle = ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]
+    return errors - middle[levels] / 2
+
+
+def _worst(
+    sizes: np.ndarray, least: float, codes: np.ndarray, counts: np.ndarray, most: int
+) -> np.ndarray:
+    """The indices of the sizes over ``least``, but of no more than half of any level."""
+    at = np.flatnonzero(sizes > least)
+    at = at[np.argsort(-sizes[at], kind="stable")]
+    for line in codes:
+        order = np.argsort(line[at], kind="stable")
+        levels = line[at][order]
+        places = np.arange(len(at)) - np.searchsorted(levels, levels)
+        at = at[np.sort(order[places < counts[levels] // 2])]
+    return np.sort(at[:most])
+
+
+def polished_path(model: Model, least_variance: float, most: int, run: Executor) -> Path:
+    """At most ``most`` rows, worst first. It holds a few numbers for every row."""
+    assert model.effects
+    counts = model.effects.census.counts
+    rows, codes, errors, w = _all_errors(model, _trimmed_slopes(model, least_variance, run), run)
+    for _ in range(_SWEEPS if len(codes) > 1 else 2):
+        for line in codes:
+            errors = _less_medians(errors, line)
+    sizes = np.abs(errors) * np.sqrt(w)
+    at = _worst(sizes, _FIRST_CUT * _usual_size(sizes), codes, counts, most)
+
+    edge = -special.ndtri(min(0.01, _CLEAN_IN_TAIL / model.n) / 2)
+    for last in (False, True):
+        refit = model.without(rows[at], run) if len(at) else model
+        outside = Prediction.of(model, refit).standardized(refit.source.take(rows[at], run))
+        outside = np.nan_to_num(np.abs(outside))
+        if last:
+            break
+        sizes[np.delete(np.arange(len(rows)), at)] = _inside(refit, run)
+        sizes[at] = outside
+        least = edge * max(refit.sigma, math.sqrt(least_variance))
+        at = _worst(sizes, least, codes, counts, most)
+    order = np.argsort(-outside, kind="stable")
+    return Path(rows[at][order], outside[order] ** 2, refit.solution.root_rss**2)
+
+
+def _inside(refit: Model, run: Executor) -> np.ndarray:
+    """About |e|/√(1 − h) of the rows in use, with h from the largest factor alone."""
+    assert refit.effects
+    _, codes, errors, w = _all_errors(refit, Subfit.of_model(refit), run)
+    gaps = 1 - w / refit.effects.census.weights[codes[refit.effects.main]]
+    return np.abs(errors) * np.sqrt(w / gaps.clip(1e-6))
