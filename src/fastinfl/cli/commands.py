@@ -14,7 +14,7 @@ from ..overturning.overturn import overturn_with_account
 from ..present.draft import draft_report
 from ..present.pull import Scans
 from ..present.sections import Section
-from ..present.survey import QUESTIONS
+from ..present.survey import questions_of
 from ..rows.catalogue import CATALOGUE
 from ..rows.influence import SHOWN as ROW_COLUMNS
 from ..rows.screen import BONFERRONI, screen
@@ -53,7 +53,7 @@ def run_report(fit: Fit, naming: Naming, options: Namespace) -> Result:
     exclude = naming.positions(options.exclude, "--exclude")
     draft = draft_report(fit, exclude=exclude, **_given(options, "alpha", "top", "time_limit"))
     survey, tables = draft.survey, []
-    for question, measure in QUESTIONS.items():
+    for question, measure in questions_of(survey.model).items():
         table = survey.screens[measure]
         rows, values = table["row"][: options.top], _worst(table[measure][: options.top])
         words = {"question": np.full(len(rows), question), "measure": np.full(len(rows), measure)}

@@ -11,6 +11,7 @@ from ..errors import check_count, check_level, warn
 from ..executor import Executor
 from ..model.fit import Fit, model_of
 from ..plot.drawing import with_rows
+from ..present.findings import MANY_LEVELS
 from ..robust.detection import Detection, detect
 from ..robust.outliers import outlier_table
 from ..rows.passes import warn_if_exact
@@ -36,7 +37,10 @@ def _verdict(found: Detection) -> str:
     level = f"p {text.p_value(found.p_value)} allowing for the search, at level {found.alpha:g}"
     claim = f"{_rows(shown)} shown to be {'an outlier' if shown == 1 else 'outliers'}"
     rest = f", {'and' if shown else 'but'} {_rows(doubtful)} doubtful" if doubtful else ""
-    return f"{claim if shown else 'No row is shown to be an outlier'} ({level}){rest}."
+    said = f"{claim if shown else 'No row is shown to be an outlier'} ({level}){rest}."
+    if len(found.tied):
+        said += f" Of those, {len(found.tied):,} have only each other to be checked against."
+    return said if found.complete else f"{said} {MANY_LEVELS}"
 
 
 def _order(found: Detection) -> np.ndarray:
@@ -71,6 +75,7 @@ def run_outliers(fit: Fit, naming: Naming, options: Namespace) -> Result:
         "p_value": found.p_value,
         "counts": {"shown": len(found.rows), "doubtful": len(found.suspects) - len(found.rows)},
         "distance_cutoff": found.distance_cutoff,
+        "complete": found.complete,
     }
     result = Result("Outliers", [table], facts, [verdict])
     if len(for_people):

@@ -21,7 +21,7 @@ def headline(model: Model) -> str:
     )
 
 
-def _errors_line(model: Model) -> str:
+def errors_line(model: Model) -> str:
     found = model.covariance
     clusters = ""
     if found.clusters:
@@ -121,7 +121,7 @@ class Fit:
             [text.printable(name), *map(text.cell, values)]
             for name, *values in zip(self.names[:30], *columns, strict=False)
         ]
-        lines = [headline(self._model), _errors_line(self._model)]
+        lines = [headline(self._model), errors_line(self._model)]
         if self.absorbed:
             factors = (f"{text.printable(f)} ({n:,} levels)" for f, n in self.absorbed.items())
             lines.insert(1, "Absorbed: " + ", ".join(factors))

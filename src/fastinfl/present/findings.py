@@ -11,6 +11,7 @@ from .survey import MOST_MOVERS, Changes, Survey
 from .trouble import Fault, Kind
 
 SIZE_WORDS = {1: "row", 2: "pair", 3: "triple"}
+MANY_LEVELS = "The levels are too many to search all rows, so only the most extreme were tested."
 _FAULTS = {
     Kind.CURVE: "it misses a curve",
     Kind.SPREAD: "the variance is unequal",
@@ -49,6 +50,14 @@ def _trouble(survey: Survey) -> list[str]:
         f"The signs: {'; '.join(map(_sign_of, faults))} (level {trouble.LEVEL:g}). A transformed "
         "response, a further term or weights may mend that.",
     ]
+    kind = survey.model.covariance.kind
+    if kind != "classical" and any(fault.kind is Kind.SPREAD for fault in faults):
+        allowed = (
+            f"The {kind} standard errors allow for unequal variance; the outlier tests do not."
+        )
+        if len(faults) == 1:
+            said = [f"The variance is unequal: {_sign_of(faults[0])} (level {trouble.LEVEL:g})."]
+        said.append(allowed)
     if survey.passed_over:
         said.append(
             f"Tests that trust the model would name {survey.passed_over:,} rows that trail off "
@@ -66,7 +75,13 @@ def _outliers(survey: Survey, name: Namer) -> list[str]:
             f"{lead}: {name.phrase(rows)} {verb} too far from the fit for chance "
             f"(p {text.p_value(found.p_value)}, held to {survey.alpha:g})."
         )
-    if len(rows := survey.doubtful):
+    tied = np.isin(survey.doubtful, found.tied)
+    if tied.any():
+        said.append(
+            f"Doubtful: {name.phrase(survey.doubtful[tied])} disagree within their levels, and no "
+            "other row there can tell which of them is wrong."
+        )
+    if len(rows := survey.doubtful[~tied]):
         verb = "stands" if len(rows) == 1 else "stand"
         said.append(
             f"Doubtful: {name.phrase(rows)} {verb} off the fit of the other rows, though not "
@@ -76,11 +91,11 @@ def _outliers(survey: Survey, name: Namer) -> list[str]:
 
 
 def _influence(pull: Pull, among: str, name: Namer) -> list[str]:
-    said = []
+    said, partial = [], "" if pull.measure == "cooks_d" else "partial "
     for size, rows in pull.named.items():
         leader, upto = pull.leaders[size], "up to " if len(rows) > size else ""
         evidence = (
-            f"Cook's distance {upto}{cook(leader.cooks_d)}; "
+            f"{partial}Cook's distance {upto}{cook(leader.cooks_d)}; "
             f"{1 - noise.LEVEL:.0%} of noise stays under {cook(pull.limits[size])}"
         )
         if size == 1:
@@ -99,7 +114,14 @@ def _all_clear(survey: Survey) -> str:
     if survey.passed_over:
         return "No outlier stands apart from the rest."
     level = f"(held to {survey.alpha:g})"
+    if survey.detection and len(survey.detection.tied):
+        return f"No single row can be named as an outlier {level}."
     if survey.steady and not len(survey.suspects) and not survey.trouble.faults:
+        if survey.model.effects:
+            return (
+                f"Nothing stands out: no outlier was found {level}, and no row, pair or triple "
+                "that moves the coefficients both far and more than noise would."
+            )
         return (
             f"Nothing stands out: no outlier was found {level}, and no row, pair or triple moves "
             "the coefficients both far and more than noise would."
@@ -118,9 +140,10 @@ def _single_rows(survey: Survey, name: Namer) -> list[str]:
     ]
     moves += ["others"] * (len(survey.movers) > MOST_MOVERS)
     verb = "moves" if len(moves) == 1 else "each move"
+    kind = survey.model.covariance.kind
     said = (
         f"In the fit of all rows, {listed(moves)} {verb} a coefficient by over a standard error "
-        "(DFBETAS)."
+        f"({'DFBETAS' if kind == 'classical' else kind})."
     )
     if len(cleared := survey.moving[~np.isin(survey.moving, survey.suspects)]):
         verb = "is no suspect" if len(cleared) == 1 else "are no suspects"
@@ -146,6 +169,7 @@ def _conclusions(model: Model, changes: Changes, alpha: float, rows: str) -> lis
         "lose significance": changes.lost,
         "become significant": changes.gained,
         "cannot be estimated": changes.inestimable,
+        "cannot be tested": changes.untestable,
     }
     parts = []
     for change, mask in wording.items():
@@ -160,7 +184,9 @@ def _conclusions(model: Model, changes: Changes, alpha: float, rows: str) -> lis
     most = (
         f"{text.printable(model.names[moves.argmax()], 24)}, by {moves.max():.2g} standard errors"
     )
-    return [f"Without {rows}, {'; '.join(parts)} (level {alpha:g}). Most moved is {most}."]
+    kind = model.covariance.kind
+    level = f"level {alpha:g}" + ("" if kind == "classical" else f", {kind} errors")
+    return [f"Without {rows}, {'; '.join(parts)} ({level}). Most moved is {most}."]
 
 
 def _caveats(survey: Survey, name: Namer) -> list[str]:
@@ -170,6 +196,19 @@ def _caveats(survey: Survey, name: Namer) -> list[str]:
             f"Leverage 1: the fit passes through {name.phrase(survey.lone)} whatever the response "
             "there. A coefficient rests on each such row alone and cannot be estimated without it, "
             "and no test can check it."
+        )
+    if pinned := survey.model.effects.pinned if survey.model.effects else 0:
+        rows = "One row is" if pinned == 1 else f"{pinned:,} rows are each"
+        said.append(
+            f"{rows} alone in a level, or the only link between levels. The effects fit such "
+            "singletons exactly, so they move no coefficient and no test can check them."
+        )
+    if survey.detection and not survey.detection.complete:
+        said.append(MANY_LEVELS)
+    if scans.skipped:
+        said.append(
+            f"Pairs and triples were not sought for the {scans.skipped:,} coefficients that single "
+            "rows move least."
         )
     if values := survey.trouble.response_values:
         said.append(

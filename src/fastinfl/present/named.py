@@ -3,6 +3,7 @@
 import numpy as np
 
 from .. import text
+from ..data.builder import level_names
 from .naming import LISTED, Namer
 from .sections import Section
 from .survey import Survey
@@ -38,6 +39,10 @@ def _data(survey: Survey, name: Namer, rows: np.ndarray) -> dict[str, list[str]]
     if block.w.size:
         numbers["(weight)"] = block.w
     columns = {head: [f"{value:.7g}" for value in values] for head, values in numbers.items()}
+    for role in source.absorbed:
+        factor = source.factors[role]
+        levels = level_names(factor.levels[block.further[role]])
+        columns[name.shorten(factor.name)] = [name.shorten(level) for level in levels]
     if dummy.any():
         columns["(levels)"] = [", ".join(names[dummy & (line == 1)]) for line in x]
     return columns

@@ -30,6 +30,9 @@ class Namer:
         few += [leader.rows for leader in survey.pull.leaders.values()]
         kinds = survey.outliers, survey.doubtful, survey.lone, survey.excluded, survey.moving
         few += [rows[:LISTED] for rows in kinds]
+        if survey.detection:  # these are named apart from the other doubtful rows
+            tied = np.isin(survey.doubtful, survey.detection.tied)
+            few += [survey.doubtful[tied][:LISTED], survey.doubtful[~tied][:LISTED]]
         rows = np.unique(np.concatenate([*few, survey.influential]))
         labels = survey.model.source.labels(rows)
         self.labelled, self.width = labels is not None, 30

@@ -29,10 +29,13 @@ def noise_residuals(q: np.ndarray, n: int, runs: int, rng: np.random.Generator) 
     return (own - projection @ q.T) / np.sqrt(rss)[:, None]
 
 
-def largest_moves(hat: np.ndarray, e: np.ndarray, size: int) -> np.ndarray:
+def largest_moves(
+    hat: np.ndarray, e: np.ndarray, size: int, part: np.ndarray | None = None
+) -> np.ndarray:
     """For each run, the most that deleting ``size`` rows moves the fitted values, squared.
 
-    ``hat`` is runs × k × k and ``e`` is runs × k. With a = (I − H)⁻¹e the move is a′a − a′e.
+    ``hat`` is runs × k × k and ``e`` is runs × k. With a = (I − H)⁻¹e the move is a′a − a′e. Given
+    the ``part`` P of ``hat`` that belongs to some coefficients, it is their move a′Pa.
     """
     count = e.shape[1]
     if count < size:
@@ -54,24 +57,32 @@ def largest_moves(hat: np.ndarray, e: np.ndarray, size: int) -> np.ndarray:
         ak = (ek - ki * ei - kj * left) / third
         aj = left / second - kj * ak
         ai = ei / first - ji * aj - ki * ak
-        moves = ai * (ai - ei) + aj * (aj - ej) + ak * (ak - ek)
+        if part is None:
+            moves = ai * (ai - ei) + aj * (aj - ej) + ak * (ak - ek)
+        else:
+            p = np.pad(part.transpose(1, 2, 0), ((0, 2), (0, 2), (0, 0)))
+            moves = ai * ai * p[i, i] + aj * aj * p[j, j] + ak * ak * p[k, k]
+            moves += 2 * (ai * aj * p[i, j] + ai * ak * p[i, k] + aj * ak * p[j, k])
         return np.where(first * second * third > _SINGULAR, moves, 0.0).max(axis=0)
 
 
-def cook_limits(q: np.ndarray, n: int, df_resid: int) -> dict[int, float]:
+def cook_limits(q: np.ndarray, n: int, df_resid: int, named: int = 0) -> dict[int, float]:
     """For each size, a Cook's distance such that noise passes any of them in about `LEVEL` of runs.
 
-    ``q`` holds the rows of highest leverage, in that order, and none of leverage 1.
+    ``q`` holds the rows of highest leverage, in that order, and none of leverage 1. With ``named``,
+    the distance is the partial one of so many leading columns.
     """
     e = noise_residuals(q, n, RUNS, np.random.default_rng(_SEED))
     hat = q @ q.T
-    h = hat.diagonal()
+    h, own = hat.diagonal(), q[:, :named] @ q[:, :named].T if named else hat
     # A row of high leverage can count in a subset though its own residual is small.
-    strength = (e**2 + (1 - h) / (2 * df_resid)) * h / (1 - h).clip(_SINGULAR) ** 2
+    strength = (e**2 + (1 - h) / (2 * df_resid)) * own.diagonal() / (1 - h).clip(_SINGULAR) ** 2
     best = np.argsort(-strength, axis=1)[:, :_STRONGEST]
-    hat, e = hat[best[:, :, None], best[:, None, :]], np.take_along_axis(e, best, axis=1)
+    among = best[:, :, None], best[:, None, :]
+    hat, part, e = hat[among], own[among] if named else None, np.take_along_axis(e, best, axis=1)
     sizes = [size for size in SIZES if size < df_resid]
-    cooks = np.array([largest_moves(hat, e, size) for size in sizes]) * df_resid / q.shape[1]
+    cooks = np.array([largest_moves(hat, e, size, part) for size in sizes])
+    cooks = cooks * df_resid / (named or q.shape[1])
 
     # Every size gets the same rank among the runs: the one at which they hold the level together.
     ranks = cooks.argsort(axis=1).argsort(axis=1)

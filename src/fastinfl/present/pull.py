@@ -22,7 +22,7 @@ from ..subsets.scan import ScanTable, tabulate
 from .noise import cook_limits
 
 _ADDS = 1.5  # a larger subset is news only if its Cook's distance is this many times greater
-_POOL = 300  # rows of highest leverage, on which noise is simulated
+POOL = 300  # rows of highest leverage, on which noise is simulated
 _MOST_CELLS = 3 * 10**7  # of Q; beyond it subsets are sought among the candidates only
 _CANDIDATES = 20_000
 
@@ -32,11 +32,8 @@ class Scans(NamedTuple):
 
     tables: dict[tuple[int, str], ScanTable]  # by size and statistic
     candidates: int | None = None  # how many rows they were confined to
-
-    @property
-    def stopped_sizes(self) -> list[int]:
-        """The sizes at which a scan reached its time limit."""
-        return sorted({size for (size, _), found in self.tables.items() if not found.complete})
+    stopped_sizes: Sequence[int] = ()  # at which a scan reached its time limit
+    skipped: int = 0  # coefficients that were not scanned
 
 
 class Leader(NamedTuple):
@@ -56,6 +53,7 @@ class Pull:
     leaders: dict[int, Leader] = field(default_factory=dict)
     limits: dict[int, float] = field(default_factory=dict)  # empty if none is past the cut-off
     named: dict[int, np.ndarray] = field(default_factory=dict)
+    measure: str = "cooks_d"  # or its partial form
 
     @property
     def rows(self) -> np.ndarray:
@@ -114,7 +112,8 @@ def scan_subsets(
         end += reading
         if found:
             tables[size, by] = tabulate(model, query, *found)
-    return Scans(tables, pool.candidates if pool else None)
+    stopped = sorted({size for (size, _), table in tables.items() if not table.complete})
+    return Scans(tables, pool.candidates if pool else None, stopped)
 
 
 def _noise_limits(model: Model, by_leverage: np.ndarray, run: Executor) -> dict[int, float]:
@@ -139,7 +138,7 @@ def judge_pull(
 
     @cache
     def screens() -> dict[str, ScreenTable]:
-        keys, depth = ["cooks_d", "leverage"], _POOL + len(lone_rows(model, run))
+        keys, depth = ["cooks_d", "leverage"], POOL + len(lone_rows(model, run))
         return screen_many(model, keys, depth, keys, "standard", 0.05, run)
 
     if screened is None or screened.counts["cooks_d"]:
@@ -157,7 +156,11 @@ def judge_pull(
             pull.leaders[size] = Leader(found["rows"][0], found[by][0], proved)
     if any(leader.cooks_d > pull.cutoff for leader in pull.leaders.values()):
         pull.limits = _noise_limits(model, screens()["leverage"]["row"], run)
+    return name_leaders(pull, rows, cooks)
 
+
+def name_leaders(pull: Pull, rows: np.ndarray, cooks: np.ndarray) -> Pull:
+    """Name the leaders that are past their bar and add to smaller ones, and all such ``rows``."""
     told = 0.0
     for size, leader in pull.leaders.items():
         if leader.cooks_d > max(pull.bar(size), _ADDS * told):

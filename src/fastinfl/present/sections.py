@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import text
-from ..model.fit import headline
+from ..model.fit import errors_line, headline
 from ..model.model import Model
 from . import noise
 from .findings import SIZE_WORDS, cook
 from .naming import Namer
-from .survey import QUESTIONS, Survey
+from .survey import Survey, questions_of
 
 
 class Section(NamedTuple):
@@ -41,6 +41,12 @@ def describe(model: Model) -> list[str]:
     reasons = [reason.replace("excluded", "on request") for reason in reasons]
     if reasons:
         lines.append(f"Rows left out: {', '.join(reasons)}.")
+    if model.effects:
+        factors = model.effects.levels.items()
+        absorbed = [f"{text.printable(name)} ({count:,} levels)" for name, count in factors]
+        lines.append(f"Absorbed: {', '.join(absorbed)}.")
+    if model.covariance.kind != "classical":
+        lines.append(f"{errors_line(model)}.")
     if model.aliased:
         more = text.and_more(len(model.aliased), 6)
         lines.append(f"Aliased: {', '.join(map(text.printable, model.aliased[:6]))}{more}.")
@@ -50,7 +56,7 @@ def describe(model: Model) -> list[str]:
 def worst_rows(survey: Survey, name: Namer, top: int) -> Section:
     """For each question, the leading rows by the recommended measure."""
     cells = [["question", "measure", "worst rows", "flagged"]]
-    for question, measure in QUESTIONS.items():
+    for question, measure in questions_of(survey.model).items():
         table, entries = survey.screens[measure], []
         for row, value in zip(table["row"], table[measure], strict=True):
             if np.isnan(value).all():
@@ -76,7 +82,7 @@ def worst_rows(survey: Survey, name: Namer, top: int) -> Section:
 def worst_subsets(survey: Survey, name: Namer) -> Section:
     """The leading row, pair and triple by Cook's distance, and what each was held to."""
     pull = survey.pull
-    cells = [["worst", "rows", "verdict", "cooks_d", "cut-off", "noise"]]
+    cells = [["worst", "rows", "verdict", pull.measure, "cut-off", "noise"]]
     for size, leader in pull.leaders.items():
         if size in pull.named:
             verdict = "influential"

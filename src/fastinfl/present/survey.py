@@ -10,22 +10,36 @@ import numpy as np
 from ..distributions.quantiles import t_upper
 from ..errors import InputError
 from ..executor import Executor
-from ..model.model import Model
+from ..model.model import Model, Need
 from ..robust.detection import Detection, detect
-from ..rows.catalogue import PURPOSES
+from ..rows.catalogue import CATALOGUE, PURPOSES
+from ..rows.extremes import pinned_rows
 from ..rows.passes import measure_some
 from ..rows.screen import BONFERRONI, ScreenTable, screen_many
 from .noise import SIZES
+from .panel_pull import PARTIAL, judge_panel_pull, partial_cutoff, scan_panel_subsets
 from .pull import Pull, Scans, judge_pull, lone_rows, scan_subsets
 from .trouble import Trouble, judge_model
 
 QUESTIONS = {purpose: measure for purpose, measure in PURPOSES.items() if purpose != "overall"}
+# With absorbed effects, the other measures mostly tell what a row does to its own level.
+_PANEL_QUESTIONS = {
+    "outlier": "studentized_external",
+    "leverage": "leverage",
+    "coefficients": PARTIAL,
+    "one_coefficient": "dfbetas",
+}
 MOST_MOVERS = 5
 _DEPTH = 200  # of the screens
 
 
 def _no_rows() -> np.ndarray:
     return np.empty(0, np.int64)
+
+
+def questions_of(model: Model) -> dict[str, str]:
+    """The measure that answers each question about single rows."""
+    return _PANEL_QUESTIONS if model.effects else QUESTIONS
 
 
 class Changes(NamedTuple):
@@ -35,6 +49,7 @@ class Changes(NamedTuple):
     lost: np.ndarray  # significance, like the next
     gained: np.ndarray
     inestimable: np.ndarray
+    untestable: np.ndarray  # for lack of a standard error
     moves: np.ndarray  # in standard errors
 
     @classmethod
@@ -43,9 +58,10 @@ class Changes(NamedTuple):
         inestimable = np.isnan(without.coef) & ~np.isnan(model.coef)
         return cls(
             flipped=(np.sign(model.coef) * np.sign(without.coef) < 0) & (before | after),
-            lost=before & ~after & ~inestimable,
-            gained=after & ~before,
+            lost=before & (without.p_values >= alpha),
+            gained=after & (model.p_values >= alpha),
             inestimable=inestimable,
+            untestable=before & np.isnan(without.stderr) & ~inestimable,
             moves=np.nan_to_num(np.abs(without.coef - model.coef) / model.stderr),
         )
 
@@ -55,7 +71,7 @@ class Mover(NamedTuple):
 
     row: int
     coefficient: int
-    dfbetas: float
+    dfbetas: float  # or with robust or clustered errors, the move in those
 
 
 @dataclass
@@ -114,12 +130,11 @@ class Survey:
     @property
     def steady(self) -> bool:
         """Whether no single row moves the coefficients of the user's own fit far."""
-        return not (
-            self.movers
-            or self.bystanders
-            or len(self.lone)
-            or self.screens["cooks_d"].counts["cooks_d"]
-        )
+        if self.model.effects:
+            far = int((self.screens[PARTIAL][PARTIAL] > partial_cutoff(self.model)).sum())
+        else:
+            far = self.screens["cooks_d"].counts["cooks_d"]
+        return not (self.movers or self.bystanders or len(self.lone) or far)
 
     @property
     def stopped_sizes(self) -> list[int]:
@@ -129,7 +144,8 @@ class Survey:
     @property
     def complete(self) -> bool:
         """Whether all pairs and triples were searched."""
-        return not self.stopped_sizes and not self.pull.scans.candidates
+        scans, all_rows = self.pull.scans, not self.detection or self.detection.complete
+        return all_rows and not (self.stopped_sizes or scans.candidates or scans.skipped)
 
     @property
     def changes(self) -> Changes | None:
@@ -147,21 +163,35 @@ class Survey:
                 by[0]
             ]
         barred = np.concatenate([self.excluded, tests["row"][:failing]])
+        if self.model.effects:
+            return scan_panel_subsets(self.model, barred, self.time_limit, self.run)
         return scan_subsets(self.model, ["f", "cooks_d"], barred, self.time_limit, self.run)
 
 
-def _largest(dfbetas: np.ndarray) -> np.ndarray:
-    return np.fmax.reduce(np.abs(dfbetas), axis=1)
+def _per_stderr(model: Model) -> np.ndarray:
+    """Each classical standard error over the fit's own kind; 1 where that is undefined."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = model.sigma * model.unit_errors / model.stderr
+    return np.where(np.isfinite(ratios), ratios, 1.0)
+
+
+def _largest(model: Model, dfbetas: np.ndarray) -> np.ndarray:
+    """Each row's largest move in a refit, whose errors are taken to be as inflated as the fit's."""
+    return np.fmax.reduce(np.abs(dfbetas) * _per_stderr(model), axis=1)
 
 
 def _movers(model: Model, table: ScreenTable) -> list[Mover]:
-    """Over a standard error by either sigma: that of the fit, or that without the row."""
-    sizes = np.nan_to_num(np.abs(table["dfbetas"]))
-    widening = np.fmax(table["deleted_sigma"] / model.sigma, 1.0)
-    most = sizes.argmax(axis=1)
+    """Over a standard error. A classical one may have the fit's sigma, or that without the row."""
+    moves, widening = table["dfbetas"], np.fmax(table["deleted_sigma"] / model.sigma, 1.0)
+    if model.covariance.kind != "classical":
+        with np.errstate(invalid="ignore"):
+            moves = moves * (table["deleted_sigma"] / model.sigma)[:, None] * _per_stderr(model)
+        widening = np.ones(len(moves))
+    sizes = np.nan_to_num(np.abs(moves))
+    most, order = sizes.argmax(axis=1), np.argsort(-sizes.max(axis=1), kind="stable")
     return [
-        Mover(int(table["row"][i]), int(most[i]), float(table["dfbetas"][i, most[i]]))
-        for i in np.flatnonzero(sizes.max(axis=1) > 1 / widening)
+        Mover(int(table["row"][i]), int(most[i]), float(moves[i, most[i]]))
+        for i in order[(sizes.max(axis=1) > 1 / widening)[order]]
     ]
 
 
@@ -172,19 +202,28 @@ def _without(model: Model, rows: np.ndarray, run: Executor) -> Model | None:
         return None
 
 
+def _pull(survey: Survey, model: Model, time_limit: float) -> Pull:
+    if model.effects:
+        return judge_panel_pull(model, survey.excluded, time_limit, survey.run)
+    screened = survey.screens["cooks_d"] if model is survey.model else None
+    return judge_pull(model, survey.excluded, time_limit, survey.run, screened)
+
+
 def _partners(survey: Survey, clean: Model) -> Pull:
     """Influential subsets that setting rows aside would break up.
 
     Beside a gross outlier any row makes an influential pair, so each further member must itself
     stand off the fit without the outliers, and move it by over a standard error.
     """
-    own = judge_pull(survey.model, survey.excluded, survey.time_limit / 2, survey.run)
+    own = _pull(survey, survey.model, survey.time_limit / 2)
     measure, least = "studentized_external", t_upper(0.025, clean.df_resid - 1)
     for size, rows in list(own.named.items()):
         others = np.setdiff1d(rows, survey.aside)
         if size > 1 and 0 < len(others) < size:
             alone = measure_some(clean, [measure, "dfbetas"], others, survey.run)[0]
-            if ((np.abs(alone[measure]) > least) & (_largest(alone["dfbetas"]) > 1)).all():
+            if (
+                (np.abs(alone[measure]) > least) & (_largest(survey.model, alone["dfbetas"]) > 1)
+            ).all():
                 continue
         del own.named[size]
     return own
@@ -202,9 +241,7 @@ def _judge_rows(survey: Survey) -> Model | None:
     clean = found.clean if kept.all() else _without(model, rows, run)
     if clean:
         twice = 0 < len(rows) < max(SIZES) and clean.df_resid > 1
-        screened = survey.screens["cooks_d"] if clean is model else None
-        time_limit = survey.time_limit / (1 + twice)
-        survey.pull = judge_pull(clean, survey.excluded, time_limit, run, screened)
+        survey.pull = _pull(survey, clean, survey.time_limit / (1 + twice))
         if twice:
             survey.partners = _partners(survey, clean)
     return clean
@@ -219,18 +256,31 @@ def _drop_bystanders(survey: Survey, clean: Model) -> None:
     order = np.flatnonzero(~kept)[np.argsort(rows[~kept])]
     dfbetas = measure_some(clean, ["dfbetas"], rows[order], survey.run)[0]["dfbetas"]
     # Undefined values, as at leverage 1, clear no row.
-    kept[order] = ~(_largest(dfbetas) < 1)
+    kept[order] = ~(_largest(survey.model, dfbetas) < 1)
     survey.movers = list(compress(survey.movers, kept))
     survey.bystanders = int((~kept).sum())
+
+
+def _screens(model: Model, top: int, alpha: float, run: Executor) -> dict[str, ScreenTable]:
+    """The rows that absorbed effects alone fit are neither listed nor counted."""
+    by, pinned = [*questions_of(model).values(), "cooks_d"], pinned_rows(model, run)
+    names = [*by, "deleted_sigma", BONFERRONI]
+    screens = screen_many(model, by, top, names, "standard", alpha, run, exclude=pinned)
+    for table in screens.values():
+        table.counts = dict(table.counts)
+        for name in table.cutoffs:
+            measure = CATALOGUE[name]
+            if name == "leverage" or (measure.deletion and not measure.named_only):
+                table.counts[name] -= len(pinned)
+    return screens
 
 
 def take_survey(
     model: Model, alpha: float, top: int, exclude: np.ndarray, time_limit: float, run: Executor
 ) -> Survey:
     """Judge the model and the rows, and refit without the suspects, or else the worst mover."""
-    by = [*QUESTIONS.values(), "cooks_d"]
-    names = [*by, "deleted_sigma", BONFERRONI]
-    screens = screen_many(model, by, max(top, _DEPTH), names, "standard", alpha, run)
+    model.require("The report", Need.COEFFICIENTS)
+    screens = _screens(model, max(top, _DEPTH), alpha, run)
     lone = lone_rows(model, run)
     survey = Survey(model, alpha, time_limit, run, screens, lone, np.unique(exclude))
     if not model.sigma or model.df_resid < 2:

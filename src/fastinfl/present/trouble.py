@@ -11,11 +11,11 @@ from scipy import special
 from ..executor import Executor
 from ..robust.detection import Detection
 from ..robust.sample import draw_sample
+from .residuals import Residuals, sampled_residuals
 
 LEVEL = 0.001  # of each check, over all the columns that it tries
 _SAMPLE, _SAMPLE_CELLS = 20_000, 4 * 10**6
 _FEWEST_DF = 20
-_MOST_COLUMNS = 50
 _FEW_VALUES = 10
 
 # With many rows every check rejects, so each also needs an effect that matters.
@@ -58,24 +58,22 @@ class Trouble:
     response_values: int | None = None  # how many there are, if few
 
 
-def _curve(
-    q: np.ndarray, e: np.ndarray, columns: np.ndarray, root_w: np.ndarray, names: list[str | None]
-) -> Fault | None:
+def _curve(sample: Residuals) -> Fault | None:
     """Try the square of each column as a further predictor."""
-    squares = (columns - columns.mean(axis=0)) ** 2 * root_w[:, None]
-    both = np.column_stack([squares, e])
+    q, squares = sample.q, sample.squares
+    both = np.column_stack([squares, sample.e])
     freed = both - q @ np.linalg.lstsq(q.T @ q, q.T @ both, rcond=1e-10)[0]
     lengths = (freed**2).sum(axis=0)
     new = np.flatnonzero(lengths[:-1] > 1e-8 * (squares**2).sum(axis=0))
     if not len(new) or not lengths[-1]:
         return None
     shares = (freed[:, -1] @ freed[:, new]) ** 2 / lengths[new] / lengths[-1]
-    share, df = min(shares.max(), 1.0), len(e) - q.shape[1] - 1
+    share, df = min(shares.max(), 1.0), sample.df - 1
     p_value = special.betainc(df / 2, 0.5, 1 - share) * len(new)
     # Where a column does as well as the fitted values, its name is the better hint.
     best = new[np.flatnonzero(shares >= share * (1 - 1e-6))[0]]
     real = p_value < LEVEL and share > _CURVE_SHARE
-    return Fault(Kind.CURVE, share, names[best]) if real else None
+    return Fault(Kind.CURVE, share, sample.names[best]) if real else None
 
 
 def _spread(e: np.ndarray, columns: np.ndarray, names: list[str | None]) -> Fault | None:
@@ -144,23 +142,17 @@ def judge_model(detection: Detection, run: Executor) -> Trouble:
     trouble = Trouble(np.ones(len(detection.suspects), bool))
     if clean.df_resid < _FEWEST_DF:
         return trouble
-    size = max(min(_SAMPLE, _SAMPLE_CELLS // clean.rank), 2 * clean.rank)
-    _, block = draw_sample(clean, size, run)
-    if (values := len(np.unique(block.y))) <= _FEW_VALUES and len(block) >= 5 * values > 5:
+    width = clean.solution.rank
+    rows, block = draw_sample(clean, max(min(_SAMPLE, _SAMPLE_CELLS // width), 2 * width), run)
+    response = clean.spec.source.take(rows, run).y if clean.effects else block.y
+    if (values := len(np.unique(response))) <= _FEW_VALUES and len(block) >= 5 * values > 5:
         trouble.response_values = values
     if not clean.sigma:
         return trouble
 
-    z = clean.solution.columns(block)
-    q, e = z @ clean.solution.whiten.T, clean.solution.residuals(z) / clean.sigma
-    root_w = np.sqrt(block.w) if block.w.size else np.ones(len(block))
-    x = block.x[:, :_MOST_COLUMNS]
-    columns = np.column_stack([x - x[0], z @ clean.solution.slopes / root_w])
-    columns /= np.abs(columns).max(axis=0).clip(np.finfo(float).tiny)
-    names = [*clean.source.names[:_MOST_COLUMNS], None]
-    gaps = 1 - np.einsum("ij,ij->i", q, q)
-    free = gaps > 1e-6
-    studentized = e[free] / np.sqrt(gaps[free])
+    sample = sampled_residuals(clean, rows, block, run)
+    free = sample.gaps > 1e-6
+    studentized = sample.e[free] / np.sqrt(sample.gaps[free])
     if not studentized.std():
         return trouble
 
@@ -169,8 +161,8 @@ def judge_model(detection: Detection, run: Executor) -> Trouble:
     if len(t):  # a cluster far out in X has a modest t, since the fit predicts poorly there
         apart |= detection.distances > _BIN * detection.robust_distances(block).max()
     faults = (
-        _curve(q, e, columns, root_w, names),
-        _spread(studentized, columns[free], names),
+        _curve(sample),
+        _spread(studentized, sample.columns[free], sample.names),
         _shape(studentized) or _far_rows(t[~apart], detection),
     )
     trouble.faults = [fault for fault in faults if fault]
