@@ -122,7 +122,7 @@ def _cuts(squares: np.ndarray, limit: float) -> np.ndarray:
 
 
 def panel_sample(model: Model, run: Executor) -> tuple[Block, Block]:
-    """Sampled rows that absorbed effects do not fit exactly: demeaned, and as the user gave them."""
+    """Sampled rows that absorbed effects do not fit exactly: demeaned, and as given."""
     assert model.effects
     size = max(2000, 10 * model.solution.rank) * model.n // (model.n - model.effects.pinned)
     positions, sample = draw_sample(model, size, run)

@@ -2,15 +2,20 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ..data.source import Block
+from ..errors import InputError
 from ..executor import Executor
 from ..model.model import Model
 from ..model.selection import united
 from ..rows.screen import screen_many
 from . import levels
+from .distances import Scatter, panel_sample, robust_scatter
 from .paths import promising_sizes
 from .polish import polished_path
 from .prediction import Prediction
@@ -28,6 +33,8 @@ class _Tested(NamedTuple):
 
 def _log_p(model: Model, left: float, df: int, least_variance: float) -> float:
     """The F test of a deletion that leaves this RSS and these degrees."""
+    if not 0 < df < model.df_resid:
+        return 0.0
     removed = model.solution.root_rss**2 - left
     left = max(left, df * least_variance, model.solution.root_noise**2, 1e-300)
     sums = np.array([[removed], [left], [model.df_resid - df], [df]])
@@ -42,21 +49,48 @@ def _single(model: Model, least_variance: float, run: Executor) -> Iterator[_Tes
         yield _Tested(log_p + levels.log_single_penalty(model.n), worst["row"], worst["row"])
 
 
+def _set(
+    model: Model, rows: np.ndarray, log_penalty: float, least_variance: float, run: Executor
+) -> _Tested:
+    refit, n = model.without(rows, run), model.n
+    df = refit.df_resid
+    log_p = _log_p(model, refit.solution.root_rss**2, df, least_variance)
+    sigma = max(refit.sigma, math.sqrt(least_variance), model.solution.root_noise / n, 1e-150)
+    errors = Prediction.of(model, refit).standardized(refit.source.take(rows, run))
+    t = np.nan_to_num(np.abs(errors)) / sigma
+    named, doubted = (
+        levels.members_to_name(t, n, df, chance) for chance in (levels.NAMED, levels.DOUBTED)
+    )
+    return _Tested(
+        log_p + log_penalty, rows[levels.above_last_gap(t, named)], rows[named | doubted]
+    )
+
+
+def _far_in(model: Model, scatter: Scatter, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in use beyond the first cut, and their squared distances."""
+    w = model.selection.apply(block, inspect=True)[0]
+    with np.errstate(invalid="ignore"):
+        squares = scatter.squared_distances(block)
+    at = np.flatnonzero((squares > scatter.cuts[0]) & (w > 0 if w.size else True))
+    return block.start + at, squares[at]
+
+
 def _sets(model: Model, least_variance: float, most: int, run: Executor) -> Iterator[_Tested]:
-    path, n = polished_path(model, least_variance, most, run), model.n
+    """Sets that are far in X, whose choice costs little as it ignores y; then those of a path."""
+    sample, raw = panel_sample(model, run)
+    scatter = robust_scatter(model, sample, run, raw)
+    parts = model.source.map(partial(_far_in, model, scatter), run, "Screening")
+    far, squares = map(np.concatenate, zip(*parts, strict=True))
+    cuts = scatter.cuts[1:]  # clean data always pass the first, and each set costs a refit
+    for cut in cuts:
+        if 1 < len(rows := far[squares > cut]) <= most:
+            with suppress(InputError):  # there is no fit without them
+                yield _set(model, rows, levels.log_far_penalty(len(cuts)), least_variance, run)
+
+    path = polished_path(model, sample, scatter, least_variance, most, run)
     for size in sorted(promising_sizes(path, model, most, least_variance)):
-        rows = np.sort(path.rows[:size])
-        refit = model.without(rows, run)
-        df = refit.df_resid
-        log_p = _log_p(model, refit.solution.root_rss**2, df, least_variance)
-        sigma = max(refit.sigma, math.sqrt(least_variance), model.solution.root_noise / n, 1e-150)
-        errors = Prediction.of(model, refit).standardized(refit.source.take(rows, run))
-        t = np.nan_to_num(np.abs(errors)) / sigma
-        named, doubted = (
-            levels.members_to_name(t, n, df, chance) for chance in (levels.NAMED, levels.DOUBTED)
-        )
-        log_p += float(levels.log_path_penalty(n, np.array(size)))
-        yield _Tested(log_p, rows[levels.above_last_gap(t, named)], rows[named | doubted])
+        penalty = float(levels.log_path_penalty(model.n, np.array(size)))
+        yield _set(model, np.sort(path.rows[:size]), penalty, least_variance, run)
 
 
 def search_many_levels(

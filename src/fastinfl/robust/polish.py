@@ -10,7 +10,7 @@ from ..data.source import NO_WEIGHTS, Block
 from ..executor import Executor
 from ..model.model import Model
 from ..model.reduction import upper_factor
-from .distances import panel_sample, robust_scatter
+from .distances import Scatter
 from .paths import Path
 from .prediction import Prediction
 from .start import TrimmedFit
@@ -21,9 +21,10 @@ _FIRST_CUT = 3.0  # robust standard deviations
 _CLEAN_IN_TAIL = 1000  # about so many clean rows are on the path, at any n
 
 
-def _trimmed_slopes(model: Model, least_variance: float, run: Executor) -> Subfit:
-    sample, raw = panel_sample(model, run)
-    scatter, z = robust_scatter(model, sample, run, raw), model.solution.columns(sample)
+def _trimmed_slopes(
+    model: Model, sample: Block, scatter: Scatter, least_variance: float, run: Executor
+) -> Subfit:
+    z = model.solution.columns(sample)
     if len(z) < 2 * z.shape[1]:
         return Subfit.of_model(model)
     near = scatter.squared_distances(sample) <= scatter.cutoff**2
@@ -74,11 +75,14 @@ def _worst(
     return np.sort(at[:most])
 
 
-def polished_path(model: Model, least_variance: float, most: int, run: Executor) -> Path:
+def polished_path(
+    model: Model, sample: Block, scatter: Scatter, least_variance: float, most: int, run: Executor
+) -> Path:
     """At most ``most`` rows, worst first. It holds a few numbers for every row."""
     assert model.effects
     counts = model.effects.census.counts
-    rows, codes, errors, w = _all_errors(model, _trimmed_slopes(model, least_variance, run), run)
+    slopes = _trimmed_slopes(model, sample, scatter, least_variance, run)
+    rows, codes, errors, w = _all_errors(model, slopes, run)
     for _ in range(_SWEEPS if len(codes) > 1 else 2):
         for line in codes:
             errors = _less_medians(errors, line)
