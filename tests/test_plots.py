@@ -184,3 +184,22 @@ def test_the_outlier_map_colours_the_kinds():
     assert not coloured(fi.plot.outlier_map(found, label=[]))
     with pytest.raises(fi.InputError):
         fi.plot.outlier_map(fi.influence(fit))
+
+
+@pytest.mark.parametrize("absorbed", [False, True])
+def test_groups_shows_the_coefficient_of_each_refit(absorbed):
+    rng, firm = np.random.default_rng(0), np.repeat(list("abcdef"), 5)
+    x, y = rng.normal(size=(2, 30))
+    A = np.c_[x, firm[:, None] == np.unique(firm) if absorbed else np.ones(30)]
+    slopes = np.array([np.linalg.lstsq(A[firm != f], y[firm != f])[0][0] for f in "abcdef"])
+    fit = fi.fit(x, y, absorb=firm if absorbed else None)
+    ax = fi.plot.groups(fit, firm, "x1", label=1)
+    shares, drawn = ax.collections[0].get_offsets().T
+    np.testing.assert_allclose(np.r_[drawn, shares.sum()], np.r_[slopes, 100])
+    assert [t.get_text() for t in ax.texts] == ["abcdef"[np.abs(slopes - fit.coef[-1]).argmax()]]
+
+
+def test_groups_names_those_that_it_cannot_draw():
+    fit = fi.fit([0, 0, 0, 0, 0, 0, 1, 2], [1, 3, 2, 5, 4, 9, 0, 1])
+    ax = fi.plot.groups(fit, list("aabbccdd"), "x1", label=0)
+    assert [t.get_text() for t in ax.texts] == ["Cannot be estimated without: d"]

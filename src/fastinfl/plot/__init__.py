@@ -2,6 +2,7 @@
 
 from .coefficients import added_variable, dfbetas
 from .diagnostics import depth, evidence, index, potential_residual, residual_leverage
+from .grouped import groups
 from .outliers import outlier_map
 from .residuals import qq, residual_fitted, scale_location
 from .subsets import scan
@@ -11,6 +12,7 @@ __all__ = [
     "depth",
     "dfbetas",
     "evidence",
+    "groups",
     "index",
     "outlier_map",
     "potential_residual",
