@@ -177,3 +177,8 @@ def test_plots_are_right_or_refused():
     for function in refused:
         with pytest.raises(fi.InputError, match="every column"):
             function(fit)
+
+
+def test_a_scan_may_find_nothing(few):
+    X, y, unit, year = balanced(0)
+    assert len(fi.scan(fi.fit(X, y, absorb=[unit, year]), 2, max_p=1e-30)) == 0

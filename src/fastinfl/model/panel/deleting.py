@@ -43,7 +43,8 @@ def delete_sets(
     for size in np.unique(sizes[is_small]).tolist():
         alike, step = np.flatnonzero(sizes == size), _CELLS // (size * (size + held.u.shape[1]))
         run.each_slice(partial(some_small, alike), len(alike), max(1, step))
-    room = min(links.rank if links else 0, MOST_LEVELS) ** 2 + sizes.max() * 4 * held.u.shape[1]
+    longest = sizes.max(initial=1)
+    room = min(links.rank if links else 0, MOST_LEVELS) ** 2 + longest * 4 * held.u.shape[1]
     step = max(1, _GATHERED // int(room))
     for batch in (large[i : i + step].tolist() for i in range(0, len(large), step)):
         gathered = run.spread(downdater.gather, [index[starts[i] : starts[i + 1]] for i in batch])
