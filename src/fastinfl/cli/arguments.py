@@ -171,7 +171,10 @@ def build_parser() -> argparse.ArgumentParser:
     groups = _command(commands, "groups", "delete each group of rows in turn", 0)
     groups.add_argument("--group", required=True, metavar="COLUMN", help="the column of groups")
     groups.add_argument(
-        "--by", metavar="STATISTIC", help="default: cooks_d; partial_cooks_d with absorbed effects"
+        "--by",
+        default="cooks_d",
+        metavar="STATISTIC",
+        help="default: cooks_d, for which partial_cooks_d stands in if a group empties a level",
     )
 
     overturn = _command(commands, "overturn", "find few rows that overturn a conclusion")

@@ -137,9 +137,11 @@ def run_scan(fit: Fit, naming: Naming, options: Namespace) -> Result:
 
 def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
     columns = shown_columns(model_of(fit))
-    by = check_choice("statistic", options.by or columns[2], _LARGEST_FIRST + _SMALLEST_FIRST)
+    by = check_choice("statistic", options.by, _LARGEST_FIRST + _SMALLEST_FIRST)
     top = None if options.top is None else check_count("--top", options.top)
     found = groups(fit, options.group, **_given(options))
+    if by == "cooks_d" and (np.isnan(found[by]) & np.isfinite(found["partial_cooks_d"])).any():
+        by = "partial_cooks_d"
     keys = found["log_p_f" if by in ("p_f", "p_bonferroni") else by]
     order = np.argsort(-keys if by in _LARGEST_FIRST else keys, kind="stable")
     shown = subset_of(found, order[: top or _TABLE_GROUPS])
