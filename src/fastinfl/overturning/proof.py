@@ -104,10 +104,18 @@ def _by_refits(
 
 
 def prove(
-    model: Model, targets: Sequence[Target], most: int, time_limit: float, run: Executor
+    model: Model,
+    targets: Sequence[Target],
+    most: int,
+    time_limit: float,
+    run: Executor,
+    units: np.ndarray | None = None,
 ) -> tuple[int, np.ndarray | None]:
-    """Rule out sizes up to ``most`` in turn; return the first that stands, and any subset found."""
-    if not most:
+    """Rule out sizes up to ``most`` in turn; return the first that stands, and any rows found.
+
+    With ``units``, each row's group from 0 up (−1 if it is not in use), sizes count whole groups.
+    """
+    if not most or units is not None:
         return 1, None
     deadline, pulls = clock() + time_limit, Pulls.of(model, targets[0].coefficient, run)
     if not targets[0].is_classical(model):
