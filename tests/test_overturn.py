@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import fastinfl as fi
 
-TARGETS = ("sign", "significance")
+TARGETS = ("sign", "significance", "reversal")
 
 
 def overturns(A, b, j, target, rows):
@@ -17,6 +17,8 @@ def overturns(A, b, j, target, rows):
         return False
     if target == "sign":
         return np.sign(before[0]) * after[0] < -1e-12
+    if target == "reversal":
+        return before[0] * after[0] < 0 and after[1] < 0.05
     return (before[1] < 0.05) != (after[1] < 0.05)
 
 
@@ -61,7 +63,7 @@ def test_against_brute_force(seed, target, kind):
             assert_confirmed(result, A, b, j, target)
 
 
-@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("target", TARGETS[:2])
 @pytest.mark.parametrize("seed", range(6))
 def test_the_bound_where_it_bites(seed, target):
     """With 45 rows the leverages are small enough for the bounds to rule sizes out."""
@@ -105,6 +107,17 @@ def test_many_rows(target, slope):
     assert (
         found.rows.tolist() == fi.overturn(fit, 1, target, time_limit=1e-9, workers=1).rows.tolist()
     )
+
+
+@pytest.mark.parametrize("t", [1.0, 3.0])
+def test_a_reversal_takes_more_than_a_flip(t):
+    X, y, _ = naive.problem(3, 300, 2)
+    plain = fi.fit(X, y)
+    y = y + (t * plain.stderr[1] - plain.coef[1]) * X[:, 0]
+    flip, found = (fi.overturn(fi.fit(X, y), 1, each, time_limit=1e-9) for each in TARGETS[::2])
+    assert_confirmed(found, *naive.design(X, y), 1, "reversal")
+    assert len(found.rows) > len(flip.rows)
+    assert "significant with the opposite sign at level 0.05" in " ".join(repr(found).split())
 
 
 def test_finding_none_claims_only_the_bound():

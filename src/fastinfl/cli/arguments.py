@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..errors import InputError
 from ..model.covariance import COVARIANCES
+from ..overturning.overturn import TARGETS
 from ..rows.catalogue import CATALOGUE, RULES
 from ..search import STATISTICS
 
@@ -180,7 +181,10 @@ def build_parser() -> argparse.ArgumentParser:
     overturn = _command(commands, "overturn", "find few rows that overturn a conclusion")
     overturn.add_argument("--coef", required=True, metavar="NAME", help="the coefficient")
     overturn.add_argument(
-        "--target", choices=("sign", "significance"), default="sign", help="default: sign"
+        "--target",
+        choices=TARGETS,
+        default="sign",
+        help="default: sign; a reversal is significant with the opposite sign",
     )
     _alpha(overturn)
     overturn.add_argument(

@@ -16,10 +16,12 @@ from .stepping import find_by_refits
 from .target import Target
 
 _MAX_FRACTION, _TIME_LIMIT = 0.5, 1.5
+TARGETS = ("sign", "significance", "reversal")
 _DEEDS = {
     "flip": "flips the sign of {}",
     "lose": "makes {} insignificant",
     "gain": "makes {} significant",
+    "reversal": "makes {} significant with the opposite sign",
 }
 
 
@@ -60,14 +62,17 @@ def _targets(model: Model, j: int, conclusion: str, alpha: float) -> list[Target
             "The fit is exact, so no deletion moves it. Check that y is not made of X."
         )
     sign = math.copysign(1.0, model.coef[j])
+    zero = abs(model.coef[j]) <= model.solution.root_noise * model.unit_errors[j]
+    if zero and conclusion != "significance":
+        raise InputError(f"{model.names[j]!r} is zero and has no sign. Use scan to move it.")
     if conclusion == "sign":
-        if abs(model.coef[j]) <= model.solution.root_noise * model.unit_errors[j]:
-            raise InputError(f"{model.names[j]!r} is zero and has no sign. Use scan to move it.")
         return [Target("flip", j, -sign, alpha)]
     if np.isnan(model.p_values[j]):
         raise InputError(
             f"{model.names[j]!r} has no {model.covariance.kind} error. Use another vcov."
         )
+    if conclusion == "reversal":
+        return [Target("gain", j, -sign, alpha)]
     if model.p_values[j] < alpha:
         return [Target("lose", j, -sign, alpha)]
     return [Target("gain", j, sign, alpha), Target("gain", j, -sign, alpha)]
@@ -81,7 +86,8 @@ def _result(
     model: Model, target: Target, rows: np.ndarray | None, bound: int, most: int, run: Executor
 ) -> tuple[Overturn, str]:
     j = target.coefficient
-    deed = _DEEDS[target.kind].format(text.printable(model.names[j]))
+    reverses = target.kind == "gain" and target.toward * model.coef[j] < 0
+    deed = _DEEDS["reversal" if reverses else target.kind].format(text.printable(model.names[j]))
     deed += "" if target.kind == "flip" else f" at level {target.alpha:g}"
     if rows is None:
         said = [f"No deletion of up to {_rows(most)} {deed}. That is proved."]
@@ -129,8 +135,9 @@ def overturn(
     fit : Fit
     coef : str or int
         The coefficient's name or position.
-    target : {"sign", "significance"}
-        Flip its sign, or carry its two-sided t test across ``alpha`` from whichever side it is on.
+    target : {"sign", "significance", "reversal"}
+        Flip its sign; carry its two-sided t test across ``alpha`` from whichever side it is on; or
+        make it significant with the opposite sign.
     alpha : float
     max_fraction : float
         The largest share of the rows to delete.
@@ -170,7 +177,7 @@ def overturn_with_account(
     """The result of `overturn`, and its sentences on one line."""
     model = model_of(fit)
     j, run = model.coefficient(coef), Executor(workers, progress)
-    check_choice("target", target, ("sign", "significance"))
+    check_choice("target", target, TARGETS)
     share = check_number("max_fraction", max_fraction, 1.0, closed=True)
     limit = check_number("time_limit", time_limit, math.inf, closed=True)
     targets = _targets(model, j, target, check_level("alpha", alpha))
