@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..errors import InputError
 from ..model.covariance import COVARIANCES
-from ..overturning.overturn import TARGETS
+from ..overturning.finding import TARGETS
 from ..rows.catalogue import CATALOGUE, RULES
 from ..search import STATISTICS
 
@@ -31,7 +31,10 @@ _EXAMPLES = {
         "fastinfl scan homes.csv --response price --size 3 --by coef --coef area --exclude 17",
     ],
     "groups": ["fastinfl groups panel.csv --response invest --group firm"],
-    "overturn": ["fastinfl overturn trial.csv --response y --coef dose --target significance"],
+    "overturn": [
+        "fastinfl overturn trial.csv --response y --coef dose --target significance",
+        "fastinfl overturn panel.csv --formula 'y ~ x' --coef x --groups firm --timeout 60",
+    ],
 }
 
 
@@ -188,7 +191,14 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _alpha(overturn)
     overturn.add_argument(
-        "--max-fraction", type=float, metavar="SHARE", help="of the rows, at most (default: 0.5)"
+        "--max-fraction",
+        type=float,
+        metavar="SHARE",
+        help="of the rows or groups, at most (default: 0.5)",
     )
     _time_limit(overturn, "for the proof that fewer rows do not do (default: 1.5)")
+    overturn.add_argument("--groups", metavar="COLUMN", help="delete whole groups, such as firms")
+    overturn.add_argument(
+        "--timeout", type=float, metavar="SECONDS", help="for search and proof together"
+    )
     return parser

@@ -10,7 +10,8 @@ from .. import plot, text
 from ..deletion.columns import SHOWN as SUBSET_COLUMNS
 from ..errors import check_choice, check_count, warn
 from ..model.fit import Fit, model_of
-from ..overturning.overturn import overturn_with_account
+from ..overturning.finding import investigate
+from ..overturning.overturn import result_of
 from ..present.draft import draft_report
 from ..present.pull import Scans
 from ..present.sections import Section
@@ -165,12 +166,18 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
 
 def run_overturn(fit: Fit, naming: Naming, options: Namespace) -> Result:
     j = model_of(fit).coefficient(_coefficient(fit, options.coef))
-    given = _given(options, "target", "alpha", "max_fraction", "time_limit")
-    found, said = overturn_with_account(fit, j, **given)
+    given = _given(options, "target", "alpha", "max_fraction", "time_limit", "groups", "timeout")
+    finding = investigate(model_of(fit), j, **given)
+    found, said = result_of(finding)
     facts = {"coefficient": fit.names[j], "target": options.target, "alpha": options.alpha}
     facts["p_value_before"] = model_of(fit).p_values[j]
     verdict = {name: getattr(found, name) for name in ("coef", "p_value", "lower_bound", "minimal")}
-    table = Table({"row": found.rows}, len(found.rows), title="", labels=found.labels)
+    verdict["timed_out"] = found.timed_out
+    columns = {"row": found.rows}
+    if finding.units.codes is not None and finding.units.names is not None:
+        verdict["groups"] = found.groups
+        columns["group"] = finding.units.names[finding.units.codes[found.rows]]
+    table = Table(columns, len(found.rows), title="", labels=found.labels)
     if options.format in ("csv", "tsv"):  # which holds the rows alone
         warn(said)
     title = f"What does {text.printable(fit.names[j])} hang on?"

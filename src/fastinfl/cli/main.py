@@ -81,8 +81,9 @@ def _settle_format(options: Namespace) -> None:
 
 def _fit(options: Namespace, stack: ExitStack) -> tuple[Fit, Naming]:
     given = {name: getattr(options, name) for name in _FILE_OPTIONS}
-    if options.command == "groups" and options.predictors is None and options.response:
-        given["omit"] = [*(options.omit or []), options.group]  # its dummies would all be singular
+    group = getattr(options, "group", None) or getattr(options, "groups", None)
+    if group and options.predictors is None and options.response:
+        given["omit"] = [*(options.omit or []), group]  # its dummies would all be singular
     fit = fit_file(_readable(options.file, stack), intercept=not options.no_intercept, **given)
     naming = Naming(fit)
     if options.without:

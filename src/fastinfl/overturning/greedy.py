@@ -4,6 +4,7 @@ import numpy as np
 
 from ..deletion.coordinates import Coordinates
 from ..executor import Executor
+from ..kernels.jit import clock
 from ..model.model import Model
 from ..model.selection import in_use
 from .downdate import Downdate
@@ -44,10 +45,10 @@ def _downdate(
     return Downdate(model, target, z @ solution.whiten.T, e, np.isin(rows, gone))
 
 
-def _descend(downdate: Downdate, before: int, most: int) -> None:
+def _descend(downdate: Downdate, before: int, most: int, deadline: float) -> None:
     """Delete the best rows until it is done, or ``most`` more are gone."""
     count, cap = 0, most
-    while count < most and (margin := downdate.margin()) >= 0:
+    while count < most and clock() < deadline and (margin := downdate.margin()) >= 0:
         batch = min(cap, most - count, max(1, (before + count) // _BATCH))
         rows = _least(downdate.options(False), batch)
         if not len(rows):
@@ -77,17 +78,19 @@ def _swap(downdate: Downdate) -> bool:
     return False
 
 
-def _shrink(downdate: Downdate) -> np.ndarray:
+def _shrink(downdate: Downdate, deadline: float) -> np.ndarray:
     """Put rows back, and swap until it is done again; return the last marks at which it was."""
     best, swaps, batch = downdate.out.copy(), 0, 1
     while best.sum() > 1 and len(back := _least(downdate.options(True), batch)):
+        if clock() > deadline:
+            break
         downdate.toggle(back)
         if batch > 1 and not downdate.margin() < 0:
             downdate.toggle(back)
             batch = 1
             continue
         batch = 2 * batch if downdate.margin() < 0 else 1
-        while downdate.margin() >= 0 and swaps < _SWAPS and _swap(downdate):
+        while downdate.margin() >= 0 and swaps < _SWAPS and clock() < deadline and _swap(downdate):
             swaps += 1
         if not downdate.margin() < 0:
             break
@@ -96,20 +99,22 @@ def _shrink(downdate: Downdate) -> np.ndarray:
 
 
 def _improve(
-    model: Model, rest: Model, target: Target, gone: np.ndarray, run: Executor
+    model: Model, rest: Model, target: Target, gone: np.ndarray, deadline: float, run: Executor
 ) -> np.ndarray:
-    if len(gone) == 1 or not rest.sigma:
+    if len(gone) == 1 or not rest.sigma or clock() > deadline:
         return gone
     rows = np.union1d(gone, _least(_singly(rest, target, run)[0], _POOL))
-    fewer = rows[_shrink(_downdate(rest, target, rows, gone, run))]
+    fewer = rows[_shrink(_downdate(rest, target, rows, gone, run), deadline)]
     return fewer if len(fewer) < len(gone) and target.refitted(model, [fewer], run)[0] < 0 else gone
 
 
-def find_rows(model: Model, target: Target, most: int, run: Executor) -> np.ndarray | None:
+def find_rows(
+    model: Model, target: Target, most: int, deadline: float, run: Executor
+) -> np.ndarray | None:
     """Ascending positions whose deletion a real refit confirms; None if ``most`` do not do."""
     gone, rest = np.empty(0, np.int64), model
     reach = min(model.df_resid - 1, most + max(2, most // 16))  # swaps may win some back
-    while len(gone) < reach and rest.sigma:
+    while len(gone) < reach and rest.sigma and clock() < deadline:
         margins, fragile = _singly(rest, target, run)
         more = min(reach, max(_GROWTH, _GROWTH * len(gone))) - len(gone)
         pool = _least(margins, _POOL + 2 * more)
@@ -119,13 +124,13 @@ def find_rows(model: Model, target: Target, most: int, run: Executor) -> np.ndar
         if pool[0] not in fragile:
             pool = np.sort(pool)
             downdate = _downdate(rest, target, pool, gone, run)
-            _descend(downdate, len(gone), more)
+            _descend(downdate, len(gone), more, deadline)
             taken = pool[downdate.out] if downdate.out.any() else taken
         gone = np.union1d(gone, taken)
         rest = model.without(gone, run)
         if rest.rank < model.rank:
             return None
         if target.margin_of(rest, rest.solution, rest.df_resid) < 0:
-            gone = _improve(model, rest, target, gone, run)
+            gone = _improve(model, rest, target, gone, deadline, run)
             return gone if len(gone) <= most else None
     return None

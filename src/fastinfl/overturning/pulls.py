@@ -1,5 +1,6 @@
 """What each row alone does to one coefficient, and to its standard error."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..model.model import Model
 from ..model.selection import in_use
 from ..rows.passes import measure_all
 from .target import Target
+from .units import Units
 
 
 def _clusters_in(block: Block) -> np.ndarray:
@@ -47,28 +49,75 @@ class Pulls:
             return np.arange(len(self.rows))
         return np.concatenate(list(source.map(_clusters_in, run, "Reading clusters")))[self.rows]
 
+    def _through_others(self, own: np.ndarray) -> np.ndarray:
+        """Half of what each deletion adds to Σs² as other rows' residuals and effects shift.
+
+        They do so by their entries of the hat matrix. ``own`` is the score s of each row's cluster.
+        """
+        a, e, q = self.a, self.e, self.q
+        named = np.einsum("ij,ij->i", q, q)
+        return e * (q @ (own * a @ q)) + a * (q @ (own * e @ q)) - named * own * a * e
+
     def _sandwich_growth(self, run: Executor) -> np.ndarray:
         """About how much each deletion multiplies Σs², the squared scores of the clusters."""
-        a, e, q, clusters = self.a, self.e, self.q, self.clusters(run)
-        scores = np.bincount(clusters, a * e)
-        own, move = scores[clusters], a * e / self.gap
-        # The other rows' residuals and effects shift too, by their entries of the hat matrix.
-        named = np.einsum("ij,ij->i", q, q)
-        through_others = e * (q @ (own * a @ q)) + a * (q @ (own * e @ q)) - named * own * a * e
+        clusters = self.clusters(run)
+        scores = np.bincount(clusters, self.a * self.e)
+        own, move = scores[clusters], self.a * self.e / self.gap
         loss = np.where(np.bincount(clusters)[clusters] == 1, own**2, move * (2 * own - move))
-        return 1 + (2 * through_others / self.gap - loss) / (scores @ scores)
+        return 1 + (2 * self._through_others(own) / self.gap - loss) / (scores @ scores)
 
-    def margins(self, target: Target, run: Executor) -> np.ndarray:
-        """The margin after deleting each row alone; a guide, since robust errors are not exact."""
-        model, j, a, e = self.model, self.coefficient, self.a, self.e
-        coef = model.coef[j] - unit_of(model, j) * a * e / self.gap
+    def _group_sandwich_growth(
+        self, owners: np.ndarray, gap: np.ndarray, run: Executor
+    ) -> np.ndarray:
+        """The same for each group, which takes a part out of each cluster that it meets."""
+        clusters, count = self.clusters(run).astype(np.int64), len(gap)
+        scores = np.bincount(clusters, self.a * self.e)
+        cells, cell = np.unique(clusters * count + owners, return_inverse=True)
+        part = np.bincount(cell, self.a * self.e)
+        loss = np.bincount(cells % count, part * (2 * scores[cells // count] - part))
+        through_others = np.bincount(owners, self._through_others(scores[clusters]))
+        return 1 + (2 * through_others / gap - loss) / (scores @ scores)
+
+    def _margins(
+        self, target: Target, move: np.ndarray, growth: Callable[[], np.ndarray]
+    ) -> np.ndarray:
+        """After the coefficient falls by ``move``, and its variance is multiplied by ``growth``."""
+        model, j = self.model, self.coefficient
+        coef = model.coef[j] - unit_of(model, j) * move
         if target.kind == "flip":
             return -target.toward * coef
         df = model.covariance.df
         with np.errstate(all="ignore"):
-            if model.covariance.kind == "classical":
-                growth = (1 - e * e / self.gap) * (1 + a * a / self.gap) * df / max(df - 1, 1)
-            else:
-                growth = self._sandwich_growth(run)
-            spread = model.stderr[j] * np.sqrt(np.maximum(growth, 1e-2) * df)
+            spread = model.stderr[j] * np.sqrt(np.maximum(growth(), 1e-2) * df)
         return target.margin(coef, spread, df)
+
+    def margins(self, target: Target, run: Executor) -> np.ndarray:
+        """The margin after deleting each row alone; a guide, since robust errors are not exact."""
+        a, e, gap, df = self.a, self.e, self.gap, self.model.df_resid
+
+        def growth() -> np.ndarray:
+            if not target.is_classical(self.model):
+                return self._sandwich_growth(run)
+            return (1 - e * e / gap) * (1 + a * a / gap) * df / max(df - 1, 1)
+
+        return self._margins(target, a * e / gap, growth)
+
+    def unit_margins(
+        self, target: Target, units: Units, run: Executor
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The units that are left, and about what the margin is after deleting each alone.
+
+        A group's move is Σae/(1 − Σa²), as if the other coefficients stayed where they are.
+        """
+        if units.codes is None:
+            return self.rows, self.margins(target, run)
+        left, owners = np.unique(units.codes[self.rows], return_inverse=True)
+        gap, df = np.maximum(1 - np.bincount(owners, self.a**2), 1e-9), self.model.df_resid
+
+        def growth() -> np.ndarray:
+            if not target.is_classical(self.model):
+                return self._group_sandwich_growth(owners, gap, run)
+            df_left = np.maximum(df - np.bincount(owners, 1 - self.h), 1)
+            return (1 - np.bincount(owners, self.e**2)) / gap * df / df_left
+
+        return left, self._margins(target, np.bincount(owners, self.a * self.e) / gap, growth)

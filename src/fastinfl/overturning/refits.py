@@ -28,7 +28,8 @@ def margin_in(rest: Model | None, target: Target) -> float:
     j = target.coefficient
     if target.kind == "flip":
         return target.margin_of(rest, rest.solution, rest.df_resid)
-    df = rest.covariance.df
+    if (df := rest.covariance.df) < 1:  # one cluster is left
+        return math.inf
     margin = float(target.margin(rest.coef[j], rest.stderr[j] * math.sqrt(df), df))
     return margin if margin == margin else math.inf
 

@@ -1,67 +1,84 @@
-"""Looks for few rows by refits, for the fits whose deletions no update in p dimensions gives."""
+"""Looks for few rows or groups by refits, which serves every estimator and every covariance."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ..executor import Executor
+from ..kernels.jit import clock
 from ..model.model import Model
 from .pulls import Pulls
 from .refits import margin_in, refit_without
 from .target import Target
+from .units import Units
 
 _SMALL = 200_000  # cells of Q, up to which refits are cheap enough for short steps
 _TRIED = 6
 
 
 class _State(NamedTuple):
-    gone: np.ndarray  # in the order of their deletion
+    gone: np.ndarray  # the units, in the order of their deletion
     rest: Model
     margin: float
 
 
 class _Walk:
-    """Deletes rows in batches, by what each would do alone in the latest refit."""
+    """Deletes units in batches, by what each would do alone in the latest refit."""
 
-    def __init__(self, model: Model, target: Target, run: Executor) -> None:
-        self._model, self._target, self._run = model, target, run
+    def __init__(
+        self, model: Model, target: Target, units: Units, deadline: float, run: Executor
+    ) -> None:
+        self._model, self._target, self._units = model, target, units
+        self._deadline, self._run = deadline, run
+        self._needed: list[int] = []  # units whose deletion was seen not to count
         self.small = model.n * model.solution.rank <= _SMALL
 
     def state(self, gone: np.ndarray) -> _State | None:
-        rest = refit_without(self._model, gone, self._run) if len(gone) else self._model
+        """None if the deletion does not count, or if there is no time left to tell."""
+        if clock() > self._deadline:
+            return None
+        rows = self._units.rows_of(gone)
+        rest = refit_without(self._model, rows, self._run) if len(rows) else self._model
         margin = margin_in(rest, self._target)
         return _State(gone, rest, margin) if rest and margin < np.inf else None
 
     def ranking(self, state: _State) -> tuple[np.ndarray, np.ndarray]:
-        """The rows that can go, best first, and what each gains."""
+        """The units that can go, best first, and what each gains."""
         pulls = Pulls.of(state.rest, self._target.coefficient, self._run)
-        gains = state.margin - pulls.margins(self._target, self._run)
-        order = np.flatnonzero(np.isfinite(gains))
+        units, margins = pulls.unit_margins(self._target, self._units, self._run)
+        gains = state.margin - margins
+        order = np.flatnonzero(np.isfinite(gains) & ~np.isin(units, self._needed))
         order = order[np.argsort(-gains[order], kind="stable")]
-        return pulls.rows[order], gains[order]
+        return units[order], gains[order]
 
-    def _best_single(self, state: _State, rows: np.ndarray) -> _State | None:
-        """Of a few rows, since the ranking is a guide and some deletions do not count."""
-        tried = (self.state(np.r_[state.gone, row]) for row in rows[: 4 * _TRIED])
-        valid = (each for each in tried if each)
-        best = [each for _, each in zip(range(_TRIED if self.small else 1), valid, strict=False)]
+    def _best_single(self, state: _State, units: np.ndarray) -> _State | None:
+        """Of a few units, since the ranking is a guide and some deletions do not count."""
+        best: list[_State] = []
+        for unit in units[: 4 * _TRIED]:
+            if after := self.state(np.r_[state.gone, unit]):
+                best.append(after)
+            else:
+                self._needed.append(unit)
+            if len(best) == (_TRIED if self.small else 1):
+                break
         return min(best, key=lambda each: each.margin, default=None)
 
     def step(self, state: _State, most: int) -> _State | None:
         """Go a part of the way that seems to be left."""
-        rows, gains = self.ranking(state)
+        units, gains = self.ranking(state)
         left = int(np.searchsorted(np.cumsum(gains[gains > 0]), state.margin)) + 1
         count = min(left // (12 if self.small else 3), max(4, 4 * len(state.gone)), most)
         while count > 1:
-            after = self.state(np.r_[state.gone, rows[:count]])
+            after = self.state(np.r_[state.gone, units[:count]])
             if after and 0 <= after.margin < state.margin:
                 return after
             count //= 2  # too far, or too many alike
-        return self._best_single(state, rows)
+        return self._best_single(state, units)
 
     def shrink(self, state: _State) -> _State:
-        """Put back the rows that it can do without, and trade two of them for one other."""
+        """Put back the units that it can do without, and trade two of them for one other."""
         while len(state.gone) > 1:
+            self._needed.clear()  # with fewer gone, they may not be
             last = range(len(state.gone))[::-1][: 8 * _TRIED if self.small else 2]
             fewer = [each for i in last if (each := self.state(np.delete(state.gone, i)))]
             fewer.sort(key=lambda each: each.margin)
@@ -80,12 +97,14 @@ class _Walk:
         return None
 
 
-def find_by_refits(model: Model, target: Target, most: int, run: Executor) -> np.ndarray | None:
-    """Ascending positions whose deletion a real refit confirms; None if ``most`` do not do."""
-    walk, reach = _Walk(model, target, run), most + max(2, most // 16)
+def find_by_refits(
+    model: Model, target: Target, units: Units, most: int, deadline: float, run: Executor
+) -> np.ndarray | None:
+    """Ascending units whose deletion a real refit confirms; None if ``most`` do not do."""
+    walk, reach = _Walk(model, target, units, deadline, run), most + max(2, most // 16)
     state = walk.state(np.empty(0, np.int64))
     while state and state.margin >= 0:
-        if len(state.gone) >= reach or not state.rest.sigma:
+        if len(state.gone) >= reach or not state.rest.sigma or clock() > deadline:
             return None
         state = walk.step(state, reach - len(state.gone))
     if not state or len(gone := walk.shrink(state).gone) > most:

@@ -1,0 +1,77 @@
+"""Puts a finding into sentences."""
+
+import numpy as np
+
+from .. import text
+from ..model.model import Model
+from .finding import Finding
+from .refits import refit_without
+
+_DEEDS = {
+    "flip": "flips the sign of {}",
+    "lose": "makes {} insignificant",
+    "gain": "makes {} significant",
+    "reversal": "makes {} significant with the opposite sign",
+}
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun."""
+    return f"{count:,} {noun}" + "s" * (count != 1)
+
+
+def deed_of(finding: Finding) -> str:
+    """What the deletion does, as in 'flips the sign of x'."""
+    model, target = finding.model, finding.target
+    reverses = target.kind == "gain" and target.toward * model.coef[target.coefficient] < 0
+    name = text.printable(model.names[target.coefficient])
+    deed = _DEEDS["reversal" if reverses else target.kind].format(name)
+    return deed if target.kind == "flip" else f"{deed} at level {target.alpha:g}"
+
+
+def _cut_short(finding: Finding) -> list[str]:
+    return ["The timeout cut the work short."] if finding.timed_out else []
+
+
+def _has_own_dummy(finding: Finding) -> bool:
+    """Whether the last group is indispensable. With a dummy for each group, all are."""
+    units, model = finding.units, finding.model
+    if units.codes is None or not finding.most or finding.timed_out:
+        return False
+    rows = units.rows_of(np.array([units.count - 1]))
+    return len(rows) < model.df_resid and refit_without(model, rows, finding.run) is None
+
+
+def nothing_found(finding: Finding) -> str:
+    """What can be said without a deletion to show."""
+    noun, deed = finding.units.noun, deed_of(finding)
+    said = [f"No deletion of up to {counted(finding.most, noun)} {deed}. That is proved."]
+    if finding.bound <= finding.most:
+        said = [
+            f"Found no deletion of up to {counted(finding.most, noun)} that {deed}.",
+            f"One may exist, but it would take at least {counted(finding.bound, noun)}.",
+        ]
+    if _has_own_dummy(finding):
+        said.append(
+            "But a deletion that loses a coefficient does not count, and here a single group's "
+            "can. If groups have dummies of their own, absorb them instead."
+        )
+    return " ".join(said + _cut_short(finding))
+
+
+def found(finding: Finding, rest: Model, labels: np.ndarray, heading: str) -> str:
+    """What was deleted, and what that did."""
+    model, units, j = finding.model, finding.units, finding.target.coefficient
+    share = f"{100 * len(labels) / units.count:.2g}%"
+    share += "" if units.codes is None else f"; {counted(model.n - rest.n, 'row')}"
+    proved = f"Fewer may do, but it takes at least {finding.bound:,}."
+    said = [
+        f"Deleting {len(labels):,} of {counted(units.count, units.noun)} ({share})",
+        f"{deed_of(finding)}:",
+        f"from {model.coef[j]:.4g} (p {text.p_value(model.p_values[j], 3)})",
+        f"to {rest.coef[j]:.4g} (p {text.p_value(rest.p_values[j], 3)}).",
+        f"No fewer {units.noun}s do." if finding.bound == len(labels) else proved,
+        *_cut_short(finding),
+        f"{heading}: {text.label(labels)}.",
+    ]
+    return " ".join(said)

@@ -1,0 +1,103 @@
+"""Runs the search and then the proof, within the time that the call has."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, check_choice, check_level, check_number
+from ..executor import Executor
+from ..kernels.jit import clock
+from ..model.model import Model
+from .greedy import find_rows
+from .proof import prove
+from .stepping import find_by_refits
+from .target import Target
+from .units import Units
+
+TARGETS = ("sign", "significance", "reversal")
+MAX_FRACTION, TIME_LIMIT = 0.5, 1.5
+
+
+@dataclass(frozen=True)
+class Finding:
+    """All that is known about overturning one conclusion. Sizes count units."""
+
+    model: Model
+    target: Target  # the nearer one, if significance can be gained with either sign
+    units: Units
+    gone: np.ndarray | None  # ascending units
+    bound: int
+    most: int
+    timed_out: bool
+    run: Executor
+
+
+def _targets(model: Model, j: int, conclusion: str, alpha: float) -> list[Target]:
+    if not model.sigma:
+        raise InputError(
+            "The fit is exact, so no deletion moves it. Check that y is not made of X."
+        )
+    sign = math.copysign(1.0, model.coef[j])
+    zero = abs(model.coef[j]) <= model.solution.root_noise * model.unit_errors[j]
+    if zero and conclusion != "significance":
+        raise InputError(f"{model.names[j]!r} is zero and has no sign. Use scan to move it.")
+    if conclusion == "sign":
+        return [Target("flip", j, -sign, alpha)]
+    if np.isnan(model.p_values[j]):
+        raise InputError(
+            f"{model.names[j]!r} has no {model.covariance.kind} error. Use another vcov."
+        )
+    if conclusion == "reversal":
+        return [Target("gain", j, -sign, alpha)]
+    if model.p_values[j] < alpha:
+        return [Target("lose", j, -sign, alpha)]
+    return [Target("gain", j, sign, alpha), Target("gain", j, -sign, alpha)]
+
+
+def _search(
+    model: Model, target: Target, units: Units, most: int, deadline: float, run: Executor
+) -> np.ndarray | None:
+    """At most ``most`` units whose deletion a real refit confirms."""
+    if units.codes is None and target.is_classical(model) and not model.effects:
+        return find_rows(model, target, most, deadline, run)
+    return find_by_refits(model, target, units, most, deadline, run)
+
+
+def investigate(
+    model: Model,
+    coef: str | int,
+    target: str = "sign",
+    alpha: float = 0.05,
+    max_fraction: float = MAX_FRACTION,
+    time_limit: float = TIME_LIMIT,
+    groups: Any = None,
+    timeout: float | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Finding:
+    """Check the arguments of `overturn`, and do its work."""
+    start, j, run = clock(), model.coefficient(coef), Executor(workers, progress)
+    check_choice("target", target, TARGETS)
+    share = check_number("max_fraction", max_fraction, 1.0, closed=True)
+    limit = check_number("time_limit", time_limit, math.inf, closed=True)
+    allowed = math.inf if timeout is None else check_number("timeout", timeout, math.inf, True)
+    targets = _targets(model, j, target, check_level("alpha", alpha))
+    units, deadline = Units.of(model, groups, run), start + allowed
+    most = smaller = min(int(share * units.count + 1e-9), units.count - 1, model.df_resid - 1)
+    gone, bound = None, 1
+    with run.bar("Overturning", len(targets) + 1) as advance:
+        quiet = Executor(run.workers, False)
+        for each in targets:
+            found = _search(model, each, units, smaller, deadline, quiet) if smaller else None
+            if found is not None:
+                gone, smaller = found, len(found) - 1
+            advance(1)
+        if (left := deadline - clock()) > 0:
+            bound, fewer = prove(model, targets, smaller, min(limit, left), quiet, units.codes)
+            gone = gone if fewer is None else units.holding(fewer)
+    settled = bound > most if gone is None else bound == len(gone)
+    return Finding(
+        model, targets[0], units, gone, bound, most, not settled and clock() > deadline, run
+    )
