@@ -10,6 +10,7 @@ from ..errors import InputError, check_choice, check_level, check_number
 from ..executor import Executor
 from ..kernels.jit import clock
 from ..model.model import Model
+from .exchange import fewer_rows
 from .greedy import find_rows
 from .proof import prove
 from .stepping import find_by_refits
@@ -60,9 +61,16 @@ def _search(
     model: Model, target: Target, units: Units, most: int, deadline: float, run: Executor
 ) -> np.ndarray | None:
     """At most ``most`` units whose deletion a real refit confirms."""
-    if units.codes is None and target.is_classical(model) and not model.effects:
-        return find_rows(model, target, most, deadline, run)
-    return find_by_refits(model, target, units, most, deadline, run)
+    by_updates = units.codes is None and target.is_classical(model)
+    reach = most + max(2, most // 16)  # swaps may win some back
+    if by_updates and not model.effects:
+        gone = find_rows(model, target, reach, deadline, run)
+    else:
+        gone = find_by_refits(model, target, units, reach, deadline, run)
+    if gone is not None and by_updates:
+        halfway = (clock() + deadline) / 2  # the proof is to have its turn
+        gone = fewer_rows(model, target, gone, halfway, run)
+    return gone if gone is not None and len(gone) <= most else None
 
 
 def investigate(

@@ -113,7 +113,7 @@ def find_rows(
 ) -> np.ndarray | None:
     """Ascending positions whose deletion a real refit confirms; None if ``most`` do not do."""
     gone, rest = np.empty(0, np.int64), model
-    reach = min(model.df_resid - 1, most + max(2, most // 16))  # swaps may win some back
+    reach = min(model.df_resid - 1, most)
     while len(gone) < reach and rest.sigma and clock() < deadline:
         margins, fragile = _singly(rest, target, run)
         more = min(reach, max(_GROWTH, _GROWTH * len(gone))) - len(gone)
@@ -131,6 +131,5 @@ def find_rows(
         if rest.rank < model.rank:
             return None
         if target.margin_of(rest, rest.solution, rest.df_resid) < 0:
-            gone = _improve(model, rest, target, gone, deadline, run)
-            return gone if len(gone) <= most else None
+            return _improve(model, rest, target, gone, deadline, run)
     return None

@@ -14,6 +14,7 @@ from .units import Units
 
 _SMALL = 200_000  # cells of Q, up to which refits are cheap enough for short steps
 _TRIED = 6
+_RESTARTS, _FEW = 4, 8  # other first groups are tried, if so few groups do it
 
 
 class _State(NamedTuple):
@@ -75,6 +76,24 @@ class _Walk:
             count //= 2  # too far, or too many alike
         return self._best_single(state, units)
 
+    def finish(self, state: _State | None, most: int) -> _State | None:
+        """Step on until the target is reached, and shrink; None if ``most`` units do not do."""
+        while state and state.margin >= 0:
+            if len(state.gone) >= most or not state.rest.sigma or clock() > self._deadline:
+                return None
+            state = self.step(state, most - len(state.gone))
+        return state and self.shrink(state)
+
+    def restart(self, start: _State, best: _State | None, most: int) -> _State | None:
+        """Begin with each of the units that matter most, even if alone they lead away."""
+        self._needed.clear()
+        units, gains = self.ranking(start)
+        for unit in units[np.argsort(-np.abs(gains), kind="stable")[:_RESTARTS], None]:
+            self._needed.clear()
+            most = len(best.gone) - 1 if best else most
+            best = (most > 1 and self.finish(self.state(unit), most)) or best
+        return best
+
     def shrink(self, state: _State) -> _State:
         """Put back the units that it can do without, and trade two of them for one other."""
         while len(state.gone) > 1:
@@ -101,12 +120,15 @@ def find_by_refits(
     model: Model, target: Target, units: Units, most: int, deadline: float, run: Executor
 ) -> np.ndarray | None:
     """Ascending units whose deletion a real refit confirms; None if ``most`` do not do."""
-    walk, reach = _Walk(model, target, units, deadline, run), most + max(2, most // 16)
-    state = walk.state(np.empty(0, np.int64))
-    while state and state.margin >= 0:
-        if len(state.gone) >= reach or not state.rest.sigma or clock() > deadline:
-            return None
-        state = walk.step(state, reach - len(state.gone))
-    if not state or len(gone := walk.shrink(state).gone) > most:
-        return None
-    return np.sort(gone)
+    walk = _Walk(model, target, units, deadline, run)
+    start = walk.state(np.empty(0, np.int64))
+    best = walk.finish(start, most)
+    # A group can carry much of the fit, so that the first step decides where the walk ends.
+    if (
+        start
+        and units.codes is not None
+        and walk.small
+        and (len(best.gone) if best else most) <= _FEW
+    ):
+        best = walk.restart(start, best, most)
+    return np.sort(best.gone) if best else None

@@ -1,0 +1,108 @@
+"""Makes do with fewer rows than greedy steps took, by a tabu search over swaps.
+
+Rows can help one another, so the best set of a size may differ from the greedy one in many rows,
+with worse sets between. The search takes the best swap even if it loses, and may not undo it soon.
+"""
+
+import itertools
+
+import numpy as np
+
+from ..executor import Executor
+from ..kernels.jit import clock
+from ..model.model import Model
+from .pool import Deleted, Pool
+from .pulls import Pulls
+from .refits import margin_in, refit_without
+from .target import Target
+
+_FREE = 64  # of the deleted rows, at most so many of the weakest are open to exchange
+_POOL, _POOL_PER_ROW = 100, 8  # the rows that each of two rankings puts forward
+_TENURE = 8  # swaps for which a row that was put back stays
+_PATIENCE, _PATIENCE_PER_ROW = 40, 2  # swaps without progress; fewer if few rows are deleted
+
+
+def _ranked(pulls: Pulls, target: Target, run: Executor) -> np.ndarray:
+    """The rows in use, by what each does alone."""
+    return pulls.rows[np.argsort(pulls.margins(target, run), kind="stable")]
+
+
+def _filled(pool: Pool, wanted: np.ndarray, size: int) -> Deleted:
+    """Delete the first rows wanted that can go, and then the best, until ``size`` are gone."""
+    state, queue = Deleted(pool, np.empty(0, np.int64)), np.searchsorted(pool.rows, wanted)
+    while len(state.out) < size and (margins := state.deletions()).min() < np.inf:
+        queue = queue[margins[queue] < np.inf]
+        state = Deleted(pool, np.r_[state.out, queue[0] if len(queue) else margins.argmin()])
+    return state
+
+
+def _swapped(state: Deleted, deadline: float) -> Deleted | None:
+    """Swap until the target is reached; None if it stops getting nearer."""
+    pool, best, progress = state.pool, state.margin, 0
+    free_at = np.zeros(len(pool.rows), np.int64)
+    patience = min(_PATIENCE, _PATIENCE_PER_ROW * len(state.out))
+    for step in itertools.count():
+        if state.margin < 0:
+            return state
+        if step - progress >= patience or clock() > deadline:
+            break
+        margins, held, record = state.swaps(), free_at > step, best - 1e-9 * abs(best)
+        margins[(held[state.out, None] | held) & ~(margins < record)] = np.inf
+        place, row = np.unravel_index(margins.argmin(), margins.shape)
+        if not margins[place, row] < np.inf:
+            break
+        out = state.out.copy()
+        free_at[out[place]] = step + 1 + _TENURE
+        free_at[row] = step + 1 + min(_TENURE, len(out)) // 2
+        out[place] = row
+        state = Deleted(pool, out)
+        if state.margin < record:
+            best, progress = state.margin, step + 1
+    return None
+
+
+def _ever_fewer(state: Deleted, deadline: float) -> list[np.ndarray]:
+    """The sets that reach the target, as one row after another is put back."""
+    sets = []
+    while done := _swapped(state, deadline):
+        sets.append(state.pool.rows[done.out])
+        if len(done.out) == 1:
+            break
+        state = Deleted(state.pool, np.delete(done.out, done.restorations().argmin()))
+    return sets
+
+
+def fewer_rows(
+    model: Model, target: Target, gone: np.ndarray, deadline: float, run: Executor
+) -> np.ndarray:
+    """Fewer rows than ``gone`` whose deletion a real refit confirms, or else ``gone``."""
+    if len(gone) <= 2 or clock() > deadline:  # the greedy steps have tried the best single row
+        return gone
+    pulls = Pulls.of(model, target.coefficient, run)
+    first = _ranked(pulls, target, run)
+    core, free = np.split(first[np.isin(first, gone)], [max(0, len(gone) - _FREE)])
+    if len(core):
+        base = refit_without(model, core, run)
+        if not base or not base.sigma:
+            return gone
+        pulls = Pulls.of(base, target.coefficient, run)
+        first = _ranked(pulls, target, run)
+    count, rest = _POOL + _POOL_PER_ROW * len(free), refit_without(model, gone, run)
+    rows = np.union1d(free, first[:count])
+    if len(first) > count and rest and rest.sigma:  # rows that matter only once others are gone
+        late = _ranked(Pulls.of(rest, target.coefficient, run), target, run)
+        rows = np.union1d(rows, late[:count])
+    if clock() > deadline:
+        return gone
+    pool = Pool.of(pulls, target, rows, run)
+    for start in (free, first[:count]):
+        if (size := len(gone) - len(core) - 1) < 1 or clock() > deadline:
+            break
+        for some in reversed(_ever_fewer(_filled(pool, start, size), deadline)):
+            fewer = np.union1d(core, some)
+            if margin_in(refit_without(model, fewer, run), target) < 0:
+                gone = fewer
+                break
+            if clock() > deadline:
+                break
+    return gone
