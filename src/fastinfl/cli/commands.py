@@ -12,6 +12,7 @@ from ..errors import check_choice, check_count, warn
 from ..model.fit import Fit, model_of
 from ..overturning.finding import investigate
 from ..overturning.overturn import result_of
+from ..plot.overturn import draw_finding
 from ..present.draft import draft_report
 from ..present.pull import Scans
 from ..present.sections import Section
@@ -181,7 +182,10 @@ def run_overturn(fit: Fit, naming: Naming, options: Namespace) -> Result:
     if options.format in ("csv", "tsv"):  # which holds the rows alone
         warn(said)
     title = f"What does {text.printable(fit.names[j])} hang on?"
-    return Result(title, [table], facts | {"found": found.found} | verdict, [said])
+    result = Result(title, [table], facts | {"found": found.found} | verdict, [said])
+    if found.found:
+        result.pictures.append((partial(draw_finding, finding), "The coefficient as they go."))
+    return result
 
 
 COMMANDS = {

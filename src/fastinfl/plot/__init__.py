@@ -4,6 +4,7 @@ from .coefficients import added_variable, dfbetas
 from .diagnostics import depth, evidence, index, potential_residual, residual_leverage
 from .grouped import groups
 from .outliers import outlier_map
+from .overturn import overturn
 from .residuals import qq, residual_fitted, scale_location
 from .subsets import scan
 
@@ -15,6 +16,7 @@ __all__ = [
     "groups",
     "index",
     "outlier_map",
+    "overturn",
     "potential_residual",
     "qq",
     "residual_fitted",

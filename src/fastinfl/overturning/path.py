@@ -1,0 +1,40 @@
+"""The coefficient on the way from the whole fit to the one that is overturned."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .finding import Finding
+from .pulls import Pulls
+from .refits import refit_without
+
+_REFITS = 30
+
+
+class Path(NamedTuple):
+    """Real refits without ever more units. The interval is the coefficient ± ``reach``."""
+
+    counts: np.ndarray
+    coef: np.ndarray
+    reach: np.ndarray
+
+
+def _order(finding: Finding) -> np.ndarray:
+    """The units that were found, or else as many as were allowed, by what each does alone."""
+    pulls = Pulls.of(finding.model, finding.target.coefficient, finding.run)
+    units, margins = pulls.unit_margins(finding.target, finding.units, finding.run)
+    ranked = units[np.argsort(margins, kind="stable")]
+    return ranked[: finding.most] if finding.gone is None else ranked[np.isin(ranked, finding.gone)]
+
+
+def path_of(finding: Finding) -> Path:
+    """Refit at evenly spread counts, and pass over the deletions that do not count."""
+    model, target, order = finding.model, finding.target, _order(finding)
+    j, points = target.coefficient, []
+    for count in np.unique(np.linspace(0, len(order), _REFITS + 1).round().astype(int)):
+        rows = finding.units.rows_of(order[:count])
+        if rest := refit_without(model, rows, finding.run) if count else model:
+            df = rest.covariance.df
+            reach = target.critical(df) * rest.stderr[j] if df else np.nan
+            points.append((count, rest.coef[j], reach))
+    return Path(*map(np.array, zip(*points, strict=True)))

@@ -1,0 +1,82 @@
+"""A picture of how a conclusion gives way as rows are deleted."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import text
+from ..errors import require
+from ..model.fit import Fit, model_of
+from ..overturning.account import counted, deed_of
+from ..overturning.finding import MAX_FRACTION, TIME_LIMIT, Finding, investigate
+from ..overturning.path import path_of
+from .canvas import dots, key, prepare, subtitle
+from .style import BLUE, GREY, GUIDE, RED, Axes
+
+
+def draw_finding(finding: Finding, ax: Axes = None) -> Axes:
+    """The picture of `overturn`, for a search that is done."""
+    model, target, noun = finding.model, finding.target, finding.units.noun
+    name = text.printable(model.names[target.coefficient])
+    ax = prepare(ax, f"What {name} hangs on", f"{noun}s deleted, strongest first", "coefficient")
+    counts, coef, reach = path_of(finding)
+
+    ax.axhline(0.0, **GUIDE)
+    ax.plot(counts, coef, color=BLUE, marker="o", markersize=3, zorder=3.5)
+    if np.isfinite(reach).any():
+        band = f"{100 * (1 - target.alpha):g}% interval ({model.covariance.kind})"
+        low, high = coef - reach, coef + reach
+        ax.fill_between(counts, low, high, color=BLUE, alpha=0.18, linewidth=0, label=band)
+    if finding.bound > 1:
+        proved = f"proved too few: up to {finding.bound - 1:,}"
+        ax.axvspan(0, finding.bound - 0.5, color=GREY, alpha=0.15, linewidth=0, label=proved)
+    if finding.gone is None:
+        said = f"Found no deletion of up to {counted(finding.most, noun)} that {deed_of(finding)}"
+    else:
+        said = f"Deleting {counted(len(finding.gone), noun)} {deed_of(finding)}"
+        dots(ax, counts[-1:], coef[-1:], RED)
+    subtitle(ax, said, GREY)
+    ax.xaxis.set_major_locator(require("matplotlib.ticker", "plot").MaxNLocator(integer=True))
+    key(ax)
+    return ax
+
+
+def overturn(
+    fit: Fit,
+    coef: str | int,
+    target: str = "sign",
+    alpha: float = 0.05,
+    max_fraction: float = MAX_FRACTION,
+    time_limit: float = TIME_LIMIT,
+    *,
+    groups: Any = None,
+    timeout: float | None = None,
+    ax: Axes = None,
+) -> Axes:
+    """Plot a coefficient and its confidence interval against the number of rows deleted.
+
+    The rows are those that `fastinfl.overturn` finds, the strongest first; if it finds none, the
+    strongest of all. Each point is a real refit. The counts below ``lower_bound`` are shaded: no
+    choice of so few rows overturns the conclusion.
+
+    Parameters
+    ----------
+    fit : Fit
+    coef, target, alpha, max_fraction, time_limit, groups, timeout
+        As in `fastinfl.overturn`. Up to 30 refits follow, which ``timeout`` does not limit.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> fit = fi.fit([1, 2, 3, 4, 5, 6, 20, 20], [1, 3, 2, 5, 4, 9, 0, 0])
+    >>> ax = fi.plot.overturn(fit, "x1")
+    """
+    model = model_of(fit)
+    require("matplotlib", "plot")  # before the search, which may be long
+    found = investigate(model, coef, target, alpha, max_fraction, time_limit, groups, timeout)
+    return draw_finding(found, ax)
