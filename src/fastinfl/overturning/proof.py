@@ -18,7 +18,7 @@ from ..model.model import Model
 from ..model.selection import Status
 from ..search import Objective, OutOfTime, branch_and_bound
 from .pulls import Pulls
-from .reach import Reach
+from .bounds.reach import Reach
 from .refits import try_all
 from .target import Target
 

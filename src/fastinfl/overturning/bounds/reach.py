@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..deletion.coordinates import slack_of_solution, unit_of
-from ..model.model import Model
-from .pulls import Pulls
-from .target import Target
+from ...deletion.coordinates import slack_of_solution, unit_of
+from ...model.model import Model
+from ..pulls import Pulls
+from ..target import Target
 
 
 def _top_sums(values: np.ndarray, most: int) -> np.ndarray:
