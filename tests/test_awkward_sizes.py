@@ -16,7 +16,9 @@ from fastinfl.deletion.coordinates import Coordinates
 from fastinfl.executor import Executor
 from fastinfl.kernels import bounds
 from fastinfl.kernels.factor import fold_groups
+from fastinfl.kernels.partners import top_partners
 from fastinfl.kernels.shortfall import root_shortfalls_from
+from fastinfl.kernels.tiles import aligned
 from fastinfl.model.fit import model_of
 from fastinfl.search.subproblem import Objective, build_subproblem
 
@@ -231,3 +233,23 @@ def test_scores_by_cluster(layout):
         squares = (((pull * e) @ np.eye(5)[g]) ** 2).sum(axis=1)
         found = fi.fit(LAYOUTS[layout](X), y, w, cluster=g).stderr
         assert_allclose(found**2, squares * 5 / 4 * (n - 1) / (n - p - 1))
+
+
+@pytest.mark.parametrize("squared", [False, True])
+def test_top_partners(squared):
+    rng = np.random.default_rng(0)
+    for n, p in zip(ROWS, itertools.cycle([0, *PREDICTORS])):
+        vectors, bonus = rng.normal(size=(n, p)), rng.normal(size=n)
+        table = aligned(p + 1, n)
+        table[:] = np.pad(np.c_[vectors, bonus].T, [(0, 0), (0, table.shape[1] - n)])
+        whole = (vectors @ vectors.T) ** (1 + squared) + bonus
+        np.fill_diagonal(whole, 0.0)
+        items = rng.permutation(n)[:37]
+        for count in (1, 5, n):
+            best = np.argsort(-whole[items], axis=1)[:, :count]
+            values = np.take_along_axis(whole[items], best, axis=1).clip(0)
+            weights, sums, votes = rng.random(len(items)), np.ones(len(items)), np.zeros(n)
+            top_partners(table[:-1], table[-1], squared, items, count, sums, weights, votes)
+            assert_allclose(sums, values.sum(axis=1), atol=1e-12)
+            expected = np.bincount(best.ravel(), ((values > 0) * weights[:, None]).ravel(), n)
+            assert_allclose(votes, expected)
