@@ -1,0 +1,77 @@
+"""The regression of one coefficient, with all other columns partialled out."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from ...deletion.coordinates import direction_of, slack_of_solution, unit_of
+from ..pulls import Pulls
+
+
+def totals(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The sums of a vector, or of a matrix's rows, for each code from 0 up."""
+    from scipy import sparse
+
+    if values.ndim == 1:
+        return np.bincount(codes, values)
+    rows = np.arange(len(codes) + 1)
+    return sparse.csr_array((np.ones(len(codes)), codes, rows)).T @ values
+
+
+@dataclass(frozen=True)
+class Partialled:
+    """x and y, freed of the other columns. All rows are multiplied by ``root``.
+
+    The other columns are the dummies of ``levels``, and the orthonormal z, which is free of those.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    z: np.ndarray
+    root: np.ndarray  # √w
+    levels: np.ndarray  # from 1 up; rows at 0 have no dummy
+    slack: float  # the rounding to allow for in a sum of squares near 1
+
+    @classmethod
+    def of(cls, pulls: Pulls, root: np.ndarray) -> "Partialled":
+        """With x and y of length 1. Absorbed effects are left for the caller to add."""
+        model, j = pulls.model, pulls.coefficient
+        coef = model.coef[j] / unit_of(model, j)
+        y = (coef * pulls.a + pulls.e) / math.hypot(coef, 1)
+        z = pulls.q @ linalg.null_space(direction_of(model, j)[None])
+        slack = 64 * slack_of_solution(model.solution)
+        return cls(pulls.a, y, z, root, np.zeros(len(y), np.int64), slack)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """The dummies, each of length 1, laid over one another."""
+        weights = totals(self.levels, self.root**2)
+        return np.where(self.levels > 0, self.root / np.sqrt(weights[self.levels]), 0.0)
+
+    def level_means(self, values: np.ndarray) -> np.ndarray:
+        """The projection of a vector or a matrix on the dummies."""
+        shares = self.shares if values.ndim == 1 else self.shares[:, None]
+        return shares * totals(self.levels, shares * values)[self.levels]
+
+    def project(self, values: np.ndarray) -> np.ndarray:
+        """The projection of a vector on all other columns."""
+        return self.level_means(values) + self.z @ (values @ self.z)
+
+    def richer(self, levels: np.ndarray, columns: np.ndarray | None = None) -> "Partialled":
+        """With further columns of length 1, and with dummies that span the present ones."""
+        levels = np.unique(np.r_[0, levels], return_inverse=True)[1][1:]
+        found = replace(self, levels=levels)
+        z = self.z if columns is None else np.hstack([self.z, columns])
+        z, lengths, _ = np.linalg.svd(z - found.level_means(z), full_matrices=False)
+        kept = lengths > self.slack  # the rest is what the dummies span, and rounding
+        slack = self.slack / lengths[kept].min(initial=1.0)
+        found = replace(found, z=np.ascontiguousarray(z[:, kept]), slack=slack)
+        return replace(found, x=self.x - found.project(self.x), y=self.y - found.project(self.y))
+
+    def setting_aside(self, rows: np.ndarray) -> "Partialled":
+        """With a dummy for each of these rows, which then count for nothing."""
+        levels = self.levels.copy()
+        levels[rows] = levels.max() + 1 + np.arange(len(rows))
+        return self.richer(levels)
