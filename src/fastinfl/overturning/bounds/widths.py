@@ -1,0 +1,100 @@
+"""How narrow and how wide a confidence interval can be after k items are deleted.
+
+Half-widths are in the units of a search, where RSS and Cⱼⱼ are 1. docs/audits.md has the bounds.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...executor import Executor
+from ..pulls import Pulls
+from .items import Items, top_sums
+from .sums import Sums
+
+_LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}  # of 1/(1 − h), in a row's score
+
+
+class Widths(NamedTuple):
+    """The least and the most half-width, for each k."""
+
+    least: np.ndarray
+    most: np.ndarray
+
+
+def _critical(alpha: float, df: np.ndarray | int) -> np.ndarray:
+    return np.where(np.greater(df, 0), -special.stdtrit(np.maximum(df, 1), alpha / 2), 1e100)
+
+
+def _classical(pulls: Pulls, items: Items, sums: Sums, alpha: float) -> Widths:
+    df, most = pulls.model.df_resid, len(sums.grow) - 1
+    least_df = df - items.most_rows(most)
+    # A level that is emptied gives its degree back, and groups differ in size.
+    most_df = df if pulls.model.effects else np.maximum(df - np.arange(most + 1), 1)
+    least_rss = np.maximum(0, 1 - (sums.errors + sums.slack) * sums.grow)
+    most_variance = 1 + (sums.effects + sums.slack) * sums.grow
+    return Widths(
+        _critical(alpha, most_df) * np.sqrt(least_rss / most_df),
+        _critical(alpha, least_df) * np.sqrt(most_variance / np.maximum(least_df, 1)),
+    )
+
+
+def _shift_of_scores(pulls: Pulls, h: np.ndarray, clusters: np.ndarray, sums: Sums) -> np.ndarray:
+    """How far the vector of scores moves, as the remaining rows' a and e do."""
+    root_grow = np.sqrt(sums.grow)
+    shift_a, shift_e = sums.second_order * root_grow, sums.pull * root_grow
+
+    def gain(values: np.ndarray) -> np.ndarray:
+        by_cluster = np.sqrt(np.bincount(clusters, values**2).max())
+        by_leverage = np.linalg.norm(np.bincount(clusters, np.abs(values) * np.sqrt(h)))
+        return np.minimum(by_cluster, by_leverage * root_grow)
+
+    return gain(pulls.e) * shift_a + gain(pulls.a) * shift_e + shift_a * shift_e + sums.slack
+
+
+def _sandwich(
+    pulls: Pulls, h: np.ndarray, items: Items, sums: Sums, alpha: float, run: Executor
+) -> Widths:
+    model, most, terms = pulls.model, len(sums.grow) - 1, pulls.a * pulls.e
+    covariance, clusters = model.covariance, np.unique(pulls.clusters(run), return_inverse=True)[1]
+    scores, rows = np.bincount(clusters, terms), items.most_rows(most)
+    length, item_of = np.linalg.norm(scores), np.arange(len(terms))
+    item_of = item_of if items.groups is None else items.groups
+    owners = np.zeros(len(scores), np.int64)
+    owners[clusters] = item_of
+    if (owners[clusters] == item_of).all():  # whole scores go, and the others stay
+        kept = np.sqrt(np.maximum(0, length**2 - top_sums(np.bincount(owners, scores**2), most)))
+        low, high, lost = kept, length, top_sums(np.bincount(owners), most)
+    else:
+        taken = top_sums(items.totals(np.abs(terms)), most)
+        low, high, lost = length - taken, length + taken, rows
+        lost = np.minimum(
+            lost, np.searchsorted(np.cumsum(np.sort(np.bincount(clusters))), rows, "right")
+        )
+    shift = _shift_of_scores(pulls, h, clusters, sums)
+
+    least_df, factor = model.df_resid - rows, np.ones(most + 1)
+    if covariance.kind == "HC1":
+        factor = np.sqrt(model.n / np.maximum(least_df, 1))
+    elif covariance.kind == "CR1":
+        free = least_df + (model.effects.nested_parameters() if model.effects else 0)
+        least_df = np.where(least_df > 0, len(scores) - lost - 1, 0)
+        factor = np.sqrt((1 + 1 / np.maximum(least_df, 1)) * (model.n - 1) / np.maximum(free, 1))
+    elif covariance.kind in _LEVERAGE_POWERS:
+        gap = np.maximum(1 - h.max() * sums.grow, 1e-50)
+        factor = gap ** -_LEVERAGE_POWERS[covariance.kind]
+    least = _critical(alpha, covariance.df) * np.maximum(0, low - shift)
+    return Widths(least, _critical(alpha, least_df) * factor * (high + shift))
+
+
+def widths_of(
+    pulls: Pulls, h: np.ndarray, items: Items, sums: Sums, alpha: float, run: Executor
+) -> Widths:
+    """For the model's own covariance. ``h`` is the leverage that went into the sums."""
+    kind = pulls.model.covariance.kind
+    if kind == "classical":
+        return _classical(pulls, items, sums, alpha)
+    if kind in ("HC0", "HC1", "HC2", "HC3", "CR1"):
+        return _sandwich(pulls, h, items, sums, alpha, run)
+    return Widths(np.zeros(len(sums.grow)), np.full(len(sums.grow), 1e100))
