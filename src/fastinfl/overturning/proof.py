@@ -1,106 +1,81 @@
 """Shows that no smaller subset overturns a conclusion, or finds one that does.
 
-Everything is in the units of a search, where RSS and Cⱼⱼ are 1. docs/search.md has the bounds.
+The cheap bound comes first. Then the exhaustive search and the bounds by angles take turns.
 """
 
-import math
-from collections.abc import Callable, Sequence
-from typing import Any
+import contextlib
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..deletion.coordinates import Coordinates, direction_of, slack_of, unit_of
-from ..deletion.deleting import closed_forms, delete, flatten
 from ..executor import Executor
-from ..kernels import bounds
 from ..kernels.jit import clock
 from ..model.model import Model
-from ..model.selection import Status
-from ..search import Objective, OutOfTime, branch_and_bound
-from .pulls import Pulls
+from ..search import OutOfTime
+from .bounds.angles import Climb, Ladder
+from .bounds.factors import partial_out
+from .bounds.goals import Goals
+from .bounds.items import Items
+from .bounds.pairs import Budget
 from .bounds.reach import Reach
-from .refits import try_all
+from .exhausting import Exhaustion
+from .pulls import Pulls
 from .target import Target
 
-_LARGEST_SEARCH = 200
-_CHUNK = 4096
+_FIRST_SEARCH, _LONGEST_FIRST_SEARCH = 0.1, 0.15  # a share of the time, and seconds
+_PATIENCE = 0.4  # the share of the time by which the angles must have gained something
+_MOST_CELLS = 1.2e7  # of z, which is copied several times
+_CELLS_A_SECOND = 2e8  # rows × columns², in the decomposition of z
 
 
-class _Found(Exception):
-    def __init__(self, rows: np.ndarray) -> None:
-        self.rows = rows
-
-
-class _Judge:
-    """Stands for the incumbents in a search that ends at the first subset which does it."""
-
-    wanted: int | None = None
-    singular = 0
-    by_p = False
-    duplicates: Any = None
-
+class _Proof:
     def __init__(
-        self,
-        coordinates: Coordinates,
-        target: Target,
-        reach: Reach,
-        size: int,
-        deadline: float,
-        run: Executor,
+        self, pulls: Pulls, items: Items, targets: Sequence[Target], most: int, run: Executor
     ) -> None:
-        self._coordinates, self._target, self._run, self._deadline = (
-            coordinates,
-            target,
-            run,
-            deadline,
-        )
-        self._effects = coordinates.q @ direction_of(coordinates.model, target.coefficient)
-        self._needed = float(reach.needed[size])
+        self._pulls, self._items, self._targets, self._most = pulls, items, targets, most
+        self._reaches = [Reach(pulls, items, target, most, run) for target in targets]
+        self._exhaustion = Exhaustion(pulls.model, items, targets, self._reaches, run)
+        self.rows: np.ndarray | None = None
 
-    def limits(self) -> tuple[float, float]:
-        return self._needed, 0.0
+    def _first_open(self, reach: Reach) -> int:
+        return int(reach.open.argmax()) if reach.open.any() else self._most + 1
 
-    def _judge(self, subsets: np.ndarray) -> None:
-        coordinates, target, model = self._coordinates, self._target, self._coordinates.model
-        j, df = target.coefficient, model.df_resid - subsets.shape[1]
-        found = delete(coordinates, subsets, self._run)
-        start = model.coef[j] / unit_of(model, j)
-        # The variance grows by the S that the effects would have, were they the residuals.
-        added = closed_forms(coordinates.q, self._effects, *flatten(subsets), self._run)[0][:, 0]
-        with np.errstate(invalid="ignore"):
-            spread = np.sqrt(found.left * (1 + added))
-        margins = target.margin(start - found.change[:, j], spread, df)
-        room = (1 - found.leverages[:, 0]) * found.left
-        doubt = 64 * slack_of(coordinates) * (1 + abs(start)) * math.sqrt(df)
-        close = np.flatnonzero(~(margins * room**2 > doubt) & (found.codes != Status.SINGULAR))
-        close = close[np.argsort(margins[close], kind="stable")]
-        for some in np.split(close, range(16, len(close), 256)):
-            exact = target.refitted(model, list(subsets[some]), self._run)
-            if (exact < 0).any():
-                raise _Found(subsets[some[exact.argmin()]])
-            if clock() > self._deadline:
-                raise OutOfTime
+    @property
+    def bound(self) -> int:
+        """The least size that is not ruled out."""
+        return min(map(self._first_open, self._reaches))
 
-    def offer(self, subsets: np.ndarray, scores: np.ndarray) -> None:
-        order = np.argsort(-scores, kind="stable")
-        for i in range(0, len(order), _CHUNK):
-            self._judge(subsets[order[i : i + _CHUNK]])
+    @property
+    def settled(self) -> bool:
+        return self.rows is not None or self.bound > self._most
 
-    def suggest(self, subsets: np.ndarray) -> int:
-        self.offer(subsets, np.zeros(len(subsets)))
-        return len(subsets)
+    def exhaust(self, deadline: float) -> None:
+        with contextlib.suppress(OutOfTime):
+            while not self.settled:
+                size = self.bound
+                self.rows = self._exhaustion.find(size, deadline)
+                for reach in self._reaches if self.rows is None else ():
+                    reach.open[size] = False
 
-
-def _by_refits(
-    model: Model, targets: Sequence[Target], pool: Callable[[int], np.ndarray],
-    sizes: Sequence[int], deadline: float, run: Executor,
-) -> tuple[int, np.ndarray | None]:  # fmt: skip
-    """The first of the sizes that stands, or 0; and any subset found."""
-    for size in sizes:
-        complete, rows = try_all(model, targets, pool(size), size, deadline, run)
-        if rows is not None or not complete:
-            return size, rows
-    return 0, None
+    def climb(self, budget: Budget, deadline: float) -> None:
+        """Raise the bound by angles. The budget is extended to ``deadline`` once it has risen."""
+        pulls, groups, n = self._pulls, self._items.groups, len(self._pulls.rows)
+        widest = min(_MOST_CELLS / n, (_CELLS_A_SECOND * max(0, deadline - clock()) / n) ** 0.5)
+        models = partial_out(pulls, groups, int(widest), budget.run)
+        if not models:
+            return
+        ladders, before = [Ladder(model, groups, budget) for model in models], self.bound
+        most_rows, climbs = self._items.most_rows(self._most), {}
+        for target, reach in zip(self._targets, self._reaches, strict=True):
+            climb = Climb(Goals(pulls.model, target, reach, most_rows), ladders, self._most)
+            climbs[reach] = climb.sizes(self._first_open(reach) - 1)
+        with contextlib.suppress(OutOfTime):
+            while not self.settled:
+                weakest = min(climbs, key=self._first_open)
+                if (size := next(climbs[weakest], None)) is None:
+                    return
+                weakest.open[: size + 1] = False
+                budget.deadline = deadline if self.bound > before else budget.deadline
 
 
 def prove(
@@ -115,37 +90,15 @@ def prove(
 
     With ``units``, each row's group from 0 up (−1 if it is not in use), sizes count whole groups.
     """
-    if not most or units is not None:
+    if not most:
         return 1, None
-    deadline, pulls = clock() + time_limit, Pulls.of(model, targets[0].coefficient, run)
-    if not targets[0].is_classical(model):
-        bound, rows = _by_refits(
-            model, targets, lambda size: pulls.rows, range(1, most + 1), deadline, run
-        )
-        return (bound or most + 1), rows
-    reaches = [Reach(pulls, target, most) for target in targets]
-    sizes = np.flatnonzero(np.any([reach.open for reach in reaches], axis=0)).tolist()
-    if model.effects:
-
-        def pool(size: int) -> np.ndarray:
-            return np.unique(np.concatenate([reach.rows_for(size) for reach in reaches]))
-
-        bound, rows = _by_refits(model, targets, pool, sizes, deadline, run)
-        return (bound or most + 1), rows
-    coordinates = Coordinates.of(model, run)
-    for size in sizes:
-        for target, reach in zip(targets, reaches, strict=True):
-            if not reach.open[size]:
-                continue
-            if size > _LARGEST_SEARCH or clock() > deadline:
-                return size, None
-            objective = Objective(bounds.COEF, target.coefficient, -target.toward)
-            judge = _Judge(coordinates, target, reach, size, deadline, run)
-            rows = reach.rows_for(size)
-            try:
-                effort = branch_and_bound(coordinates, objective, judge, rows, size, run, deadline)
-            except _Found as found:
-                return size, found.rows
-            if not effort.complete:
-                return size, None
-    return most + 1, None
+    start, pulls = clock(), Pulls.of(model, targets[0].coefficient, run)
+    proof, deadline = (
+        _Proof(pulls, Items.of(pulls.rows, units), targets, most, run),
+        start + time_limit,
+    )
+    proof.exhaust(min(deadline, clock() + min(_FIRST_SEARCH * time_limit, _LONGEST_FIRST_SEARCH)))
+    if not proof.settled and clock() < deadline:
+        proof.climb(Budget(run, min(deadline, clock() + _PATIENCE * time_limit)), deadline)
+    proof.exhaust(deadline)
+    return proof.bound, proof.rows
