@@ -61,3 +61,16 @@ def test_voting_rights_takes_28(reference, effects):
     found = fi.overturn(fit, "covered", max_fraction=28 / len(states), time_limit=1e-9)
     assert len(found.rows) == 28
     assert found.coef * fit.coef[fit.names.index("covered")] < 0
+
+
+@pytest.mark.parametrize(("target", "clustered"), [("sign", False), ("significance", True)])
+def test_one_row_of_a_unit_of_two_is_enough(target, clustered):
+    rng, unit = np.random.default_rng(0), np.arange(4000) // 2
+    x = rng.normal(size=4000)
+    y = 0.2 * x + rng.normal(size=4000)
+    fit = fi.fit(x, y, absorb=[unit], cluster=unit if clustered else None)
+    rows = fi.overturn(fit, "x1", target, time_limit=1e-9).rows
+    assert len(rows) == len(np.unique(unit[rows])) > 50
+    if target == "sign":  # the slope is that of the differences, so sorting gives the fewest
+        products = np.sort((x[::2] - x[1::2]) * (y[::2] - y[1::2]))
+        assert len(rows) == (np.cumsum(products) >= 0).sum()

@@ -17,6 +17,7 @@ from .refits import margin_in, refit_without
 from .target import Target
 
 _FREE = 64  # of the deleted rows, at most so many of the weakest are open to exchange
+_MOST = 512  # beyond so many rows, the one or two that it may spare are not worth its passes
 _POOL, _POOL_PER_ROW = 100, 8  # the rows that each of two rankings puts forward
 _TENURE = 8  # swaps for which a row that was put back stays
 _PATIENCE, _PATIENCE_PER_ROW = 40, 2  # swaps without progress; fewer if few rows are deleted
@@ -76,7 +77,7 @@ def fewer_rows(
     model: Model, target: Target, gone: np.ndarray, deadline: float, run: Executor
 ) -> np.ndarray:
     """Fewer rows than ``gone`` whose deletion a real refit confirms, or else ``gone``."""
-    if len(gone) <= 2 or clock() > deadline:  # the greedy steps have tried the best single row
+    if not 2 < len(gone) <= _MOST or clock() > deadline:  # greedy steps try the best single row
         return gone
     pulls = Pulls.of(model, target.coefficient, run)
     first = _ranked(pulls, target, run)

@@ -33,11 +33,7 @@ class Pool:
     def of(cls, pulls: Pulls, target: Target, rows: np.ndarray, run: Executor) -> "Pool":
         """For rows in use, at ascending positions."""
         model, j, at = pulls.model, target.coefficient, np.searchsorted(pulls.rows, rows)
-        q = pulls.q[at, 1:] if model.effects else pulls.q[at]  # the effects hold the constant
-        maker = -q @ q.T
-        if model.effects:
-            maker -= model.effects.hat(model.source.take(rows, run))
-        maker[np.diag_indices_from(maker)] += 1
+        maker = pulls.residual_maker(rows, run)
         coef = model.coef[j] / unit_of(model, j)
         return cls(target, rows, maker, pulls.a[at], pulls.e[at], coef, model.df_resid)
 

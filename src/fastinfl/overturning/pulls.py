@@ -49,6 +49,25 @@ class Pulls:
             return np.arange(len(self.rows))
         return np.concatenate(list(source.map(_clusters_in, run, "Reading clusters")))[self.rows]
 
+    def residual_maker(self, rows: np.ndarray, run: Executor) -> np.ndarray:
+        """The block of I − H among some rows in use, at ascending positions."""
+        effects, q = self.model.effects, self.q[np.searchsorted(self.rows, rows)]
+        if not effects:
+            return np.eye(len(rows)) - q @ q.T
+        hat = effects.hat(self.model.source.take(rows, run))  # which holds the constant, q₀
+        return np.eye(len(rows)) - q[:, 1:] @ q[:, 1:].T - hat
+
+    def echoes(self, rows: np.ndarray, run: Executor) -> np.ndarray:
+        """Which rows have much the same residual as an earlier one, so that one deletion does.
+
+        The two rows of a unit with its own effect are such a pair.
+        """
+        if self.h[np.searchsorted(self.rows, rows)].max() < 0.4:  # then no correlation² is ½
+            return np.zeros(len(rows), bool)
+        ascending, at = np.unique(rows, return_inverse=True)
+        maker = self.residual_maker(ascending, run)[np.ix_(at, at)]
+        return np.tril(2 * maker**2 > np.outer(np.diag(maker), np.diag(maker)), -1).any(axis=1)
+
     def _through_others(self, own: np.ndarray) -> np.ndarray:
         """Half of what each deletion adds to Σs² as other rows' residuals and effects shift.
 

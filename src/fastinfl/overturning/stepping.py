@@ -14,6 +14,7 @@ from .units import Units
 
 _SMALL = 200_000  # cells of Q, up to which refits are cheap enough for short steps
 _TRIED = 6
+_CHUNK = 256  # rows of the ranking that are compared with one another
 _RESTARTS, _FEW = 4, 8  # other first groups are tried, if so few groups do it
 
 
@@ -32,7 +33,8 @@ class _Walk:
         self._model, self._target, self._units = model, target, units
         self._deadline, self._run = deadline, run
         self._needed: list[int] = []  # units whose deletion was seen not to count
-        self.small = model.n * model.solution.rank <= _SMALL
+        links = model.effects.links if model.effects else None  # each refit solves for these anew
+        self.small = model.n * model.solution.rank + (links.rank**2 if links else 0) <= _SMALL
 
     def state(self, gone: np.ndarray) -> _State | None:
         """None if the deletion does not count, or if there is no time left to tell."""
@@ -43,14 +45,24 @@ class _Walk:
         margin = margin_in(rest, self._target)
         return _State(gone, rest, margin) if rest and margin < np.inf else None
 
-    def ranking(self, state: _State) -> tuple[np.ndarray, np.ndarray]:
-        """The units that can go, best first, and what each gains."""
+    def ranking(self, state: _State, wanted: int = 4 * _TRIED) -> tuple[np.ndarray, np.ndarray]:
+        """The units that can go, best first, and what each gains.
+
+        Rows that echo a better one are left out, until there are ``wanted`` or they seem to do.
+        """
         pulls = Pulls.of(state.rest, self._target.coefficient, self._run)
         units, margins = pulls.unit_margins(self._target, self._units, self._run)
         gains = state.margin - margins
         order = np.flatnonzero(np.isfinite(gains) & ~np.isin(units, self._needed))
         order = order[np.argsort(-gains[order], kind="stable")]
-        return units[order], gains[order]
+        units, gains, kept = units[order], gains[order], np.ones(len(order), bool)
+        for start in range(0, len(units) if self._units.codes is None else 0, _CHUNK):
+            end = start + _CHUNK
+            kept[start:end] = ~pulls.echoes(units[start:end], self._run)
+            enough = kept[:end].sum() >= wanted or gains[:end] @ kept[:end] >= state.margin
+            if enough or clock() > self._deadline:
+                break
+        return units[kept], gains[kept]
 
     def _best_single(self, state: _State, units: np.ndarray) -> _State | None:
         """Of a few units, since the ranking is a guide and some deletions do not count."""
@@ -66,9 +78,10 @@ class _Walk:
 
     def step(self, state: _State, most: int) -> _State | None:
         """Go a part of the way that seems to be left."""
-        units, gains = self.ranking(state)
+        parts, most = 12 if self.small else 3, min(most, max(4, 4 * len(state.gone)))
+        units, gains = self.ranking(state, parts * most)
         left = int(np.searchsorted(np.cumsum(gains[gains > 0]), state.margin)) + 1
-        count = min(left // (12 if self.small else 3), max(4, 4 * len(state.gone)), most)
+        count = min(left // parts, most)
         while count > 1:
             after = self.state(np.r_[state.gone, units[:count]])
             if after and 0 <= after.margin < state.margin:
