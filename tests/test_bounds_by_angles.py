@@ -3,6 +3,7 @@
 import itertools
 import math
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -127,9 +128,22 @@ def test_sums_over_pairs(seed, squared):
         chosen = subsets(12, size)
         best = (chosen @ linear + ((chosen @ pairs) * chosen).sum(axis=1)).max()
         for _ in range(6):
-            bound = total.bound(linear, vectors, np.zeros(12), size, 0.2).bound
+            bound = total.bound(linear, vectors, np.zeros(12), size, True).bound
+            total.tighten(0.2)
             assert bound >= best - ROUNDING * (1 + best)
             assert size > 1 or bound == pytest.approx(best)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_items_that_were_never_looked_at_are_covered(seed):
+    rng = np.random.default_rng(seed)
+    # Short vectors that are parallel, and so beat the many long ones that look more promising.
+    vectors = np.r_[np.eye(200), np.full((3, 200), 0.8 / 200**0.5)][rng.permutation(203)]
+    total = PairSum(Layout(np.zeros(203)), bool(seed % 2), BUDGET)
+    best, nothing = 9 * 0.64 ** (1 + seed % 2), np.zeros(203)
+    assert total.bound(nothing, vectors, nothing, 3, False).bound < best
+    total.tighten(seed / 10)
+    assert total.bound(nothing, vectors, nothing, 3, True).bound >= best - ROUNDING
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -152,16 +166,20 @@ def test_shrinkage_loss_and_room(shape):
             u, credit = model.x - model.y / 2, model.y**2 * (seed % 2)
             kept = (study.residuals(u[:, None], np.c_[levels, model.z]) ** 2).sum(axis=(1, 2))
             losses = u @ u - kept - study.deleted @ credit
-            goal = Goal(np.array([1.0, -0.2]), np.array([0.1, 1.0]), 10.0 * (seed % 2) - 10)
+            goal = Goal(np.array([1.0, -0.2]), np.array([0.1, 1.0]), 1e4)
+            goals = SimpleNamespace(at=lambda size, least, goal=goal: goal)
             rooms = goal.first @ products @ goal.second + goal.margin
             loss, attempt = Loss(richer), Attempt(ladders[0][0].model, richer, 0.6 + seed / 10)
             for size in range(1, study.most + 1):
-                within, shrinkage = study.sizes <= size, richer.shrinkage(size, 4)
+                within, shrinkage = study.sizes <= size, richer.shrinkage(size, 4, True)
                 assert shrinkage >= shrinkages[within].max() - ROUNDING
                 for _ in range(3):
-                    bound = loss.bound(u, credit, size, shrinkage, 0.2)[0]
+                    bound = loss.bound(u, credit, size, shrinkage, True)[0]
+                    loss.tighten(0.2)
                     assert bound >= losses[within].max() - ROUNDING
-                assert attempt.room(goal, size, 5) <= rooms[within].min() + ROUNDING
+                # A margin that is ample makes it prove its room, and not just estimate it.
+                assert attempt.room(goals, size, 1, True) <= rooms[within].min() + ROUNDING
+                attempt.room(goals, size, 4, False)
                 finite += bound < u @ u
     assert finite >= 12  # or the test would show nothing
 

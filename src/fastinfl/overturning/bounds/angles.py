@@ -3,16 +3,17 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
-from .goals import Goal, Goals
+from .goals import Goals
 from .loss import Deletions, Loss
 from .pairs import Budget
 from .partialled import Partialled
 
 _MOST_RUNGS, _MOST_CELLS = 9, 2e7
-_EFFORTS = 2, 4, 8, 16, 32, 64, 128  # steps of tightening for one size
+_TURNS = 8
 
 
 class Ladder:
@@ -50,20 +51,33 @@ class Attempt:
         self._guess = np.zeros(len(model.x))  # in the span of the other columns
         self._deleted = np.zeros(len(model.x))
 
-    def room(self, goal: Goal, size: int, steps: int) -> float:
-        """Positive only if no ``size`` items or fewer reach the goal."""
+    def room(self, goals: Goals, size: int, steps: int, proved: bool) -> float:
+        """If ``proved`` it is positive only if no ``size`` items or fewer reach the goal.
+
+        Otherwise it is an estimate of that, and much quicker.
+        """
+        shrinkage = self._richer.shrinkage(size, 1 + steps // 4, proved)
+        goal = goals.at(size, partial(self._least_squares, size, shrinkage, proved))
         first, second = goal.first * self._scale / 2, goal.second / self._scale / 2
         u, v = _mixed(first + second, self._richer.model), _mixed(first - second, self._model)
-        shrinkage, best = self._richer.shrinkage(size, 1 + steps // 4), -math.inf
+        best = -math.inf
         for step in range(steps):
-            guessed, pace = v + self._guess, 0.8 / (3 + step) / steps**0.25
-            loss, deleted = self._loss.bound(u, guessed**2, size, shrinkage, pace)
-            best = max(best, u @ u - guessed @ guessed - loss + goal.margin)
-            if best > 0 or loss == math.inf:
+            guessed = v + self._guess
+            before = u @ u - guessed @ guessed + goal.margin
+            loss, deleted = self._loss.bound(u, guessed**2, size, shrinkage, False)
+            if proved and loss < before:
+                loss, deleted = self._loss.bound(u, guessed**2, size, shrinkage, True)
+            best = max(best, before - loss)
+            if (proved and best > 0) or loss == math.inf:
                 break
+            self._loss.tighten(0.8 / (3 + step) / steps**0.25)
             self._deleted += (deleted - self._deleted) * (0.3 if self._deleted.any() else 1.0)
             self._guess = self._model.project(self._deleted * guessed)
         return best
+
+    def _least_squares(self, size: int, shrinkage: float, proved: bool, mix: np.ndarray) -> float:
+        u = _mixed(mix, self._richer.model)
+        return u @ u - Loss(self._richer).bound(u, np.zeros(len(u)), size, shrinkage, proved)[0]
 
 
 @dataclass(frozen=True)
@@ -81,54 +95,40 @@ class Climb:
         self._goals, self._ladders, self._most = goals, ladders, most
         self._model = ladders[0][0].model
         self._setting = _Setting(len(ladders) - 1, 0, 0.0)
-        self._attempts: dict[_Setting, Attempt] = {}
+        self._attempt = self._start(self._setting)
 
-    def _room(self, setting: _Setting, size: int, steps: int) -> float:
+    def _start(self, setting: _Setting) -> Attempt:
         richer = self._ladders[setting.ladder][setting.rung]
+        return Attempt(self._model, richer, 2**setting.doublings)
 
-        def least_squares(mix: np.ndarray) -> float:
-            u, shrinkage = _mixed(mix, richer.model), richer.shrinkage(size, 1)
-            return u @ u - Loss(richer).bound(u, np.zeros(len(u)), size, shrinkage, 0.0)[0]
-
-        goal = self._goals.at(size, least_squares)
-        attempt = self._attempts.get(setting) or Attempt(self._model, richer, 2**setting.doublings)
-        if setting == self._setting:
-            self._attempts = {setting: attempt}
-        return attempt.room(goal, size, steps)
-
-    def _tune(self, size: int, steps: int, stride: float) -> None:
+    def _tune(self, size: int, steps: int, stride: float, first: bool) -> None:
         """Move to the setting that comes nearest to ruling out a size. All start afresh."""
-        rooms: dict[_Setting, float] = {}
-        kept, best = self._attempts, self._setting
+        best = self._setting
 
+        @cache
         def room(setting: _Setting) -> float:
-            if setting not in rooms:
-                self._attempts = {}
-                rooms[setting] = self._room(setting, size, steps)
-            return rooms[setting]
+            return self._start(setting).room(self._goals, size, steps, False)
 
-        for index, ladder in enumerate(self._ladders):
-            fell = 0
-            for rung in range(ladder.height):
-                setting = _Setting(index, rung, best.doublings)
-                better = room(setting) >= room(best)
-                fell += not better and rung > best.rung
-                best = setting if room(setting) > room(best) else best
-                if fell > 1:
-                    break
+        starts = [_Setting(i, 0, best.doublings) for i in reversed(range(len(self._ladders)))]
+        index = max(starts, key=room).ladder if first else best.ladder
+        rungs = range(self._ladders[index].height)
+        for rung in rungs if first else rungs[max(0, best.rung - 1) : best.rung + 3]:
+            best = max(best, _Setting(index, rung, best.doublings), key=room)
         for move in (stride, -stride):
             while abs(best.doublings) < 6:
                 setting = _Setting(best.ladder, best.rung, best.doublings + move)
                 if room(setting) <= room(best):
                     break
                 best = setting
-        self._setting, self._attempts = best, kept
+        if best != self._setting:
+            self._setting, self._attempt = best, self._start(best)
 
-    def _gallop(self, known: int, steps: int, gap: int) -> Iterator[int]:
-        most, growing = self._most, True
-        while gap and known < most:
-            size = min(known + gap, most)
-            if self._room(self._setting, size, steps) > 0:
+    def _gallop(self, known: int, turn: int) -> Iterator[int]:
+        """Double the stride until a size stands, and then halve it. Later turns are finer."""
+        gap, growing = max(1, known >> (1 + turn)), True
+        while gap > known >> (4 + turn) and known < self._most:
+            size = min(known + gap, self._most)
+            if self._attempt.room(self._goals, size, 4 << turn, True) > 0:
                 gap, known = gap * 2 if growing else gap // 2, size
                 yield known
             else:
@@ -136,13 +136,16 @@ class Climb:
 
     def sizes(self, known: int) -> Iterator[int]:
         """Yield ever larger sizes up to which all are ruled out, until more work gains nothing."""
-        most, idle = self._most, 0
-        for turn, steps in enumerate(_EFFORTS):
+        turn, idle, tuned = 0, 0, False
+        while turn < _TURNS and idle < 3:
             before = known
-            if turn:
-                self._tune(min(most, known + 1 + known // 16), 2 + turn // 2, 0.5 / turn)
-            for known in self._gallop(before, steps, max(1, before >> (1 + 2 * turn))):
+            for known in self._gallop(before, turn):
                 yield known
-            idle = idle + 1 if known == before else 0
-            if known >= most or idle > 2:
+            if known >= self._most:
                 return
+            idle = idle + 1 if known == before else 0
+            # Cheap steps go on for as long as they gain much.
+            turn += tuned and known <= 1.1 * before
+            aim = min(self._most, known + 1 + (known >> (2 + turn)))
+            self._tune(aim, 3 + turn, 0.5 / (1 + turn), not tuned)
+            tuned = True

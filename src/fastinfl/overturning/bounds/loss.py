@@ -42,7 +42,7 @@ class Deletions:
         self._nothing = np.zeros(len(self.layout.taken))
         self.leverages = np.einsum("ij,ij->i", model.z, model.z)
         self._squares = PairSum(self.layout, groups is None, budget)
-        self._shrinkages: dict[int, tuple[int, float]] = {}
+        self._shrinkages: dict[tuple[int, int, bool], float] = {}
 
     def by_item(self, values: np.ndarray) -> np.ndarray:
         """Sum values of rows over each item."""
@@ -107,16 +107,25 @@ class Deletions:
             return None
         return np.hstack([self.by_item(z * column[:, None]) for column in z.T])
 
-    def shrinkage(self, size: int, steps: int) -> float:
-        """μ: the largest share of z′z, in any direction, that up to ``size`` items can take."""
-        done, best = self._shrinkages.get(size, (0, top_sum(self._alone, size)))
+    def _by_squares(self, size: int, proved: bool) -> float:
+        """The root of the sum of M's squared eigenvalues."""
         vectors, nothing = self._outer_products, self._nothing
-        for step in range(done, steps if vectors is not None and size > 1 else 0):
-            assert vectors is not None
-            squares = self._squares.bound(nothing, vectors, nothing, size, 0.6 / (2 + step)).bound
-            best = min(best, math.sqrt(max(squares, 0.0)))
-        self._shrinkages[size] = max(done, steps), best
-        return best + self.most_of(self.column_shifts, size) + self.model.slack
+        if vectors is None or size == 1:
+            return math.inf
+        return math.sqrt(
+            max(0.0, self._squares.bound(nothing, vectors, nothing, size, proved).bound)
+        )
+
+    def shrinkage(self, size: int, steps: int, proved: bool) -> float:
+        """μ: the largest share of z′z, in any direction, that up to ``size`` items can take."""
+        if (size, steps, proved) not in self._shrinkages:
+            for step in range(0 if (size, steps, False) in self._shrinkages else steps):
+                self._by_squares(size, False)
+                self._squares.tighten(0.6 / (2 + step) / steps**0.5)
+            rows = min(top_sum(self._alone, size), self._by_squares(size, proved))
+            levels = self.most_of(self.column_shifts, size)
+            self._shrinkages[size, steps, proved] = rows + levels + self.model.slack
+        return self._shrinkages[size, steps, proved]
 
 
 class Loss:
@@ -125,10 +134,10 @@ class Loss:
     def __init__(self, deletions: Deletions) -> None:
         self._deletions = deletions
         self._pairs = PairSum(deletions.layout, False, deletions.budget)
-        self._balance = 0.25  # η in (A + D)² ≤ (1 + η)A² + (1 + 1/η)D²
+        self._balance = self._next_balance = 0.25  # η in (A + D)² ≤ (1 + η)A² + (1 + 1/η)D²
 
     def bound(
-        self, u: np.ndarray, credit: np.ndarray, size: int, shrinkage: float, pace: float
+        self, u: np.ndarray, credit: np.ndarray, size: int, shrinkage: float, proved: bool
     ) -> tuple[float, np.ndarray]:
         """The bound, and the share of each row in a deletion that comes near it."""
         deletions = self._deletions
@@ -143,10 +152,15 @@ class Loss:
         balance = self._balance if most_drift else 0.0
         bonus = shifts + (growth * (1 + 1 / balance) * most_drift * drifts if balance else 0.0)
         vectors = pulls * math.sqrt(growth * (1 + balance))
-        choice = self._pairs.bound(deletions.by_item(u * u - credit), vectors, bonus, size, pace)
+        choice = self._pairs.bound(deletions.by_item(u * u - credit), vectors, bonus, size, proved)
 
         if balance and (pull := float(np.linalg.norm(choice.items @ pulls))):
             best = math.sqrt(most_drift * (drifts @ choice.places)) / pull
-            self._balance = math.sqrt(balance * min(max(best, 0.02), 10.0))
+            self._next_balance = math.sqrt(balance * min(max(best, 0.02), 10.0))
         rounding = deletions.model.slack * growth**2 * (1 + u @ u + credit.sum())
         return choice.bound + rounding, deletions.by_row(choice.items)
+
+    def tighten(self, pace: float) -> None:
+        """Learn from the last bound."""
+        self._pairs.tighten(pace)
+        self._balance = self._next_balance

@@ -12,6 +12,7 @@ from ...search import OutOfTime
 from .knapsack import Choice, Layout
 
 _KNOTS = 10
+_FIRST_BATCH = 3  # times the size
 _WORK_IN_A_CALL = 2**25  # multiplications, between two looks at the clock
 _NONE = np.empty(0)
 
@@ -45,13 +46,15 @@ class _Partners:
         table[:-1, : self._n], table[-1, : self._n], table[:, self._n :] = vectors.T, bonus, 0.0
         self._columns, self._bonus = table[:-1], table[-1]
         self.diagonal = np.einsum("ij,ij->i", vectors, vectors) ** (1 + squared)
+        # A smaller set is filled up with blanks, which pay nothing but are paid.
+        self.blank = top_sum(bonus, count)
 
     def if_parallel(self) -> np.ndarray:
         """A quick bound for all items. It is convex in an item's length, and so below chords."""
         lengths, bonus = np.sqrt(self.diagonal), self._bonus[: self._n]
         longest = lengths.max()
         if not longest:
-            return np.full(self._n, top_sum(bonus, self._count))
+            return np.full(self._n, self.blank)
         knots = np.r_[0.0, np.geomspace(lengths.mean() / 4, longest, _KNOTS)]
         return np.interp(lengths, knots, [top_sum(k * lengths + bonus, self._count) for k in knots])
 
@@ -81,51 +84,59 @@ class PairSum:
     """Bounds Σᵢ linearᵢ + Σᵢⱼ Gᵢⱼ + the levels' bonuses, over all sets of at most some size.
 
     Each item pays λᵢ to each of its partners, which changes no set's sum. The bound holds for any
-    payments, and each call moves them to tighten the next.
+    payments, and `tighten` moves them to lower it.
     """
 
     def __init__(self, layout: Layout, squared: bool, budget: Budget) -> None:
         self._layout, self._squared, self._budget = layout, squared, budget
         self._paid = np.zeros(len(layout.taken))  # in all, beyond half of the linear term
-        self._batch = 0
+        self._step = self._paid
+        # How much of the quick bound was real, when an item's partners were last found.
+        self._real = np.full(len(self._paid), np.nan)
 
-    def _choose(self, own: np.ndarray, partners: _Partners, bonus: np.ndarray, size: int) -> Choice:
+    def _choose(
+        self, own: np.ndarray, partners: _Partners, bonus: np.ndarray, size: int, proved: bool
+    ) -> Choice:
         """Find the partners of the most promising items, until all chosen items have theirs."""
-        scores, known = own + partners.if_parallel(), np.zeros(len(own), bool)
-        wanted, batch = np.zeros(len(own), bool), max(self._batch, 2 * size)
-        promise = np.argsort(-scores)
+        quick, seen = partners.if_parallel() - partners.blank, ~np.isnan(self._real)
+        typical = self._real[seen].mean() if seen.any() else 0.25
+        promise = own + quick * np.where(seen, self._real, typical)
+        items = np.argsort(-promise)[: _FIRST_BATCH * size + 32]
+        scores = own + quick if proved else np.minimum(promise, 0.0)
+        known = np.zeros(len(own), bool)
         while True:
-            wanted[promise[:batch]] = True
-            items = np.flatnonzero(wanted & ~known)
-            scores[items] = own[items] + partners.exact(items, self._budget)[0]
-            known[items] = True
+            found = partners.exact(items, self._budget)[0] - partners.blank
+            scores[items], known[items] = own[items] + found, True
+            self._real[items] = np.clip(found / np.maximum(quick[items], 1e-100), 0.0, 1.0)
             choice = self._layout.choose(scores, bonus, size)
-            wanted = choice.items > 0
-            if known[wanted].all():
-                self._batch = batch * 9 // 10
+            wanted = (choice.items > 0) & ~known
+            if not (proved and wanted.any()):
                 return choice
-            batch = batch * 3 // 2 + 16
+            rest = np.flatnonzero(~known)
+            wanted[rest[np.argsort(-scores[rest])[: known.sum()]]] = True
+            items = np.flatnonzero(wanted)
 
     def bound(
-        self, linear: np.ndarray, vectors: np.ndarray, bonus: np.ndarray, size: int, pace: float
+        self, linear: np.ndarray, vectors: np.ndarray, bonus: np.ndarray, size: int, proved: bool
     ) -> Choice:
-        """The bound. The payments then aim to remove the share ``pace`` of what pairs add to it."""
+        """Unless it is to be ``proved``, this looks at promising items only, and may be too low."""
         self._budget.check()
-        others = size - 1
-        payments = (linear / 2 + self._paid) / size
+        others, payments = size - 1, (linear / 2 + self._paid) / size
         partners = _Partners(vectors, self._squared, payments, others)
-        # A smaller set is filled up with blanks, which pay nothing but are paid.
-        blank = top_sum(payments, others)
-        own = linear + partners.diagonal - others * payments - blank
-        choice = self._choose(own, partners, bonus, size)
-        choice = choice._replace(bound=choice.bound + size * blank)
+        own = linear + partners.diagonal - others * payments
+        choice = self._choose(own, partners, bonus, size, proved)
+        choice = choice._replace(bound=choice.bound + size * partners.blank)
 
-        chosen = np.flatnonzero(choice.items)
+        chosen, blanks = np.flatnonzero(choice.items), size - choice.items.sum()
         votes = partners.exact(chosen, self._budget, choice.items[chosen])[1]
-        paying = np.argsort(-payments)[:others] if choice.items.sum() < size - 1e-9 else chosen[:0]
-        votes[paying] += (size - choice.items.sum()) * (payments[paying] > 0)
+        if blanks > 1e-9:
+            paying = np.argsort(-payments)[:others]
+            votes[paying] += blanks * (payments[paying] > 0)
         slope = votes - others * choice.items
-        by_pairs = choice.bound - linear @ choice.items - bonus @ choice.places
-        if slope.any():
-            self._paid -= size * pace * max(by_pairs, 0.0) / (slope @ slope) * slope
+        by_pairs = max(0.0, choice.bound - linear @ choice.items - bonus @ choice.places)
+        self._step = size * by_pairs * slope / max(slope @ slope, 1.0)
         return choice
+
+    def tighten(self, pace: float) -> None:
+        """Aim to remove the share ``pace`` of what pairs added to the last bound."""
+        self._paid = self._paid - pace * self._step

@@ -20,6 +20,14 @@ def totals(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
     return sparse.csr_array((np.ones(len(codes)), codes, rows)).T @ values
 
 
+def _orthonormal(columns: np.ndarray, rounding: float) -> tuple[np.ndarray, float]:
+    """A basis of the directions that are longer than rounding, and the length of the shortest."""
+    axes = columns @ np.linalg.eigh(columns.T @ columns)[1]
+    lengths = np.sqrt(np.einsum("ij,ij->j", axes, axes))
+    kept = lengths > rounding
+    return np.compress(kept, axes, axis=1) / lengths[kept], float(lengths[kept].min(initial=1.0))
+
+
 @dataclass(frozen=True)
 class Partialled:
     """x and y, freed of the other columns. All rows are multiplied by ``root``.
@@ -64,10 +72,11 @@ class Partialled:
         levels = np.unique(np.r_[0, levels], return_inverse=True)[1][1:]
         found = replace(self, levels=levels)
         z = self.z if columns is None else np.hstack([self.z, columns])
-        z, lengths, _ = np.linalg.svd(z - found.level_means(z), full_matrices=False)
-        kept = lengths > self.slack  # the rest is what the dummies span, and rounding
-        slack = self.slack / lengths[kept].min(initial=1.0)
-        found = replace(found, z=np.ascontiguousarray(z[:, kept]), slack=slack)
+        slack = self.slack
+        for _ in range(2):  # the second round removes the rounding that cross products bring
+            z, shortest = _orthonormal(z - found.level_means(z), self.slack)
+            slack /= min(shortest, 1.0)
+        found = replace(found, z=z, slack=slack)
         return replace(found, x=self.x - found.project(self.x), y=self.y - found.project(self.y))
 
     def setting_aside(self, rows: np.ndarray) -> "Partialled":
