@@ -94,7 +94,7 @@ def investigate(
     targets = _targets(model, j, target, check_level("alpha", alpha))
     units, deadline = Units.of(model, groups, run), start + allowed
     most = smaller = min(int(share * units.count + 1e-9), units.count - 1, model.df_resid - 1)
-    gone, bound = None, 1
+    gone = None
     with run.bar("Overturning", len(targets) + 1) as advance:
         quiet = Executor(run.workers, False)
         for each in targets:
@@ -102,9 +102,10 @@ def investigate(
             if found is not None:
                 gone, smaller = found, len(found) - 1
             advance(1)
-        if (left := deadline - clock()) > 0:
-            bound, fewer = prove(model, targets, smaller, min(limit, left), quiet, units.codes)
-            gone = gone if fewer is None else units.holding(fewer)
+        # Even with no time left the cheap bound is worth its one pass.
+        left = min(limit, max(0.0, deadline - clock()))
+        bound, fewer = prove(model, targets, smaller, left, quiet, units.codes)
+        gone = gone if fewer is None else units.holding(fewer)
     settled = bound > most if gone is None else bound == len(gone)
     return Finding(
         model, targets[0], units, gone, bound, most, not settled and clock() > deadline, run
