@@ -72,3 +72,16 @@ def test_many_levels(target, vcov):
     assert rest.coef[0] < 0 if target == "sign" else rest.p_values[0] > 0.05
     by_first_order = np.cumsum(np.sort(rows["dfbeta"][:, 0])[::-1]) > fit.coef[0]
     assert len(found.rows) <= 1.2 * by_first_order.argmax()
+
+
+@pytest.mark.parametrize("vcov", ["HC1", "CR1", "CR3"])
+def test_robust_tests_get_a_bound_or_an_admission(vcov):
+    X, y, _, _ = weak_panel(3, 3000, [], 7.0)
+    clusters = None if vcov == "HC1" else np.arange(3000) % 300
+    fit = fi.fit(X, y, vcov=vcov, cluster=clusters)
+    lost = fi.overturn(fit, "x1", "significance", time_limit=1e-9)
+    assert (lost.lower_bound > 5) == (vcov != "CR3")
+    admits = f"Little can be proved for {vcov} errors" in " ".join(repr(lost).split())
+    assert admits == (2 * lost.lower_bound <= len(lost.rows))
+    flip = fi.overturn(fit, "x1", "sign", time_limit=1e-9)
+    assert fi.overturn(fit, "x1", "reversal", time_limit=1e-9).lower_bound >= flip.lower_bound > 20

@@ -33,6 +33,14 @@ def _cut_short(finding: Finding) -> list[str]:
     return ["The timeout cut the work short."] if finding.timed_out else []
 
 
+def _little_proved(finding: Finding, size: int) -> list[str]:
+    """Bounds for robust errors are weak, and a low one is no sign of a fragile result."""
+    if finding.target.is_classical(finding.model) or 2 * finding.bound > size:
+        return []
+    kind = finding.model.covariance.kind
+    return [f"Little can be proved for {kind} errors, so that bound may be far too low."]
+
+
 def _has_own_dummy(finding: Finding) -> bool:
     """Whether the last group is indispensable. With a dummy for each group, all are."""
     units, model = finding.units, finding.model
@@ -50,6 +58,7 @@ def nothing_found(finding: Finding) -> str:
         said = [
             f"Found no deletion of up to {counted(finding.most, noun)} that {deed}.",
             f"One may exist, but it would take at least {counted(finding.bound, noun)}.",
+            *_little_proved(finding, finding.most + 1),
         ]
     if _has_own_dummy(finding):
         said.append(
@@ -71,6 +80,7 @@ def found(finding: Finding, rest: Model, labels: np.ndarray, heading: str) -> st
         f"from {model.coef[j]:.4g} (p {text.p_value(model.p_values[j], 3)})",
         f"to {rest.coef[j]:.4g} (p {text.p_value(rest.p_values[j], 3)}).",
         f"No fewer {units.noun}s do." if finding.bound == len(labels) else proved,
+        *_little_proved(finding, len(labels)),
         *_cut_short(finding),
         f"{heading}: {text.label(labels)}.",
     ]
