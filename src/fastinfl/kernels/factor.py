@@ -27,7 +27,7 @@ def _larger(top: Vec, value: Vec) -> Vec:
 
 
 @helper
-def _raise_peaks(z: OutVector, width: int, peaks: OutVector) -> None:
+def raise_peaks(z: OutVector, width: int, peaks: OutVector) -> None:
     """Keep each line's largest magnitudes, a register a line, four lines at a time."""
     for j in range(0, peaks.size // LANES, 4):
         at = j * LANES
@@ -60,7 +60,7 @@ def _add_diagonal_block(z: OutVector, width: int, gram: OutMatrix, j: int) -> No
 
 
 @helper
-def _add_gram(z: OutVector, width: int, gram: OutMatrix, x: Strided, y: Vector, row: int) -> None:
+def add_gram(z: OutVector, width: int, gram: OutMatrix, x: Strided, y: Vector, row: int) -> None:
     """Add the tile's cross products to the upper triangle, block by block.
 
     Between them it asks for the tile of ``x`` and ``y`` that starts at ``row``.
@@ -111,7 +111,7 @@ def _reflect(r: OutMatrix, j: int, k: int, dot: float, old: float, norm: float) 
 
 
 @helper
-def _fold_tile(z: OutVector, rows: int, r: OutMatrix) -> None:
+def fold_tile(z: OutVector, rows: int, r: OutMatrix) -> None:
     """Absorb the tile into R by Householder reflections, which use the tile up."""
     m = r.shape[0]
     for j in range(m):
@@ -157,11 +157,11 @@ def reduce_rows(
     for start in range(0, y.size, TILE):
         count = TILE if start + TILE < y.size else y.size - start
         load_tile(x, y, w, shift, start, count, z)
-        _raise_peaks(z, padded(count), peaks)
+        raise_peaks(z, padded(count), peaks)
         if gram:
-            _add_gram(z, padded(count), out, x, y, start + TILE)
+            add_gram(z, padded(count), out, x, y, start + TILE)
         else:
-            _fold_tile(z, padded(count), out)
+            fold_tile(z, padded(count), out)
     for i in range(m * LANES):
         if peaks[i] > peak[i // LANES]:
             peak[i // LANES] = peaks[i]
@@ -177,7 +177,7 @@ def fold_rows(rows: Matrix, r: OutMatrix) -> None:
         for j in range(m):
             for i in range(padded(count)):
                 z[j * STRIDE + i] = rows[start + i, j] if i < count else 0.0
-        _fold_tile(z, padded(count), r)
+        fold_tile(z, padded(count), r)
 
 
 @kernel
@@ -202,7 +202,7 @@ def fold_groups(
             for i in range(padded(count)):
                 for j in range(m):
                     z[j * STRIDE + i] = rows[order[start + i], j] if i < count else 0.0
-            _fold_tile(z, padded(count), out[place : place + m])
+            fold_tile(z, padded(count), out[place : place + m])
 
 
 @kernel
