@@ -69,6 +69,7 @@ class Absorbed(NamedTuple):
     design: Design
     effects: Effects
     root_tss: float
+    demeaning: Demeaning
 
     @property
     def rank(self) -> int:
@@ -104,9 +105,10 @@ def absorb(spec: Specification, run: Executor) -> Absorbed:
     design = Design(solution, np.diag(solution.basis * 1.0)[1:-1], no_shift[2:], False)
     mean_part = sums[census.numbering.span(0), len(centre) - 1].sum() / reduction.r[0, 0]
     root_tss = math.sqrt(max(0.0, squares[-1] - mean_part**2))
-    return Absorbed(source.prepared(demeaning), reduction, design, effects, root_tss)
+    return Absorbed(source.prepared(demeaning), reduction, design, effects, root_tss, demeaning)
 
 
 def absorbing(spec: Specification, run: Executor) -> Model:
     """The regression with the dummies of all absorbed factors."""
-    return Model(spec, *absorb(spec, run))
+    found = absorb(spec, run)
+    return Model(spec, found.source, found.reduction, found.design, found.effects, found.root_tss)

@@ -4,7 +4,7 @@ import inspect
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..data.arguments import array_source
 from ..data.formula.source import formula_source
@@ -16,11 +16,20 @@ from ..executor import Executor
 from .absorbing import absorbing
 from .covariance import check_clusters, choose_covariance
 from .doubts import warn_of_doubts
+from .family import Family, choose_family
 from .fit import Fit, check_rows, model_of
+from .glm.estimator import scoring
 from .least_squares import least_squares
 from .model import Covariance, Model, Specification, TooFewRows
 from .selection import Selection, Status
 from .takeover import carried_over, check_agreement, statsmodels_source
+
+
+class Method(NamedTuple):
+    """How a model is to be estimated."""
+
+    covariance: Callable[[Model], Covariance]
+    family: Family | None
 
 
 def _selection(missing: str) -> Selection:
@@ -37,12 +46,13 @@ def _estimate(
     source: Source,
     selection: Selection,
     intercept: bool,
-    covariance: Callable[[Model], Covariance],
+    method: Method,
     run: Executor,
     forced: bool = False,
 ) -> Model:
-    estimator = absorbing if source.absorbed else least_squares
-    spec = Specification(source, selection, intercept, estimator, covariance, forced)
+    covariance, family = method
+    estimator = scoring if family else absorbing if source.absorbed else least_squares
+    spec = Specification(source, selection, intercept, estimator, covariance, forced, run, family)
     model = spec.estimate(run)
     # A source that streams learns only now that some level is in incomplete rows alone.
     if model.aliased and model.unused and (fewer := source.without_empty_levels(run)):
@@ -67,10 +77,12 @@ def fit(
     absorb: Any = None,
     cluster: Any = None,
     vcov: str | None = None,
+    family: str | None = None,
+    link: str | None = None,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit y on the columns of X by least squares.
+    """Fit y on the columns of X, by least squares or as a generalized linear model.
 
     Parameters
     ----------
@@ -95,6 +107,12 @@ def fit(
     vcov : {"classical", "HC0", "HC1", "HC2", "HC3", "CR1", "CR3"}, optional
         The kind of standard errors: by default "CR1" with ``cluster``, and otherwise "classical".
         It changes no deletion measure.
+    family : str, optional
+        "binomial", "poisson", "gamma", "quasibinomial" or "quasipoisson"; by default "gaussian",
+        which is least squares. A binomial y is 0 or 1, or a share with its trials as ``weights``.
+    link : str, optional
+        For binomial families "logit", "probit" or "cloglog"; for Poisson ones "log"; for gamma
+        "inverse", "log" or "identity". The first is the default.
     workers : int, optional
         Threads; by default the cores this process may use. Results do not depend on it.
     progress : bool, optional
@@ -108,7 +126,8 @@ def fit(
     ------
     InputError
         For values that are not finite numbers, lengths or pandas indexes that disagree,
-        negative weights, too few rows, or more than 2,000 columns.
+        negative weights, too few rows, or more than 2,000 columns. In a GLM, also for a response
+        outside the family's range, for separation, and if the fit does not converge.
 
     Examples
     --------
@@ -117,12 +136,12 @@ def fit(
     array([-0.6  ,  1.314])
     """
     selection, run = _selection(missing), Executor(workers, progress)
-    covariance = choose_covariance(vcov, cluster is not None)
+    method = Method(choose_covariance(vcov, cluster is not None), choose_family(family, link))
     if any(map(is_dask, (X, y, weights))):
         source: Source = DaskSource(X, y, weights, bool(intercept), absorb, cluster)
     else:
         source = array_source(X, y, weights, bool(intercept), absorb, cluster)
-    return _shown(_estimate(source, selection, bool(intercept), covariance, run))
+    return _shown(_estimate(source, selection, bool(intercept), method, run))
 
 
 def fit_formula(
@@ -134,6 +153,8 @@ def fit_formula(
     absorb: Any = None,
     cluster: Any = None,
     vcov: str | None = None,
+    family: str | None = None,
+    link: str | None = None,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -151,7 +172,7 @@ def fit_formula(
         A column of ``data``, or the weights themselves.
     absorb, cluster : str, labels or list, optional
         As in `fit`, or the names of columns. ``"a:b"`` is an interaction.
-    missing, vcov, workers, progress
+    missing, vcov, family, link, workers, progress
         As in `fit`.
 
     Returns
@@ -166,9 +187,9 @@ def fit_formula(
     ['Intercept', 'x', 'g[T.b]']
     """
     selection, run = _selection(missing), Executor(workers, progress)
-    covariance = choose_covariance(vcov, cluster is not None)
+    method = Method(choose_covariance(vcov, cluster is not None), choose_family(family, link))
     source, intercept = formula_source(formula, data, weights, _callers_names(), absorb, cluster)
-    return _shown(_estimate(source, selection, intercept, covariance, run, forced=intercept))
+    return _shown(_estimate(source, selection, intercept, method, run, forced=intercept))
 
 
 def fit_file(
@@ -184,6 +205,8 @@ def fit_file(
     absorb: str | Sequence[str | tuple[str, ...]] | None = None,
     cluster: str | None = None,
     vcov: str | None = None,
+    family: str | None = None,
+    link: str | None = None,
     intercept: bool = True,
     missing: str = "drop",
     na_values: str | Sequence[str] | None = None,
@@ -223,7 +246,7 @@ def fit_file(
         Columns whose fixed effects are absorbed. ``"a:b"`` is an interaction.
     cluster : str, optional
         The column of clusters, for standard errors.
-    vcov : str, optional
+    vcov, family, link : str, optional
         As in `fit`.
     intercept : bool
         As in `fit`. A formula says so itself.
@@ -253,7 +276,7 @@ def fit_file(
     ['Intercept', 'x', 'g[T.b]']
     """
     selection, run = _selection(missing), Executor(workers, progress)
-    covariance = choose_covariance(vcov, cluster is not None)
+    method = Method(choose_covariance(vcov, cluster is not None), choose_family(family, link))
     if (response is None) == (formula is None) or (formula and predictors is not None):
         raise InputError("Pass either a response, with any predictors, or a formula.")
     if formula and not intercept:
@@ -285,7 +308,7 @@ def fit_file(
             source,
             selection,
             intercept,
-            covariance,
+            method,
             run,
             forced=intercept and bool(formula),
         )
@@ -325,7 +348,7 @@ def from_statsmodels(
     """
     source, run = statsmodels_source(result), Executor(workers, progress)
     covariance = choose_covariance(carried_over(result), bool(source.factors))
-    model = _estimate(source, Selection(True), False, covariance, run)
+    model = _estimate(source, Selection(True), False, Method(covariance, None), run)
     check_agreement(result, model)
     return _shown(model)
 

@@ -24,10 +24,16 @@ def _correlation(directions: np.ndarray) -> np.ndarray:
     return directions @ directions.T
 
 
+def _test_df(model: Model, df: int) -> float:
+    """With a dispersion that is known, tests are z tests."""
+    return math.inf if model.fixes_dispersion else df
+
+
 def classical(model: Model) -> Covariance:
-    """σ²·(X′X)⁻¹."""
+    """σ²·(X′X)⁻¹, or φ·(X′WX)⁻¹."""
     correlation = partial(_correlation, model.coef_map / model.unit_errors[:, None])
-    return Covariance("classical", model.sigma * model.unit_errors, correlation, model.df_resid)
+    stderr = model.root_dispersion * model.unit_errors
+    return Covariance("classical", stderr, correlation, _test_df(model, model.df_resid))
 
 
 def _from_root(model: Model, kind: str, root: np.ndarray, factor: float, df: int) -> Covariance:
@@ -35,11 +41,12 @@ def _from_root(model: Model, kind: str, root: np.ndarray, factor: float, df: int
     unknown = np.isnan(root).any(axis=0) | np.isnan(model.coef)
     known = np.where(unknown, 0.0, root).T
     norms = np.where(unknown, np.nan, row_norms(known))
+    degrees = _test_df(model, df)
     unit = known / np.where(norms == 0, 1.0, norms)[:, None]
     if unit.shape[1] > 2 * len(unit):  # keep no memory for each cluster
         correlation = partial(np.copy, _correlation(unit))
-        return Covariance(kind, math.sqrt(factor) * norms, correlation, df)
-    return Covariance(kind, math.sqrt(factor) * norms, partial(_correlation, unit), df)
+        return Covariance(kind, math.sqrt(factor) * norms, correlation, degrees)
+    return Covariance(kind, math.sqrt(factor) * norms, partial(_correlation, unit), degrees)
 
 
 def _undefined(model: Model, found: Covariance) -> str:

@@ -1,6 +1,7 @@
 """The user's view of a fitted model, and the way from it to the inner model."""
 
 import html
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,10 +16,14 @@ from .model import Model
 
 def headline(model: Model) -> str:
     """A fit in one line."""
-    return (
-        f"Fit of {text.printable(model.source.response)}: n = {model.n:,}, rank {model.rank}, "
-        f"sigma {model.sigma:.4g}, R-squared {model.r_squared:.4f}"
-    )
+    name, size = text.printable(model.source.response), f"n = {model.n:,}, rank {model.rank}"
+    if found := model.likelihood:
+        dispersion = "" if model.fixes_dispersion else f", dispersion {model.sigma**2:.4g}"
+        return (
+            f"Fit of {name} ({found.family.name}, {found.family.link} link): {size}, "
+            f"deviance {found.deviance:.6g}{dispersion}"
+        )
+    return f"Fit of {name}: {size}, sigma {model.sigma:.4g}, R-squared {model.r_squared:.4f}"
 
 
 def errors_line(model: Model) -> str:
@@ -28,11 +33,12 @@ def errors_line(model: Model) -> str:
         name = model.source.factors[CLUSTER].name
         by = "" if name == CLUSTER else f" of {text.printable(name)}"
         clusters = f", {found.clusters:,} clusters{by}"
-    return f"Standard errors: {found.kind}{clusters}; t has {found.df:,} df"
+    tests = "z tests" if math.isinf(found.df) else f"t has {found.df:,} df"
+    return f"Standard errors: {found.kind}{clusters}; {tests}"
 
 
 class Fit:
-    """A least-squares fit, made by ``fit``, ``fit_formula``, ``fit_file`` or ``from_statsmodels``.
+    """A fitted model, made by ``fit``, ``fit_formula``, ``fit_file`` or ``from_statsmodels``.
 
     It refers to the data and does not copy it, so leave the data unchanged while you use it.
 
@@ -42,6 +48,7 @@ class Fit:
         The coefficients and their standard errors, as ``vcov`` asks; NaN for aliased columns.
     p_values : numpy.ndarray
         Of two-sided t tests, with ``df_resid`` degrees, or with one less than the clusters.
+        Binomial and Poisson models have z tests.
     names : list of str
         The name of each coefficient.
     aliased : list of str
@@ -55,9 +62,16 @@ class Fit:
     absorbed : dict
         For each absorbed factor, the number of its levels in use.
     sigma : float
-        The residual standard deviation; zero if the fit is exact up to rounding.
+        The residual standard deviation; zero if the fit is exact up to rounding. In a GLM, the
+        root of ``dispersion``.
     r_squared : float
-        Taken about the mean if the model spans the constant, and otherwise about zero.
+        Taken about the mean if the model spans the constant, and otherwise about zero. NaN in a
+        GLM.
+    family, link : str
+        ``"gaussian"`` and ``"identity"`` for least squares.
+    deviance, dispersion : float
+        The dispersion is 1 for binomial and Poisson models, and otherwise Pearson's estimate. For
+        least squares they are the residual sum of squares and ``sigma`` squared.
 
     Examples
     --------
@@ -73,7 +87,12 @@ class Fit:
         self.coef, self.stderr = model.coef.copy(), model.stderr.copy()
         self.names, self.aliased = list(model.names), list(model.aliased)
         self.n, self.rank = model.n, model.rank
-        self.sigma, self.r_squared = model.sigma, model.r_squared
+        self.sigma, self.r_squared = model.root_dispersion, model.r_squared
+        self.dispersion, root_rss = self.sigma * self.sigma, model.solution.root_rss
+        self.family, self.link, self.deviance = "gaussian", "identity", root_rss * root_rss
+        if found := model.likelihood:
+            self.family, self.link = found.family.name, found.family.link
+            self.deviance = found.deviance
         self.p_values, self.df_resid = model.p_values, model.df_resid
         effects = model.effects
         self.absorbed: dict[str, int] = {} if effects is None else dict(effects.levels)
@@ -117,7 +136,7 @@ class Fit:
     def __repr__(self) -> str:
         with np.errstate(divide="ignore", invalid="ignore"):
             columns = self.coef, self.stderr, self.coef / self.stderr, self.p_values
-        cells = [["", "coef", "stderr", "t", "p"]] + [
+        cells = [["", "coef", "stderr", "z" if self._model.fixes_dispersion else "t", "p"]] + [
             [text.printable(name), *map(text.cell, values)]
             for name, *values in zip(self.names[:30], *columns, strict=False)
         ]

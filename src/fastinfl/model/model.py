@@ -6,6 +6,7 @@ Measures, searches and plots work on a `Model` and on nothing else of a fit. It 
 - coordinates: ``solution`` takes a row to q, its row of Q, and to its residual e;
 - the coefficients, and ``coef_map``, which takes a move in q to a move of the coefficients;
 - ``effects``, if factors are absorbed: their share of the hat matrix, which q then lacks;
+- ``likelihood``, if it is a GLM. A closed form is then one step toward a refit, and not the refit;
 - ``rank``, ``df_resid`` and ``covariance``;
 - ``without``, the same model estimated again without some rows.
 """
@@ -25,12 +26,22 @@ from ..errors import InputError, check_choice
 from ..executor import Executor
 from .design import Design
 from .effects import Effects
+from .family import Family
 from .reduction import Reduction
 from .selection import Selection, Status
+from .working import Likelihood
 
 
 class TooFewRows(InputError):
     """The rows in use do not outnumber the coefficients."""
+
+
+class NotConverged(InputError):
+    """A GLM has no estimate that can be trusted."""
+
+
+class Separated(NotConverged):
+    """A GLM's likelihood has no maximum."""
 
 
 class Need(Enum):
@@ -39,6 +50,7 @@ class Need(Enum):
     CONSTANT = auto()  # in the span of the columns
     COEFFICIENTS = auto()  # at least one that has a name
     ALL_COLUMNS = auto()  # q is the whole row of Q, and every parameter is a coefficient
+    LEAST_SQUARES = auto()  # closed forms are exact, and normal theory applies
 
 
 @dataclass(frozen=True)
@@ -48,7 +60,7 @@ class Covariance:
     kind: str
     stderr: np.ndarray
     correlation: Callable[[], np.ndarray]
-    df: int  # of the t tests
+    df: float  # of the t tests; infinite for z tests
     clusters: int = 0  # that have rows in use; zero if errors are not clustered
     doubt: str | None = None  # why some errors are NaN, to warn the user with
 
@@ -64,6 +76,8 @@ class Specification:
     covariance: Callable[["Model"], Covariance]
     force_intercept: bool = False  # even beside a constant column, so that a refit keeps its names
     run: Executor = field(default_factory=Executor)  # of the estimate, for a covariance's pass
+    family: Family | None = None
+    start: Likelihood | None = None  # of a fit to nearly the same rows
 
     def estimate(self, run: Executor) -> "Model":
         return self.estimator(replace(self, run=run), run)
@@ -95,8 +109,12 @@ class Model:
         The parameters estimated, absorbed ones too, and n less that.
     effects : Effects or None
         With absorbed factors, H = H⁰ + Σⱼ qⱼqⱼ′ over j ≥ 1, for q₀ is the constant.
-    names, aliased, coef, sigma, r_squared
+    likelihood : Likelihood or None
+        Of a GLM. ``source`` then holds its working rows, and e is the Pearson residual.
+    names, aliased, coef, r_squared
         As in `Fit`.
+    sigma, root_dispersion : float
+        √(Σe²/df_resid); and that, or 1 if the family ``fixes_dispersion``.
     coef_map : numpy.ndarray
         Coefficients × coordinates: takes a row of Q to Cx, with C = (X′X)⁻¹.
     unit_errors : numpy.ndarray
@@ -113,11 +131,12 @@ class Model:
         design: Design,
         effects: Effects | None = None,
         root_tss: float | None = None,
+        likelihood: Likelihood | None = None,
     ) -> None:
         self.spec, self.source, self.selection = spec, source, spec.selection
         self.reduction, self.design, self.solution = reduction, design, design.solution
         self.n, self.n_rows = reduction.n, int(reduction.counts.sum())
-        self.effects = effects
+        self.effects, self.likelihood = effects, likelihood
         self.rank = self.solution.rank + (effects.rank - 1 if effects else 0)
         self.df_resid = self.n - self.rank
         self._check_size()
@@ -136,7 +155,9 @@ class Model:
         self.root_tss = math.sqrt(centred_response @ centred_response)
         if root_tss is not None:  # the estimator has taken more than the mean off y
             self.root_tss = root_tss
-        self.r_squared = self._r_squared()
+        self.r_squared = math.nan if likelihood else self._r_squared()
+        self.fixes_dispersion = bool(likelihood and likelihood.family.fixes_dispersion)
+        self.root_dispersion = 1.0 if self.fixes_dispersion else self.sigma
 
     def _check_size(self) -> None:
         if not self.rank:
@@ -176,6 +197,12 @@ class Model:
                 "needs every column of the model, and absorbed effects have none. Use 'leverage', "
                 "or put the factors among the predictors."
             )
+        if self.likelihood:
+            lacks[Need.LEAST_SQUARES] = (
+                f"rests on least squares with normal errors, and this is a "
+                f"{self.likelihood.family.name} model. Use 'cooks_d', 'dfbetas' or "
+                "'studentized_external', or the report."
+            )
         return lacks
 
     def require(self, what: str, *needs: Need) -> None:
@@ -209,7 +236,7 @@ class Model:
         """The same coefficients, estimated without further rows."""
         added, selection = self.design.added_intercept, self.selection.less(rows)
         spec = replace(self.spec, selection=selection, intercept=added, force_intercept=added)
-        return spec.estimate(run)
+        return replace(spec, start=self.likelihood).estimate(run)
 
     def coefficient(self, coef: Any) -> int:
         """The position of an estimated coefficient, given by name or position."""

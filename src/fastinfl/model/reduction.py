@@ -1,8 +1,10 @@
 """Pass one: reduce a source to the triangular factor of √w·[1, X − shift, y − shift]."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from ..errors import InputError
 from ..executor import Executor
 from ..kernels.factor import cholesky, fold_rows, reduce_rows
 from .selection import BadCell, Selection, Status
+
+T = TypeVar("T")
 
 # The Gram route is about three times faster. It is kept where it provably costs no more than
 # four of the sixteen digits, and not tried where Householder takes no time anyway.
@@ -56,20 +60,34 @@ def rough_centre(source: Source) -> np.ndarray:
     return shift
 
 
+def factor_by(
+    kernel: Callable[[bool, np.ndarray, np.ndarray], T], rows: int, m: int
+) -> tuple[np.ndarray, np.ndarray, T]:
+    """Choose the route for a kernel like ``reduce_rows``. Returns R, the peaks and its result."""
+    r, peak = np.zeros((m, m)), np.zeros(m)
+    if rows >= max(_GRAM_ROWS, 4 * m):
+        gram = np.zeros((-(-m // 4) * 4,) * 2)
+        result = kernel(True, gram, peak)
+        if not np.isfinite(gram.trace()):
+            return r + np.nan, peak, result
+        if cholesky(gram, r) <= _GRAM_GROWTH:
+            return r, peak, result
+        r.fill(0.0)
+    return r, peak, kernel(False, r, peak)
+
+
 def factor_of(block: Block, w: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The factor of a block with these weights, and the largest magnitude in each column."""
-    m = len(shift)
-    r, peak = np.zeros((m, m)), np.zeros(m)
-    if len(block) >= max(_GRAM_ROWS, 4 * m):
-        gram = np.zeros((-(-m // 4) * 4,) * 2)
-        reduce_rows(block.x, block.y, w, shift, True, gram, peak)
-        if not np.isfinite(gram.trace()):
-            return r + np.nan, peak
-        if cholesky(gram, r) <= _GRAM_GROWTH:
-            return r, peak
-        r.fill(0.0)
-    reduce_rows(block.x, block.y, w, shift, False, r, peak)
-    return r, peak
+    return factor_by(partial(reduce_rows, block.x, block.y, w, shift), len(block), len(shift))[:2]
+
+
+def counted(codes: np.ndarray | None, rows: int) -> np.ndarray:
+    """How many rows have each status. Without ``codes``, all are in use."""
+    counts = np.zeros(len(Status), np.int64)
+    if codes is not None:
+        counts = np.bincount(codes[codes > 0], minlength=len(Status))
+    counts[Status.OK] = rows - counts.sum()
+    return counts
 
 
 def _reduce_block(selection: Selection, shift: np.ndarray, block: Block) -> Reduction:
@@ -78,13 +96,7 @@ def _reduce_block(selection: Selection, shift: np.ndarray, block: Block) -> Redu
     if not np.isfinite(r).all():  # clean data never pays for the search
         w, codes = selection.apply(block, inspect=True)
         r, peak = factor_of(block, w, shift)
-    if codes is None:
-        counts = np.zeros(len(Status), np.int64)
-        counts[Status.OK] = len(block)
-    else:
-        counts = np.bincount(codes[codes > 0], minlength=len(Status))
-        counts[Status.OK] = len(block) - counts.sum()
-    return Reduction(r, shift, peak, counts)
+    return Reduction(r, shift, peak, counted(codes, len(block)))
 
 
 def with_rows(r: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -99,7 +111,8 @@ def upper_factor(rows: np.ndarray) -> np.ndarray:
     return with_rows(np.zeros((rows.shape[1],) * 2), np.ascontiguousarray(rows))
 
 
-def _merge(a: Reduction, b: Reduction) -> Reduction:
+def merge(a: Reduction, b: Reduction) -> Reduction:
+    """The rows of both."""
     return Reduction(with_rows(a.r, b.r), a.shift, np.maximum(a.peak, b.peak), a.counts + b.counts)
 
 
@@ -129,11 +142,17 @@ def reduce_source(
 ) -> Reduction:
     """Make one pass over the rows."""
     try:
-        reduction = source.reduce(partial(_reduce_block, selection, shift), _merge, run, "Fitting")
+        reduction = source.reduce(partial(_reduce_block, selection, shift), merge, run, "Fitting")
     except BadCell as cell:
         raise explain_cell(source, cell) from None
     if isinstance(source, PartialSource):
-        reduction = _merge(source.others(shift, run), reduction)
+        reduction = merge(source.others(shift, run), reduction)
+    check_range(source, reduction)
+    return reduction
+
+
+def check_range(source: Source, reduction: Reduction) -> None:
+    """Refuse values whose squares are out of range."""
     peak = reduction.peak
     extreme = (peak > _LARGEST) | ((peak > 0) & (peak < _SMALLEST))
     if extreme.any():
@@ -143,4 +162,3 @@ def reduce_source(
             f"{peak[j]:.3g}, outside the range {_SMALLEST:g} to {_LARGEST:g} that can be squared "
             "safely. Rescale them, or mark placeholders as missing."
         )
-    return reduction

@@ -22,11 +22,14 @@ class Status(IntEnum):
     NO_SPARE_DF = 7
     SINGULAR = 8
     LEVEL_EMPTIED = 9
+    SEPARATED = 10
+    NOT_CONVERGED = 11
+    NO_VARIATION = 12  # like 1 to 3, these rows are not in use
 
 
 def in_use(codes: np.ndarray) -> np.ndarray:
     """Whether rows with these codes count in the fit."""
-    return (codes == Status.OK) | (codes > Status.EXCLUDED)
+    return (codes == Status.OK) | ((codes > Status.EXCLUDED) & (codes < Status.NO_VARIATION))
 
 
 STATUS_NAMES = np.array([status.name.lower() for status in Status], dtype=object)
@@ -61,10 +64,16 @@ class Selection:
 
     drop_missing: bool
     without: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    # Those of them that a GLM left out, for their absorbed level's response does not vary.
+    unvarying: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
 
     def less(self, rows: np.ndarray) -> "Selection":
         """Leave out further rows."""
         return replace(self, without=united(self.without, rows))
+
+    def less_unvarying(self, rows: np.ndarray) -> "Selection":
+        """Leave out further rows, with that for their reason."""
+        return replace(self.less(rows), unvarying=united(self.unvarying, rows))
 
     def apply(self, block: Block, inspect: bool) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the block's weights, zero for unused rows, and a status for each row if needed.
@@ -90,6 +99,8 @@ class Selection:
         if odd_weights:
             codes[(w == 0) & (codes == Status.OK)] = Status.ZERO_WEIGHT
         codes[left_out[codes[left_out] == 0]] = Status.EXCLUDED
+        if self.unvarying.size:
+            codes[self.unvarying[block.within(self.unvarying)] - block.start] = Status.NO_VARIATION
         if not codes.any():
             return w, None
         used = codes == 0

@@ -27,11 +27,11 @@ class Target:
         """Whether the coefficient and the RSS are all that it depends on."""
         return self.kind == "flip" or model.covariance.kind == "classical"
 
-    def critical(self, df: int) -> float:
+    def critical(self, df: float) -> float:
         """The value that |t| has to cross."""
         return t_upper(self.alpha / 2, df)
 
-    def margin(self, coef: Any, spread: Any, df: int) -> Any:
+    def margin(self, coef: Any, spread: Any, df: float) -> Any:
         """How far there is to go; negative once it is done. ``spread`` is √(RSS·Cⱼⱼ)."""
         if self.kind == "flip":
             return -self.toward * coef

@@ -219,7 +219,8 @@ class Measurer:
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Measure rows that were fetched from the positions ``rows``: the columns and status."""
         left_out = np.flatnonzero(np.isin(rows, self._selection.without))
-        w, codes = Selection(True, left_out).apply(block, self._inspect)
+        unvarying = np.flatnonzero(np.isin(rows, self._selection.unvarying))
+        w, codes = Selection(True, left_out, unvarying).apply(block, self._inspect)
         patched = np.flatnonzero(np.isin(rows, self.corrections.rows))
         mine = np.searchsorted(self.corrections.rows, rows[patched])
         out, status = aligned(self.height, len(block)), np.empty(len(block), np.uint8)

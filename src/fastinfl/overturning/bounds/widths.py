@@ -23,7 +23,7 @@ class Widths(NamedTuple):
     most: np.ndarray
 
 
-def _critical(alpha: float, df: np.ndarray | int) -> np.ndarray:
+def _critical(alpha: float, df: np.ndarray | float) -> np.ndarray:
     return np.where(np.greater(df, 0), -special.stdtrit(np.maximum(df, 1), alpha / 2), 1e100)
 
 

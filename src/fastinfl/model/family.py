@@ -1,0 +1,123 @@
+"""The families and links of generalized linear models."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..errors import InputError, check_choice, listing
+from ..kernels import families
+
+
+def _cloglog(mean: np.ndarray) -> np.ndarray:
+    return np.log(-np.log1p(-mean))
+
+
+class Link(NamedTuple):
+    """A link's code in the kernels, and the link itself."""
+
+    code: int
+    of: Callable[[np.ndarray], np.ndarray]
+
+
+_LINKS = {
+    "logit": Link(families.LOGIT, special.logit),
+    "probit": Link(families.PROBIT, special.ndtri),
+    "cloglog": Link(families.CLOGLOG, _cloglog),
+    "log": Link(families.LOG, np.log),
+    "inverse": Link(families.INVERSE, np.reciprocal),
+    "identity": Link(families.IDENTITY, np.positive),
+}
+
+
+class Variance(NamedTuple):
+    """A variance function, and the responses that it allows."""
+
+    code: int
+    links: tuple[str, ...]  # the first is canonical, and the default
+    lowest: float
+    highest: float
+    range: str  # completes "must be ..."
+
+
+_BINOMIAL = Variance(
+    families.BINOMIAL, ("logit", "probit", "cloglog"), 0.0, 1.0,
+    "from 0 to 1. For counts of successes, pass their share of the trials, with the trials as "
+    "weights; for two other codes, compare with one, as in y == 2",
+)  # fmt: skip
+_POISSON = Variance(families.POISSON, ("log",), 0.0, math.inf, "at least 0")
+_GAMMA = Variance(
+    families.GAMMA, ("inverse", "log", "identity"), 1e-300, math.inf,
+    "above 0. With zeros, use 'quasipoisson'",
+)  # fmt: skip
+_VARIANCES: Mapping[str, Variance] = {
+    "binomial": _BINOMIAL,
+    "poisson": _POISSON,
+    "gamma": _GAMMA,
+    "quasibinomial": _BINOMIAL,
+    "quasipoisson": _POISSON,
+}
+FAMILIES, LINKS = ("gaussian", *_VARIANCES), tuple(_LINKS)
+
+
+@dataclass(frozen=True)
+class Family:
+    """A family with its link, by their names."""
+
+    name: str
+    link: str
+
+    @property
+    def variance(self) -> Variance:
+        return _VARIANCES[self.name]
+
+    @property
+    def codes(self) -> tuple[int, int]:
+        """Of the variance and the link, for the kernels."""
+        return self.variance.code, _LINKS[self.link].code
+
+    @property
+    def is_binomial(self) -> bool:
+        """Whether the response is a share of trials."""
+        return self.variance is _BINOMIAL
+
+    @property
+    def is_canonical(self) -> bool:
+        """Whether Fisher's step is Newton's."""
+        return self.link == self.variance.links[0]
+
+    @property
+    def fixes_dispersion(self) -> bool:
+        """Whether the dispersion is 1, and not estimated."""
+        return self.name in ("binomial", "poisson")
+
+    @property
+    def can_separate(self) -> bool:
+        """Whether some responses are fitted best by an infinite predictor."""
+        return self.variance is not _GAMMA
+
+    def sides(self, y: np.ndarray) -> np.ndarray:
+        """−1 or +1 where the best predictor is infinite, with its sign; and otherwise 0."""
+        return 1.0 * (y == self.variance.highest) - (y == self.variance.lowest)
+
+    def predictor_of(self, mean: Any) -> np.ndarray:
+        """The link function."""
+        return _LINKS[self.link].of(mean)
+
+
+def choose_family(family: Any, link: Any) -> Family | None:
+    """What ``family`` and ``link`` name, whatever their letter case. None is least squares."""
+    name, link = (n.lower() if isinstance(n, str) else n for n in (family, link))
+    name = check_choice("family", "gaussian" if name is None else name, FAMILIES)
+    links = ("identity",) if name == "gaussian" else _VARIANCES[name].links
+    link = links[0] if link is None else check_choice("link", link, LINKS)
+    if link not in links:
+        takers = [other for other, variance in _VARIANCES.items() if link in variance.links]
+        raise InputError(
+            f"The {name} family does not take the link {link!r}. Use {listing(links)}, "
+            f"or one of the families {listing(takers)}."
+        )
+    return None if name == "gaussian" else Family(name, link)
