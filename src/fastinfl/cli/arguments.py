@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..errors import InputError
 from ..model.covariance import COVARIANCES
+from ..model.family import FAMILIES, LINKS
 from ..overturning.finding import TARGETS
 from ..rows.catalogue import CATALOGUE, RULES
 from ..search import STATISTICS
@@ -16,6 +17,7 @@ _EXAMPLES = {
     "report": [
         "fastinfl report homes.csv --response price --id address",
         'fastinfl report homes.xlsx --formula "log(price) ~ area + C(rooms)" --html report.html',
+        "fastinfl report patients.csv --response died --family binomial",
     ],
     "outliers": [
         "fastinfl outliers homes.csv --response price --id address",
@@ -76,6 +78,12 @@ def _shared(parser: argparse.ArgumentParser) -> None:
         "--cluster", metavar="COLUMN", action="append", help="cluster the standard errors"
     )
     model.add_argument("--vcov", metavar="KIND", help=f"standard errors: {', '.join(COVARIANCES)}")
+    model.add_argument(
+        "--family", metavar="NAME", help=f"{', '.join(FAMILIES)} (default: the first)"
+    )
+    model.add_argument(
+        "--link", metavar="NAME", help=f"{', '.join(LINKS)} (default: the family's canonical one)"
+    )
     model.add_argument("--weights", metavar="COLUMN", help="weights for the rows")
     model.add_argument("--no-intercept", action="store_true", help="fit through the origin")
     model.add_argument("--id", metavar="COLUMN", help="row labels, as in name or firm,year")
@@ -139,7 +147,7 @@ def build_parser() -> argparse.ArgumentParser:
     """The parser of the whole command."""
     parser = _Parser(
         prog="fastinfl",
-        description="Which rows, alone or together, drive a least-squares fit?",
+        description="Which rows, alone or together, drive a regression?",
         epilog="examples:\n  fastinfl demo\n" + "".join(f"  {e[0]}\n" for e in _EXAMPLES.values()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

@@ -27,7 +27,8 @@ from .naming import Naming
 
 _FILE_OPTIONS = (
     "response", "predictors", "weights", "id", "formula", "omit", "categorical", "na_values",
-    "keep_default_na", "decimal", "encoding", "sheet", "absorb", "cluster", "vcov", "workers",
+    "keep_default_na", "decimal", "encoding", "sheet", "absorb", "cluster", "vcov", "family",
+    "link", "workers",
 )  # fmt: skip
 
 
