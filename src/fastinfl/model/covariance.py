@@ -13,8 +13,9 @@ from ..data.source import CLUSTER
 from ..errors import InputError, check_choice, listing
 from ..text import and_more
 from .cluster_deletion import cluster_moves
-from .model import Covariance, Model, row_norms
+from .model import Covariance, Model, Need, row_norms
 from .panel.deleting import cluster_moves as absorbed_cluster_moves
+from .refitting import cluster_moves as refitted_cluster_moves
 from .scores import cluster_scores, row_scores
 
 _LEVERAGE_POWERS = {"HC0": 0, "HC1": 0, "HC2": 1, "HC3": 2}
@@ -82,6 +83,7 @@ def clustered(model: Model) -> Covariance:
 def jackknife(model: Model) -> Covariance:
     """CR3: (G − 1)/G·Σ(β(g) − β)(β(g) − β)′."""
     find = absorbed_cluster_moves if model.effects else cluster_moves
+    find = refitted_cluster_moves if Need.LEAST_SQUARES in model.lacks else find
     codes, moves = find(model, model.spec.run)
     count = len(codes)
     factor = (count - 1) / count * bool(model.sigma) if count > 1 else math.nan

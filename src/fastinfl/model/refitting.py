@@ -1,10 +1,13 @@
 """Real refits that may fail, for models whose deletions have no closed form."""
 
+from functools import partial
+
 import numpy as np
 
+from ..data.source import CLUSTER, Block
 from ..executor import Executor
 from .model import Model, NotConverged, Separated, TooFewRows
-from .selection import Status
+from .selection import Selection, Status
 
 
 def try_without(model: Model, rows: np.ndarray, run: Executor) -> tuple[Model | None, Status]:
@@ -18,3 +21,22 @@ def try_without(model: Model, rows: np.ndarray, run: Executor) -> tuple[Model | 
     except TooFewRows:
         return None, Status.NO_SPARE_DF
     return (rest, Status.OK) if len(rest.aliased) == len(model.aliased) else (None, Status.SINGULAR)
+
+
+def _clusters_in_use(selection: Selection, block: Block) -> np.ndarray:
+    codes, clusters = selection.apply(block, inspect=True)[1], block.further[CLUSTER]
+    return clusters if codes is None else np.where(codes == Status.OK, clusters, -1)
+
+
+def cluster_moves(model: Model, run: Executor) -> tuple[np.ndarray, np.ndarray]:
+    """The clusters in use, and how a refit without each moves the coefficients; NaN if it fails."""
+    read = partial(_clusters_in_use, model.selection)
+    clusters = np.concatenate(list(model.source.map(read, run, "Reading clusters")))
+    codes, quiet = np.unique(clusters[clusters >= 0]), Executor(run.workers, False)
+    moves = np.empty((len(codes), len(model.names)))
+    with run.bar("Refitting without each cluster", len(codes)) as advance:
+        for move, code in zip(moves, codes, strict=True):
+            rest = try_without(model, np.flatnonzero(clusters == code), quiet)[0]
+            move[:] = model.coef - rest.coef if rest else np.nan
+            advance(1)
+    return codes, moves

@@ -1,6 +1,8 @@
 """The weighted least-squares problem that stands for a GLM near one linear predictor."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -72,16 +74,16 @@ class Working:
     family: Family
     predictor: Predictor
 
-    def arguments(self, block: Block, w: np.ndarray) -> tuple[Any, ...]:
-        """What both kernels take first."""
+    def bound(self, kernel: Callable[..., Any], block: Block, w: np.ndarray) -> Callable[..., Any]:
+        """One of the two kernels, with the arguments that they share."""
         at, offset = self.predictor, np.ascontiguousarray(block.further.get(OFFSET, _NONE))
         extra = at.extra(block, self.family)
-        return block.x, block.y, w, at.shift, at.slopes, extra, offset, *self.family.codes
+        rows = block.x, block.y, w
+        return partial(kernel, *rows, at.shift, at.slopes, extra, offset, *self.family.codes)
 
     def __call__(self, block: Block) -> Block:
         out = aligned(reweighting.WORKING_LINES, len(block))
-        arguments = *self.arguments(block, block.w), out
-        reweighting.working_rows(*arguments)
+        self.bound(reweighting.working_rows, block, block.w)(out)
         lines = out[:, : len(block)]
         y, w = lines[reweighting.WORKING_Y], lines[reweighting.WORKING_W]
         prior = block.w if block.w.size else np.broadcast_to(1.0, len(block))

@@ -74,7 +74,7 @@ class Rows:
 
     def reduce(self, at: Predictor, block: Block) -> _Sums:
         w, codes = self.selection.apply(block, self.inspect)
-        kernel = partial(reduce_working_rows, *Working(self.family, at).arguments(block, w))
+        kernel = Working(self.family, at).bound(reduce_working_rows, block, w)
         r, peak, (deviance, least) = factor_by(kernel, len(block), len(at.shift))
         return _Sums(Reduction(r, at.shift, peak, counted(codes, len(block))), deviance, least)
 
