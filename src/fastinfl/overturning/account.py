@@ -4,8 +4,9 @@ import numpy as np
 
 from .. import text
 from ..model.model import Model
+from ..model.refitting import try_without
+from ..model.selection import Status
 from .finding import Finding
-from .refits import refit_without
 
 _DEEDS = {
     "flip": "flips the sign of {}",
@@ -34,11 +35,23 @@ def _cut_short(finding: Finding) -> list[str]:
 
 
 def _little_proved(finding: Finding, size: int) -> list[str]:
-    """Bounds for robust errors are weak, and a low one is no sign of a fragile result."""
-    if finding.target.is_classical(finding.model) or 2 * finding.bound > size:
+    """Some bounds are weak, and a low one is then no sign of a fragile result."""
+    model = finding.model
+    if finding.target.has_closed_form(model) or 2 * finding.bound > size:
         return []
-    kind = finding.model.covariance.kind
-    return [f"Little can be proved for {kind} errors, so that bound may be far too low."]
+    what = "a GLM" if model.likelihood else f"{model.covariance.kind} errors"
+    return [f"Little can be proved for {what}, so that bound may be far too low."]
+
+
+def _separation(finding: Finding, size: int) -> list[str]:
+    """A deletion that separates the data is worth knowing of, if it is no larger."""
+    rows, units = finding.refits.separating, finding.units
+    if rows is None or len(gone := units.holding(rows)) > size:
+        return []
+    labels = finding.model.source.labels(rows) if units.names is None else units.names[gone]
+    named = text.label(np.asarray(rows if labels is None else labels))
+    which = f"{counted(len(gone), units.noun)} ({named})"
+    return [f"Deleting {which} separates the data. That leaves no estimate, and does not count."]
 
 
 def _has_own_dummy(finding: Finding) -> bool:
@@ -47,7 +60,9 @@ def _has_own_dummy(finding: Finding) -> bool:
     if units.codes is None or not finding.most or finding.timed_out:
         return False
     rows = units.rows_of(np.array([units.count - 1]))
-    return len(rows) < model.df_resid and refit_without(model, rows, finding.run) is None
+    return (
+        len(rows) < model.df_resid and try_without(model, rows, finding.run)[1] == Status.SINGULAR
+    )
 
 
 def nothing_found(finding: Finding) -> str:
@@ -65,7 +80,7 @@ def nothing_found(finding: Finding) -> str:
             "But a deletion that loses a coefficient does not count, and here a single group's "
             "can. If groups have dummies of their own, absorb them instead."
         )
-    return " ".join(said + _cut_short(finding))
+    return " ".join(said + _separation(finding, finding.most) + _cut_short(finding))
 
 
 def found(finding: Finding, rest: Model, labels: np.ndarray, heading: str) -> str:
@@ -83,5 +98,6 @@ def found(finding: Finding, rest: Model, labels: np.ndarray, heading: str) -> st
         *_little_proved(finding, len(labels)),
         *_cut_short(finding),
         f"{heading}: {text.label(labels)}.",
+        *_separation(finding, len(labels)),
     ]
     return " ".join(said)

@@ -11,9 +11,10 @@ import numpy as np
 from ..executor import Executor
 from ..kernels.jit import clock
 from ..model.model import Model
+from ..model.refitting import try_without
 from .pool import Deleted, Pool
 from .pulls import Pulls
-from .refits import margin_in, refit_without
+from .refits import margin_in
 from .target import Target
 
 _FREE = 64  # of the deleted rows, at most so many of the weakest are open to exchange
@@ -83,12 +84,12 @@ def fewer_rows(
     first = _ranked(pulls, target, run)
     core, free = np.split(first[np.isin(first, gone)], [max(0, len(gone) - _FREE)])
     if len(core):
-        base = refit_without(model, core, run)
+        base = try_without(model, core, run)[0]
         if not base or not base.sigma:
             return gone
         pulls = Pulls.of(base, target.coefficient, run)
         first = _ranked(pulls, target, run)
-    count, rest = _POOL + _POOL_PER_ROW * len(free), refit_without(model, gone, run)
+    count, rest = _POOL + _POOL_PER_ROW * len(free), try_without(model, gone, run)[0]
     rows = np.union1d(free, first[:count])
     if len(first) > count and rest and rest.sigma:  # rows that matter only once others are gone
         late = _ranked(Pulls.of(rest, target.coefficient, run), target, run)
@@ -101,7 +102,7 @@ def fewer_rows(
             break
         for some in reversed(_ever_fewer(_filled(pool, start, size), deadline)):
             fewer = np.union1d(core, some)
-            if margin_in(refit_without(model, fewer, run), target) < 0:
+            if margin_in(try_without(model, fewer, run)[0], target) < 0:
                 gone = fewer
                 break
             if clock() > deadline:

@@ -16,12 +16,11 @@ from ..deletion.deleting import closed_forms, delete, flatten
 from ..executor import Executor
 from ..kernels import bounds
 from ..kernels.jit import clock
-from ..model.model import Model
 from ..model.selection import Status
 from ..search import Objective, OutOfTime, branch_and_bound
 from .bounds.items import Items
 from .bounds.reach import Reach
-from .refits import margin_in, refit_without
+from .refits import Refits, margin_in
 from .target import Target
 
 _LARGEST_SEARCH = 200
@@ -97,10 +96,9 @@ class Exhaustion:
     """Settles single sizes: by branch and bound where closed forms serve, or else by refits."""
 
     def __init__(
-        self, model: Model, items: Items, targets: Sequence[Target], reaches: Sequence[Reach],
-        run: Executor,
-    ) -> None:  # fmt: skip
-        self._model, self._items, self._run = model, items, run
+        self, refits: Refits, items: Items, targets: Sequence[Target], reaches: Sequence[Reach]
+    ) -> None:
+        self._refits, self._model, self._items, self._run = refits, refits.model, items, refits.run
         self._targets, self._reaches = targets, reaches
 
     @cached_property
@@ -120,6 +118,7 @@ class Exhaustion:
     def _by_refits(self, pool: np.ndarray, size: int, deadline: float) -> None:
         """It gives up as soon as its pace shows that the time will not do."""
         start, total = clock(), math.comb(len(pool), min(size, _LARGEST_SEARCH))
+        undecided = self._refits.undecided
         for done, subset in enumerate(itertools.combinations(pool.tolist(), size)):
             now = clock()
             if now > deadline or (
@@ -127,9 +126,11 @@ class Exhaustion:
             ):
                 raise OutOfTime
             rows = self._items.rows_of(np.array(subset))
-            rest = refit_without(self._model, rows, self._run)
+            rest = self._refits.without(rows)
             if any(margin_in(rest, target) < 0 for target in self._targets):
                 raise _Found(rows)
+        if self._refits.undecided > undecided:  # no time would settle those
+            raise OutOfTime
 
     def find(self, size: int, deadline: float) -> np.ndarray | None:
         """The rows of a subset that does it, or None if none does. It may raise `OutOfTime`."""
@@ -138,7 +139,11 @@ class Exhaustion:
         if clock() > deadline:
             raise OutOfTime
         try:
-            if self._items.groups is None and not model.effects and left[0][0].is_classical(model):
+            if (
+                self._items.groups is None
+                and not model.effects
+                and left[0][0].has_closed_form(model)
+            ):
                 for target, reach in left:
                     self._by_search(target, reach, size, deadline)
             else:

@@ -13,6 +13,7 @@ from ..model.model import Model
 from .exchange import fewer_rows
 from .greedy import find_rows
 from .proof import prove
+from .refits import Refits
 from .stepping import find_by_refits
 from .target import Target
 from .units import Units
@@ -25,7 +26,7 @@ MAX_FRACTION, TIME_LIMIT = 0.5, 1.5
 class Finding:
     """All that is known about overturning one conclusion. Sizes count units."""
 
-    model: Model
+    refits: Refits
     target: Target  # the nearer one, if significance can be gained with either sign
     units: Units
     gone: np.ndarray | None  # ascending units
@@ -33,6 +34,10 @@ class Finding:
     most: int
     timed_out: bool
     run: Executor
+
+    @property
+    def model(self) -> Model:
+        return self.refits.model
 
 
 def _targets(model: Model, j: int, conclusion: str, alpha: float) -> list[Target]:
@@ -58,15 +63,16 @@ def _targets(model: Model, j: int, conclusion: str, alpha: float) -> list[Target
 
 
 def _search(
-    model: Model, target: Target, units: Units, most: int, deadline: float, run: Executor
+    refits: Refits, target: Target, units: Units, most: int, deadline: float
 ) -> np.ndarray | None:
     """At most ``most`` units whose deletion a real refit confirms."""
-    by_updates = units.codes is None and target.is_classical(model)
+    model, run = refits.model, refits.run
+    by_updates = units.codes is None and target.has_closed_form(model)
     reach = most + max(2, most // 16)  # swaps may win some back
     if by_updates and not model.effects:
         gone = find_rows(model, target, reach, deadline, run)
     else:
-        gone = find_by_refits(model, target, units, reach, deadline, run)
+        gone = find_by_refits(refits, target, units, reach, deadline)
     if gone is not None and by_updates:
         halfway = (clock() + deadline) / 2  # the proof is to have its turn
         gone = fewer_rows(model, target, gone, halfway, run)
@@ -96,17 +102,17 @@ def investigate(
     most = smaller = min(int(share * units.count + 1e-9), units.count - 1, model.df_resid - 1)
     gone = None
     with run.bar("Overturning", len(targets) + 1) as advance:
-        quiet = Executor(run.workers, False)
+        refits = Refits(model, Executor(run.workers, False))
         for each in targets:
-            found = _search(model, each, units, smaller, deadline, quiet) if smaller else None
+            found = _search(refits, each, units, smaller, deadline) if smaller else None
             if found is not None:
                 gone, smaller = found, len(found) - 1
             advance(1)
         # Even with no time left the cheap bound is worth its one pass.
         left = min(limit, max(0.0, deadline - clock()))
-        bound, fewer = prove(model, targets, smaller, left, quiet, units.codes)
+        bound, fewer = prove(refits, targets, smaller, left, units.codes)
         gone = gone if fewer is None else units.holding(fewer)
     settled = bound > most if gone is None else bound == len(gone)
     return Finding(
-        model, targets[0], units, gone, bound, most, not settled and clock() > deadline, run
+        refits, targets[0], units, gone, bound, most, not settled and clock() > deadline, run
     )

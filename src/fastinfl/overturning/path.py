@@ -6,7 +6,6 @@ import numpy as np
 
 from .finding import Finding
 from .pulls import Pulls
-from .refits import refit_without
 
 _REFITS = 30
 
@@ -29,11 +28,10 @@ def _order(finding: Finding) -> np.ndarray:
 
 def path_of(finding: Finding) -> Path:
     """Refit at evenly spread counts, and pass over the deletions that do not count."""
-    model, target, order = finding.model, finding.target, _order(finding)
+    target, order = finding.target, _order(finding)
     j, points = target.coefficient, []
     for count in np.unique(np.linspace(0, len(order), _REFITS + 1).round().astype(int)):
-        rows = finding.units.rows_of(order[:count])
-        if rest := refit_without(model, rows, finding.run) if count else model:
+        if rest := finding.refits.without(finding.units.rows_of(order[:count])):
             df = rest.covariance.df
             reach = target.critical(df) * rest.stderr[j] if df else np.nan
             points.append((count, rest.coef[j], reach))

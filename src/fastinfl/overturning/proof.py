@@ -8,18 +8,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..executor import Executor
 from ..kernels.jit import clock
-from ..model.model import Model
+from ..model.model import Need
 from ..search import OutOfTime
 from .bounds.angles import Climb, Ladder
 from .bounds.factors import partial_out
 from .bounds.goals import Goals
 from .bounds.items import Items
 from .bounds.pairs import Budget
-from .bounds.reach import Reach
+from .bounds.reach import Reach, reach_of
 from .exhausting import Exhaustion
 from .pulls import Pulls
+from .refits import Refits
 from .target import Target
 
 _FIRST_SEARCH, _LONGEST_FIRST_SEARCH = 0.1, 0.15  # a share of the time, and seconds
@@ -30,11 +30,11 @@ _CELLS_A_SECOND = 2e8  # rows × columns², in the decomposition of z
 
 class _Proof:
     def __init__(
-        self, pulls: Pulls, items: Items, targets: Sequence[Target], most: int, run: Executor
+        self, refits: Refits, pulls: Pulls, items: Items, targets: Sequence[Target], most: int
     ) -> None:
         self._pulls, self._items, self._targets, self._most = pulls, items, targets, most
-        self._reaches = [Reach(pulls, items, target, most, run) for target in targets]
-        self._exhaustion = Exhaustion(pulls.model, items, targets, self._reaches, run)
+        self._reaches = [reach_of(pulls, items, target, most, refits.run) for target in targets]
+        self._exhaustion = Exhaustion(refits, items, targets, self._reaches)
         self.rows: np.ndarray | None = None
 
     def _first_open(self, reach: Reach) -> int:
@@ -79,11 +79,10 @@ class _Proof:
 
 
 def prove(
-    model: Model,
+    refits: Refits,
     targets: Sequence[Target],
     most: int,
     time_limit: float,
-    run: Executor,
     units: np.ndarray | None = None,
 ) -> tuple[int, np.ndarray | None]:
     """Rule out sizes up to ``most`` in turn; return the first that stands, and any rows found.
@@ -92,11 +91,12 @@ def prove(
     """
     if not most:
         return 1, None
-    start, pulls = clock(), Pulls.of(model, targets[0].coefficient, run)
-    proof, deadline = (
-        _Proof(pulls, Items.of(pulls.rows, units), targets, most, run),
-        start + time_limit,
-    )
+    model, run, deadline = refits.model, refits.run, clock() + time_limit
+    pulls = Pulls.of(model, targets[0].coefficient, run)
+    proof = _Proof(refits, pulls, Items.of(pulls.rows, units), targets, most)
+    if Need.LEAST_SQUARES in model.lacks:  # a bound would hold for one step, and not for the refit
+        proof.exhaust(deadline)
+        return proof.bound, proof.rows
     proof.exhaust(min(deadline, clock() + min(_FIRST_SEARCH * time_limit, _LONGEST_FIRST_SEARCH)))
     if not proof.settled and clock() < deadline:
         proof.climb(Budget(run, min(deadline, clock() + _PATIENCE * time_limit)), deadline)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -105,10 +106,14 @@ class Pulls:
         coef = model.coef[j] - unit_of(model, j) * move
         if target.kind == "flip":
             return -target.toward * coef
-        df = model.covariance.df
         with np.errstate(all="ignore"):
-            spread = model.stderr[j] * np.sqrt(np.maximum(growth(), 1e-2) * df)
-        return target.margin(coef, spread, df)
+            stderr = model.stderr[j] * np.sqrt(np.maximum(growth(), 1e-2))
+        return target.margin_at(coef, stderr, model.covariance.df)
+
+    def _dispersion_growth(self, squares: np.ndarray, df_left: Any) -> Any:
+        """How much it is multiplied when the RSS loses the share ``squares``."""
+        model = self.model
+        return 1.0 if model.fixes_dispersion else (1 - squares) * model.df_resid / df_left
 
     def margins(self, target: Target, run: Executor) -> np.ndarray:
         """The margin after deleting each row alone; a guide, since robust errors are not exact."""
@@ -117,7 +122,7 @@ class Pulls:
         def growth() -> np.ndarray:
             if not target.is_classical(self.model):
                 return self._sandwich_growth(run)
-            return (1 - e * e / gap) * (1 + a * a / gap) * df / max(df - 1, 1)
+            return self._dispersion_growth(e * e / gap, max(df - 1, 1)) * (1 + a * a / gap)
 
         return self._margins(target, a * e / gap, growth)
 
@@ -137,6 +142,6 @@ class Pulls:
             if not target.is_classical(self.model):
                 return self._group_sandwich_growth(owners, gap, run)
             df_left = np.maximum(df - np.bincount(owners, 1 - self.h), 1)
-            return (1 - np.bincount(owners, self.e**2)) / gap * df / df_left
+            return self._dispersion_growth(np.bincount(owners, self.e**2), df_left) / gap
 
         return left, self._margins(target, np.bincount(owners, self.a * self.e) / gap, growth)

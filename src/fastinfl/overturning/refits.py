@@ -5,17 +5,39 @@ import math
 import numpy as np
 
 from ..executor import Executor
-from ..model.model import Model, TooFewRows
+from ..model.model import Model
+from ..model.refitting import try_without
+from ..model.selection import Status
 from .target import Target
 
 
-def refit_without(model: Model, rows: np.ndarray, run: Executor) -> Model | None:
-    """None if a coefficient is lost, or no residual is left. Emptied levels do no harm."""
-    try:
-        rest = model.without(np.sort(rows), run)
-    except TooFewRows:
-        return None
-    return rest if len(rest.aliased) == len(model.aliased) else None
+class Refits:
+    """Refits one model, and remembers the deletions that left a GLM without an estimate.
+
+    Attributes
+    ----------
+    separating : numpy.ndarray or None
+        The fewest rows that were seen to separate the data.
+    undecided : int
+        How many refits did not converge.
+    """
+
+    def __init__(self, model: Model, run: Executor) -> None:
+        self.model, self.run = model, run
+        self.separating: np.ndarray | None = None
+        self.undecided = 0
+
+    def without(self, rows: np.ndarray) -> Model | None:
+        """None if the deletion does not count: it loses a coefficient, or leaves no estimate."""
+        if not len(rows):
+            return self.model
+        rest, status = try_without(self.model, rows, self.run)
+        self.undecided += status == Status.NOT_CONVERGED
+        if status == Status.SEPARATED and (
+            self.separating is None or len(rows) < len(self.separating)
+        ):
+            self.separating = np.sort(rows)
+        return rest
 
 
 def margin_in(rest: Model | None, target: Target) -> float:
@@ -24,8 +46,10 @@ def margin_in(rest: Model | None, target: Target) -> float:
         return math.inf
     j = target.coefficient
     if target.kind == "flip":
-        return target.margin_of(rest, rest.solution, rest.df_resid)
+        # An estimate that was iterated to is no surer of its sign than of its last step.
+        unsure = rest.likelihood and abs(rest.coef[j]) < 1e-7 * rest.sigma * rest.unit_errors[j]
+        return 0.0 if unsure else target.margin_of(rest, rest.solution, rest.df_resid)
     if (df := rest.covariance.df) < 1:  # one cluster is left
         return math.inf
-    margin = float(target.margin(rest.coef[j], rest.stderr[j] * math.sqrt(df), df))
+    margin = float(target.margin_at(rest.coef[j], rest.stderr[j], df))
     return margin if margin == margin else math.inf

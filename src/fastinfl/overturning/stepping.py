@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..executor import Executor
 from ..kernels.jit import clock
 from ..model.model import Model
 from .pulls import Pulls
-from .refits import margin_in, refit_without
+from .refits import Refits, margin_in
 from .target import Target
 from .units import Units
 
@@ -27,11 +26,9 @@ class _State(NamedTuple):
 class _Walk:
     """Deletes units in batches, by what each would do alone in the latest refit."""
 
-    def __init__(
-        self, model: Model, target: Target, units: Units, deadline: float, run: Executor
-    ) -> None:
-        self._model, self._target, self._units = model, target, units
-        self._deadline, self._run = deadline, run
+    def __init__(self, refits: Refits, target: Target, units: Units, deadline: float) -> None:
+        self._refits, self._target, self._units = refits, target, units
+        self._deadline, self._run, model = deadline, refits.run, refits.model
         self._needed: list[int] = []  # units whose deletion was seen not to count
         links = model.effects.links if model.effects else None  # each refit solves for these anew
         self.small = model.n * model.solution.rank + (links.rank**2 if links else 0) <= _SMALL
@@ -40,8 +37,7 @@ class _Walk:
         """None if the deletion does not count, or if there is no time left to tell."""
         if clock() > self._deadline:
             return None
-        rows = self._units.rows_of(gone)
-        rest = refit_without(self._model, rows, self._run) if len(rows) else self._model
+        rest = self._refits.without(self._units.rows_of(gone))
         margin = margin_in(rest, self._target)
         return _State(gone, rest, margin) if rest and margin < np.inf else None
 
@@ -130,10 +126,10 @@ class _Walk:
 
 
 def find_by_refits(
-    model: Model, target: Target, units: Units, most: int, deadline: float, run: Executor
+    refits: Refits, target: Target, units: Units, most: int, deadline: float
 ) -> np.ndarray | None:
     """Ascending units whose deletion a real refit confirms; None if ``most`` do not do."""
-    walk = _Walk(model, target, units, deadline, run)
+    walk = _Walk(refits, target, units, deadline)
     start = walk.state(np.empty(0, np.int64))
     best = walk.finish(start, most)
     # A group can carry much of the fit, so that the first step decides where the walk ends.

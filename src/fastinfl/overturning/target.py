@@ -10,7 +10,7 @@ import numpy as np
 from ..distributions.quantiles import t_upper
 from ..executor import Executor
 from ..model.deletion import solve_without
-from ..model.model import Model, row_norms
+from ..model.model import Model, Need, row_norms
 from ..model.solution import Solution
 
 
@@ -27,21 +27,27 @@ class Target:
         """Whether the coefficient and the RSS are all that it depends on."""
         return self.kind == "flip" or model.covariance.kind == "classical"
 
+    def has_closed_form(self, model: Model) -> bool:
+        """Whether a deletion can be judged without a refit."""
+        return self.is_classical(model) and Need.LEAST_SQUARES not in model.lacks
+
     def critical(self, df: float) -> float:
         """The value that |t| has to cross."""
         return t_upper(self.alpha / 2, df)
 
-    def margin(self, coef: Any, spread: Any, df: float) -> Any:
-        """How far there is to go; negative once it is done. ``spread`` is √(RSS·Cⱼⱼ)."""
+    def margin_at(self, coef: Any, stderr: Any, df: float) -> Any:
+        """How far there is to go; negative once it is done."""
         if self.kind == "flip":
             return -self.toward * coef
         with np.errstate(divide="ignore", invalid="ignore"):
-            t = np.divide(coef, spread) * math.sqrt(df)
-        return (
-            abs(t) - self.critical(df)
-            if self.kind == "lose"
-            else self.critical(df) - self.toward * t
-        )
+            t = np.divide(coef, stderr)
+        if self.kind == "lose":
+            return abs(t) - self.critical(df)
+        return self.critical(df) - self.toward * t
+
+    def margin(self, coef: Any, spread: Any, df: int) -> Any:
+        """The same for a classical test, where ``spread`` is √(RSS·Cⱼⱼ)."""
+        return self.margin_at(coef, spread / math.sqrt(df), df)
 
     def margin_of(self, model: Model, solution: Solution | None, df: int) -> float:
         """The margin of a real refit of the same model; inf if its rank is lower."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...deletion.coordinates import slack_of_solution, unit_of
 from ...executor import Executor
+from ...model.model import Need
 from ..pulls import Pulls
 from ..target import Target
 from .items import Items, top_sums
@@ -53,3 +54,21 @@ class Reach:
         """The items that can be part of a subset that moves far enough."""
         least = self.needed[size] - self._beyond[size] - self._linear[size - 1]
         return np.flatnonzero(self._counts & ((self._first >= least) | ~self._bounded[size]))
+
+
+class _Unbounded(Reach):
+    """For a model whose deletions no closed form bounds: every subset is left open."""
+
+    def __init__(self, items: Items, most: int) -> None:
+        self.open = np.arange(most + 1) > 0
+        self._items = np.arange(len(items.totals(items.rows)))
+
+    def items_for(self, size: int) -> np.ndarray:
+        return self._items
+
+
+def reach_of(pulls: Pulls, items: Items, target: Target, most: int, run: Executor) -> Reach:
+    """The cheap bound, if the model has one."""
+    if Need.LEAST_SQUARES in pulls.model.lacks:
+        return _Unbounded(items, most)
+    return Reach(pulls, items, target, most, run)
