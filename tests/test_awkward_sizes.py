@@ -6,6 +6,7 @@ CI runs this file once more under NUMBA_BOUNDSCHECK=1, where an overrun raises I
 import itertools
 
 import naive
+import naive_scoring
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -17,8 +18,10 @@ from fastinfl.executor import Executor
 from fastinfl.kernels import bounds
 from fastinfl.kernels.factor import fold_groups
 from fastinfl.kernels.partners import top_partners
+from fastinfl.kernels.reweighting import reduce_working_rows, working_rows
 from fastinfl.kernels.shortfall import root_shortfalls_from
 from fastinfl.kernels.tiles import aligned
+from fastinfl.model.family import Family
 from fastinfl.model.fit import model_of
 from fastinfl.search.subproblem import Objective, build_subproblem
 
@@ -253,3 +256,37 @@ def test_top_partners(squared):
             assert_allclose(sums, values.sum(axis=1), atol=1e-12)
             expected = np.bincount(best.ravel(), ((values > 0) * weights[:, None]).ravel(), n)
             assert_allclose(votes, expected)
+
+
+@pytest.mark.parametrize(("family", "link"), naive_scoring.MODELS)
+def test_reweighting(family, link):
+    for n, k, layout in zip(ROWS, itertools.cycle(PREDICTORS), itertools.cycle(LAYOUTS.values())):
+        X, y, w, offset = naive_scoring.draw(n, n, k, family, link, trials=n % 2)
+        slopes, extra = (
+            np.r_[2.0 if family == "gamma" else 0.0, np.full(k, 0.5 / k)],
+            offset[::-1] / 2,
+        )
+        A, shift = np.c_[np.ones(n), X - 0.1], np.r_[0.0, np.full(k, 0.1), 0.0]
+        own = A @ slopes + extra
+        residual, weight, mean, deviances = naive_scoring.working(family, link, y, w, own + offset)
+        given = (
+            layout(X),
+            y,
+            w[: n * (n % 2)],
+            shift,
+            slopes,
+            extra,
+            offset,
+            *Family(family, link).codes,
+        )
+        out = aligned(4, n)
+        working_rows(*given, out)
+        expected = own + residual, weight, mean, np.sign(y - mean) * np.sqrt(deviances)
+        assert_allclose(out[:, :n], expected, rtol=1e-9, atol=1e-10)
+        z = np.c_[A, own + residual] * np.sqrt(weight)[:, None]
+        for by_gram in (False, True):
+            r, peak = np.zeros((-(-(k + 2) // 4) * 4 if by_gram else k + 2,) * 2), np.zeros(k + 2)
+            sums = reduce_working_rows(*given, by_gram, r, peak)
+            found = r[: k + 2, : k + 2] if by_gram else r.T @ r
+            assert_allclose(np.triu(found), np.triu(z.T @ z), atol=1e-9)
+            assert_allclose([*sums, *peak], [deviances.sum(), weight.min(), *abs(z).max(axis=0)])

@@ -1,0 +1,72 @@
+"""Generalized linear models from the textbook, with no product code."""
+
+import numpy as np
+from scipy import optimize, special, stats
+
+# For each link: the mean, and its derivative.
+LINKS = {
+    "logit": lambda eta: (special.expit(eta), special.expit(eta) * special.expit(-eta)),
+    "probit": lambda eta: (special.ndtr(eta), stats.norm.pdf(eta)),
+    "cloglog": lambda eta: (-np.expm1(-np.exp(eta)), np.exp(eta - np.exp(eta))),
+    "log": lambda eta: (np.exp(eta), np.exp(eta)),
+    "inverse": lambda eta: (1 / eta, -1 / eta**2),
+    "identity": lambda eta: (eta, np.ones_like(eta)),
+}
+VARIANCES = {"binomial": lambda mu: mu * (1 - mu), "poisson": lambda mu: mu, "gamma": np.square}
+MODELS = [
+    ("binomial", "logit"), ("binomial", "probit"), ("binomial", "cloglog"), ("poisson", "log"),
+    ("gamma", "inverse"), ("gamma", "log"), ("gamma", "identity"),
+]  # fmt: skip
+
+
+def deviances(family, y, mu):
+    if family == "gamma":
+        return 2 * (y / mu - 1 - np.log(y / mu))
+    return 2 * (
+        special.kl_div(y, mu) + (special.kl_div(1 - y, 1 - mu) if family == "binomial" else 0)
+    )
+
+
+def working(family, link, y, w, eta):
+    """The working residuals and weights, the means and the deviances."""
+    mu, slope = LINKS[link](eta)
+    return (y - mu) / slope, w * slope**2 / VARIANCES[family](mu), mu, w * deviances(family, y, mu)
+
+
+def draw(seed, n, k, family, link, trials=False):
+    """X, y, prior weights and an offset."""
+    rng = np.random.default_rng(seed)
+    X, offset = rng.uniform(-1, 1, (n, k)), rng.uniform(-0.2, 0.2, n)
+    eta = X @ rng.uniform(-1, 1, k) / max(k, 1) + offset + 2 * (link in ("inverse", "identity"))
+    mu, w = LINKS[link](eta)[0], rng.integers(1, 6, n) if trials else np.ones(n, int)
+    y = {
+        "binomial": lambda: rng.binomial(w, mu) / w,
+        "poisson": lambda: rng.poisson(mu) * 1.0,
+        "gamma": lambda: rng.gamma(8, mu / 8),
+    }[family]()
+    return X, y, w * 1.0, offset
+
+
+def fit(A, y, family, link, w=1.0, offset=0.0):
+    """The coefficients, their classical errors and the deviance. A starts with the constant."""
+    coef = np.eye(A.shape[1])[0] * 2 * (link in ("inverse", "identity"))
+    for _ in range(2000):
+        residual, weight, _, deviance = working(family, link, y, w, A @ coef + offset)
+        root = np.sqrt(weight)
+        step = np.linalg.lstsq(A * root[:, None], residual * root, rcond=None)[0]
+        if np.abs(step).max() < 1e-12:
+            dispersion = (weight @ residual**2) / (len(y) - A.shape[1]) if family == "gamma" else 1
+            errors = np.sqrt(dispersion * np.diag(np.linalg.inv(A.T * weight @ A)))
+            return coef, errors, deviance.sum()
+        coef = coef + step * min(1 if link in ("logit", "log") else 0.5, 0.5 / np.abs(step).max())
+    raise ArithmeticError("no convergence")
+
+
+def is_separated(A, y, family):
+    """By a linear program: can some rows move toward their responses while none moves away?"""
+    sides = (y == 1) * (family == "binomial") - 1.0 * (y == 0)
+    signed, inner = (A * sides[:, None])[sides != 0], A[sides == 0]
+    found = optimize.linprog(
+        -signed.sum(axis=0), -signed, np.zeros(len(signed)), inner, np.zeros(len(inner)), (-1, 1)
+    )
+    return -found.fun > 1e-7
