@@ -187,3 +187,77 @@ def panel_test(X, y, w, factors, j, vcov="classical", clusters=None, without=())
         df, scores = count - 1, np.bincount(g, a * e)
         variance = scores @ scores * count / df * (n - 1) / (n - k) if df else np.nan
     return beta[j], 2 * stats.t.sf(abs(beta[j]) / np.sqrt(variance), df)
+
+
+def glm_moments(eta, family, link):
+    """The mean, its slope in the predictor, and the variance function."""
+    from scipy import stats
+
+    mean, slope = {
+        "logit": lambda: (stats.logistic.cdf(eta), stats.logistic.pdf(eta)),
+        "probit": lambda: (stats.norm.cdf(eta), stats.norm.pdf(eta)),
+        "cloglog": lambda: (-np.expm1(-np.exp(eta)), np.exp(eta - np.exp(eta))),
+        "log": lambda: (np.exp(eta), np.exp(eta)),
+        "inverse": lambda: (1 / eta, -1 / eta**2),
+    }[link]()
+    variance = mean * (1 - mean) if "binomial" in family else mean ** (1 + (family == "gamma"))
+    return mean, slope, variance
+
+
+def glm_unit_deviance(y, mean, family):
+    from scipy.special import xlogy
+
+    if "binomial" in family:
+        return 2 * (xlogy(y, y / mean) + xlogy(1 - y, (1 - y) / (1 - mean)))
+    if family == "gamma":
+        return 2 * ((y - mean) / mean - np.log(y / mean))
+    return 2 * (xlogy(y, y / mean) - (y - mean))
+
+
+def glm_coef(x, y, w, offset, family, link):
+    """Plain Fisher scoring from a constant mean. The first column of x is the constant."""
+    coef = np.zeros(x.shape[1])
+    coef[0] = {"log": np.log(y.mean()), "inverse": 1 / y.mean()}.get(link, 0.0)
+    for _ in range(200):
+        mean, slope, variance = glm_moments(x @ coef + offset, family, link)
+        root = np.sqrt(w / variance) * np.abs(slope)
+        step = np.linalg.lstsq(x * root[:, None], root * (y - mean) / slope, rcond=None)[0]
+        coef = coef + step
+        if np.abs(step).max() < 1e-13:
+            break
+    return coef
+
+
+def glm_rows(x, y, w, offset, family, link):
+    """One-step measures, by really deleting each row from the working problem."""
+    n, p = x.shape
+    coef = glm_coef(x, y, w, offset, family, link)
+    mean, slope, variance = glm_moments(x @ coef + offset, family, link)
+    root = np.sqrt(w / variance) * np.abs(slope)
+    wx, wz = x * root[:, None], root * (x @ coef + (y - mean) / slope)
+    pearson = (y - mean) * np.sqrt(w / variance)
+    deviance = np.sign(y - mean) * np.sqrt(np.abs(w * glm_unit_deviance(y, mean, family)))
+    fixed = family in ("binomial", "poisson")
+    phi = 1.0 if fixed else pearson @ pearson / (n - p)
+    dfbeta, odds, sigma = np.empty((n, p)), np.empty(n), np.ones(n)
+    for i in range(n):
+        keep = np.arange(n) != i
+        inverse = np.linalg.pinv(wx[keep])
+        rest = inverse @ wz[keep]
+        dfbeta[i], odds[i] = coef - rest, np.sum((wx[i] @ inverse) ** 2)
+        if not fixed:
+            sigma[i] = np.linalg.norm(wz[keep] - wx[keep] @ rest) / np.sqrt(n - p - 1)
+    h = odds / (1 + odds)
+    return {
+        "fitted": mean,
+        "residual": y - mean,
+        "pearson_residual": pearson,
+        "deviance_residual": deviance,
+        "studentized_internal": pearson * np.sqrt((1 + odds) / phi),
+        "studentized_external": np.sign(pearson) * np.sqrt(deviance**2 + odds * pearson**2) / sigma,
+        "leverage": h,
+        "cooks_d": np.sum((dfbeta @ wx.T) ** 2, axis=1) / (p * phi),
+        "dffits": np.sign(slope) * np.sum(dfbeta * wx, axis=1) / (sigma * np.sqrt(h)),
+        "dfbetas": dfbeta / np.outer(sigma, np.linalg.norm(np.linalg.pinv(wx), axis=1)),
+        "dfbeta": dfbeta,
+    }

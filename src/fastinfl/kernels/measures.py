@@ -75,6 +75,8 @@ class Line(IntEnum):
     WELSCH = auto()
     MODIFIED_COOK = auto()
     HADI = auto()
+    PEARSON_RESIDUAL = auto()
+    DEVIANCE_RESIDUAL = auto()
     WEIGHTED_RESIDUAL = auto()  # e
     LEVERAGE_GAP = auto()  # 1 − h
     JOINT_DISTANCE = auto()
@@ -96,6 +98,7 @@ _ROOT_WEIGHT = 0  # the line of the data tile that holds √w
 _IN_UNITS = (
     1 << Line.FITTED | 1 << Line.RESIDUAL | 1 << Line.PRESS_RESIDUAL | 1 << Line.DELETED_SIGMA
 )
+_BY_FAMILY = 1 << Line.PEARSON_RESIDUAL | 1 << Line.DEVIANCE_RESIDUAL
 _CACHED = 2**19  # an output of up to this many values is better left in the cache for its reader
 _LEAST_GAP = 1e-8  # that absorbed effects may leave of 1 − h, before half its digits are gone
 _H, _GAP, _E, _RSS_LEFT, _FIRST_CX = range(5)  # the columns of ``Patches.values``
@@ -119,6 +122,8 @@ class Geometry(NamedTuple):
     root_rss: float  # zero for an exact fit
     cook_weisberg: float  # the measure's constant term
     fragile: float  # rows with (1 − h)(1 − b) below this are reported
+    known_sigma: float  # stands for s and s₍ᵢ₎ where the family fixes it; otherwise zero
+    sense: float  # −1 under a falling link, where e and y − μ have opposite signs; otherwise 1
 
 
 class Patches(NamedTuple):
@@ -221,7 +226,9 @@ def _algebraic(
     """Fill in the measures that need no logarithm, and meanwhile ask for the rows ``ahead``."""
     n, p = fit.n, fit.rank
     unit = 1.0 / fit.root_rss if fit.root_rss > 0.0 else math.nan
-    root_df = math.sqrt(n - p)
+    root_df, known = math.sqrt(n - p), fit.known_sigma > 0.0
+    if known:
+        unit = 1.0 / (fit.known_sigma * root_df)
     root_spare = math.sqrt(n - p - 1.0) if n - p > 1.0 else math.nan
     for i in range(0, width, LANES):
         fetch_rows(x, y, ahead + i)
@@ -233,8 +240,10 @@ def _algebraic(
         left = _get(t, Line.RSS_LEFT, i) if n - p > 1.0 else splat(0.0)
         unweight = 1.0 / _get(z, _ROOT_WEIGHT, i) if weighted else splat(1.0)
         grow, root_left = 1.0 / gap, sqrt(left)
-        root_grow, d, per_sigma = sqrt(grow), e * unit, root_spare / root_left
-        internal, external = d * root_df * root_grow, d * root_grow * per_sigma
+        root_grow, d = sqrt(grow), e * unit
+        per_sigma = splat(root_df) if known else root_spare / root_left
+        signed = d * fit.sense
+        internal, external = signed * root_df * root_grow, signed * root_grow * per_sigma
         dffits = external * sqrt(h * grow)
         if wanted & _IN_UNITS:
             _put(t, Line.FITTED, i, _get(t, Line.PREDICTION, i) * unweight + fit.level)
@@ -253,6 +262,9 @@ def _algebraic(
         _put(t, Line.DFBETA_SCALE, i, e * grow * _get(t, _USED, i))
         _put(t, Line.DFBETAS_SCALE, i, d * grow * per_sigma * _get(t, _USED, i))
         relative = unweight * unweight * fit.mean_weight
+        if wanted & _BY_FAMILY:
+            _put(t, Line.PEARSON_RESIDUAL, i, e * fit.sense)
+            _put(t, Line.DEVIANCE_RESIDUAL, i, e)
         if _wants(wanted, Line.PARTIAL_COOKS_D):
             share = _get(t, Line.NAMED_LEVERAGE, i) * grow * (1.0 / fit.named_rank)
             _put(t, Line.PARTIAL_COOKS_D, i, internal * internal * share)
@@ -277,6 +289,43 @@ def _algebraic(
                 step = (_get(z, j, i) * unweight - peek(fit.means, j)) * peek(fit.spreads, j)
                 distance += step * step
             _put(t, Line.WSSD, i, distance)
+
+
+@inline
+def _copy(values: Vector, start: int, count: int, t: OutVector, line: int) -> None:
+    whole = count - count % LANES
+    for i in range(0, whole, LANES):
+        _put(t, line, i, load(values, start + i))
+    for i in range(whole, padded(count)):
+        t[line * STRIDE + i] = values[start + i] if i < count else 0.0
+
+
+@helper
+def _generalize(
+    fit: Geometry,
+    observed: Vector,
+    mean: Vector,
+    residual: Vector,
+    start: int,
+    count: int,
+    t: OutVector,
+) -> None:
+    """Put a GLM's mean and residuals in the place of those of its working problem."""
+    _copy(mean, start, count, t, Line.FITTED)
+    _copy(observed, start, count, t, Line.RESIDUAL)
+    _copy(residual, start, count, t, Line.DEVIANCE_RESIDUAL)
+    spare = fit.n - fit.rank - 1.0
+    variance = fit.root_rss * fit.root_rss / spare if spare > 0.0 else math.nan
+    for i in range(0, padded(count), LANES):
+        _put(t, Line.RESIDUAL, i, _get(t, Line.RESIDUAL, i) - _get(t, Line.FITTED, i))
+        e, deviance = _get(t, Line.WEIGHTED_RESIDUAL, i), _get(t, Line.DEVIANCE_RESIDUAL, i)
+        odds = _get(t, Line.LEVERAGE, i) / _get(t, Line.LEVERAGE_GAP, i)
+        dispersion = splat(fit.known_sigma * fit.known_sigma)
+        if not fit.known_sigma > 0.0:
+            dispersion = _get(t, Line.RSS_LEFT, i) * (variance if variance > 0.0 else math.nan)
+        williams = sqrt((deviance * deviance + odds * e * e) / dispersion)
+        # The sign is that of e, which is recomputed where y − μ is all rounding.
+        _put(t, Line.STUDENTIZED_EXTERNAL, i, where(e * fit.sense < 0.0, 0.0 - williams, williams))
 
 
 @helper
@@ -395,6 +444,9 @@ def measure_rows(
     y: Vector,
     w: Vector,
     absorbed: Vector,
+    observed: Vector,
+    mean: Vector,
+    deviance_residual: Vector,
     fit: Geometry,
     patches: Patches,
     request: Request,
@@ -405,7 +457,8 @@ def measure_rows(
 ) -> tuple[int, float, float]:
     """Write the requested lines to ``out[:, offset:]``, which comes from ``aligned``.
 
-    ``absorbed`` holds the leverage of absorbed effects, or is empty. Rows of no weight get NaN.
+    ``absorbed`` holds the leverage of absorbed effects, or is empty. The next three are empty
+    unless these are the working rows of a GLM. Rows of no weight get NaN.
     Returns how many rows were put in ``fragile``, Σh and Σe².
     """
     p, k = fit.directions.shape[1], fit.scales.size
@@ -455,6 +508,8 @@ def measure_rows(
                 cx[j * STRIDE + i] = patches.values[patched, _FIRST_CX + j]
             patched += 1
         _algebraic(fit, z, t, width, wanted, w.size > 0, x, y, start + TILE)
+        if mean.size:
+            _generalize(fit, observed, mean, deviance_residual, start, count, t)
         _logarithmic(fit, t, width, wanted)
         _emit(fit, t, width, request.lines, out, offset + start)
         _tally(fit, t, width, w.size == 0 and count == width, request.tallies, tallied)

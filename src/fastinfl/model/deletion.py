@@ -68,7 +68,7 @@ class Outside(NamedTuple):
 
 
 def _outside_effects(model: Model, row: np.ndarray, run: Executor) -> Outside | None:
-    rest = absorb(replace(model.spec, selection=model.selection.less(row)), run)
+    rest = absorb(replace(model.linear_spec, selection=model.selection.less(row)), run)
     if rest.rank < model.rank:
         return None
     solution, block = rest.design.solution, rest.source.take(row, run)

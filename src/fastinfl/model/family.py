@@ -90,6 +90,11 @@ class Family:
         return self.link == self.variance.links[0]
 
     @property
+    def link_falls(self) -> bool:
+        """Whether a larger predictor gives a smaller mean."""
+        return self.link == "inverse"
+
+    @property
     def fixes_dispersion(self) -> bool:
         """Whether the dispersion is 1, and not estimated."""
         return self.name in ("binomial", "poisson")

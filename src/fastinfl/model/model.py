@@ -29,7 +29,7 @@ from .effects import Effects
 from .family import Family
 from .reduction import Reduction
 from .selection import Selection, Status
-from .working import Likelihood
+from .working import Likelihood, Working
 
 
 class TooFewRows(InputError):
@@ -200,8 +200,8 @@ class Model:
         if self.likelihood:
             lacks[Need.LEAST_SQUARES] = (
                 f"rests on least squares with normal errors, and this is a "
-                f"{self.likelihood.family.name} model. Use 'cooks_d', 'dfbetas' or "
-                "'studentized_external', or the report."
+                f"{self.likelihood.family.name} model. To find the rows that drive it, use the "
+                "report, or the measures 'cooks_d', 'dfbetas' and 'studentized_external'."
             )
         return lacks
 
@@ -231,6 +231,14 @@ class Model:
         """How many rows are left out, by reason."""
         counts = self.reduction.counts
         return {status: int(counts[status]) for status in Status if status and counts[status]}
+
+    @property
+    def linear_spec(self) -> Specification:
+        """The least-squares problem before any effects are taken off: a GLM's working rows."""
+        if not self.likelihood:
+            return self.spec
+        rows = Working(self.likelihood.family, self.likelihood.predictor).rows_of(self.spec.source)
+        return replace(self.spec, source=rows)
 
     def without(self, rows: np.ndarray, run: Executor) -> "Model":
         """The same coefficients, estimated without further rows."""

@@ -72,7 +72,9 @@ def dummy_model(model: Model, run: Executor) -> Model | None:
     levels = sum(model.effects.levels.values())
     if levels > MOST_LEVELS or model.n_rows * (levels + len(model.names)) > _MOST_CELLS:
         return None
-    blocks = without_offset(model.spec.source).map(partial(_with_dummies, model), run, "Reading")
+    blocks = without_offset(model.linear_spec.source).map(
+        partial(_with_dummies, model), run, "Reading"
+    )
     plain = _solved(join(list(blocks)), run)
     return plain if plain.rank == model.rank else None
 
@@ -117,7 +119,7 @@ def local_model(model: Model, wanted: np.ndarray, run: Executor) -> Local:
     g, shares = effect_coordinates(hat[np.ix_(at, at)])
     # Over all rows these coordinates are orthonormal, and orthogonal to the demeaned columns.
     outside = np.sqrt(1 - shares)
-    others = replace(model.spec, selection=model.selection.less(rows))
+    others = replace(model.linear_spec, selection=model.selection.less(rows))
     rest = absorb(others, run).reduction.r[1:, 1:]
     named = np.vstack([own, -(g.T @ own) / outside[:, None], rest])
     effects = np.vstack([g, np.diag(outside), np.zeros((len(rest), len(shares)))])

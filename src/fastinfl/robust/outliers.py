@@ -9,6 +9,7 @@ from ..data.source import Block
 from ..errors import check_level
 from ..executor import Executor
 from ..model.fit import Fit, model_of
+from ..model.model import Need
 from ..model.selection import Selection, Status, in_use, status_names
 from ..rows.extremes import pinned_rows
 from ..rows.passes import warn_if_exact
@@ -147,6 +148,7 @@ def outliers(
     (array([12, 13, 14]), 'bad leverage', array([1.]))
     """
     model, run = model_of(fit), Executor(workers, progress)
+    model.require("The search for outliers", Need.LEAST_SQUARES)
     alpha = check_level("alpha", alpha)
     warn_if_exact(model)
     return OutlierTable(detect(model, alpha, run), run)

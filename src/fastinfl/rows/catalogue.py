@@ -53,6 +53,21 @@ class Measure:
     deletion: bool = True  # undefined for a row of leverage 1
     named_only: bool = False  # so a row that absorbed effects fit exactly has the value 0
     needs: tuple[Need, ...] = ()
+    generalizes: bool = False  # has a meaning, as one step, in a GLM
+    glm_default: bool = False  # in the default set of a GLM, though not of least squares
+    normal_cutoff: bool = False  # a quantile of its law under normal errors, which a GLM lacks
+
+    @property
+    def all_needs(self) -> tuple[Need, ...]:
+        return self.needs if self.generalizes else (Need.LEAST_SQUARES, *self.needs)
+
+    def suits(self, model: Model) -> bool:
+        """Whether a model has all that the measure needs."""
+        return model.lacks.keys().isdisjoint(self.all_needs)
+
+    def is_usual_for(self, model: Model) -> bool:
+        """Whether it is in the model's default set."""
+        return (self.default or (self.glm_default and bool(model.likelihood))) and self.suits(model)
 
     def cutoff(self, rule: str, size: Size) -> float:
         """The cut-off under a rule, or NaN if there is none."""
@@ -91,8 +106,16 @@ def _median_f(s: Size) -> float:
 
 _BOTH = "coefficients_and_variance"
 _MEASURES = (
-    Measure("fitted", "fitted value", None, "far from 0", deletion=False),
-    Measure("residual", "residual", None, "far from 0", deletion=False),
+    Measure("fitted", "fitted value", None, "far from 0", deletion=False, generalizes=True),
+    Measure("residual", "residual", None, "far from 0", deletion=False, generalizes=True),
+    Measure(
+        "pearson_residual", "Pearson residual", "outlier", "far from 0",
+        default=False, deletion=False, generalizes=True, glm_default=True,
+    ),
+    Measure(
+        "deviance_residual", "deviance residual", "outlier", "far from 0",
+        default=False, deletion=False, generalizes=True, glm_default=True,
+    ),
     Measure(
         "normalized_residual", "normalized residual", "outlier", "far from 0",
         lambda s: 3 / sqrt(s.n - s.p), deletion=False,
@@ -104,17 +127,18 @@ _MEASURES = (
     Measure(
         "studentized_internal", "internally studentized residual", "outlier", "far from 0",
         lambda s: studentized_upper(s.alpha, s.n - s.p),
-        lambda s: t_upper(s.alpha / 2, s.n - s.p),
+        lambda s: t_upper(s.alpha / 2, s.n - s.p), generalizes=True, normal_cutoff=True,
     ),
     Measure(
         "studentized_external", "studentized residual", "outlier", "far from 0",
-        lambda s: t_upper(s.alpha / 2, s.n - s.p - 1),
+        lambda s: t_upper(s.alpha / 2, s.n - s.p - 1), generalizes=True, normal_cutoff=True,
     ),
     Measure("press_residual", "PRESS residual", "outlier", "far from 0"),
     Measure("deleted_sigma", "sigma without the row", "variance", "small"),
     Measure(
         "leverage", "leverage", "leverage", "large",
-        lambda s: 2 * s.p / s.n, _survey_leverage, lambda s: 3 * s.p / s.n, deletion=False,
+        lambda s: 2 * s.p / s.n, _survey_leverage, lambda s: 3 * s.p / s.n,
+        deletion=False, generalizes=True,
     ),
     Measure(
         "mahalanobis", "Mahalanobis distance", "leverage", "large",
@@ -129,11 +153,11 @@ _MEASURES = (
     ),
     Measure(
         "cooks_d", "Cook's distance", "coefficients", "large",
-        _median_f, lambda s: f_upper(1 - s.alpha, s.p, s.n - s.p), _median_f,
+        _median_f, lambda s: f_upper(1 - s.alpha, s.p, s.n - s.p), _median_f, generalizes=True,
     ),
     Measure(
         "partial_cooks_d", "Cook's distance of the named coefficients", "coefficients", "large",
-        default=False, needs=(Need.COEFFICIENTS,), named_only=True,
+        default=False, needs=(Need.COEFFICIENTS,), named_only=True, generalizes=True,
     ),
     Measure(
         "ld_beta", "likelihood distance of the coefficients", "coefficients", "large",
@@ -150,7 +174,7 @@ _MEASURES = (
     ),
     Measure(
         "dffits", "DFFITS", "prediction", "far from 0",
-        lambda s: 2 * sqrt(s.p / s.n), r=lambda s: 3 * sqrt(s.p / (s.n - s.p)),
+        lambda s: 2 * sqrt(s.p / s.n), r=lambda s: 3 * sqrt(s.p / (s.n - s.p)), generalizes=True,
     ),
     Measure(
         "andrews_pregibon", "Andrews-Pregibon statistic", _BOTH, "small",
@@ -169,10 +193,11 @@ _MEASURES = (
     Measure(
         "dfbetas", "DFBETAS", "one_coefficient", "far from 0",
         lambda s: 2 / sqrt(s.n), r=lambda s: 1.0, needs=(Need.COEFFICIENTS,), named_only=True,
+        generalizes=True,
     ),
     Measure(
         "dfbeta", "DFBETA", "one_coefficient", "far from 0",
-        default=False, needs=(Need.COEFFICIENTS,), named_only=True,
+        default=False, needs=(Need.COEFFICIENTS,), named_only=True, generalizes=True,
     ),
     Measure("outlier_p", "outlier p-value", "outlier", "small", default=False),
     Measure("outlier_p_bonferroni", "Bonferroni p-value", "outlier", "small", default=False),
@@ -186,11 +211,12 @@ def select(measures: Any, purpose: str | None, model: Model) -> list[str]:
         if purpose is not None:
             spelled = str(purpose).replace(" ", "_")
             purpose = check_choice("purpose", _BOTH if spelled == "both" else spelled, PURPOSES)
-        return [
-            m.name
-            for m in _MEASURES
-            if m.default and purpose in (None, m.purpose) and model.lacks.keys().isdisjoint(m.needs)
+        names = [
+            m.name for m in _MEASURES if purpose in (None, m.purpose) and m.is_usual_for(model)
         ]
+        if purpose and not names and not CATALOGUE[PURPOSES[purpose]].generalizes:
+            model.require(f"Every measure of the purpose {purpose!r}", Need.LEAST_SQUARES)
+        return names
     if purpose is not None:
         raise InputError("Pass measures or purpose, not both.")
     single = isinstance(measures, str) or not isinstance(measures, Iterable)
@@ -198,7 +224,7 @@ def select(measures: Any, purpose: str | None, model: Model) -> list[str]:
     if not names:
         raise InputError("measures is empty. Name some, or pass None for the default set.")
     for name in names:
-        model.require(repr(name), *CATALOGUE[name].needs)
+        model.require(repr(name), *CATALOGUE[name].all_needs)
     return list(dict.fromkeys(names))
 
 

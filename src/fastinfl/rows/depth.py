@@ -68,7 +68,7 @@ def depth(
     array(['typical', 'distant'], dtype=object)
     """
     model = model_of(fit)
-    model.require("Depth", Need.CONSTANT, Need.ALL_COLUMNS)
+    model.require("Depth", Need.LEAST_SQUARES, Need.CONSTANT, Need.ALL_COLUMNS)
     limit = shallow_depth(model, check_level("alpha", alpha), _check_ddof(ddof, model.n))
     warn_if_exact(model)
     names = ["joint_distance", "standardized_residual"]

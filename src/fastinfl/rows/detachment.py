@@ -74,7 +74,7 @@ def detachment(fit: Fit, rows: Any, d0: float | None = None) -> Detachment:
     ('x', 15.0)
     """
     model = model_of(fit)
-    model.require("Detachment", Need.ALL_COLUMNS)
+    model.require("Detachment", Need.LEAST_SQUARES, Need.ALL_COLUMNS)
     chosen, run = check_rows(model, rows, "rows").ravel(), Executor()
     varying = np.flatnonzero(model.solution.basis[1:-1])
     if len(varying) != 1 or not model.design.has_constant:

@@ -110,7 +110,7 @@ def evidence(
     array([3, 3, 2, 3, 3, 3, 4])
     """
     model = model_of(fit)
-    model.require("The evidence plot", Need.CONSTANT, Need.ALL_COLUMNS)
+    model.require("The evidence plot", Need.LEAST_SQUARES, Need.CONSTANT, Need.ALL_COLUMNS)
     if model.rank < 2:
         raise InputError("The evidence plot needs a predictor. For the mean alone, use influence.")
     limits = evidence_cutoffs(model.n, model.rank - 1, alpha, method, leverage_alpha)

@@ -1,13 +1,13 @@
 """Every single-row measure, and the flags that cut-offs put on them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 from ..data.partitioned import DaskSource
 from ..executor import Executor
 from ..model.fit import Fit, model_of
-from ..model.model import Model
+from ..model.model import Model, Need
 from ..model.selection import STATUS_NAMES, Status, status_names
 from ..table import Coded, Table, layout_of
 from .catalogue import CATALOGUE, cutoffs, select
@@ -22,9 +22,24 @@ def status_column(codes: Any) -> Coded:
     return Coded(codes, STATUS_NAMES, status_names)
 
 
+def _cutoffs_among(
+    names: Sequence[str], n: int, rank: int, r_squared: float, rule: str, alpha: float
+) -> dict[str, float]:
+    every = cutoffs(n, rank, rule, alpha, r_squared=r_squared)
+    return {name: value for name, value in every.items() if name in names}
+
+
+def _cutoffs_of(model: Model) -> Callable[[str, float], dict[str, float]]:
+    """`fit_cutoffs` as a function that does not keep the model alive."""
+    names = list(CATALOGUE)
+    if Need.LEAST_SQUARES in model.lacks:
+        names = [m.name for m in CATALOGUE.values() if m.generalizes and not m.normal_cutoff]
+    return partial(_cutoffs_among, names, model.n, model.rank, model.r_squared)
+
+
 def fit_cutoffs(model: Model, rule: str, alpha: float) -> dict[str, float]:
     """The cut-offs that apply to a fit."""
-    return cutoffs(model.n, model.rank, rule, alpha, r_squared=model.r_squared)
+    return _cutoffs_of(model)(rule, alpha)
 
 
 def always_flagged(name: str) -> bool:
@@ -52,7 +67,7 @@ class RowTable(Table):
             parts=dict.fromkeys(MATRICES, model.names),
             shown=shown,
         )
-        self._cutoffs = partial(cutoffs, model.n, model.rank, r_squared=model.r_squared)
+        self._cutoffs = _cutoffs_of(model)
         self._codes = codes
 
     def flags(self, rule: str = "standard", alpha: float = 0.05) -> Table:
@@ -68,7 +83,8 @@ class RowTable(Table):
         -------
         Table
             Booleans for each measure in this table that has a cut-off, in the measure's shape.
-            NaN is not flagged, except that a row of leverage 1 always is.
+            NaN is not flagged, except that a row of leverage 1 always is. The residuals of a GLM
+            have no cut-offs, since they are not normal.
 
         Examples
         --------
@@ -107,8 +123,9 @@ def influence(
     ----------
     fit : Fit
     measures : str or sequence of str, optional
-        By default all but ``dfbeta``, ``partial_cooks_d``, ``outlier_p`` and
-        ``outlier_p_bonferroni``.
+        By default all but ``dfbeta``, ``partial_cooks_d``, the p-values, and
+        ``pearson_residual`` and ``deviance_residual``. A GLM has those two by default, and only
+        the measures that do not rest on least squares, each one step toward a refit.
     purpose : str, optional
         In place of ``measures``, the question to answer: ``"outlier"``, ``"leverage"``,
         ``"coefficients"``, ``"variance"``, ``"prediction"``, ``"coefficients_and_variance"``,
@@ -138,4 +155,5 @@ def influence(
         columns, codes = measure_lazily(model, model.source, names, run)
     else:
         columns, codes = measure_all(model, names, run)
-    return RowTable(model, columns, codes, model.source.labels)
+    title = "Influence, by one step" if model.likelihood else "Influence"
+    return RowTable(model, columns, codes, model.source.labels, title)

@@ -17,9 +17,11 @@ from ..model.deletion import FRAGILE
 from ..model.model import Model
 from ..model.selection import Selection, Status
 from ..model.solution import Solution
+from ..model.working import DEVIANCE_RESIDUAL, MEAN, OBSERVED
 from .catalogue import CATALOGUE
 
 _NO_TALLIES, _NO_EFFECTS = np.empty((0, 4)), np.empty(0)
+_NO_RESPONSES = np.empty(0), np.empty(0), np.empty(0)
 _P_VALUES = ("outlier_p", "outlier_p_bonferroni")
 
 
@@ -89,7 +91,16 @@ def _geometry(model: Model, names: Sequence[str]) -> Geometry:
         if wants_constant
         else 0.0,
         fragile=fragile_limit(model),
+        known_sigma=model.root_dispersion if model.fixes_dispersion else 0.0,
+        sense=-1.0 if model.likelihood and model.likelihood.family.link_falls else 1.0,
     )
+
+
+def _responses(block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """What the working rows of a GLM do not tell."""
+    roles = OBSERVED, MEAN, DEVIANCE_RESIDUAL
+    observed, mean, deviance = (np.ascontiguousarray(block.further[role]) for role in roles)
+    return observed, mean, deviance
 
 
 def fragile_limit(model: Model) -> float:
@@ -119,12 +130,12 @@ class Measurer:
         self.names = list(names)
         self.corrections = corrections
         self._selection: Selection = model.selection
-        self._effects = model.effects
+        self._effects, self._generalized = model.effects, model.likelihood is not None
         self._inspect = Status.MISSING in model.unused
         self._geometry = _geometry(model, [*names, *(name for name, _, _ in tallies)])
         self._n, self._df = model.n, model.df_resid - 1
-        self._usual = Status.OK if self._df else Status.NO_SPARE_DF
-        if not model.sigma:
+        self._usual = Status.OK if self._df or model.fixes_dispersion else Status.NO_SPARE_DF
+        if not model.root_dispersion:
             self._usual = Status.EXACT_FIT
         k, first = len(model.names), len(LINES)
         self._matrices = {
@@ -179,9 +190,10 @@ class Measurer:
         # Without effects few rows can be fragile, since Σ(h + e²/RSS) = p + 1.
         fragile = np.empty(len(absorbed) or 4 * len(self._geometry.shift), np.int64)
         patches = Patches(patched, self.corrections.values[mine])
+        observed, mean, deviance = _responses(block) if self._generalized else _NO_RESPONSES
         found, leverage, squares = measure_rows(
-            block.x, block.y, w, absorbed, self._geometry, patches, self._request,
-            out, offset, counts, fragile,
+            block.x, block.y, w, absorbed, observed, mean, deviance,
+            self._geometry, patches, self._request, out, offset, counts, fragile,
         )  # fmt: skip
         span = slice(offset, offset + len(block))
         status[span] = int(self._usual) if codes is None else np.where(codes, codes, self._usual)
@@ -191,7 +203,7 @@ class Measurer:
         if self._effects:
             pinned = absorbed == 1 if codes is None else (absorbed == 1) & (codes == Status.OK)
             self._pin(offset + np.flatnonzero(pinned), out, status)
-        if OFFSET in block.further and "fitted" in self._places:
+        if OFFSET in block.further and "fitted" in self._places and not self._generalized:
             out[self._places["fitted"], span] += block.further[OFFSET]
         for name in _P_VALUES:
             if name in self._places:

@@ -27,7 +27,7 @@ _KNOWN: WeakKeyDictionary[Model, Corrections] = WeakKeyDictionary()
 
 def warn_if_exact(model: Model) -> None:
     """Say why the measures of an exact fit are NaN."""
-    if not model.sigma:
+    if not model.root_dispersion:
         warn(
             "The fit is exact up to rounding, so measures scaled by the residual standard "
             "deviation are undefined (NaN). Check that y is not computed from X."
@@ -50,7 +50,7 @@ def _recompute(model: Model, rows: np.ndarray, run: Executor) -> Corrections:
         left = (rest.root_rss / root_rss) ** 2 if root_rss else 1.0
         values[i, :4] = odds * gap, gap, error, left
         values[i, 4:] = model.design.to_coef @ (q * gap @ rest.whiten) / model.unit_errors
-        if not left and model.df_resid > 1:
+        if not left and model.df_resid > 1 and not model.fixes_dispersion:
             codes[i] = Status.EXACT_WITHOUT
     return Corrections(rows, values, codes)
 

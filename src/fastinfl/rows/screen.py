@@ -99,7 +99,7 @@ class ScreenTable(RowTable):
     ----------
     counts : dict of str to int
         For each measure with a cut-off, how many rows of the whole fit are past it; and under
-        ``"outlier_p_bonferroni"``, how many fail that test.
+        ``"outlier_p_bonferroni"``, how many fail that test, which a GLM does not have.
     cutoffs : dict of str to float
         The cut-offs that were counted against.
     """
@@ -122,9 +122,10 @@ def screen_many(
     """Screen by several measures in one pass."""
     cutoffs = {k: v for k, v in fit_cutoffs(model, rule, alpha).items() if k in names}
     tallies = [(name, *CATALOGUE[name].bounds(cutoff)) for name, cutoff in cutoffs.items()]
-    test_level = test_level or alpha
-    critical = t_upper(test_level / (2 * model.n), model.df_resid - 1)
-    tallies.append(("studentized_external", -critical, critical))
+    test = {BONFERRONI: test_level or alpha} if CATALOGUE[BONFERRONI].suits(model) else {}
+    if test:
+        critical = t_upper(test[BONFERRONI] / (2 * model.n), model.df_resid - 1)
+        tallies.append(("studentized_external", -critical, critical))
     keys = list(dict.fromkeys(map(_ranked_by, by)))
 
     def attempt(corrections: Corrections) -> tuple[tuple[dict[str, _Best], Audit], Audit]:
@@ -138,7 +139,7 @@ def screen_many(
     corrections = corrections_of(model, run)
     lone = int((corrections.codes == Status.LEVERAGE_ONE).sum())
     pinned = model.effects.pinned if model.effects else 0
-    counts = dict(zip([*cutoffs, BONFERRONI], map(int, audit.counts), strict=True))
+    counts = dict(zip([*cutoffs, *test], map(int, audit.counts), strict=True))
     for name in cutoffs:  # their NaN is flagged too; their leverage, if the cut-off is out of reach
         if CATALOGUE[name].deletion or (name == "leverage" and cutoffs[name] >= 1):
             counts[name] += lone + (0 if CATALOGUE[name].named_only else pinned)
@@ -150,8 +151,9 @@ def screen_many(
         shown = list(dict.fromkeys([name, *SHOWN]))
         shown = shown[:6] + shown[-1:] if len(shown) > 7 else shown
         title = f"Most extreme of {model.n:,} rows by {name}"
+        title += " (one step)" if model.likelihood and CATALOGUE[name].deletion else ""
         table = ScreenTable(model, {"row": best.rows} | columns, codes, labels, title, shown)
-        table.counts, table.cutoffs = dict(counts), cutoffs | {BONFERRONI: test_level}
+        table.counts, table.cutoffs = dict(counts), cutoffs | test
         tables[name] = table
     return tables
 
@@ -203,7 +205,8 @@ def screen(
     (array([5, 4]), 1)
     """
     model = model_of(fit)
-    names = select(measures, None, model) + (list(_BY_T) if measures is None else [])
+    names = select(measures, None, model)
+    names += [name for name in _BY_T if measures is None and CATALOGUE[name].suits(model)]
     names += select(check_choice("measure", by, CATALOGUE), None, model)
     top, run = check_count("top", top), Executor(workers, progress)
     excluded = check_rows(model, () if exclude is None else exclude, "exclude")

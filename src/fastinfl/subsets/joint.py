@@ -11,7 +11,7 @@ from ..distributions.generalized_f import GeneralizedF, as_floats
 from ..errors import InputError, check_choice, check_level
 from ..executor import Executor
 from ..model.fit import Fit, check_rows, model_of
-from ..model.model import Model
+from ..model.model import Model, Need
 from ..model.selection import Status, in_use
 from ..rows.passes import warn_if_exact
 from ..table import Table
@@ -138,6 +138,7 @@ def power(fit: Fit, rows: Any, shift: Any, statistic: str = "f", alpha: float = 
     0.8
     """
     model = model_of(fit)
+    model.require("The power of a test", Need.LEAST_SQUARES)
     check_choice("statistic", statistic, ("f", "d_full", "d_kept"))
     alpha, run = check_level("alpha", alpha), Executor()
     subset = np.atleast_2d(check_rows(model, rows, "rows"))

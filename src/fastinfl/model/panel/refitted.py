@@ -51,7 +51,7 @@ def delete_by_refit(
     if len(rows) == model.n:
         out.singular[at], out.change[at] = True, np.nan
         return
-    rest = absorb(replace(model.spec, selection=model.selection.less(rows)), run)
+    rest = absorb(replace(model.linear_spec, selection=model.selection.less(rows)), run)
     solution, to_coef = rest.design.solution, model.design.to_coef
     move = (model.solution.slopes - solution.slopes) / unit
     out.change[at] = to_coef @ move / model.unit_errors
