@@ -283,6 +283,14 @@ def test_reweighting(family, link):
         working_rows(*given, out)
         expected = own + residual, weight, mean, np.sign(y - mean) * np.sqrt(deviances)
         assert_allclose(out[:, :n], expected, rtol=1e-9, atol=1e-10)
+        if (newton := Family(family, link).for_steps()).observed:
+            working_rows(*given[:-2], *newton.codes, out)
+            below, above = (
+                naive_scoring.working(family, link, y, w, own + offset + d) for d in (-1e-5, 1e-5)
+            )
+            assert_allclose(
+                out[1, :n], (below[0] * below[1] - above[0] * above[1]) / 2e-5, atol=1e-5
+            )
         z = np.c_[A, own + residual] * np.sqrt(weight)[:, None]
         for by_gram in (False, True):
             r, peak = np.zeros((-(-(k + 2) // 4) * 4 if by_gram else k + 2,) * 2), np.zeros(k + 2)

@@ -222,6 +222,23 @@ def test_a_gross_value_of_x_is_not_separation(link, gross):
     assert_allclose(fi.refit(flattened, 0).coef, without, rtol=1e-6)
 
 
+@pytest.mark.parametrize(("family", "link"), [("binomial", "cloglog"), ("gamma", "log")])
+def test_heavy_tails_converge_where_fishers_steps_do_not(family, link):
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        X = rng.standard_t(1.5, (1500, 3))
+        eta = np.tanh(X / 10) @ [15, -10, 5]
+        y = (
+            rng.gamma(0.5, np.exp(eta / 3))
+            if family == "gamma"
+            else 1.0 * (eta > rng.logistic(size=1500))
+        )
+        fit = fi.fit(X, y, family=family, link=link)
+        rate = np.exp((with_constant(X) @ fit.coef).clip(-600, 600))
+        scores = y / rate - 1 if family == "gamma" else np.where(y, 1 / special.exprel(rate), -rate)
+        assert_allclose(scores @ with_constant(X), 0, atol=1e-5)
+
+
 @pytest.mark.parametrize("link", ["logit", "probit"])
 def test_a_hopeless_misfit_keeps_its_pull(link):
     X, law = np.linspace(-1, 1, 400_000), stats.logistic if link == "logit" else stats.norm

@@ -10,14 +10,15 @@ from .jit import OutVector, helper, inline
 from .simd import LANES, Vec, bits, load, magnitude, splat, store, where
 from .tiles import STRIDE
 
-BINOMIAL, POISSON, GAMMA = range(3)
+# The last two have the observed information for weights, in place of Fisher's.
+BINOMIAL, POISSON, GAMMA, BINOMIAL_OBSERVED, GAMMA_LOG_OBSERVED = range(5)
 LOGIT, PROBIT, CLOGLOG, LOG, INVERSE, IDENTITY = range(6)
 
 # Given: η and y. Found: μ, the working weight and score for a prior weight of 1, and the deviance.
 ETA, OBSERVED, MEAN, WEIGHT, SCORE, DEVIANCE = (line * STRIDE for line in range(6))
-# On the way, for a probability: 1 − μ, both logarithms, and (dμ/dη)/V(μ).
-_REST, _LOG_MEAN, _LOG_REST, _GAIN = (line * STRIDE for line in range(6, 10))
-FAMILY_LINES = 10
+# On the way, for a probability: 1 − μ, both logarithms, (dμ/dη)/V(μ), the observed information.
+_REST, _LOG_MEAN, _LOG_REST, _GAIN, _CURVE = (line * STRIDE for line in range(6, 11))
+FAMILY_LINES = 11
 
 _EPS = 2.0**-52
 _LEAST_WEIGHT = 1e-200  # so that a row which is fitted all but exactly still counts as a row
@@ -35,6 +36,7 @@ def _logit(t: OutVector, width: int) -> None:
         store(t, _LOG_MEAN + i, log_larger + where(high, 0.0, eta))
         store(t, _LOG_REST + i, log_larger - where(high, eta, 0.0))
         store(t, _GAIN + i, splat(1.0))
+        store(t, _CURVE + i, odds * larger * larger)
 
 
 @inline
@@ -52,6 +54,9 @@ def _probit(t: OutVector, width: int) -> None:
         t[small + i], t[large + i] = tail, 1.0 - tail
         t[log_small + i], t[log_large + i] = log_tail, math.log1p(-tail)
         t[_GAIN + i] = hazard / (1.0 - tail)
+        unlikely = 1.0 - t[OBSERVED + i] if small == _REST else t[OBSERVED + i]
+        steep, gentle = hazard * (hazard - far) if far < 1e4 else 1.0, t[_GAIN + i] * tail
+        t[_CURVE + i] = unlikely * steep + (1.0 - unlikely) * gentle * (gentle + far)
 
 
 @inline
@@ -62,6 +67,9 @@ def _cloglog(t: OutVector, width: int) -> None:
         mean, rest = -math.expm1(-rate), math.exp(-rate)
         t[MEAN + i], t[_REST + i], t[_LOG_REST + i], t[_GAIN + i] = mean, rest, -rate, rate / mean
         t[_LOG_MEAN + i] = eta if eta < -40.0 else math.log(mean) if eta < 0 else math.log1p(-rest)
+        pull = rate * rest / mean
+        of_event = pull * (pull + rate - 1.0) if rate > 1e-5 else rate / 2
+        t[_CURVE + i] = t[OBSERVED + i] * of_event + (1.0 - t[OBSERVED + i]) * rate
 
 
 @inline
@@ -85,7 +93,7 @@ def _floored(variance: Vec, residual: Vec) -> Vec:
 
 
 @inline
-def _binomial(t: OutVector, width: int) -> None:
+def _binomial(t: OutVector, width: int, observed: bool) -> None:
     for i in range(0, width, LANES):
         y, mean, rest = load(t, OBSERVED + i), load(t, MEAN + i), load(t, _REST + i)
         gain, residual = load(t, _GAIN + i), y * rest - (1.0 - y) * mean
@@ -93,7 +101,8 @@ def _binomial(t: OutVector, width: int) -> None:
         share = (y > 0.0) & (y < 1.0)
         if bits(share):
             half = where(share, y * _gap(mean, y) + (1.0 - y) * _gap(rest, 1.0 - y), half)
-        _finish(t, i, gain * _floored(mean * rest, residual) * gain, gain * residual, half)
+        score, weight = gain * residual, gain * _floored(mean * rest, residual) * gain
+        _finish(t, i, _floored(load(t, _CURVE + i), score) if observed else weight, score, half)
 
 
 @inline
@@ -106,7 +115,7 @@ def _poisson(t: OutVector, width: int) -> None:
 
 
 @inline
-def _gamma(t: OutVector, width: int, link: int) -> None:
+def _gamma(t: OutVector, width: int, link: int, observed: bool) -> None:
     for i in range(0, width, LANES):
         y, eta = load(t, OBSERVED + i), load(t, ETA + i)
         mean, slope = eta, 1.0 / eta  # the slope is that of log μ
@@ -116,7 +125,8 @@ def _gamma(t: OutVector, width: int, link: int) -> None:
             mean, slope = 1.0 / eta, -1.0 / eta
         store(t, MEAN + i, mean)
         half = where(mean > 0.0, _gap(y, mean), math.inf)
-        _finish(t, i, slope * slope, slope * (y - mean) / mean, half)
+        weight = y / mean + 1e-6 if observed else slope * slope  # a floor bounds score/weight
+        _finish(t, i, weight, slope * (y - mean) / mean, half)
 
 
 @helper
@@ -124,8 +134,8 @@ def linearize(t: OutVector, width: int, variance: int, link: int) -> None:
     """Fill the lines that follow from ``ETA`` and ``OBSERVED``."""
     if variance == POISSON:
         _poisson(t, width)
-    elif variance == GAMMA:
-        _gamma(t, width, link)
+    elif variance in (GAMMA, GAMMA_LOG_OBSERVED):
+        _gamma(t, width, link, variance == GAMMA_LOG_OBSERVED)
     else:
         if link == LOGIT:
             _logit(t, width)
@@ -133,4 +143,4 @@ def linearize(t: OutVector, width: int, variance: int, link: int) -> None:
             _probit(t, width)
         else:
             _cloglog(t, width)
-        _binomial(t, width)
+        _binomial(t, width, variance == BINOMIAL_OBSERVED)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,6 +60,11 @@ _VARIANCES: Mapping[str, Variance] = {
     "quasibinomial": _BINOMIAL,
     "quasipoisson": _POISSON,
 }
+_OBSERVED = {
+    "probit": families.BINOMIAL_OBSERVED,
+    "cloglog": families.BINOMIAL_OBSERVED,
+    "log": families.GAMMA_LOG_OBSERVED,
+}
 FAMILIES, LINKS = ("gaussian", *_VARIANCES), tuple(_LINKS)
 
 
@@ -69,6 +74,7 @@ class Family:
 
     name: str
     link: str
+    observed: bool = False  # whether weights are the observed information, and not Fisher's
 
     @property
     def variance(self) -> Variance:
@@ -77,7 +83,12 @@ class Family:
     @property
     def codes(self) -> tuple[int, int]:
         """Of the variance and the link, for the kernels."""
-        return self.variance.code, _LINKS[self.link].code
+        variance = _OBSERVED[self.link] if self.observed else self.variance.code
+        return variance, _LINKS[self.link].code
+
+    def for_steps(self) -> "Family":
+        """With Newton's weights where they are sure to be positive. Fisher's can miss a misfit."""
+        return replace(self, observed=self.link in _OBSERVED and not self.is_canonical)
 
     @property
     def is_binomial(self) -> bool:

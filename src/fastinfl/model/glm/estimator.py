@@ -86,8 +86,8 @@ class _Scoring:
         return moves.settled
 
     def _share(self, last: Step, step: Step) -> float:
-        """Fisher's steps with other links are steadily too long or short. A secant mends that."""
-        if self._rows.family.is_canonical:
+        """Steps that are not Newton's are steadily too long or short. A secant mends that."""
+        if self._rows.family.is_canonical or self._rows.family.observed:
             return 1.0
         r = step.reduction.r[:, :-1]
         moved = r @ step.start.less(last.start).slopes
@@ -117,12 +117,23 @@ class _Scoring:
             self._is_settled(last)
         raise self._no_convergence()
 
+    def with_fisher_weights(self, step: Step) -> Step:
+        """The working problem that standard errors and measures rest on."""
+        if not self._rows.family.observed:
+            return step
+        rows = replace(self._rows, family=replace(self._rows.family, observed=False))
+        final = self._take(self._spec, rows, step.proposal, math.inf, self._run)
+        if final is None or final.aliased != step.aliased:
+            raise self._no_convergence()
+        return final
+
     def _no_convergence(self) -> NotConverged:
         family = self._rows.family
         return NotConverged(
             f"The {family.name} fit with the {family.link} link does not converge. Look for gross "
-            "values in the predictors or the offset, and for rare categories"
-            + ("." if family.can_separate else ", or try link 'log'.")
+            "values in the predictors or the offset"
+            + (", and for a category that is all but separated." if family.can_separate else ".")
+            + " Or try link 'log'." * (family.link in ("inverse", "identity"))
         )
 
 
@@ -154,9 +165,10 @@ def scoring(spec: Specification, run: Executor) -> Model:
         )
     if spec.source.absorbed:
         spec = _without_constant_levels(spec, family, run)
-    rows = Rows(family, spec.selection, responses.missing)
+    rows = Rows(family.for_steps(), spec.selection, responses.missing)
     iterations = _Scoring(spec, rows, 0.5 if family.is_binomial else mean, run)
     step = iterations.from_known(spec.start) if spec.start else None
     step = step or iterations.from_scratch()
+    step = iterations.with_fisher_weights(step)
     found = Likelihood(family, step.deviance, step.start, step.aliased, responses.whole_counts)
     return Model(spec, step.source, step.reduction, step.design, step.effects, likelihood=found)
