@@ -84,6 +84,11 @@ def _shared(parser: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--link", metavar="NAME", help=f"{', '.join(LINKS)} (default: the family's canonical one)"
     )
+    model.add_argument(
+        "--offset",
+        metavar="COLUMN",
+        help="added as it is; for a log, put offset(log(t)) in --formula",
+    )
     model.add_argument("--weights", metavar="COLUMN", help="weights for the rows")
     model.add_argument("--no-intercept", action="store_true", help="fit through the origin")
     model.add_argument("--id", metavar="COLUMN", help="row labels, as in name or firm,year")

@@ -28,7 +28,7 @@ from .naming import Naming
 _FILE_OPTIONS = (
     "response", "predictors", "weights", "id", "formula", "omit", "categorical", "na_values",
     "keep_default_na", "decimal", "encoding", "sheet", "absorb", "cluster", "vcov", "family",
-    "link", "workers",
+    "link", "offset", "workers",
 )  # fmt: skip
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .builder import RESPONSE, WEIGHTS, Builder, column_terms, used_levels
+from .builder import OFFSET_KEY, RESPONSE, WEIGHTS, Builder, column_terms, used_levels
 from .columns import Categories, Column, Numbers
 from .containers import as_array
 from .factors import Factors, absorbs, code_factors, read_roles
@@ -87,7 +87,7 @@ def one_column(data: Any, what: str) -> tuple[Any, str, Any]:
 
 @dataclass
 class Arguments:
-    """X, y and the weights as typed columns. Predictors go by their names."""
+    """X, y, the weights and the offset as typed columns. Predictors go by their names."""
 
     columns: dict[str, Column] = field(default_factory=dict)
     titles: dict[str, str] = field(default_factory=dict)  # what messages call each
@@ -132,14 +132,15 @@ def _check_levels(title: str, column: Categories, count: int, n_rows: int) -> No
         )
 
 
-def read_arguments(X: Any, y: Any, weights: Any) -> Arguments:
+def read_arguments(X: Any, y: Any, weights: Any, offset: Any) -> Arguments:
     """Type the columns, and check that they describe the same rows."""
     found, shapes = Arguments(), {}
     if X is not None:
         shapes["X"] = found.read_predictors(X)
         if not found.columns:  # a table without columns has no length of its own
             del shapes["X"]
-    for key, what, data in ((RESPONSE, "y", y), (WEIGHTS, "weights", weights)):
+    vectors = (RESPONSE, "y", y), (WEIGHTS, "weights", weights), (OFFSET_KEY, "offset", offset)
+    for key, what, data in vectors:
         if data is not None or key == RESPONSE:
             cells, name, index = one_column(data, what)
             found.columns[key] = read_numbers(cells, what)
@@ -153,10 +154,10 @@ def read_arguments(X: Any, y: Any, weights: Any) -> Arguments:
 
 
 def array_source(
-    X: Any, y: Any, weights: Any, intercept: bool, absorb: Any = None, cluster: Any = None
+    X: Any, y: Any, weights: Any, offset: Any, intercept: bool, absorb: Any, cluster: Any
 ) -> MemorySource:
     """The rows of arguments that are held in memory."""
-    found = read_arguments(X, y, weights)
+    found = read_arguments(X, y, weights, offset)
     n_rows = len(found.columns[RESPONSE])
     roles = read_roles(absorb, cluster, n_rows)
     factors = code_factors(roles, {"the data": (n_rows, found.index)})
@@ -165,6 +166,6 @@ def array_source(
     source = MemorySource(found.columns, builder, found.response, found.index)
     source.factors = factors.by_role
     source.inputs = [(title, found.columns[key]) for key, title in found.titles.items()]
-    mapped = [data.filename for data in (X, y, weights) if isinstance(data, np.memmap)]
+    mapped = [data.filename for data in (X, y, weights, offset) if isinstance(data, np.memmap)]
     source.paths = tuple(Path(name) for name in mapped if name)
     return source

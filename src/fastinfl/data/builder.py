@@ -24,6 +24,9 @@ def further_key(role: str) -> str:
     return _FURTHER + role
 
 
+OFFSET_KEY = further_key(OFFSET)
+
+
 def categorical_predictors(columns: Mapping[str, Column]) -> dict[str, Categories]:
     """The columns of categories that become dummies."""
     return {

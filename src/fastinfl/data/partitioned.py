@@ -55,9 +55,11 @@ class _Job(NamedTuple):
     finish: Callable[[Any], Any]
 
 
-def _open(start: int, length: int, X: Any, y: Any, w: Any, cluster: list[Any]) -> Arguments:
+def _open(
+    start: int, length: int, X: Any, y: Any, w: Any, offset: Any, cluster: list[Any]
+) -> Arguments:
     try:
-        found = read_arguments(X, y, w)
+        found = read_arguments(X, y, w, offset)
         shapes = {"the data": (len(found.columns[RESPONSE]), found.index)}
         found.add_factors(code_factors({CLUSTER: tuple(cluster)} if cluster else {}, shapes))
     except InputError as error:
@@ -176,7 +178,7 @@ class DaskSource(Source):
     remote = True
 
     def __init__(
-        self, X: Any, y: Any, weights: Any, intercept: bool, absorb: Any, cluster: Any
+        self, X: Any, y: Any, weights: Any, offset: Any, intercept: bool, absorb: Any, cluster: Any
     ) -> None:
         self._dask = require("dask", "dask")
         roles = read_roles(absorb, cluster, None)
@@ -186,7 +188,8 @@ class DaskSource(Source):
                 "which streams; or compute them; or pass a factor of few levels as a column of X."
             )
         labels = [cells_of(part, "cluster") for part in roles.get(CLUSTER, ())]
-        self._partitions, self.streams_labels = align({"X": X, "y": y, "weights": weights}, labels)
+        given = {"X": X, "y": y, "weights": weights, "offset": offset}
+        self._partitions, self.streams_labels = align(given, labels)
         self.n_rows = sum(partition.length for partition in self._partitions)
         look: Arguments = self._dask.delayed(_first_look)(*self._partitions[0]).compute()
         levels, used = self._find_levels(look)

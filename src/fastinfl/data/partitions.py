@@ -1,4 +1,4 @@
-"""Cuts X, y and the weights at the same rows, when some of them are Dask collections."""
+"""Cuts X, y, the weights and the offset at the same rows, when some of them are Dask collections."""
 
 import bisect
 import itertools
@@ -21,6 +21,7 @@ class Partition(NamedTuple):
     x: Any
     y: Any
     w: Any
+    offset: Any
     cluster: list[Any]  # the parts of its labels, if there are any
 
 

@@ -79,6 +79,7 @@ def fit(
     vcov: str | None = None,
     family: str | None = None,
     link: str | None = None,
+    offset: Any = None,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -113,6 +114,8 @@ def fit(
     link : str, optional
         For binomial families "logit", "probit" or "cloglog"; for Poisson ones "log"; for gamma
         "inverse", "log" or "identity". The first is the default.
+    offset : array or series, optional
+        A part of the linear predictor whose coefficient is 1, such as the log of an exposure.
     workers : int, optional
         Threads; by default the cores this process may use. Results do not depend on it.
     progress : bool, optional
@@ -137,10 +140,10 @@ def fit(
     """
     selection, run = _selection(missing), Executor(workers, progress)
     method = Method(choose_covariance(vcov, cluster is not None), choose_family(family, link))
-    if any(map(is_dask, (X, y, weights))):
-        source: Source = DaskSource(X, y, weights, bool(intercept), absorb, cluster)
+    if any(map(is_dask, (X, y, weights, offset))):
+        source: Source = DaskSource(X, y, weights, offset, bool(intercept), absorb, cluster)
     else:
-        source = array_source(X, y, weights, bool(intercept), absorb, cluster)
+        source = array_source(X, y, weights, offset, bool(intercept), absorb, cluster)
     return _shown(_estimate(source, selection, bool(intercept), method, run))
 
 
@@ -155,6 +158,7 @@ def fit_formula(
     vcov: str | None = None,
     family: str | None = None,
     link: str | None = None,
+    offset: Any = None,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -170,6 +174,8 @@ def fit_formula(
         pandas, Polars or Arrow.
     weights : str, array or series, optional
         A column of ``data``, or the weights themselves.
+    offset : str, array or series, optional
+        Likewise. It adds to any ``offset()`` terms.
     absorb, cluster : str, labels or list, optional
         As in `fit`, or the names of columns. ``"a:b"`` is an interaction.
     missing, vcov, family, link, workers, progress
@@ -188,7 +194,9 @@ def fit_formula(
     """
     selection, run = _selection(missing), Executor(workers, progress)
     method = Method(choose_covariance(vcov, cluster is not None), choose_family(family, link))
-    source, intercept = formula_source(formula, data, weights, _callers_names(), absorb, cluster)
+    source, intercept = formula_source(
+        formula, data, weights, offset, _callers_names(), absorb, cluster
+    )
     return _shown(_estimate(source, selection, intercept, method, run, forced=intercept))
 
 
@@ -207,6 +215,7 @@ def fit_file(
     vcov: str | None = None,
     family: str | None = None,
     link: str | None = None,
+    offset: str | None = None,
     intercept: bool = True,
     missing: str = "drop",
     na_values: str | Sequence[str] | None = None,
@@ -231,8 +240,8 @@ def fit_file(
         A column. Names match whatever their letter case and spaces.
     predictors : str or sequence of str, optional
         By default every column that has no other role. Text becomes dummies.
-    weights : str, optional
-        A column.
+    weights, offset : str, optional
+        Columns, which are then no predictors. The offset adds to any ``offset()`` terms.
     id : str or sequence of str, optional
         The column of row labels, or several to be joined.
     formula : str, optional
@@ -298,6 +307,7 @@ def fit_file(
         sheet,
         absorb,
         cluster,
+        offset,
     )
     if formula is None:
         source, intercept, gaps = file_source(path, response, predictors, bool(intercept), options)

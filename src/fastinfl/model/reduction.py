@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..data.builder import OFFSET
 from ..data.source import SAMPLE_ROWS, Block, Source
 from ..errors import InputError
 from ..executor import Executor
@@ -133,6 +134,10 @@ def explain_cell(source: Source, cell: BadCell) -> InputError:
             'Fill it in, or pass missing="drop" to leave such rows out.'
         )
     if np.isinf(cell.value):
+        if cell.column == len(source.names) and OFFSET in source.further:
+            return InputError(
+                f"{what} or the offset is infinite in {where}. Correct it, or mark it as missing."
+            )
         return InputError(f"{what} is {cell.value} in {where}. Correct it, or mark it as missing.")
     return InputError(f"The weight in {where} is negative ({cell.value:g}). Use weights >= 0.")
 

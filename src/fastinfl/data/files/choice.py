@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from ...errors import InputError, check_choice, warn
+from ..builder import OFFSET_KEY, WEIGHTS
 from ..factors import by_role, crossed_names
 from ..source import Source
 from .cells import MARKS, Missing, as_text
@@ -50,6 +51,7 @@ class FileOptions:
     sheet: str | None
     absorb: Any
     cluster: Any
+    offset: str | None
 
 
 class Choice:
@@ -61,13 +63,14 @@ class Choice:
         if options.decimal is not None:
             check_choice("decimal mark", options.decimal, MARKS)
         roles = (*as_list(options.id), *as_list(options.absorb), *as_list(options.cluster))
-        given = [n for n in (*names, options.weights, *roles) if isinstance(n, str)]
+        given = [n for n in (*names, options.weights, options.offset, *roles) if isinstance(n, str)]
         wanted = {*given, *(part for name in given for part in _parts(name))}
         missing = Missing(tuple(map(str, as_list(options.na_values))), options.keep_default_na)
         self.data = Dataset(path, wanted, options.encoding, options.sheet, missing)
         self._decimal = options.decimal
         self._columns: dict[str, FileColumn] = {}
-        self.weights = None if options.weights is None else self.data.find(options.weights)
+        vectors = {WEIGHTS: options.weights, OFFSET_KEY: options.offset}
+        self.vectors = {key: self.data.find(n) for key, n in vectors.items() if n is not None}
         self._ids, self.omitted = self.find(options.id), set(self.find(options.omit))
         self.categorical = set(self.find(options.categorical))
         self.roles = by_role(
@@ -101,8 +104,8 @@ class Choice:
     def others(self, taken: Iterable[str]) -> list[str]:
         """The columns that have no other role."""
         file = self.data.first
-        used = {*taken, self.weights, *self._ids, file.row_names, *file.index, *self.omitted}
-        used.update(*self.roles.values())
+        used = {*taken, *self._ids, file.row_names, *file.index, *self.omitted}
+        used.update(self.vectors.values(), *self.roles.values())
         for name, cells in self._head(sorted(file.unnamed - used)).items():
             if cells.count():
                 warn(f"In {self.data.title}, {name!r} has no real name, and is no predictor.")
@@ -127,7 +130,7 @@ class Choice:
     def columns(self, names: Iterable[str], numbers: Iterable[str]) -> dict[str, FileColumn]:
         """How to read these columns, and those that must be numbers. It also codes the factors."""
         kinds = {name: "categories" if name in self.categorical else None for name in names}
-        for name in filter(None, (*numbers, self.weights)):  # labelled values give their numbers
+        for name in (*numbers, *self.vectors.values()):  # labelled values give their numbers
             kinds[name] = "categories" if self.data.first.codes(name) else "numbers"
         self._columns = read_columns(self.data, kinds, self._decimal)
         self.factors = read_factors(self.data, self.roles)

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from ...errors import InputError, require
-from ..builder import RESPONSE, WEIGHTS, Builder, column_terms
+from ..builder import RESPONSE, Builder, column_terms
 from ..columns import Column, Numbers, objects
 from ..factors import Factors, absorbs
 from ..formula.bar import split_bar
@@ -29,15 +29,15 @@ def _numbers(table: UserTable, name: str) -> Numbers:
     return as_numbers(table.column(name), f"Column {name!r}")
 
 
-def _weights(table: UserTable, name: str | None) -> dict[str, Column]:
-    return {WEIGHTS: _numbers(table, name)} if name else {}
+def _vectors(table: UserTable, names: Mapping[str, str]) -> dict[str, Numbers]:
+    return {key: _numbers(table, name) for key, name in names.items()}
 
 
 def _plain_variables(
-    x: Sequence[str], y: str, weights: str | None, table: UserTable
+    x: Sequence[str], y: str, vectors: Mapping[str, str], table: UserTable
 ) -> dict[str, Column]:
     own = {name: table.column(name) for name in x} | {RESPONSE: _numbers(table, y)}
-    return own | _weights(table, weights)
+    return own | _vectors(table, vectors)
 
 
 def _plain_builder(
@@ -48,10 +48,10 @@ def _plain_builder(
 
 
 def _formula_variables(
-    text: str, names: Sequence[str], formula: Formula, weights: str | None, table: UserTable
+    text: str, names: Sequence[str], formula: Formula, vectors: Mapping[str, str], table: UserTable
 ) -> dict[str, Column]:
     with explained(text, names):
-        return formula_columns(formula, table) | _weights(table, weights)
+        return formula_columns(formula, table, _vectors(table, vectors))
 
 
 def file_source(
@@ -65,7 +65,7 @@ def file_source(
     if y in x:
         raise InputError(f"{y!r} is the response. Leave it out of the predictors.")
 
-    variables = functools.partial(_plain_variables, x, y, choice.weights)
+    variables = functools.partial(_plain_variables, x, y, choice.vectors)
     builder = functools.partial(_plain_builder, x, intercept or absorbs(choice.roles))
     readers, labels = choice.columns(x, [y]), choice.labels([*x, y])
     source = FileSource(choice.data, readers, Recipe(y, variables, builder), labels, choice.factors)
@@ -106,9 +106,9 @@ def _loaded(
     columns = {n: _whole_column(r, [part[n] for part in parts]) for n, r in readers.items()}
     index = require("pandas", "formula").Index(names) if labels else None
     table = UserTable(columns, len(next(iter(columns.values()))), index)
-    weights = _numbers(table, choice.weights) if choice.weights else None
+    vectors = _vectors(table, choice.vectors)
     cells = {r: f.typed(pl.concat([own[r] for own in codes])) for r, f in choice.factors.items()}
-    return evaluated_source(formula, table, weights, Factors.of(choice.roles, cells))
+    return evaluated_source(formula, table, vectors, Factors.of(choice.roles, cells))
 
 
 def file_formula_source(
@@ -136,7 +136,7 @@ def file_formula_source(
     labels = choice.labels(used)
 
     variables = functools.partial(
-        _formula_variables, text, data.first.names, formula, choice.weights
+        _formula_variables, text, data.first.names, formula, choice.vectors
     )
     with explained(text, data.first.names):
         example = UserTable({name: reader.example() for name, reader in readers.items()}, 1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import InputError, warn
 from ..arguments import one_column
-from ..builder import OFFSET, RESPONSE, WEIGHTS, Builder, further_key, used_levels
+from ..builder import OFFSET_KEY, RESPONSE, WEIGHTS, Builder, used_levels
 from ..columns import Column, Numbers
 from ..factors import Factors, Named, absorbs, code_factors, name_of, read_roles
 from ..memory import MemorySource
@@ -25,16 +25,20 @@ def _one_number(column: Column, what: str) -> Numbers:
     return Numbers(numbers.values.reshape(len(numbers)), numbers.taken_off)
 
 
-def formula_columns(formula: Formula, table: UserTable) -> dict[str, Column]:
-    """Evaluate every variable on some rows."""
+def formula_columns(
+    formula: Formula, table: UserTable, vectors: Mapping[str, Numbers]
+) -> dict[str, Column]:
+    """Evaluate every variable on some rows. ``vectors`` are any weights and offset given apart."""
     columns = {key: variable.evaluate(table) for key, variable in formula.variables.items()}
+    columns |= vectors
     response = formula.response
     what = f"The response {response.name!r}"
     given = read_stored(table.column(response.column), what) if response.column else None
     columns[RESPONSE] = _one_number(response.evaluate(table) if given is None else given, what)
     if formula.offsets:
         parts = [_one_number(part.evaluate(table), part.name).floats() for part in formula.offsets]
-        columns[further_key(OFFSET)] = Numbers(np.sum(parts, axis=0))
+        parts += [vectors[OFFSET_KEY].floats()] if OFFSET_KEY in vectors else []
+        columns[OFFSET_KEY] = Numbers(np.sum(parts, axis=0))
     return columns
 
 
@@ -52,31 +56,29 @@ def formula_builder(
 
 
 def evaluated_source(
-    formula: Formula, table: UserTable, weights: Numbers | None, factors: Factors
+    formula: Formula, table: UserTable, vectors: Mapping[str, Numbers], factors: Factors
 ) -> MemorySource:
     """Evaluate the variables on whole columns. Dummies are left to each block."""
-    columns = formula_columns(formula, table) | factors.columns
-    if weights is not None:
-        columns[WEIGHTS] = weights
+    columns = formula_columns(formula, table, vectors) | factors.columns
     builder = formula_builder(formula, columns, used_levels(columns))
     source = MemorySource(columns, builder, formula.response.name, table.index)
     feeding = [n for part in formula.expressions for n in part.columns if n in part.feeding]
     given = [(f"Column {name!r}", table.column(name)) for name in dict.fromkeys(feeding)]
     terms = [(f"The term {v.name!r}", columns[key]) for key, v in formula.variables.items()]
+    terms += [("The offset", columns[OFFSET_KEY])] if OFFSET_KEY in columns else []
     labels = [(title, columns[key]) for key, title in factors.titles.items()]
     source.inputs, source.lookup = given + terms + labels, table.column
     source.factors = factors.by_role
     return source
 
 
-def _weights(weights: Any, table: UserTable) -> Numbers | None:
-    if weights is None:
-        return None
-    if isinstance(weights, str):
-        return read_numbers(table.column(weights, "column of weights"), "weights")
-    cells, _, index = one_column(weights, "weights")
-    common_index({"data": (table.n_rows, table.index), "weights": (len(cells), index)})
-    return read_numbers(cells, "weights")
+def _vector(given: Any, what: str, table: UserTable) -> Numbers:
+    """The weights or the offset: the name of a column, or the values themselves."""
+    if isinstance(given, str):
+        return read_numbers(table.column(given, f"column of {what}"), what)
+    cells, _, index = one_column(given, what)
+    common_index({"data": (table.n_rows, table.index), what: (len(cells), index)})
+    return read_numbers(cells, what)
 
 
 def _labels(name: str, table: UserTable, scope: Mapping[str, Any]) -> Any:
@@ -86,7 +88,13 @@ def _labels(name: str, table: UserTable, scope: Mapping[str, Any]) -> Any:
 
 
 def formula_source(
-    text: str, data: Any, weights: Any, scope: Mapping[str, Any], absorb: Any, cluster: Any
+    text: str,
+    data: Any,
+    weights: Any,
+    offset: Any,
+    scope: Mapping[str, Any],
+    absorb: Any,
+    cluster: Any,
 ) -> tuple[MemorySource, bool]:
     """The rows of a formula, and whether it has an intercept."""
     table = find_table(data, "data")
@@ -100,6 +108,8 @@ def formula_source(
     roles = read_roles(absorb, cluster, table.n_rows, [*table.names, *table.index_names], bar)
     factors = code_factors(roles, {"data": (table.n_rows, table.index)}, table.column)
     labels = {name_of(part) for parts in roles.values() for part in parts}
+    labels |= {offset} if isinstance(offset, str) else set()
+    given = (WEIGHTS, "weights", weights), (OFFSET_KEY, "offset", offset)
     with explained(text, table.names):
         formula = parse_formula(
             terms,
@@ -108,5 +118,6 @@ def formula_source(
             scope,
             absorbs(roles),
         )
-        source = evaluated_source(formula, table, _weights(weights, table), factors)
+        vectors = {key: _vector(own, what, table) for key, what, own in given if own is not None}
+        source = evaluated_source(formula, table, vectors, factors)
     return source, formula.intercept
