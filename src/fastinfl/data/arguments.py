@@ -13,7 +13,8 @@ from .columns import Categories, Column, Numbers
 from .containers import as_array
 from .factors import Factors, absorbs, code_factors, read_roles
 from .memory import MemorySource
-from .reading import names_rows, read_column, read_numbers
+from .reading import names_rows, read_column, read_numbers, read_stored
+from .response import read_response
 from .source import check_width
 from .tables import common_index, find_table, is_series, pandas_index
 
@@ -118,7 +119,7 @@ class Arguments:
             if isinstance(column := self.columns[key], Categories):
                 _check_levels(self.titles[key], column, int(used[key].sum()), n_rows)
         terms = column_terms(list(self.predictors.items()), self.columns, used, intercept)
-        return Builder.of(terms, self.columns)
+        return Builder.of(self.response, terms, self.columns, used)
 
 
 def _check_levels(title: str, column: Categories, count: int, n_rows: int) -> None:
@@ -132,9 +133,19 @@ def _check_levels(title: str, column: Categories, count: int, n_rows: int) -> No
         )
 
 
-def read_arguments(X: Any, y: Any, weights: Any, offset: Any) -> Arguments:
+def _refuse_counts(y: Any) -> None:
+    if tuple(getattr(y, "shape", ()))[1:] == (2,):
+        raise InputError(
+            "y has 2 columns. For successes and failures, pass the share of successes, with the "
+            "trials as weights; or write cbind(successes, failures) in a formula."
+        )
+
+
+def read_arguments(X: Any, y: Any, weights: Any, offset: Any, binomial: bool) -> Arguments:
     """Type the columns, and check that they describe the same rows."""
     found, shapes = Arguments(), {}
+    if binomial:
+        _refuse_counts(y)
     if X is not None:
         shapes["X"] = found.read_predictors(X)
         if not found.columns:  # a table without columns has no length of its own
@@ -143,7 +154,10 @@ def read_arguments(X: Any, y: Any, weights: Any, offset: Any) -> Arguments:
     for key, what, data in vectors:
         if data is not None or key == RESPONSE:
             cells, name, index = one_column(data, what)
-            found.columns[key] = read_numbers(cells, what)
+            if key == RESPONSE:
+                found.columns[key] = read_response(read_stored(cells, what), what, binomial)
+            else:
+                found.columns[key] = read_numbers(cells, what)
             found.titles[key], shapes[what] = what, (len(cells), index)
             if key == RESPONSE and name not in ("", "y"):
                 found.response, found.titles[key] = name, f"The response {name!r}"
@@ -154,16 +168,23 @@ def read_arguments(X: Any, y: Any, weights: Any, offset: Any) -> Arguments:
 
 
 def array_source(
-    X: Any, y: Any, weights: Any, offset: Any, intercept: bool, absorb: Any, cluster: Any
+    X: Any,
+    y: Any,
+    weights: Any,
+    offset: Any,
+    intercept: bool,
+    absorb: Any,
+    cluster: Any,
+    binomial: bool,
 ) -> MemorySource:
     """The rows of arguments that are held in memory."""
-    found = read_arguments(X, y, weights, offset)
+    found = read_arguments(X, y, weights, offset, binomial)
     n_rows = len(found.columns[RESPONSE])
     roles = read_roles(absorb, cluster, n_rows)
     factors = code_factors(roles, {"the data": (n_rows, found.index)})
     found.add_factors(factors)
     builder = found.builder(used_levels(found.columns), n_rows, intercept or absorbs(roles))
-    source = MemorySource(found.columns, builder, found.response, found.index)
+    source = MemorySource(found.columns, builder, found.index)
     source.factors = factors.by_role
     source.inputs = [(title, found.columns[key]) for key, title in found.titles.items()]
     mapped = [data.filename for data in (X, y, weights, offset) if isinstance(data, np.memmap)]

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from .columns import Categories, Column, Numbers, any_missing
+from .response import Event
 from .source import MAX_COLUMNS, NO_WEIGHTS, Block, check_width
 from .tables import distinct_names
 
@@ -27,8 +28,8 @@ def further_key(role: str) -> str:
 OFFSET_KEY = further_key(OFFSET)
 
 
-def categorical_predictors(columns: Mapping[str, Column]) -> dict[str, Categories]:
-    """The columns of categories that become dummies."""
+def categorical_columns(columns: Mapping[str, Column]) -> dict[str, Categories]:
+    """The columns of categories that become dummies, and a response of two outcomes."""
     return {
         key: column
         for key, column in columns.items()
@@ -37,8 +38,8 @@ def categorical_predictors(columns: Mapping[str, Column]) -> dict[str, Categorie
 
 
 def used_levels(columns: Mapping[str, Column]) -> dict[str, np.ndarray]:
-    """For each categorical predictor, which levels the complete rows have. R keeps those alone."""
-    factors = categorical_predictors(columns)
+    """For each of those columns, which levels the complete rows have. R keeps those alone."""
+    factors = categorical_columns(columns)
     absent = any_missing(list(columns.values())) if factors else np.zeros(0, bool)
     return {key: c.used(~absent if absent.any() else slice(None)) for key, c in factors.items()}
 
@@ -182,9 +183,17 @@ class Builder:
     names: tuple[str, ...]
     origin: np.ndarray  # taken off each column of the model, and last off y
     further: Sequence[str]  # the roles of the other columns that blocks carry, such as "offset"
+    response: str
+    event: Event | None  # if the response holds categories
 
     @classmethod
-    def of(cls, terms: Sequence[Term], columns: Mapping[str, Any]) -> "Builder":
+    def of(
+        cls,
+        response: str,
+        terms: Sequence[Term],
+        columns: Mapping[str, Any],
+        used: Mapping[str, np.ndarray],
+    ) -> "Builder":
         """Some rows of the columns tell what to take off dates and long integers."""
         check_width(sum(term.width for term in terms))
         names = distinct_names((name for term in terms for name in term.names), "The model")
@@ -192,9 +201,12 @@ class Builder:
             columns[term.parts[0].key].origins() if term.is_plain else [0.0] * term.width
             for term in terms
         ]
-        origin = np.array([*itertools.chain(*origins), *columns[RESPONSE].origins()])
+        y, event = columns[RESPONSE], None
+        if isinstance(y, Categories):
+            event = Event.of(response, level_names(y.levels), used[RESPONSE])
+        origin = np.array([*itertools.chain(*origins), *([0.0] if event else y.origins())])
         roles = [key.removeprefix(_FURTHER) for key in columns if key.startswith(_FURTHER)]
-        return cls(terms, tuple(names), origin, roles)
+        return cls(terms, tuple(names), origin, roles, event.name if event else response, event)
 
     def _predictors(self, columns: Mapping[str, Any], n_rows: int) -> np.ndarray:
         if len(self.terms) == 1 and self.terms[0].is_plain and not self.origin[:-1].any():
@@ -213,10 +225,11 @@ class Builder:
 
     def block(self, start: int, columns: Mapping[str, Any], labels: Any = None) -> Block:
         """The rows as float64. A row that lacks a category or a further value gets NaN for y."""
-        y = np.ascontiguousarray(columns[RESPONSE].floats(self.origin[-1]))
+        y = columns[RESPONSE]
+        y = np.ascontiguousarray(self.event.floats(y) if self.event else y.floats(self.origin[-1]))
         w = np.ascontiguousarray(columns[WEIGHTS].floats()) if WEIGHTS in columns else NO_WEIGHTS
         further = {role: columns[further_key(role)] for role in self.further}
-        for column in (*categorical_predictors(columns).values(), *further.values()):
+        for column in (*categorical_columns(columns).values(), *further.values()):
             if (absent := column.missing()).any():
                 y = np.where(absent, np.nan, y)
         values = {

@@ -21,12 +21,10 @@ class MemorySource(Source):
 
     inputs: Sequence[tuple[str, Any]] = ()  # with their titles, to say where a value is missing
 
-    def __init__(
-        self, columns: Mapping[str, Column], builder: Builder, response: str, labels: Any = None
-    ) -> None:
+    def __init__(self, columns: Mapping[str, Column], builder: Builder, labels: Any = None) -> None:
         self._columns, self._builder, self._labels = columns, builder, labels
         self.names, self.origin, self.further = builder.names, builder.origin, builder.further
-        self.response, self.n_rows = response, len(columns[RESPONSE])
+        self.response, self.n_rows = builder.response, len(columns[RESPONSE])
 
     def _block(self, start: int, rows: Rows) -> Block:
         columns = {key: column[rows] for key, column in self._columns.items()}

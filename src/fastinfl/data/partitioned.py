@@ -17,7 +17,7 @@ from .arguments import Arguments, read_arguments
 from .builder import (
     RESPONSE,
     Builder,
-    categorical_predictors,
+    categorical_columns,
     check_levels,
     further_key,
     used_levels,
@@ -28,7 +28,19 @@ from .factors import absorbs, cells_of, code_factors, code_labels, factor_names,
 from .grouping import crossed, misaligned, read_groups
 from .memory import MemorySource
 from .partitions import align, split_labels, unstable
-from .source import CLUSTER, SAMPLE_ROWS, Block, Factor, Grouping, Source, join, pick, tree_reduce
+from .response import too_many_outcomes
+from .source import (
+    CLUSTER,
+    MAX_COLUMNS,
+    SAMPLE_ROWS,
+    Block,
+    Factor,
+    Grouping,
+    Source,
+    join,
+    pick,
+    tree_reduce,
+)
 from .tables import is_dask, pandas_index
 
 T = TypeVar("T")
@@ -56,10 +68,10 @@ class _Job(NamedTuple):
 
 
 def _open(
-    start: int, length: int, X: Any, y: Any, w: Any, offset: Any, cluster: list[Any]
+    start: int, length: int, X: Any, y: Any, w: Any, offset: Any, cluster: list[Any], binomial: bool
 ) -> Arguments:
     try:
-        found = read_arguments(X, y, w, offset)
+        found = read_arguments(X, y, w, offset, binomial)
         shapes = {"the data": (len(found.columns[RESPONSE]), found.index)}
         found.add_factors(code_factors({CLUSTER: tuple(cluster)} if cluster else {}, shapes))
     except InputError as error:
@@ -79,7 +91,9 @@ def _levels_in(*partition: Any) -> dict[str, tuple[list[Any], list[Any]]]:
     """For each column of categories, its levels and those in use."""
     found, levels = _open(*partition), {}
     used = used_levels(found.columns)
-    for key, column in categorical_predictors(found.columns).items():
+    for key, column in categorical_columns(found.columns).items():
+        if key == RESPONSE and used[key].sum() > MAX_COLUMNS:  # too many to send and list
+            raise too_many_outcomes(found.response, column.levels[used[key]].tolist())
         check_levels(key, int(used[key].sum()))
         levels[key] = column.levels.tolist(), column.levels[used[key]].tolist()
     return levels
@@ -145,7 +159,7 @@ def _work(packed: bytes, groups: Any, start: int, length: int, *parts: Any) -> A
     found = _open(start, length, *parts)
     _on_common_levels(found, job.layout.levels)
     _check_date_orders(found, job.layout.date_orders)
-    source = MemorySource(found.columns, job.layout.builder, found.response)
+    source = MemorySource(found.columns, job.layout.builder)
     index = found.index if job.layout.labelled else None
     if groups is not None:
         own = pandas_index(groups)
@@ -178,7 +192,15 @@ class DaskSource(Source):
     remote = True
 
     def __init__(
-        self, X: Any, y: Any, weights: Any, offset: Any, intercept: bool, absorb: Any, cluster: Any
+        self,
+        X: Any,
+        y: Any,
+        weights: Any,
+        offset: Any,
+        intercept: bool,
+        absorb: Any,
+        cluster: Any,
+        binomial: bool,
     ) -> None:
         self._dask = require("dask", "dask")
         roles = read_roles(absorb, cluster, None)
@@ -189,7 +211,7 @@ class DaskSource(Source):
             )
         labels = [cells_of(part, "cluster") for part in roles.get(CLUSTER, ())]
         given = {"X": X, "y": y, "weights": weights, "offset": offset}
-        self._partitions, self.streams_labels = align(given, labels)
+        self._partitions, self.streams_labels = align(given, labels, binomial)
         self.n_rows = sum(partition.length for partition in self._partitions)
         look: Arguments = self._dask.delayed(_first_look)(*self._partitions[0]).compute()
         levels, used = self._find_levels(look)
@@ -199,18 +221,22 @@ class DaskSource(Source):
         _on_common_levels(look, levels)
         builder = look.builder(used, self.n_rows, intercept)
         self._layout = _Layout(builder, levels, self.streams_labels, _date_orders(look))
-        self.names, self.origin, self.response = builder.names, builder.origin, look.response
+        self.names, self.origin, self.response = builder.names, builder.origin, builder.response
         self.further, self._sample = builder.further, builder.block(0, look.columns)
         self._groups: dict[int, Any] = {}  # by first row: pieces that blocks get as their labels
 
     def _find_levels(self, look: Arguments) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """The levels of each column of categories, and which are in use. That takes a pass."""
-        keys = list(categorical_predictors(look.columns))
+        # A column that starts out empty may hold text further on.
+        empty = [k for k, c in look.columns.items() if k != _CLUSTER_KEY and c.missing().all()]
+        keys = list(dict.fromkeys([*categorical_columns(look.columns), *empty]))
         survey = self._dask.delayed(_levels_in)
         parts = self._dask.compute(*(survey(*p) for p in self._partitions)) if keys else ()
         levels, used = {}, {}
         for key in keys:
             lists = [part[key] for part in parts if key in part]
+            if not lists:
+                continue
             seen = list(dict.fromkeys(level for own, _ in lists for level in own))
             merged = Categories(np.empty(0, np.int64), objects(seen))
             agreed = all(own == seen for own, _ in lists)

@@ -1,4 +1,4 @@
-"""Cuts X, y, the weights and the offset at the same rows, when some of them are Dask collections."""
+"""Cuts the arguments of a fit at the same rows, when some of them are Dask collections."""
 
 import bisect
 import itertools
@@ -23,6 +23,7 @@ class Partition(NamedTuple):
     w: Any
     offset: Any
     cluster: list[Any]  # the parts of its labels, if there are any
+    binomial: bool  # whether y may hold categories
 
 
 def unstable() -> InputError:
@@ -113,7 +114,9 @@ def split_labels(labels: Any, partitions: list[Partition]) -> list[Any]:
     return argument.split(lengths)
 
 
-def align(given: dict[str, Any], cluster: Sequence[Any]) -> tuple[list[Partition], bool]:
+def align(
+    given: dict[str, Any], cluster: Sequence[Any], binomial: bool
+) -> tuple[list[Partition], bool]:
     """The partitions that have rows, cut as the first Dask argument is; and if rows have labels."""
     if is_dask(given["X"]) and getattr(given["X"], "ndim", None) == 2:
         check_width(given["X"].shape[1])
@@ -133,6 +136,7 @@ def align(given: dict[str, Any], cluster: Sequence[Any]) -> tuple[list[Partition
     ]
     parts = [part.split(lengths) for part in labels]
     pieces.append([[part[i] for part in parts] for i in range(len(lengths))])
+    pieces.append([binomial] * len(lengths))
     partitions = map(Partition, itertools.accumulate(lengths, initial=0), lengths, *pieces)
     labelled = any(argument.has_labels for argument in arguments.values())
     return [partition for partition in partitions if partition.length], labelled

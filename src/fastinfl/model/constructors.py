@@ -31,6 +31,11 @@ class Method(NamedTuple):
     covariance: Callable[[Model], Covariance]
     family: Family | None
 
+    @property
+    def binomial(self) -> bool:
+        """Whether the response may hold two categories."""
+        return bool(self.family and self.family.is_binomial)
+
 
 def _selection(missing: str) -> Selection:
     return Selection(check_choice("missing", missing, ("raise", "drop")) == "drop")
@@ -92,7 +97,8 @@ def fit(
         table, categories and text become dummies, and dates count as days. None fits the
         intercept alone.
     y : array or series
-        The response.
+        The response. For a binomial family it may be Boolean, or hold two categories, of which the
+        second is the event.
     weights : array or series, optional
         Weights of at least zero, inversely proportional to the variance of each row.
     intercept : bool
@@ -140,10 +146,10 @@ def fit(
     """
     selection, run = _selection(missing), Executor(workers, progress)
     method = Method(choose_covariance(vcov, cluster is not None), choose_family(family, link))
-    if any(map(is_dask, (X, y, weights, offset))):
-        source: Source = DaskSource(X, y, weights, offset, bool(intercept), absorb, cluster)
-    else:
-        source = array_source(X, y, weights, offset, bool(intercept), absorb, cluster)
+    if isinstance(X, str) and "~" in X:
+        raise InputError(f"fit takes arrays and tables. Use fit_formula({X!r}, data).")
+    read = DaskSource if any(map(is_dask, (X, y, weights, offset))) else array_source
+    source = read(X, y, weights, offset, bool(intercept), absorb, cluster, method.binomial)
     return _shown(_estimate(source, selection, bool(intercept), method, run))
 
 
@@ -195,7 +201,7 @@ def fit_formula(
     selection, run = _selection(missing), Executor(workers, progress)
     method = Method(choose_covariance(vcov, cluster is not None), choose_family(family, link))
     source, intercept = formula_source(
-        formula, data, weights, offset, _callers_names(), absorb, cluster
+        formula, data, weights, offset, _callers_names(), absorb, cluster, method.binomial
     )
     return _shown(_estimate(source, selection, intercept, method, run, forced=intercept))
 
@@ -308,6 +314,7 @@ def fit_file(
         absorb,
         cluster,
         offset,
+        method.binomial,
     )
     if formula is None:
         source, intercept, gaps = file_source(path, response, predictors, bool(intercept), options)

@@ -46,7 +46,8 @@ class Variance(NamedTuple):
 _BINOMIAL = Variance(
     families.BINOMIAL, ("logit", "probit", "cloglog"), 0.0, 1.0,
     "from 0 to 1. For counts of successes, pass their share of the trials, with the trials as "
-    "weights; for two other codes, compare with one, as in y == 2",
+    "weights, or write cbind(successes, failures), with neither below 0; for two other codes, "
+    "compare with one, as in y == 2",
 )  # fmt: skip
 _POISSON = Variance(families.POISSON, ("log",), 0.0, math.inf, "at least 0")
 _GAMMA = Variance(

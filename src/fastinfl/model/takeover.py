@@ -74,8 +74,10 @@ def statsmodels_source(result: Any) -> MemorySource:
         cells = code_labels(groups, "groups")
         columns[further_key(CLUSTER)] = Categories(np.insert(cells.codes, before, -1), cells.levels)
         factors[CLUSTER] = Factor(CLUSTER, cells.levels)
-    builder = Builder.of([Term([Plain("x", list(map(str, model.exog_names)))])], columns)
-    source = MemorySource(columns, builder, str(model.endog_names), labels)
+    builder = Builder.of(
+        str(model.endog_names), [Term([Plain("x", list(map(str, model.exog_names)))])], columns, {}
+    )
+    source = MemorySource(columns, builder, labels)
     source.factors = factors
     return source
 

@@ -52,6 +52,7 @@ class FileOptions:
     absorb: Any
     cluster: Any
     offset: str | None
+    binomial: bool  # whether the response may hold categories
 
 
 class Choice:
@@ -67,7 +68,7 @@ class Choice:
         wanted = {*given, *(part for name in given for part in _parts(name))}
         missing = Missing(tuple(map(str, as_list(options.na_values))), options.keep_default_na)
         self.data = Dataset(path, wanted, options.encoding, options.sheet, missing)
-        self._decimal = options.decimal
+        self._decimal, self._binomial = options.decimal, options.binomial
         self._columns: dict[str, FileColumn] = {}
         vectors = {WEIGHTS: options.weights, OFFSET_KEY: options.offset}
         self.vectors = {key: self.data.find(n) for key, n in vectors.items() if n is not None}
@@ -127,11 +128,16 @@ class Choice:
                 return []
         return [own]
 
-    def columns(self, names: Iterable[str], numbers: Iterable[str]) -> dict[str, FileColumn]:
-        """How to read these columns, and those that must be numbers. It also codes the factors."""
+    def columns(self, names: Iterable[str], response: str | None) -> dict[str, FileColumn]:
+        """How to read these columns, the response and the vectors. It also codes the factors."""
         kinds = {name: "categories" if name in self.categorical else None for name in names}
-        for name in (*numbers, *self.vectors.values()):  # labelled values give their numbers
-            kinds[name] = "categories" if self.data.first.codes(name) else "numbers"
+        numbers = dict.fromkeys(self.vectors.values(), "numbers")
+        if response and self._binomial:
+            kinds[response] = "categories" if response in self.categorical else None
+        elif response:
+            numbers[response] = "response"
+        for name, kind in numbers.items():  # labelled values give their numbers
+            kinds[name] = "categories" if self.data.first.codes(name) else kind
         self._columns = read_columns(self.data, kinds, self._decimal)
         self.factors = read_factors(self.data, self.roles)
         return self._columns

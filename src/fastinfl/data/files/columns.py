@@ -9,6 +9,7 @@ import polars as pl
 from ...errors import InputError
 from ..columns import Categories, Numbers
 from ..dates import DateText
+from ..response import USE_BINOMIAL
 from .cells import MARKS, Missing, as_text, to_numbers
 from .reader import Batch
 
@@ -26,6 +27,7 @@ class NumberCells:
     mark: str
     missing: Missing
     origin: int
+    outcomes: bool = False  # whether it is the response, and looks like two categories
 
     def typed(self, values: pl.Series) -> Numbers:
         """What ``read`` gave, for the builder."""
@@ -44,6 +46,8 @@ class NumberCells:
                     f"{cell}, but its decimal mark is taken to be {self.mark!r}. Correct the cell, "
                     "or pass the mark as decimal (--decimal)."
                 )
+            if self.outcomes:
+                raise InputError(f"{cell}, which is not a number. {USE_BINOMIAL}")
             raise InputError(
                 f"{cell}, which is not a number. Correct it, name it in na_values (--na-values), "
                 "or name the column in categorical (--categorical)."

@@ -17,6 +17,7 @@ from ..formula.parsing import Formula, explained, parse_formula
 from ..formula.source import evaluated_source, formula_builder, formula_columns
 from ..formula.translation import candidate_names, split_sides
 from ..reading import as_numbers
+from ..response import read_response
 from ..source import Source
 from ..tables import UserTable
 from .choice import Choice, FileOptions, Opened, as_list
@@ -34,17 +35,22 @@ def _vectors(table: UserTable, names: Mapping[str, str]) -> dict[str, Numbers]:
 
 
 def _plain_variables(
-    x: Sequence[str], y: str, vectors: Mapping[str, str], table: UserTable
+    x: Sequence[str], y: str, binomial: bool, vectors: Mapping[str, str], table: UserTable
 ) -> dict[str, Column]:
-    own = {name: table.column(name) for name in x} | {RESPONSE: _numbers(table, y)}
+    own = {name: table.column(name) for name in x}
+    own[RESPONSE] = read_response(table.column(y), f"Column {y!r}", binomial)
     return own | _vectors(table, vectors)
 
 
 def _plain_builder(
-    x: Sequence[str], intercept: bool, columns: Mapping[str, Column], used: Mapping[str, np.ndarray]
+    x: Sequence[str],
+    y: str,
+    intercept: bool,
+    columns: Mapping[str, Column],
+    used: Mapping[str, np.ndarray],
 ) -> Builder:
     terms = column_terms([(name, [name]) for name in x], columns, used, intercept)
-    return Builder.of(terms, columns)
+    return Builder.of(y, terms, columns, used)
 
 
 def _formula_variables(
@@ -65,10 +71,10 @@ def file_source(
     if y in x:
         raise InputError(f"{y!r} is the response. Leave it out of the predictors.")
 
-    variables = functools.partial(_plain_variables, x, y, choice.vectors)
-    builder = functools.partial(_plain_builder, x, intercept or absorbs(choice.roles))
-    readers, labels = choice.columns(x, [y]), choice.labels([*x, y])
-    source = FileSource(choice.data, readers, Recipe(y, variables, builder), labels, choice.factors)
+    variables = functools.partial(_plain_variables, x, y, options.binomial, choice.vectors)
+    builder = functools.partial(_plain_builder, x, y, intercept or absorbs(choice.roles))
+    readers, labels = choice.columns(x, y), choice.labels([*x, y])
+    source = FileSource(choice.data, readers, Recipe(variables, builder), labels, choice.factors)
     return choice.describe(source, labels, intercept)
 
 
@@ -127,11 +133,13 @@ def file_formula_source(
         return own if (own == name or name not in scope) and own not in choice.omitted else None
 
     with explained(text, data.first.names):
-        formula = parse_formula(terms, find, choice.others, scope, absorbs(choice.roles))
+        formula = parse_formula(
+            terms, find, choice.others, scope, absorbs(choice.roles), options.binomial
+        )
     used = list(dict.fromkeys(name for part in formula.expressions for name in part.columns))
     computed = {name for part in formula.expressions if not part.factor_of for name in part.columns}
     choice.categorical |= set(used) - computed
-    readers = choice.columns(used, filter(None, [formula.response.column]))
+    readers = choice.columns(used, formula.response.column)
     readers = {name: _with_numeric_levels(reader) for name, reader in readers.items()}
     labels = choice.labels(used)
 
@@ -142,7 +150,7 @@ def file_formula_source(
         example = UserTable({name: reader.example() for name, reader in readers.items()}, 1)
         if all(part.streams(example) for part in formula.expressions):
             builder = functools.partial(formula_builder, formula)
-            recipe = Recipe(formula.response.name, variables, builder)
+            recipe = Recipe(variables, builder)
             source: Source = FileSource(data, readers, recipe, labels, choice.factors)
         else:
             source = _loaded(choice, formula, readers, labels)

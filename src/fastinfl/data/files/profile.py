@@ -28,7 +28,7 @@ class _Profile:
     """What has been seen of a column."""
 
     name: str
-    must_be: str | None  # "numbers" or "categories", if the caller has said
+    must_be: str | None  # "categories", "numbers" or a "response" of them, if the caller has said
     cells: int = 0
     numbers: int = 0
     words: int = 0
@@ -212,5 +212,6 @@ def read_columns(
                 "If they are codes, name it in categorical (--categorical)."
             )
         mark = decimal or _mark(p, _common_mark(profiles), data.separator)
-        columns[p.name] = NumberCells(p.name, mark, data.missing, p.origin)
+        outcomes = p.must_be == "response" and not p.numbers and len(p.distinct) <= 2
+        columns[p.name] = NumberCells(p.name, mark, data.missing, p.origin, outcomes)
     return columns

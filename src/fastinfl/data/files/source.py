@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from ...executor import Executor
-from ..builder import Builder, categorical_predictors, further_key, used_levels
+from ..builder import Builder, categorical_columns, further_key, used_levels
 from ..columns import Categories, Column
 from ..containers import distinct_cells
 from ..factors import Factors
@@ -72,7 +72,6 @@ def _spell(levels: np.ndarray) -> Categories:
 class Recipe(NamedTuple):
     """How a model comes from the columns of a file."""
 
-    response: str
     variables: Callable[[UserTable], dict[str, Column]]
     builder: Callable[
         [Mapping[str, Column], Mapping[str, np.ndarray]], Builder
@@ -91,7 +90,7 @@ class FileSource(Source):
         factors: Mapping[str, LabelCells],
     ) -> None:
         self._data, self._columns, self._recipe, self._labels = data, columns, recipe, labels
-        self.response, self.n_rows, self.streams_labels = recipe.response, 0, bool(labels)
+        self.n_rows, self.streams_labels = 0, bool(labels)
         example = UserTable({name: column.example() for name, column in columns.items()}, 1)
         self._factors = {further_key(role): factor for role, factor in factors.items()}
         found = Factors.of(
@@ -100,13 +99,13 @@ class FileSource(Source):
         )
         self.factors, self._titles = found.by_role, found.titles
         self._example = recipe.variables(example) | found.columns
-        dummies = categorical_predictors(self._example)
+        dummies = categorical_columns(self._example)
         self._use_levels({key: np.ones(len(c.levels), bool) for key, c in dummies.items()})
 
     def _use_levels(self, used: Mapping[str, np.ndarray]) -> None:
         self._used, self._builder = used, self._recipe.builder(self._example, used)
         self.names, self.origin = self._builder.names, self._builder.origin
-        self.further = self._builder.further
+        self.further, self.response = self._builder.further, self._builder.response
 
     def without_empty_levels(self, run: Executor) -> Source | None:
         used = {key: np.zeros_like(levels) for key, levels in self._used.items()}

@@ -225,6 +225,7 @@ ROW_WISE: dict[str, Callable[..., Any]] = {
     "as.Date": _as_date,
     "as.integer": lambda values: np.trunc(_as_numeric(values)),
     "c": _combine,
+    "cbind": lambda *values: np.column_stack([as_number(value) for value in values]),
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "tanh")},
     **{
         name: getattr(np, name)
@@ -234,7 +235,6 @@ ROW_WISE: dict[str, Callable[..., Any]] = {
 _OTHERS: dict[str, Any] = {
     "interaction": _interaction,
     "cut": _cut,
-    "cbind": lambda *values: np.column_stack([as_number(value) for value in values]),
     "rank": lambda values: require("pandas", "formula").Series(values).rank(),
     "quantile": _quantile,
     "var": _summary(functools.partial(np.nanvar, ddof=1)),

@@ -27,6 +27,7 @@ class Formula:
     terms: list[FormulaTerm]
     intercept: bool
     offsets: list[Expression]
+    binomial: bool  # whether the response may be two categories, or two columns of counts
 
     @property
     def expressions(self) -> list[Expression]:
@@ -110,6 +111,7 @@ def parse_formula(
     other_columns: Callable[[Sequence[str]], Iterable[str]],
     scope: Mapping[str, Any],
     absorbs: bool,
+    binomial: bool,
 ) -> Formula:
     """``other_columns`` says what a dot stands for, given the columns of the response.
 
@@ -139,4 +141,4 @@ def parse_formula(
         else:
             intercept = True
     used = {key: variables.expressions[key] for term in terms for key in term.keys}
-    return Formula(response, used, terms, intercept or absorbs, offsets)
+    return Formula(response, used, terms, intercept or absorbs, offsets, binomial)

@@ -12,6 +12,7 @@ from ..columns import Column, Numbers
 from ..factors import Factors, Named, absorbs, code_factors, name_of, read_roles
 from ..memory import MemorySource
 from ..reading import as_numbers, read_numbers, read_stored
+from ..response import USE_BINOMIAL, read_response, shares_and_trials
 from ..tables import UserTable, common_index, find_table
 from .bar import split_bar
 from .coding import formula_terms
@@ -25,16 +26,29 @@ def _one_number(column: Column, what: str) -> Numbers:
     return Numbers(numbers.values.reshape(len(numbers)), numbers.taken_off)
 
 
+def _response(formula: Formula, table: UserTable, weights: Numbers | None) -> dict[str, Column]:
+    """The response; and for successes and failures, the weights times their trials."""
+    response = formula.response
+    what = f"The response {response.name!r}"
+    given = read_stored(table.column(response.column), what) if response.column else None
+    y = read_response(response.evaluate(table) if given is None else given, what, formula.binomial)
+    if not isinstance(y, Numbers):
+        return {RESPONSE: y}
+    if y.values.shape[1:] != (2,):
+        return {RESPONSE: _one_number(y, what)}
+    if not formula.binomial:
+        raise InputError(f"{what} must be one column of numbers. {USE_BINOMIAL}")
+    shares, trials = shares_and_trials(y.floats())
+    trials = trials if weights is None else trials * weights.floats()
+    return {RESPONSE: Numbers(shares), WEIGHTS: Numbers(trials)}
+
+
 def formula_columns(
     formula: Formula, table: UserTable, vectors: Mapping[str, Numbers]
 ) -> dict[str, Column]:
     """Evaluate every variable on some rows. ``vectors`` are any weights and offset given apart."""
     columns = {key: variable.evaluate(table) for key, variable in formula.variables.items()}
-    columns |= vectors
-    response = formula.response
-    what = f"The response {response.name!r}"
-    given = read_stored(table.column(response.column), what) if response.column else None
-    columns[RESPONSE] = _one_number(response.evaluate(table) if given is None else given, what)
+    columns |= {**vectors, **_response(formula, table, vectors.get(WEIGHTS))}
     if formula.offsets:
         parts = [_one_number(part.evaluate(table), part.name).floats() for part in formula.offsets]
         parts += [vectors[OFFSET_KEY].floats()] if OFFSET_KEY in vectors else []
@@ -52,7 +66,7 @@ def formula_builder(
                 f"{formula.variables[key].name} has one category only, in the complete rows, "
                 "so it adds nothing to the model."
             )
-    return Builder.of(formula_terms(formula, columns, used), columns)
+    return Builder.of(formula.response.name, formula_terms(formula, columns, used), columns, used)
 
 
 def evaluated_source(
@@ -61,7 +75,7 @@ def evaluated_source(
     """Evaluate the variables on whole columns. Dummies are left to each block."""
     columns = formula_columns(formula, table, vectors) | factors.columns
     builder = formula_builder(formula, columns, used_levels(columns))
-    source = MemorySource(columns, builder, formula.response.name, table.index)
+    source = MemorySource(columns, builder, table.index)
     feeding = [n for part in formula.expressions for n in part.columns if n in part.feeding]
     given = [(f"Column {name!r}", table.column(name)) for name in dict.fromkeys(feeding)]
     terms = [(f"The term {v.name!r}", columns[key]) for key, v in formula.variables.items()]
@@ -95,6 +109,7 @@ def formula_source(
     scope: Mapping[str, Any],
     absorb: Any,
     cluster: Any,
+    binomial: bool,
 ) -> tuple[MemorySource, bool]:
     """The rows of a formula, and whether it has an intercept."""
     table = find_table(data, "data")
@@ -117,6 +132,7 @@ def formula_source(
             lambda taken: [name for name in table.names if name not in (*taken, *labels)],
             scope,
             absorbs(roles),
+            binomial,
         )
         vectors = {key: _vector(own, what, table) for key, what, own in given if own is not None}
         source = evaluated_source(formula, table, vectors, factors)
