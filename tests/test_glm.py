@@ -181,7 +181,7 @@ def test_separation_is_named_exactly_when_there_is_no_maximum(seed, model):
     if np.linalg.matrix_rank(A) <= k:
         return
     if twin.is_separated(A, y, model[0]):
-        with pytest.raises(fi.InputError, match="separated"):
+        with pytest.raises(fi.InputError, match=r"(completely|partly|it is) separated"):
             fi.fit(X, y, family=model[0], link=model[1])
         return
     fit = fi.fit(X, y, family=model[0], link=model[1])

@@ -53,7 +53,10 @@ class _Scoring:
         level = np.zeros_like(first.proposal.slopes)
         level[0] = self._rows.family.predictor_of(self._typical) * first.design.has_constant
         flat = replace(first.proposal, slopes=level, effects=0 * first.proposal.effects)
-        return self._converge(self._halving(flat, first.proposal, 1.0, math.inf), first.aliased)
+        # Observed weights grow with a row's misfit, so a start must beat the constant mean.
+        plain = self._step(flat) if self._rows.family.observed else None
+        start = self._halving(flat, first.proposal, 1.0, plain.deviance if plain else math.inf)
+        return self._converge(start or plain, first.aliased)
 
     def from_known(self, known: Likelihood) -> Step | None:
         """Start warm. None if that fails or loses a column, which old weights may only feign."""
