@@ -106,7 +106,7 @@ def spoil(array, value):
         (lambda: fi.fit(X, Y, workers=0), "workers"),
         (lambda: fi.fit_formula("a ~ nope", COLUMNS), "nope"),
         (lambda: fi.fit_formula("a + b", COLUMNS), "response ~ predictors"),
-        (lambda: fi.from_statsmodels(sm.GLM(Y, X).fit()), "not GLM"),
+        (lambda: fi.from_statsmodels(sm.RLM(Y, X).fit()), "not RLM"),
         (lambda: fi.refit(fi.fit(X, Y), [300]), "0 to 299"),
         (lambda: fi.refit(fi.fit(X, Y), Y > 50), "flatnonzero"),
         (lambda: fi.influence(fi.fit(X, Y), "cook_d"), "Did you mean 'cooks_d'"),

@@ -14,6 +14,7 @@ from ..data.tables import is_dask
 from ..errors import InputError, check_choice, require, warn
 from ..executor import Executor
 from .absorbing import absorbing
+from .agreement import check_agreement
 from .covariance import check_clusters, choose_covariance
 from .doubts import warn_of_doubts
 from .family import Family, choose_family
@@ -22,7 +23,7 @@ from .glm.estimator import scoring
 from .least_squares import least_squares
 from .model import Covariance, Model, Specification, TooFewRows
 from .selection import Selection, Status
-from .takeover import carried_over, check_agreement, statsmodels_source
+from .takeover import carried_over, check_kind, family_of, statsmodels_source
 
 
 class Method(NamedTuple):
@@ -342,13 +343,14 @@ def fit_file(
 def from_statsmodels(
     result: Any, *, workers: int | None = None, progress: bool | None = None
 ) -> Fit:
-    """Take over an OLS or WLS result of statsmodels, with its names, labels and weights.
+    """Take over a result of statsmodels, with its names, labels, weights and offset.
 
     Parameters
     ----------
-    result : statsmodels regression result
+    result : result of OLS, WLS, GLM, Logit, Probit or Poisson
         Rows that statsmodels dropped as missing keep their positions, with NaN measures. A
-        covariance of HC0 to HC3, or clustered in one way, is carried over.
+        covariance of HC0 to HC3, or clustered in one way, is carried over. A binomial or Poisson
+        GLM with ``scale="X2"`` gets the quasi family.
     workers, progress
         As in `fit`.
 
@@ -363,9 +365,11 @@ def from_statsmodels(
     >>> fi.from_statsmodels(result).names
     ['const', 'x1']
     """
-    source, run = statsmodels_source(result), Executor(workers, progress)
+    check_kind(result)
+    family = family_of(result)
+    source, run = statsmodels_source(result, family), Executor(workers, progress)
     covariance = choose_covariance(carried_over(result), bool(source.factors))
-    model = _estimate(source, Selection(True), False, Method(covariance, None), run)
+    model = _estimate(source, Selection(True), False, Method(covariance, family), run)
     check_agreement(result, model)
     return _shown(model)
 
