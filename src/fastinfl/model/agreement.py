@@ -36,8 +36,8 @@ def _check_estimate(result: Any, model: Model) -> None:
     search = getattr(result, "mle_retvals", None) or {}
     if not (is_linear(result) or search.get("converged", getattr(result, "converged", True))):
         raise InputError(
-            "statsmodels did not converge to the maximum likelihood in this result. Call fit() with "
-            "a larger maxiter, and not fit_constrained or fit_regularized; or use fastinfl.fit."
+            "statsmodels did not converge to the maximum likelihood in this result. Call fit() "
+            "with a larger maxiter, not fit_constrained or fit_regularized; or use fastinfl.fit."
         )
     if not _same_fit(result, model):
         best = "maximum likelihood" if model.likelihood else "least squares"
