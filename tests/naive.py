@@ -261,3 +261,28 @@ def glm_rows(x, y, w, offset, family, link):
         "dfbetas": dfbeta / np.outer(sigma, np.linalg.norm(np.linalg.pinv(wx), axis=1)),
         "dfbeta": dfbeta,
     }
+
+
+def glm_subset(x, y, w, offset, family, link, chosen):
+    """What deleting some rows does to a GLM, by fitting it twice."""
+    p, keep = x.shape[1], np.ones(len(y), bool)
+    keep[chosen] = False
+
+    def fitted(rows):
+        coef = glm_coef(x[rows], y[rows], w[rows], offset[rows], family, link)
+        mean, slope, variance = glm_moments(x[rows] @ coef + offset[rows], family, link)
+        phi = w[rows] @ ((y[rows] - mean) ** 2 / variance) / (len(mean) - p)
+        information = x[rows].T * (w[rows] * slope**2 / variance) @ x[rows]
+        deviance = w[rows] @ glm_unit_deviance(y[rows], mean, family)
+        return coef, deviance, 1.0 if family in ("binomial", "poisson") else phi, information
+
+    coef, deviance, phi, information = fitted(slice(None))
+    rest, rest_deviance, rest_phi, _ = fitted(keep)
+    move, fall = coef - rest, deviance - rest_deviance
+    return {
+        "cooks_d": move @ information @ move / (p * phi),
+        "deviance_change": fall,
+        "f": fall / ((~keep).sum() * rest_phi),
+        "dfbeta": move,
+        "dfbetas": move / np.sqrt(rest_phi * np.diag(np.linalg.inv(information))),
+    }

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..data.grouping import stream_labels
 from ..data.memory import MemorySource
+from ..deletion.changes import MATRICES, distance_of, shown_changes
 from ..deletion.columns import subset_columns
 from ..deletion.grouped import Grouped, delete_absorbed_groups, delete_held_groups
 from ..deletion.streamed_groups import delete_streamed_groups
@@ -13,12 +14,33 @@ from ..model.fit import Fit, model_of
 from ..model.model import Model
 from ..rows.passes import warn_if_exact
 from ..table import Table
+from .glm_groups import group_columns
 
 
 def shown_columns(model: Model) -> tuple[str, ...]:
-    """What a table of groups displays. Cook's distance is NaN for a group that empties a level."""
-    distance = "partial_cooks_d" if model.effects else "cooks_d"
-    return "size", "leverage", distance, "f", "p_f", "p_bonferroni", "status"
+    """What a table of groups displays."""
+    if model.likelihood:
+        return "size", "leverage", *shown_changes(model)[:3], "refitted", "status"
+    return "size", "leverage", distance_of(model), "f", "p_f", "p_bonferroni", "status"
+
+
+def _refitted_table(model: Model, labels: Any, run: Executor) -> Table:
+    columns = group_columns(model, labels, _delete_groups(model, labels, run), run)
+    warn_if_exact(model)
+    count, refitted = len(columns["group"]), int(columns["refitted"].sum())
+    how = (
+        "by refits"
+        if refitted == count
+        else f"the {refitted:,} leading by refits, others by one step"
+    )
+    return Table(
+        columns,
+        count,
+        title=f"Groups, {how}",
+        labels=columns["group"],
+        parts=dict.fromkeys((*MATRICES, "partial_leverage"), model.names),
+        shown=shown_columns(model),
+    )
 
 
 def _delete_groups(model: Model, labels: Any, run: Executor) -> Grouped:
@@ -55,6 +77,8 @@ def groups(
         has NaN and the status ``"singular"``; one that only takes absorbed effects with it has
         ``"level_emptied"``, and the ``dfbeta`` of the refit. ``partial_leverage`` is each group's
         share of the information on each coefficient: a matrix whose columns sum to 1.
+        A GLM is refitted without each group. If that would take long, only the leading groups
+        are, ``refitted`` says which, and the others have the values of one step.
 
     Examples
     --------
@@ -66,6 +90,8 @@ def groups(
     """
     model = model_of(fit)
     run = Executor(workers, progress)
+    if model.likelihood:
+        return _refitted_table(model, labels, run)
     names, found, leverage, shares = _delete_groups(model, labels, run)
     warn_if_exact(model)
     columns = {"group": names, "size": found.size, "leverage": leverage}

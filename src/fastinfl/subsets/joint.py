@@ -4,9 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from ..deletion.changes import MATRICES, change_columns, shown_changes
 from ..deletion.columns import SHOWN, log_subsets, subset_columns
 from ..deletion.coordinates import Coordinates
 from ..deletion.deleting import delete
+from ..deletion.one_step import delete_by_one_step
+from ..deletion.refits import delete_by_refits
 from ..distributions.generalized_f import GeneralizedF, as_floats
 from ..errors import InputError, check_choice, check_level
 from ..executor import Executor
@@ -58,6 +61,20 @@ def joint_columns(
     return {"rows": subsets} | columns
 
 
+def _refitted_table(model: Model, subsets: np.ndarray, run: Executor) -> Table:
+    one_step, leverage = delete_by_one_step(model, subsets, run)
+    found = delete_by_refits(model, subsets, len(subsets), run)
+    columns = change_columns(model, found, one_step, subsets.shape[1])
+    return Table(
+        {"rows": subsets, "leverage": leverage} | columns,
+        len(subsets),
+        title="Joint influence, by refits",
+        labels=lambda: model.source.labels(subsets),
+        parts=dict.fromkeys(MATRICES, model.names),
+        shown=shown_changes(model),
+    )
+
+
 def joint(
     fit: Fit, rows: Any, *, workers: int | None = None, progress: bool | None = None
 ) -> Table:
@@ -78,6 +95,8 @@ def joint(
         their exact p-values, ``cooks_d``, ``dfbeta`` and more; see docs/joint.md. A subset whose
         deletion lowers the rank has NaN and the status ``"singular"``. If only absorbed effects
         are lost, the status is ``"level_emptied"``, and what does not need them is given.
+        A GLM is refitted without each subset, and has no p-values. Where no estimate is left the
+        status is ``"separated"`` or ``"not_converged"``.
 
     Examples
     --------
@@ -91,6 +110,8 @@ def joint(
     run = Executor(workers, progress)
     coordinates = _coordinates_of(model, subsets, run)
     warn_if_exact(model)
+    if model.likelihood:
+        return _refitted_table(model, subsets, run)
     return Table(
         joint_columns(coordinates, subsets, run),
         len(subsets),

@@ -1,10 +1,12 @@
 """The most influential subsets of a given size."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..deletion.changes import MATRICES, shown_changes
 from ..deletion.columns import SHOWN
 from ..deletion.coordinates import Coordinates, unit_of
 from ..errors import InputError, check_choice, check_count, check_number, warn
@@ -12,12 +14,13 @@ from ..executor import Executor
 from ..kernels.jit import clock
 from ..model.fit import Fit, check_rows, model_of
 from ..model.model import Model
-from ..model.selection import in_use
+from ..model.selection import Status, in_use
 from ..rows.passes import warn_if_exact
 from ..search import MOST_RESULTS, STATISTICS, Objective, check_client, too_many
 from ..table import Table, layout_of
 from ..text import big_number
 from .filtering import Filter
+from .glm_scan import check_query, scan_by_refits
 from .joint import check_size, joint_columns
 from .panel_search import PanelSearch
 from .query import Found, Query, search_pool
@@ -42,6 +45,11 @@ class ScanTable(Table):
         Whether every subset was evaluated or ruled out.
     candidates : int or None
         How many of the most extreme rows were searched, if absorbed levels were too many for all.
+    refitted : bool
+        Whether this is a scan of a GLM. Each subset that was evaluated was then refitted, the
+        next counts are among those, and none was ruled out.
+    separated, not_converged : int
+        The subsets whose deletion leaves a GLM without an estimate.
     """
 
     total: int
@@ -49,13 +57,29 @@ class ScanTable(Table):
     singular: int
     complete: bool
     candidates: int | None = None
+    refitted: bool = False
+    separated: int = 0
+    not_converged: int = 0
 
     def _summary(self) -> str:
         return summarize(self)
 
 
+def _summarize_refits(found: ScanTable) -> str:
+    parts = ["complete: all refitted"]
+    if not found.complete:
+        parts = [f"INCOMPLETE: {big_number(found.evaluated)} refitted, chosen by one step"]
+    for name in ("separated", "not_converged", "singular"):
+        if count := getattr(found, name):
+            parts.append(f"{big_number(count)} {name.replace('_', ' ')}")
+    listed = f"{len(found):,} of {big_number(found.total)} subsets"
+    return f"{layout_of(found).title}: {listed} ({'; '.join(parts)})"
+
+
 def summarize(found: ScanTable) -> str:
     """A line on what was searched."""
+    if found.refitted:
+        return _summarize_refits(found)
     singular = f", {big_number(found.singular)} singular" if found.singular else ""
     state = "complete" if found.complete else "INCOMPLETE"
     if found.candidates is not None:
@@ -169,6 +193,52 @@ def _scan_all_rows(model: Model, query: Query, excluded: np.ndarray) -> ScanTabl
     return tabulate(model, query, found, math.comb(len(pool), query.size))
 
 
+def _scan_linear(model: Model, query: Query, excluded: np.ndarray) -> tuple[ScanTable, bool]:
+    """Scan a least-squares fit; also tell whether the time sufficed."""
+    if model.effects:
+        warn_if_exact(model)
+        moved = [query.objective.coefficient] if query.by == "coef" else []
+        return scan_panel(model, PanelSearch(model, excluded, moved, query.run, query.size), query)
+    filtered = Filter(model, excluded, query.run).search(query)
+    found = (
+        tabulate(model, query, *filtered) if filtered else _scan_all_rows(model, query, excluded)
+    )
+    return found, found.complete
+
+
+def _leading_subsets(excluded: np.ndarray, model: Model, query: Query) -> tuple[np.ndarray, bool]:
+    if not model.sigma:  # no subset moves an exact fit
+        return np.empty((0, query.size), np.int64), True
+    found, in_time = _scan_linear(model, query, excluded)
+    return found["rows"], in_time
+
+
+def scan_glm(model: Model, query: Query, excluded: np.ndarray) -> tuple[ScanTable, bool]:
+    """Scan a GLM by refits; also tell whether the time sufficed."""
+    check_query(model, query)
+    warn_if_exact(model)
+    found = scan_by_refits(model, query, excluded, partial(_leading_subsets, excluded))
+    columns, subsets = found.columns, found.columns["rows"]
+    if query.by == "coef":
+        j = query.objective.coefficient
+        columns["coef"] = model.coef[j] - columns["dfbeta"][:, j]
+    table = ScanTable(
+        columns,
+        len(subsets),
+        title=f"Scan by {query.by}",
+        labels=lambda: model.source.labels(subsets),
+        parts=dict.fromkeys(MATRICES, model.names),
+        shown=list(dict.fromkeys([query.by, *shown_changes(model)])),
+    )
+    table.total, table.evaluated, table.refitted = found.total, len(found.codes), True
+    table.complete = table.evaluated == table.total
+    table.singular, table.separated, table.not_converged = (
+        int((found.codes == code).sum())
+        for code in (Status.SINGULAR, Status.SEPARATED, Status.NOT_CONVERGED)
+    )
+    return table, found.in_time
+
+
 def scan(
     fit: Fit,
     size: int = 2,
@@ -194,7 +264,8 @@ def scan(
         The rows in a subset, from 1 to n − rank − 1.
     by : str
         ``"f"``, ``"cooks_d"``, ``"d_full"`` or ``"d_kept"``, largest first; ``"p_full"``,
-        ``"p_kept"`` or ``"andrews_pregibon"``, smallest first; or ``"coef"``.
+        ``"p_kept"`` or ``"andrews_pregibon"``, smallest first; or ``"coef"``. A GLM takes
+        ``"f"``, which is then the fall in deviance for each row, ``"cooks_d"`` or ``"coef"``.
     top : int or None
         How many subsets to return; None for all that pass ``max_p``.
     exclude : sequence of int, optional
@@ -202,7 +273,9 @@ def scan(
     max_p : float, optional
         Keep only subsets whose p-value, that of the statistic ``by``, is under this.
     method : {"auto", "exhaustive"}
-        Both give the same list; ``"auto"`` skips the subsets that bounds rule out.
+        Both give the same list; ``"auto"`` skips the subsets that bounds rule out. A GLM has
+        no bounds: ``"exhaustive"`` refits every subset, and ``"auto"``, unless that is cheap, only
+        those that lead by one step.
     time_limit : float, optional
         Seconds after which to return the best so far, with a warning and ``complete`` false.
     client : dask.distributed.Client, optional
@@ -221,6 +294,7 @@ def scan(
         Equal values are ordered by rows. Its attributes ``total``, ``evaluated``, ``singular`` and
         ``complete`` describe the search. Judge a subset found here by ``p_bonferroni``.
         With over 300 absorbed levels only the most extreme rows are searched; see docs/panels.md.
+        For a GLM, subsets whose deletion separates the data come first, with NaN.
 
     Examples
     --------
@@ -246,18 +320,7 @@ def scan(
     check_client(client)
     query = Query(size, by, objective, top, run, clock() + limit, max_p, prune, client)
 
-    if model.effects:
-        warn_if_exact(model)
-        moved = [objective.coefficient] if by == "coef" else []
-        found, in_time = scan_panel(model, PanelSearch(model, excluded, moved, run, size), query)
-    else:
-        filtered = Filter(model, excluded, run).search(query)
-        found = (
-            tabulate(model, query, *filtered)
-            if filtered
-            else _scan_all_rows(model, query, excluded)
-        )
-        in_time = found.complete
+    found, in_time = (scan_glm if model.likelihood else _scan_linear)(model, query, excluded)
     if not in_time:
         warn(
             f"The scan stopped at its time limit of {limit:g} s. These are the best subsets so "
