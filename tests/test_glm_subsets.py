@@ -1,6 +1,7 @@
 """Subsets and groups of generalized linear models, against refits by a naive twin."""
 
 import itertools
+import json
 
 import naive
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from test_glm_measures import KINDS, SIX, fit_of, sample, with_constant
 
 import fastinfl as fi
+from fastinfl.cli.main import main
 from fastinfl.subsets import glm_groups, glm_scan
 
 NAMES = ("cooks_d", "deviance_change", "f", "dfbeta", "dfbetas")
@@ -177,3 +179,18 @@ def test_edges():
     for options in ({"by": "p_kept"}, {"max_p": 0.05}):
         with pytest.raises(fi.InputError, match="rests on least squares"):
             fi.scan(fit, **options)
+
+
+@pytest.mark.parametrize("command", ["screen", "scan --size 1", "groups --group g"])
+def test_commands(command, tmp_path, capsys):
+    path = tmp_path / "six.csv"
+    path.write_text("x,y,g\n1,0,a\n2,0,b\n3,1,c\n4,0,d\n5,1,a\n6,1,b\n")
+    name, *options = command.split()
+    line = [name, str(path), *options, "--formula", "y ~ x", "--family", "binomial"]
+    assert main(line) == 0
+    said = " ".join(capsys.readouterr().out.split())
+    assert ("one step toward" if name == "screen" else "from refits") in said
+    assert not [word for word in ("bonferroni", "p-value") if word in said.lower()]
+    assert main([*line, "--format", "json"]) == 0
+    first = json.loads(capsys.readouterr().out)["results"][0]
+    assert first["status"] == ("ok" if name == "screen" else "separated")

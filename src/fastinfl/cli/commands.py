@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import plot, text
+from ..deletion.changes import shown_changes
 from ..deletion.columns import SHOWN as SUBSET_COLUMNS
 from ..errors import check_choice, check_count, warn
 from ..model.fit import Fit, model_of
@@ -29,6 +30,8 @@ from .suspects import run_outliers
 
 _LARGEST_FIRST = ("cooks_d", "partial_cooks_d", "f", "d_full", "d_kept", "leverage", "size")
 _SMALLEST_FIRST = ("p_f", "p_bonferroni", "p_full", "p_kept", "andrews_pregibon", "deleted_sigma")
+_BY_REFITS = ("cooks_d", "partial_cooks_d", "f", "deviance_change", "leverage", "size")
+_NO_ESTIMATE = ("separated", "not_converged")
 _TABLE_GROUPS = 20
 
 
@@ -92,7 +95,8 @@ def _name_coefficients(section: Section, fit: Fit, head: str, moves: np.ndarray)
 def run_screen(fit: Fit, naming: Naming, options: Namespace) -> Result:
     by, exclude = options.by, naming.positions(options.exclude, "--exclude")
     found = screen(fit, by, exclude=exclude, **_given(options, "top", "rule", "alpha"))
-    names = [name for name in (by, *ROW_COLUMNS[:4], BONFERRONI, "status") if found[name].ndim == 1]
+    wanted = (by, *ROW_COLUMNS[:4], BONFERRONI if BONFERRONI in found else "fitted", "status")
+    names = [name for name in wanted if found[name].ndim == 1]
     shown = {name: found[name] for name in names}
     if len(set(found.labels.tolist())) < len(found):  # labels alone would not tell them apart
         shown = {"number": found["row"] + 1} | shown
@@ -102,10 +106,11 @@ def run_screen(fit: Fit, naming: Naming, options: Namespace) -> Result:
         for name in dict.fromkeys(names[:5])
         if name in found.counts and name != BONFERRONI
     )
-    sentence = (
-        f"Rows that fail the Bonferroni outlier test at {options.alpha:g}: "
-        f"{found.counts[BONFERRONI]:,}. Past a cut-off, as some clean rows always are: {counts}."
-    )
+    opening = "These values are one step toward a refit, which may move further."
+    if BONFERRONI in found.counts:
+        failing = found.counts[BONFERRONI]
+        opening = f"Rows that fail the Bonferroni outlier test at {options.alpha:g}: {failing:,}."
+    sentence = f"{opening} Past a cut-off, as some clean rows always are: {counts}."
     facts = {"by": by, "counts": found.counts, "cutoffs": found.cutoffs}
     section = section_of(
         Table(shown, len(found), title="", labels=found.labels), title, "row", [*shown]
@@ -120,6 +125,11 @@ def run_scan(fit: Fit, naming: Naming, options: Namespace) -> Result:
     exclude, coef = naming.positions(options.exclude, "--exclude"), _coefficient(fit, options.coef)
     given = _given(options, "top", "max_p", "method", "time_limit", "direction")
     advice = "These subsets were picked by a search: only p_bonferroni allows for that."
+    shown: tuple[str, ...] = SUBSET_COLUMNS
+    counted = ["total", "evaluated", "singular", "complete"]
+    if model_of(fit).likelihood:
+        advice = "Values are from refits, except one_step ones. They rank, and do not test."
+        shown, counted = shown_changes(model_of(fit)), [*counted, *_NO_ESTIMATE]
     result = Result("The subsets that matter most", [], {"by": by, "scans": []}, [advice])
     for size in options.size:
         found = scan(fit, size, by, exclude=exclude, coef=coef, **given)
@@ -127,29 +137,45 @@ def run_scan(fit: Fit, naming: Naming, options: Namespace) -> Result:
             subset_of(found, np.arange(len(found)), {"size": np.full(len(found), size)})
         )
         title = f"Size {size}. {summarize(found)}"
-        result.sections.append(section_of(found, title, "rows", [by, *SUBSET_COLUMNS]))
-        counts = {
-            name: getattr(found, name) for name in ("total", "evaluated", "singular", "complete")
-        }
+        result.sections.append(section_of(found, title, "rows", [by, *shown]))
+        counts = {name: getattr(found, name) for name in counted}
         result.facts["scans"].append({"size": size} | counts)
         if len(found):
             result.pictures.append((partial(plot.scan, found), f"The leading subsets of {size}."))
     return result
 
 
+def _advice_on_groups(found: Table) -> str:
+    if "refitted" not in found:
+        return "The p-values assume independent errors, which rows of one group often lack."
+    said = "Values are from refits, except one_step ones."
+    if not found["refitted"].all():
+        count = int(found["refitted"].sum())
+        said = f"The {count:,} leading groups were refitted. The others' values are by one step."
+    if separated := int((found["status"] == "separated").sum()):
+        said += (
+            f" Groups without which the data are separated, so no estimate is left: {separated:,}."
+        )
+    return said
+
+
 def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
     columns = shown_columns(model_of(fit))
-    by = check_choice("statistic", options.by, _LARGEST_FIRST + _SMALLEST_FIRST)
+    choices = _BY_REFITS if model_of(fit).likelihood else _LARGEST_FIRST + _SMALLEST_FIRST
+    by = check_choice("statistic", options.by, choices)
     top = None if options.top is None else check_count("--top", options.top)
     found = groups(fit, options.group, **_given(options))
     if by == "cooks_d" and (np.isnan(found[by]) & np.isfinite(found["partial_cooks_d"])).any():
         by = "partial_cooks_d"
     keys = found["log_p_f" if by in ("p_f", "p_bonferroni") else by]
-    order = np.argsort(-keys if by in _LARGEST_FIRST else keys, kind="stable")
+    has_estimate = ~np.isin(found["status"], _NO_ESTIMATE)  # the others are findings, and lead
+    order = np.lexsort((keys if by in _SMALLEST_FIRST else -keys, has_estimate))
     shown = subset_of(found, order[: top or _TABLE_GROUPS])
     listed = f"{len(shown):,} of {len(found):,}, by {by}"
     title = f"Each {text.printable(options.group)} deleted in turn: {listed}"
     names = list(dict.fromkeys([*columns[:-1], by, "status"]))
+    if "refitted" in shown and shown["refitted"].all():
+        names.remove("refitted")
     section = section_of(shown, title, "group", names)
     if len(shown) and np.isfinite(shown["dfbeta"]).any() and fit.sigma:
         moves = -shown["dfbeta"] / fit.stderr
@@ -160,7 +186,7 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
             "rank, as when they have dummies of their own. Their values are NaN. Absorb such "
             "dummies instead."
         )
-    advice = "The p-values assume independent errors, which rows of one group often lack."
+    advice = _advice_on_groups(found)
     table, facts = subset_of(found, order[:top]), {"by": by, "groups": len(found)}
     return Result("The groups that matter most", [table], facts, [advice], [section])
 
