@@ -1,7 +1,8 @@
 """A report's sentences and tables, which `Report` and the command line both show."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 from .. import text
 from ..errors import check_count, check_level, check_number
@@ -12,27 +13,43 @@ from ..kernels.walk import walk
 from ..model.fit import Fit, check_rows, model_of
 from . import page, sections
 from .findings import findings
-from .glossary import TERMS
+from .glm import telling as glm
+from .glm.findings import glm_findings
+from .glm.survey import GlmSurvey, take_glm_survey
+from .glossary import GLM_TERMS, TERMS
 from .named import named_rows
 from .naming import Namer
 from .pictures import pictures
 from .survey import Survey, take_survey
 
 TIME_LIMIT = 10.0
-_COEFFICIENTS = 6  # compared with and without the suspects
 _TERMS = 60  # of the model, on a page
 _ADVICE = (
     "Look into these rows before you change anything: a row can be unusual and still be right."
 )
 
 
+class Teller(NamedTuple):
+    """How one kind of survey is put into words, tables and plots."""
+
+    findings: Callable[[Any, Namer], list[str]]
+    evidence: Callable[[Any, Namer, int], list[sections.Section]]
+    named_rows: Callable[[Any, Namer], sections.Section]
+    pictures: Callable[[Any], Iterable[page.Picture]]
+    terms: Mapping[str, str]
+
+
+_LEAST_SQUARES = Teller(findings, sections.evidence, named_rows, pictures, TERMS)
+_GLM = Teller(glm_findings, glm.evidence, glm.named_rows, glm.pictures, GLM_TERMS)
+
+
 class Draft:
     """A survey in words and tables."""
 
-    def __init__(self, survey: Survey, top: int) -> None:
-        self._name = name = Namer(survey, top)
-        source = survey.model.source
-        self.survey, self.findings, self._top = survey, findings(survey, name), top
+    def __init__(self, survey: Survey | GlmSurvey, tell: Teller, top: int) -> None:
+        source, self._tell = survey.model.source, tell
+        self._name = name = Namer(source, survey.mentioned(top))
+        self.survey, self.findings, self._top = survey, tell.findings(survey, name), top
         self._advice = [_ADVICE] if len(survey.named) else []
         self._about = sections.describe(survey.model)
         if source.label_name or not name.labelled:
@@ -43,11 +60,7 @@ class Draft:
     def _evidence(self, name: Namer) -> list[sections.Section]:
         if not self.survey.model.sigma:
             return []
-        tables = (
-            sections.coefficients(self.survey, name, _COEFFICIENTS),
-            sections.worst_subsets(self.survey, name),
-            sections.worst_rows(self.survey, name, self._top),
-        )
+        tables = self._tell.evidence(self.survey, name, self._top)
         return [table for table in tables if len(table.cells) > 1]
 
     def as_text(self) -> str:
@@ -65,14 +78,14 @@ class Draft:
         survey, name = self.survey, self._name.in_full()
         tables = [sections.estimates(survey.model, name, _TERMS)]
         if len(survey.named):
-            tables.append(named_rows(survey, name))
+            tables.append(self._tell.named_rows(survey, name))
         tables += self._evidence(name)
-        return page.body(findings(survey, name) + self._advice, self._about, tables)
+        return page.body(self._tell.findings(survey, name) + self._advice, self._about, tables)
 
     def as_page(self) -> str:
         """One self-contained page, with plots."""
         title = f"Which rows drive the fit of {text.printable(self.survey.model.source.response)}?"
-        return page.document(title, self.as_html(), pictures(self.survey), page.glossary(TERMS))
+        return page.document(title, self.as_html(), self._tell.pictures(self.survey), page.glossary(self._tell.terms))
 
 
 def draft_report(
@@ -90,6 +103,8 @@ def draft_report(
     alpha, top = check_level("alpha", alpha), check_count("top", top)
     limit = check_number("time_limit", time_limit, math.inf, closed=True)
     run = Executor(workers, progress)
+    if model.likelihood:
+        return Draft(take_glm_survey(model, alpha, top, excluded, limit, run), _GLM, top)
     # These two take half the time of compiling, and are needed last.
     with compiling_ahead([walk, ratio_tails] if run.workers > 1 else []):
-        return Draft(take_survey(model, alpha, top, excluded, limit, run), top)
+        return Draft(take_survey(model, alpha, top, excluded, limit, run), _LEAST_SQUARES, top)

@@ -162,7 +162,7 @@ def _bystanders(survey: Survey) -> list[str]:
     return [f"{rows} a coefficient by over a standard error, but only while the suspects are in."]
 
 
-def _conclusions(model: Model, changes: Changes, alpha: float, rows: str) -> list[str]:
+def conclusions(model: Model, changes: Changes, alpha: float, rows: str) -> list[str]:
     """Which coefficients the suspects turn around, or carry across the level."""
     wording = {
         "change sign": changes.flipped,
@@ -189,20 +189,26 @@ def _conclusions(model: Model, changes: Changes, alpha: float, rows: str) -> lis
     return [f"Without {rows}, {'; '.join(parts)} ({level}). Most moved is {most}."]
 
 
-def _caveats(survey: Survey, name: Namer) -> list[str]:
-    scans, said = survey.pull.scans, []
-    if len(survey.lone):
+def unchecked(model: Model, lone: np.ndarray, name: Namer) -> list[str]:
+    """The rows that the fit passes through."""
+    said = []
+    if len(lone):
         said.append(
-            f"Leverage 1: the fit passes through {name.phrase(survey.lone)} whatever the response "
+            f"Leverage 1: the fit passes through {name.phrase(lone)} whatever the response "
             "there. A coefficient rests on each such row alone and cannot be estimated without it, "
             "and no test can check it."
         )
-    if pinned := survey.model.effects.pinned if survey.model.effects else 0:
+    if pinned := model.effects.pinned if model.effects else 0:
         rows = "One row is" if pinned == 1 else f"{pinned:,} rows are each"
         said.append(
             f"{rows} alone in a level, or the only link between levels. The effects fit such "
             "singletons exactly, so they move no coefficient and no test can check them."
         )
+    return said
+
+
+def _caveats(survey: Survey, name: Namer) -> list[str]:
+    scans, said = survey.pull.scans, unchecked(survey.model, survey.lone, name)
     if survey.detection and not survey.detection.complete:
         said.append(MANY_LEVELS)
     if scans.skipped:
@@ -245,7 +251,7 @@ def findings(survey: Survey, name: Namer) -> list[str]:
         said.append(_all_clear(survey))
     said += _single_rows(survey, name) + _bystanders(survey)
     if changes := survey.changes:
-        said += _conclusions(survey.model, changes, survey.alpha, name.briefly(survey.compared))
+        said += conclusions(survey.model, changes, survey.alpha, name.briefly(survey.compared))
     elif len(survey.compared):
         said.append("Too few rows would be left to fit the model without these.")
     return said + _caveats(survey, name)

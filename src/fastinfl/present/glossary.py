@@ -26,3 +26,25 @@ TERMS = {
     "modified_cook": "Atkinson's form of Cook's distance, which also weighs the row's own error.",
     "flagged": "How many rows are past a measure's customary cut-off.",
 }
+
+GLM_TERMS = {
+    "outlier": "A row whose response is too improbable under a refit without the outliers.",
+    "doubtful": "A row with over twice the deviance residual of the others, where no law of the "
+    "response can be trusted to give a probability.",
+    "influential": "A row or set whose Cook's distance is past the cut-off by a refit, and past "
+    "what data drawn from the model give.",
+    "separating": "A row without which the predictors tell some outcomes perfectly, so that "
+    "coefficients grow without limit.",
+    "suspect": "Any of those four. It is a row to look into, and not a proven error.",
+    "one step": "A quick estimate of a deletion, by one Newton step. It falls short where a row "
+    "matters most.",
+    "refit": "The model estimated again without some rows, to convergence.",
+    "expected": "A row's mean under the refit without the rows that stand off the fit.",
+    "p, held to": "The chance of so extreme a response in any of the rows, and the level that it "
+    "had to pass. It allows for the error of the coefficients.",
+    "dispersion": "The variance of the responses over that which the family gives their means.",
+    "deviance_residual": "The signed root of a row's share of the deviance.",
+    **{term: TERMS[term] for term in ("stderr", "cooks_d", "partial_cooks_d")},
+    "leverage": "A row's hold on its own fitted value, from 0 to 1. It is small where the fit is "
+    "sure of an outcome, however unusual the predictors are.",
+}

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from .. import text
-from .survey import Survey
+from ..data.source import Source
 
 LISTED = 50  # rows of one kind in a table
 _ALL_NAMED = 12  # a sentence names this many rows, or else the first few of more
@@ -25,16 +25,8 @@ def listed(names: Sequence[str], count: int = 0) -> str:
 class Namer:
     """Fetches the labels once, and cuts them to suit a terminal."""
 
-    def __init__(self, survey: Survey, top: int) -> None:
-        few = [table["row"][: top + len(survey.lone)] for table in survey.screens.values()]
-        few += [leader.rows for leader in survey.pull.leaders.values()]
-        kinds = survey.outliers, survey.doubtful, survey.lone, survey.excluded, survey.moving
-        few += [rows[:LISTED] for rows in kinds]
-        if survey.detection:  # these are named apart from the other doubtful rows
-            tied = np.isin(survey.doubtful, survey.detection.tied)
-            few += [survey.doubtful[tied][:LISTED], survey.doubtful[~tied][:LISTED]]
-        rows = np.unique(np.concatenate([*few, survey.influential]))
-        labels = survey.model.source.labels(rows)
+    def __init__(self, source: Source, rows: np.ndarray) -> None:
+        labels = source.labels(rows)
         self.labelled, self.width = labels is not None, 30
         self._labels = dict(zip(rows, np.asarray(rows if labels is None else labels), strict=True))
         self.numbers = all(self[row].isdigit() for row in rows)

@@ -74,17 +74,25 @@ def cook_limits(q: np.ndarray, n: int, df_resid: int, named: int = 0) -> dict[in
     """
     e = noise_residuals(q, n, RUNS, np.random.default_rng(_SEED))
     hat = q @ q.T
-    h, own = hat.diagonal(), q[:, :named] @ q[:, :named].T if named else hat
+    own = q[:, :named] @ q[:, :named].T if named else None
+    limits = limits_among(hat, own, e, 1 / df_resid, df_resid)
+    return {size: limit * df_resid / (named or q.shape[1]) for size, limit in limits.items()}
+
+
+def limits_among(
+    hat: np.ndarray, part: np.ndarray | None, e: np.ndarray, variance: float, df_resid: int
+) -> dict[int, float]:
+    """The same limits for `largest_moves`, given each run's residuals and the errors' variance."""
+    h, own = hat.diagonal(), (hat if part is None else part).diagonal()
     # A row of high leverage can count in a subset though its own residual is small.
-    strength = (e**2 + (1 - h) / (2 * df_resid)) * own.diagonal() / (1 - h).clip(_SINGULAR) ** 2
+    strength = (e**2 + (1 - h) * variance / 2) * own / (1 - h).clip(_SINGULAR) ** 2
     best = np.argsort(-strength, axis=1)[:, :_STRONGEST]
     among = best[:, :, None], best[:, None, :]
-    hat, part, e = hat[among], own[among] if named else None, np.take_along_axis(e, best, axis=1)
+    part, e = None if part is None else part[among], np.take_along_axis(e, best, axis=1)
     sizes = [size for size in SIZES if size < df_resid]
-    cooks = np.array([largest_moves(hat, e, size, part) for size in sizes])
-    cooks = cooks * df_resid / (named or q.shape[1])
+    moves = np.array([largest_moves(hat[among], e, size, part) for size in sizes])
 
     # Every size gets the same rank among the runs: the one at which they hold the level together.
-    ranks = cooks.argsort(axis=1).argsort(axis=1)
+    ranks = moves.argsort(axis=1).argsort(axis=1)
     shared = np.sort(ranks.max(axis=0))[round(RUNS * (1 - LEVEL))]
-    return dict(zip(sizes, np.sort(cooks, axis=1)[:, shared].tolist(), strict=True))
+    return dict(zip(sizes, np.sort(moves, axis=1)[:, shared].tolist(), strict=True))

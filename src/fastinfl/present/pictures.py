@@ -8,10 +8,20 @@ import numpy as np
 
 from .. import plot
 from ..model.fit import Fit
+from ..model.model import Model
 from ..plot.drawing import with_rows
 from ..robust.outliers import outlier_table
 from .page import Picture
 from .survey import Survey
+
+
+def most_moved(model: Model, without: Model | None) -> str | None:
+    """The slope that a refit moves most, in standard errors."""
+    slopes = np.flatnonzero(~np.isnan(model.coef) & (np.array(model.names) != "Intercept"))
+    if not (without and len(slopes)):
+        return None
+    moves = np.nan_to_num(np.abs(without.coef - model.coef) / model.stderr)
+    return model.names[slopes[moves[slopes].argmax()]]
 
 
 def pictures(survey: Survey) -> Iterator[Picture]:
@@ -41,10 +51,8 @@ def pictures(survey: Survey) -> Iterator[Picture]:
         marked(plot.residual_leverage, fit),
         "A row moves the fit of all rows if it is both far from it and far out in the predictors.",
     )
-    slopes = np.flatnonzero(~np.isnan(model.coef) & (np.array(model.names) != "Intercept"))
-    if without and len(slopes):
-        j = slopes[np.nan_to_num(np.abs(without.coef - model.coef) / model.stderr)[slopes].argmax()]
+    if column := most_moved(model, without):
         yield (
-            marked(plot.added_variable, fit, model.names[j]),
+            marked(plot.added_variable, fit, column),
             "The coefficient that moves most is the slope of this line. Rows at its ends pull it.",
         )

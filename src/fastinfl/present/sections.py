@@ -12,6 +12,8 @@ from .findings import SIZE_WORDS, cook
 from .naming import Namer
 from .survey import Survey, questions_of
 
+_COEFFICIENTS = 6  # compared with and without the suspects
+
 
 class Section(NamedTuple):
     """A titled table whose first row is its head, and whose first ``left`` columns are words."""
@@ -107,9 +109,9 @@ def worst_subsets(survey: Survey, name: Namer) -> Section:
     return Section(title, cells, 3, note)
 
 
-def coefficients(survey: Survey, name: Namer, most: int) -> Section:
+def coefficients(model: Model, without: Model | None, rows: np.ndarray, name: Namer) -> Section:
     """The coefficients that move most, with and without the rows compared."""
-    model, without = survey.model, survey.without
+    most = _COEFFICIENTS
     cells = [["", "all rows", "stderr", "without", "stderr", "change/stderr"]]
     if without is None:
         return Section("", cells, 1)
@@ -120,7 +122,16 @@ def coefficients(survey: Survey, name: Namer, most: int) -> Section:
         values = model.coef[j], model.stderr[j], without.coef[j], without.stderr[j]
         cells.append([name.shorten(model.names[j]), *map(text.cell, values), f"{moves[j]:+.2f}"])
     some = f"The {most} coefficients that move most" if len(order) > most else "Coefficients"
-    return Section(f"{some}, with and without {name.briefly(survey.compared)}", cells, 1)
+    return Section(f"{some}, with and without {name.briefly(rows)}", cells, 1)
+
+
+def evidence(survey: Survey, name: Namer, top: int) -> list[Section]:
+    """The tables that follow the findings."""
+    return [
+        coefficients(survey.model, survey.without, survey.compared, name),
+        worst_subsets(survey, name),
+        worst_rows(survey, name, top),
+    ]
 
 
 def estimates(model: Model, name: Namer, most: int) -> Section:

@@ -16,6 +16,7 @@ from ..rows.catalogue import CATALOGUE, PURPOSES
 from ..rows.extremes import pinned_rows
 from ..rows.passes import measure_some
 from ..rows.screen import BONFERRONI, ScreenTable, screen_many
+from .naming import LISTED
 from .noise import SIZES
 from .panel_pull import PARTIAL, judge_panel_pull, partial_cutoff, scan_panel_subsets
 from .pull import Pull, Scans, judge_pull, lone_rows, scan_subsets
@@ -151,6 +152,17 @@ class Survey:
     def changes(self) -> Changes | None:
         """What deleting the rows compared does; None if too few rows would be left."""
         return Changes.between(self.model, self.without, self.alpha) if self.without else None
+
+    def mentioned(self, top: int) -> np.ndarray:
+        """Every row whose label a report may show."""
+        few = [table["row"][: top + len(self.lone)] for table in self.screens.values()]
+        few += [leader.rows for leader in self.pull.leaders.values()]
+        kinds = self.outliers, self.doubtful, self.lone, self.excluded, self.moving
+        few += [rows[:LISTED] for rows in kinds]
+        if self.detection:  # these are named apart from the other doubtful rows
+            tied = np.isin(self.doubtful, self.detection.tied)
+            few += [self.doubtful[tied][:LISTED], self.doubtful[~tied][:LISTED]]
+        return np.unique(np.concatenate([*few, self.influential]))
 
     def leading_subsets(self) -> Scans:
         """Scan the user's own fit by f and Cook's distance, less the rows that fail alone."""

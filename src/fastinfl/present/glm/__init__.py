@@ -1,0 +1,1 @@
+"""The report on a generalized linear model: found by one step, and told from refits."""

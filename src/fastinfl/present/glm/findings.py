@@ -1,0 +1,221 @@
+"""Puts the survey of a GLM into plain words."""
+
+import numpy as np
+
+from ... import text
+from ...model.glm.laws import Kind
+from ...model.selection import Status
+from .. import noise
+from ..findings import SIZE_WORDS, conclusions, cook, unchecked
+from ..naming import Namer, listed
+from ..survey import Changes
+from ..trouble import LEVEL
+from .pull import Leader
+from .surprise import SMALLEST
+from .survey import GlmSurvey
+from .trouble import DISPERSION_LEVEL
+
+
+def chance(survey: GlmSurvey, p: float) -> str:
+    """What follows "p", allowing for the number of rows."""
+    p = min(p * survey.model.n, 1.0)
+    return f"< {SMALLEST:g}" if p < SMALLEST else text.p_value(p)
+
+
+def _trouble(survey: GlmSurvey) -> list[str]:
+    trouble, model, said = survey.trouble, survey.model, []
+    assert model.likelihood
+    family, kind = model.likelihood.family.name, model.covariance.kind
+    if trouble.dispersion:
+        sign = (
+            f"the responses vary {trouble.dispersion:.3g} times as much as the {family} family "
+            f"allows (overdispersion, level {DISPERSION_LEVEL:g})"
+        )
+        said.append(
+            f"Check the model first: {sign}. Its standard errors are too small: use the family "
+            f"'quasi{family}', or robust errors such as 'HC3'."
+            if kind == "classical"
+            else f"{sign.capitalize()}. The {kind} standard errors allow for that."
+        )
+    elif trouble.trailing:
+        said.append(
+            f"Check the model first: {trouble.trailing:,} responses are too improbable for it, and "
+            "they trail off from the rest with no gap. They are not counted as errors here."
+        )
+    if trouble.curve:
+        lead = "It also misses" if said else "Check the model first: it misses"
+        said.append(
+            f"{lead} a curve in {text.printable(trouble.curve, 24)} (score test of its square, "
+            f"level {LEVEL:g}). A transformed predictor or a further term may mend that."
+        )
+    return said
+
+
+def _example(survey: GlmSurvey, rows: np.ndarray, name: Namer) -> str:
+    """The first of some rows' response, beside what the refit expects."""
+    found = survey.predictions
+    assert found is not None
+    at = np.searchsorted(found.rows, rows[0])
+    who = "It" if len(rows) == 1 else f"Of these, {name.phrase(rows[:1])}"
+    if np.isnan(found.mean[at]):
+        return f"{who} has {found.y[at]:.6g}, and no other row of its level can check that."
+    return f"{who} has {found.y[at]:.6g} where the refit expects {found.mean[at]:.3g}."
+
+
+def _responses(survey: GlmSurvey, name: Namer) -> list[str]:
+    said = []
+    if len(rows := survey.outliers):
+        assert survey.predictions is not None
+        assert survey.law
+        lead, has, them = (
+            ("Outlier", "has a response", "it")
+            if len(rows) == 1
+            else ("Outliers", "have responses", "them")
+        )
+        each = "" if len(rows) == 1 else "the largest "
+        said.append(
+            f"{lead}: {name.phrase(rows)} {has} too improbable under a refit without {them} "
+            f"({survey.law.kind.value} law, {each}p {chance(survey, survey.predictions.p.max())} "
+            f"allowing for {survey.model.n:,} rows, held to {survey.alpha:g}). "
+            + _example(survey, rows, name)
+        )
+    if len(rows := survey.doubtful):
+        verb = "stands" if len(rows) == 1 else "stand"
+        said.append(
+            f"Doubtful: {name.phrase(rows)} {verb} apart, with over twice the deviance residual "
+            f"of any other row. {_example(survey, rows, name)}"
+        )
+    return said
+
+
+def _far(survey: GlmSurvey, name: Namer) -> list[str]:
+    said, flattening = [], {far.column for far in survey.flattening}
+    for far in survey.far:
+        if far.column not in flattening and not np.isin(far.rows, survey.outliers).mean() > 0.25:
+            continue
+        one, column = len(far.rows) == 1, text.printable(far.column, 24)
+        said.append(
+            f"{'Influential' if far.column in flattening else 'Gross value'}: "
+            f"{name.phrase(far.rows)} {'lies' if one else 'lie'} far out in {column} "
+            f"({'at' if one else 'as far as'} {far.furthest:.6g}) and {'bends' if one else 'bend'} "
+            "the fit, which can hide such rows from the one-step measures."
+        )
+    return said
+
+
+def _separation(survey: GlmSurvey, name: Namer) -> list[str]:
+    found, said, likelihood = survey.separating, [], survey.model.likelihood
+    assert likelihood
+    what = "some outcomes" if likelihood.family.is_binomial else "some counts of zero"
+    if len(found.rows):
+        which = "" if len(found.rows) == 1 else "any one of "
+        said.append(
+            f"Separation: without {which}{name.phrase(found.rows)} the data are separated. The "
+            f"predictors then tell {what} perfectly, as when a category loses its only event, and "
+            "a coefficient has no finite estimate."
+        )
+    if len(found.together):
+        also = " too" if said else ", so the size of a coefficient rests on these few"
+        said.append(f"Without {name.phrase(found.together)} together, the data are separated{also}.")
+    return said
+
+
+def _distances(leader: Leader) -> str:
+    return f"Cook's distance {cook(leader.cooks_d)} by a refit, {cook(leader.one_step)} by one step"
+
+
+def _influence(survey: GlmSurvey, name: Namer) -> list[str]:
+    pull, said = survey.pull, []
+    among = " among the other rows" if len(survey.aside) else ""
+    partial = "partial " if survey.model.effects else ""
+    for size in sorted({len(leader.rows) for leader in pull.named}):
+        leaders = [leader for leader in pull.named if len(leader.rows) == size]
+        rows = name.phrase(np.concatenate([leader.rows for leader in leaders]))
+        if size == 1:
+            verb = "moves" if len(leaders) == 1 else "each move"
+            claim = f"Influential{among}: {rows} {verb} the coefficients far"
+        else:
+            claim = f"Influential together: {rows} are an influential {SIZE_WORDS[size]}{among}"
+        said.append(
+            f"{claim} ({'up to ' * (len(leaders) > 1)}{partial}{_distances(leaders[0])}; "
+            f"{1 - noise.LEVEL:.0%} of noise stays under {cook(pull.limits[size])} by one step)."
+        )
+    return said
+
+
+def _all_clear(survey: GlmSurvey) -> list[str]:
+    if len(survey.outliers):
+        return []
+    if survey.trouble.spoils_law:
+        return ["No row is tested as an outlier, since the family's probabilities do not hold."]
+    calm = not (len(survey.named) or survey.trouble.curve)
+    rest = "no row, pair or triple was found that moves the coefficients far"
+    if survey.law is None:
+        reason = "the model gives these responses a mean and a variance, but no probabilities"
+        untested = f"No row is tested as an outlier: {reason}."
+        return [f"Nothing stands out: no row stands apart, and {rest}."] * calm + [untested]
+    clear = f"no response is too improbable (held to {survey.alpha:g})"
+    return [f"Nothing stands out: {clear}, and {rest}." if calm else f"No outlier: {clear}."]
+
+
+def _sensitivity(survey: GlmSurvey, name: Namer) -> list[str]:
+    """What rows do to the fit, though they may be no suspects."""
+    said = []
+    if leader := survey.pull.within_noise:
+        fit = "The fit of the other rows" if len(survey.aside) else "The fit"
+        said.append(
+            f"{fit} leans on {name.phrase(leader.rows)} ({_distances(leader)}). That alone makes "
+            "no suspect: by one step, clean data of this design often have such rows."
+        )
+    if moves := [
+        f"{name.phrase(np.array([row]))} ({text.printable(survey.model.names[j], 24)}, {move:+.1f})"
+        for row, j, move in survey.movers
+    ]:
+        kind = survey.model.covariance.kind
+        if kind == "classical":
+            kind = "allowing for the dispersion" if survey.trouble.dispersion else "DFBETAS"
+        said.append(
+            f"By refits, {listed(moves)} {'moves' if len(moves) == 1 else 'each move'} a "
+            f"coefficient by over a standard error ({kind})."
+        )
+    return said
+
+
+def _caveats(survey: GlmSurvey, name: Namer) -> list[str]:
+    model, said = survey.model, unchecked(survey.model, survey.lone, name)
+    if count := model.unused.get(Status.NO_VARIATION):
+        said.append(
+            f"{'One row was' if count == 1 else f'{count:,} rows were'} left out as no_variation: "
+            "the response is the same throughout their absorbed level, so they tell nothing about "
+            "the coefficients."
+        )
+    if count := survey.separating.untried:
+        said.append(f"At least {count:,} more rows may separate the data, and were not refitted.")
+    weighted = survey.law and not survey.law.averaged and model.spec.source.sample().w.size
+    if weighted and survey.law and not survey.trouble.spoils_law:
+        one = "outcome" if survey.law.kind is Kind.BINARY else "count"
+        said.append(f"Each row is tested as a single {one}, whatever its weight.")
+    if survey.pull.stopped:
+        said.append(
+            f"The search of pairs and triples reached its time limit of {survey.time_limit:g} s, "
+            "so worse ones may exist."
+        )
+    if len(survey.excluded):
+        said.append(f"Pairs and triples that hold {name.phrase(survey.excluded)} were not searched.")
+    return said
+
+
+def glm_findings(survey: GlmSurvey, name: Namer) -> list[str]:
+    """The sentences that lead a report. The first is the verdict."""
+    model = survey.model
+    if not model.sigma:
+        return ["The fit is exact up to rounding, so no row can be judged. Is y computed from X?"]
+    if model.df_resid < 2:
+        return ["There are too few rows to judge any of them.", *_caveats(survey, name)]
+    said = _trouble(survey) + _responses(survey, name) + _far(survey, name)
+    said += _separation(survey, name) + _influence(survey, name)
+    said += _all_clear(survey) + _sensitivity(survey, name)
+    if (refit := survey.comparison) and refit.model:
+        changes = Changes.between(model, refit.model, survey.alpha)
+        said += conclusions(model, changes, survey.alpha, f"{name.briefly(refit.rows)} (a refit)")
+    return said + _caveats(survey, name)

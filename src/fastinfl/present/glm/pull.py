@@ -1,0 +1,119 @@
+"""Decides which rows, pairs and triples pull a GLM further than its own noise does."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...data.source import Block
+from ...kernels.jit import clock
+from ...model.glm.laws import Law
+from ...model.selection import Status
+from .. import noise
+from .outlying import Stage
+from .pool import named_coordinates, named_rank
+from .refits import Refit, Refitter, pull_between
+
+_ADDS = 1.5  # a larger set is news only if its Cook's distance is this many times greater
+_SINGLES, _SETS = 5, 2  # that are refitted, of those that one step puts near the cut-off
+_NEAR = 0.1
+
+
+class Leader(NamedTuple):
+    """A set, with its Cook's distance by one step and by a refit. The refit may have failed."""
+
+    rows: np.ndarray
+    one_step: float
+    cooks_d: float
+    refit: Refit
+
+
+@dataclass
+class Pull:
+    """The influence that is left in a fit. The dictionaries go by the size of a set."""
+
+    cutoff: float = math.nan
+    leaders: dict[int, Leader] = field(default_factory=dict)
+    limits: dict[int, float] = field(default_factory=dict)  # for one step; empty if not needed
+    named: list[Leader] = field(default_factory=list)
+    within_noise: Leader | None = None  # the fit leans on it, as fits of clean data do on some
+    tried: list[Refit] = field(default_factory=list)
+    stopped: bool = False  # by the time limit
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.unique(np.concatenate([np.empty(0, np.int64), *(n.rows for n in self.named)]))
+
+
+def _noise_limits(stage: Stage, law: Law | None, sample: Block, unit: float) -> dict[int, float]:
+    """Draw responses for the pool from the law, or else residuals from those of the fit."""
+    model, pool, rng = stage.model, stage.pool, np.random.default_rng(0)
+    shape = noise.RUNS, len(pool.rows)
+    if law:
+        own = law.draw_residuals(pool.means, pool.priors, model.sigma**2, noise.RUNS, rng)
+    else:
+        seen = named_coordinates(model, sample)[1] * math.sqrt(model.n / model.df_resid)
+        own = rng.choice(seen, shape)
+    # All other rows reach the pool through a sum, which is about normal with variance H − H².
+    shares, axes = np.linalg.eigh(pool.hat)
+    scale = model.root_dispersion if law else model.sigma
+    others = (rng.normal(0, scale, shape) * np.sqrt((shares * (1 - shares)).clip(0))) @ axes.T
+    e = (own - own @ pool.hat + others) / math.sqrt(unit)
+    return noise.limits_among(pool.hat, pool.part, e, scale**2 / unit, model.df_resid)
+
+
+def _name(pull: Pull, leaders: list[Leader]) -> None:
+    """Name what is past the cut-off by a refit and past noise by one step, and is news."""
+    told, leaned = 0.0, 0.0
+    for leader in leaders:
+        size = len(leader.rows)
+        if not leader.cooks_d > max(pull.cutoff, _ADDS * told * (size > 1)):
+            continue
+        if leader.one_step > pull.limits.get(size, math.inf):
+            if size == 1 or leader is pull.leaders[size]:
+                pull.named.append(leader)
+                told = max(told, leader.cooks_d)
+        elif leader.cooks_d > _ADDS * leaned:
+            pull.within_noise, leaned = leader, leader.cooks_d
+    if pull.named:
+        pull.within_noise = None
+
+
+def judge_pull(
+    refitter: Refitter,
+    stage: Stage,
+    law: Law | None,
+    sample: Block,
+    scale: float,
+    excluded: np.ndarray,
+    time_limit: float,
+) -> Pull:
+    """Search by one step, and refit the leaders. ``scale`` is the root of the dispersion."""
+    model, pool, rank = stage.model, stage.pool, named_rank(stage.model)
+    pull, unit = Pull(float(special.fdtri(rank, model.df_resid, 0.5))), rank * scale**2
+    leaders: list[Leader] = []
+    deadline = math.inf
+    for sets in (pool.singles(), *pool.grow("pull", excluded, min(3, model.df_resid - 1))):
+        size, order = sets.members.shape[1], np.argsort(-sets.pull, kind="stable")
+        if pull.stopped or clock() > deadline:
+            pull.stopped = True
+            break
+        found = []
+        for place, i in enumerate(order[: _SINGLES if size == 1 else _SETS]):
+            if place == 0 or sets.pull[i] / unit > _NEAR * pull.cutoff:
+                rows = pool.rows[sets.members[i]]
+                refit = refitter.without(stage.aside, rows)
+                cooks = pull_between(model, refit.model) / unit
+                found.append(Leader(rows, sets.pull[i] / unit, cooks, refit))
+        found.sort(key=lambda leader: -leader.cooks_d if leader.refit.status == Status.OK else 0)
+        if found:
+            pull.leaders[size] = found[0]
+        leaders += found
+        deadline = min(deadline, clock() + time_limit)
+    pull.tried = [leader.refit for leader in leaders]
+    if any(leader.cooks_d > pull.cutoff for leader in leaders):
+        pull.limits = _noise_limits(stage, law, sample, unit)
+        _name(pull, leaders)
+    return pull
