@@ -15,9 +15,7 @@ from ..overturning.finding import investigate
 from ..overturning.overturn import result_of
 from ..plot.overturn import draw_finding
 from ..present.draft import draft_report
-from ..present.pull import Scans
 from ..present.sections import Section
-from ..present.survey import questions_of
 from ..rows.catalogue import CATALOGUE
 from ..rows.influence import SHOWN as ROW_COLUMNS
 from ..rows.screen import BONFERRONI, screen
@@ -25,7 +23,8 @@ from ..subsets.groups import groups, shown_columns
 from ..subsets.scan import scan, summarize
 from ..table import Table
 from .naming import Naming
-from .results import Result, records, section_of, subset_of
+from .report import report_result
+from .results import Result, section_of, subset_of, worst_entries
 from .suspects import run_outliers
 
 _LARGEST_FIRST = ("cooks_d", "partial_cooks_d", "f", "d_full", "d_kept", "leverage", "size")
@@ -47,48 +46,17 @@ def _coefficient(fit: Fit, name: str | None) -> str | None:
     return alike[0] if len(alike) == 1 else name
 
 
-def _worst(values: np.ndarray) -> np.ndarray:
-    """For DFBETAS and DFBETA, each row's entry that is furthest from zero."""
-    if values.ndim == 1:
-        return values
-    return values[np.arange(len(values)), np.nan_to_num(np.abs(values), nan=-1).argmax(axis=1)]
-
-
 def run_report(fit: Fit, naming: Naming, options: Namespace) -> Result:
     exclude = naming.positions(options.exclude, "--exclude")
     draft = draft_report(fit, exclude=exclude, **_given(options, "alpha", "top", "time_limit"))
-    survey, tables = draft.survey, []
-    for question, measure in questions_of(survey.model).items():
-        table = survey.screens[measure]
-        rows, values = table["row"][: options.top], _worst(table[measure][: options.top])
-        words = {"question": np.full(len(rows), question), "measure": np.full(len(rows), measure)}
-        columns = {
-            "row": rows,
-            **words,
-            "value": values,
-            BONFERRONI: table[BONFERRONI][: len(rows)],
-        }
-        tables.append(Table(columns, len(rows), title="", labels=table.labels[: len(rows)]))
-    facts: dict[str, Any] = {"findings": draft.findings, "complete": survey.complete}
-    for name, rows in (("outliers", np.sort(survey.outliers)), ("suspects", survey.suspects)):
-        named = Table({"row": rows}, len(rows), title="", labels=model_of(fit).source.labels(rows))
-        facts[name] = records(named, naming)
-    scans = survey.leading_subsets() if options.format == "json" else Scans({})
-    facts["complete"] &= not scans.stopped_sizes
-    leaders = [
-        subset_of(table, np.arange(1), {"by": np.array([by])})
-        for (_, by), table in scans.tables.items()
-        if len(table)
-    ]
-    facts["subsets"] = [record for table in leaders for record in records(table, naming)]
-    return Result("", tables, facts, text=draft.as_text(), html=draft.as_page)
+    return report_result(draft, naming, options.top, options.format == "json")
 
 
 def _name_coefficients(section: Section, fit: Fit, head: str, moves: np.ndarray) -> None:
     """Add a column with the coefficient that moves most."""
     most = np.nan_to_num(np.abs(moves), nan=-1).argmax(axis=1)
     section.cells[0].append(head)
-    for cells, j, move in zip(section.cells[1:], most, _worst(moves), strict=True):
+    for cells, j, move in zip(section.cells[1:], most, worst_entries(moves), strict=True):
         cells.append(f"{text.printable(fit.names[j], 24)} ({move:+.3g})" if move == move else "")
 
 

@@ -50,6 +50,13 @@ def subset_of(table: Table, entries: np.ndarray, extra: Mapping[str, Any] | None
     return Table(columns, len(entries), title=layout.title, labels=labels, parts=layout.parts)
 
 
+def worst_entries(values: np.ndarray) -> np.ndarray:
+    """For DFBETAS and DFBETA, each row's entry that is furthest from zero."""
+    if values.ndim == 1:
+        return values
+    return values[np.arange(len(values)), np.nan_to_num(np.abs(values), nan=-1).argmax(axis=1)]
+
+
 def _for_programs(table: Table, naming: Naming) -> Table:
     """Rows counted from 1, and then their labels if they have any."""
     columns = {name: table[name] for name in table}

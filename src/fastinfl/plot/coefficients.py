@@ -11,7 +11,7 @@ from ..errors import InputError, require
 from ..model.fit import Fit, model_of
 from ..rows.influence import fit_cutoffs
 from .canvas import across, key, prepare, scatter, subtitle
-from .diagnostics import draw_index, measured
+from .diagnostics import draw_index, measured, one_step
 from .style import GREY, GUIDE, Axes, Label
 
 _MOST_PANELS = 9
@@ -68,7 +68,9 @@ def dfbetas(
         figure = pyplot.figure(figsize=(4.2 * wide, 3.2 * down), layout="constrained")
         ax = np.array([figure.add_subplot(down, wide, i + 1) for i in range(len(chosen))])
     for panel, j in zip(np.ravel(ax), chosen, strict=False):
-        prepare(panel, text.printable(model.names[j]), "row", "DFBETAS")
+        prepare(
+            panel, text.printable(model.names[j]), "row", "DFBETAS" + one_step(model, "dfbetas")
+        )
         draw_index(panel, model, "dfbetas", values[:, j], codes, cutoff, label)
     if coef is None and len(chosen) < len(estimated):
         shown = f"Showing {len(chosen)} of {len(estimated)} coefficients: those most moved"
@@ -83,7 +85,8 @@ def added_variable(fit: Fit, coef: str | int, *, label: Label = 5, ax: Axes = No
     Parameters
     ----------
     fit : Fit
-        With weights, both axes are multiplied by their square roots.
+        With weights, both axes are multiplied by their square roots. A GLM shows the working
+        response and weights of its last iteration.
     coef : str or int
     label, ax
         As in `index`. The rows named are those that move this coefficient most.
@@ -102,6 +105,7 @@ def added_variable(fit: Fit, coef: str | int, *, label: Label = 5, ax: Axes = No
     q, e, gap, codes = measured(model, "q", "weighted_residual", "leverage_gap")
     x = q @ (model.coef_map[j] / model.unit_errors[j]) / model.unit_errors[j]
     name, response = text.printable(model.names[j]), text.printable(model.source.response)
+    response = f"working {response}" if model.likelihood else response
     rest = "given the other columns"
     ax = prepare(ax, f"Added variable: {name}", f"{name}, {rest}", f"{response}, {rest}")
     scatter(

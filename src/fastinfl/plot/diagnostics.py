@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import InputError
 from ..executor import Executor
 from ..model.fit import Fit, model_of
-from ..model.model import Model
+from ..model.model import Model, Need
 from ..model.selection import Status
 from ..rows.catalogue import CATALOGUE, select
 from ..rows.depth import UNTYPICAL_RESIDUAL, shallow_depth
@@ -25,6 +25,11 @@ def measured(model: Model, *names: str) -> list[np.ndarray]:
     warn_if_exact(model)
     columns, codes = measure_all(model, names, Executor())
     return [*columns.values(), codes]
+
+
+def one_step(model: Model, name: str) -> str:
+    """What follows a measure's name, where its values only approximate a refit."""
+    return ", one step" if model.likelihood and CATALOGUE[name].deletion else ""
 
 
 def draw_index(
@@ -103,7 +108,9 @@ def index(
     if values.ndim == 2:
         largest = np.nan_to_num(np.abs(values), nan=-1.0).argmax(axis=1)
         values, title = values[np.arange(len(values)), largest], f"largest {title}"
-    ax = prepare(ax, f"{title[0].upper()}{title[1:]} of each row", "row", name)
+    ax = prepare(
+        ax, f"{title[0].upper()}{title[1:]} of each row", "row", name + one_step(model, name)
+    )
     draw_index(ax, model, name, values, codes, cutoff, label)
     key(ax)
     return ax
@@ -129,18 +136,19 @@ def residual_leverage(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     """
     model = model_of(fit)
     h, r, cooks, codes = measured(model, "leverage", "studentized_internal", "cooks_d")
-    ax = prepare(ax, "Residual against leverage", "leverage", "internally studentized residual")
+    name = "standardized Pearson" if model.likelihood else "internally studentized"
+    ax = prepare(ax, "Residual against leverage", "leverage", f"{name} residual")
     scatter(ax, model, h, r, cooks, codes, label, x_include=(0.0,), y_include=(-2.0, 2.0))
     ax.axhline(0, color=GREY, linewidth=0.5, zorder=0)
     # The customary contours are out of sight in a large fit, so those follow its worst row.
     worst = np.fmax.reduce(cooks, initial=1e-300)
     top = 1.0 if worst > 0.25 else float(f"{worst:.0e}")
-    at = across(ax)
+    at, how = across(ax), one_step(model, "cooks_d")
     at = at[(at > 0) & (at < 1)]
     for level, style in ((top / 2, ":"), (top, "--")):
         height = np.sqrt(level * model.rank * (1 - at) / at)
         x, y = np.r_[at, np.nan, at], np.r_[height, np.nan, -height]
-        ax.plot(x, y, label=f"Cook's distance {level:g}", **GUIDE | {"linestyle": style})
+        ax.plot(x, y, label=f"Cook's distance {level:g}{how}", **GUIDE | {"linestyle": style})
     key(ax)
     return ax
 
@@ -164,6 +172,7 @@ def potential_residual(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     >>> ax = fi.plot.potential_residual(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
     """
     model = model_of(fit)
+    model.require("The potential-residual plot", Need.LEAST_SQUARES)
     h, gap, hadi, codes = measured(model, "leverage", "leverage_gap", "hadi")
     ax = prepare(
         ax, "Potential against residual", "residual part of Hadi's measure", "potential, h/(1 − h)"

@@ -1,25 +1,25 @@
 """Plots that check the model: its shape, the spread of its errors, and their law."""
 
+from functools import partial
+
 import numpy as np
 from scipy import special
 
 from ..model.fit import Fit, model_of
+from . import glm
 from .canvas import key, prepare, scatter, squeeze_beyond
 from .diagnostics import measured
-from .smooth import smooth
-from .style import GREY, GUIDE, Axes, Label
+from .guides import draw_band, draw_smooth
+from .style import GREY, Axes, Label
 
 _KNOTS = 2000
 
 
-def _draw_smooth(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
-    places, heights = smooth(x, y)
-    if len(places) > 1:
-        ax.plot(places, heights, label="smooth", **GUIDE | {"linestyle": "-", "linewidth": 1.6})
-
-
 def residual_fitted(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     """Plot the residual against the fitted value. A bent smooth means a missing term.
+
+    A GLM has deviance residuals. Those of 0/1 data and of small counts tell little one by one, so
+    from 16 rows on it shows the mean of y − μ in bins of the fitted mean, and marks no row.
 
     Parameters
     ----------
@@ -38,11 +38,13 @@ def residual_fitted(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     >>> ax = fi.plot.residual_fitted(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
     """
     model = model_of(fit)
+    if model.likelihood:
+        return glm.residual_fitted(model, label, ax)
     fitted, e, r, codes = measured(model, "fitted", "weighted_residual", "studentized_internal")
     name = "weighted residual" if model.source.sample().w.size else "residual"
     ax = prepare(ax, "Residual against fitted value", "fitted value", name)
     scatter(ax, model, fitted, e, np.abs(r), codes, label, y_include=(0.0,))
-    _draw_smooth(ax, fitted, e)
+    draw_smooth(ax, fitted, e)
     ax.axhline(0, color=GREY, linewidth=0.5, zorder=2)
     key(ax)
     return ax
@@ -50,6 +52,8 @@ def residual_fitted(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
 
 def scale_location(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     """Plot the residual's size against the fitted value. A sloping smooth means unequal variance.
+
+    A GLM has deviance residuals, or quantile residuals for small counts. 0/1 data are refused.
 
     Parameters
     ----------
@@ -67,6 +71,8 @@ def scale_location(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     >>> ax = fi.plot.scale_location(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
     """
     model = model_of(fit)
+    if model.likelihood:
+        return glm.scale_location(model, label, ax)
     fitted, r, codes = measured(model, "fitted", "studentized_internal")
     size = np.sqrt(np.abs(r))
     ax = prepare(
@@ -74,7 +80,7 @@ def scale_location(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     )
     squeeze_beyond(ax, "y", size, 1.0)
     scatter(ax, model, fitted, size, size, codes, label, y_include=(0.0,))
-    _draw_smooth(ax, fitted, size)
+    draw_smooth(ax, fitted, size)
     key(ax)
     return ax
 
@@ -88,22 +94,13 @@ def _t_quantiles(df: int, shares: np.ndarray) -> np.ndarray:
     return np.interp(z, knots, special.stdtrit(df, special.ndtr(knots)))
 
 
-def _draw_band(ax: Axes, df: int, expected: np.ndarray) -> None:
-    """Shade where each of independent, ordered t values falls 95 times in 100."""
-    n = len(expected)
-    steps = np.linspace(expected[0], expected[-1], 300)
-    at = np.arange(n) if n <= 300 else np.unique(np.searchsorted(expected, steps))
-    low, high = (special.stdtrit(df, special.betaincinv(at + 1, n - at, q)) for q in (0.025, 0.975))
-    ax.plot(expected[at], expected[at], label="normal errors", **GUIDE | {"zorder": 0.5})
-    ax.fill_between(
-        expected[at], low, high, color="#fdf0cf", linewidth=0, zorder=0, label="95% pointwise band"
-    )
-
-
 def qq(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     """Plot the ordered studentized residuals against the t quantiles that normal errors give.
 
     The band is for one row at a time, and ignores that residuals are correlated. It is no test.
+
+    A GLM has seeded, randomized quantile residuals, which are normal if its family's law holds.
+    The quasi families have no law, and are refused.
 
     Parameters
     ----------
@@ -121,6 +118,8 @@ def qq(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     >>> ax = fi.plot.qq(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
     """
     model = model_of(fit)
+    if model.likelihood:
+        return glm.qq(model, label, ax)
     t, codes = measured(model, "studentized_external")
     df, n = model.df_resid - 1, int((~np.isnan(t)).sum())
     expected, places = _t_quantiles(df, (np.arange(n) + 0.5) / n), np.full(len(t), np.nan)
@@ -131,6 +130,6 @@ def qq(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
         ax, model, places, t, np.abs(t), codes, label, y_include=(*expected[:1], *expected[-1:])
     )
     if n:
-        _draw_band(ax, df, expected)
+        draw_band(ax, partial(special.stdtrit, df), expected, "normal errors")
     key(ax)
     return ax

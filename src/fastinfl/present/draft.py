@@ -85,7 +85,9 @@ class Draft:
     def as_page(self) -> str:
         """One self-contained page, with plots."""
         title = f"Which rows drive the fit of {text.printable(self.survey.model.source.response)}?"
-        return page.document(title, self.as_html(), self._tell.pictures(self.survey), page.glossary(self._tell.terms))
+        return page.document(
+            title, self.as_html(), self._tell.pictures(self.survey), page.glossary(self._tell.terms)
+        )
 
 
 def draft_report(

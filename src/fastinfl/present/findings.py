@@ -181,9 +181,8 @@ def conclusions(model: Model, changes: Changes, alpha: float, rows: str) -> list
     if not parts:
         parts = ["no coefficient gains or loses significance"]
     moves = changes.moves
-    most = (
-        f"{text.printable(model.names[moves.argmax()], 24)}, by {moves.max():.2g} standard errors"
-    )
+    size = f"{moves.max():,.0f}" if 99 < moves.max() < 1e9 else f"{moves.max():.2g}"
+    most = f"{text.printable(model.names[moves.argmax()], 24)}, by {size} standard errors"
     kind = model.covariance.kind
     level = f"level {alpha:g}" + ("" if kind == "classical" else f", {kind} errors")
     return [f"Without {rows}, {'; '.join(parts)} ({level}). Most moved is {most}."]

@@ -22,7 +22,7 @@ class Report:
     suspects : numpy.ndarray
         Those, the doubtful, and the rows that move the coefficients more than noise would.
     complete : bool
-        Whether all pairs and triples were searched.
+        Whether all pairs and triples were searched. Never so in a GLM.
     """
 
     def __init__(self, draft: Draft) -> None:
@@ -74,11 +74,14 @@ def report(
     It keeps apart a fault of the model; being an outlier, which is the test of `outliers`; and
     being influential, which is how far the fit moves.
 
+    On a GLM it searches by one step, and refits without whatever it names. An outlier there is a
+    response that is too improbable under such a refit. It also names rows that separate the data.
+
     Parameters
     ----------
     fit : Fit
     alpha : float
-        The chance, on clean normal data, of claiming any outlier at all.
+        The chance, on clean data, of claiming any outlier at all.
     top : int
         The rows to list for each question.
     exclude : sequence of int, optional

@@ -130,7 +130,7 @@ def law_of(model: Model, run: Executor) -> Law | None:
     family, look = model.likelihood.family, partial(_look, model.selection)
     if not family.can_separate:
         return Law(Kind.GAMMA, True)
-    whole, counts, trials = model.spec.source.reduce(look, np.logical_and, run, "Checking")
+    whole, counts, trials = np.all(list(model.spec.source.map(look, run, "Checking")), axis=0)
     if family.is_binomial and whole:  # 0/1 data can have no other law, whatever the family
         return Law(Kind.BINARY, False)
     if not family.fixes_dispersion:

@@ -41,7 +41,7 @@ def far_rows(model: Model, run: Executor) -> list[Far]:
     if not x.size:
         return []
     low, high = np.quantile(x, [0.2, 0.8], axis=0)
-    # A column of mostly one value, such as a rare dummy, is measured by its whole range.
+    # A column of mostly one value, such as a rare dummy, has no fences.
     usual = np.where(high > low, high - low, np.inf)
     task = partial(_beyond, model, low - _FENCE * usual, high + _FENCE * usual)
     found = source.map(task, run, "Checking")

@@ -16,9 +16,8 @@ from .survey import GlmSurvey
 from .trouble import DISPERSION_LEVEL
 
 
-def chance(survey: GlmSurvey, p: float) -> str:
-    """What follows "p", allowing for the number of rows."""
-    p = min(p * survey.model.n, 1.0)
+def chance(p: float) -> str:
+    """What follows "p" in a sentence."""
     return f"< {SMALLEST:g}" if p < SMALLEST else text.p_value(p)
 
 
@@ -29,13 +28,14 @@ def _trouble(survey: GlmSurvey) -> list[str]:
     if trouble.dispersion:
         sign = (
             f"the responses vary {trouble.dispersion:.3g} times as much as the {family} family "
-            f"allows (overdispersion, level {DISPERSION_LEVEL:g})"
+            f"allows (level {DISPERSION_LEVEL:g})"
         )
         said.append(
-            f"Check the model first: {sign}. Its standard errors are too small: use the family "
+            f"Check the model first: {sign}. Such overdispersion makes its standard errors too "
+            "small: use the family "
             f"'quasi{family}', or robust errors such as 'HC3'."
             if kind == "classical"
-            else f"{sign.capitalize()}. The {kind} standard errors allow for that."
+            else f"Overdispersion: {sign}. The {kind} standard errors allow for that."
         )
     elif trouble.trailing:
         said.append(
@@ -65,7 +65,6 @@ def _example(survey: GlmSurvey, rows: np.ndarray, name: Namer) -> str:
 def _responses(survey: GlmSurvey, name: Namer) -> list[str]:
     said = []
     if len(rows := survey.outliers):
-        assert survey.predictions is not None
         assert survey.law
         lead, has, them = (
             ("Outlier", "has a response", "it")
@@ -75,7 +74,7 @@ def _responses(survey: GlmSurvey, name: Namer) -> list[str]:
         each = "" if len(rows) == 1 else "the largest "
         said.append(
             f"{lead}: {name.phrase(rows)} {has} too improbable under a refit without {them} "
-            f"({survey.law.kind.value} law, {each}p {chance(survey, survey.predictions.p.max())} "
+            f"({survey.law.kind.value} law, {each}p {chance(survey.chances(rows).max())} "
             f"allowing for {survey.model.n:,} rows, held to {survey.alpha:g}). "
             + _example(survey, rows, name)
         )
@@ -114,20 +113,19 @@ def _separation(survey: GlmSurvey, name: Namer) -> list[str]:
             f"predictors then tell {what} perfectly, as when a category loses its only event, and "
             "a coefficient has no finite estimate."
         )
-    if len(found.together):
-        also = " too" if said else ", so the size of a coefficient rests on these few"
-        said.append(f"Without {name.phrase(found.together)} together, the data are separated{also}.")
     return said
 
 
-def _distances(leader: Leader) -> str:
-    return f"Cook's distance {cook(leader.cooks_d)} by a refit, {cook(leader.one_step)} by one step"
+def _distances(survey: GlmSurvey, leader: Leader, several: bool = False) -> str:
+    return (
+        f"{'partial ' if survey.model.effects else ''}Cook's distance {'up to ' * several}"
+        f"{cook(leader.cooks_d)} by a refit, {cook(leader.one_step)} by one step"
+    )
 
 
 def _influence(survey: GlmSurvey, name: Namer) -> list[str]:
     pull, said = survey.pull, []
     among = " among the other rows" if len(survey.aside) else ""
-    partial = "partial " if survey.model.effects else ""
     for size in sorted({len(leader.rows) for leader in pull.named}):
         leaders = [leader for leader in pull.named if len(leader.rows) == size]
         rows = name.phrase(np.concatenate([leader.rows for leader in leaders]))
@@ -135,11 +133,14 @@ def _influence(survey: GlmSurvey, name: Namer) -> list[str]:
             verb = "moves" if len(leaders) == 1 else "each move"
             claim = f"Influential{among}: {rows} {verb} the coefficients far"
         else:
-            claim = f"Influential together: {rows} are an influential {SIZE_WORDS[size]}{among}"
-        said.append(
-            f"{claim} ({'up to ' * (len(leaders) > 1)}{partial}{_distances(leaders[0])}; "
-            f"{1 - noise.LEVEL:.0%} of noise stays under {cook(pull.limits[size])} by one step)."
-        )
+            kind = SIZE_WORDS.get(size, "cluster")
+            claim = f"Influential together: {rows} are an influential {kind}{among}"
+        bar = "its leading triple is past noise"
+        if size in pull.limits:
+            bar = (
+                f"{1 - noise.LEVEL:.0%} of noise stays under {cook(pull.limits[size])} by one step"
+            )
+        said.append(f"{claim} ({_distances(survey, leaders[0], len(leaders) > 1)}; {bar}).")
     return said
 
 
@@ -148,14 +149,16 @@ def _all_clear(survey: GlmSurvey) -> list[str]:
         return []
     if survey.trouble.spoils_law:
         return ["No row is tested as an outlier, since the family's probabilities do not hold."]
-    calm = not (len(survey.named) or survey.trouble.curve)
-    rest = "no row, pair or triple was found that moves the coefficients far"
+    calm = not (len(survey.suspects) or len(survey.lone) or survey.trouble.curve)
+    lead, rest = "Nothing stands out", "no row, pair or triple was found that moves the fit far"
+    if len(survey.named):
+        lead, rest = "No suspect", "no rows were found that move the fit more than noise would"
     if survey.law is None:
         reason = "the model gives these responses a mean and a variance, but no probabilities"
         untested = f"No row is tested as an outlier: {reason}."
-        return [f"Nothing stands out: no row stands apart, and {rest}."] * calm + [untested]
+        return [f"{lead}: no row stands apart, and {rest}."] * calm + [untested]
     clear = f"no response is too improbable (held to {survey.alpha:g})"
-    return [f"Nothing stands out: {clear}, and {rest}." if calm else f"No outlier: {clear}."]
+    return [f"{lead}: {clear}, and {rest}." if calm else f"No outlier: {clear}."]
 
 
 def _sensitivity(survey: GlmSurvey, name: Namer) -> list[str]:
@@ -164,8 +167,13 @@ def _sensitivity(survey: GlmSurvey, name: Namer) -> list[str]:
     if leader := survey.pull.within_noise:
         fit = "The fit of the other rows" if len(survey.aside) else "The fit"
         said.append(
-            f"{fit} leans on {name.phrase(leader.rows)} ({_distances(leader)}). That alone makes "
+            f"{fit} leans on {name.phrase(leader.rows)} ({_distances(survey, leader)}). That alone makes "
             "no suspect: by one step, clean data of this design often have such rows."
+        )
+    if len(rows := survey.separating.together):
+        said.append(
+            f"Without {name.phrase(rows)} together the data are separated, so a coefficient owes "
+            "its finite estimate to these few."
         )
     if moves := [
         f"{name.phrase(np.array([row]))} ({text.printable(survey.model.names[j], 24)}, {move:+.1f})"
@@ -201,7 +209,9 @@ def _caveats(survey: GlmSurvey, name: Namer) -> list[str]:
             "so worse ones may exist."
         )
     if len(survey.excluded):
-        said.append(f"Pairs and triples that hold {name.phrase(survey.excluded)} were not searched.")
+        said.append(
+            f"Pairs and triples that hold {name.phrase(survey.excluded)} were not searched."
+        )
     return said
 
 

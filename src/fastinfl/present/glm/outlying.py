@@ -33,6 +33,7 @@ def advance(refitter: Refitter, stage: Stage, aside: np.ndarray) -> Stage:
     refit = refitter.without(aside)
     if refit.model is None or not refit.model.sigma or np.array_equal(refit.rows, stage.aside):
         return stage
+    refitter.start_near(refit)
     return Stage(refit.rows, refit.model, Pool.of(refit.model, DEPTH, refitter.run))
 
 
@@ -50,12 +51,19 @@ def standing_apart(stage: Stage) -> np.ndarray:
     return stage.pool.rows[order[: gaps[-1] + 1 if len(gaps) else 0]]
 
 
+def set_apart(refitter: Refitter, stage: Stage) -> Stage:
+    """The stage without the rows that stand apart, and then without those that they hid."""
+    for _ in range(_ROUNDS):
+        stage = advance(refitter, stage, np.concatenate([stage.aside, standing_apart(stage)]))
+    return stage
+
+
 def _proposals(
     refitter: Refitter, stage: Stage, law: Law, level: float, far: list[Far]
 ) -> Iterator[np.ndarray]:
     """Sets that may hold outliers, however those hide each other."""
     model, pool = stage.model, stage.pool
-    improbable = improbable_rows(model, law, _LOOSER * level, refitter.run)[0]
+    improbable = improbable_rows(model, law, _LOOSER * level, refitter.run)
     yield improbable[: max(1, int(_MOST_SHARE * model.n))]
     if law.kind is not Kind.BINARY:
         yield standing_apart(stage)

@@ -44,7 +44,13 @@ def _sift(model: Model, depth: int, block: Block) -> tuple[np.ndarray, np.ndarra
         gap = 1 - own - (model.effects.leverage(block) if model.effects else 0.0)
         pull = own * (e / gap) ** 2
         # Cook's distance, the move and the variance of the row's own predictor, and two plain keys.
-        keys = [pull, pull * own / block.w, own / block.w, own, block.further[DEVIANCE_RESIDUAL] ** 2]
+        keys = [
+            pull,
+            pull * own / block.w,
+            own / block.w,
+            own,
+            block.further[DEVIANCE_RESIDUAL] ** 2,
+        ]
     free = np.flatnonzero((gap > _SINGULAR) & (True if codes is None else codes == 0))
     lines = np.array(keys) if len(free) == len(block) else np.array(keys)[:, free]
     best = _leading(lines, depth)
@@ -113,7 +119,7 @@ class Pool:
         return self.measure(np.arange(len(self.rows))[:, None])
 
     def grow(self, by: str, barred: np.ndarray, most: int) -> Iterator[Sets]:
-        """A beam search: the leading sets of 2 to ``most`` rows by a figure of `Sets`, best first."""
+        """A beam search: the leading sets of 2 to ``most`` rows by a figure, best first."""
         free = np.flatnonzero(~np.isin(self.rows, barred))
         sets = _best(self.measure(free[:, None]), by, _BEAM)
         for size in range(2, min(most, len(free)) + 1):

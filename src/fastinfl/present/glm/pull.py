@@ -13,12 +13,13 @@ from ...model.glm.laws import Law
 from ...model.selection import Status
 from .. import noise
 from .outlying import Stage
-from .pool import named_coordinates, named_rank
+from .pool import DEPTH, named_coordinates, named_rank
 from .refits import Refit, Refitter, pull_between
 
 _ADDS = 1.5  # a larger set is news only if its Cook's distance is this many times greater
 _SINGLES, _SETS = 5, 2  # that are refitted, of those that one step puts near the cut-off
 _NEAR = 0.1
+_CLUSTER_GAP, _MOST_SHARE = 3, 0.1
 
 
 class Leader(NamedTuple):
@@ -46,6 +47,14 @@ class Pull:
     def rows(self) -> np.ndarray:
         return np.unique(np.concatenate([np.empty(0, np.int64), *(n.rows for n in self.named)]))
 
+    def past_noise(self, leader: Leader) -> bool:
+        """Noise has limits for up to three rows, so a cluster goes by the leading triple."""
+        if len(leader.rows) > 3:
+            triple = self.leaders.get(3)
+            inside = triple is not None and bool(np.isin(triple.rows, leader.rows).all())
+            return inside and self.past_noise(self.leaders[3])
+        return leader.one_step > self.limits.get(len(leader.rows), math.inf)
+
 
 def _noise_limits(stage: Stage, law: Law | None, sample: Block, unit: float) -> dict[int, float]:
     """Draw responses for the pool from the law, or else residuals from those of the fit."""
@@ -64,6 +73,14 @@ def _noise_limits(stage: Stage, law: Law | None, sample: Block, unit: float) -> 
     return noise.limits_among(pool.hat, pool.part, e, scale**2 / unit, model.df_resid)
 
 
+def _cluster(stage: Stage, excluded: np.ndarray) -> np.ndarray:
+    """The places of over three rows that each pull far harder than all others; or of none."""
+    pulls = np.where(np.isin(stage.pool.rows, excluded), 0.0, stage.pool.singles().pull)
+    order = np.argsort(-pulls, kind="stable")[: min(DEPTH, int(_MOST_SHARE * stage.model.n) + 1)]
+    gaps = 1 + np.flatnonzero(pulls[order[:-1]] > _CLUSTER_GAP * pulls[order[1:]])
+    return np.sort(order[: gaps[gaps > 3][0] if (gaps > 3).any() else 0])
+
+
 def _name(pull: Pull, leaders: list[Leader]) -> None:
     """Name what is past the cut-off by a refit and past noise by one step, and is news."""
     told, leaned = 0.0, 0.0
@@ -71,9 +88,14 @@ def _name(pull: Pull, leaders: list[Leader]) -> None:
         size = len(leader.rows)
         if not leader.cooks_d > max(pull.cutoff, _ADDS * told * (size > 1)):
             continue
-        if leader.one_step > pull.limits.get(size, math.inf):
+        if pull.past_noise(leader):
             if size == 1 or leader is pull.leaders[size]:
-                pull.named.append(leader)
+                # A set that holds an earlier pair or triple tells all that that one did.
+                pull.named = [
+                    other
+                    for other in pull.named
+                    if len(other.rows) == 1 or not np.isin(other.rows, leader.rows).all()
+                ] + [leader]
                 told = max(told, leader.cooks_d)
         elif leader.cooks_d > _ADDS * leaned:
             pull.within_noise, leaned = leader, leader.cooks_d
@@ -95,14 +117,17 @@ def judge_pull(
     pull, unit = Pull(float(special.fdtri(rank, model.df_resid, 0.5))), rank * scale**2
     leaders: list[Leader] = []
     deadline = math.inf
-    for sets in (pool.singles(), *pool.grow("pull", excluded, min(3, model.df_resid - 1))):
+    searched = [pool.singles(), *pool.grow("pull", excluded, min(3, model.df_resid - 1))]
+    if len(cluster := _cluster(stage, excluded)):
+        searched.append(pool.measure(cluster[None]))
+    for sets in searched:
         size, order = sets.members.shape[1], np.argsort(-sets.pull, kind="stable")
-        if pull.stopped or clock() > deadline:
+        if clock() > deadline:
             pull.stopped = True
             break
         found = []
         for place, i in enumerate(order[: _SINGLES if size == 1 else _SETS]):
-            if place == 0 or sets.pull[i] / unit > _NEAR * pull.cutoff:
+            if (place == 0 and size <= 3) or sets.pull[i] / unit > _NEAR * pull.cutoff:
                 rows = pool.rows[sets.members[i]]
                 refit = refitter.without(stage.aside, rows)
                 cooks = pull_between(model, refit.model) / unit

@@ -24,13 +24,19 @@ class Refitter:
 
     def __init__(self, model: Model, run: Executor) -> None:
         self.model, self.run = model, run
-        self._known: dict[bytes, Refit] = {b"": Refit(np.empty(0, np.int64), model, Status.OK)}
+        self._near = Refit(np.empty(0, np.int64), model, Status.OK)
+        self._known = {b"": self._near}
+
+    def start_near(self, refit: Refit) -> None:
+        """Start from this refit whenever its rows are deleted too. That saves iterations."""
+        self._near = refit
 
     def without(self, *sets: np.ndarray) -> Refit:
         """Without the rows of all these sets."""
         rows = np.unique(np.concatenate(sets)).astype(np.int64)
         if (key := rows.tobytes()) not in self._known:
-            self._known[key] = Refit(rows, *try_without(self.model, rows, self.run))
+            near = self._near.model if np.isin(self._near.rows, rows).all() else None
+            self._known[key] = Refit(rows, *try_without(near or self.model, rows, self.run))
         return self._known[key]
 
 

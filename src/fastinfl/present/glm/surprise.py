@@ -80,11 +80,8 @@ def _improbable_in(
     return block.start + at, sizes[at]
 
 
-def improbable_rows(
-    model: Model, law: Law, level: float, run: Executor
-) -> tuple[np.ndarray, np.ndarray]:
-    """Rows in use whose tail in the fit is under ``level``, worst first; and |deviance residual|."""
+def improbable_rows(model: Model, law: Law, level: float, run: Executor) -> np.ndarray:
+    """The rows in use whose tail in the fit itself is under ``level``, worst first."""
     found = model.source.map(partial(_improbable_in, model, law, level), run, "Testing")
     rows, sizes = map(np.concatenate, zip(*found, strict=True))
-    order = np.argsort(-sizes, kind="stable")
-    return rows[order], sizes[order]
+    return rows[np.argsort(-sizes, kind="stable")]

@@ -13,7 +13,7 @@ from ..naming import LISTED
 from ..pull import lone_rows
 from ..survey import MOST_MOVERS, Mover
 from .far import Far, disagrees, far_rows
-from .outlying import Stage, advance, find_outliers, standing_apart
+from .outlying import Stage, advance, find_outliers, set_apart
 from .pool import DEPTH, Pool, named_rank
 from .pull import Pull, judge_pull
 from .refits import Refit, Refitter, pull_between
@@ -93,6 +93,13 @@ class GlmSurvey:
     def cook_name(self) -> str:
         return "partial_cooks_d" if self.model.effects else "cooks_d"
 
+    def chances(self, rows: np.ndarray) -> np.ndarray:
+        """The p-values of some rows, allowing for all; NaN for those that are no outliers."""
+        if (found := self.predictions) is None:
+            return np.full(len(rows), np.nan)
+        p = found.p[np.searchsorted(found.rows, rows).clip(max=len(found.rows) - 1)]
+        return np.where(np.isin(rows, self.outliers), np.minimum(p * self.model.n, 1.0), np.nan)
+
     def worst_rows(self, top: int) -> dict[tuple[str, str], tuple[np.ndarray, np.ndarray]]:
         """For each question and its measure, the leading rows and their values by one step."""
         pool, model = self.pool, self.model
@@ -133,11 +140,14 @@ def _judge_responses(survey: GlmSurvey, refitter: Refitter, first: Stage) -> Sta
                 survey.outliers = stage.aside[np.argsort(survey.predictions.p, kind="stable")]
             return stage
     binary = law is not None and law.kind is Kind.BINARY
-    stage = first if binary else advance(refitter, first, standing_apart(first))
+    stage = first if binary else set_apart(refitter, first)
     dispersion = overdispersion(stage.model, law, sample_of(stage.model, run))
     survey.trouble = survey.trouble._replace(dispersion=dispersion or survey.trouble.dispersion)
     if len(stage.aside):
-        survey.doubtful, survey.predictions = stage.aside, predict(stage.model, None, stage.aside, run)
+        survey.doubtful, survey.predictions = (
+            stage.aside,
+            predict(stage.model, None, stage.aside, run),
+        )
     return stage
 
 

@@ -10,6 +10,7 @@ from ... import plot
 from ...model.fit import Fit
 from ...model.selection import Status
 from ...plot.drawing import with_rows
+from ...text import and_more
 from .. import noise
 from ..findings import SIZE_WORDS, cook
 from ..named import rows_with_data
@@ -22,7 +23,7 @@ from .pull import Leader, Pull
 from .survey import GlmSurvey
 
 
-def verdict_on(leader: Leader, pull: Pull) -> str:
+def _verdict(leader: Leader, pull: Pull) -> str:
     """What became of a leading set."""
     if leader.refit.status != Status.OK:
         return leader.refit.status.name.lower().replace("_", " ")
@@ -30,18 +31,19 @@ def verdict_on(leader: Leader, pull: Pull) -> str:
         return "influential"
     if leader.cooks_d <= pull.cutoff:
         return "under the cut-off"
-    past = leader.one_step > pull.limits.get(len(leader.rows), np.inf)
-    return "adds little" if past else "within noise"
+    if np.isin(leader.rows, pull.rows).all():
+        return "named with others"
+    return "adds little" if pull.past_noise(leader) else "within noise"
 
 
 def _worst_sets(survey: GlmSurvey, name: Namer) -> Section:
     pull = survey.pull
     cells = [["worst", "rows", "verdict", "refit", "cut-off", "one step", "noise"]]
     for size, leader in pull.leaders.items():
-        rows = ", ".join(name[row] for row in leader.rows)
+        rows = ", ".join(name[row] for row in leader.rows[:4]) + and_more(size, 4)
         figures = leader.cooks_d, pull.cutoff, leader.one_step, pull.limits.get(size, np.nan)
         shown = ["" if np.isnan(value) else cook(value) for value in figures]
-        cells.append([SIZE_WORDS[size], rows, verdict_on(leader, pull), *shown])
+        cells.append([SIZE_WORDS.get(size, "cluster"), rows, _verdict(leader, pull), *shown])
     title = f"Influence ({survey.cook_name})"
     if count := len(survey.aside):
         aside = name.phrase(survey.aside) if count <= 3 else f"the {count:,} rows that stand off it"
@@ -59,7 +61,9 @@ def _worst_rows(survey: GlmSurvey, name: Namer, top: int) -> Section:
     cells = [["question", "measure", "worst rows"]]
     for (question, measure), (rows, values) in survey.worst_rows(top).items():
         entries = (f"{name[row]} ({value:.3g})" for row, value in zip(rows, values, strict=True))
-        cells.append(["residual" if question == "outlier" else question, measure, ", ".join(entries)])
+        cells.append(
+            ["residual" if question == "outlier" else question, measure, ", ".join(entries)]
+        )
     note = "These are no tests. Cook's distance is by one step, which falls short for large moves."
     return Section("Single rows, in the fit of all rows", cells, 3, note)
 
@@ -77,12 +81,13 @@ def named_rows(survey: GlmSurvey, name: Namer) -> Section:
     """Each named row's verdict, what a refit expects of it, and its data."""
     figures: dict[str, dict[int, str]] = {"expected": {}, "p": {}}
     if found := survey.predictions:
-        shown = np.isin(found.rows, np.r_[survey.outliers[:LISTED], survey.doubtful[:LISTED]])
-        for row, mean, p in zip(found.rows[shown], found.mean[shown], found.p[shown], strict=True):
+        listed = np.r_[survey.outliers[:LISTED], survey.doubtful[:LISTED]]
+        means = found.mean[np.searchsorted(found.rows, listed)]
+        for row, mean, p in zip(listed, means, survey.chances(listed), strict=True):
             if not np.isnan(mean):
                 figures["expected"][row] = f"{mean:.3g}"
             if not np.isnan(p):
-                figures["p"][row] = chance(survey, p).removeprefix("= ")
+                figures["p"][row] = chance(p).removeprefix("= ")
     return rows_with_data(survey.model, name, survey.verdicts, figures, survey.run)
 
 
