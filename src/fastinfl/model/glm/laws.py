@@ -13,6 +13,7 @@ from ...executor import Executor
 from ..model import Model
 from ..selection import Selection
 
+_SEED = 19_960_901  # no common one, with which the responses themselves may have been drawn
 _MEANS: Mapping[str, Callable[[np.ndarray], np.ndarray]] = {
     "logit": special.expit,
     "probit": special.ndtr,
@@ -77,7 +78,7 @@ class Law:
     ) -> np.ndarray:
         """Dunn and Smyth's (1996) residuals, which are normal if the law holds. They are seeded."""
         below, above = self.tails(y, mean, prior, dispersion)
-        share = np.random.default_rng(0).random(len(y))  # of the step that a discrete law takes
+        share = np.random.default_rng(_SEED).random(len(y))  # of the step in a discrete law
         lower = share * below + (1 - share) * (1 - above)
         upper = share * (1 - below) + (1 - share) * above
         size = -special.ndtri(np.minimum(lower, upper).clip(1e-300))  # the small tail has digits

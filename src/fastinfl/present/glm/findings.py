@@ -135,11 +135,9 @@ def _influence(survey: GlmSurvey, name: Namer) -> list[str]:
         else:
             kind = SIZE_WORDS.get(size, "cluster")
             claim = f"Influential together: {rows} are an influential {kind}{among}"
-        bar = "its leading triple is past noise"
+        bar, share = "its leading triple is past noise", f"{1 - noise.LEVEL:.0%} of noise"
         if size in pull.limits:
-            bar = (
-                f"{1 - noise.LEVEL:.0%} of noise stays under {cook(pull.limits[size])} by one step"
-            )
+            bar = f"{share} stays under {cook(pull.limits[size])} by one step"
         said.append(f"{claim} ({_distances(survey, leaders[0], len(leaders) > 1)}; {bar}).")
     return said
 

@@ -81,7 +81,18 @@ def _cluster(stage: Stage, excluded: np.ndarray) -> np.ndarray:
     return np.sort(order[: gaps[gaps > 3][0] if (gaps > 3).any() else 0])
 
 
-def _name(pull: Pull, leaders: list[Leader]) -> None:
+def _tags_along(leader: Leader, pull: Pull, unit: float) -> bool:
+    """Beside an influential row, any others make an influential set. They must count without it."""
+    bases = [
+        other.refit.model
+        for other in pull.named
+        if len(other.rows) == 1 and other.rows[0] in leader.rows
+    ]
+    rest = leader.refit.model
+    return any(base and pull_between(base, rest) / unit < pull.cutoff for base in bases)
+
+
+def _name(pull: Pull, leaders: list[Leader], unit: float) -> None:
     """Name what is past the cut-off by a refit and past noise by one step, and is news."""
     told, leaned = 0.0, 0.0
     for leader in leaders:
@@ -89,7 +100,7 @@ def _name(pull: Pull, leaders: list[Leader]) -> None:
         if not leader.cooks_d > max(pull.cutoff, _ADDS * told * (size > 1)):
             continue
         if pull.past_noise(leader):
-            if size == 1 or leader is pull.leaders[size]:
+            if size == 1 or (leader is pull.leaders[size] and not _tags_along(leader, pull, unit)):
                 # A set that holds an earlier pair or triple tells all that that one did.
                 pull.named = [
                     other
@@ -140,5 +151,5 @@ def judge_pull(
     pull.tried = [leader.refit for leader in leaders]
     if any(leader.cooks_d > pull.cutoff for leader in leaders):
         pull.limits = _noise_limits(stage, law, sample, unit)
-        _name(pull, leaders)
+        _name(pull, leaders, unit)
     return pull
