@@ -298,3 +298,14 @@ def test_reweighting(family, link):
             found = r[: k + 2, : k + 2] if by_gram else r.T @ r
             assert_allclose(np.triu(found), np.triu(z.T @ z), atol=1e-9)
             assert_allclose([*sums, *peak], [deviances.sum(), weight.min(), *abs(z).max(axis=0)])
+
+
+@pytest.mark.parametrize("n", [5, 8, 33, 256, 257])
+def test_measures_of_a_glm(n):
+    rng = np.random.default_rng(n)
+    x, y = rng.uniform(-1, 1, n), rng.gamma(9, 1 / 9, n)
+    design = np.column_stack([np.ones(n), x])
+    twin = naive.glm_rows(design, y, np.ones(n), np.zeros(n), "gamma", "inverse")
+    found = fi.influence(fi.fit(x, y, family="gamma"), list(twin))
+    for name, values in twin.items():
+        np.testing.assert_allclose(found[name], values, rtol=1e-6, atol=1e-8, err_msg=name)

@@ -110,6 +110,16 @@ def test_a_row_of_leverage_near_one(absorbed):
     assert_same(rows, {name: expected[name] for name in ("cooks_d", "dffits")}, rtol=1e-5)
 
 
+def test_a_dominant_pearson_residual():
+    x, y, w, offset = sample("poisson", "log")
+    x[7], y[7] = (-30, 30), 1
+    expected = naive.glm_rows(with_constant(x), y, 100.0 * w, offset, "quasipoisson", "log")
+    squares = expected["pearson_residual"] ** 2
+    assert squares[7] > (1 - 1e-6) * squares.sum()
+    fit = fit_of(x, y, 100.0 * w, offset, family="quasipoisson")
+    assert_same(fi.influence(fit, list(expected)), expected, rtol=1e-5)
+
+
 def test_a_known_dispersion_needs_no_spare_residuals():
     exact = fi.influence(fi.fit([0, 1, 2, 3], [1, 2, 4, 8], family="poisson"))
     assert_allclose(exact["cooks_d"], 0, atol=1e-12)

@@ -11,6 +11,7 @@ from test_glm_measures import KINDS, SIX, fit_of, sample, with_constant
 
 import fastinfl as fi
 from fastinfl.cli.main import main
+from fastinfl.model import refitting
 from fastinfl.subsets import glm_groups, glm_scan
 
 NAMES = ("cooks_d", "deviance_change", "f", "dfbeta", "dfbetas")
@@ -152,7 +153,10 @@ def test_absorbed_effects_equal_refits_with_dummies(family, link):
     assert_allclose(found["partial_cooks_d"][3], move @ information @ move / 2, rtol=1e-6)
 
 
-def test_files_and_dask_give_the_same(tmp_path):
+@pytest.mark.parametrize("held", [True, False])
+def test_files_and_dask_give_the_same(held, tmp_path, monkeypatch):
+    if not held:
+        monkeypatch.setattr(refitting, "_MOST_HELD", 0)
     pl, da = pytest.importorskip("polars"), pytest.importorskip("dask.array")
     x, y, _, _ = sample("poisson", "log")
     labels = 1 - np.arange(len(y)) % 2
@@ -162,6 +166,9 @@ def test_files_and_dask_give_the_same(tmp_path):
     assert_refits(fi.groups(filed, "g"), [labels == 0, labels == 1], *problem)
     found = fi.scan(filed, 2, top=1)
     assert_refits(found, found["rows"], *problem)
+    panel = fi.fit_file(tmp_path / "in.csv", "y", ["a", "b"], family="poisson", absorb="g")
+    dummies = np.column_stack([problem[0], labels]), *problem[1:]
+    assert_refits(fi.joint(panel, [3, 4]), [[3, 4]], *dummies, columns=slice(1, 3))
     lazy = fi.fit(da.from_array(x, (40, 2)), da.from_array(y, 40), family="poisson")
     assert_refits(fi.joint(lazy, [1, 50]), [[1, 50]], *problem)
 
@@ -193,4 +200,6 @@ def test_commands(command, tmp_path, capsys):
     assert not [word for word in ("bonferroni", "p-value") if word in said.lower()]
     assert main([*line, "--format", "json"]) == 0
     first = json.loads(capsys.readouterr().out)["results"][0]
+    assert main(["outliers", str(path), *line[-4:]]) == 1
+    assert "rests on least squares" in capsys.readouterr().err
     assert first["status"] == ("ok" if name == "screen" else "separated")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..distributions.tails import SHORT_SERIES, TABLE_SERIES, bracket, log_f_tail, tails
 from ..executor import Executor
-from ..model.model import Model
+from ..model.model import Model, Need
 from ..model.selection import status_names
 from .deletions import Deletions
 
@@ -91,6 +91,7 @@ def subset_columns(
     model: Model, found: Deletions, log_tests: float, run: Executor
 ) -> dict[str, np.ndarray]:
     """Every statistic. Bonferroni's correction is for exp(``log_tests``) tests."""
+    model.require("A closed form for subsets", Need.LEAST_SQUARES)
     df, p, root_rss = _spare_df(model, found), model.rank, model.solution.root_rss
     budget = TABLE_SERIES if len(df) <= _MANY else SHORT_SERIES
     log_p_f = log_p(model, found, "f", budget, run)

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..data.memory import MemorySource
 from ..executor import Executor
 from ..kernels.jit import clock
 from ..model.glm.steps import Rows
 from ..model.model import Model
-from ..model.refitting import try_without
+from ..model.refitting import for_many_refits, refits_in_memory, try_without
 from ..model.selection import Status
 from .changes import Changes
 
@@ -26,7 +25,7 @@ def affordable(model: Model, seconds: float) -> int:
     """About how many refits take that long."""
     cost = _OVERHEAD + _PER_CELL * model.n_rows * len(model.names)
     cost *= _WITH_EFFECTS if model.effects else 1
-    cost *= 1 if isinstance(model.source, MemorySource) else _STREAMED
+    cost *= 1 if refits_in_memory(model) else _STREAMED
     return int(seconds / cost)
 
 
@@ -82,9 +81,10 @@ def delete_by_refits(
 ) -> Changes:
     """Refit without each of ``count`` subsets in turn; after the deadline, only the first few."""
     large = model.n_rows * len(model.names) >= _THREADED_CELLS
-    side_by_side = count > 1 and large and isinstance(model.source, MemorySource)
+    side_by_side = count > 1 and large and refits_in_memory(model)
     outer, inner = (run.workers, 1) if side_by_side else (1, run.workers)
-    refit, entries = partial(_refit, model, Executor(inner, progress=False)), []
+    refit = partial(_refit, for_many_refits(model, run), Executor(inner, progress=False))
+    entries = []
     with run.bar("Refitting", float(min(count, 2**63))) as advance:
         for entry in Executor(outer).map(refit, _until(deadline, subsets)):
             entries.append(entry)

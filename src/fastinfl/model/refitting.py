@@ -1,13 +1,34 @@
 """Real refits that may fail, for models whose deletions have no closed form."""
 
+import copy
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from ..data.held import HeldSource
+from ..data.memory import MemorySource
 from ..data.source import CLUSTER, Block
 from ..executor import Executor
 from .model import Model, NotConverged, Separated, TooFewRows
 from .selection import Selection, Status
+
+_MOST_HELD = 2 * 10**7  # cells: 160 MB
+
+
+def refits_in_memory(model: Model) -> bool:
+    """Whether the rows are in memory, or few enough for `for_many_refits` to put them there."""
+    cells = model.n_rows * (len(model.names) + len(model.spec.source.further) + 2)
+    return cells <= _MOST_HELD or isinstance(model.spec.source, MemorySource)
+
+
+def for_many_refits(model: Model, run: Executor) -> Model:
+    """The same model, whose refits do not read a small file again. They have no row labels."""
+    if isinstance(model.spec.source, MemorySource) or not refits_in_memory(model):
+        return model
+    held = copy.copy(model)
+    held.spec = replace(model.spec, source=HeldSource(model.spec.source, run))
+    return held
 
 
 def try_without(model: Model, rows: np.ndarray, run: Executor) -> tuple[Model | None, Status]:
@@ -33,7 +54,7 @@ def cluster_moves(model: Model, run: Executor) -> tuple[np.ndarray, np.ndarray]:
     read = partial(_clusters_in_use, model.selection)
     clusters = np.concatenate(list(model.source.map(read, run, "Reading clusters")))
     codes, quiet = np.unique(clusters[clusters >= 0]), Executor(run.workers, False)
-    moves = np.empty((len(codes), len(model.names)))
+    moves, model = np.empty((len(codes), len(model.names))), for_many_refits(model, run)
     with run.bar("Refitting without each cluster", len(codes)) as advance:
         for move, code in zip(moves, codes, strict=True):
             rest = try_without(model, np.flatnonzero(clusters == code), quiet)[0]
