@@ -9,6 +9,7 @@ from scipy import special
 from ...data.source import Block
 from ...executor import Executor
 from ...model.model import Model
+from ...model.selection import Selection
 from ...robust.sample import draw_sample
 from ..trouble import LEVEL
 
@@ -26,10 +27,10 @@ class Far(NamedTuple):
 
 
 def _beyond(
-    model: Model, low: np.ndarray, high: np.ndarray, block: Block
+    selection: Selection, low: np.ndarray, high: np.ndarray, block: Block
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     at, columns = np.divmod(np.flatnonzero((block.x < low) | (block.x > high)), len(low))
-    if len(at) and (codes := model.selection.apply(block, inspect=True)[1]) is not None:
+    if len(at) and (codes := selection.apply(block, inspect=True)[1]) is not None:
         at, columns = at[codes[at] == 0], columns[codes[at] == 0]
     return block.start + at, columns, block.x[at, columns]
 
@@ -43,7 +44,7 @@ def far_rows(model: Model, run: Executor) -> list[Far]:
     low, high = np.quantile(x, [0.2, 0.8], axis=0)
     # A column of mostly one value, such as a rare dummy, has no fences.
     usual = np.where(high > low, high - low, np.inf)
-    task = partial(_beyond, model, low - _FENCE * usual, high + _FENCE * usual)
+    task = partial(_beyond, model.selection, low - _FENCE * usual, high + _FENCE * usual)
     found = source.map(task, run, "Checking")
     rows, columns, values = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(-np.abs(values - low[columns]) / usual[columns], kind="stable")

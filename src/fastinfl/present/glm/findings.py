@@ -165,8 +165,8 @@ def _sensitivity(survey: GlmSurvey, name: Namer) -> list[str]:
     if leader := survey.pull.within_noise:
         fit = "The fit of the other rows" if len(survey.aside) else "The fit"
         said.append(
-            f"{fit} leans on {name.phrase(leader.rows)} ({_distances(survey, leader)}). That alone makes "
-            "no suspect: by one step, clean data of this design often have such rows."
+            f"{fit} leans on {name.phrase(leader.rows)} ({_distances(survey, leader)}). That "
+            "alone makes no suspect: by one step, clean data of this design often have such rows."
         )
     if len(rows := survey.separating.together):
         said.append(

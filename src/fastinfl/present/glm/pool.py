@@ -9,7 +9,10 @@ import numpy as np
 
 from ...data.source import Block
 from ...executor import Executor
+from ...model.effects import Effects
 from ...model.model import Model
+from ...model.selection import Selection
+from ...model.solution import Solution
 from ...model.working import DEVIANCE_RESIDUAL, MEAN, PRIOR
 from ..pull import lone_rows
 
@@ -18,7 +21,15 @@ _BEAM = 20  # sets of one size that are extended to the next
 _SINGULAR = 1e-12
 
 
-def named_coordinates(model: Model, block: Block) -> tuple[np.ndarray, np.ndarray]:
+class Parts(NamedTuple):
+    """What measuring a block takes of a model. It holds no source, so it can go to a worker."""
+
+    solution: Solution
+    selection: Selection
+    effects: Effects | None
+
+
+def named_coordinates(model: Model | Parts, block: Block) -> tuple[np.ndarray, np.ndarray]:
     """Each working row's q, less the constant if effects hold that; and its Pearson residual."""
     z = model.solution.columns(block)
     return z @ model.solution.whiten[bool(model.effects) :].T, model.solution.residuals(z)
@@ -36,7 +47,7 @@ def _leading(keys: np.ndarray, count: int) -> np.ndarray:
     return np.unique(np.argpartition(keys, -count, axis=1)[:, -count:])
 
 
-def _sift(model: Model, depth: int, block: Block) -> tuple[np.ndarray, np.ndarray]:
+def _sift(model: Parts, depth: int, block: Block) -> tuple[np.ndarray, np.ndarray]:
     codes = model.selection.apply(block, inspect=True)[1]
     with np.errstate(all="ignore"):
         q, e = named_coordinates(model, block)
@@ -78,7 +89,8 @@ class Pool:
 
     @classmethod
     def of(cls, model: Model, depth: int, run: Executor) -> "Pool":
-        found = model.source.map(partial(_sift, model, depth), run, "Screening")
+        own = Parts(model.solution, model.selection, model.effects)
+        found = model.source.map(partial(_sift, own, depth), run, "Screening")
         rows, keys = (np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True))
         rows = np.setdiff1d(rows[_leading(keys, depth)], lone_rows(model, run))
         block = model.source.take(rows, run)

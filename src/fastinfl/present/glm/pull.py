@@ -19,7 +19,7 @@ from .refits import Refit, Refitter, pull_between
 _ADDS = 1.5  # a larger set is news only if its Cook's distance is this many times greater
 _SINGLES, _SETS = 5, 2  # that are refitted, of those that one step puts near the cut-off
 _NEAR = 0.1
-_CLUSTER_GAP, _MOST_SHARE = 3, 0.1
+_GAP, _MOST_SHARE = 1.5, 0.1  # of a cluster
 
 
 class Leader(NamedTuple):
@@ -73,11 +73,15 @@ def _noise_limits(stage: Stage, law: Law | None, sample: Block, unit: float) -> 
     return noise.limits_among(pool.hat, pool.part, e, scale**2 / unit, model.df_resid)
 
 
-def _cluster(stage: Stage, excluded: np.ndarray) -> np.ndarray:
-    """The places of over three rows that each pull far harder than all others; or of none."""
-    pulls = np.where(np.isin(stage.pool.rows, excluded), 0.0, stage.pool.singles().pull)
-    order = np.argsort(-pulls, kind="stable")[: min(DEPTH, int(_MOST_SHARE * stage.model.n) + 1)]
-    gaps = 1 + np.flatnonzero(pulls[order[:-1]] > _CLUSTER_GAP * pulls[order[1:]])
+def _cluster(stage: Stage, triple: np.ndarray, excluded: np.ndarray) -> np.ndarray:
+    """The places of more rows that pull the same way as a triple, down to a gap; or of none."""
+    pool = stage.pool
+    steps = np.where(np.isin(pool.rows, excluded), 0.0, pool.e / (1 - pool.hat.diagonal()))
+    along = steps * (pool.part[:, triple] @ steps[triple])
+    order = np.argsort(-along, kind="stable")[: min(DEPTH, int(_MOST_SHARE * stage.model.n) + 1)]
+    if len(ladder := along[order]) < 5:
+        return order[:0]
+    gaps = 1 + np.flatnonzero((ladder[:-1] > _GAP * ladder[1:]) & (ladder[:-1] > ladder[2] / 3))
     return np.sort(order[: gaps[gaps > 3][0] if (gaps > 3).any() else 0])
 
 
@@ -108,7 +112,7 @@ def _name(pull: Pull, leaders: list[Leader], unit: float) -> None:
                     if len(other.rows) == 1 or not np.isin(other.rows, leader.rows).all()
                 ] + [leader]
                 told = max(told, leader.cooks_d)
-        elif leader.cooks_d > _ADDS * leaned:
+        elif size <= 3 and leader.cooks_d > _ADDS * leaned:
             pull.within_noise, leaned = leader, leader.cooks_d
     if pull.named:
         pull.within_noise = None
@@ -129,7 +133,7 @@ def judge_pull(
     leaders: list[Leader] = []
     deadline = math.inf
     searched = [pool.singles(), *pool.grow("pull", excluded, min(3, model.df_resid - 1))]
-    if len(cluster := _cluster(stage, excluded)):
+    if len(searched) == 3 and len(cluster := _cluster(stage, searched[2].members[0], excluded)):
         searched.append(pool.measure(cluster[None]))
     for sets in searched:
         size, order = sets.members.shape[1], np.argsort(-sets.pull, kind="stable")

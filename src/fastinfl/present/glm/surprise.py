@@ -12,6 +12,7 @@ from ...data.source import NO_WEIGHTS, Block
 from ...executor import Executor
 from ...model.glm.laws import Kind, Law, mean_at
 from ...model.model import Model
+from ...model.selection import Selection
 from ...model.working import DEVIANCE_RESIDUAL, MEAN, OBSERVED, PRIOR
 from .pool import named_coordinates
 
@@ -69,19 +70,20 @@ def predict(rest: Model, law: Law | None, rows: np.ndarray, run: Executor) -> Pr
 
 
 def _improbable_in(
-    model: Model, law: Law, level: float, block: Block
+    selection: Selection, law: Law, scale: float, level: float, block: Block
 ) -> tuple[np.ndarray, np.ndarray]:
-    codes, sizes = model.selection.apply(block, True)[1], np.abs(block.further[DEVIANCE_RESIDUAL])
+    codes, sizes = selection.apply(block, True)[1], np.abs(block.further[DEVIANCE_RESIDUAL])
     # A deviance residual is so near its normal score that this spares most rows the exact tail.
-    near = sizes > (-special.ndtri(level) - 1.5) * model.root_dispersion
+    near = sizes > (-special.ndtri(level) - 1.5) * scale
     at = np.flatnonzero(near if codes is None else near & (codes == 0))
     y, mean, prior = (block.further[role][at] for role in (OBSERVED, MEAN, PRIOR))
-    at = at[_both_sides(law, *law.tails(y, mean, prior, model.sigma**2)) < level]
+    at = at[_both_sides(law, *law.tails(y, mean, prior, scale**2)) < level]
     return block.start + at, sizes[at]
 
 
 def improbable_rows(model: Model, law: Law, level: float, run: Executor) -> np.ndarray:
     """The rows in use whose tail in the fit itself is under ``level``, worst first."""
-    found = model.source.map(partial(_improbable_in, model, law, level), run, "Testing")
+    task = partial(_improbable_in, model.selection, law, model.root_dispersion, level)
+    found = model.source.map(task, run, "Testing")
     rows, sizes = map(np.concatenate, zip(*found, strict=True))
     return rows[np.argsort(-sizes, kind="stable")]
