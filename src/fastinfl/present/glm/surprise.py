@@ -47,6 +47,7 @@ def _predictor_errors(rest: Model, block: Block) -> np.ndarray:
     return np.sqrt(variance) * rest.root_dispersion
 
 
+@np.errstate(over="ignore")  # far out in X, a mean or a weight may be infinite
 def predict(rest: Model, law: Law | None, rows: np.ndarray, run: Executor) -> Predictions:
     """The law's tails, averaged over the error of the predictor, which is large far out in X."""
     assert rest.likelihood
