@@ -1,12 +1,13 @@
 """Judges deletions by real refits, which serves every estimator and every covariance."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from ..executor import Executor
 from ..model.model import Model
-from ..model.refitting import try_without
+from ..model.refitting import for_many_refits, try_without
 from ..model.selection import Status
 from .target import Target
 
@@ -27,11 +28,15 @@ class Refits:
         self.separating: np.ndarray | None = None
         self.undecided = 0
 
+    @cached_property
+    def _held(self) -> Model:
+        return for_many_refits(self.model, self.run)
+
     def without(self, rows: np.ndarray) -> Model | None:
         """None if the deletion does not count: it loses a coefficient, or leaves no estimate."""
         if not len(rows):
             return self.model
-        rest, status = try_without(self.model, rows, self.run)
+        rest, status = try_without(self._held, rows, self.run)
         self.undecided += status == Status.NOT_CONVERGED
         if status == Status.SEPARATED and (
             self.separating is None or len(rows) < len(self.separating)
