@@ -1,4 +1,4 @@
-"""Which rows, alone or together, drive a least-squares fit?"""
+"""Which rows, alone or together, drive a regression?"""
 
 from . import plot
 from .distributions.generalized_f import GeneralizedF
