@@ -21,7 +21,7 @@ from .subsets.joint import joint, power
 from .subsets.scan import scan
 from .table import Table
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Fit",
     "GeneralizedF",
