@@ -33,9 +33,8 @@ def test_false_alarms(record, family, n):
             continue
         report = fi.report(fit)
         faulted = report.findings[0].startswith("Check the model")
-        alarms.append([len(report.outliers) > 0, len(report.suspects) > 0, faulted])
-    for claim, share in zip(("outlier", "suspect", "fault"), np.mean(alarms, axis=0), strict=True):
-        record(f"`report`, clean {family} data, n = {n:,}: any {claim}", 100 * share, "%")
+        alarms.append(len(report.suspects) > 0 or faulted)
+    record(f"`report`, false alarms, {family}, n = {n:,}", 100 * np.mean(alarms), "%")
 
 
 @pytest.mark.parametrize("family", FAMILIES)
