@@ -108,7 +108,9 @@ def test_a_missing_offset_is_a_missing_row(data, tmp_path, family):
     assert_allclose(fit.coef, fi.fit(rest[X], rest["count"], offset=rest["t"], family=family).coef)
 
 
-def test_bad_offsets(data):
+def test_bad_offsets(data, tmp_path):
+    with pytest.raises(fi.InputError, match=r"add offset\(log\(t\)\) to a formula"):
+        fi.fit_file(saved(data, tmp_path / "d.csv"), "count", X, offset="log(t)")
     for offset, message in (
         (data["t"][::-1], "indexes of X and offset differ"),
         (np.zeros(3), "offset has 3"),

@@ -70,6 +70,12 @@ class Choice:
         self.data = Dataset(path, wanted, options.encoding, options.sheet, missing)
         self._decimal, self._binomial = options.decimal, options.binomial
         self._columns: dict[str, FileColumn] = {}
+        if "(" in str(options.offset) and not self.data.match(str(options.offset)):
+            # The nearest name would be that of the exposure, without its log.
+            raise InputError(
+                f"The offset must be a column, and {options.offset!r} is none. To compute it, "
+                f"add offset({options.offset}) to a formula (--formula)."
+            )
         vectors = {WEIGHTS: options.weights, OFFSET_KEY: options.offset}
         self.vectors = {key: self.data.find(n) for key, n in vectors.items() if n is not None}
         self._ids, self.omitted = self.find(options.id), set(self.find(options.omit))
