@@ -302,3 +302,10 @@ def test_the_command_line(data, tmp_path, capsys):
 def test_a_formula_passed_to_fit(data):
     with pytest.raises(fi.InputError, match=r"fit_formula\('hit ~ a', data\)"):
         fi.fit("hit ~ a", data)
+
+
+@pytest.mark.parametrize("role", ["absorb", "cluster"])
+def test_labels_that_are_spelled_nearly_alike(data, tmp_path, role):
+    data["firm"] = np.array(["North", "north.", "South", "East", "West"])[data["firm"]]
+    with pytest.warns(fi.InfluenceWarning, match="'North', 'north.', which are kept apart"):
+        fi.fit_file(saved(data, tmp_path / "d.csv"), "count", X, **{role: "firm"})

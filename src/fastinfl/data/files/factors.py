@@ -8,9 +8,11 @@ import polars as pl
 from ...errors import InputError
 from ..columns import Categories, objects
 from ..factors import check_discrete
+from ..source import MAX_COLUMNS
 from .cells import MARKS, to_numbers
 from .columns import changed
 from .dataset import Dataset
+from .levels import warn_of_spellings
 from .reader import Batch
 
 Names = tuple[str, ...]  # of a factor's columns; several make an interaction
@@ -126,7 +128,12 @@ class _Survey:
         if not self._rows:
             name = ":".join(self._names)
             raise InputError(f"Column {name!r} has no values. Fill it in, or leave it out.")
-        return LabelCells(self._data, self._names, self._merge())
+        seen = self._merge()
+        for name, labels in zip(self._names, seen, strict=True):
+            # Among very many labels, two such are more likely to be codes than slips.
+            if labels.dtype == pl.String and labels.n_unique() <= MAX_COLUMNS:
+                warn_of_spellings(name, labels.unique().sort().to_list())
+        return LabelCells(self._data, self._names, seen)
 
 
 def columns_of(factors: Collection[LabelCells]) -> Sequence[str]:

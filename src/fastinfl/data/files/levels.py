@@ -1,9 +1,24 @@
-"""One order of levels from those that several row groups or files store."""
+"""The levels of a file's categories: one order for all its parts, and doubtful spellings."""
 
 import heapq
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+
+from ...errors import listing, warn
+from ...text import fold
+
+
+def warn_of_spellings(name: str, levels: Sequence[str]) -> None:
+    """Name the first levels that differ only in letter case, spaces or a last full stop."""
+    spellings = defaultdict(list)
+    for level in levels:
+        spellings[fold(level).rstrip(".")].append(level)
+    for alike in [same for same in spellings.values() if len(same) > 1][:1]:
+        warn(
+            f"Column {name!r} has the categories {listing(alike)}, which are kept apart. "
+            "If they are one, spell them alike."
+        )
 
 
 def merge_orders(orders: Sequence[Sequence[str]]) -> list[str] | None:

@@ -1,14 +1,12 @@
 """Reads as far as it takes to tell what each column holds."""
 
-from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
-from ...errors import InputError, listing, warn
-from ...text import fold
+from ...errors import InputError, warn
 from ..columns import objects, origin_of
 from ..dates import DateText, looks_like_dates
 from ..reading import names_rows
@@ -16,6 +14,7 @@ from ..source import MAX_COLUMNS
 from .cells import MARKS, Missing, as_text, bare, is_number, to_numbers
 from .columns import CategoryCells, DateCells, FileColumn, NumberCells, stored_times
 from .dataset import Dataset
+from .levels import warn_of_spellings
 from .reader import Batch
 
 _LEAVE_OUT = (
@@ -154,14 +153,7 @@ def _factor(profile: _Profile, data: Dataset) -> CategoryCells:
         levels = list(dict.fromkeys([*(v for v in order if v in profile.distinct), *levels]))
     if len(levels) == 1:
         warn(f"Column {name!r} is {levels[0]!r} throughout, so it adds nothing to the model.")
-    spellings = defaultdict(list)
-    for level in levels:
-        spellings[fold(level).rstrip(".")].append(level)
-    for alike in [same for same in spellings.values() if len(same) > 1][:1]:
-        warn(
-            f"Column {name!r} has the categories {listing(alike)}, which are kept apart. "
-            "If they are one, spell them alike."
-        )
+    warn_of_spellings(name, levels)
     codes = data.first.codes(name)
     numbers = codes if codes and set(levels) <= codes.keys() else None
     return CategoryCells(name, levels, objects(levels), data.missing, numbers)
