@@ -1,7 +1,8 @@
 """Diagnostic plots. Each takes ``ax=`` and returns the axes. They need the ``plot`` extra."""
 
+from .classifications import depth, evidence
 from .coefficients import added_variable, dfbetas
-from .diagnostics import depth, evidence, index, potential_residual, residual_leverage
+from .diagnostics import index, potential_residual, residual_leverage
 from .grouped import groups
 from .outliers import outlier_map
 from .overturn import overturn

@@ -1,4 +1,4 @@
-"""Plots with one point for each row."""
+"""Plots of the measures of single rows."""
 
 import math
 
@@ -8,12 +8,7 @@ from ..errors import InputError
 from ..executor import Executor
 from ..model.fit import Fit, model_of
 from ..model.model import Model, Need
-from ..model.selection import Status
 from ..rows.catalogue import CATALOGUE, select
-from ..rows.depth import UNTYPICAL_RESIDUAL, shallow_depth
-from ..rows.depth import depth as depth_table
-from ..rows.evidence import evidence as evidence_table
-from ..rows.evidence import evidence_cutoffs
 from ..rows.influence import fit_cutoffs
 from ..rows.passes import measure_all, warn_if_exact
 from .canvas import across, key, prepare, scatter
@@ -178,116 +173,5 @@ def potential_residual(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
         ax, "Potential against residual", "residual part of Hadi's measure", "potential, h/(1 − h)"
     )
     scatter(ax, model, np.maximum(hadi - h / gap, 0), h / gap, hadi, codes, label, (0.0,), (0.0,))
-    key(ax)
-    return ax
-
-
-def _status_codes(known: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(known), Status.MISSING, Status.OK)
-
-
-def _corner(ax: Axes, words: str, right: bool, top: bool) -> None:
-    ax.text(
-        0.99 if right else 0.01, 0.99 if top else 0.01, words, transform=ax.transAxes, color=GREY,
-        ha="right" if right else "left", va="top" if top else "bottom",
-        fontsize="small", style="italic",
-    )  # fmt: skip
-
-
-def evidence(
-    fit: Fit, alpha: float = 0.05, method: str = "exact", *, label: Label = 5, ax: Axes = None
-) -> Axes:
-    """Draw the evidence plot, whose quadrants tell outliers in y from outliers in x.
-
-    Parameters
-    ----------
-    fit : Fit
-    alpha, method
-        As in `fastinfl.evidence_cutoffs`.
-    label, ax
-        As in `index`.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-
-    Examples
-    --------
-    >>> import fastinfl as fi
-    >>> ax = fi.plot.evidence(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
-    """
-    model = model_of(fit)
-    table = evidence_table(fit, alpha, method)
-    limits = evidence_cutoffs(model.n, model.rank - 1, alpha, method)
-    u, v = np.abs(table["u"]), table["v"]
-    ax = prepare(
-        ax,
-        f"Evidence plot ({method}, level {alpha:g})",
-        "|U|, the standardized residual",
-        "V = √(1 − h)",
-    )
-    badness = np.fmax(*(size / np.fmax.reduce(size, initial=1e-300) for size in (u * u, 1 - v * v)))
-    room = (1 - limits.v) / 3  # so that each quadrant can hold its name
-    scatter(
-        ax,
-        model,
-        u,
-        v,
-        badness,
-        _status_codes(v),
-        label,
-        (0.0, 1.35 * limits.u),
-        (limits.v - room, 1.0),
-        1.0,
-    )
-    ax.axhline(limits.v, **GUIDE)
-    low, high = ax.get_ylim()
-    heights = np.sort(np.r_[np.linspace(low, high, 40), 1 - np.logspace(-9, 0, 10)])
-    ax.plot(limits.r * heights if method == "exact" else np.full(50, limits.u), heights, **GUIDE)
-    _corner(ax, "1: both", right=True, top=False)
-    _corner(ax, "2: y-outlier", right=True, top=True)
-    _corner(ax, "3: neither", right=False, top=True)
-    _corner(ax, "4: x-outlier", right=False, top=False)
-    key(ax)
-    return ax
-
-
-def depth(fit: Fit, alpha: float = 0.10, *, label: Label = 5, ax: Axes = None) -> Axes:
-    """Plot depth against the residual, with the regions of untypical and distant rows.
-
-    Parameters
-    ----------
-    fit : Fit
-    alpha : float
-        As in `fastinfl.depth`.
-    label, ax
-        As in `index`.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-
-    Examples
-    --------
-    >>> import fastinfl as fi
-    >>> ax = fi.plot.depth(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
-    """
-    model = model_of(fit)
-    table, limit = depth_table(fit, alpha), shallow_depth(model, alpha)
-    residuals, depths, edge = table["standardized_residual"], table["depth"], UNTYPICAL_RESIDUAL
-    ax = prepare(ax, "Depth against residual", "standardized residual", "Mahalanobis depth")
-    wide = (-1.4 * edge, 1.4 * edge)
-    if model.n > 1000:  # the shallow rows would lie in a sliver
-        ax.set_yscale("log")
-    scatter(ax, model, residuals, depths, -depths, _status_codes(depths), label, wide, (limit / 2,))
-    (left, right), bottom = ax.get_xlim(), ax.get_ylim()[0]
-    ax.axhline(limit, label="shallow below", **GUIDE)
-    regions = (
-        (left, -edge, "#fbdcdc", "untypical"),
-        (edge, right, "#fbdcdc", ""),
-        (-edge, edge, "#fdf0cf", "distant"),
-    )
-    for start, end, color, name in regions:
-        ax.fill_between([start, end], bottom, limit, color=color, linewidth=0, label=name, zorder=0)
     key(ax)
     return ax
