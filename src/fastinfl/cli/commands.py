@@ -20,7 +20,8 @@ from ..rows.catalogue import CATALOGUE
 from ..rows.influence import SHOWN as ROW_COLUMNS
 from ..rows.screen import BONFERRONI, screen
 from ..subsets.groups import groups, shown_columns
-from ..subsets.scan import scan, summarize
+from ..subsets.scan import scan
+from ..subsets.scan_table import summarize
 from ..table import Table
 from .naming import Naming
 from .report import report_result

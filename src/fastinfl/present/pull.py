@@ -18,7 +18,7 @@ from ..rows.screen import ScreenTable, screen_many
 from ..search import STATISTICS, Objective
 from ..subsets.filtering import Filter
 from ..subsets.query import Found, Query, search_pool
-from ..subsets.scan import ScanTable, tabulate
+from ..subsets.scan_table import ScanTable, tabulate
 from .noise import cook_limits
 
 _ADDS = 1.5  # a larger subset is news only if its Cook's distance is this many times greater

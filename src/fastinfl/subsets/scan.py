@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ..deletion.changes import MATRICES, shown_changes
-from ..deletion.columns import SHOWN
 from ..deletion.coordinates import Coordinates, unit_of
 from ..errors import InputError, check_choice, check_count, check_number, warn
 from ..executor import Executor
@@ -17,77 +16,17 @@ from ..model.model import Model
 from ..model.selection import Status, in_use
 from ..rows.passes import warn_if_exact
 from ..search import MOST_RESULTS, STATISTICS, Objective, check_client, too_many
-from ..table import Table, layout_of
 from ..text import big_number
 from .filtering import Filter
 from .glm_scan import check_query, scan_by_refits
 from .joint import check_size, joint_columns
 from .panel_search import PanelSearch
-from .query import Found, Query, search_pool
+from .query import Query, search_pool
 from .room import check_room
+from .scan_table import ScanTable, table_of, tabulate
 
 _MOST_EXHAUSTIVE = 10**13
 _MOST_CELLS = 10**9  # rows × size: the walk keeps four numbers for each
-
-
-class ScanTable(Table):
-    """The subsets that a scan found, best first.
-
-    Attributes
-    ----------
-    total : int
-        The subsets there are to choose from.
-    evaluated : int
-        Those that were looked at one by one; bounds ruled out the others.
-    singular : int
-        Those whose deletion lowers the rank. They are not ranked.
-    complete : bool
-        Whether every subset was evaluated or ruled out.
-    candidates : int or None
-        How many of the most extreme rows were searched, if absorbed levels were too many for all.
-    refitted : bool
-        Whether this is a scan of a GLM. Each subset that was evaluated was then refitted, the
-        next counts are among those, and none was ruled out.
-    separated, not_converged : int
-        The subsets whose deletion leaves a GLM without an estimate.
-    """
-
-    total: int
-    evaluated: int
-    singular: int
-    complete: bool
-    candidates: int | None = None
-    refitted: bool = False
-    separated: int = 0
-    not_converged: int = 0
-
-    def _summary(self) -> str:
-        return summarize(self)
-
-
-def _summarize_refits(found: ScanTable) -> str:
-    parts = ["complete: all refitted"]
-    if not found.complete:
-        parts = [f"INCOMPLETE: {big_number(found.evaluated)} refitted, chosen by one step"]
-    for name in ("separated", "not_converged", "singular"):
-        if count := getattr(found, name):
-            parts.append(f"{big_number(count)} {name.replace('_', ' ')}")
-    listed = f"{len(found):,} of {big_number(found.total)} subsets"
-    return f"{layout_of(found).title}: {listed} ({'; '.join(parts)})"
-
-
-def summarize(found: ScanTable) -> str:
-    """A line on what was searched."""
-    if found.refitted:
-        return _summarize_refits(found)
-    singular = f", {big_number(found.singular)} singular" if found.singular else ""
-    state = "complete" if found.complete else "INCOMPLETE"
-    if found.candidates is not None:
-        state += f": too many levels, so only the {found.candidates:,} most extreme rows"
-    return (
-        f"{layout_of(found).title}: {len(found):,} of {big_number(found.total)} subsets "
-        f"({state}, {big_number(found.evaluated)} evaluated{singular})"
-    )
 
 
 def _objective(model: Model, by: str, coef: Any, direction: str | None) -> Objective:
@@ -126,41 +65,6 @@ def _check_scale(rows: int, query: Query) -> None:
         raise too_many(big_number(held))
 
 
-def _in_order(values: np.ndarray, falling: bool) -> None:
-    """Level the last digits of values that tie, which are ordered by their rows."""
-    (np.minimum if falling else np.maximum).accumulate(values, out=values)
-
-
-def tabulate(model: Model, query: Query, found: Found, total: int) -> ScanTable:
-    """The table of what a search found among ``total`` subsets."""
-    subsets = found.subsets if found.positions is None else found.positions[found.subsets]
-    columns = joint_columns(found.coordinates, found.subsets, query.run) | {"rows": subsets}
-    table = _table_of(model, query, columns)
-    table.total, table.evaluated = total, found.evaluated
-    table.singular, table.complete = found.singular, found.complete
-    return table
-
-
-def _table_of(model: Model, query: Query, columns: dict[str, np.ndarray]) -> ScanTable:
-    by, objective, statistic = query.by, query.objective, STATISTICS[query.by]
-    subsets = columns["rows"]
-    if by == "coef":
-        j = objective.coefficient
-        columns["coef"] = model.coef[j] - columns["dfbeta"][:, j]
-    smallest_first = (
-        statistic.by_p or by == "andrews_pregibon" or (by == "coef" and objective.sign > 0)
-    )
-    _in_order(columns[by], falling=not smallest_first)
-    return ScanTable(
-        columns,
-        len(subsets),
-        title=f"Scan by {by}",
-        labels=lambda: model.source.labels(subsets),
-        parts={"dfbeta": model.names},
-        shown=list(dict.fromkeys([by, *SHOWN])),
-    )
-
-
 def scan_panel(model: Model, search: PanelSearch, query: Query) -> tuple[ScanTable, bool]:
     """Scan a fit with absorbed effects; also tell whether the time sufficed."""
     _check_scale(search.searched, query)
@@ -174,7 +78,7 @@ def scan_panel(model: Model, search: PanelSearch, query: Query) -> tuple[ScanTab
         order = np.lexsort((*found.subsets.T[::-1], -moves.round(12)))
         order = order[~np.isnan(moves[order])][: query.top]
         columns = {name: values[order] for name, values in columns.items()}
-    table = _table_of(model, query, columns)
+    table = table_of(model, query, columns)
     table.total, table.evaluated = math.comb(search.allowed, query.size), found.evaluated
     table.singular, table.complete = found.singular, found.proved
     table.candidates = search.candidates
