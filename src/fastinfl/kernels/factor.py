@@ -27,7 +27,7 @@ def _larger(top: Vec, value: Vec) -> Vec:
 
 
 @helper
-def raise_peaks(z: OutVector, width: int, peaks: OutVector) -> None:
+def _raise_peaks(z: OutVector, width: int, peaks: OutVector) -> None:
     """Keep each line's largest magnitudes, a register a line, four lines at a time."""
     for j in range(0, peaks.size // LANES, 4):
         at = j * LANES
@@ -60,7 +60,7 @@ def _add_diagonal_block(z: OutVector, width: int, gram: OutMatrix, j: int) -> No
 
 
 @helper
-def add_gram(z: OutVector, width: int, gram: OutMatrix, x: Strided, y: Vector, row: int) -> None:
+def _add_gram(z: OutVector, width: int, gram: OutMatrix, x: Strided, y: Vector, row: int) -> None:
     """Add the tile's cross products to the upper triangle, block by block.
 
     Between them it asks for the tile of ``x`` and ``y`` that starts at ``row``.
@@ -111,7 +111,7 @@ def _reflect(r: OutMatrix, j: int, k: int, dot: float, old: float, norm: float) 
 
 
 @helper
-def fold_tile(z: OutVector, rows: int, r: OutMatrix) -> None:
+def _fold_tile(z: OutVector, rows: int, r: OutMatrix) -> None:
     """Absorb the tile into R by Householder reflections, which use the tile up."""
     m = r.shape[0]
     for j in range(m):
@@ -144,6 +144,27 @@ def fold_tile(z: OutVector, rows: int, r: OutMatrix) -> None:
                     at += STRIDE
 
 
+@inline
+def absorb_tile(
+    z: OutVector, width: int, gram: bool, out: OutMatrix, peaks: OutVector, x: Strided, y: Vector,
+    next_row: int,
+) -> None:  # fmt: skip
+    """Take a data tile into ``out`` by either route, and into a register of peaks for each line."""
+    _raise_peaks(z, width, peaks)
+    if gram:
+        _add_gram(z, width, out, x, y, next_row)
+    else:
+        _fold_tile(z, width, out)
+
+
+@inline
+def gather_peaks(peaks: OutVector, peak: OutVector) -> None:
+    """Raise each line's peak to the largest in its register."""
+    for i in range(peak.size * LANES):
+        if peaks[i] > peak[i // LANES]:
+            peak[i // LANES] = peaks[i]
+
+
 @kernel
 def reduce_rows(
     x: Strided, y: Vector, w: Vector, shift: Vector, gram: bool, out: OutMatrix, peak: OutVector
@@ -157,14 +178,8 @@ def reduce_rows(
     for start in range(0, y.size, TILE):
         count = TILE if start + TILE < y.size else y.size - start
         load_tile(x, y, w, shift, start, count, z)
-        raise_peaks(z, padded(count), peaks)
-        if gram:
-            add_gram(z, padded(count), out, x, y, start + TILE)
-        else:
-            fold_tile(z, padded(count), out)
-    for i in range(m * LANES):
-        if peaks[i] > peak[i // LANES]:
-            peak[i // LANES] = peaks[i]
+        absorb_tile(z, padded(count), gram, out, peaks, x, y, start + TILE)
+    gather_peaks(peaks, peak)
 
 
 @kernel
@@ -177,7 +192,7 @@ def fold_rows(rows: Matrix, r: OutMatrix) -> None:
         for j in range(m):
             for i in range(padded(count)):
                 z[j * STRIDE + i] = rows[start + i, j] if i < count else 0.0
-        fold_tile(z, padded(count), r)
+        _fold_tile(z, padded(count), r)
 
 
 @kernel
@@ -202,7 +217,7 @@ def fold_groups(
             for i in range(padded(count)):
                 for j in range(m):
                     z[j * STRIDE + i] = rows[order[start + i], j] if i < count else 0.0
-            fold_tile(z, padded(count), out[place : place + m])
+            _fold_tile(z, padded(count), out[place : place + m])
 
 
 @kernel

@@ -6,7 +6,7 @@ empty, like the prior weights ``w``. The working response leaves the offset out.
 
 import math
 
-from .factor import add_gram, fold_tile, raise_peaks
+from .factor import absorb_tile, gather_peaks
 from .families import DEVIANCE, ETA, FAMILY_LINES, MEAN, OBSERVED, SCORE, WEIGHT, linearize
 from .jit import OutMatrix, OutVector, Strided, Vector, helper, kernel
 from .simd import LANES, load, peek, splat, sqrt, store, total, where
@@ -68,14 +68,8 @@ def reduce_working_rows(
             response = prior_root * root * load(t, _RESPONSE + i)
             store(z, (m - 1) * STRIDE + i, where(used, response, 0.0))
         deviance += total(sums)
-        raise_peaks(z, padded(count), peaks)
-        if gram:
-            add_gram(z, padded(count), out, x, y, start + TILE)
-        else:
-            fold_tile(z, padded(count), out)
-    for i in range(m * LANES):
-        if peaks[i] > peak[i // LANES]:
-            peak[i // LANES] = peaks[i]
+        absorb_tile(z, padded(count), gram, out, peaks, x, y, start + TILE)
+    gather_peaks(peaks, peak)
     store(t, 0, least)
     for lane in range(LANES):
         t[0] = t[lane] if t[lane] < t[0] else t[0]

@@ -1,6 +1,5 @@
 """Plots of the two classifications of unusual rows: by evidence, and by depth."""
 
-
 import numpy as np
 
 from ..model.fit import Fit, model_of

@@ -1,6 +1,5 @@
 """The table that a scan returns, and its summary."""
 
-
 import numpy as np
 
 from ..deletion.columns import SHOWN
