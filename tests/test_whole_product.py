@@ -183,7 +183,7 @@ class Checks:
 
     def report(self):
         found = fi.report(self._fit)
-        assert PLANTED in found.suspects
+        assert found.suspects.tolist() == [PLANTED]
         assert "<table" in found._repr_html_()
 
     def outliers(self):

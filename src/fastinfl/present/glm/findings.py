@@ -148,6 +148,7 @@ def _all_clear(survey: GlmSurvey) -> list[str]:
     if survey.trouble.spoils_law:
         return ["No row is tested as an outlier, since the family's probabilities do not hold."]
     calm = not (len(survey.suspects) or len(survey.lone) or survey.trouble.curve)
+    calm = calm and not survey.pull.within_noise
     lead, rest = "Nothing stands out", "no row, pair or triple was found that moves the fit far"
     if len(survey.named):
         lead, rest = "No suspect", "no rows were found that move the fit more than noise would"
@@ -159,15 +160,22 @@ def _all_clear(survey: GlmSurvey) -> list[str]:
     return [f"{lead}: {clear}, and {rest}." if calm else f"No outlier: {clear}."]
 
 
+def _leaning(survey: GlmSurvey, name: Namer) -> list[str]:
+    """Rows that move the fit far, as some rows of clean data would too."""
+    if not (leader := survey.pull.within_noise):
+        return []
+    fit = "The fit of the other rows" if len(survey.aside) else "The fit"
+    them, wrong = ("it", "it is") if len(leader.rows) == 1 else ("them", "they are")
+    return [
+        f"{fit} leans on {name.phrase(leader.rows)}: without {them} the coefficients move far "
+        f"({_distances(survey, leader)}). That does not show that {wrong} wrong, since clean data "
+        "of this design can have such rows too."
+    ]
+
+
 def _sensitivity(survey: GlmSurvey, name: Namer) -> list[str]:
     """What rows do to the fit, though they may be no suspects."""
     said = []
-    if leader := survey.pull.within_noise:
-        fit = "The fit of the other rows" if len(survey.aside) else "The fit"
-        said.append(
-            f"{fit} leans on {name.phrase(leader.rows)} ({_distances(survey, leader)}). That "
-            "alone makes no suspect: by one step, clean data of this design often have such rows."
-        )
     if len(rows := survey.separating.together):
         said.append(
             f"Without {name.phrase(rows)} together the data are separated, so a coefficient owes "
@@ -221,7 +229,7 @@ def glm_findings(survey: GlmSurvey, name: Namer) -> list[str]:
     if model.df_resid < 2:
         return ["There are too few rows to judge any of them.", *_caveats(survey, name)]
     said = _trouble(survey) + _responses(survey, name) + _far(survey, name)
-    said += _separation(survey, name) + _influence(survey, name)
+    said += _separation(survey, name) + _influence(survey, name) + _leaning(survey, name)
     said += _all_clear(survey) + _sensitivity(survey, name)
     if (refit := survey.comparison) and refit.model:
         changes = Changes.between(model, refit.model, survey.alpha)

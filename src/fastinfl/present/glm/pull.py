@@ -13,8 +13,9 @@ from ...model.glm.laws import Law
 from ...model.selection import Status
 from .. import noise
 from .outlying import Stage
-from .pool import DEPTH, named_coordinates, named_rank
+from .pool import DEPTH, Pool, named_coordinates, named_rank
 from .refits import Refit, Refitter, pull_between
+from .trouble import sample_of
 
 _ADDS = 1.5  # a larger set is news only if its Cook's distance is this many times greater
 _SINGLES, _SETS = 5, 2  # that are refitted, of those that one step puts near the cut-off
@@ -85,33 +86,59 @@ def _cluster(stage: Stage, triple: np.ndarray, excluded: np.ndarray) -> np.ndarr
     return np.sort(order[: gaps[gaps > 3][0] if (gaps > 3).any() else 0])
 
 
-def _tags_along(leader: Leader, pull: Pull, unit: float) -> bool:
-    """Beside an influential row, any others make an influential set. They must count without it."""
-    bases = [
-        other.refit.model
-        for other in pull.named
-        if len(other.rows) == 1 and other.rows[0] in leader.rows
-    ]
-    rest = leader.refit.model
-    return any(base and pull_between(base, rest) / unit < pull.cutoff for base in bases)
+class _Beyond:
+    """Judges rows in the fit without those that are known to stand out.
+
+    Any set with an influential row is influential, so its other rows must count by themselves.
+    """
+
+    def __init__(self, refitter: Refitter, first: Stage, law: Law | None, unit: float) -> None:
+        self.refitter, self.first, self.law, self.unit = refitter, first, law, unit
+
+    def stands_out(self, rows: np.ndarray, known: np.ndarray, cutoff: float) -> bool:
+        if not len(known):
+            return True
+        refitter, added = self.refitter, np.setdiff1d(rows, known)
+        base = refitter.without(self.first.aside, known)
+        if not len(added) or base.model is None or not base.model.sigma:
+            return False
+        rest = refitter.without(base.rows, added).model
+        if not pull_between(base.model, rest) / self.unit > cutoff:
+            return False
+        pool = Pool.of(base.model, DEPTH, refitter.run)
+        if not len(places := np.flatnonzero(np.isin(pool.rows, added))):
+            return False
+        sets = pool.measure(places[None])
+        if len(places) > 3:  # a cluster goes by its leading triple
+            *_, sets = pool.grow("pull", np.setdiff1d(pool.rows, added), 3)
+        stage, sample = Stage(base.rows, base.model, pool), sample_of(base.model, refitter.run)
+        limits = _noise_limits(stage, self.law, sample, self.unit)
+        return bool(sets.pull[0] / self.unit > limits.get(sets.members.shape[1], math.inf))
 
 
-def _name(pull: Pull, leaders: list[Leader], unit: float) -> None:
+def _name(pull: Pull, leaders: list[Leader], beyond: _Beyond) -> None:
     """Name what is past the cut-off by a refit and past noise by one step, and is news."""
     told, leaned = 0.0, 0.0
+    # A row past noise carries any set past it too, even if it is itself under the cut-off.
+    strong = [one.rows[0] for one in leaders if len(one.rows) == 1 and pull.past_noise(one)][:1]
     for leader in leaders:
         size = len(leader.rows)
         if not leader.cooks_d > max(pull.cutoff, _ADDS * told * (size > 1)):
             continue
-        if pull.past_noise(leader):
-            if size == 1 or (leader is pull.leaders[size] and not _tags_along(leader, pull, unit)):
-                # A set that holds an earlier pair or triple tells all that that one did.
-                pull.named = [
-                    other
-                    for other in pull.named
-                    if len(other.rows) == 1 or not np.isin(other.rows, leader.rows).all()
-                ] + [leader]
-                told = max(told, leader.cooks_d)
+        counts = pull.past_noise(leader)
+        if counts and size > 1:
+            known = pull.rows if pull.named else leader.rows[np.isin(leader.rows, strong)]
+            # Unless rows are named already, it is enough that the whole set is past the cut-off.
+            cutoff = pull.cutoff if pull.named else 0.0
+            counts = leader is pull.leaders[size] and beyond.stands_out(leader.rows, known, cutoff)
+        if counts:
+            # A set that holds an earlier pair or triple tells all that that one did.
+            pull.named = [
+                other
+                for other in pull.named
+                if len(other.rows) == 1 or not np.isin(other.rows, leader.rows).all()
+            ] + [leader]
+            told = max(told, leader.cooks_d)
         elif size <= 3 and leader.cooks_d > _ADDS * leaned:
             pull.within_noise, leaned = leader, leader.cooks_d
     if pull.named:
@@ -155,5 +182,5 @@ def judge_pull(
     pull.tried = [leader.refit for leader in leaders]
     if any(leader.cooks_d > pull.cutoff for leader in leaders):
         pull.limits = _noise_limits(stage, law, sample, unit)
-        _name(pull, leaders, unit)
+        _name(pull, leaders, _Beyond(refitter, stage, law, unit))
     return pull

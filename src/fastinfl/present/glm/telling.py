@@ -33,6 +33,8 @@ def _verdict(leader: Leader, pull: Pull) -> str:
         return "under the cut-off"
     if np.isin(leader.rows, pull.rows).all():
         return "named with others"
+    if leader is pull.within_noise:
+        return "leaned on"
     return "adds little" if pull.past_noise(leader) else "within noise"
 
 
