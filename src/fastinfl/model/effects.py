@@ -1,6 +1,5 @@
 """Absorbed effects: the part of a regression with dummies that is never formed as columns."""
 
-import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from ..data.builder import OFFSET
 from ..data.source import Block, Source
-from ..executor import Executor
+from ..executor import Executor, Lock
 from ..kernels.levels import subtract_effects
 from .links import Links
 
@@ -123,7 +122,7 @@ class Effects:
         self._units = self.numbering.span(self.main)
         weights = census.weights[self._units]
         self._per_weight = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
-        self._workers, self._lock = run.workers, threading.Lock()
+        self._workers, self._lock = run.workers, Lock()
         self._leverages: np.ndarray | None = None
 
     def fitted_to(self, sums: np.ndarray) -> np.ndarray:

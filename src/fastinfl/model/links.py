@@ -4,7 +4,6 @@ The words *unit*, *link* and *place* are those of ``kernels/links.py``.
 """
 
 import itertools
-import threading
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..executor import Executor
+from ..executor import Executor, Lock
 from ..kernels import links as kernels
 from ..kernels.sets import add_link_hats
 
@@ -47,7 +46,7 @@ class Blocks:
         self.lines = np.cumsum(line_sizes) - line_sizes - np.repeat(self._edges[:-1], sizes)
         self.ends = np.repeat(self._edges[1:], sizes)  # of the block of each place
         self.values = np.zeros(int(line_sizes.sum()))
-        self._inverted, self._lock = False, threading.Lock()
+        self._inverted, self._lock = False, Lock()
 
     def _each(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Each block's places, and a view in which LAPACK finds it as a lower triangle."""
