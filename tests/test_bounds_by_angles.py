@@ -83,7 +83,11 @@ class Study:
 
     def ladders(self):
         models = partial_out(self.pulls, self.groups, 100, RUN)
-        return [Ladder(model, self.groups, BUDGET) for model in models]
+        return [Ladder(model, self.groups, BUDGET, self.rank_lost) for model in models]
+
+    def rank_lost(self, rows):
+        columns = np.c_[self.x, self.others]
+        return np.linalg.matrix_rank(columns) - np.linalg.matrix_rank(np.delete(columns, rows, 0))
 
     def residuals(self, values, on=None):
         """For each subset, the residuals of some columns after it is deleted."""

@@ -176,7 +176,7 @@ class Model:
         if not self.design.has_constant:
             level = self.reduction.shift[-1] + self.source.origin[-1]
             total = math.hypot(total, r[0, -1] + r[0, 0] * level)
-        varies = total > solution.root_noise or solution.root_rss > 0
+        varies = total > solution.root_noise or min(total, solution.root_rss) > 0
         return max(0.0, 1 - (solution.root_rss / total) ** 2) if varies else math.nan
 
     @cached_property

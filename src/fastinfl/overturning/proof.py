@@ -5,9 +5,12 @@ The cheap bound comes first. Then the exhaustive search and the bounds by angles
 
 import contextlib
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
+from ..errors import InputError
+from ..executor import Executor
 from ..kernels.jit import clock
 from ..model.model import Need
 from ..search import OutOfTime
@@ -26,6 +29,14 @@ _FIRST_SEARCH, _LONGEST_FIRST_SEARCH = 0.1, 0.15  # a share of the time, and sec
 _PATIENCE = 0.4  # the share of the time by which the angles must have gained something
 _MOST_CELLS = 1.2e7  # of z, which is copied several times
 _CELLS_A_SECOND = 2e8  # rows × columns², in the decomposition of z
+
+
+def _rank_lost(pulls: Pulls, run: Executor, among_used: np.ndarray) -> int:
+    """How far the rank falls without some of the rows in use; 0 if too little is left to tell."""
+    try:
+        return pulls.model.rank - pulls.model.without(pulls.rows[among_used], run).rank
+    except InputError:
+        return 0
 
 
 class _Proof:
@@ -64,7 +75,8 @@ class _Proof:
         models = partial_out(pulls, groups, int(widest), budget.run)
         if not models:
             return
-        ladders, before = [Ladder(model, groups, budget) for model in models], self.bound
+        rank_lost, before = partial(_rank_lost, pulls, budget.run), self.bound
+        ladders = [Ladder(model, groups, budget, rank_lost) for model in models]
         most_rows, climbs = self._items.most_rows(self._most), {}
         for target, reach in zip(self._targets, self._reaches, strict=True):
             climb = Climb(Goals(pulls.model, target, reach, most_rows), ladders, self._most)

@@ -1,7 +1,7 @@
 """Rules out ever larger deletions, with bounds that use the angles between rows."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -17,22 +17,42 @@ _TURNS = 8
 
 
 class Ladder:
-    """A model, and then that model with 1, 2, 4, … of its rows of highest leverage set aside."""
+    """A model, and then that model with 1, 2, 4, … of its rows of highest leverage set aside.
 
-    def __init__(self, model: Partialled, groups: np.ndarray | None, budget: Budget) -> None:
-        self._groups, self._budget = groups, budget
-        self._rungs = [Deletions(model, groups, budget)]
+    ``rank_lost`` tells by a refit how far the rank falls without some of its rows.
+    """
+
+    def __init__(
+        self,
+        model: Partialled,
+        groups: np.ndarray | None,
+        budget: Budget,
+        rank_lost: Callable[[np.ndarray], int],
+    ) -> None:
+        self._groups, self._budget, self._rank_lost = groups, budget, rank_lost
+        self._rungs, self._aside = [Deletions(model, groups, budget)], np.empty(0, np.int64)
         by_size = min(_MOST_CELLS / (model.z.size + 1), math.log2(len(model.x)) - 1)
         self.height = max(1, min(_MOST_RUNGS, int(by_size))) if model.z.size else 1
 
-    def __getitem__(self, rung: int) -> Deletions:
-        while len(self._rungs) <= rung:
-            self._budget.check()
-            last, count = self._rungs[-1], 2 ** max(0, len(self._rungs) - 2)
-            count = max(count, int((last.leverages > 0.5).sum()))
-            model = last.model.setting_aside(np.argsort(-last.leverages, kind="stable")[:count])
+    def _extend(self) -> None:
+        """Add a rung, or end the ladder where the next would have lost a real column."""
+        last, count = self._rungs[-1], 2 ** max(0, len(self._rungs) - 2)
+        count = max(count, int((last.leverages > 0.5).sum()))
+        rows = np.argsort(-last.leverages, kind="stable")[:count]
+        model, self._aside = last.model.setting_aside(rows), np.union1d(self._aside, rows)
+        # Beside gross values, the rest of a column looks like rounding. The data can tell.
+        lost = self._rungs[0].model.rank + len(self._aside) - model.rank
+        if model.z.shape[1] < last.model.z.shape[1] and lost > self._rank_lost(self._aside):
+            self.height = len(self._rungs)
+        else:
             self._rungs.append(Deletions(model, self._groups, self._budget))
-        return self._rungs[rung]
+
+    def __getitem__(self, rung: int) -> Deletions:
+        """That rung, or the top one."""
+        while len(self._rungs) < min(rung + 1, self.height):
+            self._budget.check()
+            self._extend()
+        return self._rungs[min(rung, self.height - 1)]
 
 
 def _mixed(mix: np.ndarray, model: Partialled) -> np.ndarray:

@@ -71,4 +71,6 @@ def partial_out(
     if pulls.q.shape[1] + sum(factor.max() + 1 for factor in factors) > widest:
         return []
     columns = [_dummies(factor, plain.root) for factor in factors]
-    return [plain.richer(levels, np.hstack(columns) if columns else None)]
+    whole = plain.richer(levels, np.hstack(columns) if columns else None)
+    # Extreme weights can make dummies look alike, and a bound for fewer columns would be false.
+    return [whole] if whole.rank >= model.rank - 1 else []

@@ -53,6 +53,11 @@ class Partialled:
         return cls(pulls.a, y, z, root, np.zeros(len(y), np.int64), slack)
 
     @property
+    def rank(self) -> int:
+        """Of the other columns."""
+        return self.z.shape[1] + int(self.levels.max())
+
+    @property
     def shares(self) -> np.ndarray:
         """The dummies, each of length 1, laid over one another."""
         weights = totals(self.levels, self.root**2)

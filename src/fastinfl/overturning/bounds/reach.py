@@ -32,7 +32,8 @@ class Reach:
         model, j = pulls.model, target.coefficient
         slack = 64 * slack_of_solution(model.solution)
         # A row that absorbed effects fit exactly moves no other, but robust errors count it.
-        pinned = (pulls.h >= 1) & (model.effects is not None)
+        # A gross value also has a leverage that rounds to 1, but its gap is known.
+        pinned = np.isnan(pulls.gap) & (model.effects is not None)
         h = np.where(pinned, 0.0, pulls.h)
         self._counts = (items.totals(~pinned) > 0) | (not target.is_classical(model))
         sums = Sums.of(pulls.a, pulls.e, h, items, most, slack)
