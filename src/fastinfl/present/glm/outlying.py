@@ -7,7 +7,7 @@ import numpy as np
 
 from ...model.glm.laws import Kind, Law
 from ...model.model import Model
-from .far import Far
+from ..far import Far
 from .pool import DEPTH, Pool, named_rank
 from .refits import Refitter
 from .surprise import improbable_rows, predict

@@ -9,10 +9,10 @@ from ...executor import Executor
 from ...model.glm.laws import Kind, Law, law_of
 from ...model.model import Model, Need
 from ...model.working import DEVIANCE_RESIDUAL
+from ..far import Far, disagrees, far_rows
 from ..naming import LISTED
 from ..pull import lone_rows
 from ..survey import MOST_MOVERS, Mover
-from .far import Far, disagrees, far_rows
 from .outlying import Stage, advance, find_outliers, set_apart
 from .pool import DEPTH, Pool, named_rank
 from .pull import Pull, judge_pull

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ...data.source import Block
-from ...executor import Executor
-from ...model.model import Model
-from ...model.selection import Selection
-from ...robust.sample import draw_sample
-from ..trouble import LEVEL
+from ..data.source import Block
+from ..executor import Executor
+from ..model.model import Model
+from ..model.selection import Selection
+from ..robust.sample import draw_sample
+from .trouble import LEVEL
 
 _SAMPLE = 2000
 _FENCE = 5  # times the range of the middle 60% of a column, beyond that range
