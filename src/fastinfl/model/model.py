@@ -250,6 +250,11 @@ class Model:
         """The position of an estimated coefficient, given by name or position."""
         if isinstance(coef, int | np.integer) and 0 <= coef < len(self.names):
             coef = self.names[coef]
+        elif isinstance(coef, str) and coef not in self.names:
+            # A variable with two categories has one dummy, so its own name leaves no doubt.
+            stems = f"{coef}[", f"C({coef})["
+            own = [n for n in self.names if n.startswith(stems) and "]:" not in n and n[-1] == "]"]
+            coef = own[0] if len(own) == 1 else coef
         name = check_choice("coefficient", coef, self.names)
         if name in self.aliased:
             raise InputError(f"The coefficient {name!r} is aliased. Choose an estimated one.")
