@@ -11,6 +11,7 @@ import numpy as np
 from ..data.builder import level_names
 from ..data.source import CLUSTER
 from ..errors import InputError, check_choice, listing
+from ..executor import Executor
 from ..text import and_more
 from .cluster_deletion import cluster_moves
 from .model import Covariance, Model, Need, row_norms
@@ -80,11 +81,15 @@ def clustered(model: Model) -> Covariance:
     return replace(_from_root(model, "CR1", root, factor, count - 1), clusters=count)
 
 
+def moves_without_clusters(model: Model, run: Executor) -> tuple[np.ndarray, np.ndarray]:
+    """The codes of the clusters in use, and β(g) − β for each; NaN where it is unidentified."""
+    find = absorbed_cluster_moves if model.effects else cluster_moves
+    return (refitted_cluster_moves if Need.LEAST_SQUARES in model.lacks else find)(model, run)
+
+
 def jackknife(model: Model) -> Covariance:
     """CR3: (G − 1)/G·Σ(β(g) − β)(β(g) − β)′."""
-    find = absorbed_cluster_moves if model.effects else cluster_moves
-    find = refitted_cluster_moves if Need.LEAST_SQUARES in model.lacks else find
-    codes, moves = find(model, model.spec.run)
+    codes, moves = moves_without_clusters(model, model.spec.run)
     count = len(codes)
     factor = (count - 1) / count * bool(model.sigma) if count > 1 else math.nan
     found = replace(_from_root(model, "CR3", moves, factor, count - 1), clusters=count)

@@ -50,7 +50,7 @@ def _clusters_in_use(selection: Selection, block: Block) -> np.ndarray:
 
 
 def cluster_moves(model: Model, run: Executor) -> tuple[np.ndarray, np.ndarray]:
-    """The clusters in use, and how a refit without each moves the coefficients; NaN if it fails."""
+    """The clusters in use, and β(g) − β by a refit without each; NaN if it fails."""
     read = partial(_clusters_in_use, model.selection)
     clusters = np.concatenate(list(model.source.map(read, run, "Reading clusters")))
     codes, quiet = np.unique(clusters[clusters >= 0]), Executor(run.workers, False)
@@ -58,6 +58,6 @@ def cluster_moves(model: Model, run: Executor) -> tuple[np.ndarray, np.ndarray]:
     with run.bar("Refitting without each cluster", len(codes)) as advance:
         for move, code in zip(moves, codes, strict=True):
             rest = try_without(model, np.flatnonzero(clusters == code), quiet)[0]
-            move[:] = model.coef - rest.coef if rest else np.nan
+            move[:] = rest.coef - model.coef if rest else np.nan
             advance(1)
     return codes, moves

@@ -1,4 +1,4 @@
-"""Rows with a gross value in one predictor. They flatten a GLM until it seems to fit them."""
+"""Rows with a gross value in one predictor. They flatten a fit until it seems to suit them."""
 
 from functools import partial
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from scipy import special
 from ..data.source import Block
 from ..executor import Executor
 from ..model.model import Model
+from ..model.refitting import try_without
 from ..model.selection import Selection
 from ..robust.sample import draw_sample
 from .trouble import LEVEL
@@ -16,6 +17,8 @@ from .trouble import LEVEL
 _SAMPLE = 2000
 _FENCE = 5  # times the range of the middle 60% of a column, beyond that range
 _MOST_COLUMNS = 3
+_GAP = 5  # times as far from the middle 60% as the next row
+_WIDER = 2  # times the standard error
 
 
 class Far(NamedTuple):
@@ -24,6 +27,26 @@ class Far(NamedTuple):
     rows: np.ndarray
     column: str
     furthest: float  # value
+    values: np.ndarray
+    gapped: np.ndarray  # which of them lie beyond a gap, and do not just end a long tail
+    usual: tuple[float, float]  # the middle 60%
+
+
+class Gross(NamedTuple):
+    """Values beyond a gap that a coefficient rests on, and the fit without their rows."""
+
+    rows: np.ndarray
+    values: np.ndarray
+    far: Far
+    rest: Model
+
+
+def _gapped(values: np.ndarray, sample: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Which values beyond the fences lie past the innermost gap."""
+    own, seen = (np.maximum(low - v, v - high) / (high - low) for v in (values, sample))
+    ladder = np.r_[seen[seen <= _FENCE].max(initial=1.0), np.sort(own)]
+    gaps = np.flatnonzero(ladder[1:] > _GAP * ladder[:-1])
+    return own > (ladder[gaps[0]] if len(gaps) else np.inf)
 
 
 def _beyond(
@@ -49,10 +72,32 @@ def far_rows(model: Model, run: Executor) -> list[Far]:
     rows, columns, values = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(-np.abs(values - low[columns]) / usual[columns], kind="stable")
     firsts = order[np.sort(np.unique(columns[order], return_index=True)[1])][:_MOST_COLUMNS]
-    return [
-        Far(rows[columns == j], source.names[j], value + source.origin[j])
-        for j, value in zip(columns[firsts], values[firsts], strict=True)
-    ]
+    fars = []
+    for j, furthest in zip(columns[firsts], values[firsts], strict=True):
+        own, origin = columns == j, source.origin[j]
+        gapped = _gapped(values[own], x[:, j], low[j], high[j])
+        shown = furthest + origin, values[own] + origin
+        middle = low[j] + origin, high[j] + origin
+        fars.append(Far(rows[own], source.names[j], *shown, gapped, middle))
+    return fars
+
+
+def gross_values(model: Model, fars: list[Far], run: Executor) -> list[Gross]:
+    """The values beyond a gap, where they set their column's coefficient or its precision.
+
+    Such rows can fit well and be within noise, as codes of 999 do once they have flattened a slope.
+    """
+    found: list[Gross] = []
+    for far in fars:
+        rows = far.rows[far.gapped]
+        told = any(np.isin(rows, other.rows).all() for other in found)
+        if told or not len(rows) or not (rest := try_without(model, rows, run)[0]):
+            continue
+        j = model.names.index(far.column)
+        moved = abs(rest.coef[j] - model.coef[j]) > model.stderr[j]
+        if moved or rest.unit_errors[j] > _WIDER * model.unit_errors[j]:
+            found.append(Gross(rows, far.values[far.gapped], far, rest))
+    return found
 
 
 def disagrees(model: Model, rest: Model, column: str, scale: float) -> bool:

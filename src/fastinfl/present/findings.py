@@ -1,10 +1,14 @@
 """Puts a survey into plain words."""
 
+import re
+
 import numpy as np
 
 from .. import text
 from ..model.model import Model
 from . import noise, trouble
+from .clusters import Swing
+from .far import Gross
 from .naming import Namer, listed
 from .pull import Pull
 from .survey import MOST_MOVERS, Changes, Survey
@@ -110,13 +114,47 @@ def _influence(pull: Pull, among: str, name: Namer) -> list[str]:
     return said
 
 
+def far_out(model: Model, gross: list[Gross], name: Namer) -> list[str]:
+    """Gross values of a predictor, and its coefficient without them."""
+    said = []
+    for rows, values, far, rest in gross:
+        j, low, high = model.names.index(far.column), values.min(), values.max()
+        has, them = ("has", "it") if len(rows) == 1 else ("have", "them")
+        span = f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
+        is_code = low == high and re.fullmatch(r"-?(9+[789]|88+|77+)", f"{low:.12g}")
+        said.append(
+            f"Far out in {text.printable(far.column, 24)}: {name.phrase(rows)} {has} {span}, where "
+            f"most rows have {far.usual[0]:.4g} to {far.usual[1]:.4g}. Without {them} its "
+            f"coefficient is {text.cell(rest.coef[j])} (standard error "
+            f"{text.cell(rest.stderr[j])}), not {text.cell(model.coef[j])} "
+            f"({text.cell(model.stderr[j])})."
+            + f" If {span} is a code for missing, leave such rows out."
+            * bool(is_code)
+        )
+    return said
+
+
+def swinging(model: Model, swing: Swing | None, name: Namer) -> list[str]:
+    """The cluster that moves a coefficient most."""
+    if not swing:
+        return []
+    j = swing.coefficient
+    return [
+        f"One cluster weighs much: without {name.shorten(swing.factor)} "
+        f"{name.shorten(swing.level)}, {text.printable(model.names[j], 24)} goes from "
+        f"{text.cell(model.coef[j])} to {text.cell(model.coef[j] + swing.move)}, by "
+        f"{abs(swing.move) / model.stderr[j]:,.1f} standard errors. Use groups to see each cluster."
+    ]
+
+
 def _all_clear(survey: Survey) -> str:
     if survey.passed_over:
         return "No outlier stands apart from the rest."
     level = f"(held to {survey.alpha:g})"
     if survey.detection and len(survey.detection.tied):
         return f"No single row can be named as an outlier {level}."
-    if survey.steady and not len(survey.suspects) and not survey.trouble.faults:
+    told = len(survey.suspects) or survey.trouble.faults or survey.gross or survey.swing
+    if survey.steady and not told:
         if survey.model.effects:
             return (
                 f"Nothing stands out: no outlier was found {level}, and no row, pair or triple "
@@ -246,6 +284,7 @@ def findings(survey: Survey, name: Namer) -> list[str]:
     said = _trouble(survey) + _outliers(survey, name)
     said += _influence(survey.partners, "", name)
     said += _influence(survey.pull, " among the other rows" if len(survey.aside) else "", name)
+    said += far_out(survey.model, survey.gross, name) + swinging(survey.model, survey.swing, name)
     if not len(survey.outliers):
         said.append(_all_clear(survey))
     said += _single_rows(survey, name) + _bystanders(survey)

@@ -68,6 +68,7 @@ def named_rows(survey: Survey, name: Namer) -> Section:
         "doubtful": survey.doubtful,
         "influential": survey.influential,
         "leverage 1": survey.lone,
+        "far out": survey.far_out,
         "no suspect": np.setdiff1d(survey.moving, survey.suspects),
     }
     t = {}

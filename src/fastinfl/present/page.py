@@ -11,6 +11,7 @@ from .sections import Section
 
 Picture = tuple[Callable[..., Any], str]
 
+_FIGURES = "right;white-space:nowrap"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
@@ -31,7 +32,8 @@ def _table(section: Section) -> str:
     rows = []
     for i, cells in enumerate(section.cells):
         tag = "td" if i else "th"
-        sides = ["left" if j < section.left else "right" for j in range(len(cells))]
+        # A number must not break at the sign of its exponent.
+        sides = ["left" if j < section.left else _FIGURES for j in range(len(cells))]
         row = (
             f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
             for side, cell in zip(sides, cells, strict=True)

@@ -10,7 +10,7 @@ from ..model.model import Model
 from . import noise
 from .findings import SIZE_WORDS, cook
 from .naming import Namer
-from .survey import Survey, questions_of
+from .survey import Changes, Survey, questions_of
 
 _COEFFICIENTS = 6  # compared with and without the suspects
 
@@ -109,8 +109,10 @@ def worst_subsets(survey: Survey, name: Namer) -> Section:
     return Section(title, cells, 3, note)
 
 
-def coefficients(model: Model, without: Model | None, rows: np.ndarray, name: Namer) -> Section:
-    """The coefficients that move most, with and without the rows compared."""
+def coefficients(
+    model: Model, without: Model | None, rows: np.ndarray, name: Namer, alpha: float
+) -> Section:
+    """The coefficients that move most or change their verdict, with and without some rows."""
     most = _COEFFICIENTS
     cells = [["", "all rows", "stderr", "without", "stderr", "change/stderr"]]
     if without is None:
@@ -118,17 +120,24 @@ def coefficients(model: Model, without: Model | None, rows: np.ndarray, name: Na
     moves = (without.coef - model.coef) / model.stderr
     estimated = np.flatnonzero(~np.isnan(model.coef))
     order = np.argsort(-np.nan_to_num(np.abs(moves[estimated]), nan=np.inf), kind="stable")
-    for j in np.sort(estimated[order[:most]]):
+    changes = Changes.between(model, without, alpha)
+    turned = [np.flatnonzero(mask)[:3] for mask in (changes.flipped, changes.lost, changes.gained)]
+    shown = np.union1d(estimated[order[:most]], np.concatenate(turned))
+    for j in shown:
         values = model.coef[j], model.stderr[j], without.coef[j], without.stderr[j]
         cells.append([name.shorten(model.names[j]), *map(text.cell, values), f"{moves[j]:+.2f}"])
-    some = f"The {most} coefficients that move most" if len(order) > most else "Coefficients"
+    some = (
+        f"The {len(shown)} coefficients that change most"
+        if len(order) > len(shown)
+        else "Coefficients"
+    )
     return Section(f"{some}, with and without {name.briefly(rows)}", cells, 1)
 
 
 def evidence(survey: Survey, name: Namer, top: int) -> list[Section]:
     """The tables that follow the findings."""
     return [
-        coefficients(survey.model, survey.without, survey.compared, name),
+        coefficients(survey.model, survey.without, survey.compared, name, survey.alpha),
         worst_subsets(survey, name),
         worst_rows(survey, name, top),
     ]

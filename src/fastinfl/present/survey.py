@@ -16,6 +16,8 @@ from ..rows.catalogue import CATALOGUE, PURPOSES
 from ..rows.extremes import pinned_rows
 from ..rows.passes import measure_some
 from ..rows.screen import BONFERRONI, ScreenTable, screen_many
+from .clusters import Swing, leading_cluster
+from .far import Gross, far_rows, gross_values
 from .naming import LISTED
 from .noise import SIZES
 from .panel_pull import PARTIAL, judge_panel_pull, partial_cutoff, scan_panel_subsets
@@ -94,6 +96,8 @@ class Survey:
     partners: Pull = field(default_factory=Pull)  # in the fit of all rows, with those two
     movers: list[Mover] = field(default_factory=list)  # worst first
     bystanders: int = 0  # rows that are movers only because the suspects bend the fit
+    gross: list[Gross] = field(default_factory=list)
+    swing: Swing | None = None
     compared: np.ndarray = field(default_factory=_no_rows)
     without: Model | None = None  # the fit without the rows compared
 
@@ -116,10 +120,14 @@ class Survey:
         return np.array([mover.row for mover in self.movers[:MOST_MOVERS]], np.int64)
 
     @property
+    def far_out(self) -> np.ndarray:
+        return np.concatenate([_no_rows(), *(found.rows for found in self.gross)])
+
+    @property
     def named(self) -> np.ndarray:
         """Every row that a finding is about, with those that it spells out first."""
         rows = np.concatenate(
-            [self.moving, self.influential, self.outliers, self.doubtful, self.lone]
+            [self.moving, self.influential, self.outliers, self.doubtful, self.lone, self.far_out]
         )
         return rows[np.sort(np.unique(rows, return_index=True)[1])]
 
@@ -158,7 +166,7 @@ class Survey:
         few = [table["row"][: top + len(self.lone)] for table in self.screens.values()]
         few += [leader.rows for leader in self.pull.leaders.values()]
         kinds = self.outliers, self.doubtful, self.lone, self.excluded, self.moving
-        few += [rows[:LISTED] for rows in kinds]
+        few += [rows[:LISTED] for rows in (*kinds, *(found.rows for found in self.gross))]
         if self.detection:  # these are named apart from the other doubtful rows
             tied = np.isin(self.doubtful, self.detection.tied)
             few += [self.doubtful[tied][:LISTED], self.doubtful[~tied][:LISTED]]
@@ -298,6 +306,8 @@ def take_survey(
     if not model.sigma or model.df_resid < 2:
         return survey
     survey.movers = _movers(model, screens["dfbetas"])
+    survey.gross = gross_values(model, far_rows(model, run), run)
+    survey.swing = leading_cluster(model, run)
     if clean := _judge_rows(survey):
         _drop_bystanders(survey, clean)
     survey.compared = survey.suspects if len(survey.suspects) else survey.moving[:1]

@@ -6,7 +6,7 @@ from ... import text
 from ...model.glm.laws import Kind
 from ...model.selection import Status
 from .. import noise
-from ..findings import SIZE_WORDS, conclusions, cook, unchecked
+from ..findings import SIZE_WORDS, conclusions, cook, far_out, swinging, unchecked
 from ..naming import Namer, listed
 from ..survey import Changes
 from ..trouble import LEVEL
@@ -148,7 +148,7 @@ def _all_clear(survey: GlmSurvey) -> list[str]:
     if survey.trouble.spoils_law:
         return ["No row is tested as an outlier, since the family's probabilities do not hold."]
     calm = not (len(survey.suspects) or len(survey.lone) or survey.trouble.curve)
-    calm = calm and not survey.pull.within_noise
+    calm = calm and not (survey.pull.within_noise or survey.gross or survey.swing)
     lead, rest = "Nothing stands out", "no row, pair or triple was found that moves the fit far"
     if len(survey.named):
         lead, rest = "No suspect", "no rows were found that move the fit more than noise would"
@@ -229,7 +229,9 @@ def glm_findings(survey: GlmSurvey, name: Namer) -> list[str]:
     if model.df_resid < 2:
         return ["There are too few rows to judge any of them.", *_caveats(survey, name)]
     said = _trouble(survey) + _responses(survey, name) + _far(survey, name)
-    said += _separation(survey, name) + _influence(survey, name) + _leaning(survey, name)
+    said += _separation(survey, name) + _influence(survey, name)
+    said += far_out(model, survey.gross, name) + _leaning(survey, name)
+    said += swinging(model, survey.swing, name)
     said += _all_clear(survey) + _sensitivity(survey, name)
     if (refit := survey.comparison) and refit.model:
         changes = Changes.between(model, refit.model, survey.alpha)

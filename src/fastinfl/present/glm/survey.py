@@ -9,7 +9,8 @@ from ...executor import Executor
 from ...model.glm.laws import Kind, Law, law_of
 from ...model.model import Model, Need
 from ...model.working import DEVIANCE_RESIDUAL
-from ..far import Far, disagrees, far_rows
+from ..clusters import Swing, leading_cluster
+from ..far import Far, Gross, disagrees, far_rows, gross_values
 from ..naming import LISTED
 from ..pull import lone_rows
 from ..survey import MOST_MOVERS, Mover
@@ -51,6 +52,8 @@ class GlmSurvey:
     pull: Pull = field(default_factory=Pull)  # in the fit without all the above
     separating: Separating = field(default_factory=lambda: Separating(_no_rows(), _no_rows()))
     movers: list[Mover] = field(default_factory=list)  # worst first, by refits
+    gross: list[Gross] = field(default_factory=list)  # that are not all set aside
+    swing: Swing | None = None
     comparison: Refit | None = None
     complete = False  # one step ranks the sets, so no search of them proves anything
 
@@ -81,6 +84,7 @@ class GlmSurvey:
             "separating": self.separating.rows,
             "influential": np.concatenate([self.pull.rows, *(far.rows for far in self.flattening)]),
             "leverage 1": self.lone,
+            "far out": np.concatenate([_no_rows(), *(found.rows for found in self.gross)]),
             "no suspect": np.concatenate([self.leaned_on, self.moving, self.separating.together]),
         }
 
@@ -117,6 +121,7 @@ class GlmSurvey:
         few = [rows for rows, _ in self.worst_rows(top).values()] if self.model.sigma else []
         few += [leader.rows for leader in self.pull.leaders.values()]
         kinds = *self.verdicts.values(), self.excluded, self.aside, *(f.rows for f in self.far)
+        few += [found.rows[:LISTED] for found in self.gross]
         return np.unique(np.concatenate([*few, *(rows[:LISTED] for rows in kinds)]))
 
 
@@ -200,6 +205,8 @@ def take_glm_survey(
     survey.far = far_rows(model, run)
     stage = _judge_responses(survey, refitter, Stage(_no_rows(), model, pool))
     stage = _judge_far_rows(survey, refitter, stage)
+    untold = [far for far in survey.far if not np.isin(far.rows[far.gapped], stage.aside).all()]
+    survey.gross, survey.swing = gross_values(model, untold, run), leading_cluster(model, run)
     sample, survey.scale = sample_of(stage.model, run), _scale(survey, stage.model)
     survey.trouble = survey.trouble._replace(curve=missing_curve(stage.model, sample))
     trusted = None if survey.trouble.dispersion else law

@@ -74,7 +74,7 @@ def evidence(survey: GlmSurvey, name: Namer, top: int) -> list[Section]:
     """The tables that follow the findings."""
     tables = [_worst_sets(survey, name), _worst_rows(survey, name, top)]
     if refit := survey.comparison:
-        compared = coefficients(survey.model, refit.model, refit.rows, name)
+        compared = coefficients(survey.model, refit.model, refit.rows, name, survey.alpha)
         tables.insert(0, compared._replace(title=f"{compared.title} (a refit)"))
     return tables
 

@@ -1,0 +1,41 @@
+"""The cluster that a clustered fit rests on most. No search of a few rows would find it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.builder import level_names
+from ..data.source import CLUSTER
+from ..executor import Executor
+from ..model.covariance import moves_without_clusters
+from ..model.model import Model
+
+_MOST_CELLS = 10**7  # rows times coefficients, since the rows may be held
+_MOST_REFITTED = 10**6  # rows times clusters, for a GLM
+_LEAST_CLUSTERS = 10  # with G equal clusters each moves a coefficient by about 1/√G errors
+
+
+class Swing(NamedTuple):
+    """A cluster whose deletion moves a coefficient by over a standard error."""
+
+    factor: str
+    level: str
+    coefficient: int
+    move: float  # to the coefficient without it
+
+
+def leading_cluster(model: Model, run: Executor) -> Swing | None:
+    """The one that moves a coefficient most, if that is quick to find."""
+    count = model.covariance.clusters
+    if count < _LEAST_CLUSTERS or model.n * len(model.names) > _MOST_CELLS:
+        return None
+    if model.likelihood and model.n * count > _MOST_REFITTED:
+        return None
+    codes, moves = moves_without_clusters(model, run)
+    sizes = np.nan_to_num(np.abs(moves) / np.where(model.stderr > 0, model.stderr, np.nan))
+    at, j = np.unravel_index(sizes.argmax(), sizes.shape)
+    if sizes[at, j] <= 1:
+        return None
+    factor = model.source.factors[CLUSTER]
+    level = level_names(factor.levels[codes[at, None]])[0]
+    return Swing(factor.name, level, int(j), float(moves[at, j]))
