@@ -205,3 +205,22 @@ def test_ctrl_c_stops_a_scan_and_keeps_the_old_output(tmp_path):
         finally:
             process.kill()
     assert (tmp_path / "out.csv").read_text() == "old"
+
+
+def test_pages_of_groups_and_scans_lead_with_the_result(run, duncan, tmp_path):
+    run(f"groups {MODEL} --group type --html groups.html")
+    page = (tmp_path / "groups.html").read_text()
+    pattern = r"<li>The largest move: without (\w+), (\w+) goes from \S+ to (\S+),"
+    group, coef, after = re.search(pattern, page).groups()
+    rest = sm.OLS.from_formula("prestige ~ income + education", duncan[duncan["type"] != group])
+    assert float(after) == pytest.approx(rest.fit().params[coef], rel=1e-3)
+    assert "<img" in page
+    assert "white-space:nowrap" in page
+    assert "is minister, conductor." in run(f"scan {MODEL} --id job --size 2 --by cooks_d").out
+
+
+def test_a_variable_with_one_dummy_names_its_coefficient(run, duncan):
+    duncan.assign(rich=np.where(duncan["income"] > 40, "yes", "no")).to_csv("jobs.csv")
+    line = "overturn jobs.csv --formula prestige~rich*education+type --coef"
+    assert "rich[T.yes]" in run(f"{line} rich").out
+    assert "type[T.wc]" in run(f"{line} type", status=1).err

@@ -64,7 +64,9 @@ def _list(group: Any, flag: str, metavar: str, meaning: str) -> None:
 
 def _shared(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", metavar="FILE", help="CSV, TSV, xlsx or Parquet; a folder or pattern; - for stdin"
+        "file",
+        metavar="FILE",
+        help="CSV, TSV, xlsx, Stata or Parquet; a folder or pattern; - for stdin",
     )
     model = parser.add_argument_group("the model")
     either = model.add_mutually_exclusive_group(required=True)

@@ -13,8 +13,10 @@ from ..errors import check_choice, check_count, warn
 from ..model.fit import Fit, model_of
 from ..overturning.finding import investigate
 from ..overturning.overturn import result_of
+from ..plot.grouped import draw_groups
 from ..plot.overturn import draw_finding
 from ..present.draft import draft_report
+from ..present.page import Picture
 from ..present.sections import Section
 from ..rows.catalogue import CATALOGUE
 from ..rows.influence import SHOWN as ROW_COLUMNS
@@ -110,6 +112,8 @@ def run_scan(fit: Fit, naming: Naming, options: Namespace) -> Result:
         counts = {name: getattr(found, name) for name in counted}
         result.facts["scans"].append({"size": size} | counts)
         if len(found):
+            rows, value = text.label(found.labels[0]), text.cell(found[by][0])
+            result.sentences.insert(-1, f"Of size {size}, the leader by {by} ({value}) is {rows}.")
             result.pictures.append((partial(plot.scan, found), f"The leading subsets of {size}."))
     return result
 
@@ -126,6 +130,15 @@ def _advice_on_groups(found: Table) -> str:
             f" Groups without which the data are separated, so no estimate is left: {separated:,}."
         )
     return said
+
+
+def _largest_move(fit: Fit, found: Table, at: int, j: int) -> str:
+    move = found["dfbeta"][at, j]
+    return (
+        f"The largest move: without {text.label(found.labels[at])}, "
+        f"{text.printable(fit.names[j], 24)} goes from {text.cell(fit.coef[j])} to "
+        f"{text.cell(fit.coef[j] - move)}, by {abs(move) / fit.stderr[j]:,.2f} standard errors."
+    )
 
 
 def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
@@ -146,18 +159,26 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
     if "refitted" in shown and shown["refitted"].all():
         names.remove("refitted")
     section = section_of(shown, title, "group", names)
+    sentences: list[str] = []
+    pictures: list[Picture] = []
     if len(shown) and np.isfinite(shown["dfbeta"]).any() and fit.sigma:
         moves = -shown["dfbeta"] / fit.stderr
         _name_coefficients(section, fit, "most moved (standard errors)", moves)
+        sizes = np.nan_to_num(np.abs(found["dfbeta"]) / fit.stderr, posinf=0.0)
+        at, j = map(int, np.unravel_index(sizes.argmax(), sizes.shape))
+        if sizes[at, j]:
+            sentences.append(_largest_move(fit, found, at, j))
+            caption = "The coefficient that moves most, without each group."
+            pictures.append((partial(draw_groups, model_of(fit), found, j, 3), caption))
     if singular := int((found["status"] == "singular").sum()):
         warn(
             f"{singular:,} of the {len(found):,} groups cannot be deleted without lowering the "
             "rank, as when they have dummies of their own. Their values are NaN. Absorb such "
             "dummies instead."
         )
-    advice = _advice_on_groups(found)
+    sentences.append(_advice_on_groups(found))
     table, facts = subset_of(found, order[:top]), {"by": by, "groups": len(found)}
-    return Result("The groups that matter most", [table], facts, [advice], [section])
+    return Result("The groups that matter most", [table], facts, sentences, [section], pictures)
 
 
 def run_overturn(fit: Fit, naming: Naming, options: Namespace) -> Result:

@@ -7,7 +7,9 @@ import numpy as np
 from .. import text
 from ..errors import check_count
 from ..model.fit import Fit, model_of
+from ..model.model import Model
 from ..subsets.groups import groups as delete_groups
+from ..table import Table
 from .canvas import dots, key, prepare, subtitle
 from .style import BLUE, GREY, GUIDE, RED, Axes
 
@@ -38,7 +40,12 @@ def groups(fit: Fit, labels: Any, coef: str | int, *, label: int = 3, ax: Axes =
     >>> ax = fi.plot.groups(fit, list("aabbccdd"), "x1")
     """
     model, count = model_of(fit), check_count("label", label, least=0)
-    j, found = model.coefficient(coef), delete_groups(fit, labels)
+    j = model.coefficient(coef)
+    return draw_groups(model, delete_groups(fit, labels), j, count, ax)
+
+
+def draw_groups(model: Model, found: Table, j: int, count: int, ax: Axes = None) -> Axes:
+    """The same, from the table of `groups`."""
     name, whole, error = text.printable(model.names[j]), model.coef[j], model.stderr[j]
     shares, moves = 100 * found["partial_leverage"][:, j], found["dfbeta"][:, j]
     drawn, hidden = np.flatnonzero(np.isfinite(moves)), np.flatnonzero(~np.isfinite(moves))
