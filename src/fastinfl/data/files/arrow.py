@@ -36,6 +36,16 @@ def safe_type(kind: pa.DataType) -> pa.DataType:
     return pa.struct(safe) if pa.types.is_struct(kind) else pa.large_list(safe[0])
 
 
+def _holds_map(kind: pa.DataType) -> bool:
+    inner = (kind.field(i).type for i in range(kind.num_fields))
+    return pa.types.is_map(kind) or any(map(_holds_map, inner))
+
+
+def may_panic(kind: pa.DataType) -> bool:
+    """Whether Polars must not open a file with this type. Older PyArrow hides a map's zones."""
+    return safe_type(kind) != kind or _holds_map(kind)
+
+
 def to_series(values: pa.Array) -> pl.Series:
     """Convert a column of any type."""
     kind = safe_type(values.type)

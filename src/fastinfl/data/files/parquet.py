@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ...errors import InputError
-from .arrow import safe_type, to_series
+from .arrow import may_panic, to_series
 from .levels import merge_orders
 from .reader import Batch, Reader
 
@@ -85,7 +85,7 @@ class Parquet(Reader):
             raise self._damaged(error) from error
         stored = schema.names
         self.group_sizes = [about.row_group(i).num_rows for i in range(about.num_row_groups)]
-        self._odd = any(safe_type(kind) != kind for kind in schema.types)
+        self._odd = any(map(may_panic, schema.types))
         keys = {key: value for key, value in keys.items() if key not in stored}
         self._name_columns([*stored, *keys])
         self._fields = dict(zip(self.names, schema, strict=False))
