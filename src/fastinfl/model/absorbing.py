@@ -80,6 +80,8 @@ def absorb(spec: Specification, run: Executor) -> Absorbed:
     """Find the effects in one pass, and the slopes in another."""
     source, selection = without_offset(spec.source), spec.selection
     centre = rough_centre(source)[1:]
+    if spec.family:  # a working response is gross wherever its weight is tiny, so the median can be
+        centre[-1] = 0.0
     try:
         census, sums, squares = _total(source, selection, centre, run)
     except BadCell as cell:

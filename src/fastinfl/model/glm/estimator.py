@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...data.builder import OFFSET
 from ...errors import InputError
 from ...executor import Executor
 from ..family import Family
@@ -17,6 +18,7 @@ from .steps import Rows, Step, absorbed_step, plain_step
 
 _MOST_STEPS, _MOST_HALVINGS = 200, 40
 _TOLERANCE = 1e-9  # of a step's length, in standard errors
+_MOST_BLUR = 1e-2  # of a log or a logit
 _FIRST_CHECK, _CHECK_EVERY = 8, 3  # for separation; nearly all fits end sooner
 
 
@@ -44,19 +46,29 @@ class _Scoring:
         return None
 
     def from_scratch(self) -> Step:
-        """Start from the responses. Where that overshoots, fall back toward a constant mean."""
+        """Start from the responses."""
         first = self._step(self._guess())
         if first is None:
             raise self._no_convergence()
         if first.reduction.n <= first.rank:
             Model(self._spec, first.source, first.reduction, first.design, first.effects)  # raises
+        try:
+            return self._converge(self._after(first), first.aliased)
+        except InputError as error:
+            # The first step has passed the user's columns, so these are the working rows' faults.
+            if isinstance(error, NotConverged) or OFFSET not in self._spec.source.further:
+                raise
+            raise self._no_convergence() from error
+
+    def _after(self, first: Step) -> Step | None:
+        """The first step at a real predictor. If it overshoots, fall back toward a constant."""
         level = np.zeros_like(first.proposal.slopes)
         level[0] = self._rows.family.predictor_of(self._typical) * first.design.has_constant
         flat = replace(first.proposal, slopes=level, effects=0 * first.proposal.effects)
         # Observed weights grow with a row's misfit, so a start must beat the constant mean.
         plain = self._step(flat) if self._rows.family.observed else None
         start = self._halving(flat, first.proposal, 1.0, plain.deviance if plain else math.inf)
-        return self._converge(start or plain, first.aliased)
+        return start or plain
 
     def from_known(self, known: Likelihood) -> Step | None:
         """Start warm. None if that fails or loses a column, which old weights may only feign."""
@@ -99,6 +111,11 @@ class _Scoring:
             float(np.clip(moved @ moved / (moved @ shrunk), 0.1, 3)) if moved @ shrunk > 0 else 1.0
         )
 
+    def _is_swamped(self, step: Step) -> bool:
+        """Whether rounding blurs the predictor itself, so that a short step shows nothing."""
+        blur = step.design.solution.root_noise / abs(step.reduction.r[0, 0])
+        return self._rows.family.can_separate and blur > _MOST_BLUR
+
     def _converge(self, step: Step | None, aliased: int) -> Step:
         last = None
         for count in range(_MOST_STEPS):
@@ -107,7 +124,7 @@ class _Scoring:
             scale = math.sqrt(step.deviance / step.reduction.n)
             rounding = 100 * step.design.solution.root_noise
             stalled = last is not None and last.length / 2 <= step.length <= rounding
-            if step.length <= _TOLERANCE * scale or stalled:
+            if (step.length <= _TOLERANCE * scale or stalled) and not self._is_swamped(step):
                 # No row can move by more than the length over the root of its weight.
                 if step.length < 1e-5 * math.sqrt(step.least_weight) or self._is_settled(step):
                     return step
@@ -131,12 +148,13 @@ class _Scoring:
         return final
 
     def _no_convergence(self) -> NotConverged:
-        family = self._rows.family
+        family, has_offset = self._rows.family, OFFSET in self._spec.source.further
         return NotConverged(
             f"The {family.name} fit with the {family.link} link does not converge. Look for gross "
             "values in the predictors or the offset"
             + (", and for a category that is all but separated." if family.can_separate else ".")
             + " Or try link 'log'." * (family.link in ("inverse", "identity"))
+            + " For an exposure, the offset is its log." * (family.link == "log" and has_offset)
         )
 
 
