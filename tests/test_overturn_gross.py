@@ -41,3 +41,23 @@ def test_weights_that_leave_y_no_visible_spread():
     fit = fi.fit(x, y, weights, absorb=levels)
     assert fi.refit(fit, without=[0, 1]).coef[0] > 0 > fit.coef[0]
     assert fi.overturn(fit, "x1", time_limit=0.1).lower_bound <= 2
+
+
+def test_a_code_in_a_row_that_outweighs_its_level():
+    X, y = confounded(2, 1e10)
+    levels, weights = np.arange(300) % 50, np.ones(300)
+    weights[1] = 1e10
+    fit = fi.fit(X, y, weights, absorb=levels)
+    assert fit.coef[0] > 0 > fi.refit(fit, without=[0, 1]).coef[0]
+    assert bound_for_a_flip(fit, 20) <= 2
+
+
+@pytest.mark.parametrize("seed", [10, 12, 15])
+def test_the_search_survives_putting_back_a_gross_row(seed):
+    x, y = np.random.default_rng(seed).normal(size=(2, 60))
+    y += x / 3
+    x[:2] = y[:2] = 1e12
+    kept = np.delete(
+        np.arange(60), fi.overturn(fi.fit(x, y, intercept=False), "x1", time_limit=0.01).rows
+    )
+    assert x[kept] @ y[kept] < 0

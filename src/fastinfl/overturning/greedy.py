@@ -104,7 +104,10 @@ def _improve(
     if len(gone) == 1 or not rest.sigma or clock() > deadline:
         return gone
     rows = np.union1d(gone, _least(_singly(rest, target, run)[0], _POOL))
-    fewer = rows[_shrink(_downdate(rest, target, rows, gone, run), deadline)]
+    try:
+        fewer = rows[_shrink(_downdate(rest, target, rows, gone, run), deadline)]
+    except np.linalg.LinAlgError:  # a gross row was put back, and it swamped the cross products
+        return gone
     return fewer if len(fewer) < len(gone) and target.refitted(model, [fewer], run)[0] < 0 else gone
 
 

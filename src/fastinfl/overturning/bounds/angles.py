@@ -30,7 +30,7 @@ class Ladder:
         rank_lost: Callable[[np.ndarray], int],
     ) -> None:
         self._groups, self._budget, self._rank_lost = groups, budget, rank_lost
-        self._rungs, self._aside = [Deletions(model, groups, budget)], np.empty(0, np.int64)
+        self._rungs = [Deletions(model, groups, budget)]
         by_size = min(_MOST_CELLS / (model.z.size + 1), math.log2(len(model.x)) - 1)
         self.height = max(1, min(_MOST_RUNGS, int(by_size))) if model.z.size else 1
 
@@ -38,11 +38,11 @@ class Ladder:
         """Add a rung, or end the ladder where the next would have lost a real column."""
         last, count = self._rungs[-1], 2 ** max(0, len(self._rungs) - 2)
         count = max(count, int((last.leverages > 0.5).sum()))
-        rows = np.argsort(-last.leverages, kind="stable")[:count]
-        model, self._aside = last.model.setting_aside(rows), np.union1d(self._aside, rows)
+        model = last.model.setting_aside(np.argsort(-last.leverages, kind="stable")[:count])
+        aside = np.flatnonzero(model.alone)
         # Beside gross values, the rest of a column looks like rounding. The data can tell.
-        lost = self._rungs[0].model.rank + len(self._aside) - model.rank
-        if model.z.shape[1] < last.model.z.shape[1] and lost > self._rank_lost(self._aside):
+        lost = self._rungs[0].model.rank + len(aside) - model.rank
+        if model.z.shape[1] < last.model.z.shape[1] and lost > self._rank_lost(aside):
             self.height = len(self._rungs)
         else:
             self._rungs.append(Deletions(model, self._groups, self._budget))

@@ -35,8 +35,7 @@ class Deletions:
 
     def __init__(self, model: Partialled, groups: np.ndarray | None, budget: Budget) -> None:
         self.model, self._groups, self.budget = model, groups, budget
-        alone = np.bincount(model.levels)[model.levels] == 1
-        self._levels = np.where(alone, 0, model.levels)
+        self._levels = np.where(model.alone, 0, model.levels)
         self._splits = groups is None and bool(self._levels.any())
         self.layout = Layout(self._levels if groups is None else np.zeros(groups.max() + 1))
         self._nothing = np.zeros(len(self.layout.taken))

@@ -58,6 +58,11 @@ class Partialled:
         return self.z.shape[1] + int(self.levels.max())
 
     @property
+    def alone(self) -> np.ndarray:
+        """Which rows have a dummy to themselves, and so count for nothing."""
+        return (self.levels > 0) & (np.bincount(self.levels)[self.levels] == 1)
+
+    @property
     def shares(self) -> np.ndarray:
         """The dummies, each of length 1, laid over one another."""
         weights = totals(self.levels, self.root**2)
