@@ -203,3 +203,12 @@ def test_groups_names_those_that_it_cannot_draw():
     fit = fi.fit([0, 0, 0, 0, 0, 0, 1, 2], [1, 3, 2, 5, 4, 9, 0, 1])
     ax = fi.plot.groups(fit, list("aabbccdd"), "x1", label=0)
     assert [t.get_text() for t in ax.texts] == ["Cannot be estimated without: d"]
+
+
+def test_long_labels_keep_the_ends_that_tell_them_apart():
+    labels = [f"The District of Columbia in the year {year}" for year in range(1990, 2000)]
+    y = pd.Series([1.1, 1.9, 3.2, 3.9, 5.0, 9.0, 7.1, 7.8, 9.1, 10.0], labels)
+    fit = fi.fit(pd.DataFrame({"x": range(10)}, labels), y)
+    ax = fi.plot.index(fit, "cooks_d", label=[0, 5])
+    assert sorted(text.get_text()[-4:] for text in ax.texts) == ["1990", "1995"]
+    assert "year 1995 lies" in fi.report(fit).findings[0]

@@ -1,5 +1,6 @@
 """Values as text that is safe to show: numbers, labels and aligned columns."""
 
+import sys
 import textwrap
 import unicodedata
 from collections.abc import Sequence
@@ -14,6 +15,12 @@ def printable(value: Any, most: int = 40) -> str:
     value = "(no label)" if value is None else value
     text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
     return text if len(text) <= most else text[: most - 3] + "..."
+
+
+def abridged(value: Any, most: int) -> str:
+    """The same, cut in the middle: labels such as a firm and a year differ at their ends."""
+    whole, tail = printable(value, sys.maxsize), most // 3
+    return whole if len(whole) <= most else f"{whole[: most - tail - 3]}...{whole[-tail:]}"
 
 
 def fold(name: str) -> str:

@@ -194,7 +194,7 @@ def scatter(
     hidden = np.flatnonzero(in_use(codes) & ~drawn)
     wanted = np.r_[named, hidden[:3]]
     given = model.source.labels(wanted) if len(wanted) else None
-    names = [text.printable(name, 22) for name in np.asarray(wanted if given is None else given)]
+    names = [text.abridged(name, 22) for name in np.asarray(wanted if given is None else given)]
     place_labels(ax, x[named], y[named], names[: len(named)], np.c_[xs[loose], ys[loose]])
     if len(hidden):
         listed = ", ".join(names[len(named) :]) + text.and_more(len(hidden), 3)

@@ -64,10 +64,10 @@ def draw_groups(model: Model, found: Table, j: int, count: int, ax: Axes = None)
         band = f"± 1 standard error ({model.covariance.kind})"
         ax.axhspan(whole - error, whole + error, color=GREY, alpha=0.12, linewidth=0, label=band)
     ax.margins(0.07)
-    names = [text.printable(group, 22) for group in found["group"][worst]]
+    names = [text.abridged(group, 22) for group in found["group"][worst]]
     place_labels(ax, shares[worst], points[worst, 1], names, points[drawn])
     if len(hidden):
-        listed = ", ".join(text.printable(group, 22) for group in found["group"][hidden[:3]])
+        listed = ", ".join(text.abridged(group, 22) for group in found["group"][hidden[:3]])
         subtitle(ax, f"Cannot be estimated without: {listed}{text.and_more(len(hidden), 3)}", RED)
     key(ax)
     return ax

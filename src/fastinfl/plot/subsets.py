@@ -40,7 +40,7 @@ def scan(found: Table, *, top: int = 30, ax: Axes = None) -> Axes:
     order = np.lexsort((first, -counts))
     lines = np.minimum(np.argsort(order), _MOST_ROWS)[back].reshape(subsets.shape)
     labels = found.labels[: len(subsets)].ravel()[first]
-    names = [f"{text.printable(labels[i], 22)} ({counts[i]})" for i in order[:_MOST_ROWS]]
+    names = [f"{text.abridged(labels[i], 22)} ({counts[i]})" for i in order[:_MOST_ROWS]]
     if len(order) > _MOST_ROWS:
         names.append(f"{len(order) - _MOST_ROWS} more")
 

@@ -32,7 +32,7 @@ class Namer:
         self.numbers = all(self[row].isdigit() for row in rows)
 
     def __getitem__(self, row: int) -> str:
-        return self.shorten(self._labels[row])
+        return text.abridged(self._labels[row], self.width)
 
     def shorten(self, label: object) -> str:
         """Any label or name, as safe text."""
