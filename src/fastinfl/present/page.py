@@ -11,7 +11,7 @@ from .sections import Section
 
 Picture = tuple[Callable[..., Any], str]
 
-_FIGURES = "right;white-space:nowrap"
+_UNBROKEN = ";white-space:nowrap"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
@@ -33,7 +33,10 @@ def _table(section: Section) -> str:
     for i, cells in enumerate(section.cells):
         tag = "td" if i else "th"
         # A number must not break at the sign of its exponent.
-        sides = ["left" if j < section.left else _FIGURES for j in range(len(cells))]
+        sides = [
+            "left" if j < section.left else "right" + _UNBROKEN * (" " not in cell)
+            for j, cell in enumerate(cells)
+        ]
         row = (
             f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
             for side, cell in zip(sides, cells, strict=True)
