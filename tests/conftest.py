@@ -26,7 +26,8 @@ def reference():
     folder = os.environ.get("FASTINFL_REFERENCE_DIR")
     if not folder:
         pytest.skip("set FASTINFL_REFERENCE_DIR to the folder of published tables")
-    exactly = {"float_precision": "round_trip"}  # or pandas 2 drops the last digits
+    # pandas 2 would drop the last digits.
+    exactly = {"float_precision": "round_trip"} if pd.__version__ < "3" else {}
     return lambda name, suffix=".csv": pd.read_csv(Path(folder, name + suffix), **exactly)
 
 

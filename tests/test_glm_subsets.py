@@ -11,7 +11,6 @@ from test_glm_measures import KINDS, SIX, fit_of, sample, with_constant
 
 import fastinfl as fi
 from fastinfl.cli.main import main
-from fastinfl.model import refitting
 from fastinfl.subsets import glm_groups, glm_scan
 
 NAMES = ("cooks_d", "deviance_change", "f", "dfbeta", "dfbetas")
@@ -156,7 +155,7 @@ def test_absorbed_effects_equal_refits_with_dummies(family, link):
 @pytest.mark.parametrize("held", [True, False])
 def test_files_and_dask_give_the_same(held, tmp_path, monkeypatch):
     if not held:
-        monkeypatch.setattr(refitting, "_MOST_HELD", 0)
+        monkeypatch.setattr("fastinfl.data.held._MOST_HELD", 0)
     pl, da = pytest.importorskip("polars"), pytest.importorskip("dask.array")
     x, y, _, _ = sample("poisson", "log")
     labels = 1 - np.arange(len(y)) % 2

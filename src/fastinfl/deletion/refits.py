@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..data.held import fits_in_memory
 from ..executor import Executor
 from ..kernels.jit import clock
 from ..model.glm.steps import Rows
 from ..model.model import Model
-from ..model.refitting import for_many_refits, refits_in_memory, try_without
+from ..model.refitting import for_many_refits, try_without
 from ..model.selection import Status
 from .changes import Changes
 
@@ -25,7 +26,7 @@ def affordable(model: Model, seconds: float) -> int:
     """About how many refits take that long."""
     cost = _OVERHEAD + _PER_CELL * model.n_rows * len(model.names)
     cost *= _WITH_EFFECTS if model.effects else 1
-    cost *= 1 if refits_in_memory(model) else _STREAMED
+    cost *= 1 if fits_in_memory(model.spec.source) else _STREAMED
     return int(seconds / cost)
 
 
@@ -81,7 +82,7 @@ def delete_by_refits(
 ) -> Changes:
     """Refit without each of ``count`` subsets in turn; after the deadline, only the first few."""
     large = model.n_rows * len(model.names) >= _THREADED_CELLS
-    side_by_side = count > 1 and large and refits_in_memory(model)
+    side_by_side = count > 1 and large and fits_in_memory(model.spec.source)
     outer, inner = (run.workers, 1) if side_by_side else (1, run.workers)
     refit = partial(_refit, for_many_refits(model, run), Executor(inner, progress=False))
     entries = []

@@ -6,28 +6,20 @@ from functools import partial
 
 import numpy as np
 
-from ..data.held import HeldSource
-from ..data.memory import MemorySource
+from ..data.held import held_if_small
 from ..data.source import CLUSTER, Block
 from ..executor import Executor
 from .model import Model, NotConverged, Separated, TooFewRows
 from .selection import Selection, Status
 
-_MOST_HELD = 2 * 10**7  # cells: 160 MB
-
-
-def refits_in_memory(model: Model) -> bool:
-    """Whether the rows are in memory, or few enough for `for_many_refits` to put them there."""
-    cells = model.n_rows * (len(model.names) + len(model.spec.source.further) + 2)
-    return cells <= _MOST_HELD or isinstance(model.spec.source, MemorySource)
-
 
 def for_many_refits(model: Model, run: Executor) -> Model:
-    """The same model, whose refits do not read a small file again. They have no row labels."""
-    if isinstance(model.spec.source, MemorySource) or not refits_in_memory(model):
+    """The same model, whose refits do not read a small file again."""
+    source = held_if_small(model.spec.source, run)
+    if source is model.spec.source:
         return model
     held = copy.copy(model)
-    held.spec = replace(model.spec, source=HeldSource(model.spec.source, run))
+    held.spec = replace(model.spec, source=source)
     return held
 
 

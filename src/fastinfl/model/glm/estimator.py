@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...data.builder import OFFSET
+from ...data.held import held_if_small
 from ...errors import InputError
 from ...executor import Executor
 from ..family import Family
@@ -137,15 +138,12 @@ class _Scoring:
             self._is_settled(last)
         raise self._no_convergence()
 
-    def with_fisher_weights(self, step: Step) -> Step:
-        """The working problem that standard errors and measures rest on."""
-        if not self._rows.family.observed:
-            return step
-        rows = replace(self._rows, family=replace(self._rows.family, observed=False))
-        final = self._take(self._spec, rows, step.proposal, math.inf, self._run)
-        if final is None or final.aliased != step.aliased:
+    def last_step(self, at: Predictor, aliased: int) -> Step:
+        """The working problem at a predictor that has converged."""
+        step = self._step(at)
+        if step is None or step.aliased != aliased:
             raise self._no_convergence()
-        return final
+        return step
 
     def _no_convergence(self) -> NotConverged:
         family, has_offset = self._rows.family, OFFSET in self._spec.source.further
@@ -184,12 +182,18 @@ def scoring(spec: Specification, run: Executor) -> Model:
             f"The response {spec.source.response!r} is {mean:g} in every row in use, so it is "
             f"separated by the intercept alone, and a {family.name} model has nothing to explain."
         )
-    if spec.source.absorbed:
+    given = spec.source
+    spec = replace(spec, source=given if given.remote else held_if_small(given, run))
+    if given.absorbed:
         spec = _without_constant_levels(spec, family, run)
     rows = Rows(family.for_steps(), spec.selection, responses.missing)
     iterations = _Scoring(spec, rows, 0.5 if family.is_binomial else mean, run)
     step = iterations.from_known(spec.start) if spec.start else None
     step = step or iterations.from_scratch()
-    step = iterations.with_fisher_weights(step)
+    if rows.family.observed or spec.source is not given:
+        # The model has Fisher's weights, and keeps no copy of a file.
+        at = step.proposal if rows.family.observed else step.start
+        spec, rows = replace(spec, source=given), replace(rows, family=family)
+        step = _Scoring(spec, rows, mean, run).last_step(at, step.aliased)
     found = Likelihood(family, step.deviance, step.start, step.aliased, responses.whole_counts)
     return Model(spec, step.source, step.reduction, step.design, step.effects, likelihood=found)

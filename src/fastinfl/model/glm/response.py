@@ -77,7 +77,7 @@ def check_response(
         if np.isinf(offset):
             raise InputError(
                 f"The offset is {offset} in {source.locate(row)}, as the log of an exposure of "
-                "zero is. Leave such rows out."
+                "zero is. Remove such rows from the data, or mark their exposure as missing."
             )
         raise InputError(
             f"The response {source.response!r} is {y:.10g} in {source.locate(row)}, and in the "

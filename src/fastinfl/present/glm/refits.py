@@ -7,7 +7,7 @@ import numpy as np
 
 from ...executor import Executor
 from ...model.model import Model
-from ...model.refitting import try_without
+from ...model.refitting import for_many_refits, try_without
 from ...model.selection import Status
 
 
@@ -23,7 +23,7 @@ class Refitter:
     """Deletes rows from a model, and remembers the outcomes."""
 
     def __init__(self, model: Model, run: Executor) -> None:
-        self.model, self.run = model, run
+        self.model, self.run, self._held = model, run, for_many_refits(model, run)
         self._near = Refit(np.empty(0, np.int64), model, Status.OK)
         self._known = {b"": self._near}
 
@@ -35,8 +35,9 @@ class Refitter:
         """Without the rows of all these sets."""
         rows = np.unique(np.concatenate(sets)).astype(np.int64)
         if (key := rows.tobytes()) not in self._known:
-            near = self._near.model if np.isin(self._near.rows, rows).all() else None
-            self._known[key] = Refit(rows, *try_without(near or self.model, rows, self.run))
+            covered = np.isin(self._near.rows, rows).all()
+            near = self._near.model if self._near.rows.size and covered else None
+            self._known[key] = Refit(rows, *try_without(near or self._held, rows, self.run))
         return self._known[key]
 
 
