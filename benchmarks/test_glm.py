@@ -71,4 +71,4 @@ def test_the_fit_beside_glum(race, problem):
         f"{TITLES[family]} fit alone, n = {N:,}", lambda: fi.fit(X, y, family=family),
         "glum", lambda: peer.fit(X, y), at_least=3, budget=3,
     )  # fmt: skip
-    assert_allclose(ours.coef[1:], peer.coef_, atol=1e-5)
+    assert_allclose(ours.coef[1:], peer.coef_, atol=1e-4)  # the tolerance at which glum stops
