@@ -29,7 +29,7 @@ _PACKAGES = (
 
 
 def pytest_addoption(parser):
-    parser.addoption("--quick", action="store_true", help="only the main jobs: about two minutes")
+    parser.addoption("--quick", action="store_true", help="only the main jobs: a few minutes")
     parser.addoption("--reach", action="store_true", help="also find the largest sizes (slow)")
     parser.addoption("--chart", metavar="PATH", help="draw the main comparisons to an image file")
 

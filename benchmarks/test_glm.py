@@ -47,7 +47,7 @@ def test_beside_statsmodels(race, problem):
     ours = race(
         f"{TITLES[family]} fit and default measures, n = {N:,}", lambda: everything(*problem),
         "statsmodels", peer, at_least=25,
-        chart="Logistic fit and measures" if family == "binomial" else None,
+        chart="Logistic regression and its influence measures, a million rows" if family == "binomial" else None,
     )  # fmt: skip
     assert_allclose(ours["cooks_d"], theirs["cooks_d"], rtol=1e-4)
 

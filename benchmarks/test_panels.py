@@ -53,7 +53,8 @@ def test_fit_errors_and_measures(race, data, effects):
         f"fit, `CR1` and all measures, {count} absorbed, n = 1,000,000",
         lambda: everything(formula, data, cluster="firm"),
         "pyfixest, the fit alone", lambda: their_fit(formula, data, {"CRV1": "firm"}),
-        at_least=5, budget=3, chart="Two fixed effects, clustered" if count == 2 else None,
+        at_least=5, budget=3,
+        chart="Two fixed effects, clustered errors and measures, a million rows" if count == 2 else None,
     )  # fmt: skip
 
 

@@ -16,8 +16,7 @@ import fastinfl as fi
 from fastinfl.executor import Executor
 
 SHAPES = [(10**6, 10), (10**6, 50), (10**5, 200)]
-ALL_MEASURES = "The influence measures of a million rows, with 10 coefficients"
-COOK = "Cook's distance alone, for the same rows"
+ALL_MEASURES = "Least squares and its influence measures, a million rows"
 
 
 def everything(X, y):
@@ -70,7 +69,6 @@ def test_against_statsmodels_leverage_and_cook(race):
         "leverage and Cook, n = 1,000,000, p = 10",
         lambda: fi.influence(fi.fit(X, y), ["leverage", "cooks_d"]),
         "statsmodels", lambda: sm.OLS(y, sm.add_constant(X)).fit().get_influence().cooks_distance,
-        chart=COOK,
     )  # fmt: skip
 
 
@@ -84,7 +82,7 @@ def test_against_polars_statistics(race):
     found = race(
         "Cook from a Polars frame, n = 1,000,000, p = 10",
         lambda: fi.influence(fi.fit(frame.drop("y"), frame["y"]), "cooks_d")["cooks_d"],
-        "`polars-statistics`", lambda: peers.polars_statistics_cook(frame), chart=COOK,
+        "`polars-statistics`", lambda: peers.polars_statistics_cook(frame),
     )  # fmt: skip
     np.testing.assert_allclose(found, peers.polars_statistics_cook(frame), rtol=1e-6, atol=1e-15)
 
@@ -112,7 +110,6 @@ def test_screen(race):
     race(
         "fit and `screen`, n = 10,000,000, p = 10", lambda: fi.screen(fi.fit(X, y)),
         "NumPy", lambda: peers.numpy_baseline(X, y), at_least=20,
-        chart="The 100 most influential of ten million rows",
     )  # fmt: skip
 
 
