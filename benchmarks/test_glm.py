@@ -13,6 +13,7 @@ import fastinfl as fi
 N = 10**6
 FAMILIES = {"binomial": sm.families.Binomial, "poisson": sm.families.Poisson}
 TITLES = {"binomial": "logistic", "poisson": "Poisson"}
+CHART = "Logistic regression and its influence measures, a million rows"
 _R = """
 a <- commandArgs(TRUE); v <- matrix(readBin(a[1], "double", file.size(a[1]) / 8), ncol = 10)
 y <- v[, 1]; X <- v[, -1]
@@ -47,7 +48,7 @@ def test_beside_statsmodels(race, problem):
     ours = race(
         f"{TITLES[family]} fit and default measures, n = {N:,}", lambda: everything(*problem),
         "statsmodels", peer, at_least=25,
-        chart="Logistic regression and its influence measures, a million rows" if family == "binomial" else None,
+        chart=CHART if family == "binomial" else None,
     )  # fmt: skip
     assert_allclose(ours["cooks_d"], theirs["cooks_d"], rtol=1e-4)
 

@@ -11,6 +11,7 @@ from processes import peak_megabytes
 import fastinfl as fi
 
 pyfixest = pytest.importorskip("pyfixest")
+CHART = "Two fixed effects, clustered errors and measures, a million rows"
 PREDICTORS = " + ".join(f"x{j}" for j in range(9))
 
 
@@ -53,8 +54,7 @@ def test_fit_errors_and_measures(race, data, effects):
         f"fit, `CR1` and all measures, {count} absorbed, n = 1,000,000",
         lambda: everything(formula, data, cluster="firm"),
         "pyfixest, the fit alone", lambda: their_fit(formula, data, {"CRV1": "firm"}),
-        at_least=5, budget=3,
-        chart="Two fixed effects, clustered errors and measures, a million rows" if count == 2 else None,
+        at_least=5, budget=3, chart=CHART if count == 2 else None,
     )  # fmt: skip
 
 
