@@ -115,7 +115,9 @@ def multiply_block(
     for j in range(terms):
         at, of = start + j * stride, base + j * across
         v0, v1 = load(source, at), load(source, at + LANES)
-        v2, v3 = load(source, at + 2 * LANES), load(source, at + 3 * LANES)
+        v2 = v3 = splat(0.0)
+        if SIDE == 4:
+            v2, v3 = load(source, at + 2 * LANES), load(source, at + 3 * LANES)
         f = peek(factors, of)
         a0, a1, a2, a3 = a0 + f * v0, a1 + f * v1, a2 + f * v2, a3 + f * v3
         f = peek(factors, of + down)
