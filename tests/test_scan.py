@@ -1,6 +1,7 @@
 import _thread
 import itertools
 import math
+import signal
 import threading
 
 import naive
@@ -255,7 +256,10 @@ def test_time_limit_returns_the_best_so_far(large):
     assert "INCOMPLETE" in repr(found)
 
 
-def test_interrupt_stops_the_threads(large):
+def test_interrupt_stops_the_threads(large, request):
+    # A shell's background jobs start with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     fi.scan(large, 2)
     threading.Timer(0.3, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
