@@ -106,6 +106,11 @@ class Selection:
         used = codes == 0
         return np.where(used, w, 0.0) if w.size else used.astype(float), codes
 
+    def used(self, block: Block, inspect: bool) -> np.ndarray | slice:
+        """An index of the block's rows in use, which copies nothing if all are."""
+        codes = self.apply(block, inspect)[1]
+        return slice(None) if codes is None else codes == Status.OK
+
     def _refuse_bad_cells(self, block: Block, rows: np.ndarray) -> None:
         w = block.w[rows] if block.w.size else np.ones(len(rows))
         cells = np.column_stack([w, block.x[rows], block.y[rows]])

@@ -117,8 +117,7 @@ def _is_whole(values: np.ndarray, slack: float = 1e-6) -> bool:
 
 
 def _look(selection: Selection, block: Block) -> np.ndarray:
-    codes = selection.apply(block, inspect=True)[1]
-    used = slice(None) if codes is None else codes == 0
+    used = selection.used(block, inspect=True)
     y = block.y[used]
     w = block.w[used] if block.w.size else np.ones(1)
     # Shares that were rounded for print are still counts.

@@ -36,7 +36,7 @@ class Responses(NamedTuple):
     weight: float
     total: float  # weighted
     whole_counts: bool
-    missing: bool  # whether some row has a NaN
+    missing: bool  # whether some row is not in use, and so may hold a NaN
     refused: tuple[int, float, float] | None  # the first bad row, with its y and offset
 
     def merge(self, other: "Responses") -> "Responses":
@@ -50,10 +50,9 @@ class Responses(NamedTuple):
 
 
 def _look(family: Family, selection: Selection, block: Block) -> Responses:
-    w, codes = selection.apply(block, inspect=True)
-    used = slice(None) if codes is None else codes == 0
+    used = selection.used(block, inspect=True)
     y, offset = block.y[used], block.further.get(OFFSET, np.zeros(len(block)))[used]
-    w, refused = w[used] if w.size else np.ones(len(y)), None
+    w, refused = block.w[used] if block.w.size else np.ones(len(y)), None
     bad = (y < family.variance.lowest) | (y > family.variance.highest) | np.isinf(offset)
     if bad.any():
         first = bad.argmax()
@@ -61,7 +60,7 @@ def _look(family: Family, selection: Selection, block: Block) -> Responses:
     counts = (y * w)[y < 1] if family.is_binomial else y
     # Shares that were rounded for print are still counts.
     whole = bool((np.abs(counts - np.rint(counts)) <= 0.05 * family.is_binomial).all())
-    return Responses(w.sum(), np.sum(w * y), whole, codes is not None, refused)
+    return Responses(w.sum(), np.sum(w * y), whole, len(y) < len(block), refused)
 
 
 def check_response(
@@ -91,8 +90,7 @@ def check_response(
 def _levels_and_sides(
     family: Family, selection: Selection, numbering: Numbering, block: Block
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    codes = selection.apply(block, inspect=True)[1]
-    rows = np.arange(len(block)) if codes is None else np.flatnonzero(codes == 0)
+    rows = np.arange(len(block))[selection.used(block, inspect=True)]
     sides = family.sides(block.y[rows]).astype(np.int8)
     return block.start + rows, numbering.codes(block)[:, rows].T.astype(np.int32), sides
 

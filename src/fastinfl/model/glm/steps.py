@@ -69,8 +69,7 @@ class Rows:
     inspect: bool  # whether some may hold NaN
 
     def used(self, block: Block) -> np.ndarray | slice:
-        codes = self.selection.apply(block, self.inspect)[1]
-        return slice(None) if codes is None else codes == 0
+        return self.selection.used(block, self.inspect)
 
     def reduce(self, at: Predictor, block: Block) -> _Sums:
         w, codes = self.selection.apply(block, self.inspect)
