@@ -12,24 +12,23 @@ from ..errors import InputError, check_choice, listing
 from ..kernels import families
 
 
-def _cloglog(mean: np.ndarray) -> np.ndarray:
-    return np.log(-np.log1p(-mean))
-
-
 class Link(NamedTuple):
-    """A link's code in the kernels, and the link itself."""
+    """A link's code in the kernels, the link itself, and its inverse."""
 
     code: int
     of: Callable[[np.ndarray], np.ndarray]
+    mean: Callable[[np.ndarray], np.ndarray]
 
 
 _LINKS = {
-    "logit": Link(families.LOGIT, special.logit),
-    "probit": Link(families.PROBIT, special.ndtri),
-    "cloglog": Link(families.CLOGLOG, _cloglog),
-    "log": Link(families.LOG, np.log),
-    "inverse": Link(families.INVERSE, np.reciprocal),
-    "identity": Link(families.IDENTITY, np.positive),
+    "logit": Link(families.LOGIT, special.logit, special.expit),
+    "probit": Link(families.PROBIT, special.ndtri, special.ndtr),
+    "cloglog": Link(
+        families.CLOGLOG, lambda mean: np.log(-np.log1p(-mean)), lambda eta: -np.expm1(-np.exp(eta))
+    ),
+    "log": Link(families.LOG, np.log, np.exp),
+    "inverse": Link(families.INVERSE, np.reciprocal, lambda eta: 1 / np.maximum(eta, 0.0)),
+    "identity": Link(families.IDENTITY, np.positive, lambda eta: np.maximum(eta, 0.0)),
 }
 
 
@@ -123,6 +122,11 @@ class Family:
     def predictor_of(self, mean: Any) -> np.ndarray:
         """The link function."""
         return _LINKS[self.link].of(mean)
+
+    def mean_at(self, eta: np.ndarray) -> np.ndarray:
+        """The inverse link. Beyond its range it gives the nearest mean, which may be infinite."""
+        with np.errstate(over="ignore", divide="ignore"):
+            return _LINKS[self.link].mean(eta)
 
 
 def choose_family(family: Any, link: Any) -> Family | None:

@@ -1,6 +1,5 @@
 """The law of one response of a GLM, given its mean."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from functools import partial
@@ -14,20 +13,6 @@ from ..model import Model
 from ..selection import Selection
 
 _SEED = 19_960_901  # no common one, with which the responses themselves may have been drawn
-_MEANS: Mapping[str, Callable[[np.ndarray], np.ndarray]] = {
-    "logit": special.expit,
-    "probit": special.ndtr,
-    "cloglog": lambda eta: -np.expm1(-np.exp(eta)),
-    "log": np.exp,
-    "inverse": lambda eta: 1 / np.maximum(eta, 0.0),
-    "identity": lambda eta: np.maximum(eta, 0.0),
-}
-
-
-def mean_at(link: str, eta: np.ndarray) -> np.ndarray:
-    """The inverse link. Beyond its range it gives the nearest mean, which may be infinite."""
-    with np.errstate(over="ignore", divide="ignore"):
-        return _MEANS[link](eta)
 
 
 class Kind(Enum):
