@@ -7,6 +7,7 @@ import numpy as np
 from ...data.source import Block
 from ...executor import Executor
 from ..pulls import Pulls
+from .items import owners_of
 from .partialled import Partialled, totals
 
 
@@ -36,13 +37,9 @@ def _dummies(codes: np.ndarray, root: np.ndarray) -> np.ndarray:
     return columns
 
 
-def lies_within(levels: np.ndarray, groups: np.ndarray | None) -> bool:
-    """Whether no level has rows in two groups. Without groups there is nothing to cross."""
-    if groups is None:
-        return True
-    owners = np.zeros(levels.max() + 1, np.int64)
-    owners[levels] = groups
-    return bool((owners[levels] == groups).all())
+def _lies_within(levels: np.ndarray, groups: np.ndarray | None) -> bool:
+    """Without groups there is nothing to cross."""
+    return groups is None or owners_of(levels, groups) is not None
 
 
 def partial_out(
@@ -63,8 +60,8 @@ def partial_out(
     found = list(codes.T) if roles else _factors_in_dummies(kinds, own)
     factors = [np.unique(factor, return_inverse=True)[1] for factor in found]
     # The factor to treat apart goes last.
-    factors.sort(key=lambda factor: (lies_within(factor, groups), factor.max()))
-    apart = lies_within(factors[-1], groups)
+    factors.sort(key=lambda factor: (_lies_within(factor, groups), factor.max()))
+    apart = _lies_within(factors[-1], groups)
     if not roles:
         return [plain, plain.richer(factors[-1] + 1)] if apart and factors[-1].any() else [plain]
     levels = factors.pop() + 1 if apart else plain.levels

@@ -11,6 +11,13 @@ def top_sums(values: np.ndarray, most: int) -> np.ndarray:
     return np.r_[0.0, np.cumsum(np.sort(np.partition(values, -most)[-most:])[::-1])]
 
 
+def owners_of(levels: np.ndarray, groups: np.ndarray) -> np.ndarray | None:
+    """The group in which each level lies; None if some level has rows in two."""
+    owners = np.zeros(levels.max() + 1, np.int64)
+    owners[levels] = groups
+    return owners if (owners[levels] == groups).all() else None
+
+
 @dataclass(frozen=True)
 class Items:
     """The positions of the rows in use, and the group of each from 0 up, if there are groups."""

@@ -10,7 +10,7 @@ from scipy import special
 
 from ...executor import Executor
 from ..pulls import Pulls
-from .items import Items, top_sums
+from .items import Items, owners_of, top_sums
 from .sums import Sums
 
 _LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}  # of 1/(1 − h), in a row's score
@@ -61,9 +61,7 @@ def _sandwich(
     scores, rows = np.bincount(clusters, terms), items.most_rows(most)
     length, item_of = np.linalg.norm(scores), np.arange(len(terms))
     item_of = item_of if items.groups is None else items.groups
-    owners = np.zeros(len(scores), np.int64)
-    owners[clusters] = item_of
-    if (owners[clusters] == item_of).all():  # whole scores go, and the others stay
+    if (owners := owners_of(clusters, item_of)) is not None:  # whole scores go, and the others stay
         kept = np.sqrt(np.maximum(0, length**2 - top_sums(np.bincount(owners, scores**2), most)))
         low, high, lost = kept, length, top_sums(np.bincount(owners), most)
     else:
