@@ -10,10 +10,10 @@ import naive
 import numpy as np
 import polars as pl
 import pytest
+from cases import AWKWARD_KINDS, assert_same_scan, awkward
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from test_scan import KINDS, assert_same, awkward
 
 import fastinfl as fi
 from fastinfl.subsets import filtering, scan, sifting
@@ -37,7 +37,7 @@ def only_filtered(monkeypatch):
     monkeypatch.delattr(scan, "_scan_all_rows")
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", AWKWARD_KINDS)
 @pytest.mark.parametrize("by", ["f", "cooks_d"])
 @settings(max_examples=5)
 @given(seed=st.integers(0, 10**6), size=st.integers(1, 3), top=st.sampled_from([1, 3, 25]))
@@ -51,7 +51,7 @@ def test_filtered_equals_exhaustive(kind, by, seed, size, top):
     with eager():
         found = fi.scan(fit, size, by, top, exclude, max_p)
     expected = fi.scan(fit, size, by, top, exclude, max_p, method="exhaustive")
-    assert_same(found, expected)
+    assert_same_scan(found, expected)
     for name in (by, "p_bonferroni", "dfbeta"):
         assert_allclose(found[name], expected[name], rtol=1e-6, atol=1e-12)
 
@@ -107,7 +107,7 @@ def test_large_fits_are_searched_in_part(monkeypatch, error):
     monkeypatch.delattr(scan, "_scan_all_rows")
     for (size, by), whole in zip(plan, expected, strict=True):
         found = fi.scan(fit, size, by)
-        assert_same(found, whole)
+        assert_same_scan(found, whole)
         assert_allclose(found[by], whole[by], rtol=1e-6)
 
 
@@ -118,10 +118,10 @@ def test_files_and_dask_are_filtered_alike(only_filtered, tmp_path, by):
     pl.DataFrame(X).with_columns(y=y, id=-np.arange(len(y))).write_parquet(tmp_path / "a.parquet")
     expected = fi.scan(fi.fit(X, y), 2, by)
     from_file = fi.scan(fi.fit_file(tmp_path / "a.parquet", "y", id="id"), 2, by)
-    assert_same(from_file, expected)
+    assert_same_scan(from_file, expected)
     assert f"-{len(y) // 3}" in repr(from_file)
     parts = arrays.from_array(X, (70_000, 3)), arrays.from_array(y, 70_000)
-    assert_same(fi.scan(fi.fit(*parts), 2, by), expected)
+    assert_same_scan(fi.scan(fi.fit(*parts), 2, by), expected)
 
 
 @pytest.mark.parametrize("by", ["f", "cooks_d"])

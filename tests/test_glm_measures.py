@@ -2,36 +2,11 @@
 
 import naive
 import numpy as np
-import pandas as pd
 import pytest
+from cases import GLM_KINDS, SIX, glm_fit, glm_sample, with_constant
 from numpy.testing import assert_allclose
 
 import fastinfl as fi
-
-KINDS = [
-    ("binomial", "logit"), ("binomial", "probit"), ("quasibinomial", "cloglog"),
-    ("poisson", "log"), ("quasipoisson", "log"), ("gamma", "inverse"), ("gamma", "log"),
-]  # fmt: skip
-SIX = np.arange(1.0, 7)
-
-
-def sample(family, link, n=61, seed=0):
-    rng = np.random.default_rng(seed)
-    x, w, offset = rng.uniform(-1, 1, (n, 2)), rng.integers(1, 5, n), rng.uniform(0, 0.2, n)
-    eta = x @ [0.6, -0.4] + offset + (0 if "binomial" in family else 2)
-    mean = naive.glm_moments(eta, family, link)[0]
-    if "binomial" in family:
-        return x, rng.binomial(w, mean) / w, w, offset
-    return x, rng.gamma(9, mean / 9) if family == "gamma" else rng.poisson(mean), w, offset
-
-
-def fit_of(x, y, w, offset, **options):
-    data = {"a": x[:, 0], "b": x[:, 1], "y": y, "o": offset}
-    return fi.fit_formula("y ~ a + b + offset(o)", pd.DataFrame(data), weights=w, **options)
-
-
-def with_constant(x):
-    return np.column_stack([np.ones(len(x)), x])
 
 
 def assert_same(table, expected, rows=slice(None), rtol=1e-6):
@@ -39,10 +14,10 @@ def assert_same(table, expected, rows=slice(None), rtol=1e-6):
         assert_allclose(np.asarray(table[name])[rows], values, rtol=rtol, atol=1e-8, err_msg=name)
 
 
-@pytest.mark.parametrize(("family", "link"), KINDS)
+@pytest.mark.parametrize(("family", "link"), GLM_KINDS)
 def test_measures_equal_deletions_from_the_working_problem(family, link):
-    x, y, w, offset = sample(family, link, 301 if link == "logit" else 61)
-    fit = fit_of(x, y, w, offset, family=family, link=link)
+    x, y, w, offset = glm_sample(family, link, 301 if link == "logit" else 61)
+    fit = glm_fit(x, y, w, offset, family=family, link=link)
     expected = naive.glm_rows(with_constant(x), y, w, offset, family, link)
     assert_same(fi.influence(fit, list(expected)), expected)
     assert fi.influence(fit).columns == [*list(expected)[:-1], "status"]
@@ -51,11 +26,11 @@ def test_measures_equal_deletions_from_the_working_problem(family, link):
     assert_same(worst, {name: values[order] for name, values in expected.items()})
 
 
-@pytest.mark.parametrize(("family", "link"), [KINDS[1], KINDS[3], KINDS[5]])
+@pytest.mark.parametrize(("family", "link"), [GLM_KINDS[1], GLM_KINDS[3], GLM_KINDS[5]])
 @pytest.mark.filterwarnings("ignore:The InversePower")
 def test_statsmodels_agrees(family, link):
     sm = pytest.importorskip("statsmodels.api")
-    x, y, _, offset = sample(family, link)
+    x, y, _, offset = glm_sample(family, link)
     y = np.round(y) if family == "binomial" else y
     theirs = {
         "probit": sm.families.Binomial(sm.families.links.Probit()),
@@ -73,18 +48,18 @@ def test_statsmodels_agrees(family, link):
     }
     if link != "inverse":  # under a falling link their move has the wrong sign
         expected["dfbeta"] = other.d_params
-    fit = fit_of(x, y, None, offset, family=family, link=link)
+    fit = glm_fit(x, y, None, offset, family=family, link=link)
     assert_same(fi.influence(fit, list(expected)), expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", "quasipoisson"])
 def test_absorbed_effects_equal_dummies(family):
     link = "logit" if family == "binomial" else "log"
-    x, y, w, offset = sample(family, link)
+    x, y, w, offset = glm_sample(family, link)
     level = np.arange(len(y)) % 5
     y = np.where(level == 4, 0, y)
     with pytest.warns(UserWarning, match="var"):
-        fit = fit_of(x, y, w, offset, family=family, absorb=level)
+        fit = glm_fit(x, y, w, offset, family=family, absorb=level)
     used = level < 4
     full = np.column_stack([with_constant(x), level[:, None] == [1, 2, 3]])[used]
     expected = naive.glm_rows(full, y[used], w[used], offset[used], family, link)
@@ -98,10 +73,10 @@ def test_absorbed_effects_equal_dummies(family):
 
 @pytest.mark.parametrize("absorbed", [False, True])
 def test_a_row_of_leverage_near_one(absorbed):
-    x, y, _, offset = sample("poisson", "log")
+    x, y, _, offset = glm_sample("poisson", "log")
     w, level = np.ones(len(y)), np.arange(len(y)) % 2
     w[7] = 1e7
-    fit = fit_of(x, y, w, offset, family="quasipoisson", absorb=level if absorbed else None)
+    fit = glm_fit(x, y, w, offset, family="quasipoisson", absorb=level if absorbed else None)
     full = with_constant(np.column_stack([x, level]) if absorbed else x)
     expected = naive.glm_rows(full, y, w, offset, "quasipoisson", "log")
     assert 1 - expected["leverage"][7] < 1e-5
@@ -111,12 +86,12 @@ def test_a_row_of_leverage_near_one(absorbed):
 
 
 def test_a_dominant_pearson_residual():
-    x, y, w, offset = sample("poisson", "log")
+    x, y, w, offset = glm_sample("poisson", "log")
     x[7], y[7] = (-30, 30), 1
     expected = naive.glm_rows(with_constant(x), y, 100.0 * w, offset, "quasipoisson", "log")
     squares = expected["pearson_residual"] ** 2
     assert squares[7] > (1 - 1e-6) * squares.sum()
-    fit = fit_of(x, y, 100.0 * w, offset, family="quasipoisson")
+    fit = glm_fit(x, y, 100.0 * w, offset, family="quasipoisson")
     assert_same(fi.influence(fit, list(expected)), expected, rtol=1e-5)
 
 
@@ -130,7 +105,7 @@ def test_a_known_dispersion_needs_no_spare_residuals():
 
 def test_files_and_dask_give_the_same(tmp_path):
     pl, da = pytest.importorskip("polars"), pytest.importorskip("dask.array")
-    x, y, w, offset = sample("poisson", "log")
+    x, y, w, offset = glm_sample("poisson", "log")
     expected = naive.glm_rows(with_constant(x), y, 1 + 0 * w, 0 * offset, "poisson", "log")
     del expected["dfbeta"], expected["dfbetas"]
     lazy = fi.fit(da.from_array(x, (25, 2)), da.from_array(y, 25), family="poisson")

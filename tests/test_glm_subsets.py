@@ -6,8 +6,8 @@ import json
 import naive
 import numpy as np
 import pytest
+from cases import GLM_KINDS, SIX, glm_fit, glm_sample, with_constant
 from numpy.testing import assert_allclose, assert_array_equal
-from test_glm_measures import KINDS, SIX, fit_of, sample, with_constant
 
 import fastinfl as fi
 from fastinfl.cli.main import main
@@ -24,10 +24,10 @@ def assert_refits(table, subsets, *problem, columns=slice(None)):
         assert_allclose(table[name], values, rtol=1e-5, atol=1e-8, err_msg=name)
 
 
-@pytest.mark.parametrize(("family", "link"), KINDS)
+@pytest.mark.parametrize(("family", "link"), GLM_KINDS)
 def test_joint_and_groups_equal_refits(family, link):
-    x, y, w, offset = sample(family, link)
-    fit = fit_of(x, y, w, offset, family=family, link=link)
+    x, y, w, offset = glm_sample(family, link)
+    fit = glm_fit(x, y, w, offset, family=family, link=link)
     problem = with_constant(x), y, w, offset, family, link
     subsets = [[0, 5, 9], [3, 4, 60]]
     assert_refits(fi.joint(fit, subsets), subsets, *problem)
@@ -74,10 +74,10 @@ def test_separation_is_found_among_many_rows():
 
 
 @pytest.mark.parametrize("by", glm_scan.BY)
-@pytest.mark.parametrize(("family", "link"), [KINDS[0], KINDS[6]])
+@pytest.mark.parametrize(("family", "link"), [GLM_KINDS[0], GLM_KINDS[6]])
 def test_scans_rank_by_refits(by, family, link, monkeypatch):
-    x, y, w, offset = sample(family, link, 14)
-    fit = fit_of(x, y, w, offset, family=family, link=link)
+    x, y, w, offset = glm_sample(family, link, 14)
+    fit = glm_fit(x, y, w, offset, family=family, link=link)
     problem = with_constant(x), y, w, offset, family, link
     pairs = np.array(list(itertools.combinations(range(1, 14), 2)))
     every = [naive.glm_subset(*problem, pair) for pair in pairs]
@@ -99,16 +99,16 @@ def test_scans_rank_by_refits(by, family, link, monkeypatch):
 
 
 def test_a_large_fit_is_filtered_and_still_refitted():
-    x, y, w, offset = sample("poisson", "log", 110_000)
+    x, y, w, offset = glm_sample("poisson", "log", 110_000)
     y[[5, 70_000]] = 200
-    found = fi.scan(fit_of(x, y, w, offset, family="poisson"), 2, top=1)
+    found = fi.scan(glm_fit(x, y, w, offset, family="poisson"), 2, top=1)
     assert_array_equal(found["rows"], [[5, 70_000]])
     assert_refits(found, found["rows"], with_constant(x), y, w, offset, "poisson", "log")
 
 
 def test_a_time_limit_leaves_only_refits():
-    x, y, w, offset = sample("poisson", "log", 300)
-    fit = fit_of(x, y, w, offset, family="poisson")
+    x, y, w, offset = glm_sample("poisson", "log", 300)
+    fit = glm_fit(x, y, w, offset, family="poisson")
     with pytest.warns(fi.InfluenceWarning, match="time limit"):
         found = fi.scan(fit, 3, top=2, method="exhaustive", time_limit=0.05)
     assert len(found)
@@ -119,9 +119,9 @@ def test_a_time_limit_leaves_only_refits():
 
 
 def test_only_the_leading_of_many_groups_are_refitted(monkeypatch):
-    x, y, w, offset = sample("poisson", "log", 80)
+    x, y, w, offset = glm_sample("poisson", "log", 80)
     y[11] = 60
-    fit = fit_of(x, y, w, offset, family="poisson")
+    fit = glm_fit(x, y, w, offset, family="poisson")
     monkeypatch.setattr(glm_groups, "_SECONDS", 0.0)
     found, rows = fi.groups(fit, np.arange(80)), fi.influence(fit)
     rough = ~found["refitted"]
@@ -132,11 +132,11 @@ def test_only_the_leading_of_many_groups_are_refitted(monkeypatch):
     assert found["cooks_d"][11] != pytest.approx(rows["cooks_d"][11], rel=1e-3)
 
 
-@pytest.mark.parametrize(("family", "link"), [KINDS[0], KINDS[4]])
+@pytest.mark.parametrize(("family", "link"), [GLM_KINDS[0], GLM_KINDS[4]])
 def test_absorbed_effects_equal_refits_with_dummies(family, link):
-    x, y, w, offset = sample(family, link)
+    x, y, w, offset = glm_sample(family, link)
     level = np.arange(len(y)) % 4
-    fit = fit_of(x, y, w, offset, family=family, absorb=level)
+    fit = glm_fit(x, y, w, offset, family=family, absorb=level)
     full = np.column_stack([with_constant(x), level[:, None] == [1, 2, 3]])
     problem = full, y, w, offset, family, link
     found = fi.scan(fit, 2, "cooks_d", top=2)
@@ -157,7 +157,7 @@ def test_files_and_dask_give_the_same(held, tmp_path, monkeypatch):
     if not held:
         monkeypatch.setattr("fastinfl.data.held._MOST_HELD", 0)
     pl, da = pytest.importorskip("polars"), pytest.importorskip("dask.array")
-    x, y, _, _ = sample("poisson", "log")
+    x, y, _, _ = glm_sample("poisson", "log")
     labels = 1 - np.arange(len(y)) % 2
     problem = with_constant(x), y, np.ones(len(y)), np.zeros(len(y)), "poisson", "log"
     pl.DataFrame({"a": x[:, 0], "b": x[:, 1], "y": y, "g": labels}).write_csv(tmp_path / "in.csv")

@@ -3,8 +3,8 @@
 import naive
 import numpy as np
 import pytest
+from cases import weak_panel
 from scipy import stats
-from test_overturn_panels import weak_panel
 
 import fastinfl as fi
 from fastinfl.executor import Executor

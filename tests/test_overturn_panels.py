@@ -5,24 +5,9 @@ import itertools
 import naive
 import numpy as np
 import pytest
+from cases import overturned, weak_panel
 
 import fastinfl as fi
-
-
-def overturned(before, after, target):
-    if after is None:
-        return False
-    if target == "sign":
-        return np.sign(before[0]) * after[0] < -1e-12
-    return after[1] == after[1] and (before[1] < 0.05) != (after[1] < 0.05)
-
-
-def weak_panel(seed, n, levels, t, weighted=False):
-    """Data in which the first slope has about this classical t."""
-    X, y, w, factors = naive.panel(seed, n, 2, levels, weighted)
-    fit = fi.fit(X, y, w, absorb=factors or None)
-    j = fit.names.index("x1")
-    return X, y + (t * fit.stderr[j] - fit.coef[j]) * X[:, 0], w, factors
 
 
 @pytest.mark.parametrize("levels", [[], [5], [4, 2]])

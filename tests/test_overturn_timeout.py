@@ -6,7 +6,7 @@ import sys
 import naive
 import numpy as np
 import pytest
-from test_overturn_panels import weak_panel
+from cases import weak_panel
 
 import fastinfl as fi
 from fastinfl.kernels.jit import clock

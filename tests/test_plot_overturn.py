@@ -3,9 +3,9 @@
 import naive
 import numpy as np
 import pytest
+from cases import weak_panel
 from matplotlib.figure import Figure
 from scipy import stats
-from test_overturn_panels import weak_panel
 
 import fastinfl as fi
 

@@ -7,6 +7,7 @@ import threading
 import naive
 import numpy as np
 import pytest
+from cases import AWKWARD_KINDS, assert_same_scan, awkward
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -19,51 +20,10 @@ SIGNS = {
     "f": 1, "cooks_d": 1, "d_full": 1, "d_kept": 1,
     "p_full": -1, "p_kept": -1, "andrews_pregibon": -1, "coef": 1,
 }  # fmt: skip
-KINDS = [
-    "plain",
-    "heavy",
-    "duplicates",
-    "dummies",
-    "grid",
-    "outlier",
-    "sentinel",
-    "wild_x",
-    "exact",
-]
-
-
-def awkward(kind, seed, n, k=2):
-    rng = np.random.default_rng(seed)
-    X, y, w = naive.problem(seed, n, k, weighted=seed % 3 == 0)
-    if kind == "heavy":
-        X, y = rng.standard_cauchy((n, k)), rng.standard_cauchy(n)
-    elif kind == "duplicates":
-        copies = np.r_[: k + 3, rng.integers(n // 3, size=n - k - 3)]
-        X, y, w = X[copies], y[copies], None
-    elif kind == "dummies":
-        level = rng.permutation(np.r_[0, 1, 1, 2, 2, 2, np.full(n - 6, 3)])
-        X = np.column_stack([X, np.eye(4)[level][:, :3]])
-    elif kind == "grid":
-        X, y, w = (np.arange(n) % 4.0)[:, None], rng.integers(6, size=n) * 1.0, None
-    elif kind in ("outlier", "sentinel"):
-        y[rng.integers(n, size=1 + seed % 2)] += 3000 if kind == "outlier" else 1e8
-    elif kind == "wild_x":
-        X[rng.integers(n), 0] = 1e3 if seed % 2 else 1e8
-    elif kind == "exact":
-        y = X.sum(axis=1)
-        y[rng.integers(n, size=2)] += [5, -3]
-    return X, y, w
 
 
 def options_for(by):
     return {"by": by} | ({"coef": "x1", "direction": "increase"} if by == "coef" else {})
-
-
-def assert_same(a, b):
-    assert a.complete
-    assert b.complete
-    assert_array_equal(a["rows"], b["rows"])
-    assert (a.total, a.singular) == (b.total, b.singular)
 
 
 @pytest.mark.parametrize("kind", ["plain", "heavy", "duplicates", "dummies", "grid", "outlier"])
@@ -89,7 +49,7 @@ def test_scans_equal_brute_force(kind, seed, size):
         assert found.evaluated == found.total
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", AWKWARD_KINDS)
 @pytest.mark.parametrize("by", SIGNS)
 def test_scans_equal_ranking_every_subset(kind, by):
     for seed, (n, size) in enumerate([(45, 2), (16, 3), (12, 5)], len(by)):
@@ -102,13 +62,13 @@ def test_scans_equal_ranking_every_subset(kind, by):
             assert found.singular == every.singular
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", AWKWARD_KINDS)
 @pytest.mark.parametrize("by", SIGNS)
 def test_auto_equals_exhaustive_where_bounds_bite(kind, by):
     for seed, (n, size) in enumerate([(17_000, 2), (300, 3), (70, 4)], len(by)):
         fit = fi.fit(*awkward(kind, seed, n if kind != "grid" else n // 4))
         auto = fi.scan(fit, size, workers=3, **options_for(by))
-        assert_same(auto, fi.scan(fit, size, method="exhaustive", **options_for(by)))
+        assert_same_scan(auto, fi.scan(fit, size, method="exhaustive", **options_for(by)))
         if kind == "plain" and size == 2:
             assert auto.evaluated < auto.total / 20
 
@@ -120,9 +80,9 @@ def test_stopping_resuming_and_refitting_lose_nothing(monkeypatch, kind, by):
     expected = fi.scan(fit, 4, method="exhaustive", **options_for(by))
     for name in ("_FIRST_BUDGET", "_BUDGET", "_REFIT_WORK"):
         monkeypatch.setattr(f"fastinfl.search.branching.{name}", 20_000)
-    assert_same(fi.scan(fit, 4, **options_for(by)), expected)
+    assert_same_scan(fi.scan(fit, 4, **options_for(by)), expected)
     pieces = fi.scan(fit, 4, method="exhaustive", **options_for(by))
-    assert_same(pieces, expected)
+    assert_same_scan(pieces, expected)
     assert pieces.evaluated == pieces.total
 
 
@@ -139,7 +99,7 @@ def test_narrowing_by_p_value_loses_nothing(monkeypatch, kind, by):
     expected = fi.scan(fit, 4, by, method="exhaustive")
     for name, value in {"_FIRST_BUDGET": 20_000, "_FIRST_ROWS": 8, "_BEAM_ROWS": 8}.items():
         monkeypatch.setattr(f"fastinfl.search.branching.{name}", value)
-    assert_same(fi.scan(fit, 4, by), expected)
+    assert_same_scan(fi.scan(fit, 4, by), expected)
 
 
 @pytest.mark.parametrize("by", ["p_full", "p_kept"])
@@ -147,7 +107,7 @@ def test_narrowing_by_p_value_loses_nothing(monkeypatch, kind, by):
 def test_few_rows_suit_an_outlier(by, shift):
     fit = one_outlier(1, 600, shift)
     found = fi.scan(fit, 3, by)
-    assert_same(found, fi.scan(fit, 3, by, method="exhaustive"))
+    assert_same_scan(found, fi.scan(fit, 3, by, method="exhaustive"))
     assert found.evaluated < math.comb(599, 2)  # the triples that hold the outlier
 
 
@@ -181,7 +141,7 @@ def test_subsets_with_a_wild_row_share_its_refit(monkeypatch):
 def test_workers_change_nothing():
     fit = fi.fit(*awkward("heavy", 1, 3000, k=5))
     one, many = (fi.scan(fit, 3, "cooks_d", workers=workers) for workers in (1, 5))
-    assert_same(one, many)
+    assert_same_scan(one, many)
     assert one.evaluated == many.evaluated
     assert_array_equal(one["p_kept"], many["p_kept"])
 

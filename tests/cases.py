@@ -1,0 +1,94 @@
+"""Data sets and checks that several test files share."""
+
+import naive
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_array_equal
+
+import fastinfl as fi
+
+AWKWARD_KINDS = [
+    "plain",
+    "heavy",
+    "duplicates",
+    "dummies",
+    "grid",
+    "outlier",
+    "sentinel",
+    "wild_x",
+    "exact",
+]
+
+
+def awkward(kind, seed, n, k=2):
+    rng = np.random.default_rng(seed)
+    X, y, w = naive.problem(seed, n, k, weighted=seed % 3 == 0)
+    if kind == "heavy":
+        X, y = rng.standard_cauchy((n, k)), rng.standard_cauchy(n)
+    elif kind == "duplicates":
+        copies = np.r_[: k + 3, rng.integers(n // 3, size=n - k - 3)]
+        X, y, w = X[copies], y[copies], None
+    elif kind == "dummies":
+        level = rng.permutation(np.r_[0, 1, 1, 2, 2, 2, np.full(n - 6, 3)])
+        X = np.column_stack([X, np.eye(4)[level][:, :3]])
+    elif kind == "grid":
+        X, y, w = (np.arange(n) % 4.0)[:, None], rng.integers(6, size=n) * 1.0, None
+    elif kind in ("outlier", "sentinel"):
+        y[rng.integers(n, size=1 + seed % 2)] += 3000 if kind == "outlier" else 1e8
+    elif kind == "wild_x":
+        X[rng.integers(n), 0] = 1e3 if seed % 2 else 1e8
+    elif kind == "exact":
+        y = X.sum(axis=1)
+        y[rng.integers(n, size=2)] += [5, -3]
+    return X, y, w
+
+
+def assert_same_scan(a, b):
+    assert a.complete
+    assert b.complete
+    assert_array_equal(a["rows"], b["rows"])
+    assert (a.total, a.singular) == (b.total, b.singular)
+
+
+GLM_KINDS = [
+    ("binomial", "logit"), ("binomial", "probit"), ("quasibinomial", "cloglog"),
+    ("poisson", "log"), ("quasipoisson", "log"), ("gamma", "inverse"), ("gamma", "log"),
+]  # fmt: skip
+
+
+SIX = np.arange(1.0, 7)
+
+
+def glm_sample(family, link, n=61, seed=0):
+    rng = np.random.default_rng(seed)
+    x, w, offset = rng.uniform(-1, 1, (n, 2)), rng.integers(1, 5, n), rng.uniform(0, 0.2, n)
+    eta = x @ [0.6, -0.4] + offset + (0 if "binomial" in family else 2)
+    mean = naive.glm_moments(eta, family, link)[0]
+    if "binomial" in family:
+        return x, rng.binomial(w, mean) / w, w, offset
+    return x, rng.gamma(9, mean / 9) if family == "gamma" else rng.poisson(mean), w, offset
+
+
+def glm_fit(x, y, w, offset, **options):
+    data = {"a": x[:, 0], "b": x[:, 1], "y": y, "o": offset}
+    return fi.fit_formula("y ~ a + b + offset(o)", pd.DataFrame(data), weights=w, **options)
+
+
+def with_constant(x):
+    return np.column_stack([np.ones(len(x)), x])
+
+
+def overturned(before, after, target):
+    if after is None:
+        return False
+    if target == "sign":
+        return np.sign(before[0]) * after[0] < -1e-12
+    return after[1] == after[1] and (before[1] < 0.05) != (after[1] < 0.05)
+
+
+def weak_panel(seed, n, levels, t, weighted=False):
+    """Data in which the first slope has about this classical t."""
+    X, y, w, factors = naive.panel(seed, n, 2, levels, weighted)
+    fit = fi.fit(X, y, w, absorb=factors or None)
+    j = fit.names.index("x1")
+    return X, y + (t * fit.stderr[j] - fit.coef[j]) * X[:, 0], w, factors
