@@ -217,7 +217,7 @@ def test_another_process_compiles_ahead_or_else_this_one(tmp_path, fault, outcom
 
 def test_the_build_finds_a_new_kernel_and_survives_a_broken_one(tmp_path):
     pytest.importorskip("hatchling")
-    shutil.copytree(Path(__file__).parents[1] / "scripts", tmp_path / "scripts")
+    shutil.copytree(Path(__file__).parents[2] / "scripts", tmp_path / "scripts")
     kernels = install(tmp_path / "src")
     for path in kernels.glob("*.py"):
         if path.stem not in {"__init__", *cache._with_imports("jit")}:
