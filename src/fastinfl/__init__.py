@@ -4,7 +4,7 @@ from . import plot
 from .distributions.generalized_f import GeneralizedF
 from .distributions.residuals import JayakumarSulthan, StudentizedResidual
 from .errors import InfluenceWarning, InputError
-from .model.constructors import fit, fit_file, fit_formula, from_statsmodels, refit
+from .fitting.constructors import fit, fit_file, fit_formula, from_statsmodels, refit
 from .model.fit import Fit
 from .overturning.overturn import overturn
 from .present.report import report

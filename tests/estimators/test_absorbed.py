@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
-from fastinfl.model import links
+from fastinfl.model import level_graph
 from fastinfl.rows.catalogue import CATALOGUE
 
 MEASURES = [name for name in CATALOGUE if name != "wssd"]
@@ -173,7 +173,7 @@ def test_measures_without_a_meaning_are_refused():
 
 
 def test_too_many_linked_levels_are_refused():
-    i = np.arange(2 * (links.MAX_LINKED + 5))
+    i = np.arange(2 * (level_graph.MAX_LINKED + 5))
     with pytest.raises(fi.InputError, match="limit is 20,000"):
         fi.fit(np.sin(i), np.cos(i), absorb=[(i + 1) // 2, i // 2])
 

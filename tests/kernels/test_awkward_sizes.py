@@ -14,6 +14,7 @@ from scipy import stats
 
 import fastinfl as fi
 from fastinfl.deletion.coordinates import Coordinates
+from fastinfl.estimators.glm.family import Family
 from fastinfl.executor import Executor
 from fastinfl.kernels import bounds
 from fastinfl.kernels.factor import fold_groups
@@ -21,7 +22,6 @@ from fastinfl.kernels.partners import top_partners
 from fastinfl.kernels.reweighting import reduce_working_rows, working_rows
 from fastinfl.kernels.shortfall import root_shortfalls_from
 from fastinfl.kernels.tiles import aligned
-from fastinfl.model.family import Family
 from fastinfl.model.fit import model_of
 from fastinfl.search.subproblem import Objective, build_subproblem
 

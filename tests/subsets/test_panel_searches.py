@@ -11,8 +11,8 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
+from fastinfl.estimators import standins
 from fastinfl.executor import Executor
-from fastinfl.model import standins
 from fastinfl.model.fit import Fit, model_of
 from fastinfl.present.noise import largest_moves
 

@@ -7,11 +7,11 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..errors import InputError
-from ..model.covariance import COVARIANCES
-from ..model.family import FAMILIES, LINKS
+from ..estimators.glm.family import FAMILIES, LINKS
 from ..overturning.finding import TARGETS
 from ..rows.catalogue import CATALOGUE, RULES
 from ..search import STATISTICS
+from ..variance.covariance import COVARIANCES
 
 _EXAMPLES = {
     "report": [

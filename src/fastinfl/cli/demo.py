@@ -5,8 +5,8 @@ import sys
 import numpy as np
 
 from ..executor import Executor
+from ..fitting.constructors import fit
 from ..kernels.jit import clock
-from ..model.constructors import fit
 from ..present.sections import Section
 from ..robust.outliers import outliers
 from ..rows.influence import influence

@@ -16,7 +16,7 @@ from typing import Any
 
 from .. import text
 from ..errors import InfluenceWarning, InputError
-from ..model.constructors import fit_file, refit
+from ..fitting.constructors import fit_file, refit
 from ..model.fit import Fit, model_of
 from ..saving import check_output, replacing
 from . import results

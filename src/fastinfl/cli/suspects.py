@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import plot, text
+from ..deletion.single.passes import warn_if_exact
 from ..errors import check_count, check_level, warn
 from ..executor import Executor
 from ..model.fit import Fit, model_of
@@ -15,7 +16,6 @@ from ..plot.drawing import with_rows
 from ..present.findings import MANY_LEVELS
 from ..robust.detection import Detection, detect
 from ..robust.outliers import outlier_table
-from ..rows.passes import warn_if_exact
 from ..table import Table
 from .naming import Naming
 from .results import Result, section_of

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ..executor import Executor
-from ..model.panel.deleting import delete_sets
-from ..model.panel.held import HeldRows
 from ..model.selection import Status
 from ..model.solution import EPS
-from ..rows.measuring import fragile_limit
 from .deletions import Deletions
+from .panel.deleting import delete_sets
+from .panel.held import HeldRows
+from .single.measuring import fragile_limit
 
 SMALL_SUBSET, SMALL_GROUP = 2000, 200  # rows, up to which the canonical leverages are found
 

@@ -8,14 +8,14 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..data.source import NO_WEIGHTS, Block, join
+from ..estimators.least_squares import least_squares
 from ..executor import Executor
-from ..model.least_squares import least_squares
 from ..model.model import Model, Specification
 from ..model.reduction import PartialSource, Reduction, reduce_source
 from ..model.selection import Selection
-from ..rows.measuring import Measurer
-from ..rows.passes import corrections_of
 from .coordinates import Coordinates
+from .single.measuring import Measurer
+from .single.passes import corrections_of
 
 T = TypeVar("T")
 

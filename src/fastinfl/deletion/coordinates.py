@@ -7,7 +7,7 @@ import numpy as np
 from ..executor import Executor
 from ..model.model import Model
 from ..model.solution import EPS, Solution
-from ..rows.passes import measure_all, measure_some
+from .single.passes import measure_all, measure_some
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,15 @@ import numpy as np
 
 from ..executor import Executor
 from ..kernels.deletion import SUM_COLUMNS, delete_subsets
-from ..model.deletion import solve_without
 from ..model.model import Model
-from ..model.panel.held import HeldRows
 from ..model.selection import Status
 from ..model.solution import EPS, Solution
-from ..rows.measuring import fragile_limit, fragile_limit_of
 from .absorbed import SMALL_SUBSET, delete_absorbed
 from .coordinates import Coordinates
 from .deletions import Deletions
+from .panel.held import HeldRows
+from .single.measuring import fragile_limit, fragile_limit_of
+from .without import solve_without
 
 _WORK = 2**23  # of one call of the kernel, in multiplications
 _SHARED = 8  # subsets, from which a refit without their common rows pays

@@ -10,13 +10,13 @@ from ..data.grouping import group_rows, read_labels, stream_labels
 from ..data.memory import MemorySource
 from ..executor import Executor
 from ..model.model import Model
-from ..model.panel.held import HeldRows
 from ..model.selection import in_use
-from ..rows.passes import measure_all
 from .absorbed import SMALL_GROUP, delete_absorbed
 from .coordinates import Coordinates
 from .deleting import delete_ragged
 from .deletions import Deletions
+from .panel.held import HeldRows
+from .single.passes import measure_all
 
 _VALUES = 2**19  # of Q, in one step
 

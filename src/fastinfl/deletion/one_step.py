@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..estimators.least_squares import least_squares
 from ..executor import Executor
 from ..model.absorbing import absorbing
-from ..model.covariance import classical
-from ..model.least_squares import least_squares
 from ..model.model import Model
 from ..model.selection import Status
-from ..rows.passes import measure_some
+from ..variance.covariance import classical
 from .changes import Changes
 from .coordinates import Coordinates
 from .deleting import delete
 from .deletions import Deletions
+from .single.passes import measure_some
 
 
 def working_model(model: Model) -> Model:

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..data.held import fits_in_memory
+from ..estimators.glm.steps import Rows
 from ..executor import Executor
 from ..kernels.jit import clock
-from ..model.glm.steps import Rows
 from ..model.model import Model
-from ..model.refitting import for_many_refits, try_without
 from ..model.selection import Status
 from .changes import Changes
+from .refitting import for_many_refits, try_without
 
 # A refit's rough cost in seconds. It is reckoned and not timed, so that results can be repeated.
 _OVERHEAD, _PER_CELL = 2e-3, 1.4e-8

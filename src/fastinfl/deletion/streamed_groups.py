@@ -10,16 +10,16 @@ from ..data.columns import Categories, objects
 from ..data.grouping import missing_label, sort_by_code
 from ..data.source import Block, Grouping
 from ..executor import Executor
-from ..model.deletion import leave_out
-from ..model.group_factors import Folder, GroupFactors, fold
 from ..model.model import Model
 from ..model.reduction import upper_factor
 from ..model.selection import BadCell, Selection, Status
 from ..model.solution import Solution
-from ..rows.measuring import Audit
-from ..rows.passes import changed, verify
 from .deleting import closed_forms, in_closed_form, with_refits
+from .group_factors import Folder, GroupFactors, fold
 from .grouped import Grouped, partial_leverages
+from .single.measuring import Audit
+from .single.passes import changed, verify
+from .without import leave_out
 
 
 class _BlockGroups(NamedTuple):

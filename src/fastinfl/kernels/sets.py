@@ -1,4 +1,4 @@
-"""What sets of rows hold of the absorbed effects. The words are those of ``links.py``.
+"""What sets of rows hold of the absorbed effects. The words are those of ``level_graph.py``.
 
 The links of unit i are ``link_starts[i]:link_starts[i + 1]``. Place −1 takes no part in S.
 """

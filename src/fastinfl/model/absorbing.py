@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.source import CLUSTER, Block, Source
+from ..estimators.least_squares import no_usable_row, without_offset
 from ..executor import Executor
 from ..kernels.levels import add_level_sums, in_registers, stays_within
 from .design import Design
 from .effects import Census, Demeaning, Effects, Numbering
-from .least_squares import no_usable_row, without_offset
 from .model import Model, Specification
 from .reduction import Reduction, explain_cell, reduce_source, rough_centre
 from .selection import BadCell, Selection

@@ -10,7 +10,7 @@ from ..data.builder import OFFSET
 from ..data.source import Block, Source
 from ..executor import Executor, Lock
 from ..kernels.levels import subtract_effects
-from .links import Links
+from .level_graph import Links
 
 POSITION = "position"  # the role of the rows' positions in the blocks of an absorbing model
 

@@ -23,13 +23,13 @@ from scipy import special
 
 from ..data.source import Source
 from ..errors import InputError, check_choice
+from ..estimators.glm.family import Family
+from ..estimators.glm.working import Likelihood, Working
 from ..executor import Executor
 from .design import Design
 from .effects import Effects
-from .family import Family
 from .reduction import Reduction
 from .selection import Selection, Status
-from .working import Likelihood, Working
 
 
 class TooFewRows(InputError):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .. import text
+from ..deletion.refitting import try_without
 from ..model.model import Model
-from ..model.refitting import try_without
 from ..model.selection import Status
 from .finding import Finding
 

@@ -8,10 +8,10 @@ import itertools
 
 import numpy as np
 
+from ..deletion.refitting import try_without
 from ..executor import Executor
 from ..kernels.jit import clock
 from ..model.model import Model
-from ..model.refitting import try_without
 from .pool import Deleted, Pool
 from .pulls import Pulls
 from .refits import margin_in

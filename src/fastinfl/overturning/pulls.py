@@ -8,10 +8,10 @@ import numpy as np
 
 from ..data.source import CLUSTER, Block
 from ..deletion.coordinates import direction_of, unit_of
+from ..deletion.single.passes import measure_all
 from ..executor import Executor
 from ..model.model import Model
 from ..model.selection import in_use
-from ..rows.passes import measure_all
 from .target import Target
 from .units import Units
 

@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..deletion.without import solve_without
 from ..distributions.quantiles import t_upper
 from ..executor import Executor
-from ..model.deletion import solve_without
 from ..model.model import Model, Need, row_norms
 from ..model.solution import Solution
 

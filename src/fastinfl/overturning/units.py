@@ -7,10 +7,10 @@ import numpy as np
 
 from ..data.grouping import group_rows
 from ..deletion.grouped import labels_of_rows
+from ..deletion.single.passes import measure_all
 from ..executor import Executor
 from ..model.model import Model
 from ..model.selection import in_use
-from ..rows.passes import measure_all
 
 
 @dataclass(frozen=True)

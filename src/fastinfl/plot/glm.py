@@ -8,11 +8,11 @@ from scipy import special
 
 from ..data.source import Block
 from ..errors import InputError
+from ..estimators.glm.laws import Kind, Law, law_of
+from ..estimators.glm.working import OBSERVED, PRIOR
 from ..executor import Executor
-from ..model.glm.laws import Kind, Law, law_of
 from ..model.model import Model
 from ..model.selection import in_use
-from ..model.working import OBSERVED, PRIOR
 from .canvas import dots, key, prepare, scatter, squeeze_beyond
 from .diagnostics import measured
 from .guides import BAND, draw_band, draw_smooth

@@ -7,8 +7,8 @@ import numpy as np
 from ..data.builder import level_names
 from ..data.source import CLUSTER
 from ..executor import Executor
-from ..model.covariance import moves_without_clusters
 from ..model.model import Model
+from ..variance.covariance import moves_without_clusters
 
 _MOST_CELLS = 10**7  # rows times coefficients, since the rows may be held
 _MOST_REFITTED = 10**6  # rows times clusters, for a GLM

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from ..data.source import Block
+from ..deletion.refitting import try_without
 from ..executor import Executor
 from ..model.model import Model
-from ..model.refitting import try_without
 from ..model.selection import Selection
 from ..robust.sample import draw_sample
 from .trouble import LEVEL

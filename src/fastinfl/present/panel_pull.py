@@ -9,11 +9,11 @@ import math
 import numpy as np
 
 from ..deletion.coordinates import Coordinates
+from ..deletion.single.extremes import extreme_rows
+from ..estimators.standins import effect_coordinates
 from ..executor import Executor
 from ..kernels.jit import clock
 from ..model.model import Model
-from ..model.standins import effect_coordinates
-from ..rows.extremes import extreme_rows
 from ..rows.influence import cutoffs
 from ..rows.screen import screen_many
 from ..search import STATISTICS, Objective

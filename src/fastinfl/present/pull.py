@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..deletion.coordinates import Coordinates
+from ..deletion.single.passes import corrections_of
 from ..executor import Executor
 from ..kernels.jit import clock
 from ..model.model import Model
 from ..model.selection import Status, in_use
-from ..rows.passes import corrections_of
 from ..rows.screen import ScreenTable, screen_many
 from ..search import STATISTICS, Objective
 from ..subsets.filtering import Filter

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..deletion.single.extremes import pinned_rows
+from ..deletion.single.passes import measure_some
 from ..distributions.quantiles import t_upper
 from ..errors import InputError
 from ..executor import Executor
 from ..model.model import Model, Need
 from ..robust.detection import Detection, detect
 from ..rows.catalogue import CATALOGUE, PURPOSES
-from ..rows.extremes import pinned_rows
-from ..rows.passes import measure_some
 from ..rows.screen import BONFERRONI, ScreenTable, screen_many
 from .clusters import Swing, leading_cluster
 from .far import Gross, far_rows, gross_values

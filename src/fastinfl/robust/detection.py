@@ -10,12 +10,12 @@ import numpy as np
 from scipy import special
 
 from ..data.source import Block
+from ..deletion.single.extremes import pinned_rows
+from ..deletion.single.passes import measure_some
+from ..estimators.standins import dummy_model
 from ..executor import Executor
 from ..model.model import Model
 from ..model.selection import united
-from ..model.standins import dummy_model
-from ..rows.extremes import pinned_rows
-from ..rows.passes import measure_some
 from . import levels
 from .distances import Scatter, panel_sample, robust_scatter
 from .many_levels import search_many_levels

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ..data.source import Block
+from ..deletion.single.extremes import pinned_rows
+from ..deletion.single.passes import warn_if_exact
 from ..errors import check_level
 from ..executor import Executor
 from ..model.fit import Fit, model_of
 from ..model.model import Need
 from ..model.selection import Selection, Status, in_use, status_names
-from ..rows.extremes import pinned_rows
-from ..rows.passes import warn_if_exact
 from ..table import Table
 from ..text import p_value as p_text
 from .detection import Detection, detect

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..data.arguments import read_floats
+from ..deletion.single.passes import measure_all, warn_if_exact
 from ..distributions.quantiles import beta_upper
 from ..errors import InputError, check_count, check_level
 from ..executor import Executor
@@ -13,7 +14,6 @@ from ..model.fit import Fit, model_of
 from ..model.model import Model, Need
 from ..model.selection import Status, in_use, status_names
 from ..table import Table
-from .passes import measure_all, warn_if_exact
 
 UNTYPICAL_RESIDUAL = 2.0
 _KINDS = np.array(["typical", "distant", "untypical", None], dtype=object)

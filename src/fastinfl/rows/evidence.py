@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..deletion.single.passes import measure_all, warn_if_exact
 from ..distributions.quantiles import f_upper, studentized_upper, t_upper
 from ..errors import InputError, check_choice, check_count, check_level
 from ..executor import Executor
@@ -13,7 +14,6 @@ from ..model.fit import Fit, model_of
 from ..model.model import Need
 from ..model.selection import in_use, status_names
 from ..table import Table
-from .passes import measure_all, warn_if_exact
 
 _QUADRANTS = np.array([3, 2, 4, 1])  # by y-outlier + 2·x-outlier
 

@@ -5,13 +5,13 @@ from functools import partial
 from typing import Any
 
 from ..data.partitioned import DaskSource
+from ..deletion.single.passes import measure_all, measure_lazily, warn_if_exact
 from ..executor import Executor
 from ..model.fit import Fit, model_of
 from ..model.model import Model, Need
 from ..model.selection import STATUS_NAMES, Status, status_names
 from ..table import Coded, Table, layout_of
 from .catalogue import CATALOGUE, cutoffs, select
-from .passes import measure_all, measure_lazily, warn_if_exact
 
 SHOWN = ("residual", "studentized_external", "leverage", "cooks_d", "dffits", "covratio", "status")
 MATRICES = ("dfbetas", "dfbeta")

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..data.source import Block, join
+from ..deletion.single.measuring import Audit, Corrections, Measurer
+from ..deletion.single.passes import corrected, corrections_of, warn_if_exact
 from ..distributions.quantiles import t_upper
 from ..errors import check_choice, check_count
 from ..executor import Executor
@@ -16,8 +18,6 @@ from ..model.model import Model
 from ..model.selection import Status
 from .catalogue import CATALOGUE, select
 from .influence import SHOWN, RowTable, always_flagged, fit_cutoffs
-from .measuring import Audit, Corrections, Measurer
-from .passes import corrected, corrections_of, warn_if_exact
 
 _BY_T = ("outlier_p", "outlier_p_bonferroni")  # one order with |t|, which does not saturate
 BONFERRONI = "outlier_p_bonferroni"

@@ -12,6 +12,8 @@ import numpy as np
 
 from ..data.partitioned import DaskSource
 from ..data.source import Block, tree_reduce
+from ..deletion.single.measuring import Audit, Measurer
+from ..deletion.single.passes import changed, corrections_of, verify, warn_if_exact
 from ..errors import InputError, require
 from ..executor import Executor
 from ..export import csv_bytes
@@ -22,8 +24,6 @@ from ..saving import check_output, filling, names_folder, replacing
 from ..table import Table
 from .catalogue import select
 from .influence import MATRICES, status_column
-from .measuring import Audit, Measurer
-from .passes import changed, corrections_of, verify, warn_if_exact
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _PARQUET = (".parquet", ".pq")

@@ -13,11 +13,11 @@ import numpy as np
 
 from ..deletion.coordinates import slack_of_solution
 from ..deletion.deleting import put_back
+from ..deletion.single.measuring import fragile_limit
+from ..deletion.without import solve_without
 from ..executor import Executor
-from ..model.deletion import solve_without
 from ..model.model import Model
 from ..model.solution import Solution
-from ..rows.measuring import fragile_limit
 from .sifting import LEVERAGE, PULL, SQUARE, Need
 
 _MARGIN = 4  # times the rounding that the walk allows for

@@ -12,11 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..deletion.condensed import Kept, condense
+from ..deletion.single.passes import corrections_of
 from ..executor import Executor
 from ..kernels.jit import clock
 from ..model.model import Model
 from ..model.selection import Status
-from ..rows.passes import corrections_of
 from .certificate import Bounds, Case, open_cases, split_cases
 from .query import Found, Query, search_pool
 from .room import free_bytes, no_room, row_bytes

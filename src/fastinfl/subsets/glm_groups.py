@@ -9,10 +9,10 @@ from ..deletion.changes import Changes, change_columns, statistics
 from ..deletion.grouped import Grouped, labels_of_rows
 from ..deletion.one_step import one_step_changes
 from ..deletion.refits import affordable, delete_by_refits
+from ..deletion.single.passes import measure_all
 from ..executor import Executor
 from ..model.model import Model
 from ..model.selection import in_use
-from ..rows.passes import measure_all
 
 _SECONDS, _FEWEST = 10.0, 30  # of refits
 

@@ -11,11 +11,11 @@ import numpy as np
 from ..deletion.changes import Changes, change_columns, statistics
 from ..deletion.one_step import delete_by_one_step, working_model
 from ..deletion.refits import affordable, delete_by_refits
+from ..deletion.single.passes import measure_all, measure_some
 from ..errors import InputError
 from ..kernels.jit import clock
 from ..model.model import Model, Need
 from ..model.selection import Status, in_use
-from ..rows.passes import measure_all, measure_some
 from ..rows.screen import screen_many
 from ..text import big_number
 from .query import Query

@@ -8,11 +8,11 @@ from ..data.memory import MemorySource
 from ..deletion.changes import MATRICES, distance_of, shown_changes
 from ..deletion.columns import subset_columns
 from ..deletion.grouped import Grouped, delete_absorbed_groups, delete_held_groups
+from ..deletion.single.passes import warn_if_exact
 from ..deletion.streamed_groups import delete_streamed_groups
 from ..executor import Executor
 from ..model.fit import Fit, model_of
 from ..model.model import Model
-from ..rows.passes import warn_if_exact
 from ..table import Table
 from .glm_groups import group_columns
 

@@ -10,13 +10,13 @@ from ..deletion.coordinates import Coordinates
 from ..deletion.deleting import delete
 from ..deletion.one_step import delete_by_one_step
 from ..deletion.refits import delete_by_refits
+from ..deletion.single.passes import warn_if_exact
 from ..distributions.generalized_f import GeneralizedF, as_floats
 from ..errors import InputError, check_choice, check_level
 from ..executor import Executor
 from ..model.fit import Fit, check_rows, model_of
 from ..model.model import Model, Need
 from ..model.selection import Status, in_use
-from ..rows.passes import warn_if_exact
 from ..table import Table
 
 

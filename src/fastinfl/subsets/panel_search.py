@@ -11,12 +11,12 @@ import numpy as np
 
 from ..deletion.coordinates import Coordinates, direction_of
 from ..deletion.deleting import delete
+from ..deletion.single.extremes import Terms, extreme_rows, pinned_rows
+from ..estimators.standins import dummy_model, local_model
 from ..executor import Executor
 from ..kernels import bounds
 from ..model.model import Model
 from ..model.selection import in_use
-from ..model.standins import dummy_model, local_model
-from ..rows.extremes import Terms, extreme_rows, pinned_rows
 from .filtering import Filter
 from .query import Found, Query, search_pool
 

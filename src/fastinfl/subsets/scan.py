@@ -8,13 +8,13 @@ import numpy as np
 
 from ..deletion.changes import MATRICES, shown_changes
 from ..deletion.coordinates import Coordinates, unit_of
+from ..deletion.single.passes import warn_if_exact
 from ..errors import InputError, check_choice, check_count, check_number, warn
 from ..executor import Executor
 from ..kernels.jit import clock
 from ..model.fit import Fit, check_rows, model_of
 from ..model.model import Model
 from ..model.selection import Status, in_use
-from ..rows.passes import warn_if_exact
 from ..search import MOST_RESULTS, STATISTICS, Objective, check_client, too_many
 from ..text import big_number
 from .filtering import Filter

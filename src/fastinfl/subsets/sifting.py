@@ -10,14 +10,14 @@ import numpy as np
 
 from ..data.source import Block
 from ..deletion.condensed import Kept
+from ..deletion.single.measuring import Audit
+from ..deletion.single.passes import changed, verify
 from ..executor import Executor
 from ..kernels.prediction import ERROR, LENGTH, PREDICTION_LINES, predict_rows
 from ..kernels.tiles import aligned
 from ..model.model import Model
 from ..model.selection import BadCell, Selection, Status
 from ..model.solution import Solution
-from ..rows.measuring import Audit
-from ..rows.passes import changed, verify
 
 T = TypeVar("T")
 # The keys of a row in a fit whose RSS is scaled to 1: e², h and e²h.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ... import text
-from ...model.glm.laws import Kind
+from ...estimators.glm.laws import Kind
 from ...model.selection import Status
 from .. import noise
 from ..findings import SIZE_WORDS, conclusions, cook, far_out, swinging, unchecked

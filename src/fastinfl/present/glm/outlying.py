@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.glm.laws import Kind, Law
+from ...estimators.glm.laws import Kind, Law
 from ...model.model import Model
 from ..far import Far
 from .pool import DEPTH, Pool, named_rank

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.source import Block
+from ...estimators.glm.working import DEVIANCE_RESIDUAL, MEAN, PRIOR
 from ...executor import Executor
 from ...model.effects import Effects
 from ...model.model import Model
 from ...model.selection import Selection
 from ...model.solution import Solution
-from ...model.working import DEVIANCE_RESIDUAL, MEAN, PRIOR
 from ..pull import lone_rows
 
 DEPTH = 100  # rows by each key

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from ...data.source import Block
+from ...estimators.glm.laws import Law
 from ...kernels.jit import clock
-from ...model.glm.laws import Law
 from ...model.selection import Status
 from .. import noise
 from .outlying import Stage

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...deletion.refitting import for_many_refits, try_without
 from ...executor import Executor
 from ...model.model import Model
-from ...model.refitting import for_many_refits, try_without
 from ...model.selection import Status
 
 

@@ -9,11 +9,11 @@ from scipy import special
 
 from ...data.builder import OFFSET
 from ...data.source import NO_WEIGHTS, Block
+from ...estimators.glm.laws import Kind, Law
+from ...estimators.glm.working import DEVIANCE_RESIDUAL, MEAN, OBSERVED, PRIOR
 from ...executor import Executor
-from ...model.glm.laws import Kind, Law
 from ...model.model import Model
 from ...model.selection import Selection
-from ...model.working import DEVIANCE_RESIDUAL, MEAN, OBSERVED, PRIOR
 from .pool import named_coordinates
 
 SMALLEST = 1e-20  # of the probabilities that the grid below can tell apart

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ...estimators.glm.laws import Kind, Law, law_of
+from ...estimators.glm.working import DEVIANCE_RESIDUAL
 from ...executor import Executor
-from ...model.glm.laws import Kind, Law, law_of
 from ...model.model import Model, Need
-from ...model.working import DEVIANCE_RESIDUAL
 from ..clusters import Swing, leading_cluster
 from ..far import Far, Gross, disagrees, far_rows, gross_values
 from ..naming import LISTED

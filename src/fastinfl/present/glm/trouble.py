@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special
 
 from ...data.source import Block
+from ...estimators.glm.laws import Kind, Law
+from ...estimators.glm.working import MEAN, OBSERVED, PRIOR
 from ...executor import Executor
-from ...model.glm.laws import Kind, Law
 from ...model.model import Model
-from ...model.working import MEAN, OBSERVED, PRIOR
 from ...robust.sample import draw_sample
 from ..trouble import LEVEL
 from .pool import named_coordinates

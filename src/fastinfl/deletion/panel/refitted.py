@@ -1,0 +1,75 @@
+"""Deletes a set by absorbing the effects again, for where the closed forms cancel."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...data.source import Block
+from ...executor import Executor
+from ...model.absorbing import Absorbed, absorb
+from ...model.model import Model, row_norms
+from ...model.solution import Solution
+from .held import HeldRows
+from .losses import Losses
+
+_NO_PART = 1e-8  # of a column in a dependence, as a share of the dependent column's norm
+
+
+def _unidentified(model: Model, rest: Absorbed) -> np.ndarray:
+    """Which columns of z are in a dependence that the deletion brings about."""
+    basis, r, norms = rest.design.solution.basis, rest.reduction.r, row_norms(model.reduction.r.T)
+    lost, whiten = model.solution.basis & ~basis, rest.design.solution.whiten
+    slopes = whiten.T @ ((r @ whiten.T).T @ r[:, lost])
+    return lost | (np.abs(slopes) * norms[:, None] > _NO_PART * norms[lost]).any(axis=1)
+
+
+def _log_det(solution: Solution) -> float:
+    """Of the cross products of the named columns."""
+    return -2 * float(np.log(solution.whiten[:, solution.basis].diagonal()[1:]).sum())
+
+
+def _put_back(rest: Absorbed, block: Block, unit: float, out: Losses, at: int) -> None:
+    """Fill in what follows from H/(I − H), the hat matrix of the rows in the fit without them."""
+    solution = rest.design.solution
+    z = solution.columns(block)
+    values, vectors = np.linalg.eigh(rest.effects.hat(block))
+    root = np.hstack([z @ solution.whiten[1:].T, vectors * np.sqrt(np.maximum(values, 0.0))])
+    order = np.argsort(-np.abs(root).max(axis=1))  # so that a wild row does not blur the others
+    vectors, roots, _ = np.linalg.svd(root[order], full_matrices=False)
+    odds, squares = roots**2, (solution.residuals(z)[order] / unit @ vectors) ** 2
+    leverages = odds / (1 + odds)
+    out.put_spectrum(at, leverages, odds)
+    out.removed[at], out.full[at] = squares @ (1 / (1 + odds)), squares @ leverages
+    out.kept[at], out.log_det[at] = squares @ (leverages / (1 + odds)), -np.log1p(odds).sum()
+
+
+def delete_by_refit(
+    held: HeldRows, rows: np.ndarray, small: bool, out: Losses, at: int, run: Executor
+) -> None:
+    """Fill the entry of the set at these ascending positions."""
+    model, unit = held.model, held.model.solution.root_rss or np.inf
+    if len(rows) == model.n:
+        out.singular[at], out.change[at] = True, np.nan
+        return
+    rest = absorb(replace(model.linear_spec, selection=model.selection.less(rows)), run)
+    solution, to_coef = rest.design.solution, model.design.to_coef
+    move = (model.solution.slopes - solution.slopes) / unit
+    out.change[at] = to_coef @ move / model.unit_errors
+    out.lost[at] = held.effects.rank - rest.effects.rank
+    if (model.solution.basis & ~solution.basis).any():
+        out.singular[at] = True
+        out.change[at, np.abs(to_coef) @ _unidentified(model, rest) > 0] = np.nan
+        return
+    out.named[at] = np.square(model.reduction.r[1:] @ move).sum()
+    out.left[at] = (solution.root_rss / unit) ** 2
+    out.removed[at] = max(0.0, 1 - out.left[at])
+    if out.lost[at]:
+        return
+    block = rest.source.take(rows, run)
+    if small:
+        _put_back(rest, block, unit, out, at)
+        return
+    e, press = held.u[held.index(rows), -1], solution.residuals(solution.columns(block)) / unit
+    out.kept[at] = max(0.0, out.removed[at] - e @ e)
+    out.full[at] = out.kept[at] + np.square(press - e).sum()
+    out.log_det[at] += _log_det(solution) - _log_det(model.solution)

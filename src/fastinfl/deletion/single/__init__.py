@@ -1,0 +1,1 @@
+"""Pass two: what deleting each row alone does."""

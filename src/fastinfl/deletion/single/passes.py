@@ -1,0 +1,174 @@
+"""Pass two over a whole source, repeated in the rare case that it meets a fragile row."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ...data.partitioned import DaskSource
+from ...data.source import Block, tree_reduce
+from ...errors import InputError, warn
+from ...executor import Executor
+from ...kernels.tiles import PANEL, aligned
+from ...model.model import Model
+from ...model.reduction import PartialSource
+from ...model.selection import BadCell, Status
+from ...model.solution import EPS
+from ..without import each_outside
+from .measuring import Audit, Corrections, Measurer, fragile_limit
+
+T = TypeVar("T")
+# They cost a pass over the data, so each model's are kept for as long as it lives.
+_KNOWN: WeakKeyDictionary[Model, Corrections] = WeakKeyDictionary()
+
+
+def warn_if_exact(model: Model) -> None:
+    """Say why the measures of an exact fit are NaN."""
+    if not model.root_dispersion:
+        warn(
+            "The fit is exact up to rounding, so measures scaled by the residual standard "
+            "deviation are undefined (NaN). Check that y is not computed from X."
+        )
+
+
+def _recompute(model: Model, rows: np.ndarray, run: Executor) -> Corrections:
+    """Work out h, 1 − h, e, 1 − b and the direction of each row from the fit without it."""
+    values = np.empty((len(rows), 4 + len(model.names)))
+    codes = np.zeros(len(rows), np.uint8)
+    root_rss = model.solution.root_rss
+    for i, outside in enumerate(each_outside(model, rows, run)):
+        if outside is None:
+            values[i], codes[i] = np.nan, Status.LEVERAGE_ONE
+            values[i, [0, 2]] = 1.0, 0.0
+            continue
+        rest, z, q, odds = outside
+        gap = 1 / (1 + odds)
+        error = rest.residuals(z)[0] * gap if root_rss else 0.0
+        left = (rest.root_rss / root_rss) ** 2 if root_rss else 1.0
+        values[i, :4] = odds * gap, gap, error, left
+        values[i, 4:] = model.design.to_coef @ (q * gap @ rest.whiten) / model.unit_errors
+        if not left and model.df_resid > 1 and not model.fixes_dispersion:
+            codes[i] = Status.EXACT_WITHOUT
+    return Corrections(rows, values, codes)
+
+
+def changed() -> InputError:
+    """The error for data that are not those of the fit."""
+    return InputError("The data have changed since they were fitted. Fit the model again.")
+
+
+def verify(model: Model, audit: Audit) -> None:
+    """Σh = p and Σe² = RSS hold only for the data that were fitted, and only for all rows."""
+    if isinstance(model.source, PartialSource):
+        return
+    solution = model.solution
+    slack = (1e-7 if model.effects else 1e-9) + 1e3 * EPS * solution.condition
+    drift = abs(math.sqrt(audit.squares) - solution.root_rss)
+    same_y = drift <= slack * solution.root_rss + 16 * solution.root_noise
+    if not (same_y and abs(audit.leverage - model.rank) <= slack * model.rank):
+        raise changed()
+
+
+def corrected(model: Model, run: Executor, attempt: Callable[[Corrections], tuple[T, Audit]]) -> T:
+    """Run a pass. If it meets fragile rows for the first time, recompute those and run it again."""
+    known = _KNOWN.get(model)
+    try:
+        result, audit = attempt(known or Corrections())
+    except BadCell:
+        raise changed() from None
+    verify(model, audit)
+    if known is None:
+        known = _KNOWN[model] = _recompute(model, audit.fragile, run)
+        if len(known.rows):
+            result, _ = attempt(known)
+    return result
+
+
+def _audit(measurer: Measurer, block: Block) -> Audit:
+    return measurer.measure(block)[2]
+
+
+def corrections_of(model: Model, run: Executor) -> Corrections:
+    """The corrections, for a caller that cannot repeat its work. Finding them may take a pass."""
+    if model in _KNOWN:
+        return _KNOWN[model]
+    solution = model.solution
+    # No row can exceed the largest value in every column; for most large data that settles it.
+    peak = (
+        model.reduction.peak
+        + np.abs(model.reduction.shift - solution.shift) * model.reduction.peak[0]
+    )
+    leverage = np.sum((np.abs(solution.whiten) @ peak) ** 2)
+    error = (peak[-1] + np.abs(solution.slopes) @ peak) / (solution.root_rss or math.inf)
+    if not model.effects and 1 - leverage - error**2 > fragile_limit(model):
+        return Corrections()
+    measure = partial(_audit, Measurer(model, [], Corrections()))
+    audit = model.source.reduce(measure, Audit.merge, run, "Checking rows")
+    verify(model, audit)
+    _KNOWN[model] = _recompute(model, audit.fragile, run)
+    return _KNOWN[model]
+
+
+def measure_some(
+    model: Model, names: Sequence[str], rows: np.ndarray, run: Executor
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Measure the rows at ascending positions; return the columns and the status codes."""
+    measurer = Measurer(model, names, corrections_of(model, run))
+    return measurer.measure_taken(model.source.take(rows, run), rows)
+
+
+def _with_status(measurer: Measurer, block: Block) -> np.ndarray:
+    out, codes, _ = measurer.measure(block)
+    return np.vstack([out[:, : len(block)], codes])
+
+
+def measure_lazily(
+    model: Model, source: DaskSource, names: Sequence[str], run: Executor
+) -> tuple[dict[str, Any], Any]:
+    """The columns and the status codes as Dask arrays, which the workers fill on demand."""
+    measurer = Measurer(model, names, corrections_of(model, run))
+    whole = source.lazy(partial(_with_status, measurer), measurer.height + 1)
+    return measurer.columns(whole, model.n_rows), whole[-1].astype(np.uint8)
+
+
+def measure_all(
+    model: Model, names: Sequence[str], run: Executor
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Measure every row into memory; return the columns and the status codes."""
+    n = model.n_rows
+    outputs: list[np.ndarray] = []
+    status = np.empty(n, np.uint8)
+
+    def attempt(corrections: Corrections) -> tuple[dict[str, np.ndarray], Audit]:
+        measurer = Measurer(model, names, corrections)
+        if not outputs:
+            outputs.append(aligned(measurer.height, n))
+        out = outputs[0]
+
+        def in_place(block: Block) -> Audit:
+            end = block.start + len(block)
+            if end > n:
+                raise changed()
+            if block.start % PANEL == 0 and (end % PANEL == 0 or end == n):
+                return measurer.write(block, out, status, block.start)
+            own, status[block.start : end], audit = measurer.measure(block)
+            out[:, block.start : end] = own[:, : len(block)]
+            return audit
+
+        def gather() -> Iterator[Audit]:
+            start = 0
+            for own, codes, audit in model.source.map(measurer.measure, run, "Measuring"):
+                span = slice(start, start := start + len(codes))
+                out[:, span], status[span] = own[:, : len(codes)], codes
+                yield audit
+
+        if model.source.remote:
+            audit = tree_reduce(gather(), Audit.merge)
+        else:
+            audit = model.source.reduce(in_place, Audit.merge, run, "Measuring")
+        return measurer.columns(out, n), audit
+
+    return corrected(model, run, attempt), status

@@ -1,0 +1,82 @@
+"""Tells a fit that is still moving from one that would move for ever.
+
+The likelihood has no maximum if some direction takes rows toward their own responses, 0 or 1,
+and leaves all other rows where they are. Fisher's steps turn into that direction.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...data.source import Block, Source
+from ...errors import listing
+from ...executor import Executor
+from ...model.model import Separated
+from ...text import and_more
+from .steps import Rows, Step
+from .working import Predictor
+
+_MOVING = 5e-3  # separated rows move by about 1 in a step, and by 1/η or less with other links
+_STILL = 1e-5
+_SETTLED = 1e-7  # of a row's own predictor
+
+
+class Moves(NamedTuple):
+    """What a step does to the rows' linear predictors."""
+
+    escaping: np.ndarray  # the positions of the rows that move toward their own responses
+    others_still: bool
+    settled: bool  # whether all rows are still
+    all_right: bool  # whether the predictor already puts every row on its own side
+
+    def merge(self, other: "Moves") -> "Moves":
+        flags = (a and b for a, b in zip(self[1:], other[1:], strict=True))
+        return Moves(np.concatenate([self.escaping, other.escaping]), *flags)
+
+
+def _moves(rows: Rows, at: Predictor, change: Predictor, block: Block) -> Moves:
+    used, family = rows.used(block), rows.family
+    eta, move = at.of(block, family)[used], change.of(block, family)[used]
+    sides, positions = family.sides(block.y[used]), block.positions()[used]
+    escaping = sides * move > _MOVING
+    return Moves(
+        positions[escaping],
+        bool((escaping | (np.abs(move) < _STILL)).all()),
+        bool((np.abs(move) < _SETTLED * (1 + np.abs(eta))).all()),
+        bool((sides * eta > _MOVING).all()),
+    )
+
+
+def moves_of(source: Source, rows: Rows, step: Step, run: Executor) -> Moves:
+    """Make one pass."""
+    change = step.proposal.less(step.start)
+    return source.reduce(partial(_moves, rows, step.start, change), Moves.merge, run, "Checking")
+
+
+def _driving_columns(source: Source, direction: Predictor) -> list[str]:
+    x = source.sample().x
+    spreads = (
+        np.ptp(x[np.isfinite(x).all(axis=1)], axis=0) if np.isfinite(x).all(axis=1).any() else 0
+    )
+    sizes = np.abs(direction.slopes[1:]) * np.where(spreads > 0, spreads, 1.0)
+    order = np.argsort(-sizes, kind="stable")
+    return [source.names[j] for j in order if sizes[j] > 100 * _STILL]
+
+
+def separation(source: Source, rows: Rows, step: Step, escaping: np.ndarray | None) -> Separated:
+    """The error that names the cause. ``escaping`` is None if all rows are."""
+    n, whole = step.reduction.n, escaping is None or len(escaping) == step.reduction.n
+    direction = step.start if escaping is None else step.proposal.less(step.start)
+    columns = _driving_columns(source, direction)
+    cause = listing(columns, 4) if columns else "the absorbed effects" if step.effects else None
+    which = f"all {n:,} rows"
+    if escaping is not None and not whole:
+        which = source.locate(int(escaping[0])) + and_more(len(escaping), 1)
+    what = "the outcome" if rows.family.is_binomial else "a count of zero"
+    return Separated(
+        f"The data are {'completely' if whole else 'partly'} separated: {what} is predicted "
+        f"perfectly in {which}, by {cause or 'the intercept'}. The likelihood "
+        "then has no maximum, and coefficients grow without limit. Merge rare categories, or "
+        "leave out such a predictor" + ("." if whole else " or those rows.")
+    )

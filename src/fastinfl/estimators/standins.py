@@ -1,0 +1,129 @@
+"""Plain models that stand in for one with absorbed effects, so that any search can run on them.
+
+In both, the named coefficients come first, and deleting rows does what it does to the real model.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ..data.source import SAMPLE_ROWS, Block, Source, block_rows, join
+from ..executor import Executor
+from ..model.absorbing import absorb
+from ..model.model import Model, Specification
+from ..model.selection import Selection
+from ..variance.covariance import classical
+from .least_squares import least_squares, without_offset
+
+T = TypeVar("T")
+
+MOST_LEVELS, _MOST_CELLS = 300, 2 * 10**7  # for dummies to be formed
+_NO_GAP, _NO_SHARE = 1e-6, 1e-12
+
+
+class _Held(Source):
+    """Rows that are already one block."""
+
+    def __init__(self, block: Block) -> None:
+        self._block, self.n_rows, self.response = block, len(block), "y"
+        self.names = tuple(f"x{j}" for j in range(block.x.shape[1]))
+        self.origin = np.zeros(len(self.names) + 1)
+
+    def sample(self) -> Block:
+        used = np.flatnonzero(self._block.w)
+        return self._block.pick(used[:: -(-len(used) // SAMPLE_ROWS)])
+
+    def map(self, function: Callable[[Block], T], run: Executor, title: str) -> Iterator[T]:
+        whole, size = self._block, block_rows(len(self.names))
+
+        def apply(start: int) -> T:
+            span = slice(start, start + size)
+            return function(Block(start, whole.x[span], whole.y[span], whole.w[span]))
+
+        yield from run.map(apply, range(0, self.n_rows, size))
+
+    def take(self, rows: np.ndarray, run: Executor) -> Block:
+        return self._block.pick(rows)
+
+
+def _solved(block: Block, run: Executor) -> Model:
+    spec = Specification(_Held(block), Selection(False), False, least_squares, classical)
+    return spec.estimate(run)
+
+
+def _with_dummies(model: Model, block: Block) -> Block:
+    """Unused rows become zeros of weight zero, and aliased columns zeros."""
+    assert model.effects
+    w = model.selection.apply(block, inspect=True)[0]
+    w = w if w.size else np.ones(len(block))
+    used, present, named = np.flatnonzero(w), model.effects.census.counts > 0, len(model.names)
+    x = np.zeros((len(block), named + present.sum()))
+    x[used, :named] = block.x[used] * ~np.isnan(model.coef)
+    x[used, named - 1 + np.cumsum(present)[model.effects.numbering.codes(block)[:, used]]] = 1.0
+    return Block(0, x, np.where(w > 0, block.y, 0.0), w)
+
+
+def dummy_model(model: Model, run: Executor) -> Model | None:
+    """The regression with dummies, on rows at the same positions; None if it is too large."""
+    assert model.effects
+    levels = sum(model.effects.levels.values())
+    if levels > MOST_LEVELS or model.n_rows * (levels + len(model.names)) > _MOST_CELLS:
+        return None
+    blocks = without_offset(model.linear_spec.source).map(
+        partial(_with_dummies, model), run, "Reading"
+    )
+    plain = _solved(join(list(blocks)), run)
+    return plain if plain.rank == model.rank else None
+
+
+def effect_coordinates(hat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Orthogonal columns G with GG′ = H⁰ among some rows, and their squared lengths."""
+    shares, axes = np.linalg.eigh(hat)
+    real = shares > _NO_SHARE
+    return axes[:, real] * np.sqrt(shares[real]), shares[real]
+
+
+def _dispensable(hat: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Take rows in an order, but none whose deletion after the others would lose an effect."""
+    gaps, taken = np.eye(len(hat)) - hat, np.zeros(len(hat), bool)
+    lower = np.zeros_like(hat)
+    for step, row in enumerate(order):
+        column = gaps[row] - lower[:step, row] @ lower[:step]
+        if column[row] > _NO_GAP:
+            lower[step], taken[row] = column / np.sqrt(column[row]), True
+    return np.flatnonzero(taken)
+
+
+class Local(NamedTuple):
+    """A plain model whose first rows are those at the ascending ``positions`` of the real one."""
+
+    model: Model
+    positions: np.ndarray
+
+
+def local_model(model: Model, wanted: np.ndarray, run: Executor) -> Local:
+    """A stand-in for some hundred rows in use, the most wanted first. It may pass some over.
+
+    Its columns are the named ones and the effects' coordinates at these rows. A few further rows
+    have the cross products of all the others.
+    """
+    assert model.effects
+    rows = np.sort(wanted)
+    block = model.source.take(rows, run)
+    hat = model.effects.hat(block)
+    at = _dispensable(hat, np.searchsorted(rows, wanted))
+    rows, own = rows[at], model.solution.columns(block)[at, 1:]
+    g, shares = effect_coordinates(hat[np.ix_(at, at)])
+    # Over all rows these coordinates are orthonormal, and orthogonal to the demeaned columns.
+    outside = np.sqrt(1 - shares)
+    others = replace(model.linear_spec, selection=model.selection.less(rows))
+    rest = absorb(others, run).reduction.r[1:, 1:]
+    named = np.vstack([own, -(g.T @ own) / outside[:, None], rest])
+    effects = np.vstack([g, np.diag(outside), np.zeros((len(rest), len(shares)))])
+    x = np.hstack([named[:, :-1] * ~np.isnan(model.coef), effects])
+    plain = _solved(Block(0, x, named[:, -1].copy(), np.ones(len(x))), run)
+    plain.df_resid, plain.n, plain.sigma = model.df_resid, model.df_resid + plain.rank, model.sigma
+    return Local(plain, rows)

@@ -1,0 +1,1 @@
+"""The ways to make a fit: from data, or from another package's result."""

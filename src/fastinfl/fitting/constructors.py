@@ -1,0 +1,404 @@
+"""The ways to make a fit."""
+
+import inspect
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ..data.arguments import array_source
+from ..data.formula.source import formula_source
+from ..data.partitioned import DaskSource
+from ..data.source import Source
+from ..data.tables import is_dask
+from ..errors import InputError, check_choice, require, warn
+from ..estimators.glm.estimator import scoring
+from ..estimators.glm.family import Family, choose_family
+from ..estimators.least_squares import least_squares
+from ..executor import Executor
+from ..model.absorbing import absorbing
+from ..model.fit import Fit, check_rows, model_of
+from ..model.model import Covariance, Model, Specification, TooFewRows
+from ..model.selection import Selection, Status
+from ..variance.covariance import check_clusters, choose_covariance
+from .agreement import check_agreement
+from .doubts import warn_of_doubts
+from .takeover import carried_over, check_kind, family_of, statsmodels_source
+
+
+class Method(NamedTuple):
+    """How a model is to be estimated."""
+
+    covariance: Callable[[Model], Covariance]
+    family: Family | None
+
+    @property
+    def binomial(self) -> bool:
+        """Whether the response may hold two categories."""
+        return bool(self.family and self.family.is_binomial)
+
+
+def _selection(missing: str) -> Selection:
+    return Selection(check_choice("missing", missing, ("raise", "drop")) == "drop")
+
+
+def _shown(model: Model) -> Fit:
+    check_clusters(model)
+    warn_of_doubts(model)
+    return Fit(model)
+
+
+def _estimate(
+    source: Source,
+    selection: Selection,
+    intercept: bool,
+    method: Method,
+    run: Executor,
+    forced: bool = False,
+) -> Model:
+    covariance, family = method
+    estimator = scoring if family else absorbing if source.absorbed else least_squares
+    spec = Specification(source, selection, intercept, estimator, covariance, forced, run, family)
+    model = spec.estimate(run)
+    # A source that streams learns only now that some level is in incomplete rows alone.
+    if model.aliased and model.unused and (fewer := source.without_empty_levels(run)):
+        return replace(spec, source=fewer).estimate(run)
+    return model
+
+
+def _callers_names() -> dict[str, Any]:
+    caller = inspect.currentframe()
+    for _ in range(2):
+        caller = caller and caller.f_back
+    return {**caller.f_globals, **caller.f_locals} if caller else {}
+
+
+def fit(
+    X: Any,
+    y: Any,
+    weights: Any = None,
+    intercept: bool = True,
+    missing: str = "raise",
+    *,
+    absorb: Any = None,
+    cluster: Any = None,
+    vcov: str | None = None,
+    family: str | None = None,
+    link: str | None = None,
+    offset: Any = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit y on the columns of X, by least squares or as a generalized linear model.
+
+    Parameters
+    ----------
+    X : array, memory map, table or None
+        The predictors, one row for each observation: NumPy, pandas, Polars, Arrow or Dask. In a
+        table, categories and text become dummies, and dates count as days. None fits the
+        intercept alone.
+    y : array or series
+        The response. For a binomial family it may be Boolean, or hold two categories, of which the
+        second is the event.
+    weights : array or series, optional
+        Weights of at least zero, inversely proportional to the variance of each row.
+    intercept : bool
+        Put a constant first, unless X has one.
+    missing : {"raise", "drop"}
+        What to do with rows that hold NaN. Dropped rows keep their place in results.
+    absorb : labels or list of labels, optional
+        Factors whose fixed effects are fitted without dummies, in place of the intercept: a vector
+        with a label for each row, a list of them, or a table. A tuple in the list is an
+        interaction.
+    cluster : labels, optional
+        The cluster of each row, for standard errors.
+    vcov : {"classical", "HC0", "HC1", "HC2", "HC3", "CR1", "CR3"}, optional
+        The kind of standard errors: by default "CR1" with ``cluster``, and otherwise "classical".
+        It changes no deletion measure.
+    family : str, optional
+        "binomial", "poisson", "gamma", "quasibinomial" or "quasipoisson"; by default "gaussian",
+        which is least squares. A binomial y is 0 or 1, or a share with its trials as ``weights``.
+    link : str, optional
+        For binomial families "logit", "probit" or "cloglog"; for Poisson ones "log"; for gamma
+        "inverse", "log" or "identity". The first is the default.
+    offset : array or series, optional
+        A part of the linear predictor whose coefficient is 1, such as the log of an exposure.
+    workers : int, optional
+        Threads; by default the cores this process may use. Results do not depend on it.
+    progress : bool, optional
+        Show a bar; by default on a terminal or in a notebook, after a second.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    InputError
+        For values that are not finite numbers, lengths or pandas indexes that disagree,
+        negative weights, too few rows, or more than 2,000 columns. In a GLM, also for a response
+        outside the family's range, for separation, and if the fit does not converge.
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]).coef.round(3)
+    array([-0.6  ,  1.314])
+    """
+    selection, run = _selection(missing), Executor(workers, progress)
+    method = Method(choose_covariance(vcov, cluster is not None), choose_family(family, link))
+    if isinstance(X, str) and "~" in X:
+        raise InputError(f"fit takes arrays and tables. Use fit_formula({X!r}, data).")
+    read = DaskSource if any(map(is_dask, (X, y, weights, offset))) else array_source
+    source = read(X, y, weights, offset, bool(intercept), absorb, cluster, method.binomial)
+    return _shown(_estimate(source, selection, bool(intercept), method, run))
+
+
+def fit_formula(
+    formula: str,
+    data: Any,
+    weights: Any = None,
+    missing: str = "raise",
+    *,
+    absorb: Any = None,
+    cluster: Any = None,
+    vcov: str | None = None,
+    family: str | None = None,
+    link: str | None = None,
+    offset: Any = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a model written as a formula. Needs the ``formula`` extra.
+
+    Parameters
+    ----------
+    formula : str
+        As in R, such as ``"log(price) ~ I(carat^2) + factor(cut)"``, or in formulaic's notation.
+        Its terms are code, and may use the caller's variables. Factors after a bar, as in
+        ``"y ~ x | firm + year"``, are absorbed. See docs/formulas.md.
+    data : table or dict of columns
+        pandas, Polars or Arrow.
+    weights : str, array or series, optional
+        A column of ``data``, or the weights themselves.
+    offset : str, array or series, optional
+        Likewise. It adds to any ``offset()`` terms.
+    absorb, cluster : str, labels or list, optional
+        As in `fit`, or the names of columns. ``"a:b"`` is an interaction.
+    missing, vcov, family, link, workers, progress
+        As in `fit`.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> data = {"y": [1, 3, 2, 5, 4, 9], "x": [1, 2, 3, 4, 5, 6], "g": list("ababab")}
+    >>> fi.fit_formula("y ~ x + g", data).names
+    ['Intercept', 'x', 'g[T.b]']
+    """
+    selection, run = _selection(missing), Executor(workers, progress)
+    method = Method(choose_covariance(vcov, cluster is not None), choose_family(family, link))
+    source, intercept = formula_source(
+        formula, data, weights, offset, _callers_names(), absorb, cluster, method.binomial
+    )
+    return _shown(_estimate(source, selection, intercept, method, run, forced=intercept))
+
+
+def fit_file(
+    path: str | os.PathLike[str],
+    response: str | None = None,
+    predictors: str | Sequence[str] | None = None,
+    weights: str | None = None,
+    id: str | Sequence[str] | None = None,
+    *,
+    formula: str | None = None,
+    omit: str | Sequence[str] | None = None,
+    categorical: str | Sequence[str] | None = None,
+    absorb: str | Sequence[str | tuple[str, ...]] | None = None,
+    cluster: str | None = None,
+    vcov: str | None = None,
+    family: str | None = None,
+    link: str | None = None,
+    offset: str | None = None,
+    intercept: bool = True,
+    missing: str = "drop",
+    na_values: str | Sequence[str] | None = None,
+    keep_default_na: bool = True,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a model to a file, which may be larger than memory. Needs the ``files`` extra.
+
+    The file is read again for each pass, so it must not change while the fit is in use.
+    Positions count its data rows from 0, without the header and empty rows.
+
+    Parameters
+    ----------
+    path : str or path
+        CSV, TSV, Parquet, xlsx, Stata, SPSS or SAS; a folder of Parquet files; or a pattern such
+        as ``"d/*.csv"``.
+    response : str
+        A column. Names match whatever their letter case and spaces.
+    predictors : str or sequence of str, optional
+        By default every column that has no other role. Text becomes dummies.
+    weights, offset : str, optional
+        Columns, which are then no predictors. The offset adds to any ``offset()`` terms.
+    id : str or sequence of str, optional
+        The column of row labels, or several to be joined.
+    formula : str, optional
+        In place of ``response`` and ``predictors``. If a term needs a whole column, as
+        ``scale(x)`` does, the columns are loaded into memory.
+    omit : str or sequence of str, optional
+        Columns that are not to be predictors.
+    categorical : str or sequence of str, optional
+        Columns of categories that look like numbers.
+    absorb : str or sequence of str, optional
+        Columns whose fixed effects are absorbed. ``"a:b"`` is an interaction.
+    cluster : str, optional
+        The column of clusters, for standard errors.
+    vcov, family, link : str, optional
+        As in `fit`.
+    intercept : bool
+        As in `fit`. A formula says so itself.
+    missing : {"drop", "raise"}
+        Dropped rows are counted in a warning, and keep their place in results.
+    na_values : str or sequence of str, optional
+        Further spellings of a missing value, such as ``"-999"``.
+    keep_default_na : bool
+        False keeps a category such as ``NA`` from being read as missing.
+    decimal : {".", ","}, optional
+    encoding, sheet : str, optional
+        Needed only where the file does not settle them.
+    workers, progress
+        As in `fit`.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import fastinfl as fi, pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "data.csv")
+    ...     _ = path.write_text("x;g;y\\n1;a;1,5\\n2;b;3\\n3;a;2\\n4;b;5\\n5;a;4\\n")
+    ...     fi.fit_file(path, response="y").names
+    ['Intercept', 'x', 'g[T.b]']
+    """
+    selection, run = _selection(missing), Executor(workers, progress)
+    method = Method(choose_covariance(vcov, cluster is not None), choose_family(family, link))
+    if (response is None) == (formula is None) or (formula and predictors is not None):
+        raise InputError("Pass either a response, with any predictors, or a formula.")
+    if formula and not intercept:
+        raise InputError("To fit a formula without an intercept, end it in '- 1'.")
+    for module in ("polars", "pyarrow"):
+        require(module, "files")
+    from ..data.files.choice import FileOptions
+    from ..data.files.model import file_formula_source, file_source
+
+    options = FileOptions(
+        weights,
+        id,
+        omit,
+        categorical,
+        na_values,
+        keep_default_na,
+        decimal,
+        encoding,
+        sheet,
+        absorb,
+        cluster,
+        offset,
+        method.binomial,
+    )
+    if formula is None:
+        source, intercept, gaps = file_source(path, response, predictors, bool(intercept), options)
+    else:
+        source, intercept, gaps = file_formula_source(path, formula, options, _callers_names())
+    try:
+        found = _estimate(
+            source,
+            selection,
+            intercept,
+            method,
+            run,
+            forced=intercept and bool(formula),
+        )
+    except TooFewRows as error:
+        where = gaps()
+        raise InputError(f"{error} Cells are missing, {where}." if where else str(error)) from None
+    if dropped := found.unused.get(Status.MISSING):
+        where = gaps()
+        cause = f"missing cells, {where}" if where else "terms of the formula that are undefined"
+        warn(f"Dropped {dropped:,} of {found.n_rows:,} rows for {cause}.")
+    return _shown(found)
+
+
+def from_statsmodels(
+    result: Any, *, workers: int | None = None, progress: bool | None = None
+) -> Fit:
+    """Take over a result of statsmodels, with its names, labels, weights and offset.
+
+    Parameters
+    ----------
+    result : result of OLS, WLS, GLM, Logit, Probit or Poisson
+        Rows that statsmodels dropped as missing keep their positions, with NaN measures. A
+        covariance of HC0 to HC3, or clustered in one way, is carried over. A binomial or Poisson
+        GLM with ``scale="X2"`` gets the quasi family.
+    workers, progress
+        As in `fit`.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import fastinfl as fi, statsmodels.api as sm
+    >>> result = sm.OLS([1, 3, 2, 5, 4, 9], sm.add_constant([1, 2, 3, 4, 5, 6])).fit()
+    >>> fi.from_statsmodels(result).names
+    ['const', 'x1']
+    """
+    check_kind(result)
+    family = family_of(result)
+    source, run = statsmodels_source(result, family), Executor(workers, progress)
+    covariance = choose_covariance(carried_over(result), bool(source.factors))
+    model = _estimate(source, Selection(True), False, Method(covariance, family), run)
+    check_agreement(result, model)
+    return _shown(model)
+
+
+def refit(
+    fit: Fit, without: Any, *, workers: int | None = None, progress: bool | None = None
+) -> Fit:
+    """Fit the same model again without some rows.
+
+    Parameters
+    ----------
+    fit : Fit
+    without : int or sequence of int
+        Row positions, counted from 0. All positions stay as they were, and these rows get the
+        status ``"excluded"``.
+    workers, progress
+        As in `fit`.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> fit = fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9])
+    >>> fi.refit(fit, without=[5]).coef.round(3)
+    array([0.6, 0.8])
+    """
+    model = model_of(fit)
+    rows = check_rows(model, without, "without")
+    return _shown(model.without(rows.ravel(), Executor(workers, progress)))

@@ -1,0 +1,234 @@
+"""Several absorbed factors: S, the cross products of the others' dummies within the largest.
+
+The words *unit*, *link* and *place* are those of ``kernels/level_graph.py``.
+"""
+
+import itertools
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..executor import Executor, Lock
+from ..kernels import level_graph as kernels
+from ..kernels.sets import add_link_hats
+
+MAX_LINKED = 20_000  # levels in one connected set, whose block of S then takes 3.2 GB
+_SMALL_SETS = 64  # levels of small sets that share a block, which saves calls of LAPACK
+_DOUBTFUL_PIVOT, _ZERO_PIVOT = 1e-7, 1e-10  # as shares of the diagonal
+_EVEN_WEIGHTS = 100  # the largest ratio of weights at which a leverage of 1 is plain to see
+_NO_GAP = 1e-7
+
+
+class Blocks:
+    """A block-diagonal S over the ``kept`` levels. Its factor, then its inverse, replace it."""
+
+    def __init__(self, sets: np.ndarray, kept: np.ndarray) -> None:
+        levels = np.flatnonzero(kept)
+        self.levels = levels[np.argsort(sets[levels], kind="stable")]  # at each place
+        self.places = np.full(len(sets) + 1, -1)  # of each level; the last entry serves −1
+        self.places[self.levels] = np.arange(len(levels))
+
+        firsts = np.flatnonzero(np.diff(sets[self.levels], prepend=-1))
+        set_sizes = np.diff(firsts, append=len(levels))
+        if set_sizes.max(initial=0) > MAX_LINKED:
+            raise InputError(
+                f"Besides the largest, the absorbed factors have {set_sizes.max():,} levels in one "
+                f"connected set, and the limit is {MAX_LINKED:,}. Merge rare levels, absorb fewer "
+                "factors, or fit parts of the data."
+            )
+        opens = (np.diff(firsts // _SMALL_SETS, prepend=-1) > 0) | (set_sizes > _SMALL_SETS)
+        self._edges = np.r_[firsts[opens], len(levels)]
+        sizes = np.diff(self._edges)
+        line_sizes = np.repeat(sizes, sizes)
+        self.lines = np.cumsum(line_sizes) - line_sizes - np.repeat(self._edges[:-1], sizes)
+        self.ends = np.repeat(self._edges[1:], sizes)  # of the block of each place
+        self.values = np.zeros(int(line_sizes.sum()))
+        self._inverted, self._lock = False, Lock()
+
+    def _each(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Each block's places, and a view in which LAPACK finds it as a lower triangle."""
+        for first, stop in itertools.pairwise(self._edges.tolist()):
+            start, size = self.lines[first] + first, stop - first
+            yield slice(first, stop), self.values[start : start + size**2].reshape(size, size).T
+
+    def factor(self) -> float:
+        """Factor S in place; return the least pivot, as a share of its diagonal entry."""
+        from scipy.linalg import lapack
+
+        least = 1.0
+        for _, block in self._each():
+            diagonal = block.diagonal().copy()
+            if lapack.dpotrf(block, lower=True, clean=False, overwrite_a=True)[1]:
+                return 0.0
+            least = min(least, float((block.diagonal() ** 2 / diagonal).min()))
+        return least
+
+    def dependent_levels(self) -> np.ndarray:
+        """Levels that the others explain, found by pivoting. It uses S up."""
+        from scipy.linalg import lapack
+
+        dependent = [np.empty(0, np.int64)]
+        for span, block in self._each():
+            scale = block.diagonal() ** -0.5
+            block *= scale
+            block *= scale[:, None]
+            _, pivots, rank, _ = lapack.dpstrf(block, _ZERO_PIVOT, lower=True, overwrite_a=True)
+            dependent.append(self.levels[span][pivots[rank:] - 1])
+        return np.concatenate(dependent)
+
+    def invert(self) -> None:
+        """Put the inverse in the factor's place. A refit never needs it."""
+        from scipy.linalg import lapack
+
+        with self._lock:
+            for _, block in () if self._inverted else self._each():
+                lapack.dpotri(block, lower=True, overwrite_c=True)
+            self._inverted = True
+
+    def solve(self, sums: np.ndarray) -> np.ndarray:
+        """S⁺ times a matrix with a row for each level. Levels that are not kept get zeros."""
+        from scipy.linalg import blas, lapack
+
+        solved = np.zeros_like(sums)
+        with self._lock:
+            for span, block in self._each():
+                if not (own := sums[self.levels[span]]).any():
+                    continue
+                if self._inverted:
+                    solved[self.levels[span]] = blas.dsymm(1.0, block, own, lower=True)
+                else:
+                    solved[self.levels[span]] = lapack.dpotrs(block, own, lower=True)[0]
+        return solved
+
+
+class Links:
+    """The other factors, seen from the units.
+
+    ``unit`` is each input row's level of the largest factor, or −1 if the row is not in use.
+    ``others`` has a line of levels for each other factor, numbered through them all, and
+    ``factors`` tells the factor of each such level.
+    """
+
+    def __init__(
+        self, unit: np.ndarray, counts: np.ndarray, others: np.ndarray, factors: np.ndarray,
+        w: np.ndarray,
+    ) -> None:  # fmt: skip
+        self._n_rows, self._row_starts = len(unit), np.r_[0, np.cumsum(counts)]
+        self._order = np.empty(self._row_starts[-1], np.int64)
+        kernels.sort_rows(unit, self._row_starts[:-1].copy(), self._order)
+        self._others, self._n_levels = others, len(factors)
+        self._units, self._levels = self._weigh(w[self._order] if w.size else None)
+
+        within, self._sets = np.arange(len(factors)), np.arange(len(factors))
+        self._varying = self._levels.copy()
+        kernels.connect_levels(self._units.link_starts, self._varying, factors, within, self._sets)
+        # The dummies of a factor's connected set add up to some units', so its first level goes.
+        self._kept = within != np.arange(len(factors))
+        self._blocks = self._factored(several=len(others) > 1)
+        self.rank = len(self._blocks.levels)
+
+    def _weigh(self, w: np.ndarray | None) -> tuple[kernels.Units, np.ndarray]:
+        """The units under these weights of the sorted rows, and the level of each link."""
+        w = np.ones(len(self._order)) if w is None else w
+        links, starts = self._others.take(self._order, axis=1), np.zeros_like(self._row_starts)
+        levels, weights = np.empty(links.size, np.int64), np.empty(links.size)
+        last_links = np.full(self._n_levels, -1)
+        kernels.find_links(self._row_starts, links, w, last_links, starts, levels, weights)
+        totals, used = np.ones(len(starts) - 1), np.diff(starts) > 0
+        totals[used] = np.add.reduceat(w, self._row_starts[:-1][used])
+        shares = weights[: starts[-1]]
+        shares /= np.repeat(totals, np.diff(starts))
+        units = kernels.Units(self._row_starts, starts, links, w, totals, shares)
+        return units, levels[: starts[-1]]
+
+    def _cross_products(self, units: kernels.Units) -> Blocks:
+        blocks = Blocks(self._sets, self._kept)
+        kernels.add_cross_products(units, blocks.places[self._varying], blocks.lines, blocks.values)
+        return blocks
+
+    def _factored(self, several: bool) -> Blocks:
+        blocks = self._cross_products(self._units)
+        pivot = blocks.factor()
+        if several and pivot < _DOUBTFUL_PIVOT:
+            # As age, year and cohort do. Which levels depend on others is no matter of weights.
+            del blocks
+            self._kept[self._cross_products(self._weigh(None)[0]).dependent_levels()] = False
+            blocks = self._cross_products(self._units)
+            pivot = blocks.factor()
+        if pivot < _ZERO_PIVOT:
+            raise InputError(
+                "The weights vary so widely that the absorbed effects cannot be told apart. "
+                "Give the lightest rows a weight of zero, or cap the heaviest."
+            )
+        return blocks
+
+    @cached_property
+    def shares(self) -> Any:
+        """A sparse matrix of units by other levels: each level's share of the unit's weight."""
+        from scipy import sparse
+
+        parts = self._units.shares, self._levels, self._units.link_starts
+        return sparse.csr_array(parts, shape=(len(self._units.totals), self._n_levels))
+
+    def solve(self, sums: np.ndarray) -> np.ndarray:
+        """S⁺ times a matrix with a row for each of the other levels."""
+        return self._blocks.solve(sums)
+
+    @property
+    def kept(self) -> np.ndarray:
+        """The levels that S has, in the order of their places."""
+        return self._blocks.levels
+
+    def inverse_among(self, levels: np.ndarray) -> np.ndarray:
+        """The part of S⁻¹ for some of the `kept` levels."""
+        blocks, places = self._blocks, self._blocks.places[levels]
+        blocks.invert()
+        low, high = np.minimum.outer(places, places), np.maximum.outer(places, places)
+        entries = blocks.values.take(blocks.lines[low] + high, mode="clip")
+        return np.where(high < blocks.ends[low], entries, 0.0)
+
+    @cached_property
+    def _link_places(self) -> np.ndarray:
+        return self._blocks.places[self._levels]
+
+    def add_hats(self, units: np.ndarray, others: np.ndarray, hats: np.ndarray) -> None:
+        """Add dᵢ′S⁺dⱼ to a stack of matrices, one for each row of ``units``."""
+        blocks, room = self._blocks, np.empty(self.rank, np.int64)
+        blocks.invert()
+        add_link_hats(
+            units, np.ascontiguousarray(blocks.places[others]), self._units.link_starts,
+            self._link_places, self._units.shares, blocks.values, blocks.lines, blocks.ends, room,
+            hats.reshape(units.size, -1),
+        )  # fmt: skip
+
+    def _sorted_leverages(self, units: kernels.Units, blocks: Blocks, run: Executor) -> np.ndarray:
+        blocks.invert()
+        out, places = np.empty(len(self._order)), blocks.places[self._varying]
+
+        def fill(part: slice) -> None:
+            span = part.start, min(part.stop, count)
+            kernels.link_leverages(units, places, blocks.lines, blocks.values, *span, out)
+
+        count = len(units.totals)
+        run.each_slice(fill, count, max(1, count * 2**16 // max(len(out), 1)))
+        return out
+
+    def leverages(self, run: Executor) -> np.ndarray:
+        """The effects' leverage of each input row: exactly 1 where they fit it, and 0 if unused."""
+        found = telling = self._sorted_leverages(self._units, self._blocks, run)
+        w = self._units.w
+        if w.max() > _EVEN_WEIGHTS * w.min() and found.max() > 1 - _NO_GAP:
+            # A heavy row comes near 1 too, but only under its weight.
+            even = self._weigh(None)[0]
+            blocks = self._cross_products(even)
+            blocks.factor()
+            telling = self._sorted_leverages(even, blocks, run)
+        pinned = telling > 1 - _NO_GAP
+        np.minimum(found, np.nextafter(1.0, 0.0), out=found)
+        found[pinned] = 1.0
+        leverages = np.zeros(self._n_rows)
+        leverages[self._order] = found
+        return leverages

@@ -1,0 +1,1 @@
+"""Covariances of the coefficients, written against a model's scores and bread."""

@@ -1,0 +1,170 @@
+"""The scores zᵢeᵢ of a model's rows, in one pass: the meat of its sandwich.
+
+Each sum of squares is returned as a root, a matrix with a column for each coefficient whose cross
+products are that sum between two slices of bread. No variance then comes from a difference.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.containers import distinct_cells
+from ..data.source import CLUSTER, Block
+from ..deletion.without import FRAGILE, each_outside
+from ..executor import Executor
+from ..kernels.prediction import ERROR, LENGTH, PREDICTION_LINES, predict_rows
+from ..kernels.scores import add_scores
+from ..kernels.simd import LANES
+from ..kernels.tiles import aligned
+from ..model.model import Model
+from ..model.reduction import factor_of, upper_factor, with_rows
+from ..model.selection import Selection, Status
+from ..model.solution import EPS, Solution
+
+# With absorbed effects each refit is a whole fit, so closed forms may lose more digits first.
+_FRAGILE_WITH_EFFECTS = 1e-7
+
+
+def directions(model: Model) -> np.ndarray:
+    """``coef_map`` with rows of length one, so that a move of any coefficient is free of units."""
+    return np.nan_to_num(model.coef_map / model.unit_errors[:, None])
+
+
+def negligible(model: Model) -> float:
+    """The move along one of `directions` that rounding could explain."""
+    return 1e-9 + 1e3 * EPS * model.solution.condition
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """What a block needs of a model. It may go to other processes."""
+
+    solution: Solution
+    selection: Selection
+    inspect: bool
+    scale: float  # takes residuals to units of sigma
+
+    @classmethod
+    def of(cls, model: Model) -> "Scorer":
+        scale = 1 / model.sigma if model.sigma else 0.0
+        return cls(model.solution, model.selection, Status.MISSING in model.unused, scale)
+
+    def weights(self, block: Block) -> np.ndarray:
+        """Zero for the rows that are not in use; empty if all are 1."""
+        return self.selection.apply(block, self.inspect)[0]
+
+
+def _between_bread(model: Model, root: np.ndarray) -> np.ndarray:
+    return root @ model.solution.whiten.T @ model.coef_map.T * model.sigma
+
+
+class _Leverage(NamedTuple):
+    """How residuals are inflated by their leverage."""
+
+    power: int  # of 1 − h, by which e² is divided
+    whiten: np.ndarray  # takes z to the part of q that absorbed effects do not span
+    of_effects: Callable[[Block], np.ndarray] | None
+    fragile: float  # the least 1 − h that serves
+    moves: np.ndarray  # takes z to its pull on each coefficient, in units of `negligible`
+
+
+class _RowSum(NamedTuple):
+    r: np.ndarray
+    fragile: np.ndarray  # the positions left out of it that move some coefficient
+
+
+def _merge(a: _RowSum, b: _RowSum) -> _RowSum:
+    return _RowSum(with_rows(a.r, b.r), np.concatenate([a.fragile, b.fragile]))
+
+
+def _sum_rows(scorer: Scorer, leverage: _Leverage, block: Block) -> _RowSum:
+    solution, w, n = scorer.solution, scorer.weights(block), len(block)
+    residual = -solution.slopes
+    residual[-1] = 1.0
+    out, maps = aligned(PREDICTION_LINES, n), np.vstack([leverage.whiten, residual * scorer.scale])
+    predict_rows(block.x, block.y, w, solution.shift, maps, out)
+    spread, fragile = out[ERROR, :n] ** 2, np.empty(0, np.int64)
+    if leverage.power:
+        gap = 1 - out[LENGTH, :n] - (leverage.of_effects(block) if leverage.of_effects else 0.0)
+        gap = np.where(w > 0, gap, 1.0) if w.size else gap
+        fragile = np.flatnonzero(gap < leverage.fragile)
+        gap[fragile] = np.inf
+        spread /= gap**leverage.power
+    if len(fragile):
+        pulls = solution.columns(block.pick(fragile)) @ leverage.moves.T
+        fragile = fragile[(np.abs(pulls) > 1).any(axis=1)]
+    r, _ = factor_of(block, spread * w if w.size else spread, solution.shift)
+    return _RowSum(r, fragile + block.start)
+
+
+def _leverage(model: Model, power: int) -> _Leverage:
+    whiten, effects = model.solution.whiten, model.effects
+    moves = directions(model) @ whiten / negligible(model)
+    if not power:
+        return _Leverage(0, whiten[:0], None, 0.0, moves[:0])
+    if effects is None:
+        return _Leverage(power, whiten, None, FRAGILE, moves)
+    return _Leverage(power, whiten[1:], effects.leverage, _FRAGILE_WITH_EFFECTS, moves)
+
+
+def _fragile_scores(model: Model, rows: np.ndarray, power: int, run: Executor) -> np.ndarray:
+    """The terms of rows whose 1 − h has lost its digits; NaN where it is zero and that matters."""
+    q = model.solution.columns(model.source.take(rows, run)) @ model.solution.whiten.T
+    terms = np.where(np.abs(q @ directions(model).T) > negligible(model), np.nan, 0.0)
+    for i, outside in enumerate(each_outside(model, rows, run)):
+        if outside:
+            rest, gap = outside.rest, 1 / (1 + outside.odds)
+            pull = model.design.to_coef @ (outside.q * gap @ rest.whiten)
+            error = rest.residuals(outside.z)[0] * bool(model.sigma)
+            terms[i] = pull * error * gap ** (1 - power / 2)
+    return terms
+
+
+def row_scores(model: Model, power: int, run: Executor) -> tuple[np.ndarray, np.ndarray]:
+    """The root of Σ(Cxᵢeᵢ)²/(1 − hᵢ)^power, and the rows of leverage 1 that put NaN into it."""
+    add = partial(_sum_rows, Scorer.of(model), _leverage(model, power))
+    r, fragile = model.source.reduce(add, _merge, run, "Standard errors")
+    root = _between_bread(model, r)
+    if not len(fragile):
+        return root, fragile
+    terms = _fragile_scores(model, fragile, power, run)
+    undefined = np.isnan(terms[:, ~np.isnan(model.coef)]).any(axis=1)
+    return np.vstack([root, terms]), fragile[undefined]
+
+
+def _no_sums(scorer: Scorer, clusters: int) -> np.ndarray:
+    return np.zeros((clusters, -(-len(scorer.solution.shift) // LANES) * LANES))
+
+
+def _add(scorer: Scorer, block: Block, w: np.ndarray, codes: np.ndarray, sums: np.ndarray) -> None:
+    shift, slopes = scorer.solution.shift, scorer.solution.slopes
+    add_scores(block.x, block.y, w, shift, slopes, scorer.scale, codes, sums)
+
+
+def _weighed(scorer: Scorer, block: Block) -> tuple[Block, np.ndarray]:
+    return block, scorer.weights(block)
+
+
+def _sum_clusters(scorer: Scorer, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """The clusters that a block has, and their sums."""
+    own = distinct_cells(block.further[CLUSTER], "cluster")
+    sums = _no_sums(scorer, len(own.levels))
+    _add(scorer, block, scorer.weights(block), own.codes, sums)
+    return own.levels[own.levels >= 0], sums[own.levels >= 0]
+
+
+def cluster_scores(model: Model, run: Executor) -> tuple[np.ndarray, int]:
+    """The root of Σ(C·s_g)², with s_g = Σxᵢeᵢ over a cluster; and how many clusters have rows."""
+    source, scorer, title = model.source, Scorer.of(model), "Standard errors"
+    sums = _no_sums(scorer, len(source.factors[CLUSTER].levels))
+    if source.remote:
+        for codes, own in source.map(partial(_sum_clusters, scorer), run, title):
+            sums[codes] += own
+    else:  # one thread adds, in order: sums for each block would cost more than the adding
+        for block, w in source.map(partial(_weighed, scorer), run, title):
+            _add(scorer, block, w, block.further[CLUSTER], sums)
+    m = len(model.solution.shift)
+    return _between_bread(model, upper_factor(sums)[:m, :m]), int(np.count_nonzero(sums[:, m - 1]))
