@@ -24,7 +24,7 @@ from fastinfl.overturning.bounds.pairs import Budget, PairSum
 from fastinfl.overturning.bounds.reach import Reach
 from fastinfl.overturning.bounds.sums import Sums
 from fastinfl.overturning.bounds.widths import widths_of
-from fastinfl.overturning.pulls import Pulls
+from fastinfl.overturning.row_effects import RowEffects
 from fastinfl.overturning.target import Target
 
 RUN = Executor(1, False)
@@ -76,13 +76,13 @@ class Study:
         y = noise + (t * first.stderr[self.j] - first.coef[self.j]) * x
         self.fit, self.x, self.y = fit(y), x * self.root, y * self.root
         self.model = model_of(self.fit)
-        self.pulls = Pulls.of(self.model, self.j, RUN)
-        self.items = Items.of(self.pulls.rows, self.groups)
+        self.row_effects = RowEffects.of(self.model, self.j, RUN)
+        self.items = Items.of(self.row_effects.rows, self.groups)
         chosen = subsets(17 if grouped else n, most)
         self.sizes, self.deleted = chosen.sum(axis=1), chosen[:, self.groups] if grouped else chosen
 
     def ladders(self):
-        models = partial_out(self.pulls, self.groups, 100, RUN)
+        models = partial_out(self.row_effects, self.groups, 100, RUN)
         return [Ladder(model, self.groups, BUDGET, self.rank_lost) for model in models]
 
     def rank_lost(self, rows):
@@ -202,7 +202,7 @@ def test_no_size_is_ruled_out_that_does_it(shape, kind, toward, t):
             ratio = r * np.sqrt(df / (1 - r * r)) / stats.t.isf(0.025, df)
         done = {"flip": ratio < 0, "lose": abs(ratio) < 1, "gain": toward * ratio > 1}[kind]
         target = Target(kind, study.j, toward, 0.05)
-        reach = Reach(study.pulls, study.items, target, study.most, RUN)
+        reach = Reach(study.row_effects, study.items, target, study.most, RUN)
         goals = Goals(study.model, target, reach, study.items.most_rows(study.most))
         for size in range(1, study.most + 1):
             least = products[study.sizes <= size].min(axis=0)
@@ -232,10 +232,10 @@ def test_the_widths_of_intervals(vcov):
     useful = 0
     for seed, shape in zip(range(6), ["plain", "absorbed", "no constant"] * 2, strict=True):
         study = Study(seed, shape, vcov=vcov, n=24, most=2)
-        pulls, model = study.pulls, study.model
-        h = np.where(pulls.h < 1, pulls.h, 0.0)
-        sums = Sums.of(pulls.a, pulls.e, h, study.items, 2, 1e-9)
-        widths = widths_of(pulls, h, study.items, sums, 0.05, RUN)
+        row_effects, model = study.row_effects, study.model
+        h = np.where(row_effects.h < 1, row_effects.h, 0.0)
+        sums = Sums.of(row_effects.a, row_effects.e, h, study.items, 2, 1e-9)
+        widths = widths_of(row_effects, h, study.items, sums, 0.05, RUN)
         unit = model.unit_errors[study.j] * model.solution.root_rss
         for size in np.flatnonzero(sums.bounded)[1:]:
             every = map(np.flatnonzero, study.deleted[study.sizes == size])

@@ -11,7 +11,7 @@ from fastinfl.executor import Executor
 from fastinfl.model.fit import model_of
 from fastinfl.overturning.exchange import fewer_rows
 from fastinfl.overturning.pool import Deleted, Pool
-from fastinfl.overturning.pulls import Pulls
+from fastinfl.overturning.row_effects import RowEffects
 from fastinfl.overturning.target import Target
 
 
@@ -21,10 +21,10 @@ def test_each_step_is_that_of_a_refit(levels, weighted):
     X, y, w, factors = weak_panel(2, 60, levels, 2.0, weighted)
     fit, run = fi.fit(X, y, w, absorb=factors or None), Executor()
     target = Target("lose", fit.names.index("x1"), -1.0, 0.05)
-    pulls = Pulls.of(model_of(fit), target.coefficient, run)
-    rows = pulls.rows[pulls.h < 0.4][::5]
+    row_effects = RowEffects.of(model_of(fit), target.coefficient, run)
+    rows = row_effects.rows[row_effects.h < 0.4][::5]
     out = np.array([4, 0, 2])
-    state = Deleted(Pool.of(pulls, target, rows, run), out)
+    state = Deleted(Pool.of(row_effects, target, rows, run), out)
 
     def margin(places):
         p = naive.panel_test(X, y, w, factors, 0, "classical", None, rows[places])[1]

@@ -107,8 +107,8 @@ class Local(NamedTuple):
 def local_model(model: Model, wanted: np.ndarray, run: Executor) -> Local:
     """A stand-in for some hundred rows in use, the most wanted first. It may pass some over.
 
-    Its columns are the named ones and the effects' coordinates at these rows. A few further rows
-    have the cross products of all the others.
+    Its columns are the named ones and the effects' coordinates at these rows. The other rows are
+    replaced by their R factor.
     """
     assert model.effects
     rows = np.sort(wanted)

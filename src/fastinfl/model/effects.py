@@ -10,7 +10,7 @@ from ..data.builder import OFFSET
 from ..data.source import Block, Source
 from ..executor import Executor, Lock
 from ..kernels.levels import subtract_effects
-from .level_graph import Links
+from .level_graph import LevelGraph
 
 POSITION = "position"  # the role of the rows' positions in the blocks of an absorbing model
 
@@ -81,7 +81,7 @@ class Census:
         """The one of these factors that has most levels."""
         return max(factors, key=self.levels_in_use)
 
-    def link(self, factors: Sequence[int]) -> Links | None:
+    def link(self, factors: Sequence[int]) -> LevelGraph | None:
         """The links from the largest of these factors to the others, in the common numbering."""
         main, starts = self.largest(factors), self.numbering.starts
         if not (others := [factor for factor in factors if factor != main]):
@@ -89,9 +89,9 @@ class Census:
         owners = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         unit = np.maximum(self.codes[main] - starts[main], -1)
         counts = self.counts[self.numbering.span(main)]
-        return Links(unit, counts, self.codes[others], owners, self.w)
+        return LevelGraph(unit, counts, self.codes[others], owners, self.w)
 
-    def rank(self, factors: Sequence[int], links: Links | None) -> int:
+    def rank(self, factors: Sequence[int], links: LevelGraph | None) -> int:
         """The rank of these factors' dummies."""
         return self.levels_in_use(self.largest(factors)) + (links.rank if links else 0)
 
@@ -107,7 +107,7 @@ class Effects:
         The levels in use of each factor.
     main : int
         The factor with most levels. Those are the *units*.
-    links : Links or None
+    links : LevelGraph or None
         The other factors, if there are any.
     """
 
@@ -135,7 +135,7 @@ class Effects:
         )
         return values
 
-    def _all_leverages(self, links: Links) -> np.ndarray:
+    def _all_leverages(self, links: LevelGraph) -> np.ndarray:
         with self._lock:
             if self._leverages is None:
                 self._leverages = links.leverages(Executor(self._workers, False))

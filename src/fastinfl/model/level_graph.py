@@ -104,7 +104,7 @@ class Blocks:
         return solved
 
 
-class Links:
+class LevelGraph:
     """The other factors, seen from the units.
 
     ``unit`` is each input row's level of the largest factor, or −1 if the row is not in use.

@@ -13,8 +13,8 @@ from ..executor import Executor
 from ..kernels.jit import clock
 from ..model.model import Model
 from .pool import Deleted, Pool
-from .pulls import Pulls
 from .refits import margin_in
+from .row_effects import RowEffects
 from .target import Target
 
 _FREE = 64  # of the deleted rows, at most so many of the weakest are open to exchange
@@ -24,9 +24,9 @@ _TENURE = 8  # swaps for which a row that was put back stays
 _PATIENCE, _PATIENCE_PER_ROW = 40, 2  # swaps without progress; fewer if few rows are deleted
 
 
-def _ranked(pulls: Pulls, target: Target, run: Executor) -> np.ndarray:
+def _ranked(row_effects: RowEffects, target: Target, run: Executor) -> np.ndarray:
     """The rows in use, by what each does alone."""
-    return pulls.rows[np.argsort(pulls.margins(target, run), kind="stable")]
+    return row_effects.rows[np.argsort(row_effects.margins(target, run), kind="stable")]
 
 
 def _filled(pool: Pool, wanted: np.ndarray, size: int) -> Deleted:
@@ -80,23 +80,23 @@ def fewer_rows(
     """Fewer rows than ``gone`` whose deletion a real refit confirms, or else ``gone``."""
     if not 2 < len(gone) <= _MOST or clock() > deadline:  # greedy steps try the best single row
         return gone
-    pulls = Pulls.of(model, target.coefficient, run)
-    first = _ranked(pulls, target, run)
+    row_effects = RowEffects.of(model, target.coefficient, run)
+    first = _ranked(row_effects, target, run)
     core, free = np.split(first[np.isin(first, gone)], [max(0, len(gone) - _FREE)])
     if len(core):
         base = try_without(model, core, run)[0]
         if not base or not base.sigma:
             return gone
-        pulls = Pulls.of(base, target.coefficient, run)
-        first = _ranked(pulls, target, run)
+        row_effects = RowEffects.of(base, target.coefficient, run)
+        first = _ranked(row_effects, target, run)
     count, rest = _POOL + _POOL_PER_ROW * len(free), try_without(model, gone, run)[0]
     rows = np.union1d(free, first[:count])
     if len(first) > count and rest and rest.sigma:  # rows that matter only once others are gone
-        late = _ranked(Pulls.of(rest, target.coefficient, run), target, run)
+        late = _ranked(RowEffects.of(rest, target.coefficient, run), target, run)
         rows = np.union1d(rows, late[:count])
     if clock() > deadline:
         return gone
-    pool = Pool.of(pulls, target, rows, run)
+    pool = Pool.of(row_effects, target, rows, run)
     for start in (free, first[:count]):
         if (size := len(gone) - len(core) - 1) < 1 or clock() > deadline:
             break

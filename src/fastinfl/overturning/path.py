@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .finding import Finding
-from .pulls import Pulls
+from .row_effects import RowEffects
 
 _REFITS = 30
 
@@ -20,8 +20,8 @@ class Path(NamedTuple):
 
 def _order(finding: Finding) -> np.ndarray:
     """The units that were found, or else as many as were allowed, by what each does alone."""
-    pulls = Pulls.of(finding.model, finding.target.coefficient, finding.run)
-    units, margins = pulls.unit_margins(finding.target, finding.units, finding.run)
+    row_effects = RowEffects.of(finding.model, finding.target.coefficient, finding.run)
+    units, margins = row_effects.unit_margins(finding.target, finding.units, finding.run)
     ranked = units[np.argsort(margins, kind="stable")]
     return ranked[: finding.most] if finding.gone is None else ranked[np.isin(ranked, finding.gone)]
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..deletion.coordinates import unit_of
 from ..executor import Executor
-from .pulls import Pulls
+from .row_effects import RowEffects
 from .target import Target
 
 _FRAGILE = 1e-6  # of 1 − h, or of the RSS; nearer zero, only a refit can tell
@@ -30,12 +30,16 @@ class Pool:
     df: int
 
     @classmethod
-    def of(cls, pulls: Pulls, target: Target, rows: np.ndarray, run: Executor) -> "Pool":
+    def of(cls, row_effects: RowEffects, target: Target, rows: np.ndarray, run: Executor) -> "Pool":
         """For rows in use, at ascending positions."""
-        model, j, at = pulls.model, target.coefficient, np.searchsorted(pulls.rows, rows)
-        maker = pulls.residual_maker(rows, run)
+        model, j, at = (
+            row_effects.model,
+            target.coefficient,
+            np.searchsorted(row_effects.rows, rows),
+        )
+        maker = row_effects.residual_maker(rows, run)
         coef = model.coef[j] / unit_of(model, j)
-        return cls(target, rows, maker, pulls.a[at], pulls.e[at], coef, model.df_resid)
+        return cls(target, rows, maker, row_effects.a[at], row_effects.e[at], coef, model.df_resid)
 
 
 class Deleted:

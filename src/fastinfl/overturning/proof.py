@@ -21,8 +21,8 @@ from .bounds.items import Items
 from .bounds.pairs import Budget
 from .bounds.reach import Reach, reach_of
 from .exhausting import Exhaustion
-from .pulls import Pulls
 from .refits import Refits
+from .row_effects import RowEffects
 from .target import Target
 
 _FIRST_SEARCH, _LONGEST_FIRST_SEARCH = 0.1, 0.15  # a share of the time, and seconds
@@ -31,20 +31,35 @@ _MOST_CELLS = 1.2e7  # of z, which is copied several times
 _CELLS_A_SECOND = 2e8  # rows × columns², in the decomposition of z
 
 
-def _rank_lost(pulls: Pulls, run: Executor, among_used: np.ndarray) -> int:
+def _rank_lost(row_effects: RowEffects, run: Executor, among_used: np.ndarray) -> int:
     """How far the rank falls without some of the rows in use; 0 if too little is left to tell."""
     try:
-        return pulls.model.rank - pulls.model.without(pulls.rows[among_used], run).rank
+        return (
+            row_effects.model.rank
+            - row_effects.model.without(row_effects.rows[among_used], run).rank
+        )
     except InputError:
         return 0
 
 
 class _Proof:
     def __init__(
-        self, refits: Refits, pulls: Pulls, items: Items, targets: Sequence[Target], most: int
+        self,
+        refits: Refits,
+        row_effects: RowEffects,
+        items: Items,
+        targets: Sequence[Target],
+        most: int,
     ) -> None:
-        self._pulls, self._items, self._targets, self._most = pulls, items, targets, most
-        self._reaches = [reach_of(pulls, items, target, most, refits.run) for target in targets]
+        self._row_effects, self._items, self._targets, self._most = (
+            row_effects,
+            items,
+            targets,
+            most,
+        )
+        self._reaches = [
+            reach_of(row_effects, items, target, most, refits.run) for target in targets
+        ]
         self._exhaustion = Exhaustion(refits, items, targets, self._reaches)
         self.rows: np.ndarray | None = None
 
@@ -70,16 +85,16 @@ class _Proof:
 
     def climb(self, budget: Budget, deadline: float) -> None:
         """Raise the bound by angles. The budget is extended to ``deadline`` once it has risen."""
-        pulls, groups, n = self._pulls, self._items.groups, len(self._pulls.rows)
+        row_effects, groups, n = self._row_effects, self._items.groups, len(self._row_effects.rows)
         widest = min(_MOST_CELLS / n, (_CELLS_A_SECOND * max(0, deadline - clock()) / n) ** 0.5)
-        models = partial_out(pulls, groups, int(widest), budget.run)
+        models = partial_out(row_effects, groups, int(widest), budget.run)
         if not models:
             return
-        rank_lost, before = partial(_rank_lost, pulls, budget.run), self.bound
+        rank_lost, before = partial(_rank_lost, row_effects, budget.run), self.bound
         ladders = [Ladder(model, groups, budget, rank_lost) for model in models]
         most_rows, climbs = self._items.most_rows(self._most), {}
         for target, reach in zip(self._targets, self._reaches, strict=True):
-            climb = Climb(Goals(pulls.model, target, reach, most_rows), ladders, self._most)
+            climb = Climb(Goals(row_effects.model, target, reach, most_rows), ladders, self._most)
             climbs[reach] = climb.sizes(self._first_open(reach) - 1)
         with contextlib.suppress(OutOfTime):
             while not self.settled:
@@ -104,8 +119,8 @@ def prove(
     if not most:
         return 1, None
     model, run, deadline = refits.model, refits.run, clock() + time_limit
-    pulls = Pulls.of(model, targets[0].coefficient, run)
-    proof = _Proof(refits, pulls, Items.of(pulls.rows, units), targets, most)
+    row_effects = RowEffects.of(model, targets[0].coefficient, run)
+    proof = _Proof(refits, row_effects, Items.of(row_effects.rows, units), targets, most)
     if Need.LEAST_SQUARES in model.lacks:  # a bound would hold for one step, and not for the refit
         proof.exhaust(deadline)
         return proof.bound, proof.rows

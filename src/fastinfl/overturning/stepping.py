@@ -6,8 +6,8 @@ import numpy as np
 
 from ..kernels.jit import clock
 from ..model.model import Model
-from .pulls import Pulls
 from .refits import Refits, margin_in
+from .row_effects import RowEffects
 from .target import Target
 from .units import Units
 
@@ -44,17 +44,17 @@ class _Walk:
     def ranking(self, state: _State, wanted: int = 4 * _TRIED) -> tuple[np.ndarray, np.ndarray]:
         """The units that can go, best first, and what each gains.
 
-        Rows that echo a better one are left out, until there are ``wanted`` or they seem to do.
+        Rows whose residual repeats a better one's are left out, until there are ``wanted`` or they seem to do.
         """
-        pulls = Pulls.of(state.rest, self._target.coefficient, self._run)
-        units, margins = pulls.unit_margins(self._target, self._units, self._run)
+        row_effects = RowEffects.of(state.rest, self._target.coefficient, self._run)
+        units, margins = row_effects.unit_margins(self._target, self._units, self._run)
         gains = state.margin - margins
         order = np.flatnonzero(np.isfinite(gains) & ~np.isin(units, self._needed))
         order = order[np.argsort(-gains[order], kind="stable")]
         units, gains, kept = units[order], gains[order], np.ones(len(order), bool)
         for start in range(0, len(units) if self._units.codes is None else 0, _CHUNK):
             end = start + _CHUNK
-            kept[start:end] = ~pulls.echoes(units[start:end], self._run)
+            kept[start:end] = ~row_effects.has_redundant_residual(units[start:end], self._run)
             enough = kept[:end].sum() >= wanted or gains[:end] @ kept[:end] >= state.margin
             if enough or clock() > self._deadline:
                 break

@@ -15,7 +15,7 @@ _MOST_REFITTED = 10**6  # rows times clusters, for a GLM
 _LEAST_CLUSTERS = 10  # with G equal clusters each moves a coefficient by about 1/√G errors
 
 
-class Swing(NamedTuple):
+class InfluentialCluster(NamedTuple):
     """A cluster whose deletion moves a coefficient by over a standard error."""
 
     factor: str
@@ -24,7 +24,7 @@ class Swing(NamedTuple):
     move: float  # to the coefficient without it
 
 
-def leading_cluster(model: Model, run: Executor) -> Swing | None:
+def leading_cluster(model: Model, run: Executor) -> InfluentialCluster | None:
     """The one that moves a coefficient most, if that is quick to find."""
     count = model.covariance.clusters
     if count < _LEAST_CLUSTERS or model.n * len(model.names) > _MOST_CELLS:
@@ -38,4 +38,4 @@ def leading_cluster(model: Model, run: Executor) -> Swing | None:
         return None
     factor = model.source.factors[CLUSTER]
     level = level_names(factor.levels[codes[at, None]])[0]
-    return Swing(factor.name, level, int(j), float(moves[at, j]))
+    return InfluentialCluster(factor.name, level, int(j), float(moves[at, j]))

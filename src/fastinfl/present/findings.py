@@ -7,10 +7,10 @@ import numpy as np
 from .. import text
 from ..model.model import Model
 from . import noise, trouble
-from .clusters import Swing
+from .clusters import InfluentialCluster
 from .far import Gross
 from .naming import Namer, listed
-from .pull import Pull
+from .pull import InfluentialSets
 from .survey import MOST_MOVERS, Changes, Survey
 from .trouble import Fault, Kind
 
@@ -94,7 +94,7 @@ def _outliers(survey: Survey, name: Namer) -> list[str]:
     return said
 
 
-def _influence(pull: Pull, among: str, name: Namer) -> list[str]:
+def _influence(pull: InfluentialSets, among: str, name: Namer) -> list[str]:
     said, partial = [], "" if pull.measure == "cooks_d" else "partial "
     for size, rows in pull.named.items():
         leader, upto = pull.leaders[size], "up to " if len(rows) > size else ""
@@ -134,7 +134,7 @@ def far_out(model: Model, gross: list[Gross], name: Namer) -> list[str]:
     return said
 
 
-def swinging(model: Model, swing: Swing | None, name: Namer) -> list[str]:
+def swinging(model: Model, swing: InfluentialCluster | None, name: Namer) -> list[str]:
     """The cluster that moves a coefficient most."""
     if not swing:
         return []

@@ -22,7 +22,7 @@ from ..subsets.panel_search import PanelSearch
 from ..subsets.query import Query
 from ..subsets.scan import scan_panel
 from .noise import cook_limits
-from .pull import POOL, Leader, Pull, Scans, name_leaders
+from .pull import POOL, InfluentialSets, Leader, Scans, name_leaders
 
 PARTIAL = "partial_cooks_d"
 _MOST_COEFFICIENTS = 12  # that are scanned, each both ways
@@ -90,10 +90,12 @@ def _noise_limits(model: Model, run: Executor) -> dict[int, float]:
     return cook_limits(q, model.df_resid + q.shape[1], model.df_resid, named.shape[1])
 
 
-def judge_panel_pull(model: Model, excluded: np.ndarray, time_limit: float, run: Executor) -> Pull:
+def judge_panel_pull(
+    model: Model, excluded: np.ndarray, time_limit: float, run: Executor
+) -> InfluentialSets:
     """As `judge_pull`, by the partial distance."""
     if not model.sigma or model.df_resid < 2 or np.isnan(model.coef).all():
-        return Pull(measure=PARTIAL)
+        return InfluentialSets(measure=PARTIAL)
     worst = screen_many(model, [PARTIAL], POOL, [PARTIAL, "dfbetas"], "standard", 0.05, run)[
         PARTIAL
     ]
@@ -105,7 +107,7 @@ def judge_panel_pull(model: Model, excluded: np.ndarray, time_limit: float, run:
 
     scans, leaders = _leading_subsets(model, most_moved, excluded, time_limit, run)
     single = {1: Leader(rows[:1], distances[0])} if len(rows) else {}
-    pull = Pull(partial_cutoff(model), scans, single | leaders, measure=PARTIAL)
+    pull = InfluentialSets(partial_cutoff(model), scans, single | leaders, measure=PARTIAL)
     if any(leader.cooks_d > pull.cutoff for leader in pull.leaders.values()):
         pull.limits = _noise_limits(model, run)
     return name_leaders(pull, rows, distances)

@@ -45,7 +45,7 @@ class Leader(NamedTuple):
 
 
 @dataclass
-class Pull:
+class InfluentialSets:
     """The influence that is left in a fit. The dictionaries go by the size of a subset."""
 
     cutoff: float = math.nan
@@ -128,13 +128,13 @@ def judge_pull(
     time_limit: float,
     run: Executor,
     screened: ScreenTable | None = None,
-) -> Pull:
+) -> InfluentialSets:
     """Find the leading row, pair and triple, and name those past both the cut-off and noise.
 
     ``screened`` is the model's screen by Cook's distance. It spares a pass if nothing is past.
     """
     if not model.sigma or model.df_resid < 2:
-        return Pull()
+        return InfluentialSets()
 
     @cache
     def screens() -> dict[str, ScreenTable]:
@@ -147,7 +147,7 @@ def judge_pull(
     rows, cooks = screened["row"][defined], screened["cooks_d"][defined]
 
     scans = scan_subsets(model, ["cooks_d"], excluded, time_limit, run)
-    pull = Pull(screened.cutoffs["cooks_d"], scans)
+    pull = InfluentialSets(screened.cutoffs["cooks_d"], scans)
     if len(rows):
         pull.leaders[1] = Leader(rows[:1], cooks[0])
     for (size, by), found in scans.tables.items():
@@ -159,7 +159,7 @@ def judge_pull(
     return name_leaders(pull, rows, cooks)
 
 
-def name_leaders(pull: Pull, rows: np.ndarray, cooks: np.ndarray) -> Pull:
+def name_leaders(pull: InfluentialSets, rows: np.ndarray, cooks: np.ndarray) -> InfluentialSets:
     """Name the leaders that are past their bar and add to smaller ones, and all such ``rows``."""
     told = 0.0
     for size, leader in pull.leaders.items():

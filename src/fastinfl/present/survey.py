@@ -16,12 +16,12 @@ from ..model.model import Model, Need
 from ..robust.detection import Detection, detect
 from ..rows.catalogue import CATALOGUE, PURPOSES
 from ..rows.screen import BONFERRONI, ScreenTable, screen_many
-from .clusters import Swing, leading_cluster
+from .clusters import InfluentialCluster, leading_cluster
 from .far import Gross, far_rows, gross_values
 from .naming import LISTED
 from .noise import SIZES
 from .panel_pull import PARTIAL, judge_panel_pull, partial_cutoff, scan_panel_subsets
-from .pull import Pull, Scans, judge_pull, lone_rows, scan_subsets
+from .pull import InfluentialSets, Scans, judge_pull, lone_rows, scan_subsets
 from .trouble import Trouble, judge_model
 
 QUESTIONS = {purpose: measure for purpose, measure in PURPOSES.items() if purpose != "overall"}
@@ -92,12 +92,14 @@ class Survey:
     trouble: Trouble = field(default_factory=lambda: Trouble(np.empty(0, bool)))
     outliers: np.ndarray = field(default_factory=_no_rows)  # worst first, like the next
     doubtful: np.ndarray = field(default_factory=_no_rows)
-    pull: Pull = field(default_factory=Pull)  # in the fit without those two
-    partners: Pull = field(default_factory=Pull)  # in the fit of all rows, with those two
+    pull: InfluentialSets = field(default_factory=InfluentialSets)  # in the fit without those two
+    partners: InfluentialSets = field(
+        default_factory=InfluentialSets
+    )  # in the fit of all rows, with those two
     movers: list[Mover] = field(default_factory=list)  # worst first
     bystanders: int = 0  # rows that are movers only because the suspects bend the fit
     gross: list[Gross] = field(default_factory=list)
-    swing: Swing | None = None
+    swing: InfluentialCluster | None = None
     compared: np.ndarray = field(default_factory=_no_rows)
     without: Model | None = None  # the fit without the rows compared
 
@@ -222,14 +224,14 @@ def _without(model: Model, rows: np.ndarray, run: Executor) -> Model | None:
         return None
 
 
-def _pull(survey: Survey, model: Model, time_limit: float) -> Pull:
+def _pull(survey: Survey, model: Model, time_limit: float) -> InfluentialSets:
     if model.effects:
         return judge_panel_pull(model, survey.excluded, time_limit, survey.run)
     screened = survey.screens["cooks_d"] if model is survey.model else None
     return judge_pull(model, survey.excluded, time_limit, survey.run, screened)
 
 
-def _partners(survey: Survey, clean: Model) -> Pull:
+def _partners(survey: Survey, clean: Model) -> InfluentialSets:
     """Influential subsets that setting rows aside would break up.
 
     Beside a gross outlier any row makes an influential pair, so each further member must itself

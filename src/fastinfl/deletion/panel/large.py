@@ -11,7 +11,7 @@ import numpy as np
 
 from ...data.grouping import sort_by_code
 from ...kernels.sets import WAITING, add_squares, downdate_links, sum_cells
-from ...model.level_graph import Links
+from ...model.level_graph import LevelGraph
 from .held import HeldRows
 from .losses import Losses
 
@@ -73,7 +73,7 @@ class _Solved(NamedTuple):
     moves: np.ndarray  # S⁺B, with a row for each level
 
 
-def _among(links: Links, levels: np.ndarray) -> tuple[np.ndarray, float]:
+def _among(links: LevelGraph, levels: np.ndarray) -> tuple[np.ndarray, float]:
     """S among some levels once the rest are absorbed too, and its log determinant."""
     from scipy.linalg import cholesky, lapack
 
@@ -135,7 +135,9 @@ class Downdater:
         self._whole: tuple[np.ndarray, float] | None = None
         self._lock = threading.Lock()
 
-    def _touched(self, links: Links, shares: Any) -> tuple[np.ndarray, np.ndarray, float] | None:
+    def _touched(
+        self, links: LevelGraph, shares: Any
+    ) -> tuple[np.ndarray, np.ndarray, float] | None:
         """The levels whose part of S changes, a copy of that part, and its log determinant."""
         levels = links.kept[np.bincount(shares.indices, minlength=shares.shape[1])[links.kept] > 0]
         if len(levels) > MOST_LEVELS:
@@ -146,7 +148,7 @@ class Downdater:
             self._whole = self._whole or _among(links, links.kept)
         return links.kept, self._whole[0].copy(), self._whole[1]
 
-    def _downdate(self, links: Links, cells: _Cells) -> _Downdated | None:
+    def _downdate(self, links: LevelGraph, cells: _Cells) -> _Downdated | None:
         effects = self._held.effects
         shares = links.shares[cells.units - effects.numbering.starts[effects.main]]
         if (touched := self._touched(links, shares)) is None:

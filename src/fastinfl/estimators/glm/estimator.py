@@ -19,7 +19,7 @@ from .working import Guess, Likelihood, Predictor
 
 _MOST_STEPS, _MOST_HALVINGS = 200, 40
 _TOLERANCE = 1e-9  # of a step's length, in standard errors
-_MOST_BLUR = 1e-2  # of a log or a logit
+_MAX_PREDICTOR_ROUNDING = 1e-2  # of a log or a logit
 _FIRST_CHECK, _CHECK_EVERY = 8, 3  # for separation; nearly all fits end sooner
 
 
@@ -114,8 +114,8 @@ class _Scoring:
 
     def _is_swamped(self, step: Step) -> bool:
         """Whether rounding blurs the predictor itself, so that a short step shows nothing."""
-        blur = step.design.solution.root_noise / abs(step.reduction.r[0, 0])
-        return self._rows.family.can_separate and blur > _MOST_BLUR
+        rounding = step.design.solution.root_noise / abs(step.reduction.r[0, 0])
+        return self._rows.family.can_separate and rounding > _MAX_PREDICTOR_ROUNDING
 
     def _converge(self, step: Step | None, aliased: int) -> Step:
         last = None

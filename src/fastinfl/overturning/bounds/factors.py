@@ -6,7 +6,7 @@ import numpy as np
 
 from ...data.source import Block
 from ...executor import Executor
-from ..pulls import Pulls
+from ..row_effects import RowEffects
 from .items import owners_of
 from .partialled import Partialled, totals
 
@@ -43,20 +43,22 @@ def _lies_within(levels: np.ndarray, groups: np.ndarray | None) -> bool:
 
 
 def partial_out(
-    pulls: Pulls, groups: np.ndarray | None, widest: int, run: Executor
+    row_effects: RowEffects, groups: np.ndarray | None, widest: int, run: Executor
 ) -> list[Partialled]:
     """The model itself; and again with a factor's dummies as levels, if it has such dummies.
 
     Empty if z would need more than ``widest`` columns. Levels lie within any ``groups``.
     """
-    model, roles = pulls.model, list(pulls.model.source.absorbed)
-    if pulls.q.shape[1] > widest:
+    model, roles = row_effects.model, list(row_effects.model.source.absorbed)
+    if row_effects.q.shape[1] > widest:
         return []
     blocks = model.source.map(partial(_read, roles), run, "Reading levels")
-    weights, codes, kinds = (np.concatenate(part)[pulls.rows] for part in zip(*blocks, strict=True))
-    plain = Partialled.of(pulls, np.sqrt(weights / weights.max()))
+    weights, codes, kinds = (
+        np.concatenate(part)[row_effects.rows] for part in zip(*blocks, strict=True)
+    )
+    plain = Partialled.of(row_effects, np.sqrt(weights / weights.max()))
 
-    own = pulls.coefficient - model.design.added_intercept
+    own = row_effects.coefficient - model.design.added_intercept
     found = list(codes.T) if roles else _factors_in_dummies(kinds, own)
     factors = [np.unique(factor, return_inverse=True)[1] for factor in found]
     # The factor to treat apart goes last.
@@ -65,7 +67,7 @@ def partial_out(
     if not roles:
         return [plain, plain.richer(factors[-1] + 1)] if apart and factors[-1].any() else [plain]
     levels = factors.pop() + 1 if apart else plain.levels
-    if pulls.q.shape[1] + sum(factor.max() + 1 for factor in factors) > widest:
+    if row_effects.q.shape[1] + sum(factor.max() + 1 for factor in factors) > widest:
         return []
     columns = [_dummies(factor, plain.root) for factor in factors]
     whole = plain.richer(levels, np.hstack(columns) if columns else None)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from ...deletion.coordinates import direction_of, slack_of_solution, unit_of
-from ..pulls import Pulls
+from ..row_effects import RowEffects
 
 
 def totals(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -43,14 +43,14 @@ class Partialled:
     slack: float  # the rounding to allow for in a sum of squares near 1
 
     @classmethod
-    def of(cls, pulls: Pulls, root: np.ndarray) -> "Partialled":
+    def of(cls, row_effects: RowEffects, root: np.ndarray) -> "Partialled":
         """With x and y of length 1. Absorbed effects are left for the caller to add."""
-        model, j = pulls.model, pulls.coefficient
+        model, j = row_effects.model, row_effects.coefficient
         coef = model.coef[j] / unit_of(model, j)
-        y = (coef * pulls.a + pulls.e) / math.hypot(coef, 1)
-        z = pulls.q @ linalg.null_space(direction_of(model, j)[None])
+        y = (coef * row_effects.a + row_effects.e) / math.hypot(coef, 1)
+        z = row_effects.q @ linalg.null_space(direction_of(model, j)[None])
         slack = 64 * slack_of_solution(model.solution)
-        return cls(pulls.a, y, z, root, np.zeros(len(y), np.int64), slack)
+        return cls(row_effects.a, y, z, root, np.zeros(len(y), np.int64), slack)
 
     @property
     def rank(self) -> int:

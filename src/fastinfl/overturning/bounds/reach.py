@@ -8,7 +8,7 @@ import numpy as np
 from ...deletion.coordinates import slack_of_solution, unit_of
 from ...executor import Executor
 from ...model.model import Need
-from ..pulls import Pulls
+from ..row_effects import RowEffects
 from ..target import Target
 from .items import Items, top_sums
 from .sums import Sums
@@ -27,18 +27,18 @@ class Reach:
     """
 
     def __init__(
-        self, pulls: Pulls, items: Items, target: Target, most: int, run: Executor
+        self, row_effects: RowEffects, items: Items, target: Target, most: int, run: Executor
     ) -> None:
-        model, j = pulls.model, target.coefficient
+        model, j = row_effects.model, target.coefficient
         slack = 64 * slack_of_solution(model.solution)
         # A row that absorbed effects fit exactly moves no other, but robust errors count it.
         # A gross value also has a leverage that rounds to 1, but its gap is known.
-        pinned = np.isnan(pulls.gap) & (model.effects is not None)
-        h = np.where(pinned, 0.0, pulls.h)
+        pinned = np.isnan(row_effects.gap) & (model.effects is not None)
+        h = np.where(pinned, 0.0, row_effects.h)
         self._counts = (items.totals(~pinned) > 0) | (not target.is_classical(model))
-        sums = Sums.of(pulls.a, pulls.e, h, items, most, slack)
+        sums = Sums.of(row_effects.a, row_effects.e, h, items, most, slack)
 
-        self._first = items.totals(-target.toward * pulls.a * pulls.e)
+        self._first = items.totals(-target.toward * row_effects.a * row_effects.e)
         self._linear, self._bounded = top_sums(self._first, most), sums.bounded  # W
         rounding = slack * np.sqrt(sums.errors * sums.effects)
         self._beyond = (sums.pull * sums.second_order + rounding) * sums.grow + slack
@@ -46,7 +46,7 @@ class Reach:
         self.start = float(-target.toward * model.coef[j] / unit_of(model, j))
         self.needed = np.full(most + 1, self.start - slack * (1 + abs(self.start)))
         if target.kind != "flip":
-            widths = widths_of(pulls, h, items, sums, target.alpha, run)
+            widths = widths_of(row_effects, h, items, sums, target.alpha, run)
             self.needed += -widths.most if target.kind == "lose" else widths.least
         self.open = ~sums.bounded | (self._linear + self._beyond >= self.needed)
         self.open[0] = False
@@ -68,8 +68,10 @@ class _Unbounded(Reach):
         return self._items
 
 
-def reach_of(pulls: Pulls, items: Items, target: Target, most: int, run: Executor) -> Reach:
+def reach_of(
+    row_effects: RowEffects, items: Items, target: Target, most: int, run: Executor
+) -> Reach:
     """The cheap bound, if the model has one."""
-    if Need.LEAST_SQUARES in pulls.model.lacks:
+    if Need.LEAST_SQUARES in row_effects.model.lacks:
         return _Unbounded(items, most)
-    return Reach(pulls, items, target, most, run)
+    return Reach(row_effects, items, target, most, run)

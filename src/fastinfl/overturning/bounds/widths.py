@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from ...executor import Executor
-from ..pulls import Pulls
+from ..row_effects import RowEffects
 from .items import Items, owners_of, top_sums
 from .sums import Sums
 
@@ -27,11 +27,11 @@ def _critical(alpha: float, df: np.ndarray | float) -> np.ndarray:
     return np.where(np.greater(df, 0), -special.stdtrit(np.maximum(df, 1), alpha / 2), 1e100)
 
 
-def _classical(pulls: Pulls, items: Items, sums: Sums, alpha: float) -> Widths:
-    df, most = pulls.model.df_resid, len(sums.grow) - 1
+def _classical(row_effects: RowEffects, items: Items, sums: Sums, alpha: float) -> Widths:
+    df, most = row_effects.model.df_resid, len(sums.grow) - 1
     least_df = df - items.most_rows(most)
     # A level that is emptied gives its degree back, and groups differ in size.
-    most_df = df if pulls.model.effects else np.maximum(df - np.arange(most + 1), 1)
+    most_df = df if row_effects.model.effects else np.maximum(df - np.arange(most + 1), 1)
     least_rss = np.maximum(0, 1 - (sums.errors + sums.slack) * sums.grow)
     most_variance = 1 + (sums.effects + sums.slack) * sums.grow
     return Widths(
@@ -40,7 +40,9 @@ def _classical(pulls: Pulls, items: Items, sums: Sums, alpha: float) -> Widths:
     )
 
 
-def _shift_of_scores(pulls: Pulls, h: np.ndarray, clusters: np.ndarray, sums: Sums) -> np.ndarray:
+def _shift_of_scores(
+    row_effects: RowEffects, h: np.ndarray, clusters: np.ndarray, sums: Sums
+) -> np.ndarray:
     """How far the vector of scores moves, as the remaining rows' a and e do."""
     root_grow = np.sqrt(sums.grow)
     shift_a, shift_e = sums.second_order * root_grow, sums.pull * root_grow
@@ -50,14 +52,22 @@ def _shift_of_scores(pulls: Pulls, h: np.ndarray, clusters: np.ndarray, sums: Su
         by_leverage = np.linalg.norm(np.bincount(clusters, np.abs(values) * np.sqrt(h)))
         return np.minimum(by_cluster, by_leverage * root_grow)
 
-    return gain(pulls.e) * shift_a + gain(pulls.a) * shift_e + shift_a * shift_e + sums.slack
+    return (
+        gain(row_effects.e) * shift_a
+        + gain(row_effects.a) * shift_e
+        + shift_a * shift_e
+        + sums.slack
+    )
 
 
 def _sandwich(
-    pulls: Pulls, h: np.ndarray, items: Items, sums: Sums, alpha: float, run: Executor
+    row_effects: RowEffects, h: np.ndarray, items: Items, sums: Sums, alpha: float, run: Executor
 ) -> Widths:
-    model, most, terms = pulls.model, len(sums.grow) - 1, pulls.a * pulls.e
-    covariance, clusters = model.covariance, np.unique(pulls.clusters(run), return_inverse=True)[1]
+    model, most, terms = row_effects.model, len(sums.grow) - 1, row_effects.a * row_effects.e
+    covariance, clusters = (
+        model.covariance,
+        np.unique(row_effects.clusters(run), return_inverse=True)[1],
+    )
     scores, rows = np.bincount(clusters, terms), items.most_rows(most)
     length, item_of = np.linalg.norm(scores), np.arange(len(terms))
     item_of = item_of if items.groups is None else items.groups
@@ -70,7 +80,7 @@ def _sandwich(
         lost = np.minimum(
             lost, np.searchsorted(np.cumsum(np.sort(np.bincount(clusters))), rows, "right")
         )
-    shift = _shift_of_scores(pulls, h, clusters, sums)
+    shift = _shift_of_scores(row_effects, h, clusters, sums)
 
     least_df, factor = model.df_resid - rows, np.ones(most + 1)
     if covariance.kind == "HC1":
@@ -87,12 +97,12 @@ def _sandwich(
 
 
 def widths_of(
-    pulls: Pulls, h: np.ndarray, items: Items, sums: Sums, alpha: float, run: Executor
+    row_effects: RowEffects, h: np.ndarray, items: Items, sums: Sums, alpha: float, run: Executor
 ) -> Widths:
     """For the model's own covariance. ``h`` is the leverage that went into the sums."""
-    kind = pulls.model.covariance.kind
+    kind = row_effects.model.covariance.kind
     if kind == "classical":
-        return _classical(pulls, items, sums, alpha)
+        return _classical(row_effects, items, sums, alpha)
     if kind in ("HC0", "HC1", "HC2", "HC3", "CR1"):
-        return _sandwich(pulls, h, items, sums, alpha, run)
+        return _sandwich(row_effects, h, items, sums, alpha, run)
     return Widths(np.zeros(len(sums.grow)), np.full(len(sums.grow), 1e100))

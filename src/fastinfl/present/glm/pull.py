@@ -14,7 +14,7 @@ from ...model.selection import Status
 from .. import noise
 from .outlying import Stage
 from .pool import DEPTH, Pool, named_coordinates, named_rank
-from .refits import Refit, Refitter, pull_between
+from .refits import Refit, Refitter, squared_coef_shift
 from .trouble import sample_of
 
 _ADDS = 1.5  # a larger set is news only if its Cook's distance is this many times greater
@@ -33,7 +33,7 @@ class Leader(NamedTuple):
 
 
 @dataclass
-class Pull:
+class InfluentialSets:
     """The influence that is left in a fit. The dictionaries go by the size of a set."""
 
     cutoff: float = math.nan
@@ -103,7 +103,7 @@ class _Beyond:
         if not len(added) or base.model is None or not base.model.sigma:
             return False
         rest = refitter.without(base.rows, added).model
-        if not pull_between(base.model, rest) / self.unit > cutoff:
+        if not squared_coef_shift(base.model, rest) / self.unit > cutoff:
             return False
         pool = Pool.of(base.model, DEPTH, refitter.run)
         if not len(places := np.flatnonzero(np.isin(pool.rows, added))):
@@ -116,7 +116,7 @@ class _Beyond:
         return bool(sets.pull[0] / self.unit > limits.get(sets.members.shape[1], math.inf))
 
 
-def _name(pull: Pull, leaders: list[Leader], beyond: _Beyond) -> None:
+def _name(pull: InfluentialSets, leaders: list[Leader], beyond: _Beyond) -> None:
     """Name what is past the cut-off by a refit and past noise by one step, and is news."""
     told, leaned = 0.0, 0.0
     # A row past noise carries any set past it too, even if it is itself under the cut-off.
@@ -153,10 +153,10 @@ def judge_pull(
     scale: float,
     excluded: np.ndarray,
     time_limit: float,
-) -> Pull:
+) -> InfluentialSets:
     """Search by one step, and refit the leaders. ``scale`` is the root of the dispersion."""
     model, pool, rank = stage.model, stage.pool, named_rank(stage.model)
-    pull, unit = Pull(float(special.fdtri(rank, model.df_resid, 0.5))), rank * scale**2
+    pull, unit = InfluentialSets(float(special.fdtri(rank, model.df_resid, 0.5))), rank * scale**2
     leaders: list[Leader] = []
     deadline = math.inf
     searched = [pool.singles(), *pool.grow("pull", excluded, min(3, model.df_resid - 1))]
@@ -172,7 +172,7 @@ def judge_pull(
             if (place == 0 and size <= 3) or sets.pull[i] / unit > _NEAR * pull.cutoff:
                 rows = pool.rows[sets.members[i]]
                 refit = refitter.without(stage.aside, rows)
-                cooks = pull_between(model, refit.model) / unit
+                cooks = squared_coef_shift(model, refit.model) / unit
                 found.append(Leader(rows, sets.pull[i] / unit, cooks, refit))
         found.sort(key=lambda leader: -leader.cooks_d if leader.refit.status == Status.OK else 0)
         if found:

@@ -41,7 +41,7 @@ class Refitter:
         return self._known[key]
 
 
-def pull_between(model: Model, rest: Model | None) -> float:
+def squared_coef_shift(model: Model, rest: Model | None) -> float:
     """The squared move of the coefficients, in the information that ``model`` has on them."""
     if rest is None:
         return math.nan

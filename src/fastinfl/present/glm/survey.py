@@ -9,15 +9,15 @@ from ...estimators.glm.laws import Kind, Law, law_of
 from ...estimators.glm.working import DEVIANCE_RESIDUAL
 from ...executor import Executor
 from ...model.model import Model, Need
-from ..clusters import Swing, leading_cluster
+from ..clusters import InfluentialCluster, leading_cluster
 from ..far import Far, Gross, disagrees, far_rows, gross_values
 from ..naming import LISTED
 from ..pull import lone_rows
 from ..survey import MOST_MOVERS, Mover
 from .outlying import Stage, advance, find_outliers, set_apart
 from .pool import DEPTH, Pool, named_rank
-from .pull import Pull, judge_pull
-from .refits import Refit, Refitter, pull_between
+from .pull import InfluentialSets, judge_pull
+from .refits import Refit, Refitter, squared_coef_shift
 from .separating import Separating, find_separating
 from .surprise import Predictions, predict
 from .trouble import Trouble, missing_curve, overdispersion, sample_of
@@ -49,11 +49,13 @@ class GlmSurvey:
     predictions: Predictions | None = None  # of those two kinds
     far: list[Far] = field(default_factory=list)  # whatever their responses
     flattening: list[Far] = field(default_factory=list)  # those of them that disagree with the rest
-    pull: Pull = field(default_factory=Pull)  # in the fit without all the above
+    pull: InfluentialSets = field(
+        default_factory=InfluentialSets
+    )  # in the fit without all the above
     separating: Separating = field(default_factory=lambda: Separating(_no_rows(), _no_rows()))
     movers: list[Mover] = field(default_factory=list)  # worst first, by refits
     gross: list[Gross] = field(default_factory=list)  # that are not all set aside
-    swing: Swing | None = None
+    swing: InfluentialCluster | None = None
     comparison: Refit | None = None
     complete = False  # one step ranks the sets, so no search of them proves anything
 
@@ -169,7 +171,7 @@ def _judge_far_rows(survey: GlmSurvey, refitter: Refitter, stage: Stage) -> Stag
         if not len(rows) or not (rest := refitter.without(stage.aside, rows).model):
             continue
         scale = _scale(survey, rest)
-        moved = pull_between(stage.model, rest) > named_rank(rest) * scale**2
+        moved = squared_coef_shift(stage.model, rest) > named_rank(rest) * scale**2
         if moved and disagrees(stage.model, rest, far.column, scale):
             survey.flattening.append(far._replace(rows=rows))
             stage = advance(refitter, stage, np.concatenate([stage.aside, rows]))

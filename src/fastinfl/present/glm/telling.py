@@ -19,11 +19,11 @@ from ..page import Picture
 from ..pictures import most_moved
 from ..sections import Section, coefficients
 from .findings import chance
-from .pull import Leader, Pull
+from .pull import InfluentialSets, Leader
 from .survey import GlmSurvey
 
 
-def _verdict(leader: Leader, pull: Pull) -> str:
+def _verdict(leader: Leader, pull: InfluentialSets) -> str:
     """What became of a leading set."""
     if leader.refit.status != Status.OK:
         return leader.refit.status.name.lower().replace("_", " ")

@@ -21,7 +21,7 @@ def _clusters_in(block: Block) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Pulls:
+class RowEffects:
     """The rows in use, in the units of a search, where Σa² and Σe² are 1."""
 
     model: Model
@@ -34,7 +34,7 @@ class Pulls:
     gap: np.ndarray  # 1 − h, and NaN where that is zero
 
     @classmethod
-    def of(cls, model: Model, coefficient: int, run: Executor) -> "Pulls":
+    def of(cls, model: Model, coefficient: int, run: Executor) -> "RowEffects":
         names = ["q", "weighted_residual", "leverage", "leverage_gap"]
         columns, codes = measure_all(model, names, run)
         rows = np.flatnonzero(in_use(codes))
@@ -58,7 +58,7 @@ class Pulls:
         hat = effects.hat(self.model.source.take(rows, run))  # which holds the constant, q₀
         return np.eye(len(rows)) - q[:, 1:] @ q[:, 1:].T - hat
 
-    def echoes(self, rows: np.ndarray, run: Executor) -> np.ndarray:
+    def has_redundant_residual(self, rows: np.ndarray, run: Executor) -> np.ndarray:
         """Which rows have much the same residual as an earlier one, so that one deletion does.
 
         The two rows of a unit with its own effect are such a pair.
