@@ -168,6 +168,23 @@ def test_the_name_of_a_file_depends_on(owner, name, value, monkeypatch):
     assert kept._file_name() != before
 
 
+@pytest.mark.parametrize(
+    ("first", "second", "same"),
+    [
+        ("arm64-apple-darwin23.4.0", "arm64-apple-darwin24.1.0", True),
+        ("x86_64-unknown-freebsd14.0", "x86_64-unknown-freebsd14.1", True),
+        ("arm64-apple-darwin23.4.0", "x86_64-apple-darwin23.4.0", False),
+        ("i386-pc-windows-msvc", "i686-pc-windows-msvc", False),
+    ],
+)
+def test_an_update_of_the_system_is_the_same_platform(first, second, same, monkeypatch):
+    def platform(triple):
+        monkeypatch.setattr(llvmlite.binding, "get_process_triple", lambda: triple)
+        return runpy.run_path(target.__file__)["TRIPLE"]
+
+    assert (platform(first) == platform(second)) == same
+
+
 def test_the_key_sees_every_import_among_the_kernels():
     for module, source in cache._SOURCES.items():
         imported = set()

@@ -4,6 +4,8 @@ On x86-64 it is a level of the architecture, and not the processor's model, so t
 on one machine serves every other of its level.
 """
 
+import re
+
 from llvmlite import binding
 from numba.core import codegen, config
 
@@ -38,6 +40,7 @@ def _choose() -> tuple[str, str]:
     return name or binding.get_host_cpu_name(), host if features is None else features
 
 
-TRIPLE = binding.get_process_triple()
+# Without the system's release, as in arm64-apple-darwin23.4.0, which every update changes.
+TRIPLE = re.sub(r"\d+(\.\d+)+", "", binding.get_process_triple())
 PROCESSOR, FEATURES = _choose()
 HAS_AVX512 = PROCESSOR == "x86-64-v4" or "+avx512f" in FEATURES.split(",")
