@@ -123,6 +123,23 @@ def test_beside_the_package_or_else_in_the_users_folder(tmp_path):
     assert len(files(personal)) == 1
 
 
+# As on Windows, where a folder that takes no files passes os.access.
+SEEMS_WRITABLE = """
+os.access = lambda *args, **options: True
+def refuse(event, args):
+    if event == "open" and str(args[0]).startswith(os.environ["NUMBA_CACHE_DIR"]):
+        raise PermissionError
+sys.addaudithook(refuse)
+"""
+
+
+def test_a_folder_that_only_seems_writable_is_passed_over(tmp_path):
+    beside = install(tmp_path) / "__pycache__"
+    with start(tmp_path, BEFORE=SEEMS_WRITABLE) as process:
+        assert [call(process), call(process)] == ["compiled", "loaded"]
+    assert len(list(beside.glob("*.kernel"))) == 1
+
+
 def ship(folder):
     """Compile into the place that a wheel fills, and leave the cache empty."""
     shipped = install(folder) / "compiled"

@@ -62,20 +62,34 @@ def _key(module: str, name: str) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
 
 
-def _folders() -> Iterator[Path]:
-    """The cache folders, in order. The first that can be written to is the last."""
+def _places(name: str) -> Iterator[Path]:
+    """Where the cache may hold a file, in order. The first that can be written is the last."""
     chosen = [Path(config.CACHE_DIR, "fastinfl")] if config.CACHE_DIR else []
     personal = Path(AppDirs("fastinfl", appauthor=False).user_cache_dir)
     for folder in (*chosen, _HERE / "__pycache__", personal):
-        with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-        yield folder
-        if _is_writable(folder):
+        yield folder / name
+        if _is_writable(folder / name):
             return
 
 
-def _is_writable(folder: Path) -> bool:
-    return os.path.isdir(folder) and os.access(folder, os.W_OK)
+@contextlib.contextmanager
+def _draft(path: Path) -> Iterator[Path]:
+    """A new file beside the path, for the length of the block."""
+    draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft.touch()
+        yield draft
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def _is_writable(path: Path) -> bool:
+    """Found by trying, since on Windows `os.access` passes every folder."""
+    with contextlib.suppress(OSError), _draft(path):
+        return True
+    return False
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:
@@ -95,14 +109,9 @@ def _read(path: Path) -> bytes | None:
 
 def _write(path: Path, payload: bytes) -> None:
     """Put a whole file in place, or nothing: a full disk must not stop a fit."""
-    draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
-    try:
-        with contextlib.suppress(OSError):
-            draft.write_bytes(_checksum(path, payload) + payload)
-            draft.replace(path)
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
+    with contextlib.suppress(OSError), _draft(path) as draft:
+        draft.write_bytes(_checksum(path, payload) + payload)
+        draft.replace(path)
 
 
 @functools.cache
@@ -132,14 +141,13 @@ class KernelCache(NullCache):
 
     def _find(self) -> bytes | None:
         name = self._file_name()
-        for folder in itertools.chain([_SHIPPED], _folders()):
-            if payload := _read(folder / name):
-                return payload
-        return None
+        paths = itertools.chain([_SHIPPED / name], _places(name))
+        return next(filter(None, map(_read, paths)), None)
 
     def awaits_file(self) -> bool:
         """Whether the kernel has no sound file yet, and a place for one."""
-        return self._has_source and not self._find() and any(map(_is_writable, _folders()))
+        missing = self._has_source and not self._find()
+        return missing and any(map(_is_writable, _places(self._file_name())))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """The compiled kernel, or None if it has to be compiled."""
@@ -157,7 +165,7 @@ class KernelCache(NullCache):
     def save_overload(self, signature: Any, compiled: Any) -> None:
         """Keep a compiled kernel, unless it holds addresses that only this process knows."""
         if self._has_source and not compiled.library.has_dynamic_globals:
-            *_, folder = _folders()
+            *_, path = _places(self._file_name())
             bare = compiled._replace(type_annotation="")  # a listing of the source
             payload = serialize.dumps(bare._reduce())  # noqa: SLF001 (as in Numba)
-            _write(folder / self._file_name(), payload)
+            _write(path, payload)
