@@ -167,6 +167,34 @@ def test_shipped_kernels_serve_only_what_they_were_compiled_for(tmp_path, capfd)
     assert len(capfd.readouterr().err.splitlines()) == 1
 
 
+as_root = pytest.mark.skipif(
+    sys.platform == "win32" or os.geteuid() != 0, reason="only root can give files away"
+)
+AS_USER = "os.geteuid = lambda: {}".format
+
+
+@as_root
+def test_another_users_file_is_neither_loaded_nor_replaced(tmp_path):
+    install(tmp_path)
+    assert once(tmp_path, BEFORE="os.umask(0)") == "compiled"
+    (path,) = files(tmp_path / "cache")
+    assert path.stat().st_mode & 0o777 == 0o644
+    os.chown(path, 1001, -1)
+    assert once(tmp_path, BEFORE=AS_USER(1001)) == "loaded"
+    with start(tmp_path, BEFORE=AS_USER(1002)) as process:
+        assert [call(process), call(process)] == ["compiled", "loaded"]
+    assert path.stat().st_uid == 1001
+
+
+@as_root
+def test_shipped_kernels_load_whoever_installed_them(tmp_path):
+    (path,) = files(ship(tmp_path))
+    assert once(tmp_path, BEFORE=AS_USER(1002)) == "loaded"
+    for installed in (path, *path.parents[:3]):
+        os.chown(installed, 1001, -1)
+    assert once(tmp_path, BEFORE=AS_USER(1002)) == "loaded"
+
+
 @pytest.mark.parametrize(
     ("owner", "name", "value"),
     [

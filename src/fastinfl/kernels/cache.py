@@ -3,7 +3,7 @@
 Numba's own cache watches the time and path of a single source file, and trusts what it reads.
 Here a file is named for everything that shapes its code, starts with a checksum, and appears by
 an atomic rename. So a damaged file is a miss, and any number of processes may share a folder.
-The files that a wheel carries are of the same kind.
+The files that a wheel carries are of the same kind. A file is code, so its owner counts too.
 """
 
 import contextlib
@@ -34,6 +34,7 @@ _HERE = Path(__file__).parent
 _SHIPPED = _HERE / "compiled"
 # Read at import, so that an upgrade under a running process cannot file old code under a new key.
 _SOURCES = {path.stem: path.read_bytes() for path in _HERE.glob("[!.]*.py")}
+_INSTALLER = _HERE.stat().st_uid if _SOURCES else 0
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _SIBLING_IMPORT = re.compile(r"^from \.(\w*) import (\([^)]*\)|.*)", re.MULTILINE)
 
@@ -78,17 +79,22 @@ def _draft(path: Path) -> Iterator[Path]:
     draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft.touch()
+        draft.touch(0o644)  # whatever the umask, others may not rewrite it
         yield draft
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
 
 
+def _is_trusted(file: os.stat_result) -> bool:
+    """Whether its owner could run code here anyway. On Windows every owner reads as 0."""
+    return file.st_uid in (0, _INSTALLER) or file.st_uid == os.geteuid()
+
+
 def _is_writable(path: Path) -> bool:
-    """Found by trying, since on Windows `os.access` passes every folder."""
+    """Found by trying, since on Windows `os.access` passes every folder. Others' files stay."""
     with contextlib.suppress(OSError), _draft(path):
-        return True
+        return not path.exists() or _is_trusted(path.stat())
     return False
 
 
@@ -98,9 +104,10 @@ def _checksum(path: Path, payload: bytes) -> bytes:
 
 
 def _read(path: Path) -> bytes | None:
-    """The payload of a file, or None if it is missing or damaged."""
+    """The payload of a file, or None if it is missing, damaged or another user's."""
     try:
-        content = path.read_bytes()
+        with path.open("rb") as file:
+            content = file.read() if _is_trusted(os.fstat(file.fileno())) else b""
     except OSError:
         return None
     checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
