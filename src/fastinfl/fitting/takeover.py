@@ -19,6 +19,15 @@ _DISCRETE = {
     "Probit": Family("binomial", "probit"),
     "Poisson": Family("poisson", "log"),
 }
+# A model keeps any keyword as an attribute, but its fit uses these alone.
+_USED = {
+    "OLS": (),
+    "WLS": ("weights",),
+    "GLM": ("var_weights", "freq_weights", "n_trials", "offset", "exposure"),
+    "Logit": ("offset",),
+    "Probit": ("offset",),
+    "Poisson": ("offset", "exposure"),
+}
 _POWERS: dict[Any, str] = {1: "identity", -1: "inverse"}
 
 
@@ -99,9 +108,17 @@ def carried_over(result: Any) -> str:
     return "classical" if _groups(result) is None else "CR1"
 
 
+def _used(result: Any, *names: str) -> list[np.ndarray]:
+    """Those of the named vectors that were given, and that the fit did not ignore."""
+    model = result.model
+    kind = next(base.__name__ for base in type(model).__mro__ if base.__name__ in _USED)
+    given = (getattr(model, name, None) for name in names if name in _USED[kind])
+    return [np.ravel(vector) for vector in given if vector is not None]
+
+
 def has_frequencies(result: Any) -> bool:
     """Whether some row stands for several."""
-    return bool(np.any(getattr(result.model, "freq_weights", 1) != 1))
+    return any((counts != 1).any() for counts in _used(result, "freq_weights"))
 
 
 def _check_frequencies(result: Any, family: Family | None) -> None:
@@ -117,14 +134,11 @@ def _check_frequencies(result: Any, family: Family | None) -> None:
 
 def _vectors(result: Any) -> dict[str, np.ndarray]:
     """Any weights and offset. statsmodels has taken the log of an exposure already."""
-    model = result.model
-    factors = ("weights",) if is_linear(result) else ("var_weights", "freq_weights", "n_trials")
-    weights = np.ones(len(model.endog))
-    for name in factors:
-        weights = weights * getattr(model, name, 1)
+    weights = np.ones(len(result.model.endog))
+    for factor in _used(result, "weights", "var_weights", "freq_weights", "n_trials"):
+        weights = weights * factor
     found = {WEIGHTS: weights} if (weights != 1).any() else {}
-    parts = [getattr(model, name, None) for name in ("offset", "exposure")]
-    if parts := [np.ravel(part) for part in parts if part is not None]:
+    if parts := _used(result, "offset", "exposure"):
         found[OFFSET_KEY] = sum(parts, np.zeros(len(weights)))
     return found
 
