@@ -35,3 +35,19 @@ def test_a_keyword_that_the_fit_ignored_is_ignored(data, model, response, keywor
     fit = fi.from_statsmodels(result)
     assert fit.coef[1] == pytest.approx(slope, rel=1e-5)
     assert_allclose(fit.stderr, result.bse, rtol=1e-5)
+
+
+CLUSTERS = {"groups": np.array([1, 1, 2, 2, 3, 3])}
+
+
+def test_crv3_is_cr3(data):
+    result = smf.ols("y ~ x", data).fit(cov_type="cluster-crv3", cov_kwds=CLUSTERS, use_t=True)
+    assert fi.from_statsmodels(result).stderr[1] == pytest.approx(0.58798, abs=1e-5)
+    result = smf.wls("y ~ x", data, data.w).fit().get_robustcov_results("cluster-crv3", **CLUSTERS)
+    assert_allclose(fi.from_statsmodels(result).stderr, result.bse)
+
+
+def test_the_jackknife_about_the_mean_is_cr3_with_a_warning(data):
+    result = smf.ols("y ~ x", data).fit(cov_type="cluster-jk", cov_kwds=CLUSTERS)
+    with pytest.warns(fi.InfluenceWarning, match="CR3 errors .* mean of the refits"):
+        assert fi.from_statsmodels(result).stderr[1] == pytest.approx(0.58798, abs=1e-5)

@@ -55,6 +55,8 @@ def _causes(result: Any, model: Model) -> list[str]:
     kind, causes = model.covariance.kind, []
     if kind in ("HC1", "HC2", "HC3") and not is_linear(result):
         causes.append(f"for this model statsmodels computes HC0 when it is asked for {kind}")
+    if result.cov_type.lower() == "cluster-jk":
+        causes.append("cluster-jk centres on the mean of the refits, and CR3 on the estimate")
     if kind == "classical" and not math.isclose(
         result.scale, model.root_dispersion**2, rel_tol=1e-3
     ):

@@ -28,6 +28,7 @@ _USED = {
     "Probit": ("offset",),
     "Poisson": ("offset", "exposure"),
 }
+_CLUSTERED = {"CLUSTER": "CR1", "CLUSTER-CRV3": "CR3", "CLUSTER-JK": "CR3"}
 _POWERS: dict[Any, str] = {1: "identity", -1: "inverse"}
 
 
@@ -94,7 +95,7 @@ def _restore_labels(labels: Any, frame: Any, before: np.ndarray) -> Any:
 
 def _groups(result: Any) -> np.ndarray | None:
     """The labels of a result that is clustered in one way."""
-    if getattr(result, "cov_type", "").lower() != "cluster":
+    if getattr(result, "cov_type", "").upper() not in _CLUSTERED:
         return None
     groups = np.squeeze(np.asarray(result.cov_kwds["groups"]))
     return groups if groups.ndim == 1 else None
@@ -105,7 +106,7 @@ def carried_over(result: Any) -> str:
     kind = getattr(result, "cov_type", "").upper()
     if kind in ("HC0", "HC1", "HC2", "HC3"):
         return kind
-    return "classical" if _groups(result) is None else "CR1"
+    return "classical" if _groups(result) is None else _CLUSTERED[kind]
 
 
 def _used(result: Any, *names: str) -> list[np.ndarray]:
