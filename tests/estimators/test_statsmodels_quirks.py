@@ -51,3 +51,24 @@ def test_the_jackknife_about_the_mean_is_cr3_with_a_warning(data):
     result = smf.ols("y ~ x", data).fit(cov_type="cluster-jk", cov_kwds=CLUSTERS)
     with pytest.warns(fi.InfluenceWarning, match="CR3 errors .* mean of the refits"):
         assert fi.from_statsmodels(result).stderr[1] == pytest.approx(0.58798, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("response", "modelled"),
+    [("B", "False"), ("text", "no"), ("ordered", "well"), ("C(event)", "0"), ("I(B | B)", "False")],
+)
+def test_a_categorical_response_warns_that_its_first_level_is_modelled(data, response, modelled):
+    data["B"] = data.event == 1
+    data["text"] = np.where(data.B, "yes", "no")
+    data["ordered"] = pd.Categorical.from_codes(data.event, ["well", "ill [1]"])
+    result = smf.glm(f"{response} ~ x", data, family=sm.families.Binomial()).fit()
+    with pytest.warns(fi.InfluenceWarning, match=f"chance that .* is {modelled}, "):
+        assert fi.from_statsmodels(result).coef[1] == pytest.approx(-1.21403, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "response", ["event", "event + I(1 - event)", "np.c_[2 * event, 2 - 2 * event]"]
+)
+def test_numbers_and_counts_do_not_warn(data, response):
+    result = smf.glm(f"{response} ~ x", data, family=sm.families.Binomial()).fit()
+    assert fi.from_statsmodels(result).coef[1] == pytest.approx(1.21403, abs=1e-5)

@@ -1,6 +1,7 @@
 """Checks that a result of statsmodels is the model that we fit, and says where errors differ."""
 
 import math
+import re
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from .takeover import has_frequencies, is_linear
 
 _LEVELS = (0.01, 0.05, 0.1)
 _NEAR = 0.02  # standard errors; statsmodels' gradient methods stop that far from the maximum
+_TWO_LEVELS = re.compile(r"(.+)\[(.*)\]\n\1\[(.*)\]")  # as a formula names a response's dummies
 
 
 def _squares(move: np.ndarray, size: np.ndarray, block: Block) -> np.ndarray:
@@ -92,9 +94,22 @@ def _compare_tests(result: Any, model: Model) -> None:
         )
 
 
+def _check_event(result: Any) -> None:
+    """statsmodels takes the dummies of a categorical response for successes and failures."""
+    levels = _TWO_LEVELS.fullmatch("\n".join(map(str, np.ravel(result.model.endog_names))))
+    if levels and np.all(result.model.n_trials == 1):
+        name, first, second = levels.groups()
+        warn(
+            f"This result models the chance that {name} is {first}, and so does this fit. R and "
+            f"fit_formula model {second}, so their signs are the opposite. For that, give "
+            f"statsmodels a response that is 1 for {second} and 0 for {first}."
+        )
+
+
 def check_agreement(result: Any, model: Model) -> None:
     """Refuse a result that is another model, and warn where only its errors differ."""
     _check_estimate(result, model)
+    _check_event(result)
     kind = getattr(result, "cov_type", "nonrobust")
     idle = 0 if model.fixes_dispersion else model.unused.get(Status.ZERO_WEIGHT)
     may_differ = kind != "nonrobust" or not is_linear(result)
