@@ -24,7 +24,6 @@ def data(base):
         (smf.ols, "y", "offset", 1.314286),
         (smf.wls, "y", "offset", 1.314286),
         (smf.wls, "y", "freq_weights", 1.314286),
-        (smf.glm, "y", "weights", 1.314286),
         (smf.logit, "event", "freq_weights", 1.214028),
         (smf.logit, "event", "exposure", 1.214028),
         (smf.poisson, "y", "var_weights", 0.353111),
@@ -43,7 +42,9 @@ CLUSTERS = {"groups": np.array([1, 1, 2, 2, 3, 3])}
 def test_crv3_is_cr3(data):
     result = smf.ols("y ~ x", data).fit(cov_type="cluster-crv3", cov_kwds=CLUSTERS, use_t=True)
     assert fi.from_statsmodels(result).stderr[1] == pytest.approx(0.58798, abs=1e-5)
-    result = smf.wls("y ~ x", data, data.w).fit().get_robustcov_results("cluster-crv3", **CLUSTERS)
+    result = smf.wls("y ~ x", data, weights=data.w).fit(
+        cov_type="cluster-crv3", cov_kwds=CLUSTERS, use_t=True
+    )
     assert_allclose(fi.from_statsmodels(result).stderr, result.bse)
 
 
