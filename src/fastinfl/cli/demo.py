@@ -1,7 +1,5 @@
 """A tour that needs no download and no extra."""
 
-import sys
-
 import numpy as np
 
 from ..executor import Executor
@@ -91,7 +89,6 @@ def _million() -> None:
 
 def run_demo() -> None:
     """Print the tour."""
-    print("The first run compiles the kernels, which can take a minute.", file=sys.stderr)
     _stars()
     _million()
     print("On your own data: fastinfl report FILE --response COLUMN")
