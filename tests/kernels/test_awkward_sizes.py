@@ -14,7 +14,7 @@ from scipy import stats
 
 import fastinfl as fi
 from fastinfl.deletion.coordinates import Coordinates
-from fastinfl.estimators.glm.family import Family
+from fastinfl.estimators.glm.family import choose_family
 from fastinfl.executor import Executor
 from fastinfl.kernels import bounds
 from fastinfl.kernels.factor import fold_groups
@@ -277,13 +277,13 @@ def test_reweighting(family, link):
             slopes,
             extra,
             offset,
-            *Family(family, link).codes,
+            *choose_family(family, link).codes,
         )
         out = aligned(4, n)
         working_rows(*given, out)
         expected = own + residual, weight, mean, np.sign(y - mean) * np.sqrt(deviances)
         assert_allclose(out[:, :n], expected, rtol=1e-9, atol=1e-10)
-        if (newton := Family(family, link).for_steps()).observed:
+        if (newton := choose_family(family, link).for_steps()).observed:
             working_rows(*given[:-2], *newton.codes, out)
             below, above = (
                 naive_scoring.working(family, link, y, w, own + offset + d) for d in (-1e-5, 1e-5)

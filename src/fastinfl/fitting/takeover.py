@@ -15,9 +15,9 @@ from ..estimators.glm.family import Family, choose_family
 
 # By the names of their classes, since subclasses such as GEE and Cauchy are other models.
 _DISCRETE = {
-    "Logit": Family("binomial", "logit"),
-    "Probit": Family("binomial", "probit"),
-    "Poisson": Family("poisson", "log"),
+    "Logit": choose_family("binomial", "logit"),
+    "Probit": choose_family("binomial", "probit"),
+    "Poisson": choose_family("poisson", "log"),
 }
 # A model keeps any keyword as an attribute, but its fit uses these alone.
 _USED = {

@@ -131,12 +131,12 @@ def _gamma(t: OutVector, width: int, link: int, observed: bool) -> None:
 
 @helper
 def linearize(t: OutVector, width: int, variance: int, link: int) -> None:
-    """Fill the lines that follow from ``ETA`` and ``OBSERVED``."""
-    if variance == POISSON:
+    """Fill the lines that follow from ``ETA`` and ``OBSERVED``; with NaN for an unknown pair."""
+    if variance == POISSON and link == LOG:
         _poisson(t, width)
-    elif variance in (GAMMA, GAMMA_LOG_OBSERVED):
+    elif variance in (GAMMA, GAMMA_LOG_OBSERVED) and link in (LOG, INVERSE, IDENTITY):
         _gamma(t, width, link, variance == GAMMA_LOG_OBSERVED)
-    else:
+    elif variance in (BINOMIAL, BINOMIAL_OBSERVED) and link in (LOGIT, PROBIT, CLOGLOG):
         if link == LOGIT:
             _logit(t, width)
         elif link == PROBIT:
@@ -144,3 +144,6 @@ def linearize(t: OutVector, width: int, variance: int, link: int) -> None:
         else:
             _cloglog(t, width)
         _binomial(t, width, variance == BINOMIAL_OBSERVED)
+    else:
+        for i in range(width):
+            t[MEAN + i] = t[WEIGHT + i] = t[SCORE + i] = t[DEVIANCE + i] = math.nan

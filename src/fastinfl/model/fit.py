@@ -20,7 +20,7 @@ def headline(model: Model) -> str:
     if found := model.likelihood:
         dispersion = "" if model.fixes_dispersion else f", dispersion {model.sigma**2:.4g}"
         return (
-            f"Fit of {name} ({found.family.name}, {found.family.link} link): {size}, "
+            f"Fit of {name} ({found.family.name}, {found.family.link.name} link): {size}, "
             f"deviance {found.deviance:.6g}{dispersion}"
         )
     return f"Fit of {name}: {size}, sigma {model.sigma:.4g}, R-squared {model.r_squared:.4f}"
@@ -91,7 +91,7 @@ class Fit:
         self.dispersion, root_rss = self.sigma * self.sigma, model.solution.root_rss
         self.family, self.link, self.deviance = "gaussian", "identity", root_rss * root_rss
         if found := model.likelihood:
-            self.family, self.link = found.family.name, found.family.link
+            self.family, self.link = found.family.name, found.family.link.name
             self.deviance = found.deviance
         self.p_values, self.df_resid = model.p_values, model.df_resid
         effects = model.effects

@@ -92,7 +92,7 @@ def _geometry(model: Model, names: Sequence[str]) -> Geometry:
         else 0.0,
         fragile=fragile_limit(model),
         known_sigma=model.root_dispersion if model.fixes_dispersion else 0.0,
-        sense=-1.0 if model.likelihood and model.likelihood.family.link_falls else 1.0,
+        sense=-1.0 if model.likelihood and model.likelihood.family.link.falls else 1.0,
     )
 
 

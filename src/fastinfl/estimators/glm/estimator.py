@@ -64,7 +64,7 @@ class _Scoring:
     def _after(self, first: Step) -> Step | None:
         """The first step at a real predictor. If it overshoots, fall back toward a constant."""
         level = np.zeros_like(first.proposal.slopes)
-        level[0] = self._rows.family.predictor_of(self._typical) * first.design.has_constant
+        level[0] = self._rows.family.link.of(self._typical) * first.design.has_constant
         flat = replace(first.proposal, slopes=level, effects=0 * first.proposal.effects)
         # Observed weights grow with a row's misfit, so a start must beat the constant mean.
         plain = self._step(flat) if self._rows.family.observed else None
@@ -148,11 +148,12 @@ class _Scoring:
     def _no_convergence(self) -> NotConverged:
         family, has_offset = self._rows.family, OFFSET in self._spec.source.further
         return NotConverged(
-            f"The {family.name} fit with the {family.link} link does not converge. Look for gross "
+            f"The {family.name} fit with the {family.link.name} link does not converge. Look for gross "
             "values in the predictors or the offset"
             + (", and for a category that is all but separated." if family.can_separate else ".")
-            + " Or try link 'log'." * (family.link in ("inverse", "identity"))
-            + " For an exposure, the offset is its log." * (family.link == "log" and has_offset)
+            + " Or try link 'log'." * (family.link.has_units)
+            + " For an exposure, the offset is its log."
+            * (family.link.name == "log" and has_offset)
         )
 
 
@@ -160,7 +161,7 @@ def _without_constant_levels(spec: Specification, family: Family, run: Executor)
     if not (family.is_canonical and family.can_separate):
         raise InputError(
             f"Effects can be absorbed in logit and Poisson models, but not in a {family.name} one "
-            f"with the {family.link} link. Put the factors among the predictors."
+            f"with the {family.link.name} link. Put the factors among the predictors."
         )
     rows, used = rows_without_variation(spec.source, family, spec.selection, run)
     if len(rows) == used:

@@ -1,9 +1,9 @@
-"""The families and links of generalized linear models."""
+"""The families and links of generalized linear models. Each is one object, which says it all."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -12,133 +12,109 @@ from ...errors import InputError, check_choice, listing
 from ...kernels import families
 
 
-class Link(NamedTuple):
-    """A link's code in the kernels, the link itself, and its inverse."""
+@dataclass(frozen=True)
+class Link:
+    """A link function, with its inverse and its code in the kernels."""
 
+    name: str
     code: int
-    of: Callable[[np.ndarray], np.ndarray]
-    mean: Callable[[np.ndarray], np.ndarray]
+    of: Callable[[Any], np.ndarray]
+    inverse: Callable[[np.ndarray], np.ndarray]
+    falls: bool = False  # whether a larger predictor gives a smaller mean
+    has_units: bool = False  # whether the predictor has those of the response
+
+    def mean_at(self, eta: np.ndarray) -> np.ndarray:
+        """Beyond the link's range it gives the nearest mean, which may be infinite."""
+        with np.errstate(over="ignore", divide="ignore"):
+            return self.inverse(np.maximum(eta, 0.0) if self.has_units else eta)
 
 
-_LINKS = {
-    "logit": Link(families.LOGIT, special.logit, special.expit),
-    "probit": Link(families.PROBIT, special.ndtri, special.ndtr),
-    "cloglog": Link(
-        families.CLOGLOG, lambda mean: np.log(-np.log1p(-mean)), lambda eta: -np.expm1(-np.exp(eta))
-    ),
-    "log": Link(families.LOG, np.log, np.exp),
-    "inverse": Link(families.INVERSE, np.reciprocal, lambda eta: 1 / np.maximum(eta, 0.0)),
-    "identity": Link(families.IDENTITY, np.positive, lambda eta: np.maximum(eta, 0.0)),
-}
+def _cloglog(mean: np.ndarray) -> np.ndarray:
+    return np.log(-np.log1p(-mean))
 
 
-class Variance(NamedTuple):
-    """A variance function, and the responses that it allows."""
-
-    code: int
-    links: tuple[str, ...]  # the first is canonical, and the default
-    lowest: float
-    highest: float
-    range: str  # completes "must be ..."
+def _inverse_cloglog(eta: np.ndarray) -> np.ndarray:
+    return -np.expm1(-np.exp(eta))
 
 
-_BINOMIAL = Variance(
-    families.BINOMIAL, ("logit", "probit", "cloglog"), 0.0, 1.0,
-    "from 0 to 1. For counts of successes, pass their share of the trials, with the trials as "
-    "weights, or write cbind(successes, failures), with neither below 0; for two other codes, "
-    "compare with one, as in y == 2",
-)  # fmt: skip
-_POISSON = Variance(families.POISSON, ("log",), 0.0, math.inf, "at least 0")
-_GAMMA = Variance(
-    families.GAMMA, ("inverse", "log", "identity"), 1e-300, math.inf,
-    "above 0. With zeros, use 'quasipoisson'",
-)  # fmt: skip
-_VARIANCES: Mapping[str, Variance] = {
-    "binomial": _BINOMIAL,
-    "poisson": _POISSON,
-    "gamma": _GAMMA,
-    "quasibinomial": _BINOMIAL,
-    "quasipoisson": _POISSON,
-}
-_OBSERVED = {
-    "probit": families.BINOMIAL_OBSERVED,
-    "cloglog": families.BINOMIAL_OBSERVED,
-    "log": families.GAMMA_LOG_OBSERVED,
-}
-FAMILIES, LINKS = ("gaussian", *_VARIANCES), tuple(_LINKS)
+_LOGIT = Link("logit", families.LOGIT, special.logit, special.expit)
+_PROBIT = Link("probit", families.PROBIT, special.ndtri, special.ndtr)
+_CLOGLOG = Link("cloglog", families.CLOGLOG, _cloglog, _inverse_cloglog)
+_LOG = Link("log", families.LOG, np.log, np.exp)
+_INVERSE = Link("inverse", families.INVERSE, np.reciprocal, np.reciprocal, True, True)
+_IDENTITY = Link("identity", families.IDENTITY, np.positive, np.positive, has_units=True)
 
 
 @dataclass(frozen=True)
 class Family:
-    """A family with its link, by their names."""
+    """A variance function and the responses that it allows, with one of its links."""
 
     name: str
-    link: str
-    observed: bool = False  # whether weights are the observed information, and not Fisher's
-
-    @property
-    def variance(self) -> Variance:
-        return _VARIANCES[self.name]
+    code: int  # of the variance function, in the kernels
+    links: tuple[Link, ...]  # the first is canonical, and the default
+    link: Link
+    lowest: float
+    highest: float
+    range: str  # completes "must be ..."
+    fixes_dispersion: bool  # at 1, so that it is not estimated
+    can_separate: bool  # whether some responses are fitted best by an infinite predictor
+    is_binomial: bool = False  # whether the response is a share of trials
+    # The code of the observed information, and the links with which it is sure to be positive:
+    newton: tuple[int, tuple[Link, ...]] = (-1, ())
+    observed: bool = False  # whether the weights are that information, and not Fisher's
 
     @property
     def codes(self) -> tuple[int, int]:
         """Of the variance and the link, for the kernels."""
-        variance = _OBSERVED[self.link] if self.observed else self.variance.code
-        return variance, _LINKS[self.link].code
+        return self.newton[0] if self.observed else self.code, self.link.code
 
     def for_steps(self) -> "Family":
-        """With Newton's weights where they are sure to be positive. Fisher's can miss a misfit."""
-        return replace(self, observed=self.link in _OBSERVED and not self.is_canonical)
-
-    @property
-    def is_binomial(self) -> bool:
-        """Whether the response is a share of trials."""
-        return self.variance is _BINOMIAL
+        """With Newton's weights where they serve. Fisher's can miss a misfit."""
+        return replace(self, observed=self.link in self.newton[1])
 
     @property
     def is_canonical(self) -> bool:
         """Whether Fisher's step is Newton's."""
-        return self.link == self.variance.links[0]
-
-    @property
-    def link_falls(self) -> bool:
-        """Whether a larger predictor gives a smaller mean."""
-        return self.link == "inverse"
-
-    @property
-    def fixes_dispersion(self) -> bool:
-        """Whether the dispersion is 1, and not estimated."""
-        return self.name in ("binomial", "poisson")
-
-    @property
-    def can_separate(self) -> bool:
-        """Whether some responses are fitted best by an infinite predictor."""
-        return self.variance is not _GAMMA
+        return self.link == self.links[0]
 
     def sides(self, y: np.ndarray) -> np.ndarray:
         """−1 or +1 where the best predictor is infinite, with its sign; and otherwise 0."""
-        return 1.0 * (y == self.variance.highest) - (y == self.variance.lowest)
+        return 1.0 * (y == self.highest) - (y == self.lowest)
 
-    def predictor_of(self, mean: Any) -> np.ndarray:
-        """The link function."""
-        return _LINKS[self.link].of(mean)
 
-    def mean_at(self, eta: np.ndarray) -> np.ndarray:
-        """The inverse link. Beyond its range it gives the nearest mean, which may be infinite."""
-        with np.errstate(over="ignore", divide="ignore"):
-            return _LINKS[self.link].mean(eta)
+_BINOMIAL = Family(
+    "binomial", families.BINOMIAL, (_LOGIT, _PROBIT, _CLOGLOG), _LOGIT, 0.0, 1.0,
+    "from 0 to 1. For counts of successes, pass their share of the trials, with the trials as "
+    "weights, or write cbind(successes, failures), with neither below 0; for two other codes, "
+    "compare with one, as in y == 2",
+    fixes_dispersion=True, can_separate=True, is_binomial=True,
+    newton=(families.BINOMIAL_OBSERVED, (_PROBIT, _CLOGLOG)),
+)  # fmt: skip
+_POISSON = Family(
+    "poisson", families.POISSON, (_LOG,), _LOG, 0.0, math.inf, "at least 0",
+    fixes_dispersion=True, can_separate=True,
+)  # fmt: skip
+_GAMMA = Family(
+    "gamma", families.GAMMA, (_INVERSE, _LOG, _IDENTITY), _INVERSE, 1e-300, math.inf,
+    "above 0. With zeros, use 'quasipoisson'",
+    fixes_dispersion=False, can_separate=False, newton=(families.GAMMA_LOG_OBSERVED, (_LOG,)),
+)  # fmt: skip
+_QUASI = [replace(f, name=f"quasi{f.name}", fixes_dispersion=False) for f in (_BINOMIAL, _POISSON)]
+_FAMILIES = {family.name: family for family in (_BINOMIAL, _POISSON, _GAMMA, *_QUASI)}
+LINKS = {link.name: link for link in (_LOGIT, _PROBIT, _CLOGLOG, _LOG, _INVERSE, _IDENTITY)}
+FAMILIES = ("gaussian", *_FAMILIES)
 
 
 def choose_family(family: Any, link: Any) -> Family | None:
     """What ``family`` and ``link`` name, whatever their letter case. None is least squares."""
     name, link = (n.lower() if isinstance(n, str) else n for n in (family, link))
     name = check_choice("family", "gaussian" if name is None else name, FAMILIES)
-    links = ("identity",) if name == "gaussian" else _VARIANCES[name].links
-    link = links[0] if link is None else check_choice("link", link, LINKS)
+    links = (_IDENTITY,) if name == "gaussian" else _FAMILIES[name].links
+    link = links[0] if link is None else LINKS[check_choice("link", link, LINKS)]
     if link not in links:
-        takers = [other for other, variance in _VARIANCES.items() if link in variance.links]
+        takers = [other.name for other in _FAMILIES.values() if link in other.links]
         raise InputError(
-            f"The {name} family does not take the link {link!r}. Use {listing(links)}, "
-            f"or one of the families {listing(takers)}."
+            f"The {name} family does not take the link {link.name!r}. Use "
+            f"{listing(own.name for own in links)}, or one of the families {listing(takers)}."
         )
-    return None if name == "gaussian" else Family(name, link)
+    return None if name == "gaussian" else replace(_FAMILIES[name], link=link)

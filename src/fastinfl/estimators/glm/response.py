@@ -53,7 +53,7 @@ def _look(family: Family, selection: Selection, block: Block) -> Responses:
     used = selection.used(block, inspect=True)
     y, offset = block.y[used], block.further.get(OFFSET, np.zeros(len(block)))[used]
     w, refused = block.w[used] if block.w.size else np.ones(len(y)), None
-    bad = (y < family.variance.lowest) | (y > family.variance.highest) | np.isinf(offset)
+    bad = (y < family.lowest) | (y > family.highest) | np.isinf(offset)
     if bad.any():
         first = bad.argmax()
         refused = int(block.start + np.arange(len(block))[used][first]), y[first], offset[first]
@@ -80,7 +80,7 @@ def check_response(
             )
         raise InputError(
             f"The response {source.response!r} is {y:.10g} in {source.locate(row)}, and in the "
-            f"{family.name} family it must be {family.variance.range}."
+            f"{family.name} family it must be {family.range}."
         )
     if not found.weight:
         raise no_usable_row()

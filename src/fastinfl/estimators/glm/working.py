@@ -63,7 +63,7 @@ class Guess(Predictor):
     def extra(self, block: Block, family: Family) -> np.ndarray:
         trials = block.w if block.w.size and family.is_binomial else 1.0
         with np.errstate(all="ignore"):  # bad cells are named elsewhere
-            eta = family.predictor_of((trials * block.y + self.typical) / (trials + 1))
+            eta = family.link.of((trials * block.y + self.typical) / (trials + 1))
             return eta - block.further[OFFSET] if OFFSET in block.further else eta
 
 

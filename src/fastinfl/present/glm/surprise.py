@@ -55,13 +55,13 @@ def predict(rest: Model, law: Law | None, rows: np.ndarray, run: Executor) -> Pr
     working, dispersion = rest.source.take(rows, run), rest.sigma**2
     errors, y, prior = _predictor_errors(rest, working), raw.y, working.further[PRIOR]
     eta = rest.likelihood.predictor.of(raw, family) + raw.further.get(OFFSET, 0.0)
-    mean = np.where(np.isnan(errors), np.nan, family.mean_at(eta))
+    mean = np.where(np.isnan(errors), np.nan, family.link.mean_at(eta))
     if law is None or not dispersion:
         return Predictions(rows, y, mean, np.full(len(rows), np.nan))
     p = _both_sides(law, *law.tails(y, mean, prior, dispersion))
     unsure = np.flatnonzero((errors > 0.05) | (errors**2 * working.w > 1e-4 * dispersion))
     for at in np.array_split(unsure, 1 + len(unsure) // _CHUNK):
-        means = family.mean_at(eta[at, None] + errors[at, None] * _GRID)
+        means = family.link.mean_at(eta[at, None] + errors[at, None] * _GRID)
         below, above = law.tails(y[at, None], means, prior[at, None], dispersion)
         p[at] = _both_sides(law, below @ _MASS, above @ _MASS)
     if law.kind is Kind.GAMMA:  # its dispersion is estimated, about as well as on these degrees

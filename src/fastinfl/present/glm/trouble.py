@@ -78,7 +78,7 @@ def missing_curve(model: Model, sample: Block) -> str | None:
     best = z.argmax()
     bend = abs(scores[best]) / np.sqrt(lengths[best] * sample.w.sum())
     assert model.likelihood
-    if model.likelihood.family.link in ("inverse", "identity"):  # whose predictors have units
+    if model.likelihood.family.link.has_units:  # whose predictors have units
         bend = abs(scores[best]) / np.sqrt(lengths[best] * sample.further[PRIOR].sum())
     real = 2 * special.ndtr(-z[best]) * len(new) < LEVEL and bend > _BEND
     return model.source.names[new[best]] if real else None
