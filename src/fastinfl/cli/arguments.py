@@ -11,7 +11,7 @@ from ..estimators.glm.family import FAMILIES, LINKS
 from ..overturning.finding import TARGETS
 from ..rows.catalogue import CATALOGUE, RULES
 from ..search import STATISTICS
-from ..variance.covariance import COVARIANCES
+from ..variance.covariance import VARIANCES
 
 _EXAMPLES = {
     "report": [
@@ -79,7 +79,7 @@ def _shared(parser: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--cluster", metavar="COLUMN", action="append", help="cluster the standard errors"
     )
-    model.add_argument("--vcov", metavar="KIND", help=f"standard errors: {', '.join(COVARIANCES)}")
+    model.add_argument("--vcov", metavar="KIND", help=f"standard errors: {', '.join(VARIANCES)}")
     model.add_argument(
         "--family", metavar="NAME", help=f"{', '.join(FAMILIES)} (default: the first)"
     )

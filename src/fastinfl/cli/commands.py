@@ -98,7 +98,7 @@ def run_scan(fit: Fit, naming: Naming, options: Namespace) -> Result:
     advice = "These subsets were picked by a search: only p_bonferroni allows for that."
     shown: tuple[str, ...] = SUBSET_COLUMNS
     counted = ["total", "evaluated", "singular", "complete"]
-    if model_of(fit).likelihood:
+    if not model_of(fit).estimator.exact:
         advice = "Values are from refits, except one_step ones. They rank, and do not test."
         shown, counted = shown_changes(model_of(fit)), [*counted, *_NO_ESTIMATE]
     result = Result("The subsets that matter most", [], {"by": by, "scans": []}, [advice])
@@ -143,7 +143,7 @@ def _largest_move(fit: Fit, found: Table, at: int, j: int) -> str:
 
 def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
     columns = shown_columns(model_of(fit))
-    choices = _BY_REFITS if model_of(fit).likelihood else _LARGEST_FIRST + _SMALLEST_FIRST
+    choices = _BY_REFITS if not model_of(fit).estimator.exact else _LARGEST_FIRST + _SMALLEST_FIRST
     by = check_choice("statistic", options.by, choices)
     top = None if options.top is None else check_count("--top", options.top)
     found = groups(fit, options.group, **_given(options))

@@ -114,7 +114,7 @@ def as_json(result: Result, fit: Fit, naming: Naming, notes: Sequence[str]) -> b
         "dispersion": fit.dispersion,
         "coef": dict(zip(fit.names, fit.coef, strict=True)),
         "stderr": dict(zip(fit.names, fit.stderr, strict=True)),
-        "vcov": model_of(fit).covariance.kind,
+        "vcov": model_of(fit).variance.name,
         "p_values": dict(zip(fit.names, fit.p_values, strict=True)),
         "absorbed": fit.absorbed,
         "left_out": {status.name.lower(): count for status, count in model_of(fit).unused.items()},

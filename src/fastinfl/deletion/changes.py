@@ -33,7 +33,7 @@ class Changes(NamedTuple):
 
 def statistics(model: Model, found: Changes, sizes: np.ndarray | int) -> dict[str, np.ndarray]:
     """The measures of subsets of these sizes. None has a known law."""
-    dispersion, named = model.root_dispersion**2 or np.nan, len(model.names) - len(model.aliased)
+    dispersion, named = model.root_dispersion**2 or np.nan, model.named_rank
     root_rest = found.root_dispersion if model.root_dispersion else found.root_dispersion * np.nan
     with np.errstate(divide="ignore", invalid="ignore"):
         return {

@@ -37,7 +37,7 @@ def _f_ratio(found: Deletions, df: np.ndarray) -> np.ndarray:
 
 
 def _partial_cooks_d(model: Model, found: Deletions) -> np.ndarray:
-    named = len(model.names) - len(model.aliased)
+    named = model.named_rank
     squares = found.full if found.named is None else found.named
     return squares * (model.df_resid / named if named else np.nan)
 

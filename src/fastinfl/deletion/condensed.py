@@ -8,9 +8,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..data.source import NO_WEIGHTS, Block, join
-from ..estimators.least_squares import least_squares
 from ..executor import Executor
-from ..model.model import Model, Specification
+from ..model.model import Model
 from ..model.reduction import PartialSource, Reduction, reduce_source
 from ..model.selection import Selection
 from .coordinates import Coordinates
@@ -70,12 +69,6 @@ class _KeptSource(PartialSource):
         return self._factors[key]
 
 
-def _refit(spec: Specification, run: Executor) -> Model:
-    model = least_squares(spec, run)
-    model.n_rows = spec.source.n_rows
-    return model
-
-
 def condense(model: Model, kept: Kept, run: Executor) -> Coordinates:
     """The coordinates of the kept rows, which are numbered from zero.
 
@@ -90,8 +83,6 @@ def condense(model: Model, kept: Kept, run: Executor) -> Coordinates:
 
     small = copy.copy(model)
     small.source, small.selection = _KeptSource(model, kept), Selection(drop_missing=False)
-    small.spec = replace(
-        model.spec, source=small.source, selection=small.selection, estimator=_refit
-    )
+    small.spec = replace(model.spec, source=small.source, selection=small.selection)
     small.n_rows = len(kept.positions)
     return Coordinates(small, columns["q"], e, codes, None)

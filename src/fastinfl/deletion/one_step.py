@@ -1,32 +1,15 @@
 """Deletions from a GLM by one step: exact in its working problem, and a guess at the refit."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from ..estimators.least_squares import least_squares
 from ..executor import Executor
-from ..model.absorbing import absorbing
 from ..model.model import Model
 from ..model.selection import Status
-from ..variance.covariance import classical
 from .changes import Changes
 from .coordinates import Coordinates
 from .deleting import delete
 from .deletions import Deletions
 from .single.passes import measure_some
-
-
-def working_model(model: Model) -> Model:
-    """A GLM's last least-squares problem as a model of its own, for any search to run on.
-
-    Its refits keep the weights fixed, so nothing that it gives is a fact about the GLM.
-    """
-    estimator = absorbing if model.effects else least_squares
-    spec = replace(
-        model.linear_spec, estimator=estimator, covariance=classical, family=None, start=None
-    )
-    return Model(spec, model.source, model.reduction, model.design, model.effects)
 
 
 def one_step_changes(model: Model, found: Deletions, own_deviance: np.ndarray) -> Changes:

@@ -32,9 +32,7 @@ def affordable(model: Model, seconds: float) -> int:
 
 def _squared_moves(model: Model, rest: Model, run: Executor) -> tuple[float, float]:
     """Σw(Δη)² over the rows of the whole fit; and the part of it that named columns make."""
-    assert model.likelihood
-    assert rest.likelihood
-    before, after = model.likelihood.predictor, rest.likelihood.predictor
+    before, after = model.state.predictor, rest.state.predictor
     first = 1 if model.effects else 0  # the constant is then one of the effects
     move = (before.slopes - after.slopes)[first:]
     named = float(np.square(model.reduction.r[first:, first:-1] @ move).sum())
@@ -42,7 +40,7 @@ def _squared_moves(model: Model, rest: Model, run: Executor) -> tuple[float, flo
         return named, named
     if rest.effects.rank < model.effects.rank:
         return math.nan, named
-    rows = Rows(model.likelihood.family, model.selection, Status.MISSING in model.unused)
+    rows = Rows(model.state.family, model.selection, Status.MISSING in model.unused)
     parts = model.linear_spec.source.map(partial(rows.weigh, before, after), run, "Comparing")
     return sum(squares for squares, _ in parts), named
 
@@ -59,9 +57,7 @@ def _refit(model: Model, run: Executor, rows: np.ndarray) -> tuple[Any, ...]:
     rest, status = (None, Status.SINGULAR) if too_few_left else try_without(model, rows, run)
     if rest is None:
         return model.coef * math.nan, math.nan, math.nan, math.nan, math.nan, status
-    assert model.likelihood
-    assert rest.likelihood
-    fall = max(0.0, model.likelihood.deviance - rest.likelihood.deviance)
+    fall = max(0.0, model.state.deviance - rest.state.deviance)
     moves = _squared_moves(model, rest, run)
     return model.coef - rest.coef, *moves, fall, rest.root_dispersion, _status_of(model, rest)
 

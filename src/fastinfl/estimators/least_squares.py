@@ -1,39 +1,40 @@
-"""The estimator of ordinary and weighted least squares."""
+"""The estimator of ordinary and weighted least squares, with any absorbed effects."""
 
 from dataclasses import replace
 
-from ..data.builder import OFFSET
-from ..data.source import Block, Source
 from ..executor import Executor
+from ..model.absorbing import absorb
 from ..model.design import settle
-from ..model.model import Model, Specification, TooFewRows
-from ..model.reduction import reduce_source, rough_centre
+from ..model.interfaces import Estimator
+from ..model.model import Model, Specification, no_usable_row
+from ..model.reduction import reduce_source, rough_centre, without_offset
 
 
-def _less_offset(block: Block) -> Block:
-    return replace(block, y=block.y - block.further[OFFSET])
+class LeastSquares(Estimator):
+    """One pass over the rows; and one before it, if factors are absorbed."""
+
+    exact = True
+
+    def fit(self, spec: Specification, run: Executor) -> Model:
+        if spec.source.absorbed:
+            source, reduction, design, effects, root_tss, _ = absorb(spec, run)
+            return Model(spec, source, reduction, design, effects, root_tss)
+        source = without_offset(spec.source)
+        reduction = reduce_source(source, spec.selection, rough_centre(source), run)
+        if not reduction.n:
+            raise no_usable_row()
+        design = settle(
+            reduction.r, reduction.shift, source.origin, spec.intercept, spec.force_intercept
+        )
+        return Model(spec, source, reduction, design)
 
 
-def without_offset(source: Source) -> Source:
-    """The rows with any offset taken off y."""
-    return source.prepared(_less_offset) if OFFSET in source.further else source
+def linearization(model: Model) -> Model:
+    """A model's last least-squares problem as a model of its own, for any search to run on.
 
-
-def no_usable_row() -> TooFewRows:
-    """The error for a fit of nothing."""
-    return TooFewRows(
-        "No row is usable: each is missing, excluded or of weight zero. "
-        "Look for a column that is empty throughout."
-    )
-
-
-def least_squares(spec: Specification, run: Executor) -> Model:
-    """Make one pass over the rows, and solve."""
-    source = without_offset(spec.source)
-    reduction = reduce_source(source, spec.selection, rough_centre(source), run)
-    if not reduction.n:
-        raise no_usable_row()
-    design = settle(
-        reduction.r, reduction.shift, source.origin, spec.intercept, spec.force_intercept
-    )
-    return Model(spec, source, reduction, design)
+    Unless the estimator is exact, nothing that it gives is a fact about the model.
+    """
+    if model.estimator.exact:
+        return model
+    spec = replace(model.linear_spec, estimator=LeastSquares(), start=None)
+    return Model(spec, model.source, model.reduction, model.design, model.effects)

@@ -14,9 +14,10 @@ from ..data.source import SAMPLE_ROWS, Block, Source, block_rows, join
 from ..executor import Executor
 from ..model.absorbing import absorb
 from ..model.model import Model, Specification
+from ..model.reduction import without_offset
 from ..model.selection import Selection
-from ..variance.covariance import classical
-from .least_squares import least_squares, without_offset
+from ..variance.covariance import Classical
+from .least_squares import LeastSquares
 
 T = TypeVar("T")
 
@@ -50,7 +51,7 @@ class _Held(Source):
 
 
 def _solved(block: Block, run: Executor) -> Model:
-    spec = Specification(_Held(block), Selection(False), False, least_squares, classical)
+    spec = Specification(_Held(block), Selection(False), False, LeastSquares(), Classical())
     return spec.estimate(run)
 
 

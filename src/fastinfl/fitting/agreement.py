@@ -42,7 +42,7 @@ def _check_estimate(result: Any, model: Model) -> None:
             "with a larger maxiter, not fit_constrained or fit_regularized; or use fastinfl.fit."
         )
     if not _same_fit(result, model):
-        best = "maximum likelihood" if model.likelihood else "least squares"
+        best = "maximum likelihood" if model.state else "least squares"
         early = "" if is_linear(result) else "fit_constrained or a search that stopped early, "
         raise InputError(
             f"The coefficients of this result are not those of {best} on its data, as after "
@@ -54,7 +54,7 @@ def _check_estimate(result: Any, model: Model) -> None:
 
 def _causes(result: Any, model: Model) -> list[str]:
     """Why the errors of the same coefficients can differ."""
-    kind, causes = model.covariance.kind, []
+    kind, causes = model.variance.name, []
     if kind in ("HC1", "HC2", "HC3") and not is_linear(result):
         causes.append(f"for this model statsmodels computes HC0 when it is asked for {kind}")
     if result.cov_type.lower() == "cluster-jk":
@@ -65,7 +65,7 @@ def _causes(result: Any, model: Model) -> list[str]:
         causes.append(
             f"its scale is {result.scale:.4g}, and Pearson's estimate is {model.sigma**2:.4g}"
         )
-    curved = model.likelihood and not model.likelihood.family.is_canonical
+    curved = model.state and not model.state.family.is_canonical
     if curved and (kind != "classical" or getattr(result, "method", None) != "IRLS"):
         causes.append("it uses the observed information, and fastinfl, like R, the expected")
     return causes or ["options such as use_correction are not carried over"]
@@ -73,7 +73,7 @@ def _causes(result: Any, model: Model) -> list[str]:
 
 def _compare_tests(result: Any, model: Model) -> None:
     """Warn where a covariance was carried over, and yet gives other answers."""
-    theirs, kind = np.asarray(result.bse, float), model.covariance.kind
+    theirs, kind = np.asarray(result.bse, float), model.variance.name
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = model.stderr / theirs
     gaps = np.nan_to_num(np.abs(ratios - 1))
@@ -113,7 +113,7 @@ def check_agreement(result: Any, model: Model) -> None:
     kind = getattr(result, "cov_type", "nonrobust")
     idle = 0 if model.fixes_dispersion else model.unused.get(Status.ZERO_WEIGHT)
     may_differ = kind != "nonrobust" or not is_linear(result)
-    if model.covariance.kind == "classical" and kind != "nonrobust":
+    if model.variance.is_classical and kind != "nonrobust":
         kind = "two-way cluster" if kind == "cluster" else kind
         warn(f"The {kind} covariance is not carried over: standard errors are classical.")
     elif may_differ and model.sigma and not (idle or model.aliased):

@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,15 +12,15 @@ from ..data.partitioned import DaskSource
 from ..data.source import Source
 from ..data.tables import is_dask
 from ..errors import InputError, check_choice, require, warn
-from ..estimators.glm.estimator import scoring
+from ..estimators.glm.estimator import Glm
 from ..estimators.glm.family import Family, choose_family
-from ..estimators.least_squares import least_squares
+from ..estimators.least_squares import LeastSquares
 from ..executor import Executor
-from ..model.absorbing import absorbing
 from ..model.fit import Fit, check_rows, model_of
-from ..model.model import Covariance, Model, Specification, TooFewRows
+from ..model.interfaces import Variance
+from ..model.model import Model, Specification, TooFewRows
 from ..model.selection import Selection, Status
-from ..variance.covariance import check_clusters, choose_covariance
+from ..variance.covariance import check_clusters, choose_variance
 from .agreement import check_agreement
 from .doubts import warn_of_doubts
 from .takeover import carried_over, check_kind, family_of, statsmodels_source
@@ -29,7 +29,7 @@ from .takeover import carried_over, check_kind, family_of, statsmodels_source
 class Method(NamedTuple):
     """How a model is to be estimated."""
 
-    covariance: Callable[[Model], Covariance]
+    variance: Variance
     family: Family | None
 
     @property
@@ -56,9 +56,9 @@ def _estimate(
     run: Executor,
     forced: bool = False,
 ) -> Model:
-    covariance, family = method
-    estimator = scoring if family else absorbing if source.absorbed else least_squares
-    spec = Specification(source, selection, intercept, estimator, covariance, forced, run, family)
+    variance, family = method
+    estimator = Glm(family) if family else LeastSquares()
+    spec = Specification(source, selection, intercept, estimator, variance, forced, run)
     model = spec.estimate(run)
     # A source that streams learns only now that some level is in incomplete rows alone.
     if model.aliased and model.unused and (fewer := source.without_empty_levels(run)):
@@ -146,7 +146,7 @@ def fit(
     array([-0.6  ,  1.314])
     """
     selection, run = _selection(missing), Executor(workers, progress)
-    method = Method(choose_covariance(vcov, cluster is not None), choose_family(family, link))
+    method = Method(choose_variance(vcov, cluster is not None), choose_family(family, link))
     if isinstance(X, str) and "~" in X:
         raise InputError(f"fit takes arrays and tables. Use fit_formula({X!r}, data).")
     read = DaskSource if any(map(is_dask, (X, y, weights, offset))) else array_source
@@ -200,7 +200,7 @@ def fit_formula(
     ['Intercept', 'x', 'g[T.b]']
     """
     selection, run = _selection(missing), Executor(workers, progress)
-    method = Method(choose_covariance(vcov, cluster is not None), choose_family(family, link))
+    method = Method(choose_variance(vcov, cluster is not None), choose_family(family, link))
     source, intercept = formula_source(
         formula, data, weights, offset, _callers_names(), absorb, cluster, method.binomial
     )
@@ -292,7 +292,7 @@ def fit_file(
     ['Intercept', 'x', 'g[T.b]']
     """
     selection, run = _selection(missing), Executor(workers, progress)
-    method = Method(choose_covariance(vcov, cluster is not None), choose_family(family, link))
+    method = Method(choose_variance(vcov, cluster is not None), choose_family(family, link))
     if (response is None) == (formula is None) or (formula and predictors is not None):
         raise InputError("Pass either a response, with any predictors, or a formula.")
     if formula and not intercept:
@@ -368,8 +368,8 @@ def from_statsmodels(
     check_kind(result)
     family = family_of(result)
     source, run = statsmodels_source(result, family), Executor(workers, progress)
-    covariance = choose_covariance(carried_over(result), bool(source.factors))
-    model = _estimate(source, Selection(True), False, Method(covariance, family), run)
+    variance = choose_variance(carried_over(result), bool(source.factors))
+    model = _estimate(source, Selection(True), False, Method(variance, family), run)
     check_agreement(result, model)
     return _shown(model)
 

@@ -5,9 +5,7 @@ import math
 import numpy as np
 
 from ..errors import listing, warn
-from ..estimators.glm.working import Likelihood
 from ..model.model import Model
-from ..model.selection import Status
 from ..model.solution import EPS
 
 _DOUBTFUL_CONDITION = 1e11
@@ -41,27 +39,10 @@ def _explained_but_for_rounding(model: Model) -> list[str]:
     return [model.source.names[j - 1] for j in columns[(rounding > 1) & (inflation > _INFLATED)]]
 
 
-def _warn_of_family(model: Model, found: Likelihood) -> None:
-    family = found.family
-    if dropped := model.unused.get(Status.NO_VARIATION):
-        constant = "always 0 or always 1" if family.is_binomial else "always 0"
-        warn(
-            f"Dropped {dropped:,} of {model.n_rows:,} rows in absorbed levels whose response is "
-            f"{constant}. They say nothing of the coefficients, and have the status 'no_variation'."
-        )
-    if family.fixes_dispersion and not found.whole_counts and model.covariance.kind == "classical":
-        what = "Shares times their weights are" if family.is_binomial else "Responses are"
-        warn(
-            f"{what} not all whole numbers, so {family.name} standard errors may be far off. "
-            f"Use family 'quasi{family.name}' or a robust vcov"
-            + (", or pass the trials as weights." if family.is_binomial else ".")
-        )
-
-
 def warn_of_doubts(model: Model) -> None:
     """Name aliased columns, and say when the columns are nearly collinear."""
-    if model.likelihood:
-        _warn_of_family(model, model.likelihood)
+    for doubt in model.estimator.doubts(model):
+        warn(doubt)
     if model.aliased:
         others = "the absorbed effects and earlier columns" if model.effects else "earlier columns"
         warn(

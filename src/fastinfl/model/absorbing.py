@@ -1,4 +1,4 @@
-"""The estimator with absorbed effects: least squares on columns that are freed of them."""
+"""Absorbs effects: least squares on columns that are freed of them."""
 
 import math
 from dataclasses import replace
@@ -8,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.source import CLUSTER, Block, Source
-from ..estimators.least_squares import no_usable_row, without_offset
 from ..executor import Executor
 from ..kernels.levels import add_level_sums, in_registers, stays_within
 from .design import Design
 from .effects import Census, Demeaning, Effects, Numbering
-from .model import Model, Specification
-from .reduction import Reduction, explain_cell, reduce_source, rough_centre
+from .model import Specification, no_usable_row
+from .reduction import Reduction, explain_cell, reduce_source, rough_centre, without_offset
 from .selection import BadCell, Selection
 from .solution import EPS, Solution, regress
 
@@ -80,7 +79,8 @@ def absorb(spec: Specification, run: Executor) -> Absorbed:
     """Find the effects in one pass, and the slopes in another."""
     source, selection = without_offset(spec.source), spec.selection
     centre = rough_centre(source)[1:]
-    if spec.family:  # a working response is gross wherever its weight is tiny, so the median can be
+    # A working response is gross wherever its weight is tiny, so its median can be too.
+    if spec.estimator.has_working_rows:
         centre[-1] = 0.0
     try:
         census, sums, squares = _total(source, selection, centre, run)
@@ -108,9 +108,3 @@ def absorb(spec: Specification, run: Executor) -> Absorbed:
     mean_part = sums[census.numbering.span(0), len(centre) - 1].sum() / reduction.r[0, 0]
     root_tss = math.sqrt(max(0.0, squares[-1] - mean_part**2))
     return Absorbed(source.prepared(demeaning), reduction, design, effects, root_tss, demeaning)
-
-
-def absorbing(spec: Specification, run: Executor) -> Model:
-    """The regression with the dummies of all absorbed factors."""
-    found = absorb(spec, run)
-    return Model(spec, found.source, found.reduction, found.design, found.effects, found.root_tss)

@@ -53,7 +53,7 @@ def settle(
 ) -> Design:
     """Solve the model that the user asked for, from the factor of the shifted columns.
 
-    With ``insist`` the intercept is added even if X has one, so that a refit keeps its names.
+    With ``insist`` no constant is sought in X, so that a refit keeps its names and coordinates.
     """
     m = len(r)
     centre = shift + np.concatenate([[0.0], origin])

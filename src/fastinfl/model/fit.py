@@ -17,13 +17,7 @@ from .model import Model
 def headline(model: Model) -> str:
     """A fit in one line."""
     name, size = text.printable(model.source.response), f"n = {model.n:,}, rank {model.rank}"
-    if found := model.likelihood:
-        dispersion = "" if model.fixes_dispersion else f", dispersion {model.sigma**2:.4g}"
-        return (
-            f"Fit of {name} ({found.family.name}, {found.family.link.name} link): {size}, "
-            f"deviance {found.deviance:.6g}{dispersion}"
-        )
-    return f"Fit of {name}: {size}, sigma {model.sigma:.4g}, R-squared {model.r_squared:.4f}"
+    return model.estimator.headline(model, name, size)
 
 
 def errors_line(model: Model) -> str:
@@ -34,7 +28,7 @@ def errors_line(model: Model) -> str:
         by = "" if name == CLUSTER else f" of {text.printable(name)}"
         clusters = f", {found.clusters:,} clusters{by}"
     tests = "z tests" if math.isinf(found.df) else f"t has {found.df:,} df"
-    return f"Standard errors: {found.kind}{clusters}; {tests}"
+    return f"Standard errors: {model.variance.name}{clusters}; {tests}"
 
 
 class Fit:
@@ -88,16 +82,12 @@ class Fit:
         self.names, self.aliased = list(model.names), list(model.aliased)
         self.n, self.rank = model.n, model.rank
         self.sigma, self.r_squared = model.root_dispersion, model.r_squared
-        self.dispersion, root_rss = self.sigma * self.sigma, model.solution.root_rss
-        self.family, self.link, self.deviance = "gaussian", "identity", root_rss * root_rss
-        if found := model.likelihood:
-            self.family, self.link = found.family.name, found.family.link.name
-            self.deviance = found.deviance
+        self.dispersion, self.deviance = self.sigma * self.sigma, model.estimator.deviance(model)
+        self.family, self.link = model.estimator.family, model.estimator.link
         self.p_values, self.df_resid = model.p_values, model.df_resid
-        effects = model.effects
-        self.absorbed: dict[str, int] = {} if effects is None else dict(effects.levels)
-        if model.covariance.doubt:
-            warn(model.covariance.doubt)
+        self.absorbed = dict(model.absorbed)
+        for doubt in model.covariance.doubts:
+            warn(doubt)
 
     @property
     def covariance(self) -> np.ndarray:

@@ -5,14 +5,14 @@ Measures, searches and plots work on a `Model` and on nothing else of a fit. It 
 - its rows, as a `Source` of blocks with a `Selection` of those in use;
 - coordinates: ``solution`` takes a row to q, its row of Q, and to its residual e;
 - the coefficients, and ``coef_map``, which takes a move in q to a move of the coefficients;
-- ``effects``, if factors are absorbed: their share of the hat matrix, which q then lacks;
-- ``likelihood``, if it is a GLM. A closed form is then one step toward a refit, and not the refit;
+- the hat matrix, with the share of any absorbed effects, which q lacks;
+- its ``estimator``, which says whether closed forms are exact, or one step toward a refit;
 - ``rank``, ``df_resid`` and ``covariance``;
 - ``without``, the same model estimated again without some rows.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property
@@ -21,19 +21,26 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..data.source import Source
+from ..data.source import Block, Source
 from ..errors import InputError, check_choice
-from ..estimators.glm.family import Family
-from ..estimators.glm.working import Likelihood, Working
 from ..executor import Executor
 from .design import Design
 from .effects import Effects
-from .reduction import Reduction
+from .interfaces import Covariance, Estimator, Variance
+from .reduction import PartialSource, Reduction
 from .selection import Selection, Status
 
 
 class TooFewRows(InputError):
     """The rows in use do not outnumber the coefficients."""
+
+
+def no_usable_row() -> TooFewRows:
+    """The error for a fit of nothing."""
+    return TooFewRows(
+        "No row is usable: each is missing, excluded or of weight zero. "
+        "Look for a column that is empty throughout."
+    )
 
 
 class NotConverged(InputError):
@@ -54,33 +61,20 @@ class Need(Enum):
 
 
 @dataclass(frozen=True)
-class Covariance:
-    """The covariance of the coefficients, kept in a form that no choice of units overflows."""
-
-    kind: str
-    stderr: np.ndarray
-    correlation: Callable[[], np.ndarray]
-    df: float  # of the t tests; infinite for z tests
-    clusters: int = 0  # that have rows in use; zero if errors are not clustered
-    doubt: str | None = None  # why some errors are NaN, to warn the user with
-
-
-@dataclass(frozen=True)
 class Specification:
     """The model that was asked for: all that it takes to estimate it, or to do so again."""
 
     source: Source
     selection: Selection
     intercept: bool
-    estimator: Callable[["Specification", Executor], "Model"]
-    covariance: Callable[["Model"], Covariance]
-    force_intercept: bool = False  # even beside a constant column, so that a refit keeps its names
+    estimator: Estimator
+    variance: Variance
+    force_intercept: bool = False  # as it is, even beside a constant column, as a refit needs
     run: Executor = field(default_factory=Executor)  # of the estimate, for a covariance's pass
-    family: Family | None = None
-    start: Likelihood | None = None  # of a fit to nearly the same rows
+    start: Any = None  # the ``state`` of a fit to nearly the same rows
 
     def estimate(self, run: Executor) -> "Model":
-        return self.estimator(replace(self, run=run), run)
+        return self.estimator.fit(replace(self, run=run), run)
 
 
 def row_norms(matrix: np.ndarray) -> np.ndarray:
@@ -109,9 +103,11 @@ class Model:
         The parameters estimated, absorbed ones too, and n less that.
     effects : Effects or None
         With absorbed factors, H = H⁰ + Σⱼ qⱼqⱼ′ over j ≥ 1, for q₀ is the constant.
-    likelihood : Likelihood or None
-        Of a GLM. ``source`` then holds its working rows, and e is the Pearson residual.
-    names, aliased, coef, r_squared
+    state
+        Whatever the estimator keeps for itself.
+    named_rank, first_named : int
+        How many coordinates of q belong to named columns, and the first of them.
+    names, aliased, absorbed, coef, r_squared
         As in `Fit`.
     sigma, root_dispersion : float
         √(Σe²/df_resid); and that, or 1 if the family ``fixes_dispersion``.
@@ -131,13 +127,18 @@ class Model:
         design: Design,
         effects: Effects | None = None,
         root_tss: float | None = None,
-        likelihood: Likelihood | None = None,
+        state: Any = None,
     ) -> None:
         self.spec, self.source, self.selection = spec, source, spec.selection
         self.reduction, self.design, self.solution = reduction, design, design.solution
         self.n, self.n_rows = reduction.n, int(reduction.counts.sum())
-        self.effects, self.likelihood = effects, likelihood
-        self.rank = self.solution.rank + (effects.rank - 1 if effects else 0)
+        if isinstance(source, PartialSource):
+            self.n_rows = source.n_rows
+        self.effects, self.state = effects, state
+        self.absorbed = dict(effects.levels) if effects else {}
+        self.first_named = 1 if effects else 0
+        self.named_rank = self.solution.rank - self.first_named
+        self.rank = self.named_rank + (effects.rank if effects else 0)
         self.df_resid = self.n - self.rank
         self._check_size()
 
@@ -155,9 +156,17 @@ class Model:
         self.root_tss = math.sqrt(centred_response @ centred_response)
         if root_tss is not None:  # the estimator has taken more than the mean off y
             self.root_tss = root_tss
-        self.r_squared = math.nan if likelihood else self._r_squared()
-        self.fixes_dispersion = bool(likelihood and likelihood.family.fixes_dispersion)
+        self.r_squared = math.nan if self.estimator.has_working_rows else self._r_squared()
+        self.fixes_dispersion = self.estimator.fixes_dispersion
         self.root_dispersion = 1.0 if self.fixes_dispersion else self.sigma
+
+    @property
+    def estimator(self) -> Estimator:
+        return self.spec.estimator
+
+    @property
+    def variance(self) -> Variance:
+        return self.spec.variance
 
     def _check_size(self) -> None:
         if not self.rank:
@@ -188,7 +197,7 @@ class Model:
                 "measures distance from the mean of the data, so the model needs a constant. "
                 "Fit it with an intercept, or use 'leverage'."
             )
-        if len(self.aliased) == len(self.names):
+        if not self.named_rank:
             lacks[Need.COEFFICIENTS] = (
                 "is about coefficients, and all are absorbed. Add a predictor."
             )
@@ -197,13 +206,17 @@ class Model:
                 "needs every column of the model, and absorbed effects have none. Use 'leverage', "
                 "or put the factors among the predictors."
             )
-        if self.likelihood:
+        if not self.estimator.exact:
             lacks[Need.LEAST_SQUARES] = (
                 f"rests on least squares with normal errors, and this is a "
-                f"{self.likelihood.family.name} model. To find the rows that drive it, use the "
+                f"{self.estimator.family} model. To find the rows that drive it, use the "
                 "report, or the measures 'cooks_d', 'dfbetas' and 'studentized_external'."
             )
         return lacks
+
+    def has(self, *needs: Need) -> bool:
+        """Whether it meets all of these needs."""
+        return self.lacks.keys().isdisjoint(needs)
 
     def require(self, what: str, *needs: Need) -> None:
         """Refuse ``what`` if the model lacks one of its needs."""
@@ -214,7 +227,7 @@ class Model:
     @cached_property
     def covariance(self) -> Covariance:
         """Worked out on first use, since most refits never need it."""
-        return self.spec.covariance(self)
+        return self.variance.of(self)
 
     @property
     def stderr(self) -> np.ndarray:
@@ -234,17 +247,38 @@ class Model:
 
     @property
     def linear_spec(self) -> Specification:
-        """The least-squares problem before any effects are taken off: a GLM's working rows."""
-        if not self.likelihood:
-            return self.spec
-        rows = Working(self.likelihood.family, self.likelihood.predictor).rows_of(self.spec.source)
-        return replace(self.spec, source=rows)
+        """The least-squares problem before any effects are taken off."""
+        return replace(self.spec, source=self.estimator.linear_rows(self))
+
+    @property
+    def distance(self) -> str:
+        """The Cook's distance to show. The whole one mostly tells of a row's own absorbed level."""
+        return "partial_cooks_d" if self.effects else "cooks_d"
+
+    @property
+    def pinned(self) -> int:
+        """How many rows absorbed effects alone fit, such as those alone in a level."""
+        return self.effects.pinned if self.effects else 0
+
+    def named_coordinates(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """The part of each row's q that belongs to named columns, and its residual e."""
+        z = self.solution.columns(block)
+        return z @ self.solution.whiten[self.first_named :].T, self.solution.residuals(z)
+
+    def absorbed_leverage(self, block: Block) -> np.ndarray:
+        """What those coordinates lack of the leverage of rows in use."""
+        return self.effects.leverage(block) if self.effects else np.zeros(len(block))
+
+    def absorbed_hat(self, block: Block) -> np.ndarray:
+        """What they lack of the hat matrix among a few rows."""
+        return self.effects.hat(block) if self.effects else np.zeros((len(block),) * 2)
 
     def without(self, rows: np.ndarray, run: Executor) -> "Model":
         """The same coefficients, estimated without further rows."""
         added, selection = self.design.added_intercept, self.selection.less(rows)
-        spec = replace(self.spec, selection=selection, intercept=added, force_intercept=added)
-        return replace(spec, start=self.likelihood).estimate(run)
+        forced = added or not self.design.has_constant
+        spec = replace(self.spec, selection=selection, intercept=added, force_intercept=forced)
+        return replace(spec, start=self.state).estimate(run)
 
     def coefficient(self, coef: Any) -> int:
         """The position of an estimated coefficient, given by name or position."""

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
@@ -167,3 +167,12 @@ def check_range(source: Source, reduction: Reduction) -> None:
             f"{peak[j]:.3g}, outside the range {_SMALLEST:g} to {_LARGEST:g} that can be squared "
             "safely. Rescale them, or mark placeholders as missing."
         )
+
+
+def _less_offset(block: Block) -> Block:
+    return replace(block, y=block.y - block.further[OFFSET])
+
+
+def without_offset(source: Source) -> Source:
+    """The rows with any offset taken off y."""
+    return source.prepared(_less_offset) if OFFSET in source.further else source

@@ -39,7 +39,7 @@ def _little_proved(finding: Finding, size: int) -> list[str]:
     model = finding.model
     if finding.target.has_closed_form(model) or 2 * finding.bound > size:
         return []
-    what = "a GLM" if model.likelihood else f"{model.covariance.kind} errors"
+    what = f"{model.variance.name} errors" if model.estimator.exact else "a GLM"
     return [f"Little can be proved for {what}, so that bound may be far too low."]
 
 

@@ -12,7 +12,6 @@ import numpy as np
 from ..errors import InputError
 from ..executor import Executor
 from ..kernels.jit import clock
-from ..model.model import Need
 from ..search import OutOfTime
 from .bounds.angles import Climb, Ladder
 from .bounds.factors import partial_out
@@ -121,7 +120,7 @@ def prove(
     model, run, deadline = refits.model, refits.run, clock() + time_limit
     row_effects = RowEffects.of(model, targets[0].coefficient, run)
     proof = _Proof(refits, row_effects, Items.of(row_effects.rows, units), targets, most)
-    if Need.LEAST_SQUARES in model.lacks:  # a bound would hold for one step, and not for the refit
+    if not model.estimator.exact:  # a bound would hold for one step, and not for the refit
         proof.exhaust(deadline)
         return proof.bound, proof.rows
     proof.exhaust(min(deadline, clock() + min(_FIRST_SEARCH * time_limit, _LONGEST_FIRST_SEARCH)))

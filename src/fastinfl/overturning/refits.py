@@ -52,7 +52,7 @@ def margin_in(rest: Model | None, target: Target) -> float:
     j = target.coefficient
     if target.kind == "flip":
         # An estimate that was iterated to is no surer of its sign than of its last step.
-        unsure = rest.likelihood and abs(rest.coef[j]) < 1e-7 * rest.sigma * rest.unit_errors[j]
+        unsure = abs(rest.coef[j]) < rest.estimator.precision * rest.sigma * rest.unit_errors[j]
         return 0.0 if unsure else target.margin_of(rest, rest.solution, rest.df_resid)
     if (df := rest.covariance.df) < 1:  # one cluster is left
         return math.inf

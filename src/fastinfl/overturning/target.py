@@ -10,7 +10,7 @@ import numpy as np
 from ..deletion.without import solve_without
 from ..distributions.quantiles import t_upper
 from ..executor import Executor
-from ..model.model import Model, Need, row_norms
+from ..model.model import Model, row_norms
 from ..model.solution import Solution
 
 
@@ -25,11 +25,11 @@ class Target:
 
     def is_classical(self, model: Model) -> bool:
         """Whether the coefficient and the RSS are all that it depends on."""
-        return self.kind == "flip" or model.covariance.kind == "classical"
+        return self.kind == "flip" or model.variance.is_classical
 
     def has_closed_form(self, model: Model) -> bool:
         """Whether a deletion can be judged without a refit."""
-        return self.is_classical(model) and Need.LEAST_SQUARES not in model.lacks
+        return self.is_classical(model) and model.estimator.exact
 
     def critical(self, df: float) -> float:
         """The value that |t| has to cross."""

@@ -105,7 +105,7 @@ def added_variable(fit: Fit, coef: str | int, *, label: Label = 5, ax: Axes = No
     q, e, gap, codes = measured(model, "q", "weighted_residual", "leverage_gap")
     x = q @ (model.coef_map[j] / model.unit_errors[j]) / model.unit_errors[j]
     name, response = text.printable(model.names[j]), text.printable(model.source.response)
-    response = "working response" if model.likelihood else response
+    response = "working response" if model.estimator.has_working_rows else response
     rest = "given the other columns"
     ax = prepare(ax, f"Added variable: {name}", f"{name}, {rest}", f"{response}, {rest}")
     scatter(

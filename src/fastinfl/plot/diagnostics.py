@@ -24,7 +24,7 @@ def measured(model: Model, *names: str) -> list[np.ndarray]:
 
 def one_step(model: Model, name: str) -> str:
     """What follows a measure's name, where its values only approximate a refit."""
-    return ", one step" if model.likelihood and CATALOGUE[name].deletion else ""
+    return ", one step" if not model.estimator.exact and CATALOGUE[name].deletion else ""
 
 
 def draw_index(
@@ -131,7 +131,7 @@ def residual_leverage(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     """
     model = model_of(fit)
     h, r, cooks, codes = measured(model, "leverage", "studentized_internal", "cooks_d")
-    name = "standardized Pearson" if model.likelihood else "internally studentized"
+    name = "standardized Pearson" if model.estimator.has_working_rows else "internally studentized"
     ax = prepare(ax, "Residual against leverage", "leverage", f"{name} residual")
     scatter(ax, model, h, r, cooks, codes, label, x_include=(0.0,), y_include=(-2.0, 2.0))
     ax.axhline(0, color=GREY, linewidth=0.5, zorder=0)

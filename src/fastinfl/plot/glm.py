@@ -8,9 +8,9 @@ from scipy import special
 
 from ..data.source import Block
 from ..errors import InputError
-from ..estimators.glm.laws import Kind, Law, law_of
-from ..estimators.glm.working import OBSERVED, PRIOR
+from ..estimators.glm.laws import Kind, Law, Responses
 from ..executor import Executor
+from ..model.interfaces import OBSERVED, PRIOR
 from ..model.model import Model
 from ..model.selection import in_use
 from .canvas import dots, key, prepare, scatter, squeeze_beyond
@@ -18,7 +18,6 @@ from .diagnostics import measured
 from .guides import BAND, draw_band, draw_smooth
 from .style import BLUE, GREY, Axes, Label
 
-_FEW_COUNTS = 2  # expected in the median row, under which residuals lie on a few curves
 _FEWEST_BINS, _MOST_BINS = 4, 100
 
 
@@ -45,23 +44,15 @@ def _rows(model: Model) -> _Rows:
     return _Rows(y, prior, np.where(in_use(codes), mean, np.nan), residual, gap, codes)
 
 
-def _is_coarse(model: Model, law: Law | None, rows: _Rows) -> bool:
-    """Whether the responses take so few values that a single residual tells little."""
-    assert model.likelihood
-    family = model.likelihood.family
-    if not family.can_separate or (law and law.kind is Kind.BINARY):
-        return family.can_separate
-    counts = np.minimum(rows.mean, 1 - rows.mean) if family.is_binomial else rows.mean
-    if law is None and np.nanmin(np.where(np.isnan(rows.mean), np.nan, rows.y)) > 0:
-        return False  # amounts, and not counts
-    return bool(
-        np.nanmedian(counts * (1 if law and not law.averaged else rows.prior)) < _FEW_COUNTS
-    )
+def _is_coarse(responses: Responses, rows: _Rows) -> bool:
+    used = ~np.isnan(rows.mean)
+    return responses.are_coarse(rows.y[used], rows.mean[used], rows.prior[used])
 
 
-def _against_mean(ax: Axes, model: Model, title: str, ylabel: str, means: np.ndarray) -> Axes:
-    assert model.likelihood
-    binomial = model.likelihood.family.is_binomial
+def _against_mean(
+    ax: Axes, responses: Responses, title: str, ylabel: str, means: np.ndarray
+) -> Axes:
+    binomial = responses.are_shares
     ax = prepare(ax, title, "fitted probability" if binomial else "fitted mean", ylabel)
     if not binomial and 0 < 100 * np.nanmin(means) < np.nanmax(means) < 1e12 * np.nanmin(means):
         ax.set_xscale("log")
@@ -72,9 +63,10 @@ def _draw_curve(ax: Axes, means: np.ndarray, heights: np.ndarray) -> None:
     draw_smooth(ax, means, heights, logarithmic=ax.get_xscale() == "log")
 
 
-def _bins(model: Model, rows: _Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _bins(
+    model: Model, responses: Responses, rows: _Rows
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For bins of about equal size: the mean, the mean residual and its standard error."""
-    assert model.likelihood
     order = np.argsort(rows.mean)[: model.n]  # NaN sorts last
     mean, y, w = rows.mean[order], rows.y[order], rows.prior[order]
     count = min(int(np.sqrt(model.n)), _MOST_BINS)
@@ -82,15 +74,15 @@ def _bins(model: Model, rows: _Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray
     edges = mean[np.arange(count) * model.n // count]
     starts = np.unique(np.searchsorted(mean, edges * (1 - 1e-10)))
     total = partial(np.add.reduceat, indices=starts)
-    variance = mean * (1 - mean) if model.likelihood.family.is_binomial else mean
+    variance = mean * (1 - mean) if responses.are_shares else mean
     error = model.root_dispersion * np.sqrt(total(w * variance))
     return total(w * mean) / total(w), total(w * (y - mean)) / total(w), error / total(w)
 
 
-def _binned(model: Model, rows: _Rows, ax: Axes) -> Axes:
-    mean, residual, error = _bins(model, rows)
+def _binned(model: Model, responses: Responses, rows: _Rows, ax: Axes) -> Axes:
+    mean, residual, error = _bins(model, responses, rows)
     title = f"Binned residuals: {model.n:,} rows in {len(mean)} bin{'s' * (len(mean) > 1)}"
-    ax = _against_mean(ax, model, title, "mean of observed − fitted", mean)
+    ax = _against_mean(ax, responses, title, "mean of observed − fitted", mean)
     band = "± 2 standard errors"
     if len(mean) > 1:
         ax.fill_between(mean, -2 * error, 2 * error, color=BAND, linewidth=0, zorder=0, label=band)
@@ -100,15 +92,15 @@ def _binned(model: Model, rows: _Rows, ax: Axes) -> Axes:
     return ax
 
 
-def residual_fitted(model: Model, label: Label, ax: Axes) -> Axes:
+def residual_fitted(model: Model, responses: Responses, label: Label, ax: Axes) -> Axes:
     """Deviance residuals; or, for 0/1 data and small counts, binned ones, which mark no row."""
     rows = _rows(model)
-    coarse = _is_coarse(model, law_of(model, Executor()), rows)
+    coarse = _is_coarse(responses, rows)
     if coarse and model.n >= _FEWEST_BINS**2:
-        ax = _binned(model, rows, ax)
+        ax = _binned(model, responses, rows, ax)
     else:
         mean, residual = rows.mean, rows.deviance_residual
-        ax = _against_mean(ax, model, "Residual against fitted mean", "deviance residual", mean)
+        ax = _against_mean(ax, responses, "Residual against fitted mean", "deviance residual", mean)
         scatter(ax, model, mean, residual, np.abs(residual), rows.codes, label, y_include=(0.0,))
         if not coarse:
             _draw_curve(ax, mean, residual)
@@ -126,9 +118,9 @@ def _quantile_residuals(model: Model, law: Law, rows: _Rows) -> tuple[np.ndarray
     return values, "quantile residual" if law.kind is Kind.GAMMA else "randomized quantile residual"
 
 
-def scale_location(model: Model, label: Label, ax: Axes) -> Axes:
+def scale_location(model: Model, responses: Responses, label: Label, ax: Axes) -> Axes:
     """The size of the deviance residual; for small counts, that of the quantile residual."""
-    law, rows = law_of(model, Executor()), _rows(model)
+    law, rows = responses.law, _rows(model)
     if law and law.kind is Kind.BINARY:
         raise InputError(
             "scale_location checks the variance, and that of a 0/1 response is fixed by its mean. "
@@ -137,10 +129,10 @@ def scale_location(model: Model, label: Label, ax: Axes) -> Axes:
     with np.errstate(divide="ignore", invalid="ignore"):
         residual = rows.deviance_residual / (model.root_dispersion * np.sqrt(rows.gap))
     name, badness = "standardized deviance residual", np.abs(residual)
-    if law and _is_coarse(model, law, rows):
+    if law and _is_coarse(responses, rows):
         residual, name = _quantile_residuals(model, law, rows)
     size = np.sqrt(np.abs(residual))
-    ax = _against_mean(ax, model, "Spread against fitted mean", f"√|{name}|", rows.mean)
+    ax = _against_mean(ax, responses, "Spread against fitted mean", f"√|{name}|", rows.mean)
     squeeze_beyond(ax, "y", size, 1.0)
     scatter(ax, model, rows.mean, size, badness, rows.codes, label, y_include=(0.0,))
     _draw_curve(ax, rows.mean, size)
@@ -148,13 +140,12 @@ def scale_location(model: Model, label: Label, ax: Axes) -> Axes:
     return ax
 
 
-def qq(model: Model, label: Label, ax: Axes) -> Axes:
+def qq(model: Model, responses: Responses, label: Label, ax: Axes) -> Axes:
     """Quantile residuals, which are normal if the family's law holds."""
-    assert model.likelihood
-    if (law := law_of(model, Executor())) is None:
+    if (law := responses.law) is None:
         cause = "these responses are no whole counts" if model.fixes_dispersion else "it has none"
         raise InputError(
-            f"A Q-Q plot needs the law of the response under the {model.likelihood.family.name} "
+            f"A Q-Q plot needs the law of the response under the {model.estimator.family} "
             f"family, and {cause}. Use scale_location to check the variance."
         )
     rows = _rows(model)

@@ -61,7 +61,7 @@ def draw_groups(model: Model, found: Table, j: int, count: int, ax: Axes = None)
     dots(ax, shares[worst], points[worst, 1], RED)
     ax.axhline(whole, label=f"all groups: {text.cell(whole)}", **GUIDE)
     if np.isfinite(error):
-        band = f"± 1 standard error ({model.covariance.kind})"
+        band = f"± 1 standard error ({model.variance.name})"
         ax.axhspan(whole - error, whole + error, color=GREY, alpha=0.12, linewidth=0, label=band)
     ax.margins(0.07)
     names = [text.abridged(group, 22) for group in found["group"][worst]]

@@ -24,7 +24,7 @@ def draw_finding(finding: Finding, ax: Axes = None) -> Axes:
     ax.axhline(0.0, **GUIDE)
     ax.plot(counts, coef, color=BLUE, marker="o", markersize=3, zorder=3.5)
     if np.isfinite(reach).any():
-        band = f"{100 * (1 - target.alpha):g}% interval ({model.covariance.kind})"
+        band = f"{100 * (1 - target.alpha):g}% interval ({model.variance.name})"
         low, high = coef - reach, coef + reach
         ax.fill_between(counts, low, high, color=BLUE, alpha=0.18, linewidth=0, label=band)
     if finding.bound > 1:

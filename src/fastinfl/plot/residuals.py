@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from ..executor import Executor
 from ..model.fit import Fit, model_of
 from . import glm
 from .canvas import key, prepare, scatter, squeeze_beyond
@@ -38,8 +39,8 @@ def residual_fitted(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     >>> ax = fi.plot.residual_fitted(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
     """
     model = model_of(fit)
-    if model.likelihood:
-        return glm.residual_fitted(model, label, ax)
+    if responses := model.estimator.responses(model, Executor()):
+        return glm.residual_fitted(model, responses, label, ax)
     fitted, e, r, codes = measured(model, "fitted", "weighted_residual", "studentized_internal")
     name = "weighted residual" if model.source.sample().w.size else "residual"
     ax = prepare(ax, "Residual against fitted value", "fitted value", name)
@@ -71,8 +72,8 @@ def scale_location(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     >>> ax = fi.plot.scale_location(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
     """
     model = model_of(fit)
-    if model.likelihood:
-        return glm.scale_location(model, label, ax)
+    if responses := model.estimator.responses(model, Executor()):
+        return glm.scale_location(model, responses, label, ax)
     fitted, r, codes = measured(model, "fitted", "studentized_internal")
     size = np.sqrt(np.abs(r))
     ax = prepare(
@@ -118,8 +119,8 @@ def qq(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     >>> ax = fi.plot.qq(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
     """
     model = model_of(fit)
-    if model.likelihood:
-        return glm.qq(model, label, ax)
+    if responses := model.estimator.responses(model, Executor()):
+        return glm.qq(model, responses, label, ax)
     t, codes = measured(model, "studentized_external")
     df, n = model.df_resid - 1, int((~np.isnan(t)).sum())
     expected, places = _t_quantiles(df, (np.arange(n) + 0.5) / n), np.full(len(t), np.nan)

@@ -29,7 +29,7 @@ def leading_cluster(model: Model, run: Executor) -> InfluentialCluster | None:
     count = model.covariance.clusters
     if count < _LEAST_CLUSTERS or model.n * len(model.names) > _MOST_CELLS:
         return None
-    if model.likelihood and model.n * count > _MOST_REFITTED:
+    if not model.estimator.exact and model.n * count > _MOST_REFITTED:
         return None
     codes, moves = moves_without_clusters(model, run)
     sizes = np.nan_to_num(np.abs(moves) / np.where(model.stderr > 0, model.stderr, np.nan))

@@ -105,7 +105,7 @@ def draft_report(
     alpha, top = check_level("alpha", alpha), check_count("top", top)
     limit = check_number("time_limit", time_limit, math.inf, closed=True)
     run = Executor(workers, progress)
-    if model.likelihood:
+    if not model.estimator.exact:
         return Draft(take_glm_survey(model, alpha, top, excluded, limit, run), _GLM, top)
     # These two take half the time of compiling, and are needed last.
     with compiling_ahead([walk, ratio_tails] if run.workers > 1 else []):

@@ -54,7 +54,7 @@ def _trouble(survey: Survey) -> list[str]:
         f"The signs: {'; '.join(map(_sign_of, faults))} (level {trouble.LEVEL:g}). A transformed "
         "response, a further term or weights may mend that.",
     ]
-    kind = survey.model.covariance.kind
+    kind = survey.model.variance.name
     if kind != "classical" and any(fault.kind is Kind.SPREAD for fault in faults):
         allowed = (
             f"The {kind} standard errors allow for unequal variance; the outlier tests do not."
@@ -178,7 +178,7 @@ def _single_rows(survey: Survey, name: Namer) -> list[str]:
     ]
     moves += ["others"] * (len(survey.movers) > MOST_MOVERS)
     verb = "moves" if len(moves) == 1 else "each move"
-    kind = survey.model.covariance.kind
+    kind = survey.model.variance.name
     said = (
         f"In the fit of all rows, {listed(moves)} {verb} a coefficient by over a standard error "
         f"({'DFBETAS' if kind == 'classical' else kind})."
@@ -221,7 +221,7 @@ def conclusions(model: Model, changes: Changes, alpha: float, rows: str) -> list
     moves = changes.moves
     size = f"{moves.max():,.0f}" if 99 < moves.max() < 1e9 else f"{moves.max():.2g}"
     most = f"{text.printable(model.names[moves.argmax()], 24)}, by {size} standard errors"
-    kind = model.covariance.kind
+    kind = model.variance.name
     level = f"level {alpha:g}" + ("" if kind == "classical" else f", {kind} errors")
     return [f"Without {rows}, {'; '.join(parts)} ({level}). Most moved is {most}."]
 

@@ -47,7 +47,7 @@ def describe(model: Model) -> list[str]:
         factors = model.effects.levels.items()
         absorbed = [f"{text.printable(name)} ({count:,} levels)" for name, count in factors]
         lines.append(f"Absorbed: {', '.join(absorbed)}.")
-    if model.covariance.kind != "classical":
+    if not model.variance.is_classical:
         lines.append(f"{errors_line(model)}.")
     if model.aliased:
         more = text.and_more(len(model.aliased), 6)

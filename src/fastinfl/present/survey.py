@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..deletion.single.extremes import pinned_rows
+from ..deletion.single.measuring import NAMED_ONLY
 from ..deletion.single.passes import measure_some
 from ..distributions.quantiles import t_upper
 from ..errors import InputError
@@ -205,7 +206,7 @@ def _largest(model: Model, dfbetas: np.ndarray) -> np.ndarray:
 def _movers(model: Model, table: ScreenTable) -> list[Mover]:
     """Over a standard error. A classical one may have the fit's sigma, or that without the row."""
     moves, widening = table["dfbetas"], np.fmax(table["deleted_sigma"] / model.sigma, 1.0)
-    if model.covariance.kind != "classical":
+    if not model.variance.is_classical:
         with np.errstate(invalid="ignore"):
             moves = moves * (table["deleted_sigma"] / model.sigma)[:, None] * _per_stderr(model)
         widening = np.ones(len(moves))
@@ -292,7 +293,7 @@ def _screens(model: Model, top: int, alpha: float, run: Executor) -> dict[str, S
         table.counts = dict(table.counts)
         for name in table.cutoffs:
             measure = CATALOGUE[name]
-            if name == "leverage" or (measure.deletion and not measure.named_only):
+            if name == "leverage" or (measure.deletion and name not in NAMED_ONLY):
                 table.counts[name] -= len(pinned)
     return screens
 

@@ -51,7 +51,6 @@ class Measure:
     r: Cutoff | None = None
     default: bool = True
     deletion: bool = True  # undefined for a row of leverage 1
-    named_only: bool = False  # so a row that absorbed effects fit exactly has the value 0
     needs: tuple[Need, ...] = ()
     generalizes: bool = False  # has a meaning, as one step, in a GLM
     glm_default: bool = False  # in the default set of a GLM, though not of least squares
@@ -63,11 +62,12 @@ class Measure:
 
     def suits(self, model: Model) -> bool:
         """Whether a model has all that the measure needs."""
-        return model.lacks.keys().isdisjoint(self.all_needs)
+        return model.has(*self.all_needs)
 
     def is_usual_for(self, model: Model) -> bool:
         """Whether it is in the model's default set."""
-        return (self.default or (self.glm_default and bool(model.likelihood))) and self.suits(model)
+        usual = self.default or (self.glm_default and model.estimator.has_working_rows)
+        return usual and self.suits(model)
 
     def cutoff(self, rule: str, size: Size) -> float:
         """The cut-off under a rule, or NaN if there is none."""
@@ -157,7 +157,7 @@ _MEASURES = (
     ),
     Measure(
         "partial_cooks_d", "Cook's distance of the named coefficients", "coefficients", "large",
-        default=False, needs=(Need.COEFFICIENTS,), named_only=True, generalizes=True,
+        default=False, needs=(Need.COEFFICIENTS,), generalizes=True,
     ),
     Measure(
         "ld_beta", "likelihood distance of the coefficients", "coefficients", "large",
@@ -192,12 +192,12 @@ _MEASURES = (
     Measure("hadi", "Hadi's measure", "overall", "large"),
     Measure(
         "dfbetas", "DFBETAS", "one_coefficient", "far from 0",
-        lambda s: 2 / sqrt(s.n), r=lambda s: 1.0, needs=(Need.COEFFICIENTS,), named_only=True,
+        lambda s: 2 / sqrt(s.n), r=lambda s: 1.0, needs=(Need.COEFFICIENTS,),
         generalizes=True,
     ),
     Measure(
         "dfbeta", "DFBETA", "one_coefficient", "far from 0",
-        default=False, needs=(Need.COEFFICIENTS,), named_only=True, generalizes=True,
+        default=False, needs=(Need.COEFFICIENTS,), generalizes=True,
     ),
     Measure("outlier_p", "outlier p-value", "outlier", "small", default=False),
     Measure("outlier_p_bonferroni", "Bonferroni p-value", "outlier", "small", default=False),

@@ -8,7 +8,7 @@ from ..data.partitioned import DaskSource
 from ..deletion.single.passes import measure_all, measure_lazily, warn_if_exact
 from ..executor import Executor
 from ..model.fit import Fit, model_of
-from ..model.model import Model, Need
+from ..model.model import Model
 from ..model.selection import STATUS_NAMES, Status, status_names
 from ..table import Coded, Table, layout_of
 from .catalogue import CATALOGUE, cutoffs, select
@@ -32,7 +32,7 @@ def _cutoffs_among(
 def _cutoffs_of(model: Model) -> Callable[[str, float], dict[str, float]]:
     """`fit_cutoffs` as a function that does not keep the model alive."""
     names = list(CATALOGUE)
-    if Need.LEAST_SQUARES in model.lacks:
+    if not model.estimator.exact:
         names = [m.name for m in CATALOGUE.values() if m.generalizes and not m.normal_cutoff]
     return partial(_cutoffs_among, names, model.n, model.rank, model.r_squared)
 
@@ -155,5 +155,5 @@ def influence(
         columns, codes = measure_lazily(model, model.source, names, run)
     else:
         columns, codes = measure_all(model, names, run)
-    title = "Influence, by one step" if model.likelihood else "Influence"
+    title = "Influence" if model.estimator.exact else "Influence, by one step"
     return RowTable(model, columns, codes, model.source.labels, title)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..data.source import Block, join
-from ..deletion.single.measuring import Audit, Corrections, Measurer
+from ..deletion.single.measuring import NAMED_ONLY, Audit, Corrections, Measurer
 from ..deletion.single.passes import corrected, corrections_of, warn_if_exact
 from ..distributions.quantiles import t_upper
 from ..errors import check_choice, check_count
@@ -138,11 +138,10 @@ def screen_many(
     leaders, audit = corrected(model, run, attempt)
     corrections = corrections_of(model, run)
     lone = int((corrections.codes == Status.LEVERAGE_ONE).sum())
-    pinned = model.effects.pinned if model.effects else 0
     counts = dict(zip([*cutoffs, *test], map(int, audit.counts), strict=True))
     for name in cutoffs:  # their NaN is flagged too; their leverage, if the cut-off is out of reach
         if CATALOGUE[name].deletion or (name == "leverage" and cutoffs[name] >= 1):
-            counts[name] += lone + (0 if CATALOGUE[name].named_only else pinned)
+            counts[name] += lone + (0 if name in NAMED_ONLY else model.pinned)
     measurer, tables = Measurer(model, names, corrections), {}
     for name in by:
         best = leaders[_ranked_by(name)]
@@ -151,7 +150,7 @@ def screen_many(
         shown = list(dict.fromkeys([name, *SHOWN]))
         shown = shown[:6] + shown[-1:] if len(shown) > 7 else shown
         title = f"Most extreme of {model.n:,} rows by {name}"
-        title += " (one step)" if model.likelihood and CATALOGUE[name].deletion else ""
+        title += " (one step)" if not model.estimator.exact and CATALOGUE[name].deletion else ""
         table = ScreenTable(model, {"row": best.rows} | columns, codes, labels, title, shown)
         table.counts, table.cutoffs = dict(counts), cutoffs | test
         tables[name] = table

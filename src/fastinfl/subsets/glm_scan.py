@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..deletion.changes import Changes, change_columns, statistics
-from ..deletion.one_step import delete_by_one_step, working_model
+from ..deletion.one_step import delete_by_one_step
 from ..deletion.refits import affordable, delete_by_refits
 from ..deletion.single.passes import measure_all, measure_some
 from ..errors import InputError
+from ..estimators.least_squares import linearization
 from ..kernels.jit import clock
 from ..model.model import Model, Need
 from ..model.selection import Status, in_use
@@ -85,7 +86,7 @@ def _proposals(
     """At most ``count`` subsets to refit, the likeliest first, and whether the time sufficed."""
     halfway = (clock() + query.deadline) / 2
     searched, in_time = search(
-        working_model(model), replace(query, top=count, prune=True, deadline=halfway)
+        linearization(model), replace(query, top=count, prune=True, deadline=halfway)
     )
     others = _among_worst_fitted(model, excluded, count, query)
     subsets = np.unique(np.vstack([searched, others]), axis=0)

@@ -19,7 +19,7 @@ from .glm_groups import group_columns
 
 def shown_columns(model: Model) -> tuple[str, ...]:
     """What a table of groups displays."""
-    if model.likelihood:
+    if not model.estimator.exact:
         return "size", "leverage", *shown_changes(model)[:3], "refitted", "status"
     return "size", "leverage", distance_of(model), "f", "p_f", "p_bonferroni", "status"
 
@@ -90,7 +90,7 @@ def groups(
     """
     model = model_of(fit)
     run = Executor(workers, progress)
-    if model.likelihood:
+    if not model.estimator.exact:
         return _refitted_table(model, labels, run)
     names, found, leverage, shares = _delete_groups(model, labels, run)
     warn_if_exact(model)

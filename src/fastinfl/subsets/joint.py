@@ -110,7 +110,7 @@ def joint(
     run = Executor(workers, progress)
     coordinates = _coordinates_of(model, subsets, run)
     warn_if_exact(model)
-    if model.likelihood:
+    if not model.estimator.exact:
         return _refitted_table(model, subsets, run)
     return Table(
         joint_columns(coordinates, subsets, run),

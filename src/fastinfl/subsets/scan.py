@@ -224,7 +224,9 @@ def scan(
     check_client(client)
     query = Query(size, by, objective, top, run, clock() + limit, max_p, prune, client)
 
-    found, in_time = (scan_glm if model.likelihood else _scan_linear)(model, query, excluded)
+    found, in_time = (scan_glm if not model.estimator.exact else _scan_linear)(
+        model, query, excluded
+    )
     if not in_time:
         warn(
             f"The scan stopped at its time limit of {limit:g} s. These are the best subsets so "

@@ -1,8 +1,7 @@
 """Covariances of the coefficients: classical, robust and clustered."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,12 +13,11 @@ from ..deletion.panel.deleting import cluster_moves as absorbed_cluster_moves
 from ..deletion.refitting import cluster_moves as refitted_cluster_moves
 from ..errors import InputError, check_choice, listing
 from ..executor import Executor
-from ..model.model import Covariance, Model, Need, row_norms
+from ..model.interfaces import Covariance, Variance, WorstCase
+from ..model.model import Model, row_norms
 from ..text import and_more
 from .cluster_deletion import cluster_moves
 from .scores import cluster_scores, row_scores
-
-_LEVERAGE_POWERS = {"HC0": 0, "HC1": 0, "HC2": 1, "HC3": 2}
 
 
 def _correlation(directions: np.ndarray) -> np.ndarray:
@@ -31,14 +29,18 @@ def _test_df(model: Model, df: int) -> float:
     return math.inf if model.fixes_dispersion else df
 
 
-def classical(model: Model) -> Covariance:
+class Classical(Variance):
     """σ²·(X′X)⁻¹, or φ·(X′WX)⁻¹."""
-    correlation = partial(_correlation, model.coef_map / model.unit_errors[:, None])
-    stderr = model.root_dispersion * model.unit_errors
-    return Covariance("classical", stderr, correlation, _test_df(model, model.df_resid))
+
+    name, is_classical = "classical", True
+
+    def of(self, model: Model) -> Covariance:
+        correlation = partial(_correlation, model.coef_map / model.unit_errors[:, None])
+        stderr = model.root_dispersion * model.unit_errors
+        return Covariance(stderr, correlation, _test_df(model, model.df_resid))
 
 
-def _from_root(model: Model, kind: str, root: np.ndarray, factor: float, df: int) -> Covariance:
+def _from_root(model: Model, root: np.ndarray, factor: float, df: int) -> Covariance:
     """factor·root′root. A column that holds NaN spoils its own coefficient alone."""
     unknown = np.isnan(root).any(axis=0) | np.isnan(model.coef)
     known = np.where(unknown, 0.0, root).T
@@ -47,85 +49,119 @@ def _from_root(model: Model, kind: str, root: np.ndarray, factor: float, df: int
     unit = known / np.where(norms == 0, 1.0, norms)[:, None]
     if unit.shape[1] > 2 * len(unit):  # keep no memory for each cluster
         correlation = partial(np.copy, _correlation(unit))
-        return Covariance(kind, math.sqrt(factor) * norms, correlation, degrees)
-    return Covariance(kind, math.sqrt(factor) * norms, partial(_correlation, unit), degrees)
+        return Covariance(math.sqrt(factor) * norms, correlation, degrees)
+    return Covariance(math.sqrt(factor) * norms, partial(_correlation, unit), degrees)
 
 
 def _undefined(model: Model, found: Covariance) -> str:
     spoiled = np.flatnonzero(np.isnan(found.stderr) & ~np.isnan(model.coef))
-    return f"{found.kind} errors are NaN for {listing(model.names[j] for j in spoiled)}"
+    return f"{model.variance.name} errors are NaN for {listing(model.names[j] for j in spoiled)}"
 
 
-def heteroskedastic(kind: str, model: Model) -> Covariance:
-    """C·Σxᵢxᵢ′eᵢ²ωᵢ·C, with ω = 1, n/(n − p), 1/(1 − h) or 1/(1 − h)²."""
-    root, lone = row_scores(model, _LEVERAGE_POWERS[kind], model.spec.run)
-    factor = model.n / model.df_resid if kind == "HC1" else 1.0
-    found = _from_root(model, kind, root, factor, model.df_resid)
-    if not len(lone):
-        return found
-    where = model.source.locate(int(lone[0])) + and_more(len(lone), 1)
-    doubt = (
-        f"{_undefined(model, found)}, which rest on a row of leverage 1: {where}. Its residual is "
-        "zero, and says nothing of its variance. Leave such rows out, or merge rare categories."
-    )
-    return replace(found, doubt=doubt)
+@dataclass
+class Heteroskedastic(Variance):
+    """C·Σxᵢxᵢ′eᵢ²ωᵢ·C, with ω = 1/(1 − h)^power, times n/(n − p) if it ``counts_degrees``."""
+
+    name: str
+    power: int = 0
+    counts_degrees: bool = False
+
+    def of(self, model: Model) -> Covariance:
+        root, lone = row_scores(model, self.power, model.spec.run)
+        factor = model.n / model.df_resid if self.counts_degrees else 1.0
+        found = _from_root(model, root, factor, model.df_resid)
+        if not len(lone):
+            return found
+        where = model.source.locate(int(lone[0])) + and_more(len(lone), 1)
+        doubt = (
+            f"{_undefined(model, found)}, which rest on a row of leverage 1: {where}. Its residual "
+            "is zero, and says nothing of its variance. Leave such rows out, or merge rare "
+            "categories."
+        )
+        return replace(found, doubts=(doubt,))
+
+    def inflation(self, model: Model, worst: WorstCase) -> tuple[np.ndarray, np.ndarray]:
+        factor = model.n / np.maximum(worst.df_resid, 1) if self.counts_degrees else 1.0
+        return np.sqrt(factor / worst.gap**self.power), worst.df_resid
 
 
-def clustered(model: Model) -> Covariance:
-    """CR1: G/(G − 1)·(n − 1)/(n − k)·C·Σs_g s_g′·C."""
-    root, count = cluster_scores(model, model.spec.run)
-    effects = model.effects
-    nested = 0 if effects is None else effects.nested_parameters()
-    rows = (model.n - 1) / (model.df_resid + nested)
-    factor = count / (count - 1) * rows if count > 1 else math.nan
-    return replace(_from_root(model, "CR1", root, factor, count - 1), clusters=count)
+def _nested_parameters(model: Model) -> int:
+    return model.effects.nested_parameters() if model.effects else 0
+
+
+class Clustered(Variance):
+    """G/(G − 1)·(n − 1)/(n − k)·C·Σs_g s_g′·C."""
+
+    name, by_cluster = "CR1", True
+
+    def of(self, model: Model) -> Covariance:
+        root, count = cluster_scores(model, model.spec.run)
+        rows = (model.n - 1) / (model.df_resid + _nested_parameters(model))
+        factor = count / (count - 1) * rows if count > 1 else math.nan
+        return replace(_from_root(model, root, factor, count - 1), clusters=count)
+
+    def inflation(self, model: Model, worst: WorstCase) -> tuple[np.ndarray, np.ndarray]:
+        df = np.where(worst.df_resid > 0, worst.clusters - 1, 0)
+        rows = (model.n - 1) / np.maximum(worst.df_resid + _nested_parameters(model), 1)
+        return np.sqrt((1 + 1 / np.maximum(df, 1)) * rows), df
 
 
 def moves_without_clusters(model: Model, run: Executor) -> tuple[np.ndarray, np.ndarray]:
     """The codes of the clusters in use, and β(g) − β for each; NaN where it is unidentified."""
     find = absorbed_cluster_moves if model.effects else cluster_moves
-    return (refitted_cluster_moves if Need.LEAST_SQUARES in model.lacks else find)(model, run)
+    return (refitted_cluster_moves if not model.estimator.exact else find)(model, run)
 
 
-def jackknife(model: Model) -> Covariance:
-    """CR3: (G − 1)/G·Σ(β(g) − β)(β(g) − β)′."""
-    codes, moves = moves_without_clusters(model, model.spec.run)
-    count = len(codes)
-    factor = (count - 1) / count * bool(model.sigma) if count > 1 else math.nan
-    found = replace(_from_root(model, "CR3", moves, factor, count - 1), clusters=count)
-    needed = codes[np.isnan(moves[:, ~np.isnan(model.coef)]).any(axis=1)]
-    if not len(needed):
-        return found
-    names = listing(level_names(model.source.factors[CLUSTER].levels[needed]), 5)
-    which = f"the cluster {names}" if len(needed) == 1 else f"any one of the clusters {names}"
-    doubt = (
-        f"{_undefined(model, found)}, which cannot all be estimated without {which}. "
-        "Absorb the dummies of clusters, or use CR1."
+class Jackknife(Variance):
+    """(G − 1)/G·Σ(β(g) − β)(β(g) − β)′."""
+
+    name, by_cluster = "CR3", True
+
+    def of(self, model: Model) -> Covariance:
+        codes, moves = moves_without_clusters(model, model.spec.run)
+        count = len(codes)
+        factor = (count - 1) / count * bool(model.sigma) if count > 1 else math.nan
+        found = replace(_from_root(model, moves, factor, count - 1), clusters=count)
+        needed = codes[np.isnan(moves[:, ~np.isnan(model.coef)]).any(axis=1)]
+        if not len(needed):
+            return found
+        names = listing(level_names(model.source.factors[CLUSTER].levels[needed]), 5)
+        which = f"the cluster {names}" if len(needed) == 1 else f"any one of the clusters {names}"
+        doubt = (
+            f"{_undefined(model, found)}, which cannot all be estimated without {which}. "
+            "No clustered test is valid for what rests on one cluster. Absorb dummies that are of "
+            "no interest."
+        )
+        return replace(found, doubts=(doubt,))
+
+
+VARIANCES = {
+    variance.name: variance
+    for variance in (
+        Classical(),
+        Heteroskedastic("HC0"),
+        Heteroskedastic("HC1", counts_degrees=True),
+        Heteroskedastic("HC2", power=1),
+        Heteroskedastic("HC3", power=2),
+        Clustered(),
+        Jackknife(),
     )
-    return replace(found, doubt=doubt)
-
-
-_BY_CLUSTER = {"CR1": clustered, "CR3": jackknife}
-COVARIANCES: dict[str, Callable[[Model], Covariance]] = {
-    "classical": classical,
-    **{kind: partial(heteroskedastic, kind) for kind in _LEVERAGE_POWERS},
-    **_BY_CLUSTER,
 }
 
 
-def choose_covariance(vcov: Any, has_cluster: bool) -> Callable[[Model], Covariance]:
-    """The covariance that ``vcov`` names, whatever its letter case."""
+def choose_variance(vcov: Any, has_cluster: bool) -> Variance:
+    """The kind that ``vcov`` names, whatever its letter case."""
     if vcov is None:
-        return clustered if has_cluster else classical
-    spelled = {kind.lower(): kind for kind in COVARIANCES}.get(str(vcov).lower(), vcov)
-    kind = check_choice("vcov", spelled, COVARIANCES)
-    if kind in _BY_CLUSTER and not has_cluster:
-        raise InputError(f"vcov {kind!r} needs clusters. Pass their labels as cluster (--cluster).")
-    if has_cluster and kind not in _BY_CLUSTER:
+        return Clustered() if has_cluster else Classical()
+    spelled = {name.lower(): name for name in VARIANCES}.get(str(vcov).lower(), vcov)
+    name = check_choice("vcov", spelled, VARIANCES)
+    if VARIANCES[name].by_cluster and not has_cluster:
+        raise InputError(f"vcov {name!r} needs clusters. Pass their labels as cluster (--cluster).")
+    if has_cluster and not VARIANCES[name].by_cluster:
         raise InputError(
-            f"vcov {kind!r} takes no account of clusters. Use 'CR1' or 'CR3', or leave out cluster."
+            f"vcov {name!r} takes no account of clusters. Use 'CR1' or 'CR3', or leave out cluster."
         )
-    return COVARIANCES[kind]
+    return VARIANCES[name]
 
 
 def check_clusters(model: Model) -> None:

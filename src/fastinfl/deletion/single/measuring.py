@@ -11,17 +11,18 @@ from scipy import special
 from ...data.builder import OFFSET
 from ...data.source import Block
 from ...distributions.quantiles import chi2_upper, f_upper
-from ...estimators.glm.working import DEVIANCE_RESIDUAL, MEAN, OBSERVED
 from ...kernels.measures import LINES, Geometry, Patches, Request, measure_rows
 from ...kernels.tiles import aligned
+from ...model.interfaces import DEVIANCE_RESIDUAL, MEAN, OBSERVED
 from ...model.model import Model
 from ...model.selection import Selection, Status
 from ...model.solution import Solution
-from ...rows.catalogue import CATALOGUE
 from ..without import FRAGILE
 
 _NO_TALLIES, _NO_EFFECTS = np.empty((0, 4)), np.empty(0)
 _NO_RESPONSES = np.empty(0), np.empty(0), np.empty(0)
+# The measures of the named coefficients alone, which are 0 for a row that absorbed effects fit.
+NAMED_ONLY = ("partial_cooks_d", "dfbetas", "dfbeta")
 _P_VALUES = ("outlier_p", "outlier_p_bonferroni")
 
 
@@ -84,7 +85,7 @@ def _geometry(model: Model, names: Sequence[str]) -> Geometry:
         level=float(solution.shift[-1] + model.source.origin[-1]),
         n=float(model.n),
         rank=float(model.rank),
-        named_rank=float(len(model.names) - len(model.aliased)),
+        named_rank=float(model.named_rank),
         mean_weight=float(r[0, 0] ** 2 / model.n),
         root_rss=solution.root_rss,
         cook_weisberg=_cook_weisberg_constant(model.rank, model.df_resid)
@@ -92,7 +93,7 @@ def _geometry(model: Model, names: Sequence[str]) -> Geometry:
         else 0.0,
         fragile=fragile_limit(model),
         known_sigma=model.root_dispersion if model.fixes_dispersion else 0.0,
-        sense=-1.0 if model.likelihood and model.likelihood.family.link.falls else 1.0,
+        sense=-1.0 if model.estimator.link_falls else 1.0,
     )
 
 
@@ -130,7 +131,7 @@ class Measurer:
         self.names = list(names)
         self.corrections = corrections
         self._selection: Selection = model.selection
-        self._effects, self._generalized = model.effects, model.likelihood is not None
+        self._effects, self._generalized = model.effects, model.estimator.has_working_rows
         self._inspect = Status.MISSING in model.unused
         self._geometry = _geometry(model, [*names, *(name for name, _, _ in tallies)])
         self._n, self._df = model.n, model.df_resid - 1
@@ -217,7 +218,7 @@ class Measurer:
         """Mark the rows that absorbed effects fit exactly. They move no coefficient."""
         status[rows] = Status.LEVERAGE_ONE
         for name, place in self._places.items():
-            if name in CATALOGUE and CATALOGUE[name].named_only:
+            if name in NAMED_ONLY:
                 scales = self._geometry.scales
                 out[place, rows] = 0 * scales[:, None] if name in self._matrices else 0.0
 

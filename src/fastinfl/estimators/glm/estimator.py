@@ -1,200 +1,62 @@
-"""The estimator of generalized linear models: Fisher's scoring, with step halving."""
-
-import math
-from dataclasses import replace
+"""The estimator of generalized linear models. Its model's ``state`` is a `Likelihood`."""
 
 import numpy as np
 
-from ...data.builder import OFFSET
-from ...data.held import held_if_small
-from ...errors import InputError
+from ...data.source import Source
 from ...executor import Executor
-from ...model.model import Model, NotConverged, Separated, Specification
-from ...model.reduction import rough_centre
+from ...model.interfaces import Estimator
+from ...model.model import Model, Specification
+from ...model.selection import Status
 from .family import Family
-from .response import check_response, rows_without_variation, whole_response
-from .separation import moves_of, separation
-from .steps import Rows, Step, absorbed_step, plain_step
-from .working import Guess, Likelihood, Predictor
-
-_MOST_STEPS, _MOST_HALVINGS = 200, 40
-_TOLERANCE = 1e-9  # of a step's length, in standard errors
-_MAX_PREDICTOR_ROUNDING = 1e-2  # of a log or a logit
-_FIRST_CHECK, _CHECK_EVERY = 8, 3  # for separation; nearly all fits end sooner
+from .laws import Responses, responses_of
+from .scoring import scoring
+from .working import Working
 
 
-class _Scoring:
-    """The iterations of one fit."""
+class Glm(Estimator):
+    """Its model is the last weighted problem, in which e is the Pearson residual."""
 
-    def __init__(self, spec: Specification, rows: Rows, typical: float, run: Executor) -> None:
-        self._spec, self._rows, self._typical, self._run = spec, rows, typical, run
-        self._take = absorbed_step if spec.source.absorbed else plain_step
+    has_working_rows, precision = True, 1e-7
 
-    def _step(self, at: Predictor, ceiling: float = math.inf) -> Step | None:
-        return self._take(self._spec, self._rows, at, ceiling, self._run)
+    def __init__(self, family: Family) -> None:
+        self._family, self.family, self.link = family, family.name, family.link.name
+        self.fixes_dispersion, self.link_falls = family.fixes_dispersion, family.link.falls
 
-    def _guess(self) -> Guess:
-        shift = np.r_[rough_centre(self._spec.source)[:-1], 0.0]
-        return Guess(shift, np.zeros(len(shift) - 1), typical=self._typical)
+    def fit(self, spec: Specification, run: Executor) -> Model:
+        return scoring(spec, self._family, run)
 
-    def _halving(
-        self, start: Predictor, end: Predictor, share: float, ceiling: float
-    ) -> Step | None:
-        for _ in range(_MOST_HALVINGS):
-            if found := self._step(start.toward(end, share), ceiling):
-                return found
-            share /= 2
-        return None
+    def linear_rows(self, model: Model) -> Source:
+        return Working(self._family, model.state.predictor).rows_of(model.spec.source)
 
-    def from_scratch(self) -> Step:
-        """Start from the responses."""
-        first = self._step(self._guess())
-        if first is None:
-            raise self._no_convergence()
-        if first.reduction.n <= first.rank:
-            Model(self._spec, first.source, first.reduction, first.design, first.effects)  # raises
-        try:
-            return self._converge(self._after(first), first.aliased)
-        except InputError as error:
-            # The first step has passed the user's columns, so these are the working rows' faults.
-            if isinstance(error, NotConverged) or OFFSET not in self._spec.source.further:
-                raise
-            raise self._no_convergence() from error
+    def mean_at(self, eta: np.ndarray) -> np.ndarray:
+        return self._family.link.mean_at(eta)
 
-    def _after(self, first: Step) -> Step | None:
-        """The first step at a real predictor. If it overshoots, fall back toward a constant."""
-        level = np.zeros_like(first.proposal.slopes)
-        level[0] = self._rows.family.link.of(self._typical) * first.design.has_constant
-        flat = replace(first.proposal, slopes=level, effects=0 * first.proposal.effects)
-        # Observed weights grow with a row's misfit, so a start must beat the constant mean.
-        plain = self._step(flat) if self._rows.family.observed else None
-        start = self._halving(flat, first.proposal, 1.0, plain.deviance if plain else math.inf)
-        return start or plain
+    def deviance(self, model: Model) -> float:
+        return model.state.deviance
 
-    def from_known(self, known: Likelihood) -> Step | None:
-        """Start warm. None if that fails or loses a column, which old weights may only feign."""
-        try:
-            return self._converge(self._step(known.predictor), known.aliased)
-        except Separated:
-            raise
-        except NotConverged:
-            return None
+    def responses(self, model: Model, run: Executor) -> Responses:
+        return responses_of(model, self._family, run)
 
-    def _loses_rank(self, step: Step, rows: np.ndarray) -> bool:
-        """Whether some direction moves these rows alone. A gross value of x only seems to."""
-        if len(rows) == step.reduction.n:
-            return True
-        spec = replace(self._spec, selection=self._spec.selection.less(rows))
-        others = replace(self._rows, selection=spec.selection)
-        rest = self._take(spec, others, self._guess(), math.inf, self._run)
-        return rest is not None and rest.rank < step.rank
-
-    def _is_settled(self, step: Step) -> bool:
-        """Whether no row moves any more. It raises if some never will stop."""
-        if not self._rows.family.can_separate:
-            return True
-        source = self._spec.source
-        moves = moves_of(source, self._rows, step, self._run)
-        if moves.all_right:
-            raise separation(source, self._rows, step, None)
-        if len(moves.escaping) and moves.others_still and self._loses_rank(step, moves.escaping):
-            raise separation(source, self._rows, step, moves.escaping)
-        return moves.settled
-
-    def _share(self, last: Step, step: Step) -> float:
-        """Steps that are not Newton's are steadily too long or short. A secant mends that."""
-        if self._rows.family.is_canonical or self._rows.family.observed:
-            return 1.0
-        r = step.reduction.r[:, :-1]
-        moved = r @ step.start.less(last.start).slopes
-        shrunk = r @ (last.proposal.less(last.start).slopes - step.proposal.less(step.start).slopes)
+    def headline(self, model: Model, name: str, size: str) -> str:
+        dispersion = "" if self.fixes_dispersion else f", dispersion {model.sigma**2:.4g}"
         return (
-            float(np.clip(moved @ moved / (moved @ shrunk), 0.1, 3)) if moved @ shrunk > 0 else 1.0
+            f"Fit of {name} ({self.family}, {self.link} link): {size}, "
+            f"deviance {model.state.deviance:.6g}{dispersion}"
         )
 
-    def _is_swamped(self, step: Step) -> bool:
-        """Whether rounding blurs the predictor itself, so that a short step shows nothing."""
-        rounding = step.design.solution.root_noise / abs(step.reduction.r[0, 0])
-        return self._rows.family.can_separate and rounding > _MAX_PREDICTOR_ROUNDING
-
-    def _converge(self, step: Step | None, aliased: int) -> Step:
-        last = None
-        for count in range(_MOST_STEPS):
-            if step is None or step.aliased != aliased:
-                break
-            scale = math.sqrt(step.deviance / step.reduction.n)
-            rounding = 100 * step.design.solution.root_noise
-            stalled = last is not None and last.length / 2 <= step.length <= rounding
-            if (step.length <= _TOLERANCE * scale or stalled) and not self._is_swamped(step):
-                # No row can move by more than the length over the root of its weight.
-                if step.length < 1e-5 * math.sqrt(step.least_weight) or self._is_settled(step):
-                    return step
-            elif count >= _FIRST_CHECK and (count - _FIRST_CHECK) % _CHECK_EVERY == 0:
-                self._is_settled(step)
-            share = self._share(last, step) if last and step.length < scale else 1.0
-            ceiling = step.deviance * (1 + 1e-11) + rounding * (rounding + scale)
-            last, step = step, self._halving(step.start, step.proposal, share, ceiling)
-        if last:
-            self._is_settled(last)
-        raise self._no_convergence()
-
-    def last_step(self, at: Predictor, aliased: int) -> Step:
-        """The working problem at a predictor that has converged."""
-        step = self._step(at)
-        if step is None or step.aliased != aliased:
-            raise self._no_convergence()
-        return step
-
-    def _no_convergence(self) -> NotConverged:
-        family, has_offset = self._rows.family, OFFSET in self._spec.source.further
-        return NotConverged(
-            f"The {family.name} fit with the {family.link.name} link does not converge. Look for gross "
-            "values in the predictors or the offset"
-            + (", and for a category that is all but separated." if family.can_separate else ".")
-            + " Or try link 'log'." * (family.link.has_units)
-            + " For an exposure, the offset is its log."
-            * (family.link.name == "log" and has_offset)
-        )
-
-
-def _without_constant_levels(spec: Specification, family: Family, run: Executor) -> Specification:
-    if not (family.is_canonical and family.can_separate):
-        raise InputError(
-            f"Effects can be absorbed in logit and Poisson models, but not in a {family.name} one "
-            f"with the {family.link.name} link. Put the factors among the predictors."
-        )
-    rows, used = rows_without_variation(spec.source, family, spec.selection, run)
-    if len(rows) == used:
-        raise Separated(
-            "The data are completely separated by the absorbed effects: in no level does the "
-            "response vary. Absorb a coarser factor."
-        )
-    return replace(spec, selection=spec.selection.less_unvarying(rows))
-
-
-def scoring(spec: Specification, run: Executor) -> Model:
-    """Iterate to the maximum of the likelihood, from ``spec.start`` if there is one."""
-    family, spec = spec.family, replace(spec, source=whole_response(spec.source))
-    assert family
-    responses = check_response(spec.source, family, spec.selection, run)
-    mean = responses.total / responses.weight
-    if family.sides(np.array(mean)):
-        raise Separated(
-            f"The response {spec.source.response!r} is {mean:g} in every row in use, so it is "
-            f"separated by the intercept alone, and a {family.name} model has nothing to explain."
-        )
-    given = spec.source
-    spec = replace(spec, source=given if given.remote else held_if_small(given, run))
-    if given.absorbed:
-        spec = _without_constant_levels(spec, family, run)
-    rows = Rows(family.for_steps(), spec.selection, responses.missing)
-    iterations = _Scoring(spec, rows, 0.5 if family.is_binomial else mean, run)
-    step = iterations.from_known(spec.start) if spec.start else None
-    step = step or iterations.from_scratch()
-    if rows.family.observed or spec.source is not given:
-        # The model has Fisher's weights, and keeps no copy of a file.
-        at = step.proposal if rows.family.observed else step.start
-        spec, rows = replace(spec, source=given), replace(rows, family=family)
-        step = _Scoring(spec, rows, mean, run).last_step(at, step.aliased)
-    found = Likelihood(family, step.deviance, step.start, step.aliased, responses.whole_counts)
-    return Model(spec, step.source, step.reduction, step.design, step.effects, likelihood=found)
+    def doubts(self, model: Model) -> list[str]:
+        binomial, said = self._family.is_binomial, []
+        if dropped := model.unused.get(Status.NO_VARIATION):
+            said.append(
+                f"Dropped {dropped:,} of {model.n_rows:,} rows in absorbed levels whose response "
+                f"is always 0{' or always 1' * binomial}. They say nothing of the coefficients, "
+                "and have the status 'no_variation'."
+            )
+        if self.fixes_dispersion and not model.state.whole_counts and model.variance.is_classical:
+            what = "Shares times their weights are" if binomial else "Responses are"
+            said.append(
+                f"{what} not all whole numbers, so {self.family} standard errors may be far off. "
+                f"Use family 'quasi{self.family}' or a robust vcov"
+                + (", or pass the trials as weights." if binomial else ".")
+            )
+        return said

@@ -11,8 +11,10 @@ from ...data.source import Block
 from ...executor import Executor
 from ...model.model import Model
 from ...model.selection import Selection
+from .family import Family
 
 _SEED = 19_960_901  # no common one, with which the responses themselves may have been drawn
+_FEW_COUNTS = 2  # expected in the median row, under which residuals lie on a few curves
 
 
 class Kind(Enum):
@@ -109,10 +111,9 @@ def _look(selection: Selection, block: Block) -> np.ndarray:
     return np.array([_is_whole(y, 0.0), _is_whole(y * w, 0.05), _is_whole(w)])
 
 
-def law_of(model: Model, run: Executor) -> Law | None:
+def _law_of(model: Model, family: Family, run: Executor) -> Law | None:
     """What the family says of each response; None if it gives only a mean and a variance."""
-    assert model.likelihood
-    family, look = model.likelihood.family, partial(_look, model.selection)
+    look = partial(_look, model.selection)
     if not family.can_separate:
         return Law(Kind.GAMMA, True)
     whole, counts, trials = np.all(list(model.spec.source.map(look, run, "Checking")), axis=0)
@@ -123,3 +124,30 @@ def law_of(model: Model, run: Executor) -> Law | None:
     if family.is_binomial:
         return Law(Kind.BINOMIAL, True) if counts and trials else None
     return Law(Kind.POISSON, not whole) if whole or counts else None
+
+
+@dataclass(frozen=True)
+class Responses:
+    """What a family says of the responses of one fit."""
+
+    family: Family
+    law: Law | None  # None if it gives only a mean and a variance
+
+    @property
+    def are_shares(self) -> bool:
+        return self.family.is_binomial
+
+    def are_coarse(self, y: np.ndarray, mean: np.ndarray, prior: np.ndarray) -> bool:
+        """Whether they take so few values that a single residual tells little."""
+        law = self.law
+        if not self.family.can_separate or (law and law.kind is Kind.BINARY):
+            return self.family.can_separate
+        if law is None and y.min() > 0:
+            return False  # amounts, and not counts
+        counts = np.minimum(mean, 1 - mean) if self.are_shares else mean
+        return bool(np.median(counts * (1 if law and not law.averaged else prior)) < _FEW_COUNTS)
+
+
+def responses_of(model: Model, family: Family, run: Executor) -> Responses:
+    """Make one pass."""
+    return Responses(family, _law_of(model, family, run))

@@ -11,9 +11,9 @@ from ...data.source import Block, Source
 from ...errors import InputError
 from ...executor import Executor
 from ...model.effects import Numbering
+from ...model.model import no_usable_row
 from ...model.reduction import explain_cell
 from ...model.selection import BadCell, Selection
-from ..least_squares import no_usable_row
 from .family import Family
 
 
@@ -30,7 +30,7 @@ def whole_response(source: Source) -> Source:
     return whole
 
 
-class Responses(NamedTuple):
+class ResponseTotals(NamedTuple):
     """The responses of the rows in use, in brief."""
 
     weight: float
@@ -39,8 +39,8 @@ class Responses(NamedTuple):
     missing: bool  # whether some row is not in use, and so may hold a NaN
     refused: tuple[int, float, float] | None  # the first bad row, with its y and offset
 
-    def merge(self, other: "Responses") -> "Responses":
-        return Responses(
+    def merge(self, other: "ResponseTotals") -> "ResponseTotals":
+        return ResponseTotals(
             self.weight + other.weight,
             self.total + other.total,
             self.whole_counts and other.whole_counts,
@@ -49,7 +49,7 @@ class Responses(NamedTuple):
         )
 
 
-def _look(family: Family, selection: Selection, block: Block) -> Responses:
+def _look(family: Family, selection: Selection, block: Block) -> ResponseTotals:
     used = selection.used(block, inspect=True)
     y, offset = block.y[used], block.further.get(OFFSET, np.zeros(len(block)))[used]
     w, refused = block.w[used] if block.w.size else np.ones(len(y)), None
@@ -60,15 +60,17 @@ def _look(family: Family, selection: Selection, block: Block) -> Responses:
     counts = (y * w)[y < 1] if family.is_binomial else y
     # Shares that were rounded for print are still counts.
     whole = bool((np.abs(counts - np.rint(counts)) <= 0.05 * family.is_binomial).all())
-    return Responses(w.sum(), np.sum(w * y), whole, len(y) < len(block), refused)
+    return ResponseTotals(w.sum(), np.sum(w * y), whole, len(y) < len(block), refused)
 
 
 def check_response(
     source: Source, family: Family, selection: Selection, run: Executor
-) -> Responses:
+) -> ResponseTotals:
     """Make one pass, and refuse values that the family does not allow."""
     try:
-        found = source.reduce(partial(_look, family, selection), Responses.merge, run, "Checking")
+        found = source.reduce(
+            partial(_look, family, selection), ResponseTotals.merge, run, "Checking"
+        )
     except BadCell as cell:
         raise explain_cell(source, cell) from None
     if found.refused:

@@ -13,12 +13,13 @@ from ...kernels.reweighting import reduce_working_rows
 from ...model.absorbing import absorb
 from ...model.design import Design, settle
 from ...model.effects import Effects
+from ...model.interfaces import DEVIANCE_RESIDUAL
 from ...model.model import Specification
 from ...model.reduction import Reduction, check_range, counted, factor_by, merge
 from ...model.selection import Selection
 from ...model.solution import Solution
 from .family import Family
-from .working import DEVIANCE_RESIDUAL, Predictor, Working
+from .working import Predictor, Working
 
 
 class Step(NamedTuple):

@@ -12,10 +12,9 @@ from ...data.source import Block, Source
 from ...kernels import reweighting
 from ...kernels.tiles import aligned
 from ...model.effects import Numbering
+from ...model.interfaces import DEVIANCE_RESIDUAL, MEAN, OBSERVED, PRIOR
 from .family import Family
 
-# Further roles in the blocks of a GLM's model, whose y and w are the working ones.
-OBSERVED, PRIOR, MEAN, DEVIANCE_RESIDUAL = "observed", "prior", "mean", "deviance_residual"
 _NONE = np.empty(0)
 
 

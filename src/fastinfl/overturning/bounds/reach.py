@@ -7,7 +7,6 @@ import numpy as np
 
 from ...deletion.coordinates import slack_of_solution, unit_of
 from ...executor import Executor
-from ...model.model import Need
 from ..row_effects import RowEffects
 from ..target import Target
 from .items import Items, top_sums
@@ -72,6 +71,6 @@ def reach_of(
     row_effects: RowEffects, items: Items, target: Target, most: int, run: Executor
 ) -> Reach:
     """The cheap bound, if the model has one."""
-    if Need.LEAST_SQUARES in row_effects.model.lacks:
+    if not row_effects.model.estimator.exact:
         return _Unbounded(items, most)
     return Reach(row_effects, items, target, most, run)

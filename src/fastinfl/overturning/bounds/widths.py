@@ -9,11 +9,10 @@ import numpy as np
 from scipy import special
 
 from ...executor import Executor
+from ...model.interfaces import WorstCase
 from ..row_effects import RowEffects
 from .items import Items, owners_of, top_sums
 from .sums import Sums
-
-_LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}  # of 1/(1 − h), in a row's score
 
 
 class Widths(NamedTuple):
@@ -30,8 +29,9 @@ def _critical(alpha: float, df: np.ndarray | float) -> np.ndarray:
 def _classical(row_effects: RowEffects, items: Items, sums: Sums, alpha: float) -> Widths:
     df, most = row_effects.model.df_resid, len(sums.grow) - 1
     least_df = df - items.most_rows(most)
-    # A level that is emptied gives its degree back, and groups differ in size.
-    most_df = df if row_effects.model.effects else np.maximum(df - np.arange(most + 1), 1)
+    # A row of leverage 1 takes no degree with it, and groups differ in size.
+    spent = np.maximum(np.arange(most + 1) - np.isnan(row_effects.gap).sum(), 0)
+    most_df = np.maximum(df - spent, 1)
     least_rss = np.maximum(0, 1 - (sums.errors + sums.slack) * sums.grow)
     most_variance = 1 + (sums.effects + sums.slack) * sums.grow
     return Widths(
@@ -80,18 +80,13 @@ def _sandwich(
         lost = np.minimum(
             lost, np.searchsorted(np.cumsum(np.sort(np.bincount(clusters))), rows, "right")
         )
-    shift = _shift_of_scores(row_effects, h, clusters, sums)
-
-    least_df, factor = model.df_resid - rows, np.ones(most + 1)
-    if covariance.kind == "HC1":
-        factor = np.sqrt(model.n / np.maximum(least_df, 1))
-    elif covariance.kind == "CR1":
-        free = least_df + (model.effects.nested_parameters() if model.effects else 0)
-        least_df = np.where(least_df > 0, len(scores) - lost - 1, 0)
-        factor = np.sqrt((1 + 1 / np.maximum(least_df, 1)) * (model.n - 1) / np.maximum(free, 1))
-    elif covariance.kind in _LEVERAGE_POWERS:
-        gap = np.maximum(1 - h.max() * sums.grow, 1e-50)
-        factor = gap ** -_LEVERAGE_POWERS[covariance.kind]
+    gap = np.maximum(1 - h.max() * sums.grow, 1e-50)
+    known = model.variance.inflation(
+        model, WorstCase(model.df_resid - rows, len(scores) - lost, gap)
+    )
+    if known is None:
+        return Widths(np.zeros(most + 1), np.full(most + 1, 1e100))
+    (factor, least_df), shift = known, _shift_of_scores(row_effects, h, clusters, sums)
     least = _critical(alpha, covariance.df) * np.maximum(0, low - shift)
     return Widths(least, _critical(alpha, least_df) * factor * (high + shift))
 
@@ -100,9 +95,6 @@ def widths_of(
     row_effects: RowEffects, h: np.ndarray, items: Items, sums: Sums, alpha: float, run: Executor
 ) -> Widths:
     """For the model's own covariance. ``h`` is the leverage that went into the sums."""
-    kind = row_effects.model.covariance.kind
-    if kind == "classical":
+    if row_effects.model.variance.is_classical:
         return _classical(row_effects, items, sums, alpha)
-    if kind in ("HC0", "HC1", "HC2", "HC3", "CR1"):
-        return _sandwich(row_effects, h, items, sums, alpha, run)
-    return Widths(np.zeros(len(sums.grow)), np.full(len(sums.grow), 1e100))
+    return _sandwich(row_effects, h, items, sums, alpha, run)

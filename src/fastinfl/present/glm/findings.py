@@ -23,8 +23,7 @@ def chance(p: float) -> str:
 
 def _trouble(survey: GlmSurvey) -> list[str]:
     trouble, model, said = survey.trouble, survey.model, []
-    assert model.likelihood
-    family, kind = model.likelihood.family.name, model.covariance.kind
+    family, kind = model.state.family.name, model.variance.name
     if trouble.dispersion:
         sign = (
             f"the responses vary {trouble.dispersion:.3g} times as much as the {family} family "
@@ -103,8 +102,7 @@ def _far(survey: GlmSurvey, name: Namer) -> list[str]:
 
 
 def _separation(survey: GlmSurvey, name: Namer) -> list[str]:
-    found, said, likelihood = survey.separating, [], survey.model.likelihood
-    assert likelihood
+    found, said, likelihood = survey.separating, [], survey.model.state
     what = "some outcomes" if likelihood.family.is_binomial else "some counts of zero"
     if len(found.rows):
         which = "" if len(found.rows) == 1 else "any one of "
@@ -185,7 +183,7 @@ def _sensitivity(survey: GlmSurvey, name: Namer) -> list[str]:
         f"{name.phrase(np.array([row]))} ({text.printable(survey.model.names[j], 24)}, {move:+.1f})"
         for row, j, move in survey.movers
     ]:
-        kind = survey.model.covariance.kind
+        kind = survey.model.variance.name
         if kind == "classical":
             kind = "allowing for the dispersion" if survey.trouble.dispersion else "DFBETAS"
         said.append(

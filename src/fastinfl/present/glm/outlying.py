@@ -40,10 +40,9 @@ def advance(refitter: Refitter, stage: Stage, aside: np.ndarray) -> Stage:
 def standing_apart(stage: Stage) -> np.ndarray:
     """Rows with over twice the deviance residual of all others. That takes no law."""
     sizes, model = np.abs(stage.pool.deviance_residuals), stage.model
-    assert model.likelihood
     order = np.argsort(-sizes, kind="stable")[: min(DEPTH, int(_MOST_SHARE * model.df_resid) + 1)]
     ladder = sizes[order]
-    left = (model.likelihood.deviance - np.cumsum(ladder[:-1] ** 2)).clip(0)
+    left = (model.state.deviance - np.cumsum(ladder[:-1] ** 2)).clip(0)
     usual = np.sqrt(left / (model.df_resid - np.arange(1, len(ladder))))
     if model.fixes_dispersion:
         usual = np.maximum(usual, 1.0)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.source import Block
-from ...estimators.glm.working import DEVIANCE_RESIDUAL, MEAN, PRIOR
 from ...executor import Executor
 from ...model.effects import Effects
+from ...model.interfaces import DEVIANCE_RESIDUAL, MEAN, PRIOR
 from ...model.model import Model
 from ...model.selection import Selection
 from ...model.solution import Solution

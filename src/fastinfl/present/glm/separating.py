@@ -42,8 +42,7 @@ def find_separating(
 ) -> Separating:
     """In the fit of all rows. ``tried`` holds refits that were made for other ends."""
     model, none = refitter.model, np.empty(0, np.int64)
-    assert model.likelihood
-    if not model.likelihood.family.can_separate:
+    if not model.state.family.can_separate:
         return Separating(none, none)
     shifts = pool.singles().shift
     candidates = pool.rows[np.argsort(-shifts, kind="stable")[: (shifts > _SHIFT).sum()]]

@@ -10,8 +10,8 @@ from scipy import special
 from ...data.builder import OFFSET
 from ...data.source import NO_WEIGHTS, Block
 from ...estimators.glm.laws import Kind, Law
-from ...estimators.glm.working import DEVIANCE_RESIDUAL, MEAN, OBSERVED, PRIOR
 from ...executor import Executor
+from ...model.interfaces import DEVIANCE_RESIDUAL, MEAN, OBSERVED, PRIOR
 from ...model.model import Model
 from ...model.selection import Selection
 from .pool import named_coordinates
@@ -50,11 +50,10 @@ def _predictor_errors(rest: Model, block: Block) -> np.ndarray:
 @np.errstate(over="ignore")  # far out in X, a mean or a weight may be infinite
 def predict(rest: Model, law: Law | None, rows: np.ndarray, run: Executor) -> Predictions:
     """The law's tails, averaged over the error of the predictor, which is large far out in X."""
-    assert rest.likelihood
-    family, raw = rest.likelihood.family, rest.spec.source.take(rows, run)
+    family, raw = rest.state.family, rest.spec.source.take(rows, run)
     working, dispersion = rest.source.take(rows, run), rest.sigma**2
     errors, y, prior = _predictor_errors(rest, working), raw.y, working.further[PRIOR]
-    eta = rest.likelihood.predictor.of(raw, family) + raw.further.get(OFFSET, 0.0)
+    eta = rest.state.predictor.of(raw, family) + raw.further.get(OFFSET, 0.0)
     mean = np.where(np.isnan(errors), np.nan, family.link.mean_at(eta))
     if law is None or not dispersion:
         return Predictions(rows, y, mean, np.full(len(rows), np.nan))

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...estimators.glm.laws import Kind, Law, law_of
-from ...estimators.glm.working import DEVIANCE_RESIDUAL
+from ...estimators.glm.laws import Kind, Law
 from ...executor import Executor
+from ...model.interfaces import DEVIANCE_RESIDUAL
 from ...model.model import Model, Need
 from ..clusters import InfluentialCluster, leading_cluster
 from ..far import Far, Gross, disagrees, far_rows, gross_values
@@ -182,7 +182,7 @@ def _movers(survey: GlmSurvey, refitter: Refitter) -> list[Mover]:
     """Rows that alone move a coefficient by over a standard error, of the fit's own kind."""
     model, pool, movers = survey.model, survey.pool, []
     errors = np.where(model.stderr > 0, model.stderr, np.nan)
-    if model.covariance.kind == "classical":
+    if model.variance.is_classical:
         errors = np.fmax(errors, model.unit_errors * survey.scale)
     guesses = np.nan_to_num(np.abs(pool.coefficient_moves(model)) / errors).max(axis=1)
     order = np.argsort(-guesses, kind="stable")[:MOST_MOVERS]
@@ -200,7 +200,7 @@ def take_glm_survey(
     """Judge the model and the rows, and refit without the suspects."""
     model.require("The report", Need.COEFFICIENTS)
     pool, refitter = Pool.of(model, max(top, DEPTH), run), Refitter(model, run)
-    law, lone = law_of(model, run), lone_rows(model, run)
+    law, lone = model.estimator.responses(model, run).law, lone_rows(model, run)
     survey = GlmSurvey(model, alpha, time_limit, run, np.unique(exclude), law, pool, lone)
     if not model.sigma or model.df_resid < 2:
         return survey

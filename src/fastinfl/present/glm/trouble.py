@@ -7,8 +7,8 @@ from scipy import special
 
 from ...data.source import Block
 from ...estimators.glm.laws import Kind, Law
-from ...estimators.glm.working import MEAN, OBSERVED, PRIOR
 from ...executor import Executor
+from ...model.interfaces import MEAN, OBSERVED, PRIOR
 from ...model.model import Model
 from ...robust.sample import draw_sample
 from ..trouble import LEVEL
@@ -77,8 +77,7 @@ def missing_curve(model: Model, sample: Block) -> str | None:
     z = np.abs(scores) / np.sqrt(np.maximum(e**2 @ freed**2, lengths * model.root_dispersion**2))
     best = z.argmax()
     bend = abs(scores[best]) / np.sqrt(lengths[best] * sample.w.sum())
-    assert model.likelihood
-    if model.likelihood.family.link.has_units:  # whose predictors have units
+    if model.state.family.link.has_units:  # whose predictors have units
         bend = abs(scores[best]) / np.sqrt(lengths[best] * sample.further[PRIOR].sum())
     real = 2 * special.ndtr(-z[best]) * len(new) < LEVEL and bend > _BEND
     return model.source.names[new[best]] if real else None
