@@ -87,7 +87,7 @@ def test_duncan(duncan):
     assert found.minimal
     assert fewest(A, b, 2, "significance", 2) == 3 <= len(found.rows)
     assert {"minister", "conductor"} <= set(found.labels)
-    assert "No fewer rows do" in " ".join(repr(found).split())
+    assert "This is the proven minimum" in " ".join(repr(found).split())
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from fastinfl.overturning.exchange import fewer_rows
 from fastinfl.overturning.pool import Deleted, Pool
 from fastinfl.overturning.row_effects import RowEffects
 from fastinfl.overturning.target import Target
+from fastinfl.overturning.trials import Trials
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -49,7 +50,9 @@ def test_a_wasteful_set_comes_down(n, padding):
     found = fi.overturn(fit, "x1", time_limit=1e-9).rows
     helpful = np.argsort(-np.nan_to_num(fi.influence(fit, ["dfbeta"])["dfbeta"][:, 0]))
     padded = np.union1d(found, helpful[~np.isin(helpful, found)][:padding])
-    fewer = fewer_rows(model_of(fit), Target("flip", 0, -1.0, 0.05), padded, np.inf, Executor())
+    fewer = fewer_rows(
+        Trials(model_of(fit), Executor()), Target("flip", 0, -1.0, 0.05), padded, np.inf
+    )
     assert len(fewer) <= len(found) + (n > 100)
     assert naive.panel_test(X, y, w, factors, 0, "classical", None, fewer)[0] < 0
 

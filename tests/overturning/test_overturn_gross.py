@@ -6,8 +6,8 @@ import pytest
 import fastinfl as fi
 from fastinfl.model.fit import model_of
 from fastinfl.overturning.proof import prove
-from fastinfl.overturning.refits import Refits
 from fastinfl.overturning.target import Target
+from fastinfl.overturning.trials import Trials
 
 
 def confounded(count, code, n=300):
@@ -23,7 +23,7 @@ def confounded(count, code, n=300):
 def bound_for_a_flip(fit, most):
     model = model_of(fit)
     target = Target("flip", model.coefficient("x1"), -1.0, 0.05)
-    return prove(Refits(model, model.spec.run), [target], most, 0.2)[0]
+    return prove(Trials(model, model.spec.run), [target], most, 0.2)[0]
 
 
 @pytest.mark.parametrize("absorb", [None, np.arange(300) % 6], ids=["plain", "absorbed"])

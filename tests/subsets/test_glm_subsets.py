@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
 from fastinfl.cli.main import main
-from fastinfl.subsets import glm_groups, glm_scan
+from fastinfl.subsets import confirming, groups
 
 NAMES = ("cooks_d", "deviance_change", "f", "dfbeta", "dfbetas")
 
@@ -73,7 +73,7 @@ def test_separation_is_found_among_many_rows():
     assert not found.complete
 
 
-@pytest.mark.parametrize("by", glm_scan.BY)
+@pytest.mark.parametrize("by", confirming.BY)
 @pytest.mark.parametrize(("family", "link"), [GLM_KINDS[0], GLM_KINDS[6]])
 def test_scans_rank_by_refits(by, family, link, monkeypatch):
     x, y, w, offset = glm_sample(family, link, 14)
@@ -90,7 +90,7 @@ def test_scans_rank_by_refits(by, family, link, monkeypatch):
     assert_array_equal(found["rows"], best)
     assert_refits(found, best, *problem)
 
-    monkeypatch.setattr(glm_scan, "_SECONDS", 0.0)
+    monkeypatch.setattr(confirming, "_SECONDS", 0.0)
     found = fi.scan(fit, 2, by, 3, exclude=[0], **options)
     assert not found.complete
     assert "INCOMPLETE: 9 refitted" in repr(found)
@@ -122,7 +122,7 @@ def test_only_the_leading_of_many_groups_are_refitted(monkeypatch):
     x, y, w, offset = glm_sample("poisson", "log", 80)
     y[11] = 60
     fit = glm_fit(x, y, w, offset, family="poisson")
-    monkeypatch.setattr(glm_groups, "_SECONDS", 0.0)
+    monkeypatch.setattr(groups, "_SECONDS", 0.0)
     found, rows = fi.groups(fit, np.arange(80)), fi.influence(fit)
     rough = ~found["refitted"]
     assert (rough.sum(), rough[11]) == (50, False)

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 
 from .. import plot, text
-from ..deletion.changes import shown_changes
-from ..deletion.columns import SHOWN as SUBSET_COLUMNS
 from ..errors import check_choice, check_count, warn
 from ..model.fit import Fit, model_of
 from ..overturning.finding import investigate
@@ -21,7 +19,8 @@ from ..present.sections import Section
 from ..rows.catalogue import CATALOGUE
 from ..rows.influence import SHOWN as ROW_COLUMNS
 from ..rows.screen import BONFERRONI, screen
-from ..subsets.groups import groups, shown_columns
+from ..subsets.groups import groups
+from ..subsets.layout import shown_for_groups, shown_for_subsets
 from ..subsets.scan import scan
 from ..subsets.scan_table import summarize
 from ..table import Table
@@ -96,11 +95,11 @@ def run_scan(fit: Fit, naming: Naming, options: Namespace) -> Result:
     exclude, coef = naming.positions(options.exclude, "--exclude"), _coefficient(fit, options.coef)
     given = _given(options, "top", "max_p", "method", "time_limit", "direction")
     advice = "These subsets were picked by a search: only p_bonferroni allows for that."
-    shown: tuple[str, ...] = SUBSET_COLUMNS
+    shown = shown_for_subsets(model_of(fit))
     counted = ["total", "evaluated", "singular", "complete"]
     if not model_of(fit).estimator.exact:
         advice = "Values are from refits, except one_step ones. They rank, and do not test."
-        shown, counted = shown_changes(model_of(fit)), [*counted, *_NO_ESTIMATE]
+        counted += _NO_ESTIMATE
     result = Result("The subsets that matter most", [], {"by": by, "scans": []}, [advice])
     for size in options.size:
         found = scan(fit, size, by, exclude=exclude, coef=coef, **given)
@@ -142,7 +141,7 @@ def _largest_move(fit: Fit, found: Table, at: int, j: int) -> str:
 
 
 def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
-    columns = shown_columns(model_of(fit))
+    columns = shown_for_groups(model_of(fit))
     choices = _BY_REFITS if not model_of(fit).estimator.exact else _LARGEST_FIRST + _SMALLEST_FIRST
     by = check_choice("statistic", options.by, choices)
     top = None if options.top is None else check_count("--top", options.top)
@@ -151,7 +150,9 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
         by = "partial_cooks_d"
     keys = found["log_p_f" if by in ("p_f", "p_bonferroni") else by]
     has_estimate = ~np.isin(found["status"], _NO_ESTIMATE)  # the others are findings, and lead
-    order = np.lexsort((keys if by in _SMALLEST_FIRST else -keys, has_estimate))
+    sizes = np.nan_to_num(np.abs(found["dfbeta"]) / fit.stderr, posinf=0.0)
+    ranks = keys if by in _SMALLEST_FIRST else -keys
+    order = np.lexsort((-sizes.max(axis=1, initial=0.0) * np.isnan(keys), ranks, has_estimate))
     shown = subset_of(found, order[: top or _TABLE_GROUPS])
     listed = f"{len(shown):,} of {len(found):,}, by {by}"
     title = f"Each {text.printable(options.group)} deleted in turn: {listed}"
@@ -164,7 +165,6 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
     if len(shown) and np.isfinite(shown["dfbeta"]).any() and fit.sigma:
         moves = -shown["dfbeta"] / fit.stderr
         _name_coefficients(section, fit, "most moved (standard errors)", moves)
-        sizes = np.nan_to_num(np.abs(found["dfbeta"]) / fit.stderr, posinf=0.0)
         at, j = map(int, np.unravel_index(sizes.argmax(), sizes.shape))
         if sizes[at, j]:
             sentences.append(_largest_move(fit, found, at, j))
@@ -173,8 +173,8 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
     if singular := int((found["status"] == "singular").sum()):
         warn(
             f"{singular:,} of the {len(found):,} groups cannot be deleted without lowering the "
-            "rank, as when they have dummies of their own. Their values are NaN. Absorb such "
-            "dummies instead."
+            "rank, as when they have dummies of their own. They have only the dfbeta of the "
+            "coefficients that are left. Absorb such dummies for the other measures."
         )
     sentences.append(_advice_on_groups(found))
     table, facts = subset_of(found, order[:top]), {"by": by, "groups": len(found)}

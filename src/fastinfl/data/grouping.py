@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from .builder import level_names
 from .columns import Categories, objects
 from .containers import as_array, distinct_cells
-from .source import Block, Grouping, Source
+from .source import CLUSTER, Block, Grouping, Source
 from .tables import find_table, is_dask, is_series, pandas_index
 
 
@@ -85,23 +86,60 @@ def read_labels(source: Source, labels: Any, n_rows: int) -> Categories:
     return groups
 
 
-def _codes_in(codes: np.ndarray, block: Block) -> Categories:
+def _renumbered(codes: np.ndarray) -> Categories:
     """A block's groups, with their codes among all groups as levels."""
-    own = distinct_cells(codes[block.start : block.start + len(block)], "labels")
+    own = distinct_cells(codes, "labels")
     lacks = int(own.levels[0] < 0)
     return Categories(own.codes - lacks, own.levels[lacks:])
 
 
+def _codes_in(codes: np.ndarray, block: Block) -> Categories:
+    return _renumbered(codes[block.start : block.start + len(block)])
+
+
+def _clusters_in(block: Block) -> Categories:
+    return _renumbered(block.further[CLUSTER])
+
+
+def by_cluster(source: Source) -> Grouping:
+    """The clusters of a fit, as its groups."""
+    levels = source.factors[CLUSTER].levels
+    return Grouping(source, _clusters_in, partial(Categories, levels=levels), len(levels))
+
+
+class GroupsMet:
+    """Numbers the groups of a grouping, as one block after another brings them."""
+
+    def __init__(self, grouping: Grouping) -> None:
+        self._grouping = grouping
+        self._numbers: dict[Any, int] = {}
+
+    def __len__(self) -> int:
+        return self._grouping.numbered or len(self._numbers)
+
+    def number(self, levels: np.ndarray) -> np.ndarray:
+        """The numbers of a block's own levels."""
+        if self._grouping.numbered:
+            return levels.astype(np.int64)
+        numbers = self._numbers
+        return np.array([numbers.setdefault(n, len(numbers)) for n in level_names(levels)], int)
+
+    def spelled(self) -> Categories:
+        """The group that each number stands for."""
+        grouping = self._grouping
+        met = np.arange(len(self)) if grouping.numbered else objects(list(self._numbers))
+        return grouping.spell(met)
+
+
 def stream_labels(source: Source, labels: Any, n_rows: int) -> Grouping:
     """As `read_labels`, but labels that lie in a file or on workers stay there."""
+    if isinstance(labels, Grouping):
+        return labels
     if streamed := source.grouping(labels):
         return streamed
     groups = read_labels(source, labels, n_rows)
-
-    def spell(codes: np.ndarray) -> Categories:
-        return Categories(codes.astype(np.int64), groups.levels)
-
-    return Grouping(source, partial(_codes_in, groups.codes), spell)
+    spell = partial(Categories, levels=groups.levels)
+    return Grouping(source, partial(_codes_in, groups.codes), spell, len(groups.levels))
 
 
 def missing_label(source: Source, row: int) -> InputError:

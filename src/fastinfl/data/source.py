@@ -129,6 +129,7 @@ class Grouping(NamedTuple):
     source: "Source"
     of_block: Callable[[Block], Categories]  # with levels of the block's own
     spell: Callable[[np.ndarray], Categories]  # takes the levels of all blocks to the groups
+    numbered: int = 0  # how many groups there are, if the blocks' levels are their numbers
 
 
 class Source(ABC):

@@ -6,11 +6,10 @@ import numpy as np
 
 from ..distributions.tails import SHORT_SERIES, TABLE_SERIES, bracket, log_f_tail, tails
 from ..executor import Executor
-from ..model.model import Model, Need
+from ..model.model import Model
 from ..model.selection import status_names
 from .deletions import Deletions
 
-SHOWN = ("f", "p_f", "p_bonferroni", "p_kept", "cooks_d", "status")
 _CHUNK = 2048
 _MANY = 10_000  # subsets, beyond which long series give way to the contour
 _P_PARTS = ("", "_error", "_terms", "_lower", "_mean", "_upper")
@@ -38,8 +37,7 @@ def _f_ratio(found: Deletions, df: np.ndarray) -> np.ndarray:
 
 def _partial_cooks_d(model: Model, found: Deletions) -> np.ndarray:
     named = model.named_rank
-    squares = found.full if found.named is None else found.named
-    return squares * (model.df_resid / named if named else np.nan)
+    return found.named * (model.df_resid / named if named else np.nan)
 
 
 def _ratio(top: np.ndarray, found: Deletions, df: np.ndarray) -> np.ndarray:
@@ -91,7 +89,6 @@ def subset_columns(
     model: Model, found: Deletions, log_tests: float, run: Executor
 ) -> dict[str, np.ndarray]:
     """Every statistic. Bonferroni's correction is for exp(``log_tests``) tests."""
-    model.require("A closed form for subsets", Need.LEAST_SQUARES)
     df, p, root_rss = _spare_df(model, found), model.rank, model.solution.root_rss
     budget = TABLE_SERIES if len(df) <= _MANY else SHORT_SERIES
     log_p_f = log_p(model, found, "f", budget, run)
@@ -111,6 +108,6 @@ def subset_columns(
         "andrews_pregibon": np.exp(found.log_det) * found.left,
         "deleted_sigma": root_rss * np.sqrt(found.left / df),
         "canonical_leverages": found.leverages,
-        "dfbeta": found.change * (root_rss * model.unit_errors),
+        "dfbeta": found.dfbeta(model),
         "status": status_names(found.codes),
     }

@@ -10,10 +10,11 @@ from ..executor import Executor
 from ..kernels.deletion import SUM_COLUMNS, delete_subsets
 from ..model.model import Model
 from ..model.selection import Status
-from ..model.solution import EPS, Solution
-from .absorbed import SMALL_SUBSET, delete_absorbed
+from ..model.solution import Solution
+from ..model.tolerances import NO_GAP
 from .coordinates import Coordinates
-from .deletions import Deletions
+from .deletions import Deletions, Sets
+from .panel.deleting import SMALL_SUBSET, delete_sets
 from .panel.held import HeldRows
 from .single.measuring import fragile_limit, fragile_limit_of
 from .without import solve_without
@@ -90,8 +91,6 @@ def _refit(model: Model, found: Deletions, i: int, rest: Solution, z: np.ndarray
     found.change[i] = model.design.to_coef @ (move / root_rss @ rest.whiten) / model.unit_errors
     odds = np.linalg.svd(q, compute_uv=False)[: found.odds.shape[1]] ** 2
     found.odds[i, : len(odds)], found.leverages[i, : len(odds)] = odds, odds / (1 + odds)
-    if not rest.root_rss:
-        found.codes[i] = Status.EXACT_WITHOUT
 
 
 def _odds_beyond(core: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -115,7 +114,7 @@ def _delete_beyond(
     count, more, width = z.shape
     z = z.reshape(-1, width)
     q, e = z @ rest.whiten.T, rest.residuals(z) / (rest.root_rss or math.inf)
-    sums, leverages, moves = closed_forms(q, e, *flatten(np.arange(len(e)).reshape(count, -1)), run)
+    sums, leverages, moves = closed_forms(q, e, *Sets.of(np.arange(len(e)).reshape(count, -1)), run)
     removed, _, _, log_det = sums.T
     gap, limit = 1 - leverages[:, 0], fragile_limit_of(rest)
     sound = (gap >= limit) & (gap * (1 - removed) >= limit)
@@ -135,8 +134,6 @@ def _delete_beyond(
     found.change[at] = move @ rest.whiten @ model.design.to_coef.T / model.unit_errors
     odds = _odds_beyond(core.q, others)[:, : found.odds.shape[1]]
     found.odds[at], found.leverages[at] = odds, odds / (1 + odds)
-    if not rest.root_rss:
-        found.codes[at] = Status.EXACT_WITHOUT
     return ~sound, dominance
 
 
@@ -175,8 +172,8 @@ def _share_refits(
         cores = [subsets[group[0], in_core[group[0]]] for group in groups]
         grown = np.zeros(len(todo), bool)
         for group, (rest, core) in zip(groups, solve_without(model, cores, run), strict=True):
-            if rest is None:
-                found.codes[todo[group]], unsettled[group] = Status.SINGULAR, False
+            if rest.rank < model.rank:
+                found.codes[todo[group]] = Status.SINGULAR
                 continue
             restored, batches = _restore(rest, core), len(group) * z[local[0]].size // _VALUES + 1
             for part in np.array_split(group, min(batches, len(group))):
@@ -200,7 +197,7 @@ def _hold_singular_cores(
     needed = np.abs(np.linalg.eigh(q @ q.transpose(0, 2, 1))[1][:, :, -1]) > 1e-6
     cores, back = np.unique(np.sort(np.where(needed, subsets, -1)), axis=0, return_inverse=True)
     solved = solve_without(coordinates.model, [core[core >= 0] for core in cores], run)
-    return np.array([rest is None for rest, _ in solved])[back.ravel()]
+    return np.array([rest.rank < coordinates.model.rank for rest, _ in solved])[back.ravel()]
 
 
 def in_closed_form(
@@ -211,56 +208,46 @@ def in_closed_form(
     change = np.einsum("ij,kj->ik", moves, model.coef_map / model.unit_errors[:, None])
     with np.errstate(divide="ignore"):
         odds = leverages / (1 - leverages)
-    codes = np.zeros(len(sizes), np.uint8)
+    lost, codes = np.zeros(len(sizes), np.int64), np.zeros(len(sizes), np.uint8)
     found = Deletions(
-        sizes, removed, 1 - removed, full, kept, log_det, leverages, odds, change, codes
+        sizes, removed, 1 - removed, full, kept, full, log_det, leverages, odds, change, lost, codes
     )
 
     gap, limit = 1 - leverages[:, 0], fragile_limit(model)
     fragile = ~((gap >= limit) & (gap * found.left >= limit))
     codes[sizes > model.df_resid] = Status.SINGULAR
-    return found, fragile & (codes == Status.OK)
+    return found, fragile | (codes == Status.SINGULAR)
 
 
 def with_refits(
-    model: Model,
-    found: Deletions,
-    todo: np.ndarray,
-    solved: Iterable[tuple[Solution | None, np.ndarray]],
+    model: Model, found: Deletions, todo: np.ndarray, solved: Iterable[tuple[Solution, np.ndarray]]
 ) -> Deletions:
     """Put in the refits of the subsets ``todo``, and mark all that is undefined."""
-    codes, leverages, odds = found.codes, found.leverages, found.odds
-    for i, (rest, z) in zip(todo, solved, strict=True):
-        if rest is None:
-            codes[i] = Status.SINGULAR
+    found.change[found.codes == Status.SINGULAR] = np.nan
+    for i, (rest, z) in zip(todo.tolist(), solved, strict=True):
+        if rest.rank < model.rank:
+            found.codes[i] = Status.SINGULAR
+            found.put_slopes(model, i, rest)
         else:
-            _refit(model, found, int(i), rest, z)
-
-    noise = leverages < 32 * EPS * leverages[:, :1]
-    leverages[noise] = odds[noise] = 0.0
-    singular = codes == Status.SINGULAR
-    codes[(found.size == model.df_resid) & ~singular] = Status.NO_SPARE_DF
-    if not model.sigma:
-        codes[~singular] = Status.EXACT_FIT
-    for values in (found.removed, found.left, found.full, found.kept):
-        values[singular | (codes == Status.EXACT_FIT)] = np.nan
-    found.log_det[singular] = odds[singular] = found.change[singular] = np.nan
-    leverages[singular, 0] = 1.0
-    np.minimum(leverages, 1.0, out=leverages)
+            _refit(model, found, i, rest, z)
+    found.mark_undefined(model).leverages[found.codes == Status.SINGULAR, 0] = 1.0
+    np.minimum(found.leverages, 1.0, out=found.leverages)
     return found
 
 
 def delete_ragged(
-    coordinates: Coordinates, rows: np.ndarray, starts: np.ndarray, run: Executor
+    coordinates: Coordinates, sets: Sets, run: Executor, *, skip_singular: bool = False
 ) -> Deletions:
-    """Delete each of the subsets ``rows[starts[i]:starts[i + 1]]``, whose rows are all in use."""
-    model, sizes = coordinates.model, np.diff(starts)
+    """Delete each of some sets of rows in use.
+
+    With ``skip_singular``, a set that is seen to lower the rank may get no refit, and no values.
+    """
+    model, (rows, starts), sizes = coordinates.model, sets, sets.sizes
     if model.effects:
-        held = HeldRows.of(model, run, np.unique(rows))
-        return delete_absorbed(held, rows, starts, SMALL_SUBSET, run)
+        return delete_sets(HeldRows.of(model, run, np.unique(rows)), sets, SMALL_SUBSET, run)
     forms = closed_forms(coordinates.q, coordinates.e, coordinates.index(rows), starts, run)
     found, fragile = in_closed_form(model, sizes, *forms)
-    flat = np.flatnonzero(1 - found.leverages[:, 0] < 1e-9)
+    flat = np.flatnonzero(1 - found.leverages[:, 0] < NO_GAP)
     alike = len(sizes) >= _SHARED and 1 < sizes.min() == sizes.max() <= 64
     if alike and len(flat) > _SHARED:
         subsets = rows.reshape(len(sizes), -1)[flat]
@@ -268,16 +255,13 @@ def delete_ragged(
     todo = np.flatnonzero(fragile & (found.codes == Status.OK))
     if alike and len(todo) >= _SHARED:
         todo = _share_refits(coordinates, found, todo, rows.reshape(len(sizes), -1)[todo], run)
-    solved = solve_without(model, [rows[starts[i] : starts[i + 1]] for i in todo], run)
-    return with_refits(model, found, todo, solved)
-
-
-def flatten(subsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Subsets of one size as a run of rows and where each starts."""
-    rows = np.ascontiguousarray(subsets, np.int64).ravel()
-    return rows, np.arange(len(subsets) + 1) * subsets.shape[1]
+    singular = np.flatnonzero(found.codes == Status.SINGULAR)
+    todo = np.setdiff1d(todo, singular) if skip_singular else np.union1d(todo, singular)
+    return with_refits(model, found, todo, solve_without(model, list(sets.each(todo)), run))
 
 
 def delete(coordinates: Coordinates, subsets: np.ndarray, run: Executor) -> Deletions:
-    """Delete each row of an (m, r) array of positions."""
-    return delete_ragged(coordinates, *flatten(subsets), run)
+    """For a search: delete each row of an (m, r) array of positions, unless that is singular."""
+    found = delete_ragged(coordinates, Sets.of(subsets), run, skip_singular=True)
+    found.change[found.codes == Status.SINGULAR] = np.nan
+    return found

@@ -1,20 +1,22 @@
-"""Deletes groups whose rows are held in memory."""
+"""Sorts the rows in use into groups, and deletes the groups of rows that are held in memory."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.builder import level_names
-from ..data.columns import Categories, objects
-from ..data.grouping import group_rows, read_labels, stream_labels
+from ..data.columns import Categories
+from ..data.grouping import GroupsMet, group_rows, read_labels, stream_labels
 from ..data.memory import MemorySource
+from ..data.source import Block, Grouping
 from ..executor import Executor
 from ..model.model import Model
-from ..model.selection import in_use
-from .absorbed import SMALL_GROUP, delete_absorbed
+from ..model.selection import Selection
 from .coordinates import Coordinates
 from .deleting import delete_ragged
-from .deletions import Deletions
+from .deletions import Deletions, Sets
+from .panel.deleting import SMALL_GROUP, delete_sets
 from .panel.held import HeldRows
 from .single.passes import measure_all
 
@@ -26,8 +28,8 @@ class Grouped(NamedTuple):
 
     names: np.ndarray
     found: Deletions
-    leverage: np.ndarray
-    partial_leverage: np.ndarray
+    leverage: Callable[[], np.ndarray]
+    partial_leverage: Callable[[], np.ndarray]
 
 
 def partial_leverages(
@@ -49,40 +51,53 @@ def partial_leverages(
     return np.where(np.isnan(model.coef), np.nan, shares[:, :-1].T)
 
 
-def delete_held_groups(model: Model, labels: Any, run: Executor) -> Grouped:
-    """For a fit from memory without absorbed effects."""
-    labels = read_labels(model.source, labels, model.n_rows)
-    coordinates = Coordinates.of(model, run)
-    rows, starts = group_rows(model.source, labels, np.flatnonzero(in_use(coordinates.codes)))
-    found = delete_ragged(coordinates, rows, starts, run)
-    shares = partial_leverages(model, coordinates.q, rows, starts)
-    names = labels.levels[labels.codes[rows[starts[:-1]]]]
-    return Grouped(names, found, found.leverages.sum(axis=1), shares)
-
-
 def labels_of_rows(model: Model, labels: Any, run: Executor) -> Categories:
     """The group of each input row, wherever the rows and the labels lie."""
-    if isinstance(model.source, MemorySource):
+    if isinstance(model.source, MemorySource) and not isinstance(labels, Grouping):
         return read_labels(model.source, labels, model.n_rows)
     grouping = stream_labels(model.source, labels, model.n_rows)
-    numbers: dict[Any, int] = {}
-    parts = []
+    met, parts = GroupsMet(grouping), []
     for block in grouping.source.map(grouping.of_block, run, "Reading groups"):
-        met = [numbers.setdefault(level, len(numbers)) for level in level_names(block.levels)]
-        parts.append(np.array([*met, -1])[np.where(block.missing(), -1, block.codes)])
-    spelled = grouping.spell(objects(list(numbers)))
+        parts.append(
+            np.r_[met.number(block.levels), -1][np.where(block.missing(), -1, block.codes)]
+        )
+    spelled = met.spelled()
     return Categories(np.r_[spelled.codes, -1][np.concatenate(parts)], spelled.levels)
 
 
-def delete_absorbed_groups(model: Model, labels: Any, run: Executor) -> Grouped:
-    """For a fit with absorbed effects, from any source."""
-    labels = labels_of_rows(model, labels, run)
-    measures, codes = measure_all(model, ["leverage"], run)  # which also checks the data
-    rows, starts = group_rows(model.source, labels, np.flatnonzero(in_use(codes)))
-    held = HeldRows.of(model, run)
-    return Grouped(
-        labels.levels[labels.codes[rows[starts[:-1]]]],
-        delete_absorbed(held, rows, starts, SMALL_GROUP, run),
-        np.add.reduceat(measures["leverage"][rows], starts[:-1]),
-        partial_leverages(model, held.u[:, :-1], rows, starts),
-    )
+def _in_use(selection: Selection, block: Block) -> np.ndarray:
+    return block.positions()[selection.used(block, inspect=True)]
+
+
+def rows_in_use(model: Model, run: Executor) -> np.ndarray:
+    """Their ascending positions."""
+    if not model.unused:
+        return np.arange(model.n_rows)
+    parts = model.spec.source.map(partial(_in_use, model.selection), run, "Reading")
+    return np.concatenate(list(parts))
+
+
+def group_sets(model: Model, labels: Any, run: Executor) -> tuple[np.ndarray, Sets]:
+    """The names of the groups that have rows in use, and those rows."""
+    groups = labels_of_rows(model, labels, run)
+    rows, starts = group_rows(model.source, groups, rows_in_use(model, run))
+    return groups.levels[groups.codes[rows[starts[:-1]]]], Sets(rows, starts)
+
+
+def delete_held_groups(model: Model, labels: Any, run: Executor) -> Grouped:
+    """For a fit from memory without absorbed effects."""
+    (names, sets), coordinates = group_sets(model, labels, run), Coordinates.of(model, run)
+    found = delete_ragged(coordinates, sets, run)
+    shares = partial(partial_leverages, model, coordinates.q, *sets)
+    return Grouped(names, found, lambda: found.leverages.sum(axis=1), shares)
+
+
+def delete_absorbed_groups(model: Model, labels: Any, small: bool, run: Executor) -> Grouped:
+    """For a fit with absorbed effects, from any source. ``small`` asks for canonical leverages."""
+    (names, sets), held = group_sets(model, labels, run), HeldRows.of(model, run)
+
+    def leverage() -> np.ndarray:
+        return sets.totals(measure_all(model, ["leverage"], run)[0]["leverage"][sets.rows])
+
+    found = delete_sets(held, sets, SMALL_GROUP * small, run)
+    return Grouped(names, found, leverage, partial(partial_leverages, model, held.u[:, :-1], *sets))

@@ -1,20 +1,21 @@
-"""Deletions from a GLM by real refits, started warm."""
+"""The one driver of real refits. A refit answers for the coefficients that it still identifies."""
 
+import copy
 import math
-from collections.abc import Iterable, Iterator
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..data.held import fits_in_memory
-from ..estimators.glm.steps import Rows
+from ..data.held import fits_in_memory, held_if_small
 from ..executor import Executor
 from ..kernels.jit import clock
-from ..model.model import Model
-from ..model.selection import Status
-from .changes import Changes
-from .refitting import for_many_refits, try_without
+from ..model.model import Model, NoColumns, NotConverged, Separated, TooFewRows
+from ..model.selection import Status, united
+
+T = TypeVar("T")
 
 # A refit's rough cost in seconds. It is reckoned and not timed, so that results can be repeated.
 _OVERHEAD, _PER_CELL = 2e-3, 1.4e-8
@@ -30,63 +31,107 @@ def affordable(model: Model, seconds: float) -> int:
     return int(seconds / cost)
 
 
-def _squared_moves(model: Model, rest: Model, run: Executor) -> tuple[float, float]:
-    """Σw(Δη)² over the rows of the whole fit; and the part of it that named columns make."""
-    before, after = model.state.predictor, rest.state.predictor
-    first = 1 if model.effects else 0  # the constant is then one of the effects
-    move = (before.slopes - after.slopes)[first:]
-    named = float(np.square(model.reduction.r[first:, first:-1] @ move).sum())
-    if not (model.effects and rest.effects):
-        return named, named
-    if rest.effects.rank < model.effects.rank:
-        return math.nan, named
-    rows = Rows(model.state.family, model.selection, Status.MISSING in model.unused)
-    parts = model.linear_spec.source.map(partial(rows.weigh, before, after), run, "Comparing")
-    return sum(squares for squares, _ in parts), named
+def refit_cells(model: Model) -> int:
+    """The numbers that a refit works on: those of Q, and the cross products of linked levels."""
+    links = model.effects.links if model.effects else None
+    return model.n * model.solution.rank + (links.rank**2 if links else 0)
+
+
+class Refit(NamedTuple):
+    """A model without some ascending rows, or None if none could be fitted.
+
+    If the rest are partly separated, the model also lacks the rows that are predicted perfectly.
+    Its finite coefficients are then the limits that the likelihood leads to.
+    """
+
+    rows: np.ndarray
+    status: Status
+    model: Model | None
+    estimable: np.ndarray  # for each coefficient
+
+    @property
+    def whole(self) -> Model | None:
+        """The model, if it has every coefficient."""
+        return None if self.status in (Status.SINGULAR, Status.SEPARATED) else self.model
+
+    def only_estimable(self, name: str) -> np.ndarray:
+        """``coef``, ``stderr`` or ``p_values``, with NaN for the coefficients that are lost."""
+        return np.where(self.estimable, getattr(self.model, name, np.nan), np.nan)
 
 
 def _status_of(model: Model, rest: Model) -> Status:
+    if rest.solution.rank < model.solution.rank:
+        return Status.SINGULAR
     if rest.rank < model.rank:
         return Status.LEVEL_EMPTIED
     return Status.EXACT_WITHOUT if model.root_dispersion > rest.root_dispersion == 0 else Status.OK
 
 
-def _refit(model: Model, run: Executor, rows: np.ndarray) -> tuple[Any, ...]:
-    """One entry of `Changes`."""
-    too_few_left = model.n - len(rows) < model.solution.rank
-    rest, status = (None, Status.SINGULAR) if too_few_left else try_without(model, rows, run)
-    if rest is None:
-        return model.coef * math.nan, math.nan, math.nan, math.nan, math.nan, status
-    fall = max(0.0, model.state.deviance - rest.state.deviance)
-    moves = _squared_moves(model, rest, run)
-    return model.coef - rest.coef, *moves, fall, rest.root_dispersion, _status_of(model, rest)
+def refit(model: Model, rows: np.ndarray, run: Executor) -> Refit:
+    """Estimate a model again without some rows, starting warm."""
+    rows, separated = np.sort(rows), rows[:0]
+    while True:
+        try:
+            rest = model.without(united(rows, separated), run) if len(rows) else model
+        except Separated as error:
+            if error.rows is not None:
+                separated = united(separated, error.rows)
+                continue
+            status = Status.SEPARATED
+        except NotConverged:
+            status = Status.NOT_CONVERGED
+        except (TooFewRows, NoColumns):
+            lower = model.n - len(rows) < model.solution.rank
+            status = Status.SINGULAR if lower else Status.NO_SPARE_DF
+            status = Status.SEPARATED if len(separated) else status
+        else:
+            status = Status.SEPARATED if len(separated) else _status_of(model, rest)
+            return Refit(rows, status, rest, model.estimable_by(rest.solution))
+        return Refit(rows, status, None, np.zeros(len(model.names), bool))
 
 
-def _until(deadline: float, subsets: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    for subset in subsets:
-        yield subset
+def _until(deadline: float, sets: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    for rows in sets:
+        yield rows
         if clock() > deadline:
             return
 
 
-def delete_by_refits(
-    model: Model,
-    subsets: Iterable[np.ndarray],
-    count: int,
-    run: Executor,
-    deadline: float = math.inf,
-) -> Changes:
-    """Refit without each of ``count`` subsets in turn; after the deadline, only the first few."""
-    large = model.n_rows * len(model.names) >= _THREADED_CELLS
-    side_by_side = count > 1 and large and fits_in_memory(model.spec.source)
-    outer, inner = (run.workers, 1) if side_by_side else (1, run.workers)
-    refit = partial(_refit, for_many_refits(model, run), Executor(inner, progress=False))
-    entries = []
-    with run.bar("Refitting", float(min(count, 2**63))) as advance:
-        for entry in Executor(outer).map(refit, _until(deadline, subsets)):
-            entries.append(entry)
-            advance(1)
-    dfbeta, *numbers, codes = ([entry[i] for entry in entries] for i in range(len(Changes._fields)))
-    full, named, fall, root_dispersion = np.array(numbers, float)
-    moves = np.reshape(dfbeta, (len(entries), len(model.names)))
-    return Changes(moves, full, named, fall, root_dispersion, np.array(codes, np.uint8))
+class Refitter:
+    """Makes many refits of one model. They do not read a small file again."""
+
+    def __init__(self, model: Model, run: Executor) -> None:
+        self.model, self.run = model, run
+
+    @cached_property
+    def _held(self) -> Model:
+        source = held_if_small(self.model.spec.source, self.run)
+        if source is self.model.spec.source:
+            return self.model
+        held = copy.copy(self.model)
+        held.spec = replace(held.spec, source=source)
+        return held
+
+    def without(self, rows: np.ndarray) -> Refit:
+        return refit(
+            self._held if len(rows) else self.model, rows, Executor(self.run.workers, False)
+        )
+
+    def each(
+        self, read: Callable[[Refit], T], sets: Iterable[np.ndarray], count: int,
+        deadline: float = math.inf,
+    ) -> list[T]:  # fmt: skip
+        """Read the refits without ``count`` sets; after the deadline, only the first few."""
+        model, workers, found = self._held, self.run.workers, []
+        large = model.n_rows * len(model.names) >= _THREADED_CELLS
+        side_by_side = count > 1 and large and fits_in_memory(model.spec.source)
+        outer, inner = Executor(workers if side_by_side else 1), 1 if side_by_side else workers
+
+        def one(rows: np.ndarray) -> T:
+            return read(refit(model, rows, Executor(inner, progress=False)))
+
+        with self.run.bar("Refitting", float(min(count, 2**63))) as advance:
+            for entry in outer.map(one, _until(deadline, sets)):
+                found.append(entry)
+                advance(1)
+        return found

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.builder import level_names
-from ..data.columns import Categories, objects
-from ..data.grouping import missing_label, sort_by_code
+from ..data.columns import Categories
+from ..data.grouping import GroupsMet, missing_label, sort_by_code
 from ..data.source import Block, Grouping
 from ..executor import Executor
 from ..model.model import Model
@@ -48,17 +47,15 @@ def _factor_groups(
     """One pass. Groups are numbered as they are met; return their labels, sizes and factors."""
     inspect = Status.MISSING in model.unused
     work = partial(_fold_block, model.solution, model.selection, inspect, grouping.of_block)
-    numbers: dict[Any, int] = {}
-    sizes, folder = np.zeros(0, np.int64), Folder()
+    met, sizes, folder = GroupsMet(grouping), np.zeros(0, np.int64), Folder()
     for block in grouping.source.map(work, run, "Reading groups"):
         if len(block.unlabelled):
             raise missing_label(model.source, int(block.unlabelled[0]))
-        met = [numbers.setdefault(level, len(numbers)) for level in level_names(block.levels)]
-        own = np.array(met, np.int64)
-        sizes = np.pad(sizes, (0, len(numbers) - len(sizes)))
+        own = met.number(block.levels)
+        sizes = np.pad(sizes, (0, len(met) - len(sizes)))
         sizes[own] += block.sizes
         folder.add(GroupFactors(own[block.factors.codes], block.factors.z))
-    return grouping.spell(objects(list(numbers))), sizes, folder.whole()
+    return met.spelled(), sizes, folder.whole()
 
 
 def delete_streamed_groups(model: Model, grouping: Grouping, run: Executor) -> Grouped:
@@ -81,8 +78,6 @@ def delete_streamed_groups(model: Model, grouping: Grouping, run: Executor) -> G
     subsets = [rows[starts[i] : starts[i + 1]] for i in todo]
     others = z[rows[~np.repeat(fragile, np.diff(starts))]] if len(todo) else z[:0]
     solved = leave_out(solution, upper_factor(others), z, subsets)
-    found, shares = (
-        with_refits(model, found, todo, solved),
-        partial_leverages(model, q, rows, starts),
-    )
-    return Grouped(labels.levels[present], found, found.leverages.sum(axis=1), shares)
+    found = with_refits(model, found, todo, solved)
+    shares = partial(partial_leverages, model, q, rows, starts)
+    return Grouped(labels.levels[present], found, lambda: found.leverages.sum(axis=1), shares)

@@ -12,9 +12,6 @@ from ..model.model import Model
 from ..model.reduction import reduce_source, with_rows
 from ..model.solution import Solution
 
-# Below this, 1 − h or the share of the RSS that remains has lost four digits to cancellation.
-FRAGILE = 1e-4
-
 
 def factors_without(
     r: np.ndarray, z: np.ndarray, subsets: Sequence[np.ndarray]
@@ -35,15 +32,15 @@ def factors_without(
 
 def leave_out(
     solution: Solution, r: np.ndarray, z: np.ndarray, subsets: Sequence[np.ndarray]
-) -> Iterator[tuple[Solution | None, np.ndarray]]:
-    """Solve each of `factors_without`, and yield its own rows too. None if the rank drops."""
+) -> Iterator[tuple[Solution, np.ndarray]]:
+    """Solve each of `factors_without`, and yield its own rows too. The rank may drop."""
     for rest, subset in zip(factors_without(r, z, subsets), subsets, strict=True):
         yield solution.like(rest), z[subset]
 
 
 def solve_without(
     model: Model, subsets: Sequence[np.ndarray], run: Executor
-) -> Iterator[tuple[Solution | None, np.ndarray]]:
+) -> Iterator[tuple[Solution, np.ndarray]]:
     """`leave_out` for subsets of the positions in use. One pass serves them all.
 
     The model must have no absorbed effects, for those change with the rows.
@@ -83,5 +80,5 @@ def each_outside(model: Model, rows: np.ndarray, run: Executor) -> Iterator[Outs
         yield from (_outside_effects(model, row, run) for row in rows[:, None])
         return
     for rest, z in solve_without(model, list(rows[:, None]), run):
-        q = rest.whiten @ z[0] if rest else z[0]
-        yield Outside(rest, z, q, q @ q) if rest else None
+        q = rest.whiten @ z[0]
+        yield Outside(rest, z, q, q @ q) if rest.rank == model.rank else None

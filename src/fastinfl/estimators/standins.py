@@ -16,13 +16,14 @@ from ..model.absorbing import absorb
 from ..model.model import Model, Specification
 from ..model.reduction import without_offset
 from ..model.selection import Selection
+from ..model.tolerances import FRAGILE_IN_SEARCH
 from ..variance.covariance import Classical
 from .least_squares import LeastSquares
 
 T = TypeVar("T")
 
 MOST_LEVELS, _MOST_CELLS = 300, 2 * 10**7  # for dummies to be formed
-_NO_GAP, _NO_SHARE = 1e-6, 1e-12
+_NO_SHARE = 1e-12  # an eigenvalue of H⁰ that is only rounding
 
 
 class _Held(Source):
@@ -67,9 +68,10 @@ def _with_dummies(model: Model, block: Block) -> Block:
     return Block(0, x, np.where(w > 0, block.y, 0.0), w)
 
 
-def dummy_model(model: Model, run: Executor) -> Model | None:
-    """The regression with dummies, on rows at the same positions; None if it is too large."""
-    assert model.effects
+def plain_model(model: Model, run: Executor) -> Model | None:
+    """The model itself, or the regression with dummies; None if that is too large."""
+    if not model.effects:
+        return model
     levels = sum(model.effects.levels.values())
     if levels > MOST_LEVELS or model.n_rows * (levels + len(model.names)) > _MOST_CELLS:
         return None
@@ -93,7 +95,7 @@ def _dispensable(hat: np.ndarray, order: np.ndarray) -> np.ndarray:
     lower = np.zeros_like(hat)
     for step, row in enumerate(order):
         column = gaps[row] - lower[:step, row] @ lower[:step]
-        if column[row] > _NO_GAP:
+        if column[row] > FRAGILE_IN_SEARCH:
             lower[step], taken[row] = column / np.sqrt(column[row]), True
     return np.flatnonzero(taken)
 

@@ -38,8 +38,7 @@ def _constant_mix(
             continue
         else:
             # A slope that only rounding put there must not be multiplied by a large centre.
-            real = np.abs(found.slopes[j]) * found.norms > 16 * found.limit[j]
-            mix[1:] = -np.where(real, found.slopes[j], 0.0)[1:]
+            mix[1:] = -found.real_slopes(int(j))[1:]
             value = centre[j] + found.slopes[j, 0] + mix @ centre
         doubt = found.limit[j] / r[0, 0] + 1e-10 * (np.abs(mix) @ np.abs(centre))
         if abs(value) > 16 * doubt:

@@ -22,7 +22,7 @@ class Estimator(ABC):
 
     family, link = "gaussian", "identity"
     exact = False  # whether closed forms equal refits. Proofs and exact p-values need that
-    deleter: Callable[["Model", Executor], Any] | None = None  # a subclass of `Deleter`
+    deleter: type | None = None  # a subclass of `Deleter`
     fixes_dispersion = False  # at 1, which makes its tests z tests
     precision = 0.0  # of an estimate that is iterated to, in standard errors
     has_working_rows = False  # with the four roles above
@@ -65,7 +65,7 @@ class Covariance:
     df: float  # of the t tests; infinite for z tests
     clusters: int = 0  # that have rows in use; zero if errors are not clustered
     doubts: tuple[str, ...] = ()  # why some errors are NaN, to warn the user with
-    undecided: bool = False  # whether that is for a refit which did not converge
+    undecided: bool = False  # whether a refit behind them could not be made
 
 
 class WorstCase(NamedTuple):

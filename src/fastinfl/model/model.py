@@ -29,6 +29,11 @@ from .effects import Effects
 from .interfaces import Covariance, Estimator, Variance
 from .reduction import PartialSource, Reduction
 from .selection import Selection, Status
+from .solution import Solution
+
+
+class NoColumns(InputError):
+    """Nothing is left to estimate."""
 
 
 class TooFewRows(InputError):
@@ -48,7 +53,9 @@ class NotConverged(InputError):
 
 
 class Separated(NotConverged):
-    """A GLM's likelihood has no maximum."""
+    """A GLM's likelihood has no maximum. ``rows`` are predicted perfectly, unless all are."""
+
+    rows: np.ndarray | None = None
 
 
 class Need(Enum):
@@ -170,7 +177,7 @@ class Model:
 
     def _check_size(self) -> None:
         if not self.rank:
-            raise InputError("The model has no nonzero column. Add a predictor or the intercept.")
+            raise NoColumns("The model has no nonzero column. Add a predictor or the intercept.")
         if self.df_resid <= 0:
             of_all = f" of {self.n_rows:,}" if self.n_rows > self.n else ""
             wanted = f"{len(self.design.offset)} coefficients"
@@ -279,6 +286,18 @@ class Model:
         forced = added or not self.design.has_constant
         spec = replace(self.spec, selection=selection, intercept=added, force_intercept=forced)
         return replace(spec, start=self.state).estimate(run)
+
+    def estimable_by(self, rest: Solution) -> np.ndarray:
+        """Which coefficients a solution on fewer rows still identifies.
+
+        The others move along a mix of columns that is zero in all the rows that are left.
+        """
+        lost = self.solution.basis[~rest.basis]
+        if not lost.any():
+            return ~np.isnan(self.coef)
+        free = self.solution.in_q(rest.null[lost])
+        cosines = (free / row_norms(free)[:, None]) @ (self.coef_map.T / self.unit_errors)
+        return (np.abs(cosines) <= self.solution.negligible).all(axis=0)
 
     def coefficient(self, coef: Any) -> int:
         """The position of an estimated coefficient, given by name or position."""

@@ -27,6 +27,11 @@ class Regressions:
     def independent(self) -> np.ndarray:
         return self.left > self.limit
 
+    def real_slopes(self, columns: np.ndarray | int) -> np.ndarray:
+        """Those of some columns, without the ones that only rounding put there."""
+        slopes = self.slopes[columns]
+        return np.where(np.abs(slopes) * self.norms > 16 * self.limit[columns, None], slopes, 0.0)
+
 
 def regress(
     r: np.ndarray,
@@ -59,6 +64,7 @@ class Solution:
     root_rss: float  # zero if the fit is exact up to rounding
     root_noise: float  # how large a norm of residuals rounding could explain
     condition: float  # of the basis, scaled to unit columns
+    null: np.ndarray  # for each column outside the basis, the mix with it that is zero in all rows
 
     @classmethod
     def of(cls, found: Regressions, shift: np.ndarray) -> "Solution":
@@ -71,7 +77,10 @@ class Solution:
         whiten /= found.left[basis, None]
         scaled = whiten * found.norms
         condition = math.sqrt(np.einsum("ij,ij->", scaled, scaled))
-        return cls(shift, basis, whiten, found.slopes[-1], root_rss, found.limit[-1], condition)
+        null = -found.real_slopes(~basis)
+        null[np.arange(len(null)), np.flatnonzero(~basis)] = 1.0
+        slopes, noise = found.slopes[-1], found.limit[-1]
+        return cls(shift, basis, whiten, slopes, root_rss, noise, condition, null)
 
     @property
     def rank(self) -> int:
@@ -86,9 +95,18 @@ class Solution:
         """The weighted prediction errors of rows given as z."""
         return z[:, -1] - np.einsum("ij,j->i", z, self.slopes)
 
-    def like(self, r: np.ndarray) -> "Solution | None":
-        """Solve the same model on other rows; None if they leave it with a lower rank."""
+    @property
+    def negligible(self) -> float:
+        """The cosine between two directions in q that rounding could explain."""
+        return 1e-9 + 1e3 * EPS * self.condition
+
+    def in_q(self, moves: np.ndarray) -> np.ndarray:
+        """Moves of the slopes, one in each row, as moves in q."""
+        lower = self.whiten[:, self.basis]
+        return np.linalg.solve(lower.T, moves[:, self.basis].T).T
+
+    def like(self, r: np.ndarray) -> "Solution":
+        """Solve the same model on other rows, which may leave it with a lower rank."""
         usable = self.basis.copy()
         usable[-1] = True
-        other = Solution.of(regress(r, self.shift, usable), self.shift)
-        return other if other.rank == self.rank else None
+        return Solution.of(regress(r, self.shift, usable), self.shift)

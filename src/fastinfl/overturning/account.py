@@ -3,9 +3,7 @@
 import numpy as np
 
 from .. import text
-from ..deletion.refitting import try_without
 from ..model.model import Model
-from ..model.selection import Status
 from .finding import Finding
 
 _DEEDS = {
@@ -45,24 +43,13 @@ def _little_proved(finding: Finding, size: int) -> list[str]:
 
 def _separation(finding: Finding, size: int) -> list[str]:
     """A deletion that separates the data is worth knowing of, if it is no larger."""
-    rows, units = finding.refits.separating, finding.units
+    rows, units = finding.trials.separating, finding.units
     if rows is None or len(gone := units.holding(rows)) > size:
         return []
     labels = finding.model.source.labels(rows) if units.names is None else units.names[gone]
     named = text.label(np.asarray(rows if labels is None else labels))
     which = f"{counted(len(gone), units.noun)} ({named})"
     return [f"Deleting {which} separates the data. That leaves no estimate, and does not count."]
-
-
-def _has_own_dummy(finding: Finding) -> bool:
-    """Whether the last group is indispensable. With a dummy for each group, all are."""
-    units, model = finding.units, finding.model
-    if units.codes is None or not finding.most or finding.timed_out:
-        return False
-    rows = units.rows_of(np.array([units.count - 1]))
-    return (
-        len(rows) < model.df_resid and try_without(model, rows, finding.run)[1] == Status.SINGULAR
-    )
 
 
 def nothing_found(finding: Finding) -> str:
@@ -75,11 +62,6 @@ def nothing_found(finding: Finding) -> str:
             f"One may exist, but it would take at least {counted(finding.bound, noun)}.",
             *_little_proved(finding, finding.most + 1),
         ]
-    if _has_own_dummy(finding):
-        said.append(
-            "But a deletion that loses a coefficient does not count, and here a single group's "
-            "can. If groups have dummies of their own, absorb them instead."
-        )
     return " ".join(said + _separation(finding, finding.most) + _cut_short(finding))
 
 
@@ -94,7 +76,7 @@ def found(finding: Finding, rest: Model, labels: np.ndarray, heading: str) -> st
         f"{deed_of(finding)}:",
         f"from {model.coef[j]:.4g} (p {text.p_value(model.p_values[j], 3)})",
         f"to {rest.coef[j]:.4g} (p {text.p_value(rest.p_values[j], 3)}).",
-        f"No fewer {units.noun}s do." if finding.bound == len(labels) else proved,
+        "This is the proven minimum." if finding.bound == len(labels) else proved,
         *_little_proved(finding, len(labels)),
         *_cut_short(finding),
         f"{heading}: {text.label(labels)}.",

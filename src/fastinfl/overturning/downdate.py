@@ -4,9 +4,8 @@ import numpy as np
 
 from ..deletion.coordinates import direction_of, unit_of
 from ..model.model import Model
+from ..model.tolerances import FRAGILE_IN_SEARCH
 from .target import Target
-
-_FRAGILE = 1e-6  # of 1 − h, or of the RSS; nearer zero, only a refit can tell
 
 
 class Downdate:
@@ -43,10 +42,10 @@ class Downdate:
 
     def margin(self) -> float:
         """The margin as things stand; NaN if only a refit can tell."""
-        if not np.linalg.eigvalsh(self._gram)[0] > _FRAGILE:
+        if not np.linalg.eigvalsh(self._gram)[0] > FRAGILE_IN_SEARCH:
             return np.nan
         _, _, coef, left, variance = self._state()
-        if not left > _FRAGILE:
+        if not left > FRAGILE_IN_SEARCH:
             return np.nan
         return float(self._target.margin(coef, self._unit * np.sqrt(left * variance), self._df))
 
@@ -67,6 +66,8 @@ class Downdate:
             left = left - error * press
             spread = self._unit * np.sqrt(left * (variance + sign * effect * effect / gap))
             found = self._target.margin(coef - self._unit * effect * press, spread, self._df - sign)
-        margins[rows] = np.where((gap > _FRAGILE) & (left > _FRAGILE), found, np.nan)
+        margins[rows] = np.where(
+            (gap > FRAGILE_IN_SEARCH) & (left > FRAGILE_IN_SEARCH), found, np.nan
+        )
         margins[self.out != restore] = np.inf
         return margins

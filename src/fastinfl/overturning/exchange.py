@@ -8,14 +8,12 @@ import itertools
 
 import numpy as np
 
-from ..deletion.refitting import try_without
 from ..executor import Executor
 from ..kernels.jit import clock
-from ..model.model import Model
 from .pool import Deleted, Pool
-from .refits import margin_in
 from .row_effects import RowEffects
 from .target import Target
+from .trials import Trials
 
 _FREE = 64  # of the deleted rows, at most so many of the weakest are open to exchange
 _MOST = 512  # beyond so many rows, the one or two that it may spare are not worth its passes
@@ -74,22 +72,21 @@ def _ever_fewer(state: Deleted, deadline: float) -> list[np.ndarray]:
     return sets
 
 
-def fewer_rows(
-    model: Model, target: Target, gone: np.ndarray, deadline: float, run: Executor
-) -> np.ndarray:
+def fewer_rows(trials: Trials, target: Target, gone: np.ndarray, deadline: float) -> np.ndarray:
     """Fewer rows than ``gone`` whose deletion a real refit confirms, or else ``gone``."""
     if not 2 < len(gone) <= _MOST or clock() > deadline:  # greedy steps try the best single row
         return gone
-    row_effects = RowEffects.of(model, target.coefficient, run)
+    run = trials.run
+    row_effects = RowEffects.of(trials.model, target.coefficient, run)
     first = _ranked(row_effects, target, run)
     core, free = np.split(first[np.isin(first, gone)], [max(0, len(gone) - _FREE)])
     if len(core):
-        base = try_without(model, core, run)[0]
+        base = trials.without(core, target)[0]
         if not base or not base.sigma:
             return gone
         row_effects = RowEffects.of(base, target.coefficient, run)
         first = _ranked(row_effects, target, run)
-    count, rest = _POOL + _POOL_PER_ROW * len(free), try_without(model, gone, run)[0]
+    count, rest = _POOL + _POOL_PER_ROW * len(free), trials.without(gone, target)[0]
     rows = np.union1d(free, first[:count])
     if len(first) > count and rest and rest.sigma:  # rows that matter only once others are gone
         late = _ranked(RowEffects.of(rest, target.coefficient, run), target, run)
@@ -102,7 +99,7 @@ def fewer_rows(
             break
         for some in reversed(_ever_fewer(_filled(pool, start, size), deadline)):
             fewer = np.union1d(core, some)
-            if margin_in(try_without(model, fewer, run)[0], target) < 0:
+            if trials.without(fewer, target)[1] < 0:
                 gone = fewer
                 break
             if clock() > deadline:

@@ -12,16 +12,18 @@ from typing import Any
 import numpy as np
 
 from ..deletion.coordinates import Coordinates, direction_of, slack_of, unit_of
-from ..deletion.deleting import closed_forms, delete, flatten
+from ..deletion.deleting import closed_forms, delete
+from ..deletion.deletions import Sets
 from ..executor import Executor
 from ..kernels import bounds
 from ..kernels.jit import clock
+from ..model.model import Need
 from ..model.selection import Status
 from ..search import Objective, OutOfTime, branch_and_bound
 from .bounds.items import Items
 from .bounds.reach import Reach
-from .refits import Refits, margin_in
 from .target import Target
+from .trials import Trials
 
 _LARGEST_SEARCH = 200
 _CHUNK = 4096
@@ -67,12 +69,13 @@ class _Judge:
         found = delete(coordinates, subsets, self._run)
         start = model.coef[j] / unit_of(model, j)
         # The variance grows by the S that the effects would have, were they the residuals.
-        added = closed_forms(coordinates.q, self._effects, *flatten(subsets), self._run)[0][:, 0]
+        added = closed_forms(coordinates.q, self._effects, *Sets.of(subsets), self._run)[0][:, 0]
         with np.errstate(invalid="ignore"):
             spread = np.sqrt(found.left * (1 + added))
         margins = target.margin(start - found.change[:, j], spread, df)
         room = (1 - found.leverages[:, 0]) * found.left
         doubt = 64 * slack_of(coordinates) * (1 + abs(start)) * math.sqrt(df)
+        # A subset that lowers the rank does no more than a part of it, which is ruled out by now.
         close = np.flatnonzero(~(margins * room**2 > doubt) & (found.codes != Status.SINGULAR))
         close = close[np.argsort(margins[close], kind="stable")]
         for some in np.split(close, range(16, len(close), 256)):
@@ -96,9 +99,9 @@ class Exhaustion:
     """Settles single sizes: by branch and bound where closed forms serve, or else by refits."""
 
     def __init__(
-        self, refits: Refits, items: Items, targets: Sequence[Target], reaches: Sequence[Reach]
+        self, trials: Trials, items: Items, targets: Sequence[Target], reaches: Sequence[Reach]
     ) -> None:
-        self._refits, self._model, self._items, self._run = refits, refits.model, items, refits.run
+        self._trials, self._model, self._items, self._run = trials, trials.model, items, trials.run
         self._targets, self._reaches = targets, reaches
 
     @cached_property
@@ -118,7 +121,7 @@ class Exhaustion:
     def _by_refits(self, pool: np.ndarray, size: int, deadline: float) -> None:
         """It gives up as soon as its pace shows that the time will not do."""
         start, total = clock(), math.comb(len(pool), min(size, _LARGEST_SEARCH))
-        undecided = self._refits.undecided
+        undecided = self._trials.undecided
         for done, subset in enumerate(itertools.combinations(pool.tolist(), size)):
             now = clock()
             if now > deadline or (
@@ -126,10 +129,9 @@ class Exhaustion:
             ):
                 raise OutOfTime
             rows = self._items.rows_of(np.array(subset))
-            rest = self._refits.without(rows)
-            if any(margin_in(rest, target) < 0 for target in self._targets):
+            if self._trials.without(rows, *self._targets)[1] < 0:
                 raise _Found(rows)
-        if self._refits.undecided > undecided:  # no time would settle those
+        if self._trials.undecided > undecided:  # no time would settle those
             raise OutOfTime
 
     def find(self, size: int, deadline: float) -> np.ndarray | None:
@@ -141,7 +143,7 @@ class Exhaustion:
         try:
             if (
                 self._items.groups is None
-                and not model.effects
+                and model.has(Need.ALL_COLUMNS)
                 and left[0][0].has_closed_form(model)
             ):
                 for target, reach in left:

@@ -9,13 +9,13 @@ import numpy as np
 from ..errors import InputError, check_choice, check_level, check_number
 from ..executor import Executor
 from ..kernels.jit import clock
-from ..model.model import Model
+from ..model.model import Model, Need
 from .exchange import fewer_rows
 from .greedy import find_rows
 from .proof import prove
-from .refits import Refits
 from .stepping import find_by_refits
 from .target import Target
+from .trials import Trials
 from .units import Units
 
 TARGETS = ("sign", "significance", "reversal")
@@ -26,7 +26,7 @@ MAX_FRACTION, TIME_LIMIT = 0.5, 1.5
 class Finding:
     """All that is known about overturning one conclusion. Sizes count units."""
 
-    refits: Refits
+    trials: Trials
     target: Target  # the nearer one, if significance can be gained with either sign
     units: Units
     gone: np.ndarray | None  # ascending units
@@ -37,7 +37,7 @@ class Finding:
 
     @property
     def model(self) -> Model:
-        return self.refits.model
+        return self.trials.model
 
 
 def _targets(model: Model, j: int, conclusion: str, alpha: float) -> list[Target]:
@@ -63,19 +63,19 @@ def _targets(model: Model, j: int, conclusion: str, alpha: float) -> list[Target
 
 
 def _search(
-    refits: Refits, target: Target, units: Units, most: int, deadline: float
+    trials: Trials, target: Target, units: Units, most: int, deadline: float
 ) -> np.ndarray | None:
     """At most ``most`` units whose deletion a real refit confirms."""
-    model, run = refits.model, refits.run
+    model, run = trials.model, trials.run
     by_updates = units.codes is None and target.has_closed_form(model)
     reach = most + max(2, most // 16)  # swaps may win some back
-    if by_updates and not model.effects:
+    if by_updates and model.has(Need.ALL_COLUMNS):
         gone = find_rows(model, target, reach, deadline, run)
     else:
-        gone = find_by_refits(refits, target, units, reach, deadline)
+        gone = find_by_refits(trials, target, units, reach, deadline)
     if gone is not None and by_updates:
         halfway = (clock() + deadline) / 2  # the proof is to have its turn
-        gone = fewer_rows(model, target, gone, halfway, run)
+        gone = fewer_rows(trials, target, gone, halfway)
     return gone if gone is not None and len(gone) <= most else None
 
 
@@ -102,17 +102,17 @@ def investigate(
     most = smaller = min(int(share * units.count + 1e-9), units.count - 1, model.df_resid - 1)
     gone = None
     with run.bar("Overturning", len(targets) + 1) as advance:
-        refits = Refits(model, Executor(run.workers, False))
+        trials = Trials(model, Executor(run.workers, False))
         for each in targets:
-            found = _search(refits, each, units, smaller, deadline) if smaller else None
+            found = _search(trials, each, units, smaller, deadline) if smaller else None
             if found is not None:
                 gone, smaller = found, len(found) - 1
             advance(1)
         # Even with no time left the cheap bound is worth its one pass.
         left = min(limit, max(0.0, deadline - clock()))
-        bound, fewer = prove(refits, targets, smaller, left, units.codes)
+        bound, fewer = prove(trials, targets, smaller, left, units.codes)
         gone = gone if fewer is None else units.holding(fewer)
     settled = bound > most if gone is None else bound == len(gone)
     return Finding(
-        refits, targets[0], units, gone, bound, most, not settled and clock() > deadline, run
+        trials, targets[0], units, gone, bound, most, not settled and clock() > deadline, run
     )

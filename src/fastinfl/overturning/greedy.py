@@ -131,8 +131,8 @@ def find_rows(
             taken = pool[downdate.out] if downdate.out.any() else taken
         gone = np.union1d(gone, taken)
         rest = model.without(gone, run)
-        if rest.rank < model.rank:
+        if (margin := target.margin_of(model, rest.solution, rest.n)) == np.inf:
             return None
-        if target.margin_of(rest, rest.solution, rest.df_resid) < 0:
+        if margin < 0:
             return _improve(model, rest, target, gone, deadline, run)
     return None

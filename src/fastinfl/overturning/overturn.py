@@ -83,8 +83,8 @@ def overturn(
 ) -> Overturn:
     """Find few rows, or few whole groups, whose deletion overturns a coefficient's conclusion.
 
-    Deletions that lose a coefficient do not count; those that empty an absorbed level do. The
-    test is that of the fit's ``vcov``.
+    A deletion counts if this coefficient can still be estimated, whatever becomes of the others.
+    The test is that of the fit's ``vcov``, and a deletion that leaves no test does not count.
 
     Parameters
     ----------

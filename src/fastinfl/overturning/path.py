@@ -31,7 +31,7 @@ def path_of(finding: Finding) -> Path:
     target, order = finding.target, _order(finding)
     j, points = target.coefficient, []
     for count in np.unique(np.linspace(0, len(order), _REFITS + 1).round().astype(int)):
-        if rest := finding.refits.without(finding.units.rows_of(order[:count])):
+        if rest := finding.trials.without(finding.units.rows_of(order[:count]), target)[0]:
             df = rest.covariance.df
             reach = target.critical(df) * rest.stderr[j] if df else np.nan
             points.append((count, rest.coef[j], reach))

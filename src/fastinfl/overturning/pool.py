@@ -11,10 +11,9 @@ import numpy as np
 
 from ..deletion.coordinates import unit_of
 from ..executor import Executor
+from ..model.tolerances import FRAGILE_IN_SEARCH
 from .row_effects import RowEffects
 from .target import Target
-
-_FRAGILE = 1e-6  # of 1 − h, or of the RSS; nearer zero, only a refit can tell
 
 
 @dataclass(frozen=True)
@@ -69,14 +68,14 @@ class Deleted:
     def _margins(self, coef: Any, rss: Any, variance: Any, size: int) -> np.ndarray:
         spread = np.sqrt(np.maximum(rss * variance, 0.0))
         margins = self.pool.target.margin(coef, spread, self.pool.df - size)
-        return np.where(rss > _FRAGILE, margins, np.inf)
+        return np.where(rss > FRAGILE_IN_SEARCH, margins, np.inf)
 
     def _one_more(self, fit: tuple[Any, ...], rows: tuple[Any, ...], size: int) -> np.ndarray:
         (coef, rss, variance), (a, e, gap) = fit, rows
-        safe = np.maximum(gap, _FRAGILE)
+        safe = np.maximum(gap, FRAGILE_IN_SEARCH)
         press = e / safe
         margins = self._margins(coef - a * press, rss - e * press, variance + a * a / safe, size)
-        margins[gap <= _FRAGILE] = np.inf
+        margins[gap <= FRAGILE_IN_SEARCH] = np.inf
         margins[..., self.out] = np.inf
         return margins
 

@@ -20,9 +20,9 @@ from .bounds.items import Items
 from .bounds.pairs import Budget
 from .bounds.reach import Reach, reach_of
 from .exhausting import Exhaustion
-from .refits import Refits
 from .row_effects import RowEffects
 from .target import Target
+from .trials import Trials
 
 _FIRST_SEARCH, _LONGEST_FIRST_SEARCH = 0.1, 0.15  # a share of the time, and seconds
 _PATIENCE = 0.4  # the share of the time by which the angles must have gained something
@@ -44,7 +44,7 @@ def _rank_lost(row_effects: RowEffects, run: Executor, among_used: np.ndarray) -
 class _Proof:
     def __init__(
         self,
-        refits: Refits,
+        trials: Trials,
         row_effects: RowEffects,
         items: Items,
         targets: Sequence[Target],
@@ -57,9 +57,9 @@ class _Proof:
             most,
         )
         self._reaches = [
-            reach_of(row_effects, items, target, most, refits.run) for target in targets
+            reach_of(row_effects, items, target, most, trials.run) for target in targets
         ]
-        self._exhaustion = Exhaustion(refits, items, targets, self._reaches)
+        self._exhaustion = Exhaustion(trials, items, targets, self._reaches)
         self.rows: np.ndarray | None = None
 
     def _first_open(self, reach: Reach) -> int:
@@ -105,7 +105,7 @@ class _Proof:
 
 
 def prove(
-    refits: Refits,
+    trials: Trials,
     targets: Sequence[Target],
     most: int,
     time_limit: float,
@@ -117,9 +117,9 @@ def prove(
     """
     if not most:
         return 1, None
-    model, run, deadline = refits.model, refits.run, clock() + time_limit
+    model, run, deadline = trials.model, trials.run, clock() + time_limit
     row_effects = RowEffects.of(model, targets[0].coefficient, run)
-    proof = _Proof(refits, row_effects, Items.of(row_effects.rows, units), targets, most)
+    proof = _Proof(trials, row_effects, Items.of(row_effects.rows, units), targets, most)
     if not model.estimator.exact:  # a bound would hold for one step, and not for the refit
         proof.exhaust(deadline)
         return proof.bound, proof.rows

@@ -10,8 +10,9 @@ from ..data.source import CLUSTER, Block
 from ..deletion.coordinates import direction_of, unit_of
 from ..deletion.single.passes import measure_all
 from ..executor import Executor
-from ..model.model import Model
+from ..model.model import Model, Need
 from ..model.selection import in_use
+from ..model.tolerances import NO_GAP
 from .target import Target
 from .units import Units
 
@@ -52,11 +53,11 @@ class RowEffects:
 
     def residual_maker(self, rows: np.ndarray, run: Executor) -> np.ndarray:
         """The block of I − H among some rows in use, at ascending positions."""
-        effects, q = self.model.effects, self.q[np.searchsorted(self.rows, rows)]
-        if not effects:
-            return np.eye(len(rows)) - q @ q.T
-        hat = effects.hat(self.model.source.take(rows, run))  # which holds the constant, q₀
-        return np.eye(len(rows)) - q[:, 1:] @ q[:, 1:].T - hat
+        model, q = self.model, self.q[np.searchsorted(self.rows, rows), self.model.first_named :]
+        maker = np.eye(len(rows)) - q @ q.T
+        if model.has(Need.ALL_COLUMNS):
+            return maker
+        return maker - model.absorbed_hat(model.source.take(rows, run))
 
     def has_redundant_residual(self, rows: np.ndarray, run: Executor) -> np.ndarray:
         """Which rows have much the same residual as an earlier one, so that one deletion does.
@@ -136,7 +137,7 @@ class RowEffects:
         if units.codes is None:
             return self.rows, self.margins(target, run)
         left, owners = np.unique(units.codes[self.rows], return_inverse=True)
-        gap, df = np.maximum(1 - np.bincount(owners, self.a**2), 1e-9), self.model.df_resid
+        gap, df = np.maximum(1 - np.bincount(owners, self.a**2), NO_GAP), self.model.df_resid
 
         def growth() -> np.ndarray:
             if not target.is_classical(self.model):

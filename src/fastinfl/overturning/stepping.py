@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..deletion.refits import refit_cells
 from ..kernels.jit import clock
 from ..model.model import Model
-from .refits import Refits, margin_in
 from .row_effects import RowEffects
 from .target import Target
+from .trials import Trials
 from .units import Units
 
 _SMALL = 200_000  # cells of Q, up to which refits are cheap enough for short steps
@@ -26,25 +27,24 @@ class _State(NamedTuple):
 class _Walk:
     """Deletes units in batches, by what each would do alone in the latest refit."""
 
-    def __init__(self, refits: Refits, target: Target, units: Units, deadline: float) -> None:
-        self._refits, self._target, self._units = refits, target, units
-        self._deadline, self._run, model = deadline, refits.run, refits.model
+    def __init__(self, trials: Trials, target: Target, units: Units, deadline: float) -> None:
+        self._trials, self._target, self._units = trials, target, units
+        self._deadline, self._run, model = deadline, trials.run, trials.model
         self._needed: list[int] = []  # units whose deletion was seen not to count
-        links = model.effects.links if model.effects else None  # each refit solves for these anew
-        self.small = model.n * model.solution.rank + (links.rank**2 if links else 0) <= _SMALL
+        self.small = refit_cells(model) <= _SMALL
 
     def state(self, gone: np.ndarray) -> _State | None:
         """None if the deletion does not count, or if there is no time left to tell."""
         if clock() > self._deadline:
             return None
-        rest = self._refits.without(self._units.rows_of(gone))
-        margin = margin_in(rest, self._target)
+        rest, margin = self._trials.without(self._units.rows_of(gone), self._target)
         return _State(gone, rest, margin) if rest and margin < np.inf else None
 
     def ranking(self, state: _State, wanted: int = 4 * _TRIED) -> tuple[np.ndarray, np.ndarray]:
         """The units that can go, best first, and what each gains.
 
-        Rows whose residual repeats a better one's are left out, until there are ``wanted`` or they seem to do.
+        Rows that repeat a better one's residual are left out, until there are ``wanted`` rows or
+        they seem to do.
         """
         row_effects = RowEffects.of(state.rest, self._target.coefficient, self._run)
         units, margins = row_effects.unit_margins(self._target, self._units, self._run)
@@ -126,10 +126,10 @@ class _Walk:
 
 
 def find_by_refits(
-    refits: Refits, target: Target, units: Units, most: int, deadline: float
+    trials: Trials, target: Target, units: Units, most: int, deadline: float
 ) -> np.ndarray | None:
     """Ascending units whose deletion a real refit confirms; None if ``most`` do not do."""
-    walk = _Walk(refits, target, units, deadline)
+    walk = _Walk(trials, target, units, deadline)
     start = walk.state(np.empty(0, np.int64))
     best = walk.finish(start, most)
     # A group can carry much of the fit, so that the first step decides where the walk ends.

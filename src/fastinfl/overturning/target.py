@@ -49,9 +49,9 @@ class Target:
         """The same for a classical test, where ``spread`` is √(RSS·Cⱼⱼ)."""
         return self.margin_at(coef, spread / math.sqrt(df), df)
 
-    def margin_of(self, model: Model, solution: Solution | None, df: int) -> float:
-        """The margin of a real refit of the same model; inf if its rank is lower."""
-        if solution is None:
+    def margin_of(self, model: Model, solution: Solution, n: int) -> float:
+        """That of the same model on ``n`` rows; inf if they leave no estimate, or no test."""
+        if not model.estimable_by(solution)[self.coefficient]:
             return math.inf
         to_coef, offset = (
             model.design.to_coef[self.coefficient],
@@ -61,12 +61,17 @@ class Target:
             to_coef @ solution.slopes + offset,
             row_norms(to_coef[None] @ solution.whiten.T)[0],
         )
-        coef = coef if abs(coef) > solution.root_noise * scale else 0.0  # rounding has no sign
-        margin = float(self.margin(coef, solution.root_rss * scale, df))
-        return margin if margin == margin else math.inf
+        # Rounding has no sign, nor has the last step of an estimate that was iterated to.
+        unsure = solution.root_noise + model.estimator.precision * model.sigma
+        coef = coef if abs(coef) > unsure * scale else 0.0
+        if self.kind == "flip":
+            return float(-self.toward * coef)
+        if not solution.root_rss:
+            return math.inf
+        return float(self.margin(coef, solution.root_rss * scale, n - solution.rank))
 
     def refitted(self, model: Model, subsets: Sequence[np.ndarray], run: Executor) -> np.ndarray:
         """The margin after each deletion, worked out from the data."""
         solved = zip(solve_without(model, subsets, run), subsets, strict=True)
-        df = model.df_resid
-        return np.array([self.margin_of(model, rest, df - len(rows)) for (rest, _), rows in solved])
+        n = model.n
+        return np.array([self.margin_of(model, rest, n - len(rows)) for (rest, _), rows in solved])

@@ -5,12 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..data.grouping import group_rows
-from ..deletion.grouped import labels_of_rows
-from ..deletion.single.passes import measure_all
+from ..deletion.grouped import group_sets
 from ..executor import Executor
 from ..model.model import Model
-from ..model.selection import in_use
 
 
 @dataclass(frozen=True)
@@ -26,12 +23,10 @@ class Units:
         """The groups that ``labels`` gives, or without them the rows."""
         if labels is None:
             return cls(model.n)
-        groups = labels_of_rows(model, labels, run)
-        used = np.flatnonzero(in_use(measure_all(model, ["leverage"], run)[1]))
-        rows, starts = group_rows(model.source, groups, used)
-        codes, count = np.full(model.n_rows, -1, np.int64), len(starts) - 1
-        codes[rows] = np.repeat(np.arange(count), np.diff(starts))
-        return cls(count, codes, groups.levels[groups.codes[rows[starts[:-1]]]])
+        names, sets = group_sets(model, labels, run)
+        codes = np.full(model.n_rows, -1, np.int64)
+        codes[sets.rows] = np.repeat(np.arange(len(names)), sets.sizes)
+        return cls(len(names), codes, names)
 
     @property
     def noun(self) -> str:

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..data.builder import level_names
 from ..data.source import CLUSTER
+from ..deletion.deleter import deleter_of
 from ..executor import Executor
 from ..model.model import Model
-from ..variance.covariance import moves_without_clusters
 
 _MOST_CELLS = 10**7  # rows times coefficients, since the rows may be held
 _MOST_REFITTED = 10**6  # rows times clusters, for a GLM
@@ -31,11 +31,12 @@ def leading_cluster(model: Model, run: Executor) -> InfluentialCluster | None:
         return None
     if not model.estimator.exact and model.n * count > _MOST_REFITTED:
         return None
-    codes, moves = moves_without_clusters(model, run)
+    labels, deleted = deleter_of(model, run).clusters()
+    moves = -deleted.dfbeta(model)
     sizes = np.nan_to_num(np.abs(moves) / np.where(model.stderr > 0, model.stderr, np.nan))
     at, j = np.unravel_index(sizes.argmax(), sizes.shape)
     if sizes[at, j] <= 1:
         return None
     factor = model.source.factors[CLUSTER]
-    level = level_names(factor.levels[codes[at, None]])[0]
+    level = level_names(labels[at, None])[0]
     return InfluentialCluster(factor.name, level, int(j), float(moves[at, j]))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ..data.source import Block
-from ..deletion.refitting import try_without
+from ..deletion.refits import refit
 from ..executor import Executor
 from ..model.model import Model
 from ..model.selection import Selection
@@ -91,7 +91,7 @@ def gross_values(model: Model, fars: list[Far], run: Executor) -> list[Gross]:
     for far in fars:
         rows = far.rows[far.gapped]
         told = any(np.isin(rows, other.rows).all() for other in found)
-        if told or not len(rows) or not (rest := try_without(model, rows, run)[0]):
+        if told or not len(rows) or not (rest := refit(model, rows, run).whole):
             continue
         j = model.names.index(far.column)
         moved = abs(rest.coef[j] - model.coef[j]) > model.stderr[j]

@@ -4,11 +4,12 @@ from itertools import combinations
 
 import numpy as np
 
+from ..model.tolerances import NO_GAP
+
 LEVEL = 0.05  # the share of noise that passes the limit of any size
 SIZES = (1, 2, 3)
 RUNS = 200
 _STRONGEST = 20  # rows of a run, whose pairs and triples are all tried
-_SINGULAR = 1e-9
 _SEED = 0
 
 
@@ -63,7 +64,7 @@ def largest_moves(
             p = np.pad(part.transpose(1, 2, 0), ((0, 2), (0, 2), (0, 0)))
             moves = ai * ai * p[i, i] + aj * aj * p[j, j] + ak * ak * p[k, k]
             moves += 2 * (ai * aj * p[i, j] + ai * ak * p[i, k] + aj * ak * p[j, k])
-        return np.where(first * second * third > _SINGULAR, moves, 0.0).max(axis=0)
+        return np.where(first * second * third > NO_GAP, moves, 0.0).max(axis=0)
 
 
 def cook_limits(q: np.ndarray, n: int, df_resid: int, named: int = 0) -> dict[int, float]:
@@ -85,7 +86,7 @@ def limits_among(
     """The same limits for `largest_moves`, given each run's residuals and the errors' variance."""
     h, own = hat.diagonal(), (hat if part is None else part).diagonal()
     # A row of high leverage can count in a subset though its own residual is small.
-    strength = (e**2 + (1 - h) * variance / 2) * own / (1 - h).clip(_SINGULAR) ** 2
+    strength = (e**2 + (1 - h) * variance / 2) * own / (1 - h).clip(NO_GAP) ** 2
     best = np.argsort(-strength, axis=1)[:, :_STRONGEST]
     among = best[:, :, None], best[:, None, :]
     part, e = None if part is None else part[among], np.take_along_axis(e, best, axis=1)

@@ -18,9 +18,9 @@ from ..rows.influence import cutoffs
 from ..rows.screen import screen_many
 from ..search import STATISTICS, Objective
 from ..subsets.joint import joint_columns
-from ..subsets.panel_search import PanelSearch
+from ..subsets.proposing import SubsetSearch
 from ..subsets.query import Query
-from ..subsets.scan import scan_panel
+from ..subsets.scan_table import tabulate
 from .noise import cook_limits
 from .pull import POOL, InfluentialSets, Leader, Scans, name_leaders
 
@@ -42,15 +42,16 @@ def _deadline(end: float, searches: int) -> float:
 
 def scan_panel_subsets(model: Model, barred: np.ndarray, time_limit: float, run: Executor) -> Scans:
     """The leading pair and triple by f and by Cook's distance."""
-    search = PanelSearch(model, barred, [], run)
+    search = SubsetSearch(model, barred, [], run)
     sizes = [size for size in _SIZES if size < model.df_resid and size <= search.searched]
     plan = [(size, by) for size in sizes for by in ("f", "cooks_d")]
     tables, stopped, end = {}, set(), clock() + time_limit
     for done, (size, by) in enumerate(plan):
         deadline = _deadline(end, len(plan) - done)
         query = Query(size, by, Objective(STATISTICS[by].kind), 1, run, deadline)
-        tables[size, by], in_time = scan_panel(model, search, query)
-        stopped |= set() if in_time else {size}
+        found = search.search(query)
+        tables[size, by] = tabulate(model, query, found)
+        stopped |= set() if found.in_time else {size}
     return Scans(tables, search.candidates, sorted(stopped))
 
 
@@ -59,7 +60,7 @@ def _leading_subsets(
 ) -> tuple[Scans, dict[int, Leader]]:
     """Of the subsets that move some coefficient most, those with the largest partial distance."""
     scanned = coefficients[:_MOST_COEFFICIENTS].tolist()
-    search = PanelSearch(model, excluded, scanned, run)
+    search = SubsetSearch(model, excluded, scanned, run)
     sizes = [size for size in _SIZES if size < model.df_resid and size <= search.searched]
     ways = [Objective(STATISTICS["coef"].kind, j, sign) for j in scanned for sign in (1.0, -1.0)]
     leaders, stopped, end, left = {}, [], clock() + time_limit, len(sizes) * len(ways)
@@ -75,7 +76,7 @@ def _leading_subsets(
         if len(subsets):
             coordinates = Coordinates.of(model, run, np.unique(subsets))
             distances = np.nan_to_num(joint_columns(coordinates, subsets, run)[PARTIAL])
-            proved = len(coefficients) == 1 and all(one.proved for one in found)
+            proved = len(coefficients) == 1 and all(one.complete for one in found)
             leaders[size] = Leader(subsets[distances.argmax()], distances.max(), proved)
     skipped = len(coefficients) - len(scanned)
     return Scans({}, search.candidates, stopped, skipped), leaders

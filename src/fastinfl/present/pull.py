@@ -17,6 +17,7 @@ from ..model.selection import Status, in_use
 from ..rows.screen import ScreenTable, screen_many
 from ..search import STATISTICS, Objective
 from ..subsets.filtering import Filter
+from ..subsets.proposing import Searched
 from ..subsets.query import Found, Query, search_pool
 from ..subsets.scan_table import ScanTable, tabulate
 from .noise import cook_limits
@@ -111,7 +112,7 @@ def scan_subsets(
             found = pool.search(replace(query, deadline=deadline + reading))
         end += reading
         if found:
-            tables[size, by] = tabulate(model, query, *found)
+            tables[size, by] = tabulate(model, query, Searched.of(*found))
     stopped = sorted({size for (size, _), table in tables.items() if not table.complete})
     return Scans(tables, pool.candidates if pool else None, stopped)
 

@@ -10,9 +10,11 @@ import numpy as np
 from scipy import special
 
 from ..data.source import Block
+from ..deletion.prediction import Prediction
 from ..deletion.single.extremes import pinned_rows
 from ..deletion.single.passes import measure_some
-from ..estimators.standins import dummy_model
+from ..deletion.subfit import Subfit
+from ..estimators.standins import plain_model
 from ..executor import Executor
 from ..model.model import Model
 from ..model.selection import united
@@ -21,10 +23,8 @@ from .distances import Scatter, panel_sample, robust_scatter
 from .many_levels import search_many_levels
 from .passes import Chooser, Factored, Rows, Split, beyond, listed
 from .paths import Path, exact_path, promising_sizes, streamed_path
-from .prediction import Prediction
 from .sample import draw_sample
 from .start import TrimmedFit
-from .subfit import Subfit
 from .trimming import half_of
 
 _SAMPLE_ROWS = 2000
@@ -218,9 +218,9 @@ def doubt_level(alpha: float) -> float:
     return min(_DOUBT * alpha, (1 + alpha) / 2)
 
 
-def _detect_in_panel(model: Model, alpha: float, run: Executor) -> Detection:
+def _detect_in_panel(model: Model, plain: Model | None, alpha: float, run: Executor) -> Detection:
     """Search the regression with dummies if it is small. The suspects are judged by real refits."""
-    doubt, plain = doubt_level(alpha), dummy_model(model, run)
+    doubt = doubt_level(alpha)
     p_value, shown, suspects = math.nan, _NO_ROWS, _NO_ROWS
     if model.sigma and plain:
         found = detect(plain, alpha, run)
@@ -250,8 +250,8 @@ def _detect_in_panel(model: Model, alpha: float, run: Executor) -> Detection:
 
 def detect(model: Model, alpha: float, run: Executor) -> Detection:
     """Search a model for outliers. On clean normal data it finds any with a chance under alpha."""
-    if model.effects:
-        return _detect_in_panel(model, alpha, run)
+    if (plain := plain_model(model, run)) is not model:
+        return _detect_in_panel(model, plain, alpha, run)
     positions, sample = draw_sample(model, max(_SAMPLE_ROWS, 10 * model.rank), run)
     scatter = robust_scatter(model, sample, run)
     p_value, shown, suspects, clean = 1.0 if model.sigma else math.nan, _NO_ROWS, _NO_ROWS, model

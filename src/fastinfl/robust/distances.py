@@ -7,12 +7,12 @@ import numpy as np
 from scipy import special
 
 from ..data.source import NO_WEIGHTS, Block
+from ..deletion.subfit import predict
 from ..distributions.quantiles import chi2_upper, f_upper
 from ..executor import Executor
 from ..model.model import Model
 from ..model.reduction import upper_factor
 from .sample import draw_sample
-from .subfit import predict
 from .trimming import best_half, whitening
 
 _TAIL = 0.025
@@ -123,10 +123,9 @@ def _cuts(squares: np.ndarray, limit: float) -> np.ndarray:
 
 def panel_sample(model: Model, run: Executor) -> tuple[Block, Block]:
     """Sampled rows that absorbed effects do not fit exactly: demeaned, and as given."""
-    assert model.effects
-    size = max(2000, 10 * model.solution.rank) * model.n // (model.n - model.effects.pinned)
+    size = max(2000, 10 * model.solution.rank) * model.n // (model.n - model.pinned)
     positions, sample = draw_sample(model, size, run)
-    free = np.flatnonzero(model.effects.leverage(sample) < 1)
+    free = np.flatnonzero(model.absorbed_leverage(sample) < 1)
     return sample.pick(free), model.spec.source.take(positions[free], run)
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.source import Block
+from ..deletion.prediction import Prediction
 from ..errors import InputError
 from ..executor import Executor
 from ..model.model import Model
@@ -18,7 +19,6 @@ from . import levels
 from .distances import Scatter, panel_sample, robust_scatter
 from .paths import promising_sizes
 from .polish import polished_path
-from .prediction import Prediction
 from .sample import draw_sample
 
 _ROUNDS = 6

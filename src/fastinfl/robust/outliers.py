@@ -8,6 +8,7 @@ import numpy as np
 from ..data.source import Block
 from ..deletion.single.extremes import pinned_rows
 from ..deletion.single.passes import warn_if_exact
+from ..deletion.subfit import Subfit
 from ..errors import check_level
 from ..executor import Executor
 from ..model.fit import Fit, model_of
@@ -17,7 +18,6 @@ from ..table import Table
 from ..text import p_value as p_text
 from .detection import Detection, detect
 from .distances import Scatter
-from .subfit import Subfit
 
 _KINDS = np.array(["regular", "outlier", "good leverage", "bad leverage", None], dtype=object)
 

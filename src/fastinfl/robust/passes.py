@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.source import Block
+from ..deletion.subfit import Subfit
 from ..executor import Executor
 from ..model.model import Model
 from ..model.reduction import factor_of, with_rows
 from ..model.selection import Selection, Status
+from ..model.tolerances import NO_GAP
 from .distances import Scatter
-from .subfit import Subfit
 
 Chooser = Callable[[Block, np.ndarray], np.ndarray]  # from a block and its weights to a mask
 _TITLE = "Seeking outliers"
-_LEAST_GAP = 1e-9  # of 1 − h; nearer zero, a row's own test has no digits left
 
 
 def listed(rows: np.ndarray, block: Block, w: np.ndarray) -> np.ndarray:
@@ -113,7 +113,7 @@ class _Reader:
         w = self.weights(block)
         errors, leverages = fit.errors(block, w)
         gaps = np.subtract(1.0, leverages, out=leverages)
-        gaps[gaps < _LEAST_GAP] = np.inf
+        gaps[gaps < NO_GAP] = np.inf
         removed = np.divide(errors * errors, gaps, out=errors)
         worst = int(removed.argmax())
         squares = scatter.squared_distances(block)

@@ -7,14 +7,15 @@ import numpy as np
 from scipy import special
 
 from ..data.source import NO_WEIGHTS, Block
+from ..deletion.prediction import Prediction
+from ..deletion.subfit import Subfit
 from ..executor import Executor
+from ..model.effects import Numbering
 from ..model.model import Model
 from ..model.reduction import upper_factor
 from .distances import Scatter
 from .paths import Path
-from .prediction import Prediction
 from .start import TrimmedFit
-from .subfit import Subfit
 
 _SWEEPS = 3
 _FIRST_CUT = 3.0  # robust standard deviations
@@ -34,10 +35,9 @@ def _trimmed_slopes(
 
 def _errors_in(model: Model, fit: Subfit, block: Block) -> tuple[np.ndarray, ...]:
     """Of the rows in use: their positions, levels, unweighted errors and weights."""
-    assert model.effects
     w = model.selection.apply(block, inspect=True)[0]
     w = w if w.size else np.ones(len(block))
-    used, codes = np.flatnonzero(w), model.effects.numbering.codes(block)
+    used, codes = np.flatnonzero(w), Numbering.of(model.source).codes(block)
     return used + block.start, codes[:, used], fit.errors(block, NO_WEIGHTS)[0][used], w[used]
 
 
@@ -79,10 +79,9 @@ def polished_path(
     model: Model, sample: Block, scatter: Scatter, least_variance: float, most: int, run: Executor
 ) -> Path:
     """At most ``most`` rows, worst first. It holds a few numbers for every row."""
-    assert model.effects
-    counts = model.effects.census.counts
     slopes = _trimmed_slopes(model, sample, scatter, least_variance, run)
     rows, codes, errors, w = _all_errors(model, slopes, run)
+    counts = np.bincount(codes.ravel())
     for _ in range(_SWEEPS if len(codes) > 1 else 2):
         for line in codes:
             errors = _less_medians(errors, line)
@@ -106,7 +105,7 @@ def polished_path(
 
 def _inside(refit: Model, run: Executor) -> np.ndarray:
     """About |e|/√(1 − h) of the rows in use, with h from the largest factor alone."""
-    assert refit.effects
     _, codes, errors, w = _all_errors(refit, Subfit.of_model(refit), run)
-    gaps = 1 - w / refit.effects.census.weights[codes[refit.effects.main]]
+    units = codes[np.argmax(list(refit.absorbed.values()))]
+    gaps = 1 - w / np.bincount(units, w)[units]
     return np.abs(errors) * np.sqrt(w / gaps.clip(1e-6))

@@ -7,7 +7,8 @@ leverage, which no order of single rows foresees. docs/search.md has the inequal
 import numpy as np
 
 from ..deletion.coordinates import Coordinates, slack_of
-from ..deletion.deleting import closed_forms, flatten
+from ..deletion.deleting import closed_forms
+from ..deletion.deletions import Sets
 from ..executor import Executor
 from ..kernels.shortfall import root_shortfalls_from
 from .subproblem import Subproblem
@@ -20,7 +21,7 @@ _ROUNDS = 3  # of narrowing: the rows that one drops tighten the bounds of the n
 
 def _best(coordinates: Coordinates, subsets: np.ndarray, count: int, run: Executor) -> np.ndarray:
     """The subsets with the largest d_kept/λ₁, in closed form."""
-    index = flatten(coordinates.index(subsets))
+    index = Sets.of(coordinates.index(subsets))
     sums, leverages, _ = closed_forms(coordinates.q, coordinates.e, *index, run)
     removed, _, kept, _ = sums.T
     with np.errstate(all="ignore"):
@@ -83,7 +84,7 @@ def suitable_rows(
     candidates, pool = subproblem.candidates, subproblem.positions[low:]
     more, path = candidates.size - len(prefix), np.array(prefix, np.int64)
     fixed = coordinates.index(subproblem.subsets(subproblem.positions[path][None]))
-    sums, leverages, moves = closed_forms(coordinates.q, coordinates.e, *flatten(fixed), run)
+    sums, leverages, moves = closed_forms(coordinates.q, coordinates.e, *Sets.of(fixed), run)
     gap, drift = 1 - leverages[0, 0], np.linalg.norm(moves)
     if not gap > 0:
         return pool

@@ -49,7 +49,7 @@ def split_cases(model: Model, dominant: np.ndarray, size: int, run: Executor) ->
     ]
     cases, root_rss = [Case.plain(model)], model.solution.root_rss
     for rest, z in solve_without(model, subsets, run):
-        if rest is None or not rest.root_rss:
+        if rest.rank < model.rank or not rest.root_rss:
             return None
         q, _, (_, moved, _) = put_back(rest, z)
         left = (rest.root_rss / root_rss) ** 2

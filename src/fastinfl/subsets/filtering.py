@@ -19,13 +19,13 @@ from ..model.model import Model
 from ..model.selection import Status
 from .certificate import Bounds, Case, open_cases, split_cases
 from .query import Found, Query, search_pool
-from .room import free_bytes, no_room, row_bytes
+from .room import LARGE_SIZE, free_bytes, no_room, row_bytes
 from .sifting import LEVERAGE, SQUARE, Leading, Need, Sieve
 
 _DEPTHS = {"f": (512, 128, 1), "cooks_d": (128, 128, 8192)}  # rows to keep by e², h and e²h
 _FEWEST_ROWS = 100_000  # a search of fewer is quick anyway
 _WORTHWHILE = 0.25  # the largest share of the rows that is better searched apart
-_MOST_TOP, _MOST_SIZE = 10**6, 100
+_MOST_TOP = 10**6
 _MOST_BY_MOVE = 3  # the bound on larger subsets by Cook's distance seldom leaves out many rows
 _DOMINANT, _MOST_DOMINANT = 0.05, 3  # of h + e²; and rows, since each doubles the cases
 
@@ -181,7 +181,7 @@ class Filter:
         None if bounds single out no small share of the rows.
         """
         top, self.extension, self._evaluated = query.top or 0, 0.0, 0
-        if query.by not in _DEPTHS or not 0 < top <= _MOST_TOP or query.size > _MOST_SIZE:
+        if query.by not in _DEPTHS or not 0 < top <= _MOST_TOP or query.size > LARGE_SIZE:
             return None
         depths = tuple(max(depth, query.size) for depth in _DEPTHS[query.by])
         depths = (max(depths[SQUARE], 2 * (top + query.size)), *depths[1:])

@@ -3,52 +3,52 @@
 import math
 from typing import Any
 
-from ..data.grouping import stream_labels
-from ..data.memory import MemorySource
-from ..deletion.changes import MATRICES, distance_of, shown_changes
-from ..deletion.columns import subset_columns
-from ..deletion.grouped import Grouped, delete_absorbed_groups, delete_held_groups
+import numpy as np
+
+from ..deletion.deleter import deleter_of
+from ..deletion.deletions import Deletions
+from ..deletion.grouped import group_sets
+from ..deletion.refits import affordable
 from ..deletion.single.passes import warn_if_exact
-from ..deletion.streamed_groups import delete_streamed_groups
 from ..executor import Executor
 from ..model.fit import Fit, model_of
 from ..model.model import Model
 from ..table import Table
-from .glm_groups import group_columns
+from .layout import MATRICES, columns_of, shown_for_groups, statistics
+
+_SECONDS, _FEWEST = 10.0, 30  # of refits
 
 
-def shown_columns(model: Model) -> tuple[str, ...]:
-    """What a table of groups displays."""
+def _leading(model: Model, rough: Deletions) -> np.ndarray:
+    """The groups that rank highest by any measure, as many as can be refitted in good time."""
+    measures = statistics(model, rough)
+    keys = [measures[name] for name in ("partial_cooks_d", "cooks_d", "deviance_change", "f")]
+    keys.append(np.fmax.reduce(np.abs(rough.change), axis=1, initial=np.nan))
+    places = [np.where(np.isnan(key), len(key), np.argsort(np.argsort(-key))) for key in keys]
+    order = np.argsort(np.min(places, axis=0), kind="stable")
+    return order[: max(_FEWEST, affordable(model, _SECONDS))]
+
+
+def group_table(model: Model, labels: Any, run: Executor) -> Table:
+    """Delete all groups from the linearization, and confirm the leading ones unless it is exact."""
+    deleter, title, refitted = deleter_of(model, run), "Groups", {}
+    names, rough, leverage, shares = deleter.linearized_groups(labels)
+    found = rough
     if not model.estimator.exact:
-        return "size", "leverage", *shown_changes(model)[:3], "refitted", "status"
-    return "size", "leverage", distance_of(model), "f", "p_f", "p_bonferroni", "status"
-
-
-def _refitted_table(model: Model, labels: Any, run: Executor) -> Table:
-    columns = group_columns(model, labels, _delete_groups(model, labels, run), run)
+        sets = group_sets(model, labels, run)[1]
+        rough = deleter.one_step(rough, sets)
+        chosen = _leading(model, rough)
+        found = deleter.confirm(rough, sets, chosen)
+        refitted = {"refitted": np.isin(np.arange(len(names)), chosen)}
+        some = f"the {len(chosen):,} leading by refits, others by one step"
+        title += f", {'by refits' if len(chosen) == len(names) else some}"
     warn_if_exact(model)
-    count, refitted = len(columns["group"]), int(columns["refitted"].sum())
-    how = (
-        "by refits"
-        if refitted == count
-        else f"the {refitted:,} leading by refits, others by one step"
-    )
-    return Table(
-        columns,
-        count,
-        title=f"Groups, {how}",
-        labels=columns["group"],
-        parts=dict.fromkeys((*MATRICES, "partial_leverage"), model.names),
-        shown=shown_columns(model),
-    )
-
-
-def _delete_groups(model: Model, labels: Any, run: Executor) -> Grouped:
-    if model.effects:
-        return delete_absorbed_groups(model, labels, run)
-    if isinstance(model.source, MemorySource):
-        return delete_held_groups(model, labels, run)
-    return delete_streamed_groups(model, stream_labels(model.source, labels, model.n_rows), run)
+    columns = {"group": names, "size": found.size, "leverage": leverage()}
+    columns |= columns_of(model, found, rough, math.log(len(names)), run)
+    columns |= {"partial_leverage": shares(), **refitted}
+    columns["status"] = columns.pop("status")
+    parts, shown = dict.fromkeys(MATRICES, model.names), shown_for_groups(model)
+    return Table(columns, len(names), title=title, labels=names, parts=parts, shown=shown)
 
 
 def groups(
@@ -74,9 +74,10 @@ def groups(
         One entry for each group that has rows in the fit, in the order of the labels: ``group``,
         ``size``, the total ``leverage``, and the columns of `joint` but ``rows``.
         ``p_bonferroni`` allows for the number of groups. A group whose deletion lowers the rank
-        has NaN and the status ``"singular"``; one that only takes absorbed effects with it has
-        ``"level_emptied"``, and the ``dfbeta`` of the refit. ``partial_leverage`` is each group's
-        share of the information on each coefficient: a matrix whose columns sum to 1.
+        has the status ``"singular"``, and one that only takes absorbed effects with it
+        ``"level_emptied"``. Both have the ``dfbeta`` of every coefficient that can still be
+        estimated. ``partial_leverage`` is each group's share of the information on each
+        coefficient: a matrix whose columns sum to 1.
         A GLM is refitted without each group. If that would take long, only the leading groups
         are, ``refitted`` says which, and the others have the values of one step.
 
@@ -88,20 +89,4 @@ def groups(
     >>> firms["group"][3], float(firms["cooks_d"][3].round(3))
     ('d', 76.065)
     """
-    model = model_of(fit)
-    run = Executor(workers, progress)
-    if not model.estimator.exact:
-        return _refitted_table(model, labels, run)
-    names, found, leverage, shares = _delete_groups(model, labels, run)
-    warn_if_exact(model)
-    columns = {"group": names, "size": found.size, "leverage": leverage}
-    columns |= subset_columns(model, found, math.log(len(names)), run)
-    status = columns.pop("status")
-    return Table(
-        columns | {"partial_leverage": shares, "status": status},
-        len(names),
-        title="Groups",
-        labels=names,
-        parts={"dfbeta": model.names, "partial_leverage": model.names},
-        shown=shown_columns(model),
-    )
+    return group_table(model_of(fit), labels, Executor(workers, progress))

@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..deletion.changes import MATRICES, change_columns, shown_changes
-from ..deletion.columns import SHOWN, log_subsets, subset_columns
+from ..deletion.columns import log_subsets
 from ..deletion.coordinates import Coordinates
+from ..deletion.deleter import deleter_of
 from ..deletion.deleting import delete
-from ..deletion.one_step import delete_by_one_step
-from ..deletion.refits import delete_by_refits
-from ..deletion.single.passes import warn_if_exact
+from ..deletion.deletions import Deletions, Sets
+from ..deletion.single.passes import measure_some, warn_if_exact
 from ..distributions.generalized_f import GeneralizedF, as_floats
 from ..errors import InputError, check_choice, check_level
 from ..executor import Executor
@@ -18,6 +17,7 @@ from ..model.fit import Fit, check_rows, model_of
 from ..model.model import Model, Need
 from ..model.selection import Status, in_use
 from ..table import Table
+from .layout import MATRICES, columns_of, shown_for_subsets
 
 
 def check_size(model: Model, size: int) -> int:
@@ -50,29 +50,22 @@ def _coordinates_of(model: Model, subsets: np.ndarray, run: Executor) -> Coordin
 
 
 def joint_columns(
-    coordinates: Coordinates, subsets: np.ndarray, run: Executor
+    coordinates: Coordinates, subsets: np.ndarray, run: Executor, found: Deletions | None = None
 ) -> dict[str, np.ndarray]:
-    """The columns of a table of subsets of one size."""
-    size, model = subsets.shape[1], coordinates.model
-    found = delete(coordinates, subsets, run)
-    columns = subset_columns(model, found, log_subsets(model.n, size), run)
-    zeros = size - found.leverages.shape[1]
-    columns["canonical_leverages"] = np.pad(found.leverages, ((0, 0), (0, zeros)))
+    """The columns of a table of subsets of one size, whose exact deletions may be ``found``."""
+    size, model, sets = subsets.shape[1], coordinates.model, Sets.of(subsets)
+    deleter = deleter_of(model, run)
+    rough = deleter.approximate(sets, coordinates)
+    found = found or deleter.confirm(rough, sets)
+    columns = columns_of(model, found, rough, log_subsets(model.n, size), run)
+    if "canonical_leverages" in columns:
+        zeros = size - found.leverages.shape[1]
+        columns["canonical_leverages"] = np.pad(found.leverages, ((0, 0), (0, zeros)))
+    else:
+        rows = np.unique(subsets)
+        h = measure_some(model, ["leverage"], rows, run)[0]["leverage"]
+        columns = {"leverage": h[np.searchsorted(rows, subsets)].sum(axis=1)} | columns
     return {"rows": subsets} | columns
-
-
-def _refitted_table(model: Model, subsets: np.ndarray, run: Executor) -> Table:
-    one_step, leverage = delete_by_one_step(model, subsets, run)
-    found = delete_by_refits(model, subsets, len(subsets), run)
-    columns = change_columns(model, found, one_step, subsets.shape[1])
-    return Table(
-        {"rows": subsets, "leverage": leverage} | columns,
-        len(subsets),
-        title="Joint influence, by refits",
-        labels=lambda: model.source.labels(subsets),
-        parts=dict.fromkeys(MATRICES, model.names),
-        shown=shown_changes(model),
-    )
 
 
 def joint(
@@ -93,10 +86,11 @@ def joint(
     Table
         One entry for each subset: ``rows``, the statistics ``f``, ``d_full`` and ``d_kept`` with
         their exact p-values, ``cooks_d``, ``dfbeta`` and more; see docs/joint.md. A subset whose
-        deletion lowers the rank has NaN and the status ``"singular"``. If only absorbed effects
-        are lost, the status is ``"level_emptied"``, and what does not need them is given.
-        A GLM is refitted without each subset, and has no p-values. Where no estimate is left the
-        status is ``"separated"`` or ``"not_converged"``.
+        deletion lowers the rank has the status ``"singular"``, and NaN except in the ``dfbeta``
+        of the coefficients that can still be estimated. If only absorbed effects are lost, the
+        status is ``"level_emptied"``, and what does not need them is given. A GLM is refitted
+        without each subset, and has no p-values. Its status may also be ``"separated"``, with
+        the ``dfbeta`` of the coefficients that stay finite, or ``"not_converged"``.
 
     Examples
     --------
@@ -110,26 +104,22 @@ def joint(
     run = Executor(workers, progress)
     coordinates = _coordinates_of(model, subsets, run)
     warn_if_exact(model)
-    if not model.estimator.exact:
-        return _refitted_table(model, subsets, run)
     return Table(
         joint_columns(coordinates, subsets, run),
         len(subsets),
-        title="Joint influence",
+        title="Joint influence" if model.estimator.exact else "Joint influence, by refits",
         labels=lambda: model.source.labels(subsets),
-        parts={"dfbeta": model.names},
-        shown=SHOWN,
+        parts=dict.fromkeys(MATRICES, model.names),
+        shown=shown_for_subsets(model),
     )
 
 
 def _canonical_vectors(coordinates: Coordinates, rows: np.ndarray, run: Executor) -> np.ndarray:
     """The eigenvectors of a subset's block of H, by falling eigenvalue."""
     model, index = coordinates.model, coordinates.index(rows)
-    q = coordinates.q[index]
-    if not model.effects:
-        return np.linalg.svd(q)[0]
-    hat = model.effects.hat(model.source.take(np.sort(rows), run))[np.ix_(index, index)]
-    return np.linalg.eigh(hat + q[:, 1:] @ q[:, 1:].T)[1][:, ::-1]
+    q = coordinates.q[index, model.first_named :]
+    hat = model.absorbed_hat(model.source.take(np.sort(rows), run))[np.ix_(index, index)]
+    return np.linalg.eigh(hat + q @ q.T)[1][:, ::-1]
 
 
 def power(fit: Fit, rows: Any, shift: Any, statistic: str = "f", alpha: float = 0.05) -> Any:

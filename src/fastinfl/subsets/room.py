@@ -1,4 +1,4 @@
-"""How many rows a search can hold in the memory that is free."""
+"""Refuses a search that cannot finish, or fit in the memory that is free."""
 
 import math
 import os
@@ -8,6 +8,14 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..model.model import Model
+from ..search import MOST_RESULTS, too_many
+from ..text import big_number
+from .query import Query
+
+_MOST_EXHAUSTIVE = 10**13
+# Each thread keeps five numbers for each row and each place in a subset. Large subsets, whose
+# search seldom ends, get a gigabyte of them.
+LARGE_SIZE, _MOST_CELLS = 100, 25 * 10**6
 
 
 def free_bytes() -> float:
@@ -25,7 +33,7 @@ def free_bytes() -> float:
 
 def row_bytes(model: Model, size: int) -> int:
     """What a search holds for a row: Q twice, its terms and orders, and the tables of sums."""
-    return 8 * (2 * model.rank + 20 + size)
+    return 8 * (2 * model.rank + 20 + 5 * size)
 
 
 def no_room(rows: int, needed: float, free: float) -> InputError:
@@ -38,8 +46,38 @@ def no_room(rows: int, needed: float, free: float) -> InputError:
     )
 
 
-def check_room(model: Model, rows: int, size: int) -> None:
-    """Refuse a search of more rows than memory holds."""
-    needed, free = rows * row_bytes(model, min(size, 100)), free_bytes()
+def too_large(size: int, rows: int) -> InputError:
+    """The error for a size that no scan can take."""
+    return InputError(
+        f"Subsets of {size:,} among {rows:,} rows are beyond any scan. "
+        "Use a smaller size, or overturn, which looks for large subsets."
+    )
+
+
+def check_room(model: Model, size: int) -> None:
+    """Refuse a search of all rows, if memory does not hold it."""
+    if size > LARGE_SIZE and model.n * size > _MOST_CELLS:
+        raise too_large(size, model.n)
+    needed, free = model.n_rows * row_bytes(model, size), free_bytes()
     if needed > free:
-        raise no_room(rows, needed, free)
+        raise no_room(model.n_rows, needed, free)
+
+
+def check_enough(rows: int, size: int) -> None:
+    """Refuse subsets of more rows than there are."""
+    if rows < size:
+        raise InputError(f"Only {rows} rows are left for subsets of {size}. Exclude fewer.")
+
+
+def check_scale(rows: int, query: Query) -> None:
+    """Refuse a search among so many rows if it has no end, or too many results."""
+    check_enough(rows, query.size)
+    total = math.comb(rows, query.size)
+    if not query.prune and query.deadline == math.inf and total > _MOST_EXHAUSTIVE:
+        raise InputError(
+            f"An exhaustive scan would evaluate {big_number(total)} subsets. "
+            'Use method="auto", which gives the same list, or set a time_limit.'
+        )
+    held = total if query.top is None else min(query.top, total)
+    if query.max_p is None and held > MOST_RESULTS:
+        raise too_many(big_number(held))

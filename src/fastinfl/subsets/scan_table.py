@@ -2,13 +2,17 @@
 
 import numpy as np
 
-from ..deletion.columns import SHOWN
+from ..deletion.coordinates import Coordinates
+from ..executor import Executor
 from ..model.model import Model
+from ..model.selection import Status
 from ..search import STATISTICS
 from ..table import Table, layout_of
 from ..text import big_number
 from .joint import joint_columns
-from .query import Found, Query
+from .layout import MATRICES, shown_for_subsets
+from .proposing import Searched
+from .query import Query
 
 
 class ScanTable(Table):
@@ -76,32 +80,35 @@ def _in_order(values: np.ndarray, falling: bool) -> None:
     (np.minimum if falling else np.maximum).accumulate(values, out=values)
 
 
-def tabulate(model: Model, query: Query, found: Found, total: int) -> ScanTable:
-    """The table of what a search found among ``total`` subsets."""
-    subsets = found.subsets if found.positions is None else found.positions[found.subsets]
-    columns = joint_columns(found.coordinates, found.subsets, query.run) | {"rows": subsets}
-    table = table_of(model, query, columns)
-    table.total, table.evaluated = total, found.evaluated
-    table.singular, table.complete = found.singular, found.complete
-    return table
+def _columns(model: Model, found: Searched, run: Executor) -> dict[str, np.ndarray]:
+    if measured := found.measured:  # which spares a pass
+        return joint_columns(measured.coordinates, measured.subsets, run) | {"rows": found.subsets}
+    coordinates = Coordinates.of(model, run, np.unique(found.subsets))
+    return joint_columns(coordinates, found.subsets, run, found.refits)
 
 
-def table_of(model: Model, query: Query, columns: dict[str, np.ndarray]) -> ScanTable:
-    """The table of subsets whose columns are worked out."""
-    by, objective, statistic = query.by, query.objective, STATISTICS[query.by]
-    subsets = columns["rows"]
+def tabulate(model: Model, query: Query, found: Searched) -> ScanTable:
+    """The table of what a search found."""
+    by, objective, columns = query.by, query.objective, _columns(model, found, query.run)
     if by == "coef":
         j = objective.coefficient
         columns["coef"] = model.coef[j] - columns["dfbeta"][:, j]
-    smallest_first = (
-        statistic.by_p or by == "andrews_pregibon" or (by == "coef" and objective.sign > 0)
-    )
-    _in_order(columns[by], falling=not smallest_first)
-    return ScanTable(
+    if found.codes is None:
+        rising = by == "andrews_pregibon" or (by == "coef" and objective.sign > 0)
+        _in_order(columns[by], falling=not (rising or STATISTICS[by].by_p))
+    subsets = found.subsets
+    table = ScanTable(
         columns,
         len(subsets),
         title=f"Scan by {by}",
         labels=lambda: model.source.labels(subsets),
-        parts={"dfbeta": model.names},
-        shown=list(dict.fromkeys([by, *SHOWN])),
+        parts=dict.fromkeys(MATRICES, model.names),
+        shown=list(dict.fromkeys([by, *shown_for_subsets(model)])),
     )
+    table.total, table.evaluated, table.singular = found.total, found.evaluated, found.singular
+    table.complete, table.candidates = found.complete, found.candidates
+    if found.codes is not None:
+        table.refitted = True
+        table.separated = int((found.codes == Status.SEPARATED).sum())
+        table.not_converged = int((found.codes == Status.NOT_CONVERGED).sum())
+    return table

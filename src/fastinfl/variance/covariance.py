@@ -8,15 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..data.builder import level_names
-from ..data.source import CLUSTER
-from ..deletion.panel.deleting import cluster_moves as absorbed_cluster_moves
-from ..deletion.refitting import cluster_moves as refitted_cluster_moves
+from ..deletion.deleter import deleter_of
 from ..errors import InputError, check_choice, listing
-from ..executor import Executor
 from ..model.interfaces import Covariance, Variance, WorstCase
 from ..model.model import Model, row_norms
+from ..model.selection import Status
 from ..text import and_more
-from .cluster_deletion import cluster_moves
 from .scores import cluster_scores, row_scores
 
 
@@ -106,33 +103,28 @@ class Clustered(Variance):
         return np.sqrt((1 + 1 / np.maximum(df, 1)) * rows), df
 
 
-def moves_without_clusters(model: Model, run: Executor) -> tuple[np.ndarray, np.ndarray]:
-    """The codes of the clusters in use, and β(g) − β for each; NaN where it is unidentified."""
-    find = absorbed_cluster_moves if model.effects else cluster_moves
-    return (refitted_cluster_moves if not model.estimator.exact else find)(model, run)
-
-
 class Jackknife(Variance):
     """(G − 1)/G·Σ(β(g) − β)(β(g) − β)′."""
 
     name, by_cluster = "CR3", True
 
     def of(self, model: Model) -> Covariance:
-        codes, moves = moves_without_clusters(model, model.spec.run)
-        count = len(codes)
-        factor = (count - 1) / count * bool(model.sigma) if count > 1 else math.nan
+        labels, deleted = deleter_of(model, model.spec.run).clusters()
+        count, moves = len(labels), deleted.dfbeta(model)
+        factor = (count - 1) / count if count > 1 else math.nan
         found = replace(_from_root(model, moves, factor, count - 1), clusters=count)
-        needed = codes[np.isnan(moves[:, ~np.isnan(model.coef)]).any(axis=1)]
+        needed = labels[np.isnan(moves[:, ~np.isnan(model.coef)]).any(axis=1)]
         if not len(needed):
             return found
-        names = listing(level_names(model.source.factors[CLUSTER].levels[needed]), 5)
+        names = listing(level_names(needed), 5)
         which = f"the cluster {names}" if len(needed) == 1 else f"any one of the clusters {names}"
         doubt = (
             f"{_undefined(model, found)}, which cannot all be estimated without {which}. "
             "No clustered test is valid for what rests on one cluster. Absorb dummies that are of "
             "no interest."
         )
-        return replace(found, doubts=(doubt,))
+        undecided = np.isin(deleted.codes, (Status.NOT_CONVERGED, Status.NO_SPARE_DF)).any()
+        return replace(found, doubts=(doubt,), undecided=bool(undecided))
 
 
 VARIANCES = {

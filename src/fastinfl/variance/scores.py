@@ -13,7 +13,7 @@ import numpy as np
 
 from ..data.containers import distinct_cells
 from ..data.source import CLUSTER, Block
-from ..deletion.without import FRAGILE, each_outside
+from ..deletion.without import each_outside
 from ..executor import Executor
 from ..kernels.prediction import ERROR, LENGTH, PREDICTION_LINES, predict_rows
 from ..kernels.scores import add_scores
@@ -22,20 +22,13 @@ from ..kernels.tiles import aligned
 from ..model.model import Model
 from ..model.reduction import factor_of, upper_factor, with_rows
 from ..model.selection import Selection, Status
-from ..model.solution import EPS, Solution
-
-# With absorbed effects each refit is a whole fit, so closed forms may lose more digits first.
-_FRAGILE_WITH_EFFECTS = 1e-7
+from ..model.solution import Solution
+from ..model.tolerances import FRAGILE, FRAGILE_WITH_EFFECTS
 
 
 def directions(model: Model) -> np.ndarray:
     """``coef_map`` with rows of length one, so that a move of any coefficient is free of units."""
     return np.nan_to_num(model.coef_map / model.unit_errors[:, None])
-
-
-def negligible(model: Model) -> float:
-    """The move along one of `directions` that rounding could explain."""
-    return 1e-9 + 1e3 * EPS * model.solution.condition
 
 
 @dataclass(frozen=True)
@@ -68,7 +61,7 @@ class _Leverage(NamedTuple):
     whiten: np.ndarray  # takes z to the part of q that absorbed effects do not span
     of_effects: Callable[[Block], np.ndarray] | None
     fragile: float  # the least 1 − h that serves
-    moves: np.ndarray  # takes z to its pull on each coefficient, in units of `negligible`
+    moves: np.ndarray  # takes z to its pull on each coefficient, in units of a negligible one
 
 
 class _RowSum(NamedTuple):
@@ -102,18 +95,18 @@ def _sum_rows(scorer: Scorer, leverage: _Leverage, block: Block) -> _RowSum:
 
 def _leverage(model: Model, power: int) -> _Leverage:
     whiten, effects = model.solution.whiten, model.effects
-    moves = directions(model) @ whiten / negligible(model)
+    moves = directions(model) @ whiten / model.solution.negligible
     if not power:
         return _Leverage(0, whiten[:0], None, 0.0, moves[:0])
     if effects is None:
         return _Leverage(power, whiten, None, FRAGILE, moves)
-    return _Leverage(power, whiten[1:], effects.leverage, _FRAGILE_WITH_EFFECTS, moves)
+    return _Leverage(power, whiten[1:], effects.leverage, FRAGILE_WITH_EFFECTS, moves)
 
 
 def _fragile_scores(model: Model, rows: np.ndarray, power: int, run: Executor) -> np.ndarray:
     """The terms of rows whose 1 − h has lost its digits; NaN where it is zero and that matters."""
     q = model.solution.columns(model.source.take(rows, run)) @ model.solution.whiten.T
-    terms = np.where(np.abs(q @ directions(model).T) > negligible(model), np.nan, 0.0)
+    terms = np.where(np.abs(q @ directions(model).T) > model.solution.negligible, np.nan, 0.0)
     for i, outside in enumerate(each_outside(model, rows, run)):
         if outside:
             rest, gap = outside.rest, 1 / (1 + outside.odds)

@@ -4,41 +4,36 @@ from functools import partial
 
 import numpy as np
 
-from ...data.grouping import sort_by_code
-from ...data.source import CLUSTER, Block
 from ...executor import Executor
-from ...model.model import Model
-from ..without import FRAGILE
+from ..deletions import Deletions, Sets
+from ..single.measuring import fragile_limit
 from .held import HeldRows
 from .large import MOST_LEVELS, Downdater
-from .losses import Losses
 from .refitted import delete_by_refit
 from .small import delete_small
 
+SMALL_SUBSET, SMALL_GROUP = 2000, 200  # rows, up to which the canonical leverages are found
 _CELLS = 2**18  # of the blocks of H that are solved together
 _GATHERED = 2**25  # numbers, for the large sets that wait to be solved
 _ALWAYS_SMALL, _NEVER_SMALL = 40, 600  # rows; between them it depends on the size of S
 
 
-def delete_sets(
-    held: HeldRows, rows: np.ndarray, starts: np.ndarray, run: Executor, *, small: int = 0,
-    limit: float = FRAGILE,
-) -> Losses:  # fmt: skip
-    """Delete each of the sets of positions ``rows[starts[i]:starts[i + 1]]``, all in use.
+def delete_sets(held: HeldRows, sets: Sets, small: int, run: Executor) -> Deletions:
+    """Delete each of some sets of rows in use.
 
-    Sets of up to ``small`` rows are sure to get canonical leverages. A set is refitted if less
-    than ``limit`` is left of the RSS or of a direction of the design.
+    Sets of up to ``small`` rows are sure to get canonical leverages.
     """
-    model, links, sizes, index = held.model, held.effects.links, np.diff(starts), held.index(rows)
+    model, links, (rows, starts), sizes = held.model, held.effects.links, sets, sets.sizes
+    index, limit = held.index(rows), fragile_limit(model)
     is_small = sizes <= max(small, _ALWAYS_SMALL, min(links.rank if links else 0, _NEVER_SMALL))
     width = min(int(sizes[is_small].max(initial=1)), model.rank)
-    out, sound = Losses.unknown(len(sizes), len(model.names), width), np.empty(len(sizes), bool)
+    out, sound = Deletions.unknown(model, sizes, width), np.empty(len(sizes), bool)
     downdater, large = Downdater(held, limit, out), np.flatnonzero(~is_small)
 
     def some_small(alike: np.ndarray, part: slice) -> None:
         at = alike[part]
-        sets = index[starts[at, None] + np.arange(sizes[at[0]])]
-        sound[at] = delete_small(held, sets, limit, out, at)
+        members = index[starts[at, None] + np.arange(sizes[at[0]])]
+        sound[at] = delete_small(held, members, limit, out, at)
 
     for size in np.unique(sizes[is_small]).tolist():
         alike, step = np.flatnonzero(sizes == size), _CELLS // (size * (size + held.u.shape[1]))
@@ -53,18 +48,4 @@ def delete_sets(
     for at in np.flatnonzero(~sound).tolist():
         own = np.sort(rows[starts[at] : starts[at + 1]])
         delete_by_refit(held, own, is_small[at], out, at, run)
-    return out
-
-
-def _clusters_of(block: Block) -> np.ndarray:
-    return block.further[CLUSTER]
-
-
-def cluster_moves(model: Model, run: Executor) -> tuple[np.ndarray, np.ndarray]:
-    """The codes of the clusters in use, and β(g) − β for each; NaN where it is unidentified."""
-    held = HeldRows.of(model, run)
-    codes = np.concatenate(list(model.spec.source.map(_clusters_of, run, "Reading clusters")))
-    used = np.flatnonzero(held.w)
-    rows, starts = sort_by_code(codes[used], used)
-    change = delete_sets(held, rows, starts, run).change
-    return codes[rows[starts[:-1]]], -change * (model.solution.root_rss * model.unit_errors)
+    return out.mark_undefined(model)

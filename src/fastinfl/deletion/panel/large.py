@@ -12,8 +12,8 @@ import numpy as np
 from ...data.grouping import sort_by_code
 from ...kernels.sets import WAITING, add_squares, downdate_links, sum_cells
 from ...model.level_graph import LevelGraph
+from ..deletions import Deletions
 from .held import HeldRows
-from .losses import Losses
 
 MOST_LEVELS = 3000  # that a set may touch; beyond them a refit is cheaper
 _ZERO_PIVOT, _DOUBTFUL = 1e-10, 1e-6  # as shares of what was there before
@@ -130,7 +130,7 @@ def _shifts(cells: _Cells, move: np.ndarray, down: _Downdated | None, moves: Any
 class Downdater:
     """Deletes large sets: `gather` on any thread, then `finish`, where LAPACK has its own."""
 
-    def __init__(self, held: HeldRows, limit: float, out: Losses) -> None:
+    def __init__(self, held: HeldRows, limit: float, out: Deletions) -> None:
         self._held, self._limit, self._out = held, limit, out
         self._whole: tuple[np.ndarray, float] | None = None
         self._lock = threading.Lock()

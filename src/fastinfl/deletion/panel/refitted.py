@@ -7,20 +7,10 @@ import numpy as np
 from ...data.source import Block
 from ...executor import Executor
 from ...model.absorbing import Absorbed, absorb
-from ...model.model import Model, row_norms
+from ...model.selection import Status
 from ...model.solution import Solution
+from ..deletions import Deletions
 from .held import HeldRows
-from .losses import Losses
-
-_NO_PART = 1e-8  # of a column in a dependence, as a share of the dependent column's norm
-
-
-def _unidentified(model: Model, rest: Absorbed) -> np.ndarray:
-    """Which columns of z are in a dependence that the deletion brings about."""
-    basis, r, norms = rest.design.solution.basis, rest.reduction.r, row_norms(model.reduction.r.T)
-    lost, whiten = model.solution.basis & ~basis, rest.design.solution.whiten
-    slopes = whiten.T @ ((r @ whiten.T).T @ r[:, lost])
-    return lost | (np.abs(slopes) * norms[:, None] > _NO_PART * norms[lost]).any(axis=1)
 
 
 def _log_det(solution: Solution) -> float:
@@ -28,7 +18,7 @@ def _log_det(solution: Solution) -> float:
     return -2 * float(np.log(solution.whiten[:, solution.basis].diagonal()[1:]).sum())
 
 
-def _put_back(rest: Absorbed, block: Block, unit: float, out: Losses, at: int) -> None:
+def _put_back(rest: Absorbed, block: Block, unit: float, out: Deletions, at: int) -> None:
     """Fill in what follows from H/(I − H), the hat matrix of the rows in the fit without them."""
     solution = rest.design.solution
     z = solution.columns(block)
@@ -44,23 +34,20 @@ def _put_back(rest: Absorbed, block: Block, unit: float, out: Losses, at: int) -
 
 
 def delete_by_refit(
-    held: HeldRows, rows: np.ndarray, small: bool, out: Losses, at: int, run: Executor
+    held: HeldRows, rows: np.ndarray, small: bool, out: Deletions, at: int, run: Executor
 ) -> None:
     """Fill the entry of the set at these ascending positions."""
     model, unit = held.model, held.model.solution.root_rss or np.inf
     if len(rows) == model.n:
-        out.singular[at], out.change[at] = True, np.nan
+        out.codes[at], out.change[at] = Status.SINGULAR, np.nan
         return
     rest = absorb(replace(model.linear_spec, selection=model.selection.less(rows)), run)
-    solution, to_coef = rest.design.solution, model.design.to_coef
-    move = (model.solution.slopes - solution.slopes) / unit
-    out.change[at] = to_coef @ move / model.unit_errors
+    solution = rest.design.solution
+    out.put_slopes(model, at, solution)
     out.lost[at] = held.effects.rank - rest.effects.rank
-    if (model.solution.basis & ~solution.basis).any():
-        out.singular[at] = True
-        out.change[at, np.abs(to_coef) @ _unidentified(model, rest) > 0] = np.nan
+    if solution.rank < model.solution.rank:
+        out.codes[at] = Status.SINGULAR
         return
-    out.named[at] = np.square(model.reduction.r[1:] @ move).sum()
     out.left[at] = (solution.root_rss / unit) ** 2
     out.removed[at] = max(0.0, 1 - out.left[at])
     if out.lost[at]:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ...model.tolerances import NO_GAP
+from ..deletions import Deletions
 from .held import HeldRows
-from .losses import Losses
 
-_NO_GAP = 1e-10  # 1 − λ of a lost effect
 _NO_PULL = 1e-7  # of its eigenvector on the named coefficients
 
 
@@ -23,7 +23,7 @@ def _hats(held: HeldRows, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def delete_small(
-    held: HeldRows, index: np.ndarray, limit: float, out: Losses, at: np.ndarray
+    held: HeldRows, index: np.ndarray, limit: float, out: Deletions, at: np.ndarray
 ) -> np.ndarray:
     """Delete each row of ``index``, and fill the entries ``at``. Return which can be trusted."""
     u = held.u.take(index, axis=0)
@@ -34,8 +34,8 @@ def delete_small(
     values, q, e = np.clip(values[:, ::-1], 0.0, 1.0), rotated[:, :, :-1], rotated[:, :, -1]
 
     # An eigenvalue of 1 is a direction that the other rows cannot estimate. It has no residual.
-    null = (1 - values < _NO_GAP) & (np.einsum("ijk,ijk->ij", q, q) < _NO_PULL**2)
-    gaps = np.where(null, 1.0, np.maximum(1 - values, _NO_GAP))
+    null = (1 - values < NO_GAP) & (np.einsum("ijk,ijk->ij", q, q) < _NO_PULL**2)
+    gaps = np.where(null, 1.0, np.maximum(1 - values, NO_GAP))
     press = np.where(null, 0.0, e / gaps)
     removed, lost = (press * e).sum(axis=1), null.sum(axis=1)
     out.put_moves(held.model, at, np.einsum("ij,ijk->ik", press, q))

@@ -17,7 +17,7 @@ from ...model.interfaces import DEVIANCE_RESIDUAL, MEAN, OBSERVED
 from ...model.model import Model
 from ...model.selection import Selection, Status
 from ...model.solution import Solution
-from ..without import FRAGILE
+from ...model.tolerances import FRAGILE
 
 _NO_TALLIES, _NO_EFFECTS = np.empty((0, 4)), np.empty(0)
 _NO_RESPONSES = np.empty(0), np.empty(0), np.empty(0)

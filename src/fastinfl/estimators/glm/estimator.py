@@ -7,6 +7,7 @@ from ...executor import Executor
 from ...model.interfaces import Estimator
 from ...model.model import Model, Specification
 from ...model.selection import Status
+from .deleter import GlmDeleter
 from .family import Family
 from .laws import Responses, responses_of
 from .scoring import scoring
@@ -16,7 +17,7 @@ from .working import Working
 class Glm(Estimator):
     """Its model is the last weighted problem, in which e is the Pearson residual."""
 
-    has_working_rows, precision = True, 1e-7
+    deleter, has_working_rows, precision = GlmDeleter, True, 1e-7
 
     def __init__(self, family: Family) -> None:
         self._family, self.family, self.link = family, family.name, family.link.name

@@ -74,9 +74,11 @@ def separation(source: Source, rows: Rows, step: Step, escaping: np.ndarray | No
     if escaping is not None and not whole:
         which = source.locate(int(escaping[0])) + and_more(len(escaping), 1)
     what = "the outcome" if rows.family.is_binomial else "a count of zero"
-    return Separated(
+    error = Separated(
         f"The data are {'completely' if whole else 'partly'} separated: {what} is predicted "
         f"perfectly in {which}, by {cause or 'the intercept'}. The likelihood "
         "then has no maximum, and coefficients grow without limit. Merge rare categories, or "
         "leave out such a predictor" + ("." if whole else " or those rows.")
     )
+    error.rows = None if whole else escaping
+    return error

@@ -30,9 +30,9 @@ class Reach:
     ) -> None:
         model, j = row_effects.model, target.coefficient
         slack = 64 * slack_of_solution(model.solution)
-        # A row that absorbed effects fit exactly moves no other, but robust errors count it.
+        # A row of leverage 1 moves no other row's fit, but robust errors count it.
         # A gross value also has a leverage that rounds to 1, but its gap is known.
-        pinned = np.isnan(row_effects.gap) & (model.effects is not None)
+        pinned = np.isnan(row_effects.gap)
         h = np.where(pinned, 0.0, row_effects.h)
         self._counts = (items.totals(~pinned) > 0) | (not target.is_classical(model))
         sums = Sums.of(row_effects.a, row_effects.e, h, items, most, slack)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...deletion.refitting import for_many_refits, try_without
+from ...deletion.refits import refit
 from ...executor import Executor
 from ...model.model import Model
 from ...model.selection import Status
@@ -23,7 +23,7 @@ class Refitter:
     """Deletes rows from a model, and remembers the outcomes."""
 
     def __init__(self, model: Model, run: Executor) -> None:
-        self.model, self.run, self._held = model, run, for_many_refits(model, run)
+        self.model, self.run, self._held = model, run, model
         self._near = Refit(np.empty(0, np.int64), model, Status.OK)
         self._known = {b"": self._near}
 
@@ -37,7 +37,9 @@ class Refitter:
         if (key := rows.tobytes()) not in self._known:
             covered = np.isin(self._near.rows, rows).all()
             near = self._near.model if self._near.rows.size and covered else None
-            self._known[key] = Refit(rows, *try_without(near or self._held, rows, self.run))
+            self._known[key] = Refit(
+                rows, (found := refit(near or self._held, rows, self.run)).whole, found.status
+            )
         return self._known[key]
 
 

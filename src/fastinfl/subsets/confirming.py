@@ -1,25 +1,27 @@
-"""Scans a GLM. One step proposes subsets, and refits rank them."""
+"""Scans a model whose closed forms are not exact: they propose subsets, and refits rank them."""
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from ..deletion.changes import Changes, change_columns, statistics
-from ..deletion.one_step import delete_by_one_step
-from ..deletion.refits import affordable, delete_by_refits
-from ..deletion.single.passes import measure_all, measure_some
+from ..deletion.deleter import deleter_of
+from ..deletion.deletions import Deletions, Sets
+from ..deletion.grouped import rows_in_use
+from ..deletion.refits import affordable
 from ..errors import InputError
 from ..estimators.least_squares import linearization
 from ..kernels.jit import clock
 from ..model.model import Model, Need
-from ..model.selection import Status, in_use
+from ..model.selection import Status
 from ..rows.screen import screen_many
 from ..text import big_number
+from .layout import statistics
+from .proposing import Searched, count_allowed, propose
 from .query import Query
+from .room import check_enough
 
 BY = ("f", "cooks_d", "coef")
 _SECONDS = 2.0  # of refits, within which every subset gets one
@@ -29,41 +31,23 @@ _RESIDUAL = "studentized_external"
 # A subset without a value is still a finding, unless it only lowers the rank.
 _FINDINGS = (Status.SEPARATED, Status.NOT_CONVERGED, Status.LEVEL_EMPTIED)
 
-# Takes a least-squares model and a query to the leading subsets, and whether the time sufficed.
-Search = Callable[[Model, Query], tuple[np.ndarray, bool]]
 
-
-class Refitted(NamedTuple):
-    """The columns of the subsets to list, and an account of the search."""
-
-    columns: dict[str, np.ndarray]
-    total: int
-    codes: np.ndarray  # of every subset that was refitted
-    in_time: bool
-
-
-def check_query(model: Model, query: Query) -> None:
-    """Refuse what has no meaning for a GLM."""
+def _check_query(model: Model, query: Query) -> None:
+    """Refuse what rests on exact laws."""
     if query.by not in BY:
         raise InputError(
             f"{query.by!r} rests on least squares with normal errors. "
-            "Scan a generalized linear model by f, cooks_d or coef."
+            "Scan this model by f, cooks_d or coef."
         )
     if query.max_p:
         model.require("The p-value for max_p", Need.LEAST_SQUARES)
 
 
-def _count_allowed(model: Model, excluded: np.ndarray, query: Query) -> int:
-    if not len(excluded):
-        return model.n
-    return model.n - int(in_use(measure_some(model, [], excluded, query.run)[1]).sum())
-
-
-def _keys(model: Model, found: Changes, query: Query) -> np.ndarray:
+def _keys(model: Model, found: Deletions, query: Query) -> np.ndarray:
     """Larger is more extreme."""
     if query.by == "coef":
-        return query.objective.sign * found.dfbeta[:, query.objective.coefficient]
-    return statistics(model, found, query.size)[query.by]
+        return query.objective.sign * found.change[:, query.objective.coefficient]
+    return statistics(model, found)[query.by]
 
 
 def _among_worst_fitted(model: Model, excluded: np.ndarray, count: int, query: Query) -> np.ndarray:
@@ -81,29 +65,29 @@ def _among_worst_fitted(model: Model, excluded: np.ndarray, count: int, query: Q
 
 
 def _proposals(
-    model: Model, excluded: np.ndarray, count: int, query: Query, search: Search
+    model: Model, excluded: np.ndarray, count: int, query: Query
 ) -> tuple[np.ndarray, bool]:
     """At most ``count`` subsets to refit, the likeliest first, and whether the time sufficed."""
     halfway = (clock() + query.deadline) / 2
-    searched, in_time = search(
-        linearization(model), replace(query, top=count, prune=True, deadline=halfway)
+    searched = propose(
+        linearization(model), replace(query, top=count, prune=True, deadline=halfway), excluded
     )
     others = _among_worst_fitted(model, excluded, count, query)
-    subsets = np.unique(np.vstack([searched, others]), axis=0)
+    subsets = np.unique(np.vstack([searched.subsets, others]), axis=0)
     if not len(subsets):
-        return subsets, in_time
-    rough, _ = delete_by_one_step(model, subsets, query.run)
+        return subsets, searched.in_time
+    rough = deleter_of(model, query.run).approximate(Sets.of(subsets))
     places = np.argsort(np.argsort(-_keys(model, rough, query), kind="stable"))
     # Every so often comes the subset that most lowers the deviance, for it may separate the data.
-    by_deviance = np.argsort(np.argsort(-rough.deviance, kind="stable"))
+    by_deviance = np.argsort(np.argsort(-rough.removed, kind="stable"))
     order = np.argsort(np.minimum(places, 8 * by_deviance + 2), kind="stable")
-    return subsets[order[:count]], in_time
+    return subsets[order[:count]], searched.in_time
 
 
 def _all_others(
     model: Model, excluded: np.ndarray, known: np.ndarray, query: Query
 ) -> Iterator[np.ndarray]:
-    pool = np.setdiff1d(np.flatnonzero(in_use(measure_all(model, [], query.run)[1])), excluded)
+    pool = np.setdiff1d(rows_in_use(model, query.run), excluded)
     seen = set(map(tuple, known.tolist()))
     every = itertools.combinations(pool.tolist(), query.size)
     return (np.array(subset) for subset in every if subset not in seen)
@@ -121,14 +105,11 @@ def _listed(subsets: np.ndarray, keys: np.ndarray, codes: np.ndarray, top: int) 
     return np.concatenate([findings, valued])[:top]
 
 
-def scan_by_refits(model: Model, query: Query, excluded: np.ndarray, search: Search) -> Refitted:
+def propose_and_confirm(model: Model, query: Query, excluded: np.ndarray) -> Searched:
     """Refit every subset if that is cheap or asked for, and otherwise a margin beyond ``top``."""
-    excluded, run = np.unique(excluded).astype(np.int64), query.run
-    allowed = _count_allowed(model, excluded, query)
-    if allowed < query.size:
-        raise InputError(
-            f"Only {allowed} rows are left for subsets of {query.size}. Exclude fewer."
-        )
+    _check_query(model, query)
+    excluded = np.unique(excluded).astype(np.int64)
+    check_enough(allowed := count_allowed(model, excluded, query.run), query.size)
     total, cheap = math.comb(allowed, query.size), affordable(model, _SECONDS)
     top = query.top or total
     count = max(top + top // 2 + 5, min(cheap, 5 * top + 100))
@@ -141,20 +122,20 @@ def scan_by_refits(model: Model, query: Query, excluded: np.ndarray, search: Sea
         )
 
     first, in_time = np.empty((0, query.size), np.int64), True
-    if (
-        count < total or query.deadline < math.inf
-    ):  # a scan that may be cut does the likeliest first
+    if count < total or query.deadline < math.inf:  # one that may be cut does the likeliest first
         most = min(count, 10**4 if count == total else _MOST_REFITS)
-        first, in_time = _proposals(model, excluded, most, query, search)
+        first, in_time = _proposals(model, excluded, most, query)
     planned = total if count == total else len(first)
     others = _all_others(model, excluded, first, query) if count == total else ()
     queue, taken = itertools.tee(itertools.chain(first, others))
-    found = delete_by_refits(model, queue, planned, run, query.deadline)
+    found = deleter_of(model, query.run).by_refits(queue, planned, query.deadline)
     done = len(found.codes)
     subsets = np.array(list(itertools.islice(taken, done)), np.int64).reshape(done, query.size)
 
     at = _listed(subsets, _keys(model, found, query), found.codes, min(top, done))
-    one_step, leverage = delete_by_one_step(model, subsets[at], run)
-    columns = change_columns(model, found.pick(at), one_step, query.size)
-    columns = {"rows": subsets[at], "leverage": leverage} | columns
-    return Refitted(columns, total, found.codes, done == total or (in_time and done == planned))
+    in_time = done == total or (in_time and done == planned)
+    singular = int((found.codes == Status.SINGULAR).sum())
+    return Searched(
+        subsets[at], total, in_time, done == total, done, singular,
+        refits=found.pick(at), codes=found.codes,
+    )  # fmt: skip

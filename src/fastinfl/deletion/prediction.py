@@ -7,7 +7,6 @@ import numpy as np
 from ..data.source import Block
 from ..model.effects import Effects
 from ..model.model import Model
-from .sample import SEED
 from .subfit import Subfit
 
 _MOST_EXACT, _CHUNK = 2000, 250  # rows whose H⁰ is worked out exactly
@@ -19,7 +18,7 @@ def _unknown_part(effects: Effects) -> np.ndarray:
     It is what the fit fails to recover of random effects.
     """
     census = effects.census
-    drawn = np.random.default_rng(SEED).normal(size=len(census.counts))
+    drawn = np.random.default_rng(0).normal(size=len(census.counts))
     if not effects.links:
         return drawn * (census.counts == 0)
     used = census.codes[0] >= 0

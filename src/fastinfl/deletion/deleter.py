@@ -1,0 +1,88 @@
+"""Deletes sets of rows from any model: on its linearization, and by refits unless that is exact."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..data.grouping import by_cluster, stream_labels
+from ..data.memory import MemorySource
+from ..data.source import Grouping
+from ..executor import Executor
+from ..model.model import Model
+from .coordinates import Coordinates
+from .deleting import delete_ragged
+from .deletions import Deletions, Sets
+from .grouped import Grouped, delete_absorbed_groups, delete_held_groups, group_sets
+from .refits import Refit, Refitter
+from .streamed_groups import delete_streamed_groups
+
+
+class Deleter(Refitter):
+    """It serves every estimator. A subclass may add what its estimator knows beyond that."""
+
+    def one_step(self, found: Deletions, sets: Sets) -> Deletions:
+        """Turn deletions from the linearization into guesses at the refits."""
+        return found
+
+    def squared_move(self, rest: Model) -> float:
+        """d′X′Xd up to a refit, with the dummies of absorbed effects in X."""
+        return math.nan
+
+    def approximate(self, sets: Sets, coordinates: Coordinates | None = None) -> Deletions:
+        """In closed form. ``coordinates`` spare a pass, if they hold all rows of the sets."""
+        coordinates = coordinates or Coordinates.of(self.model, self.run, np.unique(sets.rows))
+        return self.one_step(delete_ragged(coordinates, sets, self.run), sets)
+
+    def linearized_groups(self, labels: Any, canonical: bool = True) -> Grouped:
+        """Delete each group from the linearization, with or without its ``canonical`` leverages."""
+        model, run = self.model, self.run
+        if model.effects:
+            return delete_absorbed_groups(model, labels, canonical, run)
+        if isinstance(model.source, MemorySource) and not isinstance(labels, Grouping):
+            return delete_held_groups(model, labels, run)
+        return delete_streamed_groups(model, stream_labels(model.source, labels, model.n_rows), run)
+
+    def _entry(self, refit: Refit) -> Deletions:
+        model, rest, rss = self.model, refit.model, self.model.solution.root_rss**2 or math.inf
+        found = Deletions.unknown(model, np.array([len(refit.rows)]))
+        found.codes[0] = refit.status
+        if rest:
+            found.put_slopes(model, 0, rest.solution)
+        if rest and refit.whole:
+            fall = model.estimator.deviance(model) - model.estimator.deviance(rest)
+            found.removed[0], found.left[0] = max(0.0, fall) / rss, rest.solution.root_rss**2 / rss
+            found.lost[0] = len(refit.rows) - (model.df_resid - rest.df_resid)
+            if rest.rank == model.rank:
+                found.full[0] = self.squared_move(rest) / rss if model.effects else found.named[0]
+        return found
+
+    def by_refits(
+        self, sets: Iterable[np.ndarray], count: int, deadline: float = math.inf
+    ) -> Deletions:
+        """Refit without each of ``count`` sets; after the deadline, only the first few."""
+        entries = self.each(self._entry, sets, count, deadline)
+        entries.append(Deletions.unknown(self.model, np.empty(0, np.int64)))
+        fields = zip(*(vars(entry).values() for entry in entries), strict=True)
+        return Deletions(*map(np.concatenate, fields))
+
+    def confirm(self, rough: Deletions, sets: Sets, which: np.ndarray | None = None) -> Deletions:
+        """Make approximate deletions exact: all of them, or some."""
+        if self.model.estimator.exact:
+            return rough
+        which = np.arange(len(rough.size)) if which is None else which
+        return rough.replaced(which, self.by_refits(sets.each(which), len(which)))
+
+    def clusters(self) -> tuple[np.ndarray, Deletions]:
+        """The labels of the clusters in use, and the exact deletion of each."""
+        clusters = by_cluster(self.model.source)
+        if self.model.estimator.exact:
+            return self.linearized_groups(clusters, canonical=False)[:2]
+        names, sets = group_sets(self.model, clusters, self.run)
+        return names, self.by_refits(sets.each(range(len(names))), len(names))
+
+
+def deleter_of(model: Model, run: Executor) -> Deleter:
+    """That of a model's estimator."""
+    return (model.estimator.deleter or Deleter)(model, run)

@@ -1,0 +1,186 @@
+"""Searches a least-squares problem for its leading subsets. A plain model stands in for effects."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..deletion.coordinates import Coordinates, direction_of
+from ..deletion.deleting import delete
+from ..deletion.deletions import Deletions
+from ..deletion.single.extremes import Terms, extreme_rows, pinned_rows
+from ..deletion.single.passes import measure_some
+from ..estimators.standins import local_model, plain_model
+from ..executor import Executor
+from ..kernels import bounds
+from ..model.model import Model
+from ..model.selection import in_use
+from ..model.tolerances import NO_GAP
+from .filtering import Filter
+from .query import Found, Query, search_pool
+from .room import check_room, check_scale, too_large
+
+CANDIDATES = 300  # rows that are searched where the levels are too many for dummies
+_MOST_CORES = 4096
+
+
+class Searched(NamedTuple):
+    """Subsets as positions in the real model, and an account of the search."""
+
+    subsets: np.ndarray
+    total: int
+    in_time: bool
+    complete: bool  # whether it is proved that no other subset does better
+    evaluated: int = 0
+    singular: int = 0
+    candidates: int | None = None  # how many rows were searched, if not all
+    measured: Found | None = None  # if the search ran on the model itself
+    refits: Deletions | None = None  # of the subsets, if they were confirmed
+    codes: np.ndarray | None = None  # of all that were refitted
+
+    @classmethod
+    def of(cls, found: Found, total: int) -> "Searched":
+        subsets = found.subsets if found.positions is None else found.positions[found.subsets]
+        counts = found.evaluated, found.singular
+        return cls(subsets, total, found.complete, found.complete, *counts, measured=found)
+
+
+def _keys(directions: np.ndarray, row: Terms) -> list[np.ndarray]:
+    """What makes a row likely to count: for some coefficients, or without any for the whole fit."""
+    error = row.e / row.gap
+    if not len(directions):
+        return [error * row.e, error * row.e, error**2 * (1 - row.gap), row.potential()]
+    moves = (directions @ row.q.T) * error
+    return [*moves, *-moves, error * row.e, row.potential()]
+
+
+def _moves(coordinates: Coordinates, subsets: np.ndarray, query: Query) -> np.ndarray:
+    change = delete(coordinates, subsets, query.run).change
+    return query.objective.sign * change[:, query.objective.coefficient]
+
+
+def count_allowed(model: Model, barred: np.ndarray, run: Executor) -> int:
+    """How many rows in use are not among some ascending positions."""
+    codes = measure_some(model, [], barred, run)[1] if len(barred) else barred
+    return model.n - int(in_use(codes).sum())
+
+
+class SubsetSearch:
+    """Searches the rows that are neither excluded nor fitted by the effects alone.
+
+    Attributes
+    ----------
+    allowed : int
+        How many such rows there are.
+    candidates : int or None
+        How many of them are searched, if the levels are too many to search all. They are then the
+        most extreme for the ``coefficients``, or if there are none for the fit as a whole.
+    """
+
+    def __init__(
+        self, model: Model, excluded: np.ndarray, coefficients: Sequence[int], run: Executor,
+        fewest: int = 0,
+    ) -> None:  # fmt: skip
+        self._model, self._run = model, run
+        self._barred = np.union1d(excluded, pinned_rows(model, run)).astype(int)
+        self.candidates, self._positions = None, None
+        plain = plain_model(model, run)
+        if plain is None and self.allowed:
+            directions = np.array([direction_of(model, j)[1:] for j in coefficients])
+            count = max(CANDIDATES, min(2 * fewest, 1000))
+            wanted = extreme_rows(model, partial(_keys, directions), count, self._barred, run)
+            plain, self._positions = local_model(model, wanted, run)
+            self.candidates = len(self._positions)
+        self._plain = plain or model
+
+    @cached_property
+    def allowed(self) -> int:
+        return count_allowed(self._model, self._barred, self._run)
+
+    @property
+    def searched(self) -> int:
+        """How many rows a subset is chosen from."""
+        return self.allowed if self.candidates is None else self.candidates
+
+    @cached_property
+    def _coordinates(self) -> Coordinates:
+        return Coordinates.of(self._plain, self._run)
+
+    @cached_property
+    def _pool(self) -> np.ndarray:
+        if self.candidates is not None:
+            return np.arange(self.candidates)
+        return np.setdiff1d(np.flatnonzero(in_use(self._coordinates.codes)), self._barred)
+
+    def _search(self, query: Query) -> Searched:
+        if self.candidates is None:
+            if filtered := Filter(self._plain, self._barred, self._run).search(query):
+                return Searched.of(*filtered)
+            check_room(self._plain, query.size)
+        elif self.candidates < query.size <= self.allowed:
+            raise too_large(query.size, self.allowed)
+        check_scale(len(self._pool), query)
+        found = replace(
+            search_pool(self._coordinates, self._pool, query), positions=self._positions
+        )
+        rows = len(self._pool) if self.candidates is None else self.allowed
+        return Searched.of(found, math.comb(rows, query.size))
+
+    def search(self, query: Query) -> Searched:
+        """The leading subsets among those whose deletion lowers no rank."""
+        found = self._search(query)
+        if self._plain is self._model:
+            return found
+        complete = found.complete and self.candidates is None
+        return found._replace(complete=complete, candidates=self.candidates, measured=None)
+
+    def _left_alone(self, core: np.ndarray, gaps: np.ndarray) -> list[int]:
+        """The rows that have leverage 1 once a core is deleted. ``gaps`` is 1 − h of the pool."""
+        q = self._coordinates.q
+        across = (q @ q[core].T)[self._pool]
+        taken = np.linalg.solve(np.eye(len(core)) - q[core] @ q[core].T, across.T).T * across
+        return np.setdiff1d(self._pool[taken.sum(axis=1) > (1 - NO_GAP) * gaps], core).tolist()
+
+    def leading(self, query: Query) -> Searched:
+        """The same, with the subsets that empty an absorbed level and move a coefficient as far.
+
+        Each is a smaller subset, its core, with rows that the effects alone fit once the core is
+        gone. So it moves the slopes just as its core does.
+        """
+        found = self.search(query)
+        if query.objective.kind != bounds.COEF or found.measured or not found.complete:
+            return found
+        full = len(found.subsets) == query.top
+        least = _moves(self._coordinates, found.subsets[-1:], query)[0] if full else -math.inf
+        gaps = 1 - np.square(self._coordinates.q).sum(axis=1)[self._pool]
+        more: set[tuple[int, ...]] = set()
+        for size in range(1, query.size):
+            top = query.top and 16
+            while True:
+                cores = self.search(replace(query, size=size, top=top))
+                moves = _moves(self._coordinates, cores.subsets, query)
+                leading = cores.subsets[moves >= least - 1e-12]
+                if not top or len(leading) < top or top >= _MOST_CORES or not cores.in_time:
+                    break
+                top *= 16
+            complete = found.complete and cores.complete and len(leading) != top
+            found = found._replace(complete=complete, in_time=found.in_time and cores.in_time)
+            for core in leading:
+                for rest in itertools.combinations(self._left_alone(core, gaps), query.size - size):
+                    more.add(tuple(sorted([*core.tolist(), *rest])))
+        if not more:
+            return found
+        subsets = np.vstack([found.subsets, sorted(more)])
+        moves = _moves(Coordinates.of(self._model, self._run, np.unique(subsets)), subsets, query)
+        order = np.lexsort((*subsets.T[::-1], -moves.round(12)))
+        return found._replace(subsets=subsets[order[~np.isnan(moves[order])][: query.top]])
+
+
+def propose(model: Model, query: Query, excluded: np.ndarray) -> Searched:
+    """The leading subsets of a least-squares model."""
+    moved = [query.objective.coefficient] if query.by == "coef" else []
+    return SubsetSearch(model, excluded, moved, query.run, query.size).leading(query)
