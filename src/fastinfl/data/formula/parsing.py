@@ -1,6 +1,8 @@
 """From the text of a formula to its response, terms and offsets."""
 
+import functools
 import math
+import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -93,6 +95,20 @@ class _Variables:
         return " ".join(pieces)
 
 
+def _parser() -> Any:
+    """formulaic's, with R's ``%in%``. Its own adds the outer terms, and binds as ``*`` does."""
+    types = require("formulaic.parser.types", "formula")
+
+    def within(inner: Any, outer: Any) -> Any:
+        return types.OrderedSet(functools.reduce(operator.mul, [*outer, term]) for term in inner)
+
+    parser = require("formulaic.parser", "formula").DefaultFormulaParser()
+    parser.operator_resolver.operator_table["in"] = [
+        types.Operator("in", arity=2, precedence=250, associativity="left", to_terms=within)
+    ]
+    return parser
+
+
 def _response(text: str, find: FindColumn, scope: Mapping[str, Any]) -> Expression:
     """The left side is arithmetic, as in R, and no list of terms."""
     text = text[1:-1] if text.startswith("{") and text.endswith("}") else text
@@ -120,7 +136,8 @@ def parse_formula(
     formulaic = require("formulaic", "formula")
     left, right = split_sides(formula)
     response, variables = _response(left, find, scope), _Variables(find, scope)
-    parsed = formulaic.Formula(variables.with_keys(right, lambda: other_columns(response.columns)))
+    keyed = variables.with_keys(right, lambda: other_columns(response.columns))
+    parsed = formulaic.Formula(keyed, _parser=_parser())
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise InputError(f"Write the formula as 'response ~ predictors', not {formula!r}.")
 
