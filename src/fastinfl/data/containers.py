@@ -56,13 +56,18 @@ def _pandas_numbers(data: Any) -> np.ndarray | None:
     return data.to_numpy(getattr(kind, "numpy_dtype", float))
 
 
+def _is_wide(kind: Any) -> bool:
+    """Whether a type of Polars has no like in NumPy. Older releases lack some of these."""
+    return kind.base_type().__name__ in ("Decimal", "Int128", "UInt128")
+
+
 def _polars_numbers(data: Any) -> np.ndarray | None:
     polars, kind = sys.modules["polars"], data.dtype
     if kind in (polars.Date, polars.Datetime, polars.Duration):
         return data.to_numpy()
     if not (kind.is_numeric() or kind in (polars.Boolean, polars.Null)):
         return None
-    wide = kind in (polars.Decimal, polars.Int128, polars.UInt128, polars.Null)
+    wide = _is_wide(kind) or kind == polars.Null
     return (data.cast(polars.Float64) if wide or data.has_nulls() else data).to_numpy()
 
 
@@ -144,8 +149,7 @@ def _polars_cells(data: Any) -> Categories:
     if data.dtype == polars.Enum:
         codes = data.to_physical().cast(polars.Int64).fill_null(-1).to_numpy()
         return Categories(codes, objects(data.dtype.categories.to_list()), declared=True)
-    wide = data.dtype in (polars.Decimal, polars.Int128, polars.UInt128)
-    exact = None if data.has_nulls() or wide else _polars_numbers(data)
+    exact = None if data.has_nulls() or _is_wide(data.dtype) else _polars_numbers(data)
     return _numpy_cells(objects(data.to_list()) if exact is None else exact)
 
 

@@ -95,6 +95,11 @@ class Dataset:
         sheet: str | None,
         missing: Missing,
     ) -> None:
+        if int(pl.__version__.partition(".")[0]) < 2:
+            raise ImportError(
+                f"Reading files needs Polars 2.0 or later, and {pl.__version__} is installed. "
+                "Run: pip install --upgrade polars"
+            )
         check_polars()
         root, self.paths = _find(path)
         self._stamps = [_stamp(file) for file in self.paths]
