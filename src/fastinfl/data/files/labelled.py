@@ -10,6 +10,7 @@ import polars as pl
 from ...errors import InputError, require
 from .calendars import with_dates
 from .reader import Batch, Reader
+from .transport import check_transport
 
 _BATCH_CELLS = 2**21
 _MOST_SCANS = 16  # a packed SPSS file is unpacked from its start for each batch
@@ -79,6 +80,8 @@ class Labelled(Reader):
         self._format, self._na_values = kind, list(na_values)
         self._options = {"encoding": encoding} if encoding and kind != _PORTABLE else {}
         about = self._about = self._read(metadataonly=True)[1]
+        if kind == _TRANSPORT:
+            check_transport(path, sum(about.variable_storage_width.values()))
         self._name_columns(about.column_names)
         self._stored = dict(zip(self.names, about.column_names, strict=True))
         labels = self._catalogued() if kind == _SAS else about.variable_value_labels
