@@ -16,6 +16,7 @@ from ...forks import check_polars
 from ...text import fold
 from .cells import Missing, as_text
 from .columns import changed
+from .decoding import check_encoding
 from .delimited import Delimited
 from .labelled import Labelled, find_format
 from .parquet import Parquet
@@ -101,6 +102,7 @@ class Dataset:
                 "Run: pip install --upgrade polars"
             )
         check_polars()
+        check_encoding(encoding)
         root, self.paths = _find(path)
         self._stamps = [_stamp(file) for file in self.paths]
         self._readers = [_open(file, root, wanted, encoding, sheet, missing) for file in self.paths]

@@ -14,6 +14,7 @@ from typing import IO, Any
 from ...errors import InputError, require
 
 PIECE = 2**22
+AS_WESTERN = "fastinfl.western"  # a way to handle errors in decoding
 
 
 def _only_member(path: Path, mode: str) -> IO[bytes]:
@@ -46,7 +47,20 @@ def _western(error: UnicodeError) -> tuple[str, int]:
     return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
 
 
-codecs.register_error("fastinfl.western", _western)
+codecs.register_error(AS_WESTERN, _western)
+
+
+def check_encoding(encoding: str | None) -> None:
+    """Refuse a name that is none of Python's encodings of text."""
+    try:
+        "a".encode("utf-8" if encoding is None else encoding)
+    except (LookupError, TypeError):
+        raise InputError(f"Unknown encoding {encoding!r}. Try 'cp1252'.") from None
+
+
+def not_valid(path: Path, encoding: str | None) -> InputError:
+    """The error for text that is not in the encoding that was given or marked."""
+    return InputError(f"{path.name} is not valid {encoding}. Pass the right encoding (--encoding).")
 
 
 def _raw_pieces(path: Path) -> Iterator[bytes]:
@@ -99,12 +113,6 @@ class Decoder:
         wanted: Collection[str],
         note: Callable[[str, str], None],
     ) -> None:
-        if encoding is not None:
-            try:
-                "".encode(encoding)
-                codecs.lookup(encoding)
-            except (LookupError, TypeError):
-                raise InputError(f"Unknown encoding {encoding!r}. Try 'cp1252'.") from None
         self._path, self._encoding, self._wanted, self._note = path, encoding, wanted, note
         self._guess: str | None = None
 
@@ -119,9 +127,7 @@ class Decoder:
             if decoder:
                 yield decoder.decode(b"", final=True).encode()
         except UnicodeError as error:
-            raise InputError(
-                f"{self._path.name} is not valid {name}. Pass the right encoding (--encoding)."
-            ) from error
+            raise not_valid(self._path, name) from error
 
     def _mended(self, lines: bytes) -> bytes:
         if b"\r" in lines:
@@ -138,7 +144,7 @@ class Decoder:
             f"{self._path.name} is not UTF-8, and is read as {read_as}. "
             "If names look wrong, pass its encoding (--encoding).",
         )
-        return lines.decode(self._guess, "fastinfl.western").encode()
+        return lines.decode(self._guess, AS_WESTERN).encode()
 
     def pieces(self) -> Iterator[bytes]:
         """Yield whole lines, a few megabytes at a time."""

@@ -3,13 +3,13 @@
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import polars as pl
 
-from ...errors import InputError, require
 from .calendars import with_dates
 from .reader import Batch, Reader
+from .readstat import Format, StoredFile
 from .transport import check_transport
 
 _BATCH_CELLS = 2**21
@@ -17,22 +17,13 @@ _MOST_SCANS = 16  # a packed SPSS file is unpacked from its start for each batch
 _TYPES = {"string": pl.String, "float": pl.Float32, "double": pl.Float64}
 Value = tuple[float | str, str]  # a code and its label
 
-
-class Format(NamedTuple):
-    """The program that writes a kind of file, and pyreadstat's function for it."""
-
-    program: str
-    function: str
-
-
-_STATA, _SPSS, _PORTABLE = (
-    Format("Stata", "read_dta"),
-    Format("SPSS", "read_sav"),
-    Format("SPSS", "read_por"),
-)
+_STATA, _UNICODE_STATA = Format("Stata", "read_dta"), Format("Stata", "read_dta", "utf-8")
+_SPSS, _PORTABLE = Format("SPSS", "read_sav"), Format("SPSS", "read_por", decodes_itself=True)
 _SAS, _TRANSPORT = Format("SAS", "read_sas7bdat"), Format("SAS", "read_xport")
+_CATALOGUE = Format("SAS", "read_sas7bcat")
 _STARTS = {
-    b"<stata_dta>": _STATA,
+    b"<stata_dta><header><release>117": _STATA,
+    b"<stata_dta>": _UNICODE_STATA,
     b"$FL2": _SPSS,
     b"$FL3": _SPSS,
     bytes(12) + b"\xc2\xea\x81\x60": _SAS,
@@ -78,81 +69,70 @@ class Labelled(Reader):
     ) -> None:
         super().__init__(path)
         self._format, self._na_values = kind, list(na_values)
-        self._options = {"encoding": encoding} if encoding and kind != _PORTABLE else {}
-        about = self._about = self._read(metadataonly=True)[1]
+        self._file = StoredFile(path, kind, encoding, self.note)
+        about = self._about = self._file.about()
         if kind == _TRANSPORT:
             check_transport(path, sum(about.variable_storage_width.values()))
-        self._name_columns(about.column_names)
+        self._name_columns([self._file.decode(name) for name in about.column_names])
         self._stored = dict(zip(self.names, about.column_names, strict=True))
-        labels = self._catalogued() if kind == _SAS else about.variable_value_labels
-        self.value_labels = {name: self._usable(name, labels) for name in self.names}
+        own = self._file, about.value_labels
+        file, sets = self._catalogue(encoding) or own
+        self.value_labels = {name: self._usable(name, file, sets) for name in self.names}
         self.siblings = [self]
         self.shared_levels: dict[str, dict[Value, str] | None] = {}
 
-    def _call(self, function: str, path: Path, **options: Any) -> Any:
-        library = require("pyreadstat", "files")
-        try:
-            return getattr(library, function)(
-                path, output_format="dict", **self._options, **options
-            )
-        except (library.ReadstatError, library.PyreadstatError, UnicodeError) as error:
-            raise self._damaged(path, error) from error
-
-    def _damaged(self, path: Path, error: Exception | str) -> InputError:
-        cause = str(error).partition("\n")[0]
-        return InputError(
-            f"{path.name} cannot be read as a {self._format.program} file ({cause}). "
-            "Save it again, or pass its encoding (--encoding)."
-        )
-
-    def _read(self, **options: Any) -> Any:
-        """Missing codes of every kind come as None."""
-        function = self._format.function
-        return self._call(function, self.path, disable_datetime_conversion=True, **options)
-
-    def _catalogued(self) -> dict[str, dict[Any, str]]:
-        """SAS keeps value labels in a file of their own."""
-        uses = self._about.variable_to_label
+    def _catalogue(self, encoding: str | None) -> tuple[StoredFile, dict[str, Any]] | None:
+        """SAS keeps its sets of value labels in a file of their own."""
         for path in (self.path.with_suffix(".sas7bcat"), self.path.with_name("formats.sas7bcat")):
-            if uses and path.is_file():
-                sets = self._call("read_sas7bcat", path)[1].value_labels
-                return {name: sets.get(used, {}) for name, used in uses.items()}
-        return {}
+            if self._format == _SAS and self._about.variable_to_label and path.is_file():
+                file = StoredFile(path, _CATALOGUE, encoding, self.note)
+                return file, file.about().value_labels
+        return None
 
     def _type(self, name: str) -> Any:
         return _TYPES.get(self._about.readstat_variable_types[self._stored[name]], pl.Int64)
 
-    def _usable(self, name: str, labels: dict[str, dict[Any, str]]) -> dict[Any, str]:
+    def _usable(self, name: str, file: StoredFile, sets: dict[str, Any]) -> dict[Any, str]:
         """A column's labels, without those of missing codes such as .a."""
         text = self._type(name) == pl.String
+        stored = sets.get(self._about.variable_to_label.get(self._stored[name]), {})
         return {
-            code if text else float(code): label.strip()
-            for code, label in labels.get(self._stored[name], {}).items()
-            if isinstance(code, str) == text and label.strip()
+            file.decode(code, is_label=True) if text else float(code): words
+            for code, label in stored.items()
+            if isinstance(code, str) == text
+            and (words := file.decode(label, is_label=True).strip())
         }
 
     def _cells(self, name: str, values: Sequence[Any]) -> pl.Series:
+        """Missing codes of every kind come as None."""
         cells = pl.Series(values, dtype=self._type(name))
         if cells.dtype == pl.String:
-            return cells.replace("", None)
+            # Stata's long strings have no width, and pyreadstat always decodes them as UTF-8.
+            encoded = self._about.variable_storage_width[self._stored[name]]
+            distinct = cells.drop_nulls().unique() if encoded else ()
+            texts = {cell: self._file.decode(cell) for cell in distinct}
+            return cells.replace({**texts, "": None})
         display = self._about.original_variable_types[self._stored[name]]
         return with_dates(cells, self._format.program, display)
 
     def stored_frames(self, names: Sequence[str]) -> Iterator[pl.DataFrame]:
         """Only Stata and SPSS say reliably how many rows there are. Other files come whole."""
-        rows = self._about.number_rows if self._format in (_STATA, _SPSS) else None
+        counted = self._format in (_STATA, _UNICODE_STATA, _SPSS)
+        rows = self._about.number_rows if counted else None
         rows, size = max(rows or 0, 0), max(1, _BATCH_CELLS // len(names))
         size = max(size, -(-rows // _MOST_SCANS)) if self._format == _SPSS else size
         stored = [self._stored[name] for name in names]
         for start in range(0, rows or 1, size):
             limit = min(size, rows - start)
-            data = self._read(usecols=stored, row_offset=start, row_limit=limit)[0]
+            data = self._file.read(
+                usecols=stored, row_offset=start, row_limit=limit, disable_datetime_conversion=True
+            )[0]
             try:
                 frame = pl.DataFrame({n: self._cells(n, data[self._stored[n]]) for n in names})
             except pl.exceptions.PolarsError as error:
-                raise self._damaged(self.path, error) from error
+                raise self._file.damaged(error) from error
             if rows and frame.height != limit:
-                raise self._damaged(self.path, "rows are missing")
+                raise self._file.damaged("rows are missing")
             yield frame
 
     def _coded(self, cells: pl.Series) -> pl.Series:
