@@ -17,6 +17,13 @@ def objects(items: Sequence[Any]) -> np.ndarray:
     return np.fromiter(items, object, len(items))
 
 
+def is_long(values: np.ndarray) -> bool:
+    """Whether some number is so large that float64 may round the next whole number to it."""
+    if values.dtype.kind not in "iuf" or values.dtype.itemsize < 8:
+        return False
+    return bool(np.isfinite(values[(values >= 2**53) | (values <= -(2**53))]).any())
+
+
 def origin_of(values: np.ndarray) -> float:
     """A round number near values that float64 cannot hold whole, such as nanosecond times."""
     if values.dtype.kind not in "iuM" or values.dtype.itemsize < 8 or not len(values):
@@ -49,8 +56,9 @@ class Numbers:
     """
 
     values: np.ndarray
-    taken_off: float = 0.0  # already, where a file's integers were too long for float64
+    taken_off: float = 0.0  # already, where integers were too long for float64
     orders: frozenset[str] = frozenset()  # of day, month and year, if it was text that they suit
+    exact: "Categories | None" = None  # the cells, where the floats may have merged some
 
     def __len__(self) -> int:
         return len(self.values)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .columns import Categories, objects
+from .columns import Categories, is_long, objects
 
 _DENSE_RANGE = 2**24  # whole numbers this close together are counted, which beats sorting
 
@@ -41,6 +41,10 @@ def as_array(data: Any) -> np.ndarray:
     return np.asarray(data)
 
 
+def _unless_rounded(floats: np.ndarray, were_floats: bool) -> np.ndarray | None:
+    return floats if were_floats or not is_long(floats) else None
+
+
 def _pandas_numbers(data: Any) -> np.ndarray | None:
     kind = data.dtype
     if isinstance(kind, np.dtype):
@@ -52,7 +56,7 @@ def _pandas_numbers(data: Any) -> np.ndarray | None:
     if kind.kind not in "biuf":
         return None
     if np.any(data.isna()):
-        return data.to_numpy(float, na_value=np.nan)
+        return _unless_rounded(data.to_numpy(float, na_value=np.nan), kind.kind == "f")
     return data.to_numpy(getattr(kind, "numpy_dtype", float))
 
 
@@ -67,27 +71,26 @@ def _polars_numbers(data: Any) -> np.ndarray | None:
         return data.to_numpy()
     if not (kind.is_numeric() or kind in (polars.Boolean, polars.Null)):
         return None
-    wide = _is_wide(kind) or kind == polars.Null
-    return (data.cast(polars.Float64) if wide or data.has_nulls() else data).to_numpy()
+    if _is_wide(kind) or kind == polars.Null or data.has_nulls():
+        return _unless_rounded(data.cast(polars.Float64).to_numpy(), kind.is_float())
+    return data.to_numpy()
 
 
 def _arrow_numbers(data: Any) -> np.ndarray | None:
     types, kind = sys.modules["pyarrow"].types, data.type
     timed = types.is_date(kind) or types.is_timestamp(kind) or types.is_duration(kind)
     plain = types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind)
-    if types.is_decimal(
-        kind
-    ):  # through text, which rounds correctly where the direct cast does not
+    if types.is_decimal(kind):  # through text, since the direct cast rounds wrongly
         data = data.cast("string").cast("float64")
     elif types.is_null(kind) or (plain and data.null_count):
         data = data.cast("float64", safe=False)
-    elif not (timed or plain):
-        return None
-    return data.to_numpy(zero_copy_only=False)
+    else:
+        return data.to_numpy(zero_copy_only=False) if timed or plain else None
+    return _unless_rounded(data.to_numpy(zero_copy_only=False), types.is_floating(kind))
 
 
 def stored_numbers(data: Any) -> np.ndarray | None:
-    """The column, without a copy where possible, if its type is one of numbers or of times."""
+    """The column, without a copy where possible, if it is of numbers or times that NumPy holds."""
     if _is_pandas(data):
         return _pandas_numbers(data)
     if is_from("polars", data, "Series"):
@@ -162,9 +165,10 @@ def _arrow_cells(data: Any) -> Categories:
     if isinstance(encoded, arrow.ChunkedArray):
         encoded = encoded.unify_dictionaries().combine_chunks()
     codes = encoded.indices.cast("int64").fill_null(-1).to_numpy()
-    levels = encoded.dictionary.to_numpy(zero_copy_only=False)
+    own = encoded.dictionary
+    levels = objects(own.to_pylist()) if own.null_count else own.to_numpy(zero_copy_only=False)
     cells = Categories(codes, levels, declared)
-    if encoded.dictionary.null_count or (levels != levels).any():
+    if own.null_count or (levels != levels).any():
         cells = cells.with_levels(levels[[not is_absent(level) for level in levels]])
     return cells if declared and data.type.ordered else cells.in_order()
 

@@ -12,7 +12,7 @@ from .builder import further_key
 from .columns import Categories
 from .containers import as_array, distinct_cells, stored_numbers
 from .grouping import crossed
-from .reading import names_rows
+from .reading import names_rows, read_levels
 from .source import CLUSTER, Factor, absorbed_role
 from .tables import common_index, find_table, is_dask, is_series, pandas_index
 
@@ -146,7 +146,7 @@ def code_labels(labels: Any, what: str) -> Categories:
     """One vector of labels as int64 codes."""
     if not (is_series(labels) or (labels := as_array(labels)).ndim == 1):
         raise InputError(f"{what} must hold one label for each row.")
-    cells = _whole_floats(stored_numbers(labels)) or distinct_cells(labels, what)
+    cells = _whole_floats(stored_numbers(labels)) or read_levels(labels, what)
     return Categories(np.ascontiguousarray(cells.codes, np.int64), cells.levels, declared=True)
 
 

@@ -10,6 +10,7 @@ from ..errors import InputError
 from .builder import level_names
 from .columns import Categories, objects
 from .containers import as_array, distinct_cells
+from .reading import read_levels
 from .source import CLUSTER, Block, Grouping, Source
 from .tables import find_table, is_dask, is_series, pandas_index
 
@@ -45,7 +46,7 @@ def read_groups(labels: Any, what: str) -> Categories:
         if values.ndim not in (1, 2):
             raise InputError(f"{what} must hold one label for each row.")
         columns = [values] if values.ndim == 1 else list(values.T)
-    factors = [distinct_cells(column, what) for column in columns]
+    factors = [read_levels(column, what) for column in columns]
     return crossed([factor.in_order() if factor.declared else factor for factor in factors])
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, warn
-from .columns import Categories, Column, Numbers
+from .columns import Categories, Column, Numbers, is_long, objects
 from .containers import distinct_cells, stored_numbers
 from .dates import DateText, looks_like_dates
 
@@ -36,6 +36,25 @@ def _moment(cell: Any) -> np.datetime64:
     return np.datetime64(cell, "us")
 
 
+def read_levels(data: Any, what: str) -> Categories:
+    """A column whose values only tell rows apart."""
+    cells = distinct_cells(data, what)
+    if cells.levels.dtype.kind == "f" and is_long(cells.levels):
+        warn(
+            f"{what} holds floats of 2^53 or more, so neighbouring ids may have merged. "
+            "Keep ids as text or as integers, such as pandas' Int64, which allows missing values."
+        )
+    return cells
+
+
+def _long_integers(cells: Categories, floats: np.ndarray) -> Numbers:
+    """Integers that lie close together keep their last digits once the first is taken off."""
+    whole = objects(list(map(int, cells.levels)))
+    origin = int(floats[0]) if np.allclose(floats, floats[0], rtol=0.5) else 0
+    rest = cells.spread((whole - origin).astype(np.float64), np.nan)
+    return Numbers(rest, float(origin), exact=Categories(cells.codes, whole))
+
+
 def _object_numbers(cells: Categories, what: str) -> Numbers | None:
     """Python objects that are all numbers, all dates or all durations."""
     levels = cells.levels.tolist()
@@ -47,9 +66,13 @@ def _object_numbers(cells: Categories, what: str) -> Numbers | None:
     if not all(issubclass(kind, _NUMBERS) for kind in kinds):
         return None
     try:
-        return Numbers(cells.spread(np.array(levels, np.float64), np.nan))
+        floats = np.array(levels, np.float64)
     except OverflowError:
         raise InputError(f"{what} holds a whole number beyond 1e308. Rescale it.") from None
+    rounded = is_long(floats) and float not in kinds and np.isfinite(floats).all()
+    if rounded and all(level == int(level) for level in levels):
+        return _long_integers(cells, floats)
+    return Numbers(cells.spread(floats, np.nan))
 
 
 def read_stored(data: Any, what: str) -> Column:

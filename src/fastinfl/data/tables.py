@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, check_choice, listing, require
-from .containers import is_from
+from .containers import as_array, is_from, stored_numbers
 
 _SERIES = {
     "pandas": ("Series", "Index", "Categorical"),
@@ -27,9 +27,19 @@ def is_series(data: Any) -> bool:
     return any(is_from(library, data, *kinds) for library, kinds in _SERIES.items())
 
 
+def _exact_index(labels: Any, name: Any) -> Any:
+    """Labels end in NumPy, where long integers with a gap would become floats."""
+    return sys.modules["pandas"].Index(labels, object, name=name)
+
+
 def pandas_index(data: Any) -> Any:
     """The index of a pandas object, or None."""
-    return data.index if is_from("pandas", data, "DataFrame", "Series") else None
+    index = data.index if is_from("pandas", data, "DataFrame", "Series") else None
+    if index is None or index.dtype.kind not in "iu" or isinstance(index.dtype, np.dtype):
+        return index
+    if stored_numbers(index) is None:
+        return _exact_index(index.to_numpy(object, na_value=None), index.name)
+    return index
 
 
 def distinct_names(names: Iterable[Any], what: str) -> list[str]:
@@ -84,7 +94,10 @@ def _arrow_table(data: Any, what: str) -> UserTable:
     about, index = data.schema.pandas_metadata or {}, None
     stored = [name for name in about.get("index_columns", ()) if str(name) in columns]
     if stored and "pandas" in sys.modules:
-        index = data.select(stored).to_pandas().index
+        own = data.select(stored)
+        index = own.to_pandas().index
+        if len(stored) == 1 and index.dtype.kind == "f" and stored_numbers(own[0]) is None:
+            index = _exact_index(own[0].to_pylist(), index.name)
     for column in about.get("columns", ()):
         name = column["field_name"]
         if column["pandas_type"] == "categorical" and name in columns:
@@ -98,6 +111,8 @@ def _dict_table(data: Mapping[Any, Any], what: str) -> UserTable:
     plain = all(pandas_index(c) is None and not isinstance(c, Mapping) for c in sized.values())
     if plain and len(sized) == len(columns) and len(set(map(len, sized.values()))) == 1:
         return UserTable(columns, len(next(iter(sized.values()))))
+    # pandas would make floats of a list of integers with a gap.
+    columns |= {n: as_array(c) for n, c in sized.items() if isinstance(c, list | tuple)}
     try:  # pandas aligns series, and repeats single values
         table = require("pandas", "formula").DataFrame(columns)
     except (ValueError, TypeError) as error:
@@ -120,7 +135,7 @@ def find_table(data: Any, what: str) -> UserTable | None:
     if is_from("pandas", data, "DataFrame"):
         names = distinct_names(data.columns, what)
         columns = [column for _, column in data.items()]
-        return UserTable(dict(zip(names, columns, strict=True)), len(data), data.index)
+        return UserTable(dict(zip(names, columns, strict=True)), len(data), pandas_index(data))
     import narwhals as nw
 
     table = nw.from_native(data, pass_through=True)

@@ -10,18 +10,20 @@ import polars as pl
 
 from ...errors import InputError, require
 from ..builder import RESPONSE, Builder, column_terms
-from ..columns import Column, Numbers, objects
+from ..columns import Column, Numbers, is_long, objects
 from ..factors import Factors, absorbs
 from ..formula.bar import split_bar
 from ..formula.parsing import Formula, explained, parse_formula
 from ..formula.source import evaluated_source, formula_builder, formula_columns
 from ..formula.translation import candidate_names, split_sides
-from ..reading import as_numbers
+from ..reading import as_numbers, read_stored
 from ..response import read_response
 from ..source import Source
 from ..tables import UserTable
+from .cells import as_text
 from .choice import Choice, FileOptions, Opened, as_list
 from .columns import CategoryCells, FileColumn
+from .dataset import Dataset
 from .factors import columns_of
 from .source import FileSource, Recipe, label_cells, labels_of
 
@@ -83,20 +85,25 @@ def _with_numeric_levels(reader: FileColumn) -> FileColumn:
     if not isinstance(reader, CategoryCells):
         return reader
     text, levels = pl.Series(reader.texts, dtype=pl.String), list(reader.texts)
-    for kind in (pl.Float64, pl.Int64):
+    for kind in (pl.Float64, pl.Int128):
         cast = text.cast(kind, strict=False).fill_nan(None)
         levels = cast.to_list() if cast.drop_nulls().n_unique() == len(text) else levels
     return replace(reader, levels=objects(levels))
 
 
-def _whole_column(reader: FileColumn, parts: Sequence[pl.Series]) -> Column:
-    """Whole numbers stay so, since ``C(k)`` names its levels by them."""
+def _whole_column(data: Dataset, reader: FileColumn, parts: Sequence[pl.Series]) -> Column:
+    """Whole numbers stay so, since ``C(k)`` names its levels by them. Long ones are read again."""
     column = reader.typed(pl.concat(parts))
-    if isinstance(column, Numbers) and column.values.dtype.kind == "f":
-        values = column.values
-        if (np.abs(values) < 2**53).all() and (values == np.rint(values)).all():
-            fits = abs(column.taken_off) < 2**62
-            return Numbers(values.astype(np.int64) + int(column.taken_off)) if fits else column
+    if not isinstance(column, Numbers) or column.values.dtype.kind != "f":
+        return column
+    values, absent = column.floats(), pl.Series(column.missing())
+    if not is_long(values):
+        whole = np.isfinite(values).all() and (values == np.rint(values)).all()
+        return Numbers(values.astype(np.int64)) if whole else column
+    text = pl.concat([as_text(batch[reader.name]) for batch in data.batches([reader.name], ())])
+    for kind in (pl.Int64, pl.Int128):
+        if (exact := text.set(absent, None).cast(kind, strict=False)).null_count() == absent.sum():
+            return read_stored(exact, f"Column {reader.name!r}")
     return column
 
 
@@ -109,8 +116,11 @@ def _loaded(
         codes.append({role: factor.read(batch) for role, factor in choice.factors.items()})
         parts.append({name: reader.read(batch) for name, reader in readers.items()})
         names += labels_of(label_cells(batch, labels)).to_list() if labels else []
-    columns = {n: _whole_column(r, [part[n] for part in parts]) for n, r in readers.items()}
-    index = require("pandas", "formula").Index(names) if labels else None
+    columns = {
+        n: _whole_column(choice.data, r, [part[n] for part in parts]) for n, r in readers.items()
+    }
+    kind = object if None in names else None  # or integers would become floats
+    index = require("pandas", "formula").Index(names, kind) if labels else None
     table = UserTable(columns, len(next(iter(columns.values()))), index)
     vectors = _vectors(table, choice.vectors)
     cells = {r: f.typed(pl.concat([own[r] for own in codes])) for r, f in choice.factors.items()}

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, require, warn
-from ..columns import Categories, Column, Numbers
+from ..columns import Categories, Column, Numbers, is_long
 from ..reading import as_numbers, read_column, read_dates, read_stored
 from ..tables import UserTable, common_index, pandas_index
 from . import functions, logic
@@ -93,6 +93,10 @@ class _WithThreeValues(_WithRsRules):
         return _call("_compare", ast.Constant(_COMPARISONS[type(node.ops[0])]), *sides)
 
 
+def _is_long(column: Column) -> bool:
+    return isinstance(column, Numbers) and (column.exact is not None or is_long(column.values))
+
+
 def _series(column: Column, own: Any, whole: bool) -> Any:
     """As pandas holds it. Integers overflow in products, so they stay only if ``whole``."""
     pandas = require("pandas", "formula")
@@ -103,8 +107,10 @@ def _series(column: Column, own: Any, whole: bool) -> Any:
     values = column.values
     if getattr(getattr(own, "dtype", None), "tz", None):
         return pandas.Series(own.array)
+    if column.exact is not None and whole:
+        return logic.level_series(column.exact)
     if values.dtype.kind in "iu" and whole:
-        values = values.astype(np.promote_types(values.dtype, np.int64), copy=False)
+        values = values if is_long(values) else values.astype(np.int64, copy=False)
     elif values.dtype.kind in "iuf":
         values = column.floats()
     return pandas.Series(values, copy=False)
@@ -140,6 +146,14 @@ class Expression:
             isinstance(n, ast.Subscript) or self._function(n) in functions.FACTOR_MAKERS
             for n in self._nodes
         )
+        as_ids = {
+            id(name)
+            for n in self._nodes
+            if self._tells_apart(n)
+            for name in ast.iter_child_nodes(n)
+        }
+        computed = {self._column_of(n) for n in self._nodes if id(n) not in as_ids}
+        self._ids = set(self.columns) - computed  # these need every digit, and cannot overflow
         self._quotes_text = any(isinstance(getattr(n, "value", None), str) for n in self._nodes)
         self._streams = all(map(self._is_row_wise, self._nodes))
         self._as_text = {name for n in self._nodes for name in self._taken_as_text(n)}
@@ -178,6 +192,11 @@ class Expression:
         if isinstance(node, ast.Call):
             return self._function(node) in functions.KNOW_MISSING
         return not isinstance(node, ast.Attribute | ast.Subscript | ast.comprehension | ast.IfExp)
+
+    def _tells_apart(self, node: ast.AST) -> bool:
+        """Whether the last digit of an operand can decide a node's value."""
+        remainder = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mod)
+        return remainder or isinstance(node, ast.Compare) or self._function(node) == "interaction"
 
     def _taken_as_text(self, node: ast.AST) -> Iterator[str]:
         """The columns that a node wants as they are spelled, even if they spell dates."""
@@ -227,6 +246,11 @@ class Expression:
         """Whether it means the same on a block of rows as on all. Levels must be known already."""
         if self.factor_of:
             return isinstance(example.column(self.factor_of), Categories)
+        # Blocks hold floats, in which long ids merge.
+        origins = [getattr(example.column(name), "taken_off", 0) for name in self._ids]
+        written = [getattr(node, "value", 0) for node in self._nodes if self._ids]
+        if any(origins) or any(isinstance(value, int) and value >= 2**53 for value in written):
+            return False
         plain = self.column is not None
         return plain or (self._streams and isinstance(self.evaluate(example), Numbers))
 
@@ -247,7 +271,8 @@ class Expression:
                 column = column if self._quotes_text else as_numbers(column, name)
             if name not in self._as_text:
                 column = read_dates(column, f"Column {name!r}")
-            inputs[alias] = _series(column, own, self._keeps_integers)
+            long_ids = name in self._ids and _is_long(column)
+            inputs[alias] = _series(column, own, self._keeps_integers or long_ids)
         return inputs
 
     def _typed(self, value: Any, n_rows: int) -> Column:

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, listing, require
-from ..columns import Categories, objects
-from ..containers import distinct_cells
+from ..columns import Categories, is_long, objects
 from ..grouping import crossed
+from ..reading import read_levels
 from .logic import is_na
 
 
@@ -27,7 +27,7 @@ class Factor(Categories):
 
 
 def _cells(values: Any) -> Categories:
-    return values if isinstance(values, Categories) else distinct_cells(values, "A factor")
+    return values if isinstance(values, Categories) else read_levels(values, "A factor")
 
 
 def categorical(
@@ -111,7 +111,10 @@ def _parallel(strict: np.ufunc, lenient: np.ufunc) -> Callable[..., Any]:
 def _combine(*values: Any) -> Any:
     """R's ``c``, whose numbers take part in arithmetic."""
     items = [item for value in values for item in (value if np.ndim(value) else [value])]
-    return items if any(isinstance(item, str) for item in items) else np.array(items)
+    if any(isinstance(item, str) for item in items):
+        return items
+    numbers = np.array(items)
+    return objects(items) if numbers.dtype == float and is_long(numbers) else numbers
 
 
 def _cut(

@@ -8,20 +8,27 @@ from typing import Any
 import numpy as np
 
 from ...errors import require
-from ..columns import Categories
+from ..columns import Categories, is_long
 from ..dates import DateText
 
 
-def _cells(values: Any) -> Any:
+def _inferred(cells: Any) -> Any:
+    """Python objects as pandas infers them, except that a gap makes no floats of long integers."""
+    pandas = require("pandas", "formula")
+    inferred = pandas.Series(cells).infer_objects()
+    rounded = inferred.dtype == float and is_long(inferred.to_numpy())
+    return pandas.Series(pandas.array(cells)) if rounded else inferred
+
+
+def level_series(values: Any) -> Any:
     """A factor's level in each row; anything else as it is."""
     if not isinstance(values, Categories):
         return values
-    cells = values.spread(values.levels.astype(object), None)
-    return require("pandas", "formula").Series(cells).infer_objects()
+    return _inferred(values.spread(values.levels.astype(object), None))
 
 
 def is_na(values: Any) -> Any:
-    return require("pandas", "formula").isna(_cells(values))
+    return require("pandas", "formula").isna(level_series(values))
 
 
 def _unknown_where(truth: Any, *operands: Any) -> Any:
@@ -50,7 +57,7 @@ def _beside(value: Any, other: Any) -> Any:
     if not isinstance(value, str) or kind is None or kind.kind not in "iufM":
         return value
     if kind.kind != "M":
-        return float(value)
+        return int(value) if value.removeprefix("-").isdecimal() else float(value)
     if getattr(other.dtype, "tz", None) and value[:4].isdigit():
         return value  # pandas reads it in the zone of the column
     dates = DateText("The formula", "")
@@ -61,7 +68,7 @@ def _beside(value: Any, other: Any) -> Any:
 
 def compare(name: str, left: Any, right: Any) -> Any:
     """A comparison, given by its name in ``operator``."""
-    left, right = _cells(left), _cells(right)
+    left, right = level_series(left), level_series(right)
     left, right = _beside(left, right), _beside(right, left)
     return _unknown_where(getattr(operator, name)(left, right), left, right)
 
@@ -69,11 +76,12 @@ def compare(name: str, left: Any, right: Any) -> Any:
 def member(values: Any, choices: Any) -> Any:
     """Unlike in R, it is unknown whether a missing value is among choices that have none."""
     pandas = require("pandas", "formula")
-    values, choices = pandas.Series(_cells(values)), [choices] if np.isscalar(choices) else choices
-    choices = pandas.Series([_beside(choice, values) for choice in choices])
-    if choices.hasnans:
-        return values.isin(choices) | values.isna()
-    return _unknown_where(values.isin(choices), values)
+    values = pandas.Series(level_series(values))
+    choices = _inferred(
+        [_beside(c, values) for c in ([choices] if np.isscalar(choices) else choices)]
+    )
+    found = values.isin(choices.dropna())
+    return found | values.isna() if choices.hasnans else _unknown_where(found, values)
 
 
 def joined(operation: Callable[[Any, Any], Any], *values: Any) -> Any:
