@@ -18,10 +18,11 @@ from .response import read_response
 from .source import check_width
 from .tables import common_index, find_table, is_series, pandas_index
 
-_MATRIX = "\0matrix"
+MATRIX = "\0matrix"
 
 
-def _array(data: Any, what: str) -> np.ndarray:
+def read_array(data: Any, what: str) -> np.ndarray:
+    """The cells of a vector or a matrix, as they are."""
     if hasattr(data, "toarray"):
         raise InputError(f"{what} is a sparse matrix. Pass {what}.toarray().")
     try:
@@ -38,7 +39,7 @@ def _array(data: Any, what: str) -> np.ndarray:
 
 def read_matrix(data: Any, what: str) -> Numbers:
     """An array of rows by columns, which has no names and so no categories."""
-    values = _array(data, what)
+    values = read_array(data, what)
     values = values[:, None] if values.ndim == 1 else values
     check_width(values.shape[1])
     if values.dtype != object or not values.size:
@@ -78,7 +79,7 @@ def one_column(data: Any, what: str) -> tuple[Any, str, Any]:
     if found := named_columns(data, what):
         columns, index = list(found[0].items()), found[2]
     else:
-        values, index = _array(data, what), None
+        values, index = read_array(data, what), None
         columns = [("", own) for own in (values.T if values.ndim == 2 else [values])]
     if len(columns) != 1:
         raise InputError(f"{what} has {len(columns)} columns. Pass one value for each row.")
@@ -101,8 +102,8 @@ class Arguments:
     def read_predictors(self, X: Any) -> tuple[int, Any]:
         found = named_columns(X, "X")
         if found is None:
-            matrix = self.columns[_MATRIX] = read_matrix(X, "X")
-            self.predictors[_MATRIX] = [f"x{j + 1}" for j in range(matrix.values.shape[1])]
+            matrix = self.columns[MATRIX] = read_matrix(X, "X")
+            self.predictors[MATRIX] = [f"x{j + 1}" for j in range(matrix.values.shape[1])]
             return len(matrix), None
         for given, cells in found[0].items():
             name = given or "x1"

@@ -185,6 +185,9 @@ class Builder:
     further: Sequence[str]  # the roles of the other columns that blocks carry, such as "offset"
     response: str
     event: Event | None  # if the response holds categories
+    seen: Mapping[str, Column]  # each variable without its rows, to read new ones by
+    used: Mapping[str, np.ndarray]  # which of its levels the model has
+    written: Any = None  # a formula's `Written`
 
     @classmethod
     def of(
@@ -206,9 +209,12 @@ class Builder:
             event = Event.of(response, level_names(y.levels), used[RESPONSE])
         origin = np.array([*itertools.chain(*origins), *([0.0] if event else y.origins())])
         roles = [key.removeprefix(_FURTHER) for key in columns if key.startswith(_FURTHER)]
-        return cls(terms, tuple(names), origin, roles, event.name if event else response, event)
+        seen = {part.key: columns[part.key][np.arange(0)] for term in terms for part in term.parts}
+        response = event.name if event else response
+        return cls(terms, tuple(names), origin, roles, response, event, seen, used)
 
-    def _predictors(self, columns: Mapping[str, Any], n_rows: int) -> np.ndarray:
+    def predictors(self, columns: Mapping[str, Any], n_rows: int) -> np.ndarray:
+        """The columns of the model, less their origin."""
         if len(self.terms) == 1 and self.terms[0].is_plain and not self.origin[:-1].any():
             return columns[self.terms[0].parts[0].key].floats().reshape(n_rows, len(self.names))
         x, start = np.empty((n_rows, len(self.names)), order="F"), 0
@@ -236,4 +242,4 @@ class Builder:
             role: column.floats() if isinstance(column, Numbers) else column.codes
             for role, column in further.items()
         }
-        return Block(start, self._predictors(columns, len(y)), y, w, labels, values)
+        return Block(start, self.predictors(columns, len(y)), y, w, labels, values)

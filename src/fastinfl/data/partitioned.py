@@ -219,7 +219,7 @@ class DaskSource(Source):
             levels[_CLUSTER_KEY] = self._find_clusters()
             self.factors = {CLUSTER: Factor(factor_names(roles)[CLUSTER], levels[_CLUSTER_KEY])}
         _on_common_levels(look, levels)
-        builder = look.builder(used, self.n_rows, intercept)
+        builder = self._builder = look.builder(used, self.n_rows, intercept)
         self._layout = _Layout(builder, levels, self.streams_labels, _date_orders(look))
         self.names, self.origin, self.response = builder.names, builder.origin, builder.response
         self.further, self._sample = builder.further, builder.block(0, look.columns)

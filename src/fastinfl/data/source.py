@@ -150,6 +150,13 @@ class Source(ABC):
     lookup: Callable[[str], Any] | None = None  # fetches any column of the table behind the rows
     locator: Callable[[int], str] | None = None  # names the line of a file that a row stands on
     first_row = 0  # what to call the first row where there are no labels
+    offset_name: str | None = None  # the column that was named as the offset, where known
+    _builder: Any = None  # set by each source that reads the user's columns
+
+    @property
+    def builder(self) -> Any:
+        """The `Builder` of the blocks, which can code new rows alike."""
+        return self._builder
 
     @property
     def absorbed(self) -> list[str]:

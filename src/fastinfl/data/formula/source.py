@@ -1,6 +1,8 @@
 """The rows of a formula on a table in memory."""
 
+import pickle
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,25 @@ from ..tables import UserTable, common_index, find_table
 from .bar import split_bar
 from .coding import formula_terms
 from .parsing import Formula, explained, parse_formula
+
+_OFFSET_APART = "\0offset apart"  # the key of an offset that is given beside offset() terms
+
+
+@dataclass(frozen=True)
+class Written:
+    """What it takes to evaluate a formula on new rows."""
+
+    formula: Formula | None  # None if it was lost in a pickle
+    table: UserTable | None  # the rows of the fit, unless they are streamed
+    offset_apart: bool  # whether an offset was given as an argument
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A lambda or a module in the formula must not keep the whole fit from being pickled."""
+        try:
+            pickle.dumps(self.formula)
+        except (pickle.PicklingError, TypeError, AttributeError):
+            return Written, (None, None, self.offset_apart)
+        return Written, (self.formula, self.table, self.offset_apart)
 
 
 def _one_number(column: Column, what: str) -> Numbers:
@@ -51,13 +72,18 @@ def formula_columns(
     columns |= {**vectors, **_response(formula, table, vectors.get(WEIGHTS))}
     if formula.offsets:
         parts = [_one_number(part.evaluate(table), part.name).floats() for part in formula.offsets]
-        parts += [vectors[OFFSET_KEY].floats()] if OFFSET_KEY in vectors else []
+        if OFFSET_KEY in vectors:
+            columns[_OFFSET_APART] = vectors[OFFSET_KEY]
+            parts.append(vectors[OFFSET_KEY].floats())
         columns[OFFSET_KEY] = Numbers(np.sum(parts, axis=0))
     return columns
 
 
 def formula_builder(
-    formula: Formula, columns: Mapping[str, Column], used: Mapping[str, np.ndarray]
+    formula: Formula,
+    columns: Mapping[str, Column],
+    used: Mapping[str, np.ndarray],
+    table: UserTable | None = None,
 ) -> Builder:
     """The builder of a formula's blocks, with dummies for the levels that are ``used``."""
     for key, levels in used.items():
@@ -66,7 +92,9 @@ def formula_builder(
                 f"{formula.variables[key].name} has one category only, in the complete rows, "
                 "so it adds nothing to the model."
             )
-    return Builder.of(formula.response.name, formula_terms(formula, columns, used), columns, used)
+    terms = formula_terms(formula, columns, used)
+    written = Written(formula, table, (_OFFSET_APART if formula.offsets else OFFSET_KEY) in columns)
+    return replace(Builder.of(formula.response.name, terms, columns, used), written=written)
 
 
 def evaluated_source(
@@ -74,7 +102,7 @@ def evaluated_source(
 ) -> MemorySource:
     """Evaluate the variables on whole columns. Dummies are left to each block."""
     columns = formula_columns(formula, table, vectors) | factors.columns
-    builder = formula_builder(formula, columns, used_levels(columns))
+    builder = formula_builder(formula, columns, used_levels(columns), table)
     source = MemorySource(columns, builder, table.index)
     feeding = [n for part in formula.expressions for n in part.columns if n in part.feeding]
     given = [(f"Column {name!r}", table.column(name)) for name in dict.fromkeys(feeding)]
@@ -86,7 +114,7 @@ def evaluated_source(
     return source
 
 
-def _vector(given: Any, what: str, table: UserTable) -> Numbers:
+def read_vector(given: Any, what: str, table: UserTable) -> Numbers:
     """The weights or the offset: the name of a column, or the values themselves."""
     if isinstance(given, str):
         return read_numbers(table.column(given, f"column of {what}"), what)
@@ -134,6 +162,7 @@ def formula_source(
             absorbs(roles),
             binomial,
         )
-        vectors = {key: _vector(own, what, table) for key, what, own in given if own is not None}
+        vectors = {key: read_vector(v, what, table) for key, what, v in given if v is not None}
         source = evaluated_source(formula, table, vectors, factors)
+    source.offset_name = offset if isinstance(offset, str) else None
     return source, formula.intercept
