@@ -1,0 +1,98 @@
+"""What a model says of rows that it was not fitted to."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..data.builder import OFFSET
+from ..data.new_rows import NewRows
+from ..data.source import Block
+from ..errors import InputError, listing, warn
+from .model import Model, Need, row_norms
+
+_ROUNDING = 1e-7  # the share by which a row may miss a relation that all fitted rows obey
+
+
+def _mean(model: Model, eta: np.ndarray) -> np.ndarray:
+    return model.likelihood.family.mean_at(eta) if model.likelihood else eta
+
+
+def _lacks_effects(model: Model, block: Block) -> np.ndarray:
+    """The rows with a level that is not in use, or with levels that no fitted rows connect."""
+    if not (effects := model.effects):
+        return np.zeros(len(block), bool)
+    # Arbitrary effects, fitted again, come back in just those sums that the data determine.
+    census = effects.census
+    trial = np.random.default_rng(0).uniform(1, 2, len(census.counts))
+    sums = trial * census.weights
+    if effects.links:
+        used = census.codes[0] >= 0
+        codes = census.codes[:, used]
+        y = trial[codes].sum(axis=0) * (census.w[used] if census.w.size else 1.0)
+        sums = np.bincount(codes.ravel(), np.tile(y, len(codes)), len(trial))
+    lost = trial - effects.fitted_to(sums[:, None])[:, 0]
+    return np.abs(lost[effects.numbering.codes(block)].sum(axis=0)) > 10 * _ROUNDING
+
+
+def _departures(model: Model, z: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """How far the ``others`` are from what the basis made of them in the fit; zero for rounding."""
+    solution, r = model.solution, model.reduction.r.copy()
+    r[0] += r[0, 0] * (model.reduction.shift - solution.shift)
+    relations = -solution.whiten.T @ ((r @ solution.whiten.T).T @ r[:, others])
+    relations[others, np.arange(len(others))] = 1.0
+    sizes = np.abs(z) + row_norms(r.T) / abs(r[0, 0]) + 1e-7 * np.abs(solution.shift)
+    left = row_norms((r @ relations).T) * np.sqrt(model.n) / abs(r[0, 0])
+    gaps = z @ relations
+    return np.where(np.abs(gaps) > _ROUNDING * sizes @ np.abs(relations) + 100 * left, gaps, 0.0)
+
+
+def _linear_predictor(model: Model, block: Block) -> np.ndarray:
+    """Of complete rows; NaN where it depends on an aliased coefficient."""
+    # Rows of weight zero keep their y, and any effects that are taken off it join the offset.
+    block, solution = model.source.prepare(replace(block, w=np.zeros(len(block)))), model.solution
+    z = solution.columns(replace(block, w=np.empty(0)))
+    level = solution.shift[-1] + model.source.origin[-1]
+    eta = z @ solution.slopes + level + block.further.get(OFFSET, 0.0)
+    others = np.flatnonzero(~solution.basis[1:-1])
+    if len(others):
+        # Outside the basis are the aliased columns, and one that the constant stands for.
+        gaps = _departures(model, z, others + 1)
+        eta += np.where(
+            gaps == 0, 0.0, gaps * model.coef[others + model.design.added_intercept]
+        ).sum(axis=1)
+    return eta
+
+
+def predict(model: Model, data: Any, offset: Any) -> np.ndarray:
+    """The mean of the response in each row of new data."""
+    block = NewRows(model.spec.source).of_data(data, offset)
+    rows, eta = np.flatnonzero(block.y == 0), np.full(len(block), np.nan)
+    if len(rows):
+        block = block.pick(rows)
+        eta[rows] = np.where(_lacks_effects(model, block), np.nan, _linear_predictor(model, block))
+    if len(lost := rows[np.isnan(eta[rows])]):
+        warn(
+            f"The fit does not determine {len(lost):,} of the predictions, first in row {lost[0]}, "
+            "so they are NaN. They depend on an aliased coefficient, or on a level or a "
+            "combination of levels whose effect the rows in use do not give."
+        )
+    return _mean(model, eta)
+
+
+def contrast_at(model: Model, values: Any) -> dict[str, float]:
+    """The weight of each estimated coefficient in the linear predictor at some values."""
+    if Need.ALL_COLUMNS in model.lacks:
+        raise InputError(
+            "With absorbed effects a prediction is no contrast of the named coefficients. Use "
+            "predict for its value, or put the factors among the predictors."
+        )
+    block = NewRows(model.spec.source).of_values(values)
+    no_offset = replace(block, further={OFFSET: np.zeros(1)})
+    if np.isnan(_linear_predictor(model, no_offset)[0]):
+        raise InputError(
+            f"The prediction at these values depends on the aliased {listing(model.aliased)}. "
+            "Pass values that are related as in the data, or fit without those columns."
+        )
+    row = [1.0] * model.design.added_intercept + (block.x[0] + model.source.origin[:-1]).tolist()
+    return {name: x for name, x in zip(model.names, row, strict=True) if name not in model.aliased}
