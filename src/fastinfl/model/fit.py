@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..data.labels import find_labels
 from ..data.source import CLUSTER
 from ..errors import InputError, warn
 from .model import Model
+from .prediction import contrast_at, predict
 
 
 def headline(model: Model) -> str:
@@ -122,6 +123,67 @@ class Fit:
             if not rows:
                 raise InputError(f"No row has the label {label!r}. Results list them in .labels.")
         return np.unique(np.array([row for rows in found for row in rows], np.int64))
+
+    def predict(self, data: Any, *, offset: Any = None) -> np.ndarray:
+        """Predict the response in new rows: its mean, with any offset and absorbed effects.
+
+        Parameters
+        ----------
+        data : table, dict of columns or matrix
+            The variables of the model and any absorbed factors, by name. Without a formula, a
+            matrix with the columns of X will do.
+        offset : str, number, array or series, optional
+            For a fit that was given an ``offset`` or an exposure: that of the new rows, or its
+            column. Terms ``offset()``, and a column named to ``fit_formula``, are read from
+            ``data``.
+
+        Returns
+        -------
+        numpy.ndarray
+            One value for each row. It is NaN if the row lacks a value, and NaN with a warning if
+            the fit does not determine it.
+
+        Raises
+        ------
+        InputError
+            For a variable that is not given, or a level that the fit has not seen.
+
+        Examples
+        --------
+        >>> import fastinfl as fi
+        >>> data = {"y": [1, 3, 2, 5, 4, 9], "x": [1, 2, 3, 4, 5, 6], "g": list("ababab")}
+        >>> fi.fit_formula("y ~ x + g", data).predict({"x": [7, None], "g": ["a", "b"]}).round(3)
+        array([6.833,   nan])
+        """
+        return predict(self._model, data, offset)
+
+    def at(self, values: Mapping[str, Any]) -> dict[str, float]:
+        """Give the contrast whose estimate is the linear predictor at some values, less any offset.
+
+        Parameters
+        ----------
+        values : dict
+            One value for each variable of the model, by its name in the data.
+
+        Returns
+        -------
+        dict
+            The row of the design matrix: a weight for each coefficient that is not aliased.
+
+        Raises
+        ------
+        InputError
+            For a variable that is unknown or has no value, a level that the fit has not seen, a
+            row that the fit does not determine, or a fit with absorbed effects.
+
+        Examples
+        --------
+        >>> import fastinfl as fi
+        >>> data = {"y": [1, 3, 2, 5, 4, 9], "x": [1, 2, 3, 4, 5, 6], "g": list("ababab")}
+        >>> fi.fit_formula("y ~ x + I(x^2) + g", data).at({"x": 3, "g": "b"})
+        {'Intercept': 1.0, 'x': 3.0, 'I(x^2)': 9.0, 'g[T.b]': 1.0}
+        """
+        return contrast_at(self._model, values)
 
     def __repr__(self) -> str:
         with np.errstate(divide="ignore", invalid="ignore"):
