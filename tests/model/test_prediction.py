@@ -58,6 +58,8 @@ def aliased_fit(*args, **options):
         ("0 + x", "x"),
         ("C(g, Sum) + C(k, Poly)", "gk"),
         ("1", ""),
+        ("bs(x, df=5) + center(z) * g", "xzg"),
+        ("cr(x, df=4) + standardize(z) - 1", "xz"),
     ],
 )
 def test_a_formula_agrees_with_statsmodels(terms, names):
@@ -75,6 +77,9 @@ def test_a_formula_agrees_with_statsmodels(terms, names):
         "cut(x, 3) + interaction(g, k)",
         "ifelse(g == 'a', x, 0) + I(day > '2020-02-01') + I(day.dt.month)",
         "poly(x, 2, raw=TRUE) + offset(z)",
+        "poly(x, 3) + scale(z):g + I(scale(log(t))^2)",
+        "I((x - mean(x))^2) + I(z / z.std()) + I(t > np.median(t)) + I(day - min(day))",
+        "cut(x, quantile(x), include.lowest=TRUE) + offset(scale(z))",
     ],
 )
 def test_single_rows_are_coded_as_in_the_fit(terms):
@@ -86,6 +91,13 @@ def test_single_rows_are_coded_as_in_the_fit(terms):
 def test_a_term_that_depends_on_other_rows_is_refused(term):
     with pytest.raises(fi.InputError, match="depends on other rows"):
         fi.fit_formula(f"y ~ {term}", DATA, missing="drop").predict(NEW)
+
+
+def test_a_centre_is_kept_beside_missing_values():
+    data = DATA.assign(x=DATA.x.mask(DATA.index == 5))
+    fit = fi.fit_formula("y ~ scale(x) + poly(z, 2)", data, missing="drop")
+    close(fit.predict(data[3:8]), fitted(fit)[3:8])
+    close(fit.at({"x": data.x.mean(), "z": 0})["scale(x)"], 0)
 
 
 def test_a_vector_from_outside_the_data_is_refused():
@@ -168,7 +180,8 @@ def test_dask():
     [
         {"response": "y", "predictors": ["x", "g", "k", "day"], "categorical": "k"},
         {"formula": "y ~ log(X) + relevel(g, 'c') + factor(k) + offset(z)"},
-        {"formula": "y ~ cut(x, 3) + g"},
+        {"formula": "y ~ cut(x, 3) + g + poly(z, 2)"},
+        {"formula": "y ~ x + factor(g, labels=c('b', 'c', 'a'))"},
         {"formula": "y ~ x | g:k + day", "family": "poisson"},
     ],
 )

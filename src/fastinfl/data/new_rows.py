@@ -13,6 +13,7 @@ from .columns import Categories, Column, Numbers, objects
 from .containers import is_absent
 from .factors import code_labels
 from .formula.expression import Expression
+from .formula.recall import Recall
 from .formula.source import read_vector
 from .grouping import crossed
 from .reading import as_numbers, read_numbers, read_stored
@@ -90,19 +91,18 @@ def _beside(term: Expression, old: UserTable, new: UserTable) -> Column | None:
         if zone := getattr(getattr(own, "dtype", None), "tz", None):  # for its hours and months
             moments = require("pandas", "formula").to_datetime(columns[name].values, utc=True)
             columns[name] = moments.tz_convert(zone)
-    before = term.evaluate(old) if old.n_rows else None
-    found = term.evaluate(UserTable(columns, stop + n))
-    kept = before is None or _same(found[n:stop], before)
+    recall = Recall()
+    before = term.evaluate(old, recall.learn)
+    found = term.evaluate(UserTable(columns, stop + n), recall.repeat)
+    kept = _same(found[n:stop], before)
     return found[:n] if kept and _same(found[:n], found[stop:]) else None
 
 
-def _evaluate(term: Expression, seen: Column | None, old: UserTable | None, new: UserTable) -> Any:
+def _evaluate(term: Expression, old: UserTable, new: UserTable) -> Any:
     if term.column:
         return new.column(term.column)
-    if old is None and term.factor_of:
-        old = UserTable({term.factor_of: seen}, 0)
     try:
-        found = term.evaluate(new) if old is None else _beside(term, old, new)
+        found = _beside(term, old, new)
     except (InputError, MemoryError, Warning):
         raise
     except Exception as error:
@@ -191,9 +191,7 @@ class NewRows:
     def _cells(self, key: str, table: UserTable) -> tuple[Any, str]:
         """One variable, and what messages call it."""
         if term := self._terms.get(key):
-            return _evaluate(term, self._builder.seen[key], self._written.table, table), repr(
-                term.name
-            )
+            return _evaluate(term, self._written.table, table), repr(term.name)
         if not self._is_matrix(key):
             return table.column(key), repr(key)
         columns = [
@@ -250,7 +248,7 @@ class NewRows:
             )
         if given is not None and not apart:
             raise InputError("The fit was given no offset argument. Leave offset out.")
-        parts = [_evaluate(term, None, self._written.table, table) for term in self._offsets]
+        parts = [_evaluate(term, self._written.table, table) for term in self._offsets]
         if apart:
             given = (
                 np.full(table.n_rows, given)

@@ -159,7 +159,7 @@ def file_formula_source(
     with explained(text, data.first.names):
         example = UserTable({name: reader.example() for name, reader in readers.items()}, 1)
         if all(part.streams(example) for part in formula.expressions):
-            builder = functools.partial(formula_builder, formula)
+            builder = functools.partial(formula_builder, formula, table=example)
             recipe = Recipe(variables, builder)
             source: Source = FileSource(data, readers, recipe, labels, choice.factors)
         else:

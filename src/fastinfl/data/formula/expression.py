@@ -56,8 +56,20 @@ def _call(helper: str, *arguments: ast.expr) -> ast.expr:
     return ast.Call(ast.Name(helper, ast.Load()), list(arguments), [])
 
 
+def _as_written(site: int, function: Callable[..., Any], /, *args: Any, **named: Any) -> Any:
+    return function(*args, **named)
+
+
 class _WithRsRules(ast.NodeTransformer):
     """Booleans count in arithmetic, logic works on columns, and comparisons note missing values."""
+
+    sites = 0
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        self.sites += 1
+        arguments = [ast.Constant(self.sites), node.func, *node.args]
+        return ast.Call(ast.Name("_through", ast.Load()), arguments, node.keywords)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         left, right = self.visit(node.left), self.visit(node.right)
@@ -299,11 +311,11 @@ class Expression:
             value = eval(self._compiled, {**inputs, **_HELPERS, **own})
         return _blanked(self._typed(value, n_rows), absent)
 
-    def evaluate(self, table: UserTable) -> Column:
-        """The values, missing wherever a value that they are made from is."""
+    def evaluate(self, table: UserTable, through: Callable[..., Any] = _as_written) -> Column:
+        """The values, missing wherever one that they are made from is. Calls go ``through``."""
         if self.column:
             return read_column(table.column(self.column), f"Column {self.column!r}")
-        inputs = self._inputs(table)
+        inputs = self._inputs(table) | {"_through": through}
         found = self._run(inputs, table.n_rows)
         if self._is_plain_r:
             return found

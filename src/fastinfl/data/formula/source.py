@@ -28,7 +28,7 @@ class Written:
     """What it takes to evaluate a formula on new rows."""
 
     formula: Formula | None  # None if it was lost in a pickle
-    table: UserTable | None  # the rows of the fit, unless they are streamed
+    table: UserTable | None  # the rows of the fit; if they are streamed, one with all levels
     offset_apart: bool  # whether an offset was given as an argument
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -83,7 +83,7 @@ def formula_builder(
     formula: Formula,
     columns: Mapping[str, Column],
     used: Mapping[str, np.ndarray],
-    table: UserTable | None = None,
+    table: UserTable,
 ) -> Builder:
     """The builder of a formula's blocks, with dummies for the levels that are ``used``."""
     for key, levels in used.items():
