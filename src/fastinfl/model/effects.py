@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -179,6 +180,23 @@ class Effects:
             for i in range(0, len(block), step):
                 hat[:, i : i + step] += d @ self.links.solve(d[i : i + step].toarray().T)
         return hat * np.sqrt(np.outer(block.w, block.w)) if block.w.size else hat
+
+    @cached_property
+    def _undetermined(self) -> np.ndarray:
+        """What a fit fails to recover of arbitrary effects: nothing, in the sums that rows have."""
+        census = self.census
+        trial = np.random.default_rng(0).uniform(1, 2, len(census.counts))
+        sums = trial * census.weights
+        if self.links:
+            used = census.codes[0] >= 0
+            codes = census.codes[:, used]
+            y = trial[codes].sum(axis=0) * (census.w[used] if census.w.size else 1.0)
+            sums = np.bincount(codes.ravel(), np.tile(y, len(codes)), len(trial))
+        return trial - self.fitted_to(sums[:, None])[:, 0]
+
+    def cannot_predict(self, block: Block) -> np.ndarray:
+        """The rows with a level that is not in use, or with levels that no rows in use connect."""
+        return np.abs(self._undetermined[self.numbering.codes(block)].sum(axis=0)) > 1e-6
 
     def nested_parameters(self) -> int:
         """What the rank loses when each factor that lies within the clusters counts as one."""

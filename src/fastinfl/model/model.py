@@ -280,6 +280,10 @@ class Model:
         """What they lack of the hat matrix among a few rows."""
         return self.effects.hat(block) if self.effects else np.zeros((len(block),) * 2)
 
+    def lacks_effects_of(self, block: Block) -> np.ndarray:
+        """Which rows need an absorbed effect that the rows in use do not give."""
+        return self.effects.cannot_predict(block) if self.effects else np.zeros(len(block), bool)
+
     def without(self, rows: np.ndarray, run: Executor) -> "Model":
         """The same coefficients, estimated without further rows."""
         added, selection = self.design.added_intercept, self.selection.less(rows)

@@ -14,27 +14,6 @@ from .model import Model, Need, row_norms
 _ROUNDING = 1e-7  # the share by which a row may miss a relation that all fitted rows obey
 
 
-def _mean(model: Model, eta: np.ndarray) -> np.ndarray:
-    return model.likelihood.family.mean_at(eta) if model.likelihood else eta
-
-
-def _lacks_effects(model: Model, block: Block) -> np.ndarray:
-    """The rows with a level that is not in use, or with levels that no fitted rows connect."""
-    if not (effects := model.effects):
-        return np.zeros(len(block), bool)
-    # Arbitrary effects, fitted again, come back in just those sums that the data determine.
-    census = effects.census
-    trial = np.random.default_rng(0).uniform(1, 2, len(census.counts))
-    sums = trial * census.weights
-    if effects.links:
-        used = census.codes[0] >= 0
-        codes = census.codes[:, used]
-        y = trial[codes].sum(axis=0) * (census.w[used] if census.w.size else 1.0)
-        sums = np.bincount(codes.ravel(), np.tile(y, len(codes)), len(trial))
-    lost = trial - effects.fitted_to(sums[:, None])[:, 0]
-    return np.abs(lost[effects.numbering.codes(block)].sum(axis=0)) > 10 * _ROUNDING
-
-
 def _departures(model: Model, z: np.ndarray, others: np.ndarray) -> np.ndarray:
     """How far the ``others`` are from what the basis made of them in the fit; zero for rounding."""
     solution, r = model.solution, model.reduction.r.copy()
@@ -70,19 +49,19 @@ def predict(model: Model, data: Any, offset: Any) -> np.ndarray:
     rows, eta = np.flatnonzero(block.y == 0), np.full(len(block), np.nan)
     if len(rows):
         block = block.pick(rows)
-        eta[rows] = np.where(_lacks_effects(model, block), np.nan, _linear_predictor(model, block))
+        eta[rows] = np.where(model.lacks_effects_of(block), np.nan, _linear_predictor(model, block))
     if len(lost := rows[np.isnan(eta[rows])]):
         warn(
             f"The fit does not determine {len(lost):,} of the predictions, first in row {lost[0]}, "
             "so they are NaN. They depend on an aliased coefficient, or on a level or a "
             "combination of levels whose effect the rows in use do not give."
         )
-    return _mean(model, eta)
+    return model.estimator.mean_at(eta)
 
 
 def contrast_at(model: Model, values: Any) -> dict[str, float]:
     """The weight of each estimated coefficient in the linear predictor at some values."""
-    if Need.ALL_COLUMNS in model.lacks:
+    if not model.has(Need.ALL_COLUMNS):
         raise InputError(
             "With absorbed effects a prediction is no contrast of the named coefficients. Use "
             "predict for its value, or put the factors among the predictors."
