@@ -180,7 +180,7 @@ def build_parser() -> argparse.ArgumentParser:
     scan = _command(commands, "scan", "find the subsets of rows that matter most together", 10)
     scan.add_argument("--size", type=_sizes, default="2", help="such as 3 or 2-4 (default: 2)")
     scan.add_argument("--by", metavar="STATISTIC", help=f"{', '.join(STATISTICS)} (default: f)")
-    scan.add_argument("--coef", metavar="NAME", help="the coefficient to move, for --by coef")
+    scan.add_argument("--coef", metavar="NAME", help="the coefficient or contrast, for --by coef")
     scan.add_argument("--direction", choices=("increase", "decrease"), help="default: toward zero")
     _exclude(scan, "subsets")
     scan.add_argument("--max-p", type=float, metavar="P", help="list only p-values under this")
@@ -197,7 +197,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     overturn = _command(commands, "overturn", "find few rows that overturn a conclusion")
-    overturn.add_argument("--coef", required=True, metavar="NAME", help="the coefficient")
+    overturn.add_argument(
+        "--coef",
+        required=True,
+        metavar="NAME",
+        help="the coefficient, or a contrast such as 'a - b'",
+    )
     overturn.add_argument(
         "--target",
         choices=TARGETS,

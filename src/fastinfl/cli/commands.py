@@ -43,7 +43,7 @@ def _given(options: Namespace, *names: str) -> dict[str, Any]:
     }
 
 
-def _coefficient(fit: Fit, name: str | None) -> str | None:
+def _coefficient(fit: Fit, name: Any) -> Any:
     alike = [own for own in fit.names if name and text.fold(own) == text.fold(name)]
     return alike[0] if len(alike) == 1 else name
 
@@ -182,12 +182,12 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
 
 
 def run_overturn(fit: Fit, naming: Naming, options: Namespace) -> Result:
-    j = model_of(fit).coefficient(_coefficient(fit, options.coef))
     given = _given(options, "target", "alpha", "max_fraction", "time_limit", "groups", "timeout")
-    finding = investigate(model_of(fit), j, **given)
+    finding = investigate(model_of(fit), _coefficient(fit, options.coef), **given)
+    model, j = finding.model, finding.target.coefficient
     found, said = result_of(finding)
-    facts = {"coefficient": fit.names[j], "target": options.target, "alpha": options.alpha}
-    facts["p_value_before"] = model_of(fit).p_values[j]
+    facts = {"coefficient": model.names[j], "target": options.target, "alpha": options.alpha}
+    facts["p_value_before"] = model.p_values[j]
     verdict = {name: getattr(found, name) for name in ("coef", "p_value", "lower_bound", "minimal")}
     verdict["timed_out"] = found.timed_out
     columns = {"row": found.rows}
@@ -197,7 +197,7 @@ def run_overturn(fit: Fit, naming: Naming, options: Namespace) -> Result:
     table = Table(columns, len(found.rows), title="", labels=found.labels)
     if options.format in ("csv", "tsv"):  # which holds the rows alone
         warn(said)
-    title = f"What does {text.printable(fit.names[j])} hang on?"
+    title = f"What does {text.printable(model.names[j])} hang on?"
     result = Result(title, [table], facts | {"found": found.found} | verdict, [said])
     if found.found:
         result.pictures.append((partial(draw_finding, finding), "The coefficient as they go."))

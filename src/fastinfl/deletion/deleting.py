@@ -88,7 +88,7 @@ def _refit(model: Model, found: Deletions, i: int, rest: Solution, z: np.ndarray
     root_rss = model.solution.root_rss or math.inf
     roots = np.array([removed, rest.root_rss, full, math.hypot(*move)]) / root_rss
     found.removed[i], found.left[i], found.full[i], found.kept[i] = roots**2
-    found.change[i] = model.design.to_coef @ (move / root_rss @ rest.whiten) / model.unit_errors
+    found.change[i] = model.to_coef @ (move / root_rss @ rest.whiten) / model.unit_errors
     odds = np.linalg.svd(q, compute_uv=False)[: found.odds.shape[1]] ** 2
     found.odds[i, : len(odds)], found.leverages[i, : len(odds)] = odds, odds / (1 + odds)
 
@@ -131,7 +131,7 @@ def _delete_beyond(
     found.full[at] = length + np.square(shifts).sum(axis=1)
     found.kept[at] = length - np.square(np.einsum("ikj,ij->ik", others, move)).sum(axis=1)
     found.log_det[at] = core.log_det + log_det[sound]
-    found.change[at] = move @ rest.whiten @ model.design.to_coef.T / model.unit_errors
+    found.change[at] = move @ rest.whiten @ model.to_coef.T / model.unit_errors
     odds = _odds_beyond(core.q, others)[:, : found.odds.shape[1]]
     found.odds[at], found.leverages[at] = odds, odds / (1 + odds)
     return ~sound, dominance

@@ -91,7 +91,7 @@ class Deletions:
     def put_slopes(self, model: Model, at: int, rest: Solution) -> None:
         """Record the move to the slopes of a refit, for the coefficients that it identifies."""
         move = (model.solution.slopes - rest.slopes) / (model.solution.root_rss or np.inf)
-        change = model.design.to_coef @ move / model.unit_errors
+        change = model.to_coef @ move / model.unit_errors
         self.change[at] = np.where(model.estimable_by(rest), change, np.nan)
         if rest.rank == model.solution.rank:
             self.named[at] = np.square(

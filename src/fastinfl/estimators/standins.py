@@ -51,9 +51,9 @@ class _Held(Source):
         return self._block.pick(rows)
 
 
-def _solved(block: Block, run: Executor) -> Model:
+def _solved(block: Block, real: Model, run: Executor) -> Model:
     spec = Specification(_Held(block), Selection(False), False, LeastSquares(), Classical())
-    return spec.estimate(run)
+    return replace(spec, contrast=real.spec.contrast).estimate(run)
 
 
 def _with_dummies(model: Model, block: Block) -> Block:
@@ -61,9 +61,9 @@ def _with_dummies(model: Model, block: Block) -> Block:
     assert model.effects
     w = model.selection.apply(block, inspect=True)[0]
     w = w if w.size else np.ones(len(block))
-    used, present, named = np.flatnonzero(w), model.effects.census.counts > 0, len(model.names)
+    used, present, named = np.flatnonzero(w), model.effects.census.counts > 0, block.x.shape[1]
     x = np.zeros((len(block), named + present.sum()))
-    x[used, :named] = block.x[used] * ~np.isnan(model.coef)
+    x[used, :named] = block.x[used] * model.solution.basis[1:-1]
     x[used, named - 1 + np.cumsum(present)[model.effects.numbering.codes(block)[:, used]]] = 1.0
     return Block(0, x, np.where(w > 0, block.y, 0.0), w)
 
@@ -78,7 +78,7 @@ def plain_model(model: Model, run: Executor) -> Model | None:
     blocks = without_offset(model.linear_spec.source).map(
         partial(_with_dummies, model), run, "Reading"
     )
-    plain = _solved(join(list(blocks)), run)
+    plain = _solved(join(list(blocks)), model, run)
     return plain if plain.rank == model.rank else None
 
 
@@ -126,7 +126,7 @@ def local_model(model: Model, wanted: np.ndarray, run: Executor) -> Local:
     rest = absorb(others, run).reduction.r[1:, 1:]
     named = np.vstack([own, -(g.T @ own) / outside[:, None], rest])
     effects = np.vstack([g, np.diag(outside), np.zeros((len(rest), len(shares)))])
-    x = np.hstack([named[:, :-1] * ~np.isnan(model.coef), effects])
-    plain = _solved(Block(0, x, named[:, -1].copy(), np.ones(len(x))), run)
+    x = np.hstack([named[:, :-1] * model.solution.basis[1:-1], effects])
+    plain = _solved(Block(0, x, named[:, -1].copy(), np.ones(len(x))), model, run)
     plain.df_resid, plain.n, plain.sigma = model.df_resid, model.df_resid + plain.rank, model.sigma
     return Local(plain, rows)

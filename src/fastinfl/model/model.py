@@ -11,6 +11,7 @@ Measures, searches and plots work on a `Model` and on nothing else of a fit. It 
 - ``without``, the same model estimated again without some rows.
 """
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -22,8 +23,9 @@ import numpy as np
 from scipy import special
 
 from ..data.source import Block, Source
-from ..errors import InputError, check_choice
+from ..errors import InputError
 from ..executor import Executor
+from .contrast import Contrast, read_coefficient
 from .design import Design
 from .effects import Effects
 from .interfaces import Covariance, Estimator, Variance
@@ -78,6 +80,7 @@ class Specification:
     variance: Variance
     force_intercept: bool = False  # as it is, even beside a constant column, as a refit needs
     run: Executor = field(default_factory=Executor)  # of the estimate, for a covariance's pass
+    contrast: Contrast | None = None  # which then counts as the first coefficient
     start: Any = None  # the ``state`` of a fit to nearly the same rows
 
     def estimate(self, run: Executor) -> "Model":
@@ -118,6 +121,8 @@ class Model:
         As in `Fit`.
     sigma, root_dispersion : float
         √(Σe²/df_resid); and that, or 1 if the family ``fixes_dispersion``.
+    to_coef, offset : numpy.ndarray
+        The coefficients are ``to_coef @ solution.slopes + offset``.
     coef_map : numpy.ndarray
         Coefficients × coordinates: takes a row of Q to Cx, with C = (X′X)⁻¹.
     unit_errors : numpy.ndarray
@@ -149,14 +154,7 @@ class Model:
         self.df_resid = self.n - self.rank
         self._check_size()
 
-        self.names = list(source.names)
-        if design.added_intercept:
-            self.names.insert(0, _unused_name("Intercept", self.names))
-        aliased = design.aliased
-        self.aliased = [self.names[j] for j in np.flatnonzero(aliased)]
-        self.coef = np.where(aliased, np.nan, design.to_coef @ self.solution.slopes + design.offset)
-        self.coef_map = design.to_coef @ self.solution.whiten.T
-        self.unit_errors = np.where(aliased, np.nan, row_norms(self.coef_map))
+        self._find_coefficients()
 
         self.sigma = self.solution.root_rss / math.sqrt(self.df_resid)
         centred_response = reduction.r[1:, -1]
@@ -174,6 +172,23 @@ class Model:
     @property
     def variance(self) -> Variance:
         return self.spec.variance
+
+    def _find_coefficients(self) -> None:
+        self.names = list(self.source.names)
+        if self.design.added_intercept:
+            self.names.insert(0, _unused_name("Intercept", self.names))
+        self.to_coef, self.offset = self.design.to_coef, self.design.offset
+        if self.spec.contrast:
+            name, weights = self.spec.contrast
+            weights = np.pad(weights, (0, len(self.names) - len(weights)))  # for a model with more
+            self.names.insert(0, name)
+            self.to_coef = np.vstack([weights @ self.to_coef, self.to_coef])
+            self.offset = np.r_[weights @ self.offset, self.offset]
+        aliased = ~self.to_coef.any(axis=1)
+        self.aliased = [self.names[j] for j in np.flatnonzero(aliased)]
+        self.coef = np.where(aliased, np.nan, self.to_coef @ self.solution.slopes + self.offset)
+        self.coef_map = self.to_coef @ self.solution.whiten.T
+        self.unit_errors = np.where(aliased, np.nan, row_norms(self.coef_map))
 
     def _check_size(self) -> None:
         if not self.rank:
@@ -303,16 +318,13 @@ class Model:
         cosines = (free / row_norms(free)[:, None]) @ (self.coef_map.T / self.unit_errors)
         return (np.abs(cosines) <= self.solution.negligible).all(axis=0)
 
-    def coefficient(self, coef: Any) -> int:
-        """The position of an estimated coefficient, given by name or position."""
-        if isinstance(coef, int | np.integer) and 0 <= coef < len(self.names):
-            coef = self.names[coef]
-        elif isinstance(coef, str) and coef not in self.names:
-            # A variable with two categories has one dummy, so its own name leaves no doubt.
-            stems = f"{coef}[", f"C({coef})["
-            own = [n for n in self.names if n.startswith(stems) and "]:" not in n and n[-1] == "]"]
-            coef = own[0] if len(own) == 1 else coef
-        name = check_choice("coefficient", coef, self.names)
-        if name in self.aliased:
-            raise InputError(f"The coefficient {name!r} is aliased. Choose an estimated one.")
-        return self.names.index(name)
+    def about(self, coef: Any) -> tuple["Model", int]:
+        """A model that has the coefficient or contrast which a user names, and its position."""
+        found = read_coefficient(coef, self.names, self.aliased)
+        if isinstance(found, int):
+            return self, found
+        model = copy.copy(self)
+        model.spec = replace(self.spec, contrast=found)
+        vars(model).pop("covariance", None)
+        Model._find_coefficients(model)
+        return model, 0

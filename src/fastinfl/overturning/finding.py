@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError, check_choice, check_level, check_number
 from ..executor import Executor
 from ..kernels.jit import clock
+from ..model.contrast import Coefficient
 from ..model.model import Model, Need
 from .exchange import fewer_rows
 from .greedy import find_rows
@@ -81,7 +82,7 @@ def _search(
 
 def investigate(
     model: Model,
-    coef: str | int,
+    coef: Coefficient,
     target: str = "sign",
     alpha: float = 0.05,
     max_fraction: float = MAX_FRACTION,
@@ -92,7 +93,7 @@ def investigate(
     progress: bool | None = None,
 ) -> Finding:
     """Check the arguments of `overturn`, and do its work."""
-    start, j, run = clock(), model.coefficient(coef), Executor(workers, progress)
+    start, (model, j), run = clock(), model.about(coef), Executor(workers, progress)
     check_choice("target", target, TARGETS)
     share = check_number("max_fraction", max_fraction, 1.0, closed=True)
     limit = check_number("time_limit", time_limit, math.inf, closed=True)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import text
+from ..model.contrast import Coefficient
 from ..model.fit import Fit, model_of
 from . import account
 from .finding import MAX_FRACTION, TIME_LIMIT, Finding, investigate
@@ -70,7 +71,7 @@ def result_of(finding: Finding) -> tuple[Overturn, str]:
 
 def overturn(
     fit: Fit,
-    coef: str | int,
+    coef: Coefficient,
     target: str = "sign",
     alpha: float = 0.05,
     max_fraction: float = MAX_FRACTION,
@@ -89,8 +90,9 @@ def overturn(
     Parameters
     ----------
     fit : Fit
-    coef : str or int
-        The coefficient's name or position.
+    coef : str, int or dict
+        The coefficient's name or position. Or a contrast: text such as ``"lag1 - lag2"``, or a
+        dict of weights by name, as `Fit.at` gives.
     target : {"sign", "significance", "reversal"}
         Flip its sign; carry its two-sided t test across ``alpha`` from whichever side it is on; or
         make it significant with the opposite sign.

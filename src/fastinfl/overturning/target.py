@@ -54,8 +54,8 @@ class Target:
         if not model.estimable_by(solution)[self.coefficient]:
             return math.inf
         to_coef, offset = (
-            model.design.to_coef[self.coefficient],
-            model.design.offset[self.coefficient],
+            model.to_coef[self.coefficient],
+            model.offset[self.coefficient],
         )
         coef, scale = (
             to_coef @ solution.slopes + offset,

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import text
 from ..errors import InputError, require
+from ..model.contrast import Coefficient
 from ..model.fit import Fit, model_of
 from ..rows.influence import fit_cutoffs
 from .canvas import across, key, prepare, scatter, subtitle
@@ -19,7 +20,7 @@ _MOST_PANELS = 9
 
 def dfbetas(
     fit: Fit,
-    coef: str | int | Sequence[str | int] | None = None,
+    coef: Coefficient | Sequence[Coefficient] | None = None,
     *,
     rule: str = "standard",
     label: Label = 3,
@@ -30,9 +31,9 @@ def dfbetas(
     Parameters
     ----------
     fit : Fit
-    coef : str, int or a sequence of them, optional
-        By default all; or those that rows move most, if there are more than nine or than ``ax``.
-        The first panel then says so.
+    coef : str, int, dict or a sequence of them, optional
+        Coefficients or contrasts. By default all; or those that rows move most, if there are more
+        than nine or than ``ax``. The first panel then says so.
     rule, label
         As in `index`.
     ax : matplotlib.axes.Axes or an array of them, optional
@@ -56,9 +57,9 @@ def dfbetas(
     if coef is None:
         moves = np.fmax.reduce(np.abs(values), axis=0, initial=0.0)[estimated]
         most = _MOST_PANELS if ax is None else np.size(ax)
-        chosen = sorted(estimated[np.argsort(-moves, kind="stable")[:most]])
+        chosen = [(model, j) for j in sorted(estimated[np.argsort(-moves, kind="stable")[:most]])]
     else:
-        chosen = [model.coefficient(name) for name in np.array(coef, dtype=object, ndmin=1)]
+        chosen = [model.about(name) for name in np.array(coef, dtype=object, ndmin=1)]
     if not chosen or (ax is not None and np.size(ax) < len(chosen)):
         raise InputError("Pass at least one coefficient, and as ax one axes for each.")
     if ax is None:
@@ -67,11 +68,10 @@ def dfbetas(
         pyplot = require("matplotlib.pyplot", "plot")
         figure = pyplot.figure(figsize=(4.2 * wide, 3.2 * down), layout="constrained")
         ax = np.array([figure.add_subplot(down, wide, i + 1) for i in range(len(chosen))])
-    for panel, j in zip(np.ravel(ax), chosen, strict=False):
-        prepare(
-            panel, text.printable(model.names[j]), "row", "DFBETAS" + one_step(model, "dfbetas")
-        )
-        draw_index(panel, model, "dfbetas", values[:, j], codes, cutoff, label)
+    for panel, (own, j) in zip(np.ravel(ax), chosen, strict=False):
+        line = (values if own is model else measured(own, "dfbetas")[0])[:, j]
+        prepare(panel, text.printable(own.names[j]), "row", "DFBETAS" + one_step(model, "dfbetas"))
+        draw_index(panel, model, "dfbetas", line, codes, cutoff, label)
     if coef is None and len(chosen) < len(estimated):
         shown = f"Showing {len(chosen)} of {len(estimated)} coefficients: those most moved"
         subtitle(np.ravel(ax)[0], shown, GREY)
@@ -79,7 +79,7 @@ def dfbetas(
     return ax
 
 
-def added_variable(fit: Fit, coef: str | int, *, label: Label = 5, ax: Axes = None) -> Axes:
+def added_variable(fit: Fit, coef: Coefficient, *, label: Label = 5, ax: Axes = None) -> Axes:
     """Plot y against one column, both freed of the others. The slope is its coefficient.
 
     Parameters
@@ -87,7 +87,8 @@ def added_variable(fit: Fit, coef: str | int, *, label: Label = 5, ax: Axes = No
     fit : Fit
         With weights, both axes are multiplied by their square roots. A GLM shows the working
         response and weights of its last iteration.
-    coef : str or int
+    coef : str, int or dict
+        A coefficient or contrast, as in `fastinfl.overturn`.
     label, ax
         As in `index`. The rows named are those that move this coefficient most.
 
@@ -100,8 +101,7 @@ def added_variable(fit: Fit, coef: str | int, *, label: Label = 5, ax: Axes = No
     >>> import fastinfl as fi
     >>> ax = fi.plot.added_variable(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]), "x1")
     """
-    model = model_of(fit)
-    j = model.coefficient(coef)
+    model, j = model_of(fit).about(coef)
     q, e, gap, codes = measured(model, "q", "weighted_residual", "leverage_gap")
     x = q @ (model.coef_map[j] / model.unit_errors[j]) / model.unit_errors[j]
     name, response = text.printable(model.names[j]), text.printable(model.source.response)

@@ -6,15 +6,17 @@ import numpy as np
 
 from .. import text
 from ..errors import check_count
+from ..executor import Executor
+from ..model.contrast import Coefficient
 from ..model.fit import Fit, model_of
 from ..model.model import Model
-from ..subsets.groups import groups as delete_groups
+from ..subsets.groups import group_table
 from ..table import Table
 from .canvas import dots, key, prepare, subtitle
 from .style import BLUE, GREY, GUIDE, RED, Axes
 
 
-def groups(fit: Fit, labels: Any, coef: str | int, *, label: int = 3, ax: Axes = None) -> Axes:
+def groups(fit: Fit, labels: Any, coef: Coefficient, *, label: int = 3, ax: Axes = None) -> Axes:
     """Plot a coefficient without each group, against the group's share of the information on it.
 
     A band reaches one standard error, of the fit's own kind, to each side of the coefficient.
@@ -24,7 +26,8 @@ def groups(fit: Fit, labels: Any, coef: str | int, *, label: int = 3, ax: Axes =
     fit : Fit
     labels : sequence or str
         As in `fastinfl.groups`.
-    coef : str or int
+    coef : str, int or dict
+        A coefficient or contrast, as in `fastinfl.overturn`.
     label : int
         How many groups to name: those that move the coefficient most.
     ax : matplotlib.axes.Axes, optional
@@ -40,8 +43,8 @@ def groups(fit: Fit, labels: Any, coef: str | int, *, label: int = 3, ax: Axes =
     >>> ax = fi.plot.groups(fit, list("aabbccdd"), "x1")
     """
     model, count = model_of(fit), check_count("label", label, least=0)
-    j = model.coefficient(coef)
-    return draw_groups(model, delete_groups(fit, labels), j, count, ax)
+    model, j = model.about(coef)
+    return draw_groups(model, group_table(model, labels, Executor()), j, count, ax)
 
 
 def draw_groups(model: Model, found: Table, j: int, count: int, ax: Axes = None) -> Axes:

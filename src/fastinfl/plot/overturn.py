@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import text
 from ..errors import require
+from ..model.contrast import Coefficient
 from ..model.fit import Fit, model_of
 from ..overturning.account import counted, deed_of
 from ..overturning.finding import MAX_FRACTION, TIME_LIMIT, Finding, investigate
@@ -43,7 +44,7 @@ def draw_finding(finding: Finding, ax: Axes = None) -> Axes:
 
 def overturn(
     fit: Fit,
-    coef: str | int,
+    coef: Coefficient,
     target: str = "sign",
     alpha: float = 0.05,
     max_fraction: float = MAX_FRACTION,

@@ -7,6 +7,7 @@ from ..deletion.single.passes import warn_if_exact
 from ..errors import InputError, check_choice, check_count, check_number, warn
 from ..executor import Executor
 from ..kernels.jit import clock
+from ..model.contrast import Coefficient
 from ..model.fit import Fit, check_rows, model_of
 from ..model.model import Model
 from ..search import STATISTICS, Objective, check_client
@@ -17,18 +18,18 @@ from .query import Query
 from .scan_table import ScanTable, tabulate
 
 
-def _objective(model: Model, by: str, coef: Any, direction: str | None) -> Objective:
+def _objective(model: Model, by: str, coef: Any, direction: str | None) -> tuple[Model, Objective]:
     if by != "coef":
         if coef is not None or direction is not None:
             raise InputError('coef and direction go with by="coef". Pass that, or leave them out.')
-        return Objective(STATISTICS[by].kind)
+        return model, Objective(STATISTICS[by].kind)
     if coef is None:
         raise InputError('by="coef" needs the name of a coefficient. Pass it as coef.')
-    j = model.coefficient(coef)
+    model, j = model.about(coef)
     if direction is None:
         direction = "decrease" if model.coef[j] > 0 else "increase"
     falls = check_choice("direction", direction, ("increase", "decrease")) == "decrease"
-    return Objective(STATISTICS[by].kind, j, 1.0 if falls else -1.0)
+    return model, Objective(STATISTICS[by].kind, j, 1.0 if falls else -1.0)
 
 
 def scan(
@@ -42,7 +43,7 @@ def scan(
     time_limit: float | None = None,
     client: Any = None,
     *,
-    coef: str | int | None = None,
+    coef: Coefficient | None = None,
     direction: str | None = None,
     workers: int | None = None,
     progress: bool | None = None,
@@ -72,8 +73,8 @@ def scan(
         Seconds after which to return the best so far, with a warning and ``complete`` false.
     client : dask.distributed.Client, optional
         Spread the work over its workers.
-    coef : str or int, optional
-        With ``by="coef"``, the coefficient to move.
+    coef : str, int or dict, optional
+        With ``by="coef"``, the coefficient or contrast to move, as in `overturn`.
     direction : {"increase", "decrease"}, optional
         Which way the deletion is to move it; by default toward zero.
     workers, progress
@@ -107,7 +108,7 @@ def scan(
     limit = (
         math.inf if time_limit is None else check_number("time_limit", time_limit, math.inf, True)
     )
-    objective, run = _objective(model, by, coef, direction), Executor(workers, progress)
+    (model, objective), run = _objective(model, by, coef, direction), Executor(workers, progress)
     excluded = check_rows(model, () if exclude is None else exclude, "exclude")
     check_client(client)
     query = Query(size, by, objective, top, run, clock() + limit, max_p, prune, client)

@@ -93,6 +93,8 @@ def tabulate(model: Model, query: Query, found: Searched) -> ScanTable:
     if by == "coef":
         j = objective.coefficient
         columns["coef"] = model.coef[j] - columns["dfbeta"][:, j]
+    own = slice(1 if model.spec.contrast else 0, None)  # a contrast is no column of the fit
+    columns |= {name: columns[name][:, own] for name in MATRICES if name in columns}
     if found.codes is None:
         rising = by == "andrews_pregibon" or (by == "coef" and objective.sign > 0)
         _in_order(columns[by], falling=not (rising or STATISTICS[by].by_p))
@@ -102,7 +104,7 @@ def tabulate(model: Model, query: Query, found: Searched) -> ScanTable:
         len(subsets),
         title=f"Scan by {by}",
         labels=lambda: model.source.labels(subsets),
-        parts=dict.fromkeys(MATRICES, model.names),
+        parts=dict.fromkeys(MATRICES, model.names[own]),
         shown=list(dict.fromkeys([by, *shown_for_subsets(model)])),
     )
     table.total, table.evaluated, table.singular = found.total, found.evaluated, found.singular

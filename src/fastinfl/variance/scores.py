@@ -110,7 +110,7 @@ def _fragile_scores(model: Model, rows: np.ndarray, power: int, run: Executor) -
     for i, outside in enumerate(each_outside(model, rows, run)):
         if outside:
             rest, gap = outside.rest, 1 / (1 + outside.odds)
-            pull = model.design.to_coef @ (outside.q * gap @ rest.whiten)
+            pull = model.to_coef @ (outside.q * gap @ rest.whiten)
             error = rest.residuals(outside.z)[0] * bool(model.sigma)
             terms[i] = pull * error * gap ** (1 - power / 2)
     return terms

@@ -49,7 +49,7 @@ def _recompute(model: Model, rows: np.ndarray, run: Executor) -> Corrections:
         error = rest.residuals(z)[0] * gap if root_rss else 0.0
         left = (rest.root_rss / root_rss) ** 2 if root_rss else 1.0
         values[i, :4] = odds * gap, gap, error, left
-        values[i, 4:] = model.design.to_coef @ (q * gap @ rest.whiten) / model.unit_errors
+        values[i, 4:] = model.to_coef @ (q * gap @ rest.whiten) / model.unit_errors
         if not left and model.df_resid > 1 and not model.fixes_dispersion:
             codes[i] = Status.EXACT_WITHOUT
     return Corrections(rows, values, codes)

@@ -18,12 +18,12 @@ def _read(roles: list[str], block: Block) -> tuple[np.ndarray, ...]:
     return weights, codes.T, kinds
 
 
-def _factors_in_dummies(kinds: np.ndarray, own: int) -> list[np.ndarray]:
+def _factors_in_dummies(kinds: np.ndarray, own: np.ndarray) -> list[np.ndarray]:
     """The levels of each run of 0/1 columns that share no row. The rest is one more level."""
     runs = [np.zeros(len(kinds), np.int64)]
     for j in np.flatnonzero(kinds.max(axis=0, initial=0) == 1):
         marked = kinds[:, j] == 1
-        if j == own:
+        if own[j]:
             continue
         if runs[-1][marked].any():
             runs.append(np.zeros(len(kinds), np.int64))
@@ -58,7 +58,7 @@ def partial_out(
     )
     plain = Partialled.of(row_effects, np.sqrt(weights / weights.max()))
 
-    own = row_effects.coefficient - model.design.added_intercept
+    own = model.to_coef[row_effects.coefficient, 1:-1] != 0
     found = list(codes.T) if roles else _factors_in_dummies(kinds, own)
     factors = [np.unique(factor, return_inverse=True)[1] for factor in found]
     # The factor to treat apart goes last.
