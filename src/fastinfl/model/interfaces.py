@@ -87,6 +87,20 @@ class Variance(ABC):
     def of(self, model: "Model") -> Covariance:
         """Work it out."""
 
+    def why_zero(self, model: "Model") -> str:
+        """How one of its errors comes to be zero, and the remedy."""
+        if not model.sigma:
+            return "The fit is exact up to rounding. Check that y is not computed from X."
+        if self.by_cluster:
+            return (
+                "The residuals cancel within every cluster, as they do when each arm or level is "
+                "one cluster. Such a comparison cannot be tested without more clusters in each."
+            )
+        return (
+            "The rows that it rests on are fitted exactly, as when the response is constant "
+            "within a level. Merge such levels, or use classical errors."
+        )
+
     def inflation(self, model: "Model", worst: WorstCase) -> tuple[np.ndarray, np.ndarray] | None:
         """The most that an error can exceed the length of the scores by, and its least degrees."""
         return None

@@ -23,7 +23,7 @@ import numpy as np
 from scipy import special
 
 from ..data.source import Block, Source
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..executor import Executor
 from .contrast import Contrast, read_coefficient
 from .design import Design
@@ -31,7 +31,7 @@ from .effects import Effects
 from .interfaces import Covariance, Estimator, Variance
 from .reduction import PartialSource, Reduction
 from .selection import Selection, Status
-from .solution import Solution
+from .solution import EPS, Solution
 
 
 class NoColumns(InputError):
@@ -249,7 +249,24 @@ class Model:
     @cached_property
     def covariance(self) -> Covariance:
         """Worked out on first use, since most refits never need it."""
-        return self.variance.of(self)
+        found = self.variance.of(self)
+        rounding = found.stderr <= self.unit_errors * self._least_error
+        if not rounding.any():
+            return found
+        doubt = (
+            f"There is no standard error for {listing(np.array(self.names)[rounding].tolist())}: "
+            f"it would be only rounding, so it is NaN. {self.variance.why_zero(self)}"
+        )
+        stderr = np.where(rounding, np.nan, found.stderr)
+        return replace(found, stderr=stderr, doubts=(*found.doubts, doubt))
+
+    @property
+    def _least_error(self) -> float:
+        """What rounding can make of scores that are zero, as a multiple of √Cⱼⱼ."""
+        solution = self.solution
+        in_residuals = solution.root_noise / math.sqrt(self.n)
+        in_sums = 64 * EPS * solution.condition * solution.root_rss
+        return in_residuals + in_sums + self.estimator.precision * self.sigma
 
     @property
     def stderr(self) -> np.ndarray:

@@ -54,7 +54,8 @@ def _targets(model: Model, j: int, conclusion: str, alpha: float) -> list[Target
         return [Target("flip", j, -sign, alpha)]
     if np.isnan(model.p_values[j]):
         raise InputError(
-            f"{model.names[j]!r} has no {model.variance.name} error. Use another vcov."
+            f"{model.names[j]!r} has no {model.variance.name} error, so it has no significance "
+            'to overturn. The fit\'s warning says why. Use target="sign", or another vcov.'
         )
     if conclusion == "reversal":
         return [Target("gain", j, -sign, alpha)]
