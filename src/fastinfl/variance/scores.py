@@ -146,7 +146,8 @@ def _sum_clusters(scorer: Scorer, block: Block) -> tuple[np.ndarray, np.ndarray]
     own = distinct_cells(block.further[CLUSTER], "cluster")
     sums = _no_sums(scorer, len(own.levels))
     _add(scorer, block, scorer.weights(block), own.codes, sums)
-    return own.levels[own.levels >= 0], sums[own.levels >= 0]
+    # Without the padding, whose width depends on the processor that this runs on.
+    return own.levels[own.levels >= 0], sums[own.levels >= 0, : len(scorer.solution.shift)]
 
 
 def cluster_scores(model: Model, run: Executor) -> tuple[np.ndarray, int]:
@@ -155,7 +156,7 @@ def cluster_scores(model: Model, run: Executor) -> tuple[np.ndarray, int]:
     sums = _no_sums(scorer, len(source.factors[CLUSTER].levels))
     if source.remote:
         for codes, own in source.map(partial(_sum_clusters, scorer), run, title):
-            sums[codes] += own
+            sums[codes, : own.shape[1]] += own
     else:  # one thread adds, in order: sums for each block would cost more than the adding
         for block, w in source.map(partial(_weighed, scorer), run, title):
             _add(scorer, block, w, block.further[CLUSTER], sums)
