@@ -100,7 +100,7 @@ def read_coefficient(coef: Any, names: Sequence[str], aliased: Sequence[str]) ->
     used = np.flatnonzero(weights)
     if not (len(used) and np.isfinite(weights).all()):
         raise InputError("A contrast needs finite weights, and at least one that is not zero.")
-    for name in (names[j] for j in used if names[j] in aliased):
+    for name in (names[j] for j in used.tolist() if names[j] in aliased):
         raise InputError(f"The coefficient {name!r} is aliased. Choose an estimated one.")
     if len(used) == 1 and weights[used[0]] == 1:
         return int(used[0])

@@ -41,6 +41,7 @@ class Fit:
     ----------
     coef, stderr : numpy.ndarray
         The coefficients and their standard errors, as ``vcov`` asks; NaN for aliased columns.
+        An error that would be only rounding is NaN, with a warning.
     p_values : numpy.ndarray
         Of two-sided t tests, with ``df_resid`` degrees, or with one less than the clusters.
         Binomial and Poisson models have z tests.

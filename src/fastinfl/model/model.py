@@ -251,6 +251,8 @@ class Model:
         """Worked out on first use, since most refits never need it."""
         found = self.variance.of(self)
         rounding = found.stderr <= self.unit_errors * self._least_error
+        if self.variance.is_classical:  # an exact fit's is zero, but zero over zero is nothing
+            rounding &= np.abs(self.coef) <= self.unit_errors * self.solution.root_noise
         if not rounding.any():
             return found
         doubt = (
@@ -274,9 +276,9 @@ class Model:
 
     @property
     def p_values(self) -> np.ndarray:
-        """The two-sided p-value of each coefficient's t test."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return 2 * special.stdtr(self.covariance.df, -np.abs(self.coef / self.stderr))
+        """The two-sided p-value of each coefficient's t test. An exact fit has none."""
+        t = self.coef / np.where(self.stderr > 0, self.stderr, np.nan)
+        return 2 * special.stdtr(self.covariance.df, -np.abs(t))
 
     @property
     def unused(self) -> Mapping[Status, int]:
