@@ -66,6 +66,8 @@ class Downdate:
             left = left - error * press
             spread = self._unit * np.sqrt(left * (variance + sign * effect * effect / gap))
             found = self._target.margin(coef - self._unit * effect * press, spread, self._df - sign)
+            # Where gross rows hide each other, all deletions tie. Those of most leverage go first.
+            found -= 1e-13 * np.abs(found) * (1 - gap)
         margins[rows] = np.where(
             (gap > FRAGILE_IN_SEARCH) & (left > FRAGILE_IN_SEARCH), found, np.nan
         )
