@@ -28,6 +28,14 @@ def solve(A, b, without=()):
     return (beta, np.sum((b - A @ beta) ** 2), A.T @ A) if rank == A.shape[1] else None
 
 
+def estimable(A, b, without=()):
+    """The coefficients without some rows; NaN for those that the other rows do not determine."""
+    keep, norms = np.delete(np.arange(len(b)), list(without)), np.linalg.norm(A, axis=0)
+    inverse = np.linalg.pinv(A[keep] / norms, rcond=1e-10)
+    known = np.abs(np.diag(inverse @ (A[keep] / norms)) - 1) < 1e-8
+    return np.where(known, inverse @ b[keep] / norms, np.nan)
+
+
 def with_dummies(X, factors):
     """X, and after it independent dummies that span those of all the factors."""
     dummies = np.hstack([np.equal.outer(f, np.unique(f)) for f in map(np.asarray, factors)]) * 1.0

@@ -309,3 +309,12 @@ def test_measures_of_a_glm(n):
     found = fi.influence(fi.fit(x, y, family="gamma"), list(twin))
     for name, values in twin.items():
         np.testing.assert_allclose(found[name], values, rtol=1e-6, atol=1e-8, err_msg=name)
+
+
+@pytest.mark.parametrize("codes", [(99, 0), (0, 99), (1, 0), (2, 1)])
+def test_an_unknown_family_or_link_is_no_other(codes):
+    out, none = aligned(4, 3), np.empty(0)
+    working_rows(
+        np.ones((3, 1)), np.ones(3), none, np.zeros(3), np.ones(2), none, none, *codes, out
+    )
+    assert np.isnan(out[2, :3]).all()

@@ -146,7 +146,7 @@ def test_arrays_and_frames():
             fit.predict([1.0, 2.0])
     close(fi.fit(X, DATA.y).predict(NEW[["z", "g", "x"]]), expected)
     assert fit.at({"x2": 5, "x1": 3}) == {"Intercept": 1, "x1": 3, "x2": 5}
-    close(fi.fit([1, 2, 3, 4], [2, 4, 6, 8]).predict([5, 6]), [10, 12])
+    close(fi.fit([1, 2, 3, 4], [3, 5, 7, 9]).predict([5, 6]), [11, 13])
 
 
 def test_dates_and_long_integers_lose_no_digits():

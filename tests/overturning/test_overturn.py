@@ -154,6 +154,6 @@ def test_bad_arguments(base, arguments, message):
 
 def test_nothing_to_overturn():
     with pytest.raises(fi.InputError, match="exact"):
-        fi.overturn(fi.fit(range(6), range(6)), 1)
+        fi.overturn(fi.fit(range(6), range(1, 7)), 1)
     with pytest.raises(fi.InputError, match="no sign"):
         fi.overturn(fi.fit(range(5), [1, 2, 7, 2, 1]), 1)

@@ -22,7 +22,7 @@ def confounded(count, code, n=300):
 
 def bound_for_a_flip(fit, most):
     model = model_of(fit)
-    target = Target("flip", model.coefficient("x1"), -1.0, 0.05)
+    target = Target("flip", model.names.index("x1"), -1.0, 0.05)
     return prove(Trials(model, model.spec.run), [target], most, 0.2)[0]
 
 

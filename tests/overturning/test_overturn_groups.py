@@ -74,8 +74,9 @@ def test_max_fraction_is_a_share_of_the_groups(firms):
 
 def test_groups_with_dummies_of_their_own(firms):
     found = fi.overturn(fi.fit_formula("y ~ x + firm", firms), "x", groups="firm")
-    assert not found.found
-    assert "absorb them instead" in " ".join(repr(found).split())
+    absorbed = fi.overturn(fi.fit_formula("y ~ x | firm", firms), "x", groups="firm")
+    assert found.groups.tolist() == absorbed.groups.tolist() == ["c", "k"]
+    assert (found.coef, found.lower_bound) == (pytest.approx(absorbed.coef), 2)
 
 
 def test_the_last_two_clusters_stay(firms):

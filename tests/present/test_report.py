@@ -215,7 +215,7 @@ def test_what_was_dropped_aliased_or_cannot_be_judged():
     assert "1 missing" in said
     assert "Aliased: x2" in said
     assert "passes through row 9" in said
-    assert "exact up to rounding" in str(fi.report(fi.fit(X, 3 * X)))
+    assert "exact up to rounding" in str(fi.report(fi.fit(X, 1 + 3 * X)))
 
 
 @pytest.mark.parametrize("n", [3, 4, 5])

@@ -43,7 +43,8 @@ def check(found, subsets, X, y, w, factors, rtol=1e-6, spectra=True):
         rest = refit(X, y, w, factors, keep) if keep.any() else [True]
         if rest[-1]:
             assert found["status"][i] == "singular"
-            assert np.isnan(found["dfbeta"][i]).all()
+            left = naive.estimable(*naive.design(full, y[used], weights, intercept=False), local)
+            assert_allclose(found["dfbeta"][i], beta - left[:k], rtol=rtol, atol=1e-9)
             continue
         d, spare = beta - rest[0], keep.sum() - rest[2]
         assert_allclose(found["dfbeta"][i], d, rtol=rtol, atol=1e-9 * np.sqrt(rss))

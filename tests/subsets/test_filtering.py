@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
-from fastinfl.subsets import filtering, scan, sifting
+from fastinfl.subsets import filtering, proposing, sifting
 
 
 @contextmanager
@@ -34,7 +34,7 @@ def eager():
 
 @pytest.fixture
 def only_filtered(monkeypatch):
-    monkeypatch.delattr(scan, "_scan_all_rows")
+    monkeypatch.delattr(proposing, "search_pool")
 
 
 @pytest.mark.parametrize("kind", AWKWARD_KINDS)
@@ -104,7 +104,7 @@ def test_large_fits_are_searched_in_part(monkeypatch, error):
     with monkeypatch.context() as patch:
         patch.setattr(filtering, "_FEWEST_ROWS", 10**9)
         expected = [fi.scan(fit, size, by) for size, by in plan]
-    monkeypatch.delattr(scan, "_scan_all_rows")
+    monkeypatch.delattr(proposing, "search_pool")
     for (size, by), whole in zip(plan, expected, strict=True):
         found = fi.scan(fit, size, by)
         assert_same_scan(found, whole)

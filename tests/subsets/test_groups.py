@@ -22,7 +22,9 @@ def assert_refits(table, A, b, labels):
         assert (table["status"][i] == "singular") == (twin is None)
         assert table["leverage"][i] == pytest.approx(np.sum(np.linalg.qr(A)[0][rows] ** 2))
         if twin is None:
-            assert np.isnan([table["cooks_d"][i], *table["dfbeta"][i]]).all()
+            assert np.isnan(table["cooks_d"][i])
+            moves = naive.estimable(A, b) - naive.estimable(A, b, rows)
+            assert_allclose(table["dfbeta"][i], moves, rtol=1e-6, atol=1e-9)
             continue
         most = min(len(rows), A.shape[1])
         leverages = twin.pop("canonical_leverages")[:most]

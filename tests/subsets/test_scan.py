@@ -243,3 +243,12 @@ def test_interrupt_stops_the_threads(large, request):
 def test_refusals(large, options, message):
     with pytest.raises(fi.InputError, match=message):
         fi.scan(large, **options)
+
+
+@pytest.mark.parametrize("size", [500, 5000])
+@pytest.mark.parametrize("options", [{}, {"family": "poisson"}, {"absorb": np.arange(10**5) % 5}])
+def test_a_size_that_no_memory_holds_is_refused(size, options):
+    rng = np.random.default_rng(0)
+    fit = fi.fit(rng.normal(size=10**5), rng.poisson(3, 10**5), **options)
+    with pytest.raises(fi.InputError, match="beyond any scan"):
+        fi.scan(fit, size)

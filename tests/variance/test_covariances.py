@@ -96,7 +96,9 @@ def test_units_aliases_and_exact_fits(kind):
     assert len(said) == 1
     assert_allclose(twice.stderr, [*plain.stderr, np.nan])
     assert_allclose(twice.covariance[:4, :4], plain.covariance)
-    assert not fi.fit(x, 0.1 + x @ [0.3, 1, 2], **options(kind, g)).covariance.any()
+    with pytest.warns(fi.InfluenceWarning, match="only rounding.*fit is exact"):
+        exact = fi.fit(x, 0.1 + x @ [0.3, 1, 2], **options(kind, g))
+    assert np.isnan(exact.covariance).all()
 
 
 @pytest.mark.parametrize("kind", ["HC2", "HC3"])
