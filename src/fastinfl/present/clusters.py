@@ -24,12 +24,18 @@ class InfluentialCluster(NamedTuple):
     move: float  # to the coefficient without it
 
 
+def skips_clusters(model: Model) -> bool:
+    """Whether a fit has clusters, and they are too few or too many to check."""
+    count = model.covariance.clusters
+    slow = not model.estimator.exact and model.n * count > _MOST_REFITTED
+    return count > 0 and (
+        count < _LEAST_CLUSTERS or model.n * len(model.names) > _MOST_CELLS or slow
+    )
+
+
 def leading_cluster(model: Model, run: Executor) -> InfluentialCluster | None:
     """The one that moves a coefficient most, if that is quick to find."""
-    count = model.covariance.clusters
-    if count < _LEAST_CLUSTERS or model.n * len(model.names) > _MOST_CELLS:
-        return None
-    if not model.estimator.exact and model.n * count > _MOST_REFITTED:
+    if not model.covariance.clusters or skips_clusters(model):
         return None
     labels, deleted = deleter_of(model, run).clusters()
     moves = -deleted.dfbeta(model)

@@ -7,7 +7,7 @@ import numpy as np
 from .. import text
 from ..model.model import Model
 from . import noise, trouble
-from .clusters import InfluentialCluster
+from .clusters import InfluentialCluster, skips_clusters
 from .far import Gross
 from .naming import Namer, listed
 from .pull import InfluentialSets
@@ -155,11 +155,8 @@ def _all_clear(survey: Survey) -> str:
         return f"No single row can be named as an outlier {level}."
     told = len(survey.suspects) or survey.trouble.faults or survey.gross or survey.swing
     if survey.steady and not told:
-        if survey.model.effects:
-            return (
-                f"Nothing stands out: no outlier was found {level}, and no row, pair or triple "
-                "that moves the coefficients both far and more than noise would."
-            )
+        if not survey.complete or len(survey.excluded) or skips_clusters(survey.model):
+            return f"No outlier was found {level}, but not every check was completed."
         return (
             f"Nothing stands out: no outlier was found {level}, and no row, pair or triple moves "
             "the coefficients both far and more than noise would."
@@ -258,6 +255,7 @@ def _caveats(survey: Survey, name: Namer) -> list[str]:
             f"The response is discrete: {values} values were seen. Its errors cannot be normal, "
             "so the levels of the tests are rough."
         )
+    said += ["Clusters were not left out in turn. Use groups."] * skips_clusters(survey.model)
     if survey.stopped_sizes:
         stopped = [SIZE_WORDS[size] + "s" for size in survey.stopped_sizes]
         said.append(

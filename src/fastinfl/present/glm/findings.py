@@ -6,6 +6,7 @@ from ... import text
 from ...estimators.glm.laws import Kind
 from ...model.selection import Status
 from .. import noise
+from ..clusters import skips_clusters
 from ..findings import SIZE_WORDS, conclusions, cook, far_out, swinging, unchecked
 from ..naming import Namer, listed
 from ..survey import Changes
@@ -147,6 +148,7 @@ def _all_clear(survey: GlmSurvey) -> list[str]:
         return ["No row is tested as an outlier, since the family's probabilities do not hold."]
     calm = not (len(survey.suspects) or len(survey.lone) or survey.trouble.curve)
     calm = calm and not (survey.pull.within_noise or survey.gross or survey.swing)
+    calm = calm and not (survey.pull.stopped or skips_clusters(survey.model))
     lead, rest = "Nothing stands out", "no row, pair or triple was found that moves the fit far"
     if len(survey.named):
         lead, rest = "No suspect", "no rows were found that move the fit more than noise would"
@@ -207,6 +209,7 @@ def _caveats(survey: GlmSurvey, name: Namer) -> list[str]:
     if weighted and survey.law and not survey.trouble.spoils_law:
         one = "outcome" if survey.law.kind is Kind.BINARY else "count"
         said.append(f"Each row is tested as a single {one}, whatever its weight.")
+    said += ["Clusters were not left out in turn. Use groups."] * skips_clusters(model)
     if survey.pull.stopped:
         said.append(
             f"The search of pairs and triples reached its time limit of {survey.time_limit:g} s, "

@@ -110,10 +110,10 @@ class GlmSurvey:
         """For each question and its measure, the leading rows and their values by one step."""
         pool, model = self.pool, self.model
         measures = {
-            ("outlier", "deviance_residual"): pool.deviance_residuals,
+            ("outlier", "deviance_residual"): pool.deviance_residuals / self.scale,
             ("leverage", "leverage"): pool.hat.diagonal(),
             ("coefficients", self.cook_name): pool.singles().pull
-            / (named_rank(model) * model.root_dispersion**2),
+            / (named_rank(model) * self.scale**2),
         }
         best = {key: np.argsort(-np.abs(v), kind="stable")[:top] for key, v in measures.items()}
         return {key: (pool.rows[at], measures[key][at]) for key, at in best.items()}
