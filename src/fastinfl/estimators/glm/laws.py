@@ -100,7 +100,8 @@ class Law:
 
 
 def _is_whole(values: np.ndarray, slack: float = 1e-6) -> bool:
-    return bool((np.abs(values - np.rint(values)) <= slack).all())
+    """A small amount is no rounded zero."""
+    return bool((np.abs(values - np.rint(values)) <= slack * np.minimum(values, 1)).all())
 
 
 def _look(selection: Selection, block: Block) -> np.ndarray:
