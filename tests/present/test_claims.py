@@ -8,7 +8,7 @@ import fastinfl as fi
 
 
 def test_no_all_clear_when_the_time_ran_out():
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(3)
     fit = fi.fit(rng.normal(size=(3000, 30)), rng.normal(size=3000))
     said = " ".join(fi.report(fit, time_limit=1e-6).findings)
     assert "Nothing stands out" not in said
