@@ -11,10 +11,10 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
+from fastinfl.diagnosis.noise import largest_moves
 from fastinfl.estimators import standins
 from fastinfl.executor import Executor
 from fastinfl.model.fit import Fit, model_of
-from fastinfl.present.noise import largest_moves
 
 
 @pytest.fixture(params=["few", "many"])

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from ..diagnosis.influential import Scans
+from ..diagnosis.survey import Survey, questions_of
 from ..model.model import Model
 from ..present.draft import Draft
 from ..present.glm.survey import GlmSurvey
-from ..present.pull import Scans
-from ..present.survey import Survey, questions_of
 from ..rows.screen import BONFERRONI
 from ..table import Table
 from .naming import Naming

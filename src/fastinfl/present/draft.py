@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from .. import text
+from ..diagnosis.survey import Survey, take_survey
 from ..errors import check_count, check_level, check_number
 from ..executor import Executor
 from ..kernels.ahead import compiling_ahead
@@ -20,7 +21,6 @@ from .glossary import GLM_TERMS, TERMS
 from .named import named_rows
 from .naming import Namer
 from .pictures import pictures
-from .survey import Survey, take_survey
 
 TIME_LIMIT = 10.0
 _TERMS = 60  # of the model, on a page

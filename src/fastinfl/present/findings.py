@@ -5,14 +5,15 @@ import re
 import numpy as np
 
 from .. import text
+from ..diagnosis import faults as trouble
+from ..diagnosis import noise
+from ..diagnosis.clusters import InfluentialCluster, skips_clusters
+from ..diagnosis.far import Gross
+from ..diagnosis.faults import Fault, Kind
+from ..diagnosis.influential import InfluentialSets
+from ..diagnosis.survey import MOST_MOVERS, Changes, Survey
 from ..model.model import Model
-from . import noise, trouble
-from .clusters import InfluentialCluster, skips_clusters
-from .far import Gross
 from .naming import Namer, listed
-from .pull import InfluentialSets
-from .survey import MOST_MOVERS, Changes, Survey
-from .trouble import Fault, Kind
 
 SIZE_WORDS = {1: "row", 2: "pair", 3: "triple"}
 MANY_LEVELS = "The levels are too many to search all rows, so only the most extreme were tested."

@@ -6,11 +6,11 @@ import numpy as np
 
 from .. import text
 from ..data.builder import level_names
+from ..diagnosis.survey import Survey
 from ..executor import Executor
 from ..model.model import Model
 from .naming import LISTED, Namer
 from .sections import Section
-from .survey import Survey
 
 _COLUMNS = 30
 

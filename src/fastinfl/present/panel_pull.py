@@ -10,6 +10,8 @@ import numpy as np
 
 from ..deletion.coordinates import Coordinates
 from ..deletion.single.extremes import extreme_rows
+from ..diagnosis.influential import POOL, InfluentialSets, Leader, Scans, name_leaders
+from ..diagnosis.noise import cook_limits
 from ..estimators.standins import effect_coordinates
 from ..executor import Executor
 from ..kernels.jit import clock
@@ -21,8 +23,6 @@ from ..subsets.joint import joint_columns
 from ..subsets.proposing import SubsetSearch
 from ..subsets.query import Query
 from ..subsets.scan_table import tabulate
-from .noise import cook_limits
-from .pull import POOL, InfluentialSets, Leader, Scans, name_leaders
 
 PARTIAL = "partial_cooks_d"
 _MOST_COEFFICIENTS = 12  # that are scanned, each both ways

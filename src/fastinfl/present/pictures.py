@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from .. import plot
+from ..diagnosis.survey import Survey
 from ..model.fit import Fit
 from ..model.model import Model
 from ..plot.drawing import with_rows
 from ..robust.outliers import outlier_table
 from .page import Picture
-from .survey import Survey
 
 
 def most_moved(model: Model, without: Model | None) -> str | None:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import text
+from ..diagnosis import noise
+from ..diagnosis.survey import Changes, Survey, questions_of
 from ..model.fit import errors_line, headline
 from ..model.model import Model
-from . import noise
 from .findings import SIZE_WORDS, cook
 from .naming import Namer
-from .survey import Changes, Survey, questions_of
 
 _COEFFICIENTS = 6  # compared with and without the suspects
 

@@ -3,14 +3,14 @@
 import numpy as np
 
 from ... import text
+from ...diagnosis import noise
+from ...diagnosis.clusters import skips_clusters
+from ...diagnosis.faults import LEVEL
+from ...diagnosis.survey import Changes
 from ...estimators.glm.laws import Kind
 from ...model.selection import Status
-from .. import noise
-from ..clusters import skips_clusters
 from ..findings import SIZE_WORDS, conclusions, cook, far_out, swinging, unchecked
 from ..naming import Namer, listed
-from ..survey import Changes
-from ..trouble import LEVEL
 from .pull import Leader
 from .surprise import SMALLEST
 from .survey import GlmSurvey

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...diagnosis.far import Far
 from ...estimators.glm.laws import Kind, Law
 from ...model.model import Model
-from ..far import Far
 from .pool import DEPTH, Pool, named_rank
 from .refits import Refitter
 from .surprise import improbable_rows, predict

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.source import Block
+from ...diagnosis.influential import lone_rows
 from ...executor import Executor
 from ...model.effects import Effects
 from ...model.interfaces import DEVIANCE_RESIDUAL, MEAN, PRIOR
 from ...model.model import Model
 from ...model.selection import Selection
 from ...model.solution import Solution
-from ..pull import lone_rows
 
 DEPTH = 100  # rows by each key
 _BEAM = 20  # sets of one size that are extended to the next

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import special
 
 from ...data.source import Block
+from ...diagnosis import noise
 from ...estimators.glm.laws import Law
 from ...kernels.jit import clock
 from ...model.selection import Status
-from .. import noise
 from .outlying import Stage
 from .pool import DEPTH, Pool, named_coordinates, named_rank
 from .refits import Refit, Refitter, squared_coef_shift

@@ -5,20 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
+from ...diagnosis.clusters import InfluentialCluster, leading_cluster
+from ...diagnosis.far import Far, Gross, disagrees, far_rows, gross_values
+from ...diagnosis.influential import lone_rows
+from ...diagnosis.separating import Separating, find_separating
+from ...diagnosis.survey import MOST_MOVERS, Mover
 from ...estimators.glm.laws import Kind, Law
 from ...executor import Executor
 from ...model.interfaces import DEVIANCE_RESIDUAL
 from ...model.model import Model, Need
-from ..clusters import InfluentialCluster, leading_cluster
-from ..far import Far, Gross, disagrees, far_rows, gross_values
 from ..naming import LISTED
-from ..pull import lone_rows
-from ..survey import MOST_MOVERS, Mover
 from .outlying import Stage, advance, find_outliers, set_apart
 from .pool import DEPTH, Pool, named_rank
 from .pull import InfluentialSets, judge_pull
 from .refits import Refit, Refitter, squared_coef_shift
-from .separating import Separating, find_separating
 from .surprise import Predictions, predict
 from .trouble import Trouble, missing_curve, overdispersion, sample_of
 

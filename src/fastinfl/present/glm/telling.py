@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ... import plot
+from ...diagnosis import noise
 from ...model.fit import Fit
 from ...model.selection import Status
 from ...plot.drawing import with_rows
 from ...text import and_more
-from .. import noise
 from ..findings import SIZE_WORDS, cook
 from ..named import rows_with_data
 from ..naming import LISTED, Namer

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import special
 
 from ...data.source import Block
+from ...diagnosis.faults import LEVEL
 from ...estimators.glm.laws import Kind, Law
 from ...executor import Executor
 from ...model.interfaces import MEAN, OBSERVED, PRIOR
 from ...model.model import Model
 from ...robust.sample import draw_sample
-from ..trouble import LEVEL
 from .pool import named_coordinates
 
 DISPERSION_LEVEL = 0.01  # looser than the others, since every probability rests on it

@@ -12,7 +12,7 @@ from ..executor import Executor
 from ..model.model import Model
 from ..model.selection import Selection
 from ..robust.sample import draw_sample
-from .trouble import LEVEL
+from .faults import LEVEL
 
 _SAMPLE = 2000
 _FENCE = 5  # times the range of the middle 60% of a column, beyond that range

@@ -14,16 +14,16 @@ from ..distributions.quantiles import t_upper
 from ..errors import InputError
 from ..executor import Executor
 from ..model.model import Model, Need
+from ..present.naming import LISTED
+from ..present.panel_pull import PARTIAL, judge_panel_pull, partial_cutoff, scan_panel_subsets
 from ..robust.detection import Detection, detect
 from ..rows.catalogue import CATALOGUE, PURPOSES
 from ..rows.screen import BONFERRONI, ScreenTable, screen_many
 from .clusters import InfluentialCluster, leading_cluster
 from .far import Gross, far_rows, gross_values
-from .naming import LISTED
+from .faults import Trouble, judge_model
+from .influential import InfluentialSets, Scans, judge_pull, lone_rows, scan_subsets
 from .noise import SIZES
-from .panel_pull import PARTIAL, judge_panel_pull, partial_cutoff, scan_panel_subsets
-from .pull import InfluentialSets, Scans, judge_pull, lone_rows, scan_subsets
-from .trouble import Trouble, judge_model
 
 QUESTIONS = {purpose: measure for purpose, measure in PURPOSES.items() if purpose != "overall"}
 # With absorbed effects, the other measures mostly tell what a row does to its own level.

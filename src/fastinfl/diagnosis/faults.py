@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 
 from ..executor import Executor
+from ..present.residuals import Residuals, sampled_residuals
 from ..robust.detection import Detection
 from ..robust.sample import draw_sample
-from .residuals import Residuals, sampled_residuals
 
 LEVEL = 0.001  # of each check, over all the columns that it tries
 _SAMPLE, _SAMPLE_CELLS = 20_000, 4 * 10**6

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.model import Model
-from ...model.selection import Status
-from .pool import Pool
-from .refits import Refit, Refitter
+from ..model.model import Model
+from ..model.selection import Status
+from ..present.glm.pool import Pool
+from ..present.glm.refits import Refit, Refitter
 
 _SHIFT = 0.3  # well under 1, which holds for the logit and log links only
 _FEWEST_TRIES, _MOST_TRIES, _CELLS = 8, 60, 10**7
