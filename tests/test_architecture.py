@@ -19,9 +19,10 @@ SOURCE = Path(fi.__file__).parent
 # A layer imports only from those before it. The top-level modules come first.
 LAYERS = [
     "kernels", "data", "distributions", "model", "deletion", "variance", "estimators", "fitting",
-    "rows", "search", "subsets", "robust", "overturning", "plot", "present", "cli",
+    "rows", "search", "subsets", "robust", "overturning",
+    "diagnosis", "plot", "present", "cli",
 ]  # fmt: skip
-MAY_ASK = {"kernels", "data", "model", "deletion", "variance", "estimators", "fitting", "present"}
+MAY_ASK = {"kernels", "data", "model", "deletion", "variance", "estimators", "fitting"}
 KINDS = re.compile(r"classical|HC\d|CR\d|gaussian|(quasi)?(binomial|poisson)|gamma")
 
 

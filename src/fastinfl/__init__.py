@@ -1,6 +1,7 @@
 """Which rows, alone or together, drive a regression?"""
 
 from . import plot
+from .diagnosis.outliers import outliers
 from .distributions.generalized_f import GeneralizedF
 from .distributions.residuals import JayakumarSulthan, StudentizedResidual
 from .errors import InfluenceWarning, InputError
@@ -8,7 +9,6 @@ from .fitting.constructors import fit, fit_file, fit_formula, from_statsmodels, 
 from .model.fit import Fit
 from .overturning.overturn import overturn
 from .present.report import report
-from .robust.outliers import outliers
 from .rows.catalogue import cutoffs
 from .rows.depth import depth, mahalanobis_depth
 from .rows.detachment import detachment

@@ -227,6 +227,10 @@ class Table:
     def _summary(self) -> str:
         return f"{self._layout.title}: {len(self):,} {'entry' if len(self) == 1 else 'entries'}"
 
+    def _previewed(self) -> Any:
+        """The entries that a short view is of, in its order."""
+        return range(len(self))
+
     def _preview(self) -> tuple[list[list[str]], str]:
         """The cells of a short view, and a line that names the columns it leaves out."""
         names = [name for name in self if name not in ("row", "rows", "group")]
@@ -236,8 +240,10 @@ class Table:
             ]
         if not all(isinstance(self._column(name), np.ndarray) for name in names):
             return [], "Lazy columns: " + ", ".join(self)
-        n = len(self)
-        at = np.arange(n) if n <= 20 else np.r_[:5, n - 5 : n]
+        n = len(at := self._previewed())
+        if not n and len(self):
+            return [], "Columns: " + ", ".join(self)
+        at = np.array(at, int) if n <= 20 else np.r_[at[:5], at[-5:]]
         given = self._given_labels()
         # Labels that are numbers must not pass for positions.
         numbered = given is not None and given.dtype.kind in "iu" and "group" not in self

@@ -112,7 +112,7 @@ def test_rows_count_from_one_or_go_by_label(run, duncan):
     pairs = pd.read_csv(io.StringIO(run(f"scan {MODEL} --by cooks_d --id job --format csv").out))
     assert pairs.iloc[0, :4].tolist() == [6, 16, "minister", "conductor"]
     assert "minister" not in run(f"scan {MODEL} --id job --exclude minister").out
-    assert "rows 6 and 16 are the most influential pair" in run(f"report {MODEL}").out
+    assert "rows 6 and 16 move the coefficients far as a set" in run(f"report {MODEL}").out
     assert "n = 43" in run(f"report {MODEL} --without 6 16").out
 
 

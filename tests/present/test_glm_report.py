@@ -107,7 +107,7 @@ def test_gross_values_of_a_predictor(family, count):
     x[:count, 0], binary[:count] = 999, 0
     report = fi.report(fi.fit(x, binary if family == "binomial" else counts, family=family))
     assert report.suspects.tolist() == list(range(count))
-    assert "far out in x1" in told(report)
+    assert "Far out in x1" in told(report)
     assert "x1 becomes significant" in told(report)
 
 
@@ -140,8 +140,10 @@ def test_an_outlier_has_its_tail_under_the_refit(family, other, tail):
     p = integrate.quad(lambda z: tail(eta + error * z) * stats.norm.pdf(z), -9, 9, epsabs=0)[0]
     report = fi.report(fi.fit(x, y, weights=weights, family=family))
     assert report.outliers.tolist() == [5]
-    assert figure("p = # allowing for 80 rows", report) == pytest.approx(2 * 80 * p, rel=0.05)
-    assert figure("expects #", report) == pytest.approx(rest.predict(design[5])[0], rel=0.005)
+    assert figure("p = #, allowing for 80 rows", report) == pytest.approx(2 * 80 * p, rel=0.05)
+    assert figure("other rows suggest #", report) == pytest.approx(
+        rest.predict(design[5])[0], rel=0.005
+    )
 
 
 @pytest.mark.parametrize("family", ["poisson", "quasipoisson"])
@@ -150,7 +152,8 @@ def test_a_gross_count_hides_no_lesser_one(family):
     y[[5, 9]] = 50_000, 90
     report = fi.report(fi.fit(x, y, family=family))
     assert report.suspects.tolist() == [5, 9]
-    assert len(report.outliers) == 2 * (family == "poisson")
+    assert report.outliers.tolist() == [5, 9]
+    assert ("Poisson law" if family == "poisson" else "own tail") in report.findings[0]
     assert "Check the model" not in told(report)
 
 
@@ -162,7 +165,7 @@ def test_overdispersion_is_a_fault_of_the_model():
     assert "'quasipoisson'" in report.findings[0]
     assert not len(report.suspects)
     robust = fi.report(fi.fit_formula(formula, quine, family="poisson", vcov="HC1"))
-    assert "The HC1 standard errors allow for that" in robust.findings[0]
+    assert "overdispersion" not in told(robust)
 
 
 def test_a_missing_curve():
@@ -191,8 +194,10 @@ def test_absorbed_effects():
     design = np.c_[x, np.eye(200)[unit][:, 2:]]
     rest = sm.GLM(y[kept], design[kept], sm.families.Poisson()).fit()
     assert report.outliers.tolist() == [30]
-    assert figure("expects #", report) == pytest.approx(rest.predict(design[30])[0], rel=0.005)
-    assert "12 rows were left out as no_variation" in told(report)
+    assert figure("other rows suggest #", report) == pytest.approx(
+        rest.predict(design[30])[0], rel=0.005
+    )
+    assert "no_variation: rows 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10 and 11" in told(report)
 
 
 def test_excluded_rows_and_the_time_limit():
@@ -201,7 +206,9 @@ def test_excluded_rows_and_the_time_limit():
     fit = fi.fit(x, y, family="binomial")
     assert fi.report(fit).suspects.tolist() == [0, 1, 2]
     assert 0 not in fi.report(fit, exclude=[0]).suspects
-    assert "reached its time limit" in told(fi.report(fit, time_limit=1e-9))
+    wide = np.c_[x, np.random.default_rng(1).normal(size=(400, 40))]
+    hurried = fi.report(fi.fit(wide, y, family="binomial"), time_limit=1e-9)
+    assert "reached its time limit" in told(hurried)
 
 
 def test_workers_are_sent_no_source():

@@ -104,7 +104,7 @@ def test_two_rows_of_a_level_cannot_be_told_apart(few):
     assert (report.suspects.tolist(), report.complete) == ([0, 1, 100], few)
     said = " ".join(report.findings)
     assert "rows 0 and 1 disagree" in said
-    assert "One row is alone in a level" in said
+    assert "the only link between levels: row 2." in said
 
 
 def test_the_level_holds_with_short_levels(monkeypatch):
@@ -129,7 +129,7 @@ def test_report_finds_a_curve_and_no_fault_in_noise():
     X, y, unit, year = balanced(5)
     assert fi.report(fi.fit(X, y, absorb=[unit, year])).findings[0].startswith("Nothing")
     curved = fi.report(fi.fit(X, y + X[:, 1] ** 2 / 3, absorb=[unit, year]))
-    assert "the square of x2" in curved.findings[1]
+    assert "misses a curve in x2" in curved.findings[0]
 
 
 def test_partial_moves_equal_refits():
@@ -147,7 +147,7 @@ def test_report_follows_the_kind_of_errors():
     rng = np.random.default_rng(0)
     x = rng.uniform(1, 5, 400)
     y = x + x * rng.normal(size=400)
-    assert "Check the model first" in fi.report(fi.fit(x, y)).findings[0]
+    assert "use robust errors" in " ".join(fi.report(fi.fit(x, y)).findings)
     y[x.argmax()] += 200
     fit = fi.fit(x, y, vcov="HC3")
     report = fi.report(fit)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ..diagnosis.outliers import outliers
 from ..executor import Executor
 from ..fitting.constructors import fit
 from ..kernels.jit import clock
 from ..present.sections import Section
-from ..robust.outliers import outliers
 from ..rows.influence import influence
 from ..rows.screen import BONFERRONI
 from ..text import p_value, wrap

@@ -4,79 +4,104 @@ from typing import Any
 
 import numpy as np
 
-from ..diagnosis.influential import Scans
-from ..diagnosis.survey import Survey, questions_of
+from ..deletion.single.extremes import lone_rows
+from ..diagnosis.fits import united
+from ..diagnosis.questions import answers, questions_of
+from ..diagnosis.survey import Survey
+from ..kernels.jit import clock
 from ..model.model import Model
 from ..present.draft import Draft
-from ..present.glm.survey import GlmSurvey
-from ..rows.screen import BONFERRONI
+from ..rows.screen import BONFERRONI, screen_many
+from ..search import STATISTICS, Objective
+from ..subsets.proposing import SubsetSearch
+from ..subsets.query import Query
+from ..subsets.scan_table import tabulate
 from ..table import Table
 from .naming import Naming
-from .results import Result, records, subset_of, worst_entries
+from .results import Result, records, subset_of
 
-Entries = tuple[list[Table], dict[str, Any]]
-
-
-def _answer(
-    question: str, measure: str, rows: np.ndarray, values: np.ndarray, p: np.ndarray, labels: Any
-) -> Table:
-    """The leading rows for one question."""
-    words = {"question": np.full(len(rows), question), "measure": np.full(len(rows), measure)}
-    columns = {"row": rows, **words, "value": values, BONFERRONI: p}
-    return Table(columns, len(rows), title="", labels=labels)
+Records = list[dict[str, Any]]
 
 
-def _named(model: Model, rows: np.ndarray, naming: Naming) -> list[dict[str, Any]]:
+def _named(model: Model, rows: np.ndarray, naming: Naming) -> Records:
     table = Table({"row": rows}, len(rows), title="", labels=model.source.labels(rows))
     return records(table, naming)
 
 
-def _least_squares(survey: Survey, naming: Naming, top: int, with_subsets: bool) -> Entries:
-    tables = []
-    for question, measure in questions_of(survey.model).items():
-        table = survey.screens[measure]
-        rows, values, p = (table[name][:top] for name in ("row", measure, BONFERRONI))
-        labels = table.labels[: len(rows)]
-        tables.append(_answer(question, measure, rows, worst_entries(values), p, labels))
-    scans = survey.leading_subsets() if with_subsets else Scans({})
-    leaders = [
-        subset_of(table, np.arange(1), {"by": np.array([by])})
-        for (_, by), table in scans.tables.items()
-        if len(table)
-    ]
-    subsets = [record for table in leaders for record in records(table, naming)]
-    return tables, {"complete": survey.complete and not scans.stopped_sizes, "subsets": subsets}
+def _answer(draft: Draft, question: str, measure: str, top: int) -> Table:
+    """The leading rows for one question. Without an exact test, only outliers have a p-value."""
+    survey, table = draft.survey, draft.survey.pool.screens[measure]
+    rows = table["row"][:top]
+    if BONFERRONI in table:
+        p = table[BONFERRONI][:top]
+    else:
+        shown = draft.rows["verdict"] == "outlier"
+        known = dict(zip(draft.rows["row"][shown], draft.rows["p_value"][shown], strict=True))
+        p = np.array([known.get(row, np.nan) for row in rows])
+    words = {"question": np.full(len(rows), question), "measure": np.full(len(rows), measure)}
+    values = answers(table, measure, survey.per_spread)[:top]
+    columns = {"row": rows, **words, "value": values, BONFERRONI: p}
+    return Table(columns, len(rows), title="", labels=table.labels[: len(rows)])
 
 
-def _glm(survey: GlmSurvey, naming: Naming, top: int) -> Entries:
-    """Only the outliers have a p-value, for it takes a refit."""
-    source, name, tables, subsets = survey.model.source, survey.cook_name, [], []
-    for (question, measure), (rows, values) in survey.worst_rows(top).items():
-        tables.append(
-            _answer(question, measure, rows, values, survey.chances(rows), source.labels(rows))
+def _scanned(survey: Survey, naming: Naming) -> tuple[Records, bool]:
+    """The leading pair and triple by f and Cook's distance, less the rows that fail alone.
+
+    Also tells whether the time sufficed.
+    """
+    model, run, by = survey.model, survey.fits.run, "studentized_external"
+    tests = survey.pool.screens[by]
+    if (failing := tests.counts[BONFERRONI]) > len(tests):
+        tests = screen_many(model, [by], failing, [by], "standard", survey.alpha, run)[by]
+    barred = united(survey.excluded, tests["row"][:failing], lone_rows(model, run))
+    search = SubsetSearch(model, barred, [], run, bounded=True)
+    sizes = [size for size in (2, 3) if size < model.df_resid and size <= search.searched]
+    leaders, in_time = [], True
+    for size, by in ((size, by) for size in sizes for by in ("f", "cooks_d")):
+        deadline = clock() + survey.time_limit / (2 * len(sizes))
+        query = Query(size, by, Objective(STATISTICS[by].kind), 1, run, deadline)
+        table = tabulate(model, query, found := search.search(query))
+        leaders += records(
+            subset_of(table, np.arange(len(table)), {"by": np.full(len(table), by)}), naming
         )
-    for leader in (leader for size, leader in survey.pull.leaders.items() if size > 1):
+        in_time &= found.in_time
+    return leaders, in_time
+
+
+def _refitted(survey: Survey, naming: Naming) -> Records:
+    """The leading pair and triple of a model that has no exact scan."""
+    source, name, subsets = survey.model.source, survey.model.distance, []
+    leaders = survey.influence.leaders
+    for leader in (leader for size, leader in leaders.items() if size > 1):
         entry = {"rows": leader.rows, "by": name, name: leader.cooks_d}
-        entry |= {"one_step": leader.one_step, "status": leader.refit.status.name.lower()}
+        entry |= {"one_step": leader.one_step, "status": leader.status.name.lower()}
         columns = {head: np.array([value]) for head, value in entry.items()}
         subsets += records(
             Table(columns, 1, title="", labels=source.labels(columns["rows"])), naming
         )
-    separating = _named(survey.model, survey.separating.rows, naming)
-    return tables, {"subsets": subsets, "separating": separating}
+    return subsets
 
 
-def report_result(draft: Draft, naming: Naming, top: int, with_subsets: bool) -> Result:
-    """A report in all its forms. The subsets of a least-squares fit take a search of their own."""
-    survey = draft.survey
-    if isinstance(survey, GlmSurvey):
-        tables, own = _glm(survey, naming, top)
-    else:
-        tables, own = _least_squares(survey, naming, top, with_subsets)
-    facts = {
+def report_result(draft: Draft, naming: Naming, top: int, as_json: bool) -> Result:
+    """A report in all its forms. In JSON, exact subsets take a search of their own."""
+    survey, model, listed = draft.survey, draft.survey.model, draft.rows
+    tables = [_answer(draft, *pair, top) for pair in questions_of(model).items()]
+    # CSV has one table, so these entries follow those of the questions, in the same form.
+    words = {"question": np.full(len(listed), "worst"), "measure": np.full(len(listed), "score")}
+    numbers = {"value": listed["score"], BONFERRONI: listed["p_value"]}
+    tables.append(subset_of(listed, np.arange(len(listed)), words | numbers))
+    facts: dict[str, Any] = {
         "findings": draft.findings,
         "complete": survey.complete,
-        "outliers": _named(survey.model, np.sort(survey.outliers), naming),
-        "suspects": _named(survey.model, survey.suspects, naming),
+        "outliers": _named(model, np.sort(survey.outliers), naming),
+        "suspects": _named(model, survey.suspects, naming),
+        "rows": records(listed, naming),
+        "subsets": [],
     }
-    return Result("", tables, facts | own, text=draft.as_text(), html=draft.as_page)
+    if not model.estimator.exact:
+        facts["subsets"] = _refitted(survey, naming)
+        facts["separating"] = _named(model, survey.separating.rows, naming)
+    elif model.sigma and as_json:
+        facts["subsets"], in_time = _scanned(survey, naming)
+        facts["complete"] &= in_time
+    return Result("", tables, facts, text=draft.as_text(), html=draft.as_page)

@@ -70,7 +70,10 @@ def _for_programs(table: Table, naming: Naming) -> Table:
 def as_csv(result: Result, naming: Naming, separator: str) -> bytes:
     """One line for each entry. Smaller subsets leave their last cells empty."""
     frames = [_for_programs(table, naming).to_polars() for table in result.tables]
-    order = max(frames, key=lambda frame: frame.width).clear()  # the widest sets the columns' order
+    # Among subsets, the widest sets the order of the columns.
+    order = (
+        max(frames, key=lambda f: f.width) if "rows" in result.tables[0] else frames[0]
+    ).clear()
     whole = require("polars", "files").concat([order, *frames], how="diagonal_relaxed")
     return csv_bytes(
         whole.rename(lambda name: re.sub("^labels_", "label_", name)), separator=separator

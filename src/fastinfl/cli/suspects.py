@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from .. import plot, text
-from ..deletion.single.passes import warn_if_exact
+from ..diagnosis.outliers import checked_detection
 from ..errors import check_count, check_level, warn
 from ..executor import Executor
 from ..model.fit import Fit, model_of
-from ..model.model import Need
 from ..plot.drawing import with_rows
-from ..present.findings import MANY_LEVELS
-from ..robust.detection import Detection, detect
-from ..robust.outliers import outlier_table
+from ..present.caveats import MANY_LEVELS
+from ..robust.detection import Detection
+from ..robust.table import outlier_table
 from ..table import Table
 from .naming import Naming
 from .results import Result, section_of
@@ -65,9 +64,7 @@ def _worst_first(found: Detection, top: int | None) -> Table:
 def run_outliers(fit: Fit, naming: Naming, options: Namespace) -> Result:
     top = None if options.top is None else check_count("--top", options.top)
     alpha = check_level("--alpha", options.alpha)
-    warn_if_exact(model_of(fit))
-    model_of(fit).require("The search for outliers", Need.LEAST_SQUARES)
-    found = detect(model_of(fit), alpha, Executor(options.workers))
+    found = checked_detection(model_of(fit), alpha, Executor(options.workers))
     for_people = _worst_first(found, top or _TABLE_ROWS)
     table = for_people if top or options.format == "table" else _worst_first(found, None)
     verdict = _verdict(found)

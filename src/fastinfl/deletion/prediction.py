@@ -1,42 +1,106 @@
-"""What a fit with absorbed effects predicts for rows, whether it uses them or not."""
+"""What the fit without some rows expects of each row, whether it uses that row or not."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..data.source import Block
+from ..data.builder import OFFSET
+from ..data.source import NO_WEIGHTS, Block
+from ..executor import Executor
 from ..model.effects import Effects
-from ..model.model import Model
-from .subfit import Subfit
+from ..model.interfaces import DEVIANCE_RESIDUAL, MEAN, OBSERVED, PRIOR
+from ..model.model import Model, row_norms
+from ..model.tolerances import NO_GAP
+from .subfit import predict
 
 _MOST_EXACT, _CHUNK = 2000, 250  # rows whose H⁰ is worked out exactly
+_LOST = 1e6  # a row that needs a lost coefficient gets so large an error of prediction
+
+
+class Predicted(NamedTuple):
+    """Some rows, as a fit sees them. ``residual`` is NaN where it cannot check the row."""
+
+    rows: np.ndarray
+    observed: np.ndarray
+    expected: np.ndarray
+    prior: np.ndarray  # the user's weight
+    residual: np.ndarray  # weighted, over √(1 − h) if the fit uses the row and √(1 + h) if not
+    leverage: np.ndarray  # that h
+    variance: np.ndarray  # of the linear predictor, for a dispersion of 1
+    outside: np.ndarray
+
+    def pick(self, at: np.ndarray) -> "Predicted":
+        return Predicted(*(values[at] for values in self))
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """It reads the blocks of the refit's own source, from which the effects are taken off."""
+    """It reads the blocks of the fit's own source, and holds no data, so it can go to a worker."""
 
-    effects: Effects
-    slopes: Subfit
+    shift: np.ndarray
+    maps: np.ndarray  # from z to the named coordinates of q, and last to the error
+    effects: Effects | None
+    without: np.ndarray
+    origin: float
+    has_working_rows: bool
 
     @classmethod
-    def of(cls, model: Model, refit: Model) -> "Prediction":
-        assert model.effects
-        assert refit.effects
-        fit = Subfit.of(model, refit.reduction.r, refit.n)
-        return cls(refit.effects, replace(fit, maps=fit.maps[1:]))
+    def of(cls, model: Model, fit: Model) -> "Prediction":
+        """``fit`` is ``model``, or that without some rows."""
+        solution = fit.solution
+        lost = solution.null[model.solution.basis[~solution.basis]]
+        lost *= _LOST / row_norms(model.solution.in_q(lost))[:, None]
+        error = np.append(-solution.slopes[:-1], 1.0)
+        maps = np.vstack([solution.whiten[fit.first_named :], lost, error])
+        return cls(
+            solution.shift, maps, fit.effects, fit.selection.without, fit.source.origin[-1],
+            fit.estimator.has_working_rows,
+        )  # fmt: skip
 
-    def _effects_variance(self, block: Block) -> np.ndarray:
-        """H⁰ᵢᵢ. For many rows of several factors, that of factors which are orthogonal."""
-        if self.effects.links and 0 < len(block) <= _MOST_EXACT:
-            parts = np.array_split(np.arange(len(block)), -(-len(block) // _CHUNK))
-            return np.concatenate([self.effects.hat(block.pick(at)).diagonal() for at in parts])
-        weights = self.effects.census.weights[self.effects.numbering.codes(block)]
-        shares = (1 / np.where(weights > 0, weights, np.inf)).sum(axis=0)
-        return shares * block.w if block.w.size else shares
+    def _effects_variance(self, block: Block, outside: np.ndarray) -> np.ndarray:
+        """H⁰ᵢᵢ/wᵢ. For many rows outside several factors, that of factors which are orthogonal."""
+        effects = self.effects
+        assert effects
+        variance = effects.leverage(block) / (block.w if block.w.size else 1.0)
+        if not len(at := np.flatnonzero(outside)):
+            return variance
+        own = replace(block.pick(at), w=NO_WEIGHTS)
+        if effects.links and len(at) <= _MOST_EXACT:
+            parts = np.array_split(np.arange(len(at)), -(-len(at) // _CHUNK))
+            variance[at] = np.concatenate([effects.hat(own.pick(p)).diagonal() for p in parts])
+        else:
+            weights = effects.census.weights[effects.numbering.codes(own)]
+            variance[at] = (1 / np.where(weights > 0, weights, np.inf)).sum(axis=0)
+        variance[at[effects.cannot_predict(own)]] = np.nan
+        return variance
 
-    def standardized(self, block: Block) -> np.ndarray:
-        """e/√(1 + x′Cx) of rows that the refit does not use; NaN if it lacks their effects."""
-        errors, leverages = self.slopes.errors(block, block.w)
-        errors = errors / np.sqrt(1 + leverages + self._effects_variance(block))
-        return np.where(self.effects.cannot_predict(block), np.nan, errors)
+    @np.errstate(all="ignore")  # in rows that are not in use, or far out in X
+    def __call__(self, block: Block, rows: np.ndarray) -> Predicted:
+        """For a block whose rows are at these ascending positions."""
+        errors, variance = predict(block, NO_WEIGHTS, self.shift, self.maps)
+        outside = np.zeros(len(rows), bool)
+        if len(rows) and len(gone := self.without[self.without <= rows[-1]]):
+            outside = np.isin(rows, gone[gone >= rows[0]])
+        if self.effects:
+            variance += self._effects_variance(block, outside)
+        w = block.w if block.w.size else np.broadcast_to(1.0, len(block))
+        if self.has_working_rows:
+            roles = OBSERVED, MEAN, PRIOR, DEVIANCE_RESIDUAL
+            observed, expected, prior, residual = (block.further[role] for role in roles)
+        else:
+            observed = block.y + (self.origin + block.further.get(OFFSET, 0.0))
+            expected, prior = observed - errors, w
+            residual = errors * np.sqrt(w) if block.w.size else errors
+        h = variance * w
+        spread = 1 - h
+        spread[outside] = 1 + h[outside]
+        spread[spread < NO_GAP] = np.nan
+        return Predicted(
+            rows, observed, expected, prior, residual / np.sqrt(spread), h, variance, outside
+        )
+
+
+def standardized(model: Model, fit: Model, rows: np.ndarray, run: Executor) -> np.ndarray:
+    """The ``residual`` of the rows at ascending positions."""
+    return Prediction.of(model, fit)(fit.source.take(rows, run), rows).residual

@@ -9,6 +9,7 @@ from ..data.source import CLUSTER
 from ..deletion.deleter import deleter_of
 from ..executor import Executor
 from ..model.model import Model
+from .coefficients import of_interest
 
 _MOST_CELLS = 10**7  # rows times coefficients, since the rows may be held
 _MOST_REFITTED = 10**6  # rows times clusters, for a GLM
@@ -40,6 +41,7 @@ def leading_cluster(model: Model, run: Executor) -> InfluentialCluster | None:
     labels, deleted = deleter_of(model, run).clusters()
     moves = -deleted.dfbeta(model)
     sizes = np.nan_to_num(np.abs(moves) / np.where(model.stderr > 0, model.stderr, np.nan))
+    sizes *= of_interest(model)
     at, j = np.unravel_index(sizes.argmax(), sizes.shape)
     if sizes[at, j] <= 1:
         return None

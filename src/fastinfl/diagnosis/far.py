@@ -7,103 +7,131 @@ import numpy as np
 from scipy import special
 
 from ..data.source import Block
-from ..deletion.refits import refit
-from ..executor import Executor
 from ..model.model import Model
 from ..model.selection import Selection
-from ..robust.sample import draw_sample
 from .faults import LEVEL
+from .fits import Fits
 
 _SAMPLE = 2000
-_FENCE = 5  # times the range of the middle 60% of a column, beyond that range
-_MOST_COLUMNS = 3
+_UNUSUAL, _FENCE = 3, 5  # times the range of the middle 60% of a column, beyond that range
 _GAP = 5  # times as far from the middle 60% as the next row
+_MOST_COLUMNS = 3
 _WIDER = 2  # times the standard error
 
 
+class Usual(NamedTuple):
+    """The middle 60% of each predictor, and last of the response."""
+
+    low: np.ndarray
+    high: np.ndarray
+    sample: np.ndarray
+
+    @classmethod
+    def of(cls, fits: Fits) -> "Usual":
+        rows = fits.sample[:: -(-len(fits.sample) // _SAMPLE)]
+        sample = values_of(fits, rows)
+        low, high = np.quantile(sample, [0.2, 0.8], axis=0)
+        return cls(low, high, sample)
+
+    @property
+    def span(self) -> np.ndarray:
+        """A column of mostly one value, such as a rare dummy, has no far values."""
+        return np.where(self.high > self.low, self.high - self.low, np.inf)
+
+    def beyond(self, values: np.ndarray) -> np.ndarray:
+        """How far the values of some rows lie outside, in spans."""
+        return np.maximum(self.low - values, values - self.high) / self.span
+
+    def furthest(self, values: np.ndarray) -> np.ndarray:
+        """For each row, the predictor in which it is far out; −1 if there is none."""
+        spans = self.beyond(values)
+        spans[:, -1] = _UNUSUAL
+        return np.where(spans.max(axis=1) > _UNUSUAL, spans.argmax(axis=1), -1)
+
+    def seems_swapped(self, values: np.ndarray, j: int) -> bool:
+        """Whether a row's response and one predictor are far out, and would suit each other."""
+        swapped = values.copy()
+        swapped[[j, -1]] = values[[-1, j]]
+        before, after = self.beyond(np.array([values, swapped]))[:, [j, -1]]
+        return bool(before.min() > 1 > after.max())
+
+
+def values_of(fits: Fits, rows: np.ndarray) -> np.ndarray:
+    """The predictors and the response of the rows at ascending positions."""
+    source = fits.model.spec.source
+    block = source.take(rows, fits.run)
+    return np.column_stack([block.x, block.y]) + source.origin
+
+
 class Far(NamedTuple):
-    """The rows beyond the fences of one column."""
+    """The rows beyond a gap in one predictor. No response decides which they are."""
 
     rows: np.ndarray
-    column: str
-    furthest: float  # value
+    column: int
     values: np.ndarray
-    gapped: np.ndarray  # which of them lie beyond a gap, and do not just end a long tail
-    usual: tuple[float, float]  # the middle 60%
 
 
 class Gross(NamedTuple):
-    """Values beyond a gap that a coefficient rests on, and the fit without their rows."""
+    """Far values that a coefficient rests on, and the fit without their rows."""
 
-    rows: np.ndarray
-    values: np.ndarray
     far: Far
+    coefficient: int
     rest: Model
+    disagrees: bool  # whether they hold it away from the other rows' by more than chance
 
 
-def _gapped(values: np.ndarray, sample: np.ndarray, low: float, high: float) -> np.ndarray:
-    """Which values beyond the fences lie past the innermost gap."""
-    own, seen = (np.maximum(low - v, v - high) / (high - low) for v in (values, sample))
-    ladder = np.r_[seen[seen <= _FENCE].max(initial=1.0), np.sort(own)]
-    gaps = np.flatnonzero(ladder[1:] > _GAP * ladder[:-1])
-    return own > (ladder[gaps[0]] if len(gaps) else np.inf)
-
-
-def _beyond(
+def _outside(
     selection: Selection, low: np.ndarray, high: np.ndarray, block: Block
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    at, columns = np.divmod(np.flatnonzero((block.x < low) | (block.x > high)), len(low))
+    at, columns = np.divmod(np.flatnonzero((block.x < low) | (block.x > high)), max(len(low), 1))
     if len(at) and (codes := selection.apply(block, inspect=True)[1]) is not None:
         at, columns = at[codes[at] == 0], columns[codes[at] == 0]
     return block.start + at, columns, block.x[at, columns]
 
 
-def far_rows(model: Model, run: Executor) -> list[Far]:
-    """For the few columns that reach furthest. No response decides which rows these are."""
-    source = model.spec.source
-    x = source.take(draw_sample(model, _SAMPLE, run)[0], run).x
-    if not x.size:
-        return []
-    low, high = np.quantile(x, [0.2, 0.8], axis=0)
-    # A column of mostly one value, such as a rare dummy, has no fences.
-    usual = np.where(high > low, high - low, np.inf)
-    task = partial(_beyond, model.selection, low - _FENCE * usual, high + _FENCE * usual)
-    found = source.map(task, run, "Checking")
-    rows, columns, values = map(np.concatenate, zip(*found, strict=True))
-    order = np.argsort(-np.abs(values - low[columns]) / usual[columns], kind="stable")
-    firsts = order[np.sort(np.unique(columns[order], return_index=True)[1])][:_MOST_COLUMNS]
-    fars = []
-    for j, furthest in zip(columns[firsts], values[firsts], strict=True):
-        own, origin = columns == j, source.origin[j]
-        gapped = _gapped(values[own], x[:, j], low[j], high[j])
-        shown = furthest + origin, values[own] + origin
-        middle = low[j] + origin, high[j] + origin
-        fars.append(Far(rows[own], source.names[j], *shown, gapped, middle))
-    return fars
+def far_rows(fits: Fits, usual: Usual) -> list[Far]:
+    """For the few columns that reach furthest."""
+    source, reach, found = fits.model.spec.source, _FENCE * usual.span, []
+    fences = ((edge - source.origin)[:-1] for edge in (usual.low - reach, usual.high + reach))
+    parts = source.map(partial(_outside, fits.model.selection, *fences), fits.run, "Checking")
+    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+    values, seen = values + source.origin[columns], usual.beyond(usual.sample)
+    spans = (
+        np.maximum(usual.low[columns] - values, values - usual.high[columns]) / usual.span[columns]
+    )
+    for j in dict.fromkeys(columns[np.argsort(-spans, kind="stable")].tolist()):
+        ladder = np.r_[seen[seen[:, j] <= _FENCE, j].max(initial=1.0), np.sort(spans[columns == j])]
+        for gap in np.flatnonzero(ladder[1:] > _GAP * ladder[:-1])[:1]:
+            beyond = (columns == j) & (spans > ladder[gap])
+            found.append(Far(rows[beyond], j, values[beyond]))
+    return found[:_MOST_COLUMNS]
 
 
-def gross_values(model: Model, fars: list[Far], run: Executor) -> list[Gross]:
-    """The values beyond a gap, where they set their column's coefficient or its precision.
+def _disagrees(base: Model | None, rest: Model | None, j: int, trusted: bool) -> bool:
+    """Hausman's test: whether a coefficient moves more than the lost precision allows."""
+    if not (base and rest):
+        return False
+    before, after = base.unit_errors[j], rest.unit_errors[j]
+    # The information differs between the fits, so the difference alone might be next to nothing.
+    error = after * np.sqrt(max(1 - (before / after) ** 2, 0.5))
+    error *= rest.root_dispersion if trusted else rest.sigma
+    return bool(abs(rest.coef[j] - base.coef[j]) > -special.ndtri(LEVEL / 2) * error)
+
+
+def gross_values(fits: Fits, fars: list[Far], aside: np.ndarray, trusted: bool) -> list[Gross]:
+    """Those that set their column's coefficient or its precision.
 
     Such rows can fit well and be within noise, as codes of 999 do once they have flattened a slope.
+    They are tested in the fit without the rows ``aside``, whose law may be ``trusted``.
     """
-    found: list[Gross] = []
+    model, found = fits.model, list[Gross]()
     for far in fars:
-        rows = far.rows[far.gapped]
-        told = any(np.isin(rows, other.rows).all() for other in found)
-        if told or not len(rows) or not (rest := refit(model, rows, run).whole):
+        told = any(np.isin(far.rows, other.far.rows).all() for other in found)
+        if told or not (rest := fits.refit(far.rows).whole):
             continue
-        j = model.names.index(far.column)
+        j = far.column + model.design.added_intercept
         moved = abs(rest.coef[j] - model.coef[j]) > model.stderr[j]
         if moved or rest.unit_errors[j] > _WIDER * model.unit_errors[j]:
-            found.append(Gross(rows, far.values[far.gapped], far, rest))
+            disagrees = _disagrees(fits.without(aside), fits.without(aside, far.rows), j, trusted)
+            found.append(Gross(far, j, rest, disagrees))
     return found
-
-
-def disagrees(model: Model, rest: Model, column: str, scale: float) -> bool:
-    """Hausman's test: whether a column's coefficient moves more than the lost precision allows."""
-    j = model.names.index(column)
-    before, after = model.unit_errors[j], rest.unit_errors[j]
-    # The information differs between the fits, so the difference alone might be next to nothing.
-    error = scale * after * np.sqrt(max(1 - (before / after) ** 2, 0.5))
-    return bool(abs(rest.coef[j] - model.coef[j]) > -special.ndtri(LEVEL / 2) * error)

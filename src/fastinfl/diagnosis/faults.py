@@ -1,84 +1,109 @@
-"""Decides whether the fault lies with the model, and which suspects stand apart all the same."""
+"""Checks the model on the bulk of a sample: its curve, and the spread and shape of its errors."""
 
 import math
-from dataclasses import dataclass, field
-from enum import Enum, auto
+from enum import Enum
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..executor import Executor
-from ..present.residuals import Residuals, sampled_residuals
-from ..robust.detection import Detection
-from ..robust.sample import draw_sample
+from ..data.source import Block
+from ..deletion.prediction import Predicted
+from ..estimators.law import ResponseLaw
+from ..model.absorbing import free_of_effects
+from ..model.model import Model, Need
+from ..model.tolerances import FRAGILE
+from .bulk import MOST_SHARE, UNEQUAL, Bulk
+from .fits import Fits
 
 LEVEL = 0.001  # of each check, over all the columns that it tries
-_SAMPLE, _SAMPLE_CELLS = 20_000, 4 * 10**6
-_FEWEST_DF = 20
-_FEW_VALUES = 10
-
-# With many rows every check rejects, so each also needs an effect that matters.
-_CURVE_SHARE = 0.05
-_SPREAD_RATIO = 1.5
-_SKEWNESS = 0.5
-_KURTOSIS = 1.5
-_FAR, _TAIL_EXCESS, _TAIL_SHARE = 4.0, 10, 0.002
-
-_MANY = 10  # suspects that run on from the bulk
-_GAP = 1.5  # a ratio of successive |t|, or of the counts on a hill and in the valley before it
-_BIN = 1.25
-_BULK = 2.0  # the |t| from which gaps are sought
+_MOST_COLUMNS = 50
+_FEWEST_DF = 20  # for the checks that rest on large samples
 
 
 class Kind(Enum):
-    """What is wrong, and so what a `Fault`'s size is."""
+    """What is wrong. The value is the least size that matters: with many rows all tests fail."""
 
-    CURVE = auto()  # the share of the RSS that a square takes
-    SPREAD = auto()  # the errors' size in a column's top third over that in its bottom third
-    SKEW = auto()  # the skewness
-    TAILS = auto()  # the excess kurtosis
-    FAR_ROWS = auto()  # the share of rows that are far out, yet not apart
+    CURVE = 0.05  # what a further term explains, as a share of the RSS or of what the model does
+    SPLIT = MOST_SHARE  # the share of rows that the fit to the others does not suit
+    DISPERSION = 1.15  # Pearson's, over that of the law
+    SPREAD = UNEQUAL  # the errors' size in one outer third of a column, over that in the other
+    SKEW = 0.3  # the skewness of the bulk
+    TAILS = 0.5  # its excess kurtosis
 
 
-class Fault(NamedTuple):
-    """One way in which the model fails."""
+class Check(NamedTuple):
+    """The test of one way in which a model can fail."""
 
     kind: Kind
     size: float
+    p_value: float
     column: str | None = None  # None for the fitted values
+    rising: bool = True  # whether the errors grow with the column, or their long tail is above
+
+    @property
+    def is_fault(self) -> bool:
+        return self.p_value < LEVEL and self.size > self.kind.value
 
 
-@dataclass
-class Trouble:
-    """The faults of a model, and which of a detection's suspects can be named in spite of them."""
+def _bent(columns: np.ndarray, knots: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The squares of some columns, and their ranks, which bend a skewed one as its log would."""
+    middle, span, shares = (
+        knots[len(knots) // 2],
+        np.ptp(knots, axis=0),
+        np.linspace(0, 1, len(knots)),
+    )
+    ranks = [np.interp(x[:, j], own, shares) for j, own in zip(columns, knots.T, strict=True)]
+    return np.column_stack([((x[:, columns] - middle) / span) ** 2, *ranks])
 
-    kept: np.ndarray  # a mask over the suspects
-    faults: list[Fault] = field(default_factory=list)
-    response_values: int | None = None  # how many there are, if few
+
+def _bent_in(columns: np.ndarray, knots: np.ndarray, block: Block) -> np.ndarray:
+    return _bent(columns, knots, block.x)
 
 
-def _curve(sample: Residuals) -> Fault | None:
-    """Try the square of each column as a further predictor."""
-    q, squares = sample.q, sample.squares
-    both = np.column_stack([squares, sample.e])
-    freed = both - q @ np.linalg.lstsq(q.T @ q, q.T @ both, rcond=1e-10)[0]
-    lengths = (freed**2).sum(axis=0)
-    new = np.flatnonzero(lengths[:-1] > 1e-8 * (squares**2).sum(axis=0))
-    if not len(new) or not lengths[-1]:
+def _curve(fit: Model, rows: np.ndarray, fits: Fits) -> Check | None:
+    """Try a further term for each numeric column, with the larger of two standard errors."""
+    block = fit.source.take(rows, fits.run)
+    raw = block if fit.has(Need.ALL_COLUMNS) else fit.spec.source.take(rows, fits.run)
+    q, e = fit.named_coordinates(block)
+    root = np.sqrt(block.w)[:, None] if block.w.size else np.ones((len(block), 1))
+    knots = np.quantile(raw.x, np.linspace(0, 1, 21), axis=0)
+    numeric = np.flatnonzero(np.count_nonzero(np.diff(knots, axis=0), axis=0) > 2)[:_MOST_COLUMNS]
+    if not len(numeric):
         return None
-    shares = (freed[:, -1] @ freed[:, new]) ** 2 / lengths[new] / lengths[-1]
-    share, df = min(shares.max(), 1.0), sample.df - 1
-    p_value = special.betainc(df / 2, 0.5, 1 - share) * len(new)
-    # Where a column does as well as the fitted values, its name is the better hint.
-    best = new[np.flatnonzero(shares >= share * (1 - 1e-6))[0]]
-    real = p_value < LEVEL and share > _CURVE_SHARE
-    return Fault(Kind.CURVE, share, sample.names[best]) if real else None
+    bend = partial(_bent_in, numeric, knots[:, numeric])
+    terms, whole = free_of_effects(fit, bend, raw, fits.run) * root, bend(raw) * root
+    names: list[str | None] = [fit.source.names[j] for j in numeric] * 2
+    fitted = fit.solution.columns(block)[:, 1:] @ fit.solution.slopes[1:] / root[:, 0]
+    fitted = (fitted - np.average(fitted, weights=root[:, 0] ** 2)) / fit.sigma
+    if fit.has(Need.ALL_COLUMNS):
+        square = fitted[:, None] ** 2 * root
+        terms, whole, names = np.c_[terms, square], np.c_[whole, square], [*names, None]
+    both = np.column_stack([terms, e / fit.sigma])
+    both -= q @ np.linalg.lstsq(q.T @ q, q.T @ both, rcond=1e-10)[0]
+    lengths, e = np.linalg.norm(both[:, :-1], axis=0), both[:, -1]
+    new = np.flatnonzero(lengths > 1e-4 * np.linalg.norm(whole, axis=0))
+    df = len(e) * fit.df_resid / fit.n - 1
+    if not len(new) or df < 1 or not e.any():
+        return None
+    terms = both[:, new] / lengths[new]
+    gains = e @ terms
+    left = np.square(e[:, None] - terms * gains)
+    # As in HC3, so that no single row of high leverage passes for a curve.
+    gaps = (1 - np.square(q).sum(axis=1)[:, None] - terms**2).clip(FRAGILE)
+    variances = np.maximum(left.sum(axis=0) / df, (left * (terms / gaps) ** 2).sum(axis=0))
+    t = np.abs(gains) / np.sqrt(variances.clip(1e-20))
+    best = int(np.flatnonzero(t >= t.max() * (1 - 1e-6))[0])  # a column's name is the better hint
+    explained = np.square(fitted * root[:, 0]).sum()
+    share = gains[best] ** 2 / min(e @ e, explained + gains[best] ** 2)
+    p_value = 2 * special.stdtr(df, -t[best]) * len(new)
+    return Check(Kind.CURVE, share, p_value, names[new[best]])
 
 
-def _spread(e: np.ndarray, columns: np.ndarray, names: list[str | None]) -> Fault | None:
+def _spread(z: np.ndarray, columns: np.ndarray, names: list[str | None]) -> Check | None:
     """Levene's test between the bottom and top thirds of each column."""
-    sizes, found = np.abs(e), []
+    sizes, found = np.abs(z), []
     thirds = np.quantile(columns, [1 / 3, 2 / 3], axis=0).T
     for column, name, (low, high) in zip(columns.T, names, thirds, strict=True):
         if low < high:
@@ -91,81 +116,72 @@ def _spread(e: np.ndarray, columns: np.ndarray, names: list[str | None]) -> Faul
         df = len(below) + len(above) - 2
         pooled = (below.var() * len(below) + above.var() * len(above)) / df
         t = (above.mean() - below.mean()) / math.sqrt(pooled / len(below) + pooled / len(above))
-        ratio = above.mean() / below.mean()
-        p_value = 2 * special.stdtr(df, -abs(t)) * len(names)
-        if p_value < LEVEL and max(ratio, 1 / ratio) > _SPREAD_RATIO:
-            found.append((round(abs(t), 6), Fault(Kind.SPREAD, ratio, name)))
-    return max(found, key=lambda entry: entry[0])[1] if found else None
+        ratio, p_value = above.mean() / below.mean(), 2 * special.stdtr(df, -abs(t)) * len(names)
+        check = Check(Kind.SPREAD, max(ratio, 1 / ratio), p_value, name, t > 0)
+        found.append((check.is_fault, round(abs(t), 6), check))
+    return max(found, key=lambda entry: entry[:2])[2] if found else None
 
 
-def _shape(e: np.ndarray) -> Fault | None:
-    """Skewness, or else kurtosis, against their standard errors under normal errors."""
-    z = (e - e.mean()) / e.std()
-    skewness, kurtosis = float(np.mean(z * z * z)), float(np.mean((z * z) ** 2) - 3)
-    error = -special.ndtri(LEVEL / 2) * math.sqrt(6 / len(e))
-    if abs(skewness) > max(_SKEWNESS, error):
-        return Fault(Kind.SKEW, skewness)
-    # Kurtosis has twice the standard error, and a long right tail of its own.
-    return Fault(Kind.TAILS, kurtosis) if kurtosis > max(_KURTOSIS, 4 * error) else None
-
-
-def first_gap(suspects: np.ndarray, bulk: np.ndarray, weight: float) -> float:
-    """The least |t| at which rows stand apart from the bulk; infinite if none do.
-
-    A tail thins out steadily. Rows stand apart after an empty stretch, or after a valley that
-    rises again. ``bulk`` is a sample of the other rows, each of which stands for ``weight``.
-    """
-    suspects = suspects.clip(max=1e100)
-    edge = max(bulk.max(initial=0.0), _BULK)
-    ladder = np.concatenate([[edge], np.sort(suspects[suspects > edge])])
-    cut = ladder[1:][ladder[1:] > _GAP * ladder[:-1]].min(initial=math.inf)
-
-    edges = _BULK * _BIN ** np.arange(math.log(ladder[-1] / _BULK, _BIN) + 2)
-    counts = np.histogram(suspects, edges)[0] + weight * np.histogram(bulk, edges)[0]
-    floor = np.minimum.accumulate(counts)
-    for hill in np.flatnonzero(counts > _GAP * floor + 3 * np.sqrt(counts))[:1]:
-        cut = min(cut, edges[counts[:hill].argmin()])
-    return float(cut)
-
-
-def _far_rows(run_on: np.ndarray, detection: Detection) -> Fault | None:
-    """Whether far more suspects trail off from the bulk than a normal tail holds."""
-    n, far = detection.model.n, int((run_on > _FAR).sum())
-    expected = 2 * n * special.stdtr(detection.clean.df_resid, -_FAR)
-    real = far >= max(_MANY, _TAIL_EXCESS * expected, _TAIL_SHARE * n)
-    return Fault(Kind.FAR_ROWS, far / n) if real else None
-
-
-def judge_model(detection: Detection, run: Executor) -> Trouble:
-    """Check the fit without the suspects, on a sample of its rows."""
-    clean = detection.clean
-    trouble = Trouble(np.ones(len(detection.suspects), bool))
-    if clean.df_resid < _FEWEST_DF:
-        return trouble
-    width = clean.solution.rank
-    rows, block = draw_sample(clean, max(min(_SAMPLE, _SAMPLE_CELLS // width), 2 * width), run)
-    response = clean.spec.source.take(rows, run).y if clean.effects else block.y
-    if (values := len(np.unique(response))) <= _FEW_VALUES and len(block) >= 5 * values > 5:
-        trouble.response_values = values
-    if not clean.sigma:
-        return trouble
-
-    sample = sampled_residuals(clean, rows, block, run)
-    free = sample.gaps > 1e-6
-    studentized = sample.e[free] / np.sqrt(sample.gaps[free])
-    if not studentized.std():
-        return trouble
-
-    t = np.nan_to_num(np.abs(detection.t))
-    apart = t >= first_gap(t, np.abs(studentized), clean.n / len(block))
-    if len(t):  # a cluster far out in X has a modest t, since the fit predicts poorly there
-        apart |= detection.distances > _BIN * detection.robust_distances(block).max()
-    faults = (
-        _curve(sample),
-        _spread(studentized, sample.columns[free], sample.names),
-        _shape(studentized) or _far_rows(t[~apart], detection),
+def _shape(z: np.ndarray) -> list[Check]:
+    """Skewness and kurtosis, by the normal scores of D'Agostino and of Anscombe and Glynn."""
+    n, z = len(z), (z - z.mean()) / z.std()
+    skewness, kurtosis = float(np.mean(z * z * z)), float(np.mean((z * z) ** 2))
+    p_skew = 2 * special.ndtr(-abs(skewness) * math.sqrt((n + 1) * (n + 3) / (6 * (n - 2))))
+    mean, variance = (
+        3 * (n - 1) / (n + 1),
+        24 * n * (n - 2) * (n - 3) / (n + 1) ** 2 / (n + 3) / (n + 5),
     )
-    trouble.faults = [fault for fault in faults if fault]
-    if trouble.faults and (~apart).sum() >= _MANY:
-        trouble.kept = apart
-    return trouble
+    # The kurtosis has a long tail of its own, about that of an inverse chi-square.
+    own = (
+        6
+        * (n * n - 5 * n + 2)
+        / (n + 7)
+        / (n + 9)
+        * math.sqrt(6 * (n + 3) * (n + 5) / n / (n - 2) / (n - 3))
+    )
+    df = 6 + 8 / own * (2 / own + math.sqrt(1 + 4 / own**2))
+    relative = 1 + (kurtosis - mean) * math.sqrt(2 / (df - 4) / variance)
+    p_tails = special.chdtr(df, (df - 2) / relative) if relative > 0 else 1.0
+    return [
+        Check(Kind.SKEW, abs(skewness), p_skew, rising=skewness > 0),
+        Check(Kind.TAILS, kurtosis - 3, p_tails),
+    ]
+
+
+def _plausible(z: np.ndarray, n: int) -> np.ndarray:
+    """The rows that normal errors could explain, by the spread of those same rows."""
+    limit, sizes = -special.ndtri(0.025 / n), np.abs(z)
+    kept = sizes <= limit * np.quantile(sizes, 0.75) / special.ndtri(0.875)
+    for _ in range(3):
+        kept = sizes <= limit * np.sqrt(np.mean(z[kept] ** 2))
+    return kept
+
+
+def check_model(fits: Fits, bulk: Bulk, law: ResponseLaw | None) -> list[Check]:
+    """All checks that the model and the number of rows allow, the gravest first."""
+    fit = bulk.fit
+    sample: Predicted = bulk.sample.pick(np.flatnonzero(~bulk.sample.outside))
+    if not fit.sigma or len(sample.rows) < 4:
+        return []
+    checks = [_curve(fit, sample.rows, fits)]
+    if fit.fixes_dispersion and not law:  # fractional counts, which have only a variance
+        p_value = special.chdtrc(fit.df_resid, fit.df_resid * fit.sigma**2)
+        checks.append(Check(Kind.DISPERSION, fit.sigma**2, p_value))
+    if law and law.can_fail:
+        z = law.normal_scores(fit, sample)
+        kept = _plausible(z, fits.model.n)
+        checks.append(Check(Kind.DISPERSION, *law.overdispersion(fit, sample.pick(kept))))
+        if kept.sum() * fit.df_resid / fit.n >= _FEWEST_DF and z[kept].std():
+            x = fit.spec.source.take(sample.rows, fits.run).x
+            columns = np.column_stack([x[:, :_MOST_COLUMNS], sample.expected])
+            names = [*fit.source.names[:_MOST_COLUMNS], None]
+            checks += [_spread(z[kept], columns[kept], names), *_shape(z[kept])]
+    return [check for check in checks if check]
+
+
+def curve_remains(fits: Fits, rows: np.ndarray) -> bool:
+    """Whether the fit without some rows misses a curve too."""
+    if not (fit := fits.without(rows)) or not fit.sigma:
+        return False
+    check = _curve(fit, np.setdiff1d(fits.sample, fit.selection.without), fits)
+    return bool(check and check.p_value < math.sqrt(LEVEL))  # it has fewer rows to show in

@@ -1,170 +1,195 @@
-"""Decides which rows, pairs and triples pull a fit further than noise on the same X does."""
+"""Decides which rows, pairs and triples move a fit further than noise on the same X does."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from functools import cache
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from ..deletion.coordinates import Coordinates
-from ..deletion.single.passes import corrections_of
-from ..executor import Executor
+from ..deletion.deleter import deleter_of
+from ..deletion.deletions import Sets
+from ..deletion.prediction import Prediction
+from ..deletion.single.extremes import lone_rows
+from ..estimators.law import ResponseLaw
+from ..estimators.least_squares import linearization
 from ..kernels.jit import clock
-from ..model.model import Model
-from ..model.selection import Status, in_use
-from ..rows.screen import ScreenTable, screen_many
+from ..model.model import Need
+from ..model.selection import Status
 from ..search import STATISTICS, Objective
-from ..subsets.filtering import Filter
-from ..subsets.proposing import Searched
-from ..subsets.query import Found, Query, search_pool
-from ..subsets.scan_table import ScanTable, tabulate
-from .noise import cook_limits
+from ..subsets.proposing import SubsetSearch
+from ..subsets.query import Query
+from . import noise
+from .fits import Fits, united
+from .pool import DEPTH, Pool
 
-_ADDS = 1.5  # a larger subset is news only if its Cook's distance is this many times greater
-POOL = 300  # rows of highest leverage, on which noise is simulated
-_MOST_CELLS = 3 * 10**7  # of Q; beyond it subsets are sought among the candidates only
-_CANDIDATES = 20_000
-
-
-class Scans(NamedTuple):
-    """The leading pair and triple by some statistics."""
-
-    tables: dict[tuple[int, str], ScanTable]  # by size and statistic
-    candidates: int | None = None  # how many rows they were confined to
-    stopped_sizes: Sequence[int] = ()  # at which a scan reached its time limit
-    skipped: int = 0  # coefficients that were not scanned
+_MOST_COEFFICIENTS = 12  # that are scanned, each both ways, where effects are absorbed
+_REFITTED = 5  # rows that one step puts near the cut-off
+_NEAR = 0.1  # of the cut-off; one step can fall so far short
+_GAP, _MOST_SHARE = 1.5, 0.1  # of a cluster
 
 
 class Leader(NamedTuple):
-    """The subset of one size with the largest Cook's distance."""
+    """A set, with its Cook's distance: exact, and by one step. A refit may have failed."""
 
     rows: np.ndarray
     cooks_d: float
-    proved: bool = True  # that no other has more
+    one_step: float
+    status: Status
 
 
 @dataclass
 class InfluentialSets:
-    """The influence that is left in a fit. The dictionaries go by the size of a subset."""
+    """The influence in one fit. The dictionaries go by the size of a set."""
 
     cutoff: float = math.nan
-    scans: Scans = field(default_factory=lambda: Scans({}))
     leaders: dict[int, Leader] = field(default_factory=dict)
-    limits: dict[int, float] = field(default_factory=dict)  # empty if none is past the cut-off
-    named: dict[int, np.ndarray] = field(default_factory=dict)
-    measure: str = "cooks_d"  # or its partial form
+    limits: dict[int, float] = field(default_factory=dict)  # of noise; empty if not needed
+    named: list[Leader] = field(default_factory=list)
+    within_noise: Leader | None = None  # the fit leans on it, as fits of clean data do on some
+    bounded: bool = False  # whether a bound keeps all pairs and triples under the cut-off
+    stopped: bool = False  # by the time limit
+    candidates: int | None = None  # how many rows the search was confined to
+    skipped: int = 0  # coefficients that were not scanned
 
     @property
     def rows(self) -> np.ndarray:
-        return np.unique(np.concatenate([np.empty(0, np.int64), *self.named.values()]))
+        return united(*(leader.rows for leader in self.named))
 
-    def bar(self, size: int) -> float:
-        """The Cook's distance that a subset must pass."""
-        return max(self.cutoff, self.limits.get(size, 0.0))
+    @property
+    def is_carried(self) -> bool:
+        """Whether a pair or triple is named that holds a row which is past noise by itself."""
+        if len(self.named) != 1 or not 1 < len(self.rows) <= 3:
+            return False
+        first = self.leaders[1]
+        return first.rows[0] in self.rows and first.one_step > self.limit(first)
 
+    def limit(self, leader: Leader) -> float:
+        """What noise stays under. It is drawn for up to three rows."""
+        return self.limits.get(len(leader.rows), math.inf)
 
-def lone_rows(model: Model, run: Executor) -> np.ndarray:
-    """The rows of leverage 1."""
-    corrections = corrections_of(model, run)
-    return corrections.rows[corrections.codes == Status.LEVERAGE_ONE]
-
-
-class _Pool:
-    """The rows to search where bounds single out no few: all, or else the most extreme."""
-
-    def __init__(self, model: Model, barred: np.ndarray, run: Executor) -> None:
-        positions = None
-        if model.n * model.rank > _MOST_CELLS:
-            keys = ["studentized_external", "leverage", "cooks_d"]
-            best = screen_many(model, keys, _CANDIDATES, keys, "standard", 0.05, run)
-            positions = np.unique(np.concatenate([table["row"] for table in best.values()]))
-        self.coordinates = Coordinates.of(model, run, positions)
-        rows = np.flatnonzero(in_use(self.coordinates.codes)) if positions is None else positions
-        self.rows = rows[~np.isin(rows, barred)]
-        self.candidates = None if positions is None else len(positions)
-
-    def search(self, query: Query) -> tuple[Found, int] | None:
-        """What was found, and among how many subsets; None if there are none."""
-        total = math.comb(len(self.rows), query.size)
-        return (search_pool(self.coordinates, self.rows, query), total) if total else None
+    def past_bars(self, leader: Leader) -> bool:
+        """Past the cut-off, and past noise by one step. A cluster goes by its leading triple."""
+        core = self.leaders[3] if len(leader.rows) > 3 else leader
+        return leader.cooks_d > self.cutoff and core.one_step > self.limit(core)
 
 
-def scan_subsets(
-    model: Model, statistics: Sequence[str], barred: np.ndarray, time_limit: float, run: Executor
-) -> Scans:
-    """Scan the pairs and triples that hold no barred row, in bounded memory."""
-    barred = np.concatenate([barred, lone_rows(model, run)])
-    most_rows, pool = _MOST_CELLS // (4 * model.rank), None
-    few = Filter(model, barred, run, most_rows, passes_count=False)
-    plan = [(size, by) for size in (2, 3) if size < model.df_resid for by in statistics]
-    tables, end = {}, clock() + time_limit
-    for done, (size, by) in enumerate(plan):
-        deadline = clock() + (end - clock()) / (len(plan) - done) if end < math.inf else end
-        query = Query(size, by, Objective(STATISTICS[by].kind), 1, run, deadline)
-        found = few.search(query)
-        reading = few.extension  # the time limit is for searching alone
-        if found is None:
-            start = clock()
-            pool = pool or _Pool(model, barred, run)
-            reading += clock() - start
-            found = pool.search(replace(query, deadline=deadline + reading))
-        end += reading
-        if found:
-            tables[size, by] = tabulate(model, query, Searched.of(*found))
-    stopped = sorted({size for (size, _), table in tables.items() if not table.complete})
-    return Scans(tables, pool.candidates if pool else None, stopped)
+class Judge:
+    """Judges the sets of one fit. ``law`` is None if the data do not bear one out."""
 
+    def __init__(
+        self, fits: Fits, pool: Pool, law: ResponseLaw | None, excluded: np.ndarray
+    ) -> None:
+        self._fits, self._pool, self._law, self._excluded = fits, pool, law, excluded
+        fit = self._fit = pool.fit
+        # Too small a dispersion would make every row look influential.
+        self._spread = fit.root_dispersion if law else fit.sigma
+        self._unit = fit.named_rank * self._spread**2
+        self._per_measure = (fit.root_dispersion / self._spread) ** 2
+        self.found = InfluentialSets(float(special.fdtri(fit.named_rank, fit.df_resid, 0.5)))
 
-def _noise_limits(model: Model, by_leverage: np.ndarray, run: Executor) -> dict[int, float]:
-    pool = by_leverage[~np.isin(by_leverage, lone_rows(model, run))]
-    coordinates = Coordinates.of(model, run, np.sort(pool))
-    return cook_limits(coordinates.q[coordinates.index(pool)], model.n, model.df_resid)
+    def _measure(self, subsets: np.ndarray) -> list[Leader]:
+        """The strongest first. Only the first, and those that may matter, are refitted."""
+        fit, deleter, sets = self._fit, deleter_of(self._fit, self._fits.run), Sets.of(subsets)
+        rough, per = deleter.approximate(sets), fit.solution.root_rss**2 / self._unit
+        order = np.argsort(-np.nan_to_num(rough.named), kind="stable")
+        near = np.count_nonzero(per * rough.named > _NEAR * self.found.cutoff)
+        order = order[: max(1, near if fit.estimator.exact else min(near, _REFITTED))]
+        exact = deleter.confirm(rough, sets, order)
+        leaders = [
+            Leader(subsets[i], per * exact.named[i], per * rough.named[i], Status(exact.codes[i]))
+            for i in order
+        ]
+        return sorted(leaders, key=lambda leader: -np.nan_to_num(leader.cooks_d))
 
+    def _bound(self) -> float:
+        """On the one-step Cook's distance of any three rows: Σh·Σe²/(1 − Σh)²."""
+        h = self._pool.largest("leverage")[1][:3].sum()
+        squares = np.square(self._pool.largest("studentized_internal")[1][:3]).sum()
+        squares *= self._per_measure / self._fit.named_rank
+        return h * squares / (1 - h) ** 2 if h < 1 else math.inf
 
-def judge_pull(
-    model: Model,
-    excluded: np.ndarray,
-    time_limit: float,
-    run: Executor,
-    screened: ScreenTable | None = None,
-) -> InfluentialSets:
-    """Find the leading row, pair and triple, and name those past both the cut-off and noise.
+    def _objectives(self) -> list[Objective]:
+        """With absorbed effects, the whole distance mostly tells of a row's own level."""
+        fit = self._fit
+        if fit.has(Need.ALL_COLUMNS):
+            return [Objective(STATISTICS["cooks_d"].kind)]
+        moves = np.fmax.reduce(np.abs(self._pool.largest("dfbetas")[1]), axis=0, initial=0.0)
+        scanned = np.argsort(-moves, kind="stable")[: min(fit.named_rank, _MOST_COEFFICIENTS)]
+        self.found.skipped = fit.named_rank - len(scanned)
+        kind = STATISTICS["coef"].kind
+        return [Objective(kind, int(j), sign) for j in scanned for sign in (1.0, -1.0)]
 
-    ``screened`` is the model's screen by Cook's distance. It spares a pass if nothing is past.
-    """
-    if not model.sigma or model.df_resid < 2:
-        return InfluentialSets()
+    def _search_sets(self, time_limit: float) -> None:
+        fit, found, run, objectives = self._fit, self.found, self._fits.run, self._objectives()
+        by = "cooks_d" if fit.has(Need.ALL_COLUMNS) else "coef"
+        moved = sorted({one.coefficient for one in objectives}) if by == "coef" else []
+        barred = united(self._excluded, lone_rows(fit, run))
+        search = SubsetSearch(linearization(fit), barred, moved, run, bounded=True)
+        sizes = [size for size in (2, 3) if size < fit.df_resid and size <= search.searched]
+        left, top = len(sizes) * len(objectives), 1 if fit.estimator.exact else 2
+        for size in sizes:
+            proposed = []
+            for objective in objectives:
+                start = clock()
+                one = search.search(Query(size, by, objective, top, run, start + time_limit / left))
+                time_limit, left = max(0.0, time_limit - (clock() - start)), left - 1
+                found.stopped |= not one.in_time
+                found.candidates = found.candidates or one.candidates
+                proposed.append(one.subsets)
+            if len(subsets := np.unique(np.vstack(proposed), axis=0)):
+                found.leaders[size] = self._measure(subsets)[0]
 
-    @cache
-    def screens() -> dict[str, ScreenTable]:
-        keys, depth = ["cooks_d", "leverage"], POOL + len(lone_rows(model, run))
-        return screen_many(model, keys, depth, keys, "standard", 0.05, run)
+    def _noise_limits(self) -> dict[int, float]:
+        """Draw errors from the law, or else from the fit's own residuals."""
+        fits, fit, pool, rng = self._fits, self._fit, self._pool, np.random.default_rng(0)
+        if self._law:
+            rows = Prediction.of(fit, fit)(pool.block, pool.rows)
+            errors = self._law.draw(fit, rows, noise.RUNS, rng)
+        else:
+            sample = np.setdiff1d(fits.sample, fit.selection.without)
+            seen = fit.named_coordinates(fit.source.take(sample, fits.run))[1]
+            errors = rng.choice(
+                seen * math.sqrt(fit.n / fit.df_resid), (noise.RUNS, len(pool.rows))
+            )
+        e, rss = noise.residuals_among(pool.hat, errors, self._spread, fit.df_resid, rng)
+        known = self._law and fit.fixes_dispersion
+        spreads = 1.0 if known else np.sqrt(rss.clip(1e-300) / fit.df_resid)[:, None]
+        rank = fit.named_rank
+        e /= spreads * math.sqrt(rank)
+        return noise.limits_among(pool.hat, pool.part, e, 1 / rank, fit.df_resid)
 
-    if screened is None or screened.counts["cooks_d"]:
-        screened = screens()["cooks_d"]
-    defined = np.isfinite(screened["cooks_d"])
-    rows, cooks = screened["row"][defined], screened["cooks_d"][defined]
+    def _with_followers(self, leader: Leader) -> Leader:
+        """Add the rows that pull the same way as a set, if a gap parts them from the rest."""
+        pool, steps = self._pool, self._pool.steps * ~np.isin(self._pool.rows, self._excluded)
+        own = np.flatnonzero(np.isin(pool.rows, leader.rows))
+        along = steps * (pool.part[:, own] @ steps[own])
+        order = np.argsort(-along, kind="stable")[: min(DEPTH, int(_MOST_SHARE * self._fit.n) + 1)]
+        ladder, weakest = along[order], along[own].min(initial=math.inf)
+        gaps = 1 + np.flatnonzero((ladder[:-1] > _GAP * ladder[1:]) & (ladder[:-1] > weakest / 3))
+        for size in gaps[gaps >= len(own)][:1]:
+            rows = united(pool.rows[order[:size]], leader.rows)
+            if len(rows) > len(leader.rows) and weakest > 0:
+                return max(leader, self._measure(rows[None])[0], key=lambda one: one.cooks_d)
+        return leader
 
-    scans = scan_subsets(model, ["cooks_d"], excluded, time_limit, run)
-    pull = InfluentialSets(screened.cutoffs["cooks_d"], scans)
-    if len(rows):
-        pull.leaders[1] = Leader(rows[:1], cooks[0])
-    for (size, by), found in scans.tables.items():
-        if len(found):
-            proved = found.complete and not scans.candidates
-            pull.leaders[size] = Leader(found["rows"][0], found[by][0], proved)
-    if any(leader.cooks_d > pull.cutoff for leader in pull.leaders.values()):
-        pull.limits = _noise_limits(model, screens()["leverage"]["row"], run)
-    return name_leaders(pull, rows, cooks)
-
-
-def name_leaders(pull: InfluentialSets, rows: np.ndarray, cooks: np.ndarray) -> InfluentialSets:
-    """Name the leaders that are past their bar and add to smaller ones, and all such ``rows``."""
-    told = 0.0
-    for size, leader in pull.leaders.items():
-        if leader.cooks_d > max(pull.bar(size), _ADDS * told):
-            pull.named[size] = rows[cooks > pull.bar(1)] if size == 1 else leader.rows
-            told = leader.cooks_d
-    return pull
+    def judge(self, time_limit: float) -> InfluentialSets:
+        """Name the rows past both bars; or if there is none, the smallest set that is."""
+        found, rows = self.found, self._pool.largest(self._fit.distance)[0]
+        singles = self._measure(rows[:DEPTH, None]) if len(rows) else []
+        found.leaders |= dict(enumerate(singles[:1], 1))
+        found.bounded = self._bound() < found.cutoff and self._fit.estimator.exact
+        if not found.bounded:
+            self._search_sets(time_limit)
+        if 3 in found.leaders and len((cluster := self._with_followers(found.leaders[3])).rows) > 3:
+            found.leaders[len(cluster.rows)] = cluster
+        far = [leader for leader in found.leaders.values() if leader.cooks_d > found.cutoff]
+        if far:
+            found.limits = self._noise_limits()
+            sets = [self._with_followers(one) for one in far if found.past_bars(one)][:1]
+            found.named = [leader for leader in singles if found.past_bars(leader)] or sets
+            # Among few rows some set always moves a fit far, so that alone is no news.
+            news = [one for one in far if one.cooks_d > found.limit(one) * (len(one.rows) > 1)]
+            if news and not found.named:
+                found.within_noise = max(news, key=lambda one: one.cooks_d / len(one.rows) ** 2)
+        return found

@@ -1,4 +1,4 @@
-"""How large a Cook's distance normal noise gives on the same X, by seeded simulation."""
+"""How large a Cook's distance noise gives on the same X, by seeded simulation."""
 
 from itertools import combinations
 
@@ -8,26 +8,25 @@ from ..model.tolerances import NO_GAP
 
 LEVEL = 0.05  # the share of noise that passes the limit of any size
 SIZES = (1, 2, 3)
-RUNS = 200
+RUNS = 400
 _STRONGEST = 20  # rows of a run, whose pairs and triples are all tried
-_SEED = 0
 
 
-def noise_residuals(q: np.ndarray, n: int, runs: int, rng: np.random.Generator) -> np.ndarray:
-    """Residuals over √RSS at some of the n rows, given their rows of Q: one line for each run.
+def residuals_among(
+    hat: np.ndarray, errors: np.ndarray, spread: float, df_resid: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals of some rows with these errors, and the RSS of all rows: for each run.
 
-    The errors of all other rows matter only through their projection on Q and their length, so
-    those two are drawn in their place.
+    All other rows reach these through a sum, which is about normal with variance H − H². What is
+    left of their own errors is a chi-square.
     """
-    size, rank = q.shape
-    spanned = min(rank, n - size)
-    variances, axes = np.linalg.eigh(np.eye(rank) - q.T @ q)
-    root = (axes * np.sqrt(variances.clip(0)))[:, rank - spanned :]
-    own, others = rng.normal(size=(runs, size)), rng.normal(size=(runs, spanned))
-    unseen = rng.gamma((n - size - spanned) / 2, 2, runs)  # chi-square, perhaps on 0 degrees
-    projection = own @ q + others @ root.T
-    rss = (own**2).sum(1) + (others**2).sum(1) + unseen - (projection**2).sum(1)
-    return (own - projection @ q.T) / np.sqrt(rss)[:, None]
+    shares, axes = np.linalg.eigh(hat)
+    shares = shares.clip(0, 1)
+    free, own = 1 - shares > NO_GAP, errors @ axes
+    # Along each axis, the residual over the root of its variance at a spread of 1:
+    mixed = own * np.sqrt(1 - shares) + rng.normal(0, spread, own.shape) * np.sqrt(shares)
+    unseen = spread**2 * rng.gamma(max(df_resid - free.sum(), 0) / 2, 2, len(errors))
+    return (mixed * np.sqrt(1 - shares)) @ axes.T, np.square(mixed[:, free]).sum(axis=1) + unseen
 
 
 def largest_moves(
@@ -67,23 +66,10 @@ def largest_moves(
         return np.where(first * second * third > NO_GAP, moves, 0.0).max(axis=0)
 
 
-def cook_limits(q: np.ndarray, n: int, df_resid: int, named: int = 0) -> dict[int, float]:
-    """For each size, a Cook's distance such that noise passes any of them in about `LEVEL` of runs.
-
-    ``q`` holds the rows of highest leverage, in that order, and none of leverage 1. With ``named``,
-    the distance is the partial one of so many leading columns.
-    """
-    e = noise_residuals(q, n, RUNS, np.random.default_rng(_SEED))
-    hat = q @ q.T
-    own = q[:, :named] @ q[:, :named].T if named else None
-    limits = limits_among(hat, own, e, 1 / df_resid, df_resid)
-    return {size: limit * df_resid / (named or q.shape[1]) for size, limit in limits.items()}
-
-
 def limits_among(
     hat: np.ndarray, part: np.ndarray | None, e: np.ndarray, variance: float, df_resid: int
 ) -> dict[int, float]:
-    """The same limits for `largest_moves`, given each run's residuals and the errors' variance."""
+    """For each size, a limit for `largest_moves` such that `LEVEL` of the runs pass any of them."""
     h, own = hat.diagonal(), (hat if part is None else part).diagonal()
     # A row of high leverage can count in a subset though its own residual is small.
     strength = (e**2 + (1 - h) * variance / 2) * own / (1 - h).clip(NO_GAP) ** 2

@@ -1,60 +1,54 @@
-"""Finds rows without which a GLM's likelihood has no maximum.
+"""Finds rows without which a likelihood has no maximum.
 
 A Newton step on separated data moves some linear predictors by about 1 or more, however many rows
 there are. So the rows whose deletion moves their own that far are the ones to refit.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..model.model import Model
 from ..model.selection import Status
-from ..present.glm.pool import Pool
-from ..present.glm.refits import Refit, Refitter
+from .fits import NO_ROWS, Fits, united
+from .pool import Pool
 
 _SHIFT = 0.3  # well under 1, which holds for the logit and log links only
 _FEWEST_TRIES, _MOST_TRIES, _CELLS = 8, 60, 10**7
-_SETS = 3
+_MEMBERS, _SETS = 20, 3
 
 
 class Separating(NamedTuple):
     """Rows that each separate the data when deleted, and the smallest other set that was found."""
 
-    rows: np.ndarray
-    together: np.ndarray
+    rows: np.ndarray = NO_ROWS
+    together: np.ndarray = NO_ROWS
     untried: int = 0  # candidates for the first
 
 
-def _sets(model: Model, pool: Pool, barred: np.ndarray) -> Iterator[np.ndarray]:
+def _sets(pool: Pool, ranked: np.ndarray) -> Iterator[np.ndarray]:
     """Pairs and then triples: those that move their own predictors most, and the worst fitted."""
-    worst = pool.rows[np.argsort(-np.abs(pool.deviance_residuals), kind="stable")]
-    worst = worst[~np.isin(worst, barred)]
-    for sets in pool.grow("shift", barred, min(3, model.df_resid - 1)):
-        if len(near := sets.members[sets.shift > 2 * _SHIFT]):
-            yield from pool.rows[near[:_SETS]]
-            yield worst[: near.shape[1]]
+    worst = ranked[np.argsort(-np.abs(pool.e[ranked]), kind="stable")]
+    for size in range(2, min(3, pool.fit.df_resid - 1, len(ranked)) + 1):
+        members = np.array(list(itertools.combinations(ranked[:_MEMBERS], size)))
+        shifts = pool.moves(members)[1]
+        order = np.argsort(-shifts, kind="stable")[: min(_SETS, (shifts > _SHIFT).sum())]
+        yield from pool.rows[members[order]]
+        yield from [pool.rows[worst[:size]]] * bool(len(order))
 
 
-def find_separating(
-    refitter: Refitter, pool: Pool, excluded: np.ndarray, tried: list[Refit], seek_sets: bool
-) -> Separating:
-    """In the fit of all rows. ``tried`` holds refits that were made for other ends."""
-    model, none = refitter.model, np.empty(0, np.int64)
-    if not model.state.family.can_separate:
-        return Separating(none, none)
-    shifts = pool.singles().shift
-    candidates = pool.rows[np.argsort(-shifts, kind="stable")[: (shifts > _SHIFT).sum()]]
+def find_separating(fits: Fits, pool: Pool, excluded: np.ndarray, seek_sets: bool) -> Separating:
+    """In the fit of all rows."""
+    model = fits.model
+    if not (model.estimator.can_separate and len(pool.rows)):
+        return Separating()
+    shifts = pool.moves(np.arange(len(pool.rows))[:, None])[1]
+    ranked = np.argsort(-shifts, kind="stable")
     tries = int(np.clip(_CELLS // (model.n * model.rank), _FEWEST_TRIES, _MOST_TRIES))
-    refits = [refitter.without(row) for row in candidates[:tries, None]] + tried
-    found = [refit.rows for refit in refits if refit.status == Status.SEPARATED]
-    alone = np.unique(np.concatenate([none, *(rows for rows in found if len(rows) == 1)]))
-    barred = np.concatenate([alone, excluded])
-    for rows in _sets(model, pool, barred) if seek_sets else ():
-        if refitter.without(rows).status == Status.SEPARATED:
-            found.append(np.sort(rows))
-            break
-    others = [rows for rows in found if not np.isin(rows, barred).any()]
-    untried = int((np.sort(shifts)[::-1][tries:] > 0.9).sum())
-    return Separating(alone, min(others, key=len, default=none), untried)
+    candidates = pool.rows[ranked[: min(tries, (shifts > _SHIFT).sum())], None]
+    alone = united(*(row for row in candidates if fits.refit(row).status == Status.SEPARATED))
+    free = ranked[~np.isin(pool.rows[ranked], united(alone, excluded))]
+    sets = _sets(pool, free) if seek_sets else ()
+    together = next((rows for rows in sets if fits.refit(rows).status == Status.SEPARATED), NO_ROWS)
+    return Separating(alone, np.sort(together), int((shifts[ranked[tries:]] > 0.9).sum()))

@@ -8,6 +8,7 @@ from ..model.design import settle
 from ..model.interfaces import Estimator
 from ..model.model import Model, Specification, no_usable_row
 from ..model.reduction import reduce_source, rough_centre, without_offset
+from .law import ResponseLaw
 
 
 class LeastSquares(Estimator):
@@ -27,6 +28,9 @@ class LeastSquares(Estimator):
             reduction.r, reduction.shift, source.origin, spec.intercept, spec.force_intercept
         )
         return Model(spec, source, reduction, design)
+
+    def law(self, model: Model, run: Executor) -> ResponseLaw:
+        return ResponseLaw()
 
 
 def linearization(model: Model) -> Model:

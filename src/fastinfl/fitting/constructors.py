@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..data.arguments import array_source
 from ..data.formula.source import formula_source
 from ..data.partitioned import DaskSource
@@ -24,6 +26,8 @@ from ..variance.covariance import check_clusters, choose_variance
 from .agreement import check_agreement
 from .doubts import warn_of_doubts
 from .takeover import carried_over, check_kind, family_of, statsmodels_source
+
+_NOT_GIVEN = inspect.Parameter.empty  # ``without`` has no default, unless labels take its place
 
 
 class Method(NamedTuple):
@@ -375,7 +379,12 @@ def from_statsmodels(
 
 
 def refit(
-    fit: Fit, without: Any, *, workers: int | None = None, progress: bool | None = None
+    fit: Fit,
+    without: Any = _NOT_GIVEN,
+    *,
+    labels: Any = None,
+    workers: int | None = None,
+    progress: bool | None = None,
 ) -> Fit:
     """Fit the same model again without some rows.
 
@@ -385,6 +394,8 @@ def refit(
     without : int or sequence of int
         Row positions, counted from 0. All positions stay as they were, and these rows get the
         status ``"excluded"``.
+    labels : label or list of labels, optional
+        Rows by their labels, as in `Fit.positions`: beside ``without``, or in its place.
     workers, progress
         As in `fit`.
 
@@ -400,5 +411,9 @@ def refit(
     array([0.6, 0.8])
     """
     model = model_of(fit)
-    rows = check_rows(model, without, "without")
-    return _shown(model.without(rows.ravel(), Executor(workers, progress)))
+    if without is _NOT_GIVEN and labels is None:
+        raise InputError("Say which rows to leave out: by position as without, or as labels.")
+    rows = check_rows(model, () if without is _NOT_GIVEN else without, "without").ravel()
+    if labels is not None:
+        rows = np.r_[rows, fit.positions(labels)]
+    return _shown(model.without(rows, Executor(workers, progress)))

@@ -1,6 +1,7 @@
 """Absorbs effects: least squares on columns that are freed of them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from ..executor import Executor
 from ..kernels.levels import add_level_sums, in_registers, stays_within
 from .design import Design
 from .effects import Census, Demeaning, Effects, Numbering
-from .model import Specification, no_usable_row
+from .model import Model, Specification, no_usable_row
 from .reduction import Reduction, explain_cell, reduce_source, rough_centre, without_offset
 from .selection import BadCell, Selection
 from .solution import EPS, Solution, regress
@@ -108,3 +109,26 @@ def absorb(spec: Specification, run: Executor) -> Absorbed:
     mean_part = sums[census.numbering.span(0), len(centre) - 1].sum() / reduction.r[0, 0]
     root_tss = math.sqrt(max(0.0, squares[-1] - mean_part**2))
     return Absorbed(source.prepared(demeaning), reduction, design, effects, root_tss, demeaning)
+
+
+def _level_sums(
+    selection: Selection, numbering: Numbering, columns_of: Callable[[Block], np.ndarray],
+    block: Block,
+) -> np.ndarray:  # fmt: skip
+    from scipy import sparse
+
+    block = block.pick(np.arange(len(block))[selection.used(block, inspect=True)])
+    codes, w = numbering.codes(block), block.w if block.w.size else np.ones(len(block))
+    parts = np.repeat(w, len(codes)), codes.T.ravel(), np.arange(len(block) + 1) * len(codes)
+    return sparse.csc_array(parts, shape=(numbering.starts[-1], len(block))) @ columns_of(block)
+
+
+def free_of_effects(
+    model: Model, columns_of: Callable[[Block], np.ndarray], block: Block, run: Executor
+) -> np.ndarray:
+    """Further columns at some rows, less what any absorbed effects explain of them in all rows."""
+    if not (effects := model.effects):
+        return columns_of(block)
+    task = partial(_level_sums, model.selection, effects.numbering, columns_of)
+    values = effects.fitted_to(model.linear_spec.source.reduce(task, np.add, run, "Checking"))
+    return columns_of(block) - values[effects.numbering.codes(block)].sum(axis=0)

@@ -26,6 +26,7 @@ class Estimator(ABC):
     fixes_dispersion = False  # at 1, which makes its tests z tests
     precision = 0.0  # of an estimate that is iterated to, in standard errors
     has_working_rows = False  # with the four roles above
+    can_separate = False  # whether a deletion can leave it without a finite estimate
     link_falls = False  # whether a larger predictor gives a smaller mean
 
     @abstractmethod
@@ -42,6 +43,10 @@ class Estimator(ABC):
 
     def deviance(self, model: "Model") -> float:
         return model.solution.root_rss * model.solution.root_rss
+
+    def law(self, model: "Model", run: Executor) -> Any:
+        """A `ResponseLaw`; or None, and rows are then judged by the data's own tail alone."""
+        return None
 
     def responses(self, model: "Model", run: Executor) -> Any:
         """What its family says of single responses; None if errors simply add to the fit."""

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from ..diagnosis.outliers import outliers
 from ..model.fit import Fit
 from ..model.selection import Status
 from ..robust.detection import Detection
-from ..robust.outliers import OutlierTable, detection_of, outliers
+from ..robust.table import OutlierTable, detection_of
 from .canvas import dots, key, prepare, scatter, squeeze_beyond
 from .style import GREY, GUIDE, RED, Axes, Label
 

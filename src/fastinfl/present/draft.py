@@ -1,10 +1,13 @@
 """A report's sentences and tables, which `Report` and the command line both show."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
+
+import numpy as np
 
 from .. import text
+from ..diagnosis.fits import united
+from ..diagnosis.listing import FEWEST, list_rows
 from ..diagnosis.survey import Survey, take_survey
 from ..errors import check_count, check_level, check_number
 from ..executor import Executor
@@ -14,12 +17,8 @@ from ..kernels.walk import walk
 from ..model.fit import Fit, check_rows, model_of
 from . import page, sections
 from .findings import findings
-from .glm import telling as glm
-from .glm.findings import glm_findings
-from .glm.survey import GlmSurvey, take_glm_survey
-from .glossary import GLM_TERMS, TERMS
-from .named import named_rows
-from .naming import Namer
+from .glossary import terms_in
+from .naming import LISTED, Namer
 from .pictures import pictures
 
 TIME_LIMIT = 10.0
@@ -29,27 +28,22 @@ _ADVICE = (
 )
 
 
-class Teller(NamedTuple):
-    """How one kind of survey is put into words, tables and plots."""
-
-    findings: Callable[[Any, Namer], list[str]]
-    evidence: Callable[[Any, Namer, int], list[sections.Section]]
-    named_rows: Callable[[Any, Namer], sections.Section]
-    pictures: Callable[[Any], Iterable[page.Picture]]
-    terms: Mapping[str, str]
-
-
-_LEAST_SQUARES = Teller(findings, sections.evidence, named_rows, pictures, TERMS)
-_GLM = Teller(glm_findings, glm.evidence, glm.named_rows, glm.pictures, GLM_TERMS)
+def _mentioned(survey: Survey, listed: np.ndarray, top: int) -> np.ndarray:
+    """Every row whose label a report may show."""
+    screened = (table["row"][: top + len(survey.lone)] for table in survey.pool.screens.values())
+    leaders = (leader.rows for found in survey.searches for leader in found.leaders.values())
+    kinds = survey.excluded, survey.pinned, survey.model.selection.unvarying
+    return united(listed, *screened, *leaders, *(rows[:LISTED] for rows in kinds))
 
 
 class Draft:
     """A survey in words and tables."""
 
-    def __init__(self, survey: Survey | GlmSurvey, tell: Teller, top: int) -> None:
-        source, self._tell = survey.model.source, tell
-        self._name = name = Namer(source, survey.mentioned(top))
-        self.survey, self.findings, self._top = survey, tell.findings(survey, name), top
+    def __init__(self, survey: Survey, top: int) -> None:
+        self.survey, self.rows, self._top = survey, list_rows(survey, top), top
+        source = survey.model.source
+        self._name = name = Namer(source, _mentioned(survey, self.rows["row"], top))
+        self.findings = findings(survey, self.rows, name)
         self._advice = [_ADVICE] if len(survey.named) else []
         self._about = sections.describe(survey.model)
         if source.label_name or not name.labelled:
@@ -57,37 +51,42 @@ class Draft:
         elif name.numbers:
             self._about.append("Rows go by their labels; fit.positions turns those into positions.")
 
-    def _evidence(self, name: Namer) -> list[sections.Section]:
-        if not self.survey.model.sigma:
-            return []
-        tables = self._tell.evidence(self.survey, name, self._top)
-        return [table for table in tables if len(table.cells) > 1]
-
     def as_text(self) -> str:
         """For a terminal."""
-        lines = ["Findings"]
+        survey, name, lines = self.survey, self._name, ["Findings"]
         for sentence in self.findings + self._advice:
             lines += text.wrap(sentence, "- ")
         lines += ["", *text.wrap(" ".join([self._about[0] + ".", *self._about[1:]]))]
-        for section in self._evidence(self._name):
+        tables = (
+            sections.worst_rows(survey, self.rows, name, max(self._top, FEWEST)),
+            sections.coefficients(survey, name),
+            sections.worst_sets(survey, name),
+        )
+        for section in (table for table in tables if len(table.cells) > 1):
             lines += ["", *section.lines()]
         return "\n".join(lines)
 
     def as_html(self) -> str:
         """For a notebook. Unlike a terminal it has room for whole labels, and for the data."""
-        survey, name = self.survey, self._name.in_full()
-        tables = [sections.estimates(survey.model, name, _TERMS)]
-        if len(survey.named):
-            tables.append(self._tell.named_rows(survey, name))
-        tables += self._evidence(name)
-        return page.body(self._tell.findings(survey, name) + self._advice, self._about, tables)
+        survey, name, most = self.survey, self._name.in_full(), max(self._top, LISTED)
+        tables = [
+            sections.worst_rows(survey, self.rows, name, most),
+            sections.row_data(
+                survey, self.rows["row"][sections.shown_entries(self.rows, most)], name
+            ),
+            sections.coefficients(survey, name),
+            sections.estimates(survey.model, name, _TERMS),
+            sections.worst_sets(survey, name),
+            *([sections.single_rows(survey, name, self._top)] if survey.model.sigma else []),
+        ]
+        said = findings(survey, self.rows, name) + self._advice
+        return page.body(said, self._about, [table for table in tables if len(table.cells) > 1])
 
     def as_page(self) -> str:
         """One self-contained page, with plots."""
         title = f"Which rows drive the fit of {text.printable(self.survey.model.source.response)}?"
-        return page.document(
-            title, self.as_html(), self._tell.pictures(self.survey), page.glossary(self._tell.terms)
-        )
+        body = self.as_html()
+        return page.document(title, body, pictures(self.survey), page.glossary(terms_in(body)))
 
 
 def draft_report(
@@ -105,8 +104,6 @@ def draft_report(
     alpha, top = check_level("alpha", alpha), check_count("top", top)
     limit = check_number("time_limit", time_limit, math.inf, closed=True)
     run = Executor(workers, progress)
-    if not model.estimator.exact:
-        return Draft(take_glm_survey(model, alpha, top, excluded, limit, run), _GLM, top)
     # These two take half the time of compiling, and are needed last.
     with compiling_ahead([walk, ratio_tails] if run.workers > 1 else []):
-        return Draft(take_survey(model, alpha, top, excluded, limit, run), _LEAST_SQUARES, top)
+        return Draft(take_survey(model, alpha, top, excluded, limit, run), top)

@@ -1,29 +1,26 @@
-"""Puts a survey into plain words."""
+"""Puts a survey into plain words, the gravest finding first."""
 
+import math
 import re
 
 import numpy as np
 
 from .. import text
-from ..diagnosis import faults as trouble
 from ..diagnosis import noise
-from ..diagnosis.clusters import InfluentialCluster, skips_clusters
-from ..diagnosis.far import Gross
-from ..diagnosis.faults import Fault, Kind
-from ..diagnosis.influential import InfluentialSets
-from ..diagnosis.survey import MOST_MOVERS, Changes, Survey
-from ..model.model import Model
+from ..diagnosis.bulk import CUT
+from ..diagnosis.coefficients import INTERCEPTS, Changes, of_interest
+from ..diagnosis.far import values_of
+from ..diagnosis.faults import Kind
+from ..diagnosis.influential import InfluentialSets, Leader
+from ..diagnosis.outlying import Outlying
+from ..diagnosis.survey import Survey
+from ..table import Table
+from .caveats import caveats, is_thorough
+from .faults import describe_faults
 from .naming import Namer, listed
 
 SIZE_WORDS = {1: "row", 2: "pair", 3: "triple"}
-MANY_LEVELS = "The levels are too many to search all rows, so only the most extreme were tested."
-_FAULTS = {
-    Kind.CURVE: "it misses a curve",
-    Kind.SPREAD: "the variance is unequal",
-    Kind.SKEW: "the errors are skewed",
-    Kind.TAILS: "the errors have heavy tails",
-    Kind.FAR_ROWS: "the errors have heavy tails",
-}
+_SMALLEST_P = 1e-20  # that is spelled out
 
 
 def cook(value: float) -> str:
@@ -31,264 +28,268 @@ def cook(value: float) -> str:
     return f"{value:.2f}" if 0.1 <= value < 1000 else f"{value:.3g}"
 
 
-def _sign_of(fault: Fault) -> str:
-    column = text.printable(fault.column, 24) if fault.column else "the fitted value"
-    match fault.kind:
-        case Kind.CURVE:
-            return f"the square of {column} would take {fault.size:.0%} off the squared error"
-        case Kind.SPREAD:
-            end, ratio = "high" if fault.size > 1 else "low", max(fault.size, 1 / fault.size)
-            return f"the errors are {ratio:.1f} times as large where {column} is {end}"
-        case Kind.SKEW:
-            return f"the skewness is {fault.size:.1f}"
-        case Kind.TAILS:
-            return f"the excess kurtosis is {fault.size:.1f}"
-        case Kind.FAR_ROWS:
-            return f"{fault.size:.1%} of the rows trail off beyond 4 standard deviations"
+def chance(p: float) -> str:
+    """What follows "p" in a sentence."""
+    return f"< {_SMALLEST_P:g}" if p < _SMALLEST_P else text.p_value(p)
 
 
-def _trouble(survey: Survey) -> list[str]:
-    if not (faults := survey.trouble.faults):
-        return []
-    said = [
-        f"Check the model first: {listed([_FAULTS[fault.kind] for fault in faults])}.",
-        f"The signs: {'; '.join(map(_sign_of, faults))} (level {trouble.LEVEL:g}). A transformed "
-        "response, a further term or weights may mend that.",
-    ]
-    kind = survey.model.variance.name
-    if kind != "classical" and any(fault.kind is Kind.SPREAD for fault in faults):
-        allowed = (
-            f"The {kind} standard errors allow for unequal variance; the outlier tests do not."
-        )
-        if len(faults) == 1:
-            said = [f"The variance is unequal: {_sign_of(faults[0])} (level {trouble.LEVEL:g})."]
-        said.append(allowed)
-    if survey.passed_over:
-        said.append(
-            f"Tests that trust the model would name {survey.passed_over:,} rows that trail off "
-            "from the rest with no gap. They are not counted as errors here."
-        )
-    return said
+def beside(value: float, other: float) -> str:
+    """A number, with enough digits to show how it differs from another."""
+    if not 0 < abs(value - other) < abs(value) / 100:
+        return text.cell(value)
+    return f"{value:.{2 - math.floor(math.log10(abs(1 - other / value)))}g}"
 
 
-def _outliers(survey: Survey, name: Namer) -> list[str]:
-    found, said = survey.detection, []
-    assert found is not None
-    if len(rows := survey.outliers):
-        lead, verb = ("Outlier", "lies") if len(rows) == 1 else ("Outliers", "lie")
-        said.append(
-            f"{lead}: {name.phrase(rows)} {verb} too far from the fit for chance "
-            f"(p {text.p_value(found.p_value)}, held to {survey.alpha:g})."
-        )
-    tied = np.isin(survey.doubtful, found.tied)
-    if tied.any():
-        said.append(
-            f"Doubtful: {name.phrase(survey.doubtful[tied])} disagree within their levels, and no "
-            "other row there can tell which of them is wrong."
-        )
-    if len(rows := survey.doubtful[~tied]):
-        verb = "stands" if len(rows) == 1 else "stand"
-        said.append(
-            f"Doubtful: {name.phrase(rows)} {verb} off the fit of the other rows, though not "
-            f"beyond doubt (held to {found.doubt_level:g}, not to {survey.alpha:g})."
-        )
-    return said
+def basis_of(found: Outlying) -> str:
+    """The law that a verdict rests on."""
+    return found.law.name if found.law else "the data's own tail"
 
 
-def _influence(pull: InfluentialSets, among: str, name: Namer) -> list[str]:
-    said, partial = [], "" if pull.measure == "cooks_d" else "partial "
-    for size, rows in pull.named.items():
-        leader, upto = pull.leaders[size], "up to " if len(rows) > size else ""
-        evidence = (
-            f"{partial}Cook's distance {upto}{cook(leader.cooks_d)}; "
-            f"{1 - noise.LEVEL:.0%} of noise stays under {cook(pull.limits[size])}"
+class _Teller:
+    """The findings of one survey. Each method gives none, one or a few."""
+
+    def __init__(self, survey: Survey, found: Outlying, table: Table, name: Namer) -> None:
+        self.survey, self.model, self.found = survey, survey.model, found
+        self.table, self.name = table, name
+
+    def _coefficient(self, j: int) -> str:
+        return text.printable(self.model.names[j], 24)
+
+    def _usual(self, column: int) -> str:
+        low, high = self.survey.usual.low[column], self.survey.usual.high[column]
+        return f"{beside(low, high)} to {beside(high, low)}"
+
+    def _example(self, row: int, lead: str) -> str:
+        """A row's own numbers."""
+        at, usual = int((self.table["row"] == row).argmax()), self.survey.usual
+        observed, expected = self.table["observed"][at], self.table["expected"][at]
+        said = (
+            f"{lead} has {observed:.6g} where the other rows suggest {beside(expected, observed)}."
         )
-        if size == 1:
-            verb = "moves" if len(rows) == 1 else "each move"
-            claim = f"Influential{among}: {name.phrase(rows)} {verb} the coefficients far"
-        else:
-            best = "the most influential" if leader.proved else "an influential"
-            claim = (
-                f"Influential together: {name.phrase(rows)} are {best} {SIZE_WORDS[size]}{among}"
+        values = values_of(self.survey.fits, np.array([row]))
+        if (j := int(usual.furthest(values)[0])) >= 0:
+            column = text.printable(self.model.source.names[j], 24)
+            said += (
+                f" Its {column} is far out: {values[0, j]:.6g}, where most rows have "
+                f"{self._usual(j)}."
             )
-        said.append(f"{claim} ({evidence}).")
-    return said
+            response = self.name.shorten(self.model.source.response)
+            said += f" Were its {column} and {response} swapped?" * usual.seems_swapped(
+                values[0], j
+            )
+        return said
 
+    def _worst_of(self, rows: np.ndarray) -> str:
+        lead = "It" if len(rows) == 1 else f"The worst, {self.name.phrase(rows[:1])},"
+        return self._example(rows[0], lead)
 
-def far_out(model: Model, gross: list[Gross], name: Namer) -> list[str]:
-    """Gross values of a predictor, and its coefficient without them."""
-    said = []
-    for rows, values, far, rest in gross:
-        j, low, high = model.names.index(far.column), values.min(), values.max()
-        has, them = ("has", "it") if len(rows) == 1 else ("have", "them")
-        span = f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
-        is_code = low == high and re.fullmatch(r"-?(9+[789]|88+|77+)", f"{low:.12g}")
-        said.append(
-            f"Far out in {text.printable(far.column, 24)}: {name.phrase(rows)} {has} {span}, where "
-            f"most rows have {far.usual[0]:.4g} to {far.usual[1]:.4g}. Without {them} its "
-            f"coefficient is {text.cell(rest.coef[j])} (standard error "
-            f"{text.cell(rest.stderr[j])}), not {text.cell(model.coef[j])} "
-            f"({text.cell(model.stderr[j])})."
-            + f" If {span} is a code for missing, leave such rows out."
-            * bool(is_code)
-        )
-    return said
+    def outliers(self) -> list[str]:
+        if not len(rows := self.found.outliers):
+            return []
+        lead, verb = ("Outlier", "lies") if len(rows) == 1 else ("Outliers", "lie")
+        p = chance(self.table["p_value"][np.isin(self.table["row"], rows)].max())
+        if self.found.law:
+            evidence = f"p {p}" if len(rows) == 1 else f"p {p} for the least of them"
+        else:
+            evidence = f"p {p} for the gap behind {'it' if len(rows) == 1 else 'them'}"
+        return [
+            f"{lead}: {self.name.phrase(rows)} {verb} too far from the fit for chance, judged by "
+            f"{basis_of(self.found)} ({evidence}, allowing for {self.model.n:,} rows). "
+            + self._worst_of(rows)
+            + " So many may be a kind of their own that the model lacks a term for."
+            * (len(rows) > max(10, self.model.n / 10))
+        ]
 
+    def doubtful(self) -> list[str]:
+        said, tied = [], np.isin(self.found.doubtful, self.found.tied)
+        if len(rows := self.found.doubtful[~tied]):
+            verb = "stands" if len(rows) == 1 else "stand"
+            said.append(
+                f"Doubtful: {self.name.phrase(rows)} {verb} off the fit, though not beyond doubt "
+                f"at level {self.survey.alpha:g}. {self._worst_of(rows)}"
+            )
+        if tied.any():
+            said.append(
+                f"Doubtful: {self.name.phrase(self.found.tied)} disagree within their levels, and "
+                "no other row there can tell which of them is wrong."
+            )
+        return said
 
-def swinging(model: Model, swing: InfluentialCluster | None, name: Namer) -> list[str]:
-    """The cluster that moves a coefficient most."""
-    if not swing:
-        return []
-    j = swing.coefficient
-    return [
-        f"One cluster weighs much: without {name.shorten(swing.factor)} "
-        f"{name.shorten(swing.level)}, {text.printable(model.names[j], 24)} goes from "
-        f"{text.cell(model.coef[j])} to {text.cell(model.coef[j] + swing.move)}, by "
-        f"{abs(swing.move) / model.stderr[j]:,.1f} standard errors. Use groups to see each cluster."
-    ]
+    def far_out(self) -> list[str]:
+        said, model = [], self.model
+        for (rows, column, values), j, rest, _ in self.survey.gross:
+            low, high = values.min(), values.max()
+            has, them = ("has", "it") if len(rows) == 1 else ("have", "them")
+            span = f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
+            is_code = low == high and re.fullmatch(r"-?(9+[789]|88+|77+)", f"{low:.12g}")
+            said.append(
+                f"Far out in {self._coefficient(j)}: {self.name.phrase(rows)} {has} {span}, where "
+                f"most rows have {self._usual(column)}. "
+                f"Without {them} its coefficient is {text.cell(rest.coef[j])} (standard error "
+                f"{text.cell(rest.stderr[j])}), not {text.cell(model.coef[j])} "
+                f"({text.cell(model.stderr[j])})."
+                + f" If {span} is a code for missing, leave such rows out."
+                * bool(is_code)
+            )
+        return said
 
+    def separation(self) -> list[str]:
+        if not len(rows := self.survey.separating.rows):
+            return []
+        return [
+            f"Separation: without {'any one of ' * (len(rows) > 1)}{self.name.phrase(rows)} the "
+            "data are separated. The predictors then tell some outcomes perfectly, as when a "
+            "category loses its only event, and a coefficient has no finite estimate."
+        ]
 
-def _all_clear(survey: Survey) -> str:
-    if survey.passed_over:
-        return "No outlier stands apart from the rest."
-    level = f"(held to {survey.alpha:g})"
-    if survey.detection and len(survey.detection.tied):
-        return f"No single row can be named as an outlier {level}."
-    told = len(survey.suspects) or survey.trouble.faults or survey.gross or survey.swing
-    if survey.steady and not told:
-        if not survey.complete or len(survey.excluded) or skips_clusters(survey.model):
-            return f"No outlier was found {level}, but not every check was completed."
+    def _distance(self, leader: Leader, several: bool = False) -> str:
+        partial = "partial " * self.model.distance.startswith("partial")
+        said = f"{partial}Cook's distance {'up to ' * several}{cook(leader.cooks_d)}"
+        if self.model.estimator.exact:
+            return said
+        return f"{said} by a refit, {cook(leader.one_step)} by one step"
+
+    def _influential(self, found: InfluentialSets, among: str) -> str:
+        leader, rows = found.named[0], self.name.phrase(found.rows)
+        if (size := len(leader.rows)) == 1:
+            verb = "moves" if len(found.named) == 1 else "each move"
+            claim = f"Influential{among}: {rows} {verb} the coefficients far"
+        else:
+            claim = f"Influential together{among}: {rows} move the coefficients far as a set"
+        limit = found.limits.get(size)
+        bar = f"; {1 - noise.LEVEL:.0%} of noise stays under {cook(limit)}" if limit else ""
+        return f"{claim} ({self._distance(leader, len(found.named) > 1)}{bar})."
+
+    def influence(self) -> list[str]:
+        survey, among = self.survey, " among the other rows" * bool(len(self.survey.aside))
+        said = [self._influential(survey.influence, among)] if survey.influence.named else []
+        return said + ([self._influential(survey.partners, "")] if survey.partners else [])
+
+    def leaning(self) -> list[str]:
+        """Rows that the fit rests on, though they are no suspects."""
+        said, survey = [], self.survey
+        if leader := survey.leaned_on:
+            fit = "The fit of the other rows" if len(survey.aside) else "The fit"
+            them, wrong = ("it", "it is") if len(leader.rows) == 1 else ("them", "they are")
+            said.append(
+                f"{fit} leans on {self.name.phrase(leader.rows)}: without {them} the coefficients "
+                f"move far ({self._distance(leader)}). That does not show that {wrong} wrong."
+            )
+        if len(rows := survey.separating.together):
+            said.append(
+                f"Without {self.name.phrase(rows)} together the data are separated, so a "
+                "coefficient owes its finite estimate to these few."
+            )
+        if cluster := survey.cluster:
+            j, coef = cluster.coefficient, self.model.coef[cluster.coefficient]
+            said.append(
+                f"One cluster weighs much: without {self.name.shorten(cluster.factor)} "
+                f"{self.name.shorten(cluster.level)}, {self._coefficient(j)} goes from "
+                f"{text.cell(coef)} to {text.cell(coef + cluster.move)}, by "
+                f"{abs(cluster.move) / self.model.stderr[j]:,.1f} standard errors. Use groups to "
+                "see each cluster."
+            )
+        return said
+
+    def no_outlier(self, is_calm: bool) -> str:
+        basis = f"judged by {basis_of(self.found)} at level {self.survey.alpha:g}"
+        if is_calm:
+            found = "" if self.survey.complete else "was found that "
+            return (
+                f"Nothing stands out: no row is an outlier, {basis}, and no row, pair or triple "
+                f"{found}moves the coefficients far."
+            )
+        if self.found.law or self.found.values or len(self.found.doubtful) or not len(self.table):
+            return f"No outlier: no row was shown to lie too far from the fit, {basis}."
+        worst = self.table["row"][:1]
         return (
-            f"Nothing stands out: no outlier was found {level}, and no row, pair or triple moves "
-            "the coefficients both far and more than noise would."
+            f"No outlier: the largest errors form a tail with no gap in it, {basis}. "
+            + self._example(worst[0], f"The worst, {self.name.phrase(worst)},")
         )
-    return f"No outlier: no row or set of rows was shown to lie too far from the fit {level}."
 
+    def weighty(self) -> list[str]:
+        survey = self.survey
+        if not len(rows := survey.weighty) or (survey.leaned_on and not len(survey.aside)):
+            return []
+        distance = survey.pool.screens[self.model.distance]
+        most = distance[self.model.distance][distance["row"] == rows[0]][0] * survey.per_spread**2
+        one, how = len(rows) == 1, "" if self.model.estimator.exact else " by one step"
+        return [
+            f"In the fit of all rows, {self.name.phrase(rows)} {'has' if one else 'have'} a large "
+            f"Cook's distance{how} ({'' if one else 'up to '}{cook(most)}), though "
+            f"{'it is no suspect' if one else 'they are no suspects'}."
+        ]
 
-def _single_rows(survey: Survey, name: Namer) -> list[str]:
-    """What rows do one by one to the user's own fit, whether or not they are suspect."""
-    if not survey.movers:
-        calm = survey.steady and len(survey.suspects)
-        return ["No single row moves the coefficients far."] if calm else []
-    moves = [
-        f"{name.phrase(np.array([row]))} ({text.printable(survey.model.names[j], 24)}, {move:+.1f})"
-        for row, j, move in survey.movers[:MOST_MOVERS]
-    ]
-    moves += ["others"] * (len(survey.movers) > MOST_MOVERS)
-    verb = "moves" if len(moves) == 1 else "each move"
-    kind = survey.model.variance.name
-    said = (
-        f"In the fit of all rows, {listed(moves)} {verb} a coefficient by over a standard error "
-        f"({'DFBETAS' if kind == 'classical' else kind})."
-    )
-    if len(cleared := survey.moving[~np.isin(survey.moving, survey.suspects)]):
-        verb = "is no suspect" if len(cleared) == 1 else "are no suspects"
-        aside = "without the suspects, " if len(survey.aside) else ""
-        said += (
-            f" Yet {name.phrase(cleared)} {verb}: {aside}such a pull on the fit as a whole is "
-            "small, or within noise."
+    def movers(self) -> list[str]:
+        if not (movers := self.survey.movers):
+            return []
+        moves = [
+            f"{self.name.phrase(np.array([row]))} ({self._coefficient(j)}, {move:+.1f})"
+            for row, j, move in movers
+        ]
+        which = f"{'any one of ' * (len(moves) > 1)}{listed(moves)}"
+        said = f"Deleting {which} moves a coefficient by over a standard error."
+        if len(rows := self.survey.bystanders):
+            said += (
+                f" For {self.name.phrase(rows)} that is so only while the suspects bend the fit."
+            )
+        return [said]
+
+    def conclusions(self) -> list[str]:
+        """Which coefficients the suspects turn around, or carry across the level."""
+        if not (refit := self.survey.comparison):
+            return ["Too few rows would be left without the suspects."] * bool(
+                len(self.survey.aside)
+            )
+        model, alpha, main = self.model, self.survey.alpha, of_interest(self.model)
+        changes, parts = Changes.between(model, refit, alpha), []
+        wording = {
+            "change sign": changes.flipped,
+            "lose significance": changes.lost,
+            "become significant": changes.gained,
+            "cannot be estimated": changes.inestimable,
+            "cannot be tested": changes.untestable,
+        }
+        for change, mask in wording.items():
+            names = [self._coefficient(j) for j in np.flatnonzero(mask & main).tolist()]
+            if len(names) == 1 and not change.startswith("cannot"):
+                change = change.replace(" ", "s ", 1)
+            if names:
+                parts.append(f"{listed(names)} {change}")
+        lesser = np.flatnonzero(np.any(list(wording.values()), axis=0) & ~main).tolist()
+        parts = parts or [f"no {'main ' * bool(lesser)}coefficient gains or loses significance"]
+        j = int(np.argmax(np.where(main, np.abs(changes.moves), -1)))
+        move, errors = abs(changes.moves[j]), f", {model.variance.name} errors"
+        said = (
+            f"Without {self.name.briefly(refit.rows)}, {'; '.join(parts)} (level {alpha:g}"
+            f"{errors * (not model.variance.is_classical)})."
         )
-    return [said]
+        if move:
+            size = f"{move:,.0f}" if 99 < move < 1e9 else f"{move:.2g}"
+            said += f" Most moved is {self._coefficient(j)}, by {size} standard errors."
+        if lesser := [j for j in lesser if model.names[j] not in INTERCEPTS]:
+            names = [self._coefficient(j) for j in lesser[:3]]
+            said += f" Of the other terms, the verdict changes on {listed(names, len(lesser))}."
+        return [said]
 
 
-def _bystanders(survey: Survey) -> list[str]:
-    if not (count := survey.bystanders):
-        return []
-    rows = "One other row moves" if count == 1 else f"{count:,} other rows each move"
-    return [f"{rows} a coefficient by over a standard error, but only while the suspects are in."]
-
-
-def conclusions(model: Model, changes: Changes, alpha: float, rows: str) -> list[str]:
-    """Which coefficients the suspects turn around, or carry across the level."""
-    wording = {
-        "change sign": changes.flipped,
-        "lose significance": changes.lost,
-        "become significant": changes.gained,
-        "cannot be estimated": changes.inestimable,
-        "cannot be tested": changes.untestable,
-    }
-    parts = []
-    for change, mask in wording.items():
-        names = [text.printable(model.names[j], 24) for j in np.flatnonzero(mask)]
-        if len(names) == 1 and not change.startswith("cannot"):
-            change = change.replace(" ", "s ", 1)
-        if names:
-            parts.append(f"{listed(names[:3], len(names))} {change}")
-    if not parts:
-        parts = ["no coefficient gains or loses significance"]
-    moves = changes.moves
-    size = f"{moves.max():,.0f}" if 99 < moves.max() < 1e9 else f"{moves.max():.2g}"
-    most = f"{text.printable(model.names[moves.argmax()], 24)}, by {size} standard errors"
-    kind = model.variance.name
-    level = f"level {alpha:g}" + ("" if kind == "classical" else f", {kind} errors")
-    return [f"Without {rows}, {'; '.join(parts)} ({level}). Most moved is {most}."]
-
-
-def unchecked(model: Model, lone: np.ndarray, name: Namer) -> list[str]:
-    """The rows that the fit passes through."""
-    said = []
-    if len(lone):
-        said.append(
-            f"Leverage 1: the fit passes through {name.phrase(lone)} whatever the response "
-            "there. A coefficient rests on each such row alone and cannot be estimated without it, "
-            "and no test can check it."
-        )
-    if pinned := model.effects.pinned if model.effects else 0:
-        rows = "One row is" if pinned == 1 else f"{pinned:,} rows are each"
-        said.append(
-            f"{rows} alone in a level, or the only link between levels. The effects fit such "
-            "singletons exactly, so they move no coefficient and no test can check them."
-        )
-    return said
-
-
-def _caveats(survey: Survey, name: Namer) -> list[str]:
-    scans, said = survey.pull.scans, unchecked(survey.model, survey.lone, name)
-    if survey.detection and not survey.detection.complete:
-        said.append(MANY_LEVELS)
-    if scans.skipped:
-        said.append(
-            f"Pairs and triples were not sought for the {scans.skipped:,} coefficients that single "
-            "rows move least."
-        )
-    if values := survey.trouble.response_values:
-        said.append(
-            f"The response is discrete: {values} values were seen. Its errors cannot be normal, "
-            "so the levels of the tests are rough."
-        )
-    said += ["Clusters were not left out in turn. Use groups."] * skips_clusters(survey.model)
-    if survey.stopped_sizes:
-        stopped = [SIZE_WORDS[size] + "s" for size in survey.stopped_sizes]
-        said.append(
-            f"The search of {' and '.join(stopped)} reached its time limit of "
-            f"{survey.time_limit:g} s, so worse ones may exist."
-        )
-    if len(survey.excluded):
-        said.append(
-            f"Pairs and triples that hold {name.phrase(survey.excluded)} were not searched."
-        )
-    if scans.candidates:
-        said.append(
-            f"Pairs and triples were sought among the {scans.candidates:,} most extreme rows."
-        )
-    return said
-
-
-def findings(survey: Survey, name: Namer) -> list[str]:
+def findings(survey: Survey, table: Table, name: Namer) -> list[str]:
     """The sentences that lead a report. The first is the verdict."""
     if not survey.model.sigma:
         return ["The fit is exact up to rounding, so no row can be judged. Is y computed from X?"]
-    if not survey.detection:
-        return ["There are too few rows to test for outliers.", *_caveats(survey, name)]
-    said = _trouble(survey) + _outliers(survey, name)
-    said += _influence(survey.partners, "", name)
-    said += _influence(survey.pull, " among the other rows" if len(survey.aside) else "", name)
-    said += far_out(survey.model, survey.gross, name) + swinging(survey.model, survey.swing, name)
-    if not len(survey.outliers):
-        said.append(_all_clear(survey))
-    said += _single_rows(survey, name) + _bystanders(survey)
-    if changes := survey.changes:
-        said += conclusions(survey.model, changes, survey.alpha, name.briefly(survey.compared))
-    elif len(survey.compared):
-        said.append("Too few rows would be left to fit the model without these.")
-    return said + _caveats(survey, name)
+    if not (found := survey.outlying):
+        return ["There are too few rows to judge any of them.", *caveats(survey, name)]
+    tell, fault = _Teller(survey, found, table, name), describe_faults(survey.model, found)
+    gross = tell.outliers() + tell.far_out() + tell.separation()
+    suspect, leaning = tell.doubtful() + tell.influence(), tell.leaning()
+    is_calm = not (gross or suspect or leaning or fault or survey.movers or len(survey.lone))
+    is_calm &= bool(found.law) or not found.bulk.sizes.max(initial=0.0) > CUT
+    clear = [] if len(found.outliers) else [tell.no_outlier(is_calm and is_thorough(survey))]
+    # A wrong mean or dispersion bears on every other finding. A remark on the errors does not.
+    is_grave = any(one.kind in (Kind.CURVE, Kind.DISPERSION) for one in found.faults)
+    if is_grave and not gross:
+        said = [f"Check the model first: {fault} {clear[0]}", *suspect, *leaning]
+    else:
+        remark = [f"On the model: {fault}"] * bool(fault)
+        said = gross + remark * is_grave + suspect + leaning + clear + remark * (not is_grave)
+    return said + tell.weighty() + tell.movers() + tell.conclusions() + caveats(survey, name)

@@ -29,7 +29,7 @@ class Namer:
         labels = source.labels(rows)
         self.labelled, self.width = labels is not None, 30
         self._labels = dict(zip(rows, np.asarray(rows if labels is None else labels), strict=True))
-        self.numbers = all(self[row].isdigit() for row in rows)
+        self.numbers = all(self[row].isdigit() for row in rows[:LISTED])
 
     def __getitem__(self, row: int) -> str:
         return text.abridged(self._labels[row], self.width)
@@ -46,9 +46,7 @@ class Namer:
 
     def briefly(self, suspects: np.ndarray) -> str:
         """A few rows by name, or more by their number."""
-        return (
-            self.phrase(suspects) if len(suspects) <= 3 else f"the {len(suspects):,} suspect rows"
-        )
+        return self.phrase(suspects) if len(suspects) <= 3 else f"the {len(suspects):,} rows named"
 
     def phrase(self, rows: np.ndarray) -> str:
         """Such as "rows 3, 8 and 9". Of many rows it names the first."""

@@ -1,12 +1,15 @@
 """From a fit to a verdict."""
 
+import copy
 import os
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..model.fit import Fit
 from ..saving import check_output, replacing
+from ..table import Table
 from .draft import TIME_LIMIT, Draft, draft_report
 
 
@@ -21,15 +24,30 @@ class Report:
         The positions of the rows shown to be outliers, however many hide each other.
     suspects : numpy.ndarray
         Those, the doubtful, and the rows that move the coefficients more than noise would.
+    rows : Table
+        The suspects and the worst other rows, worst first: ``row``, ``verdict``, ``observed``,
+        ``expected``, ``score``, ``p_value``, ``cooks_d``, and the predictor that is ``far_out``.
+    mask : numpy.ndarray
+        True for each suspect among the input rows, so that ``data[~report.mask]`` lacks them.
     complete : bool
-        Whether all pairs and triples were searched. Never so in a GLM.
+        Whether all pairs and triples were searched or ruled out. Never so in a GLM.
     """
 
     def __init__(self, draft: Draft) -> None:
         self.findings = draft.findings
-        self.outliers, self.suspects = np.sort(draft.survey.outliers), draft.survey.suspects
+        self.outliers, self.suspects = np.sort(draft.survey.outliers), draft.survey.suspects.copy()
         self.complete = draft.survey.complete
         self._draft = draft
+
+    @cached_property
+    def rows(self) -> Table:
+        return copy.deepcopy(self._draft.rows)  # so that no change to it reaches the page
+
+    @cached_property
+    def mask(self) -> np.ndarray:
+        mask = np.zeros(self._draft.survey.model.n_rows, bool)
+        mask[self.suspects] = True
+        return mask
 
     def __repr__(self) -> str:
         return self._draft.as_text()
@@ -71,11 +89,9 @@ def report(
 ) -> Report:
     """Say which rows to look at, and why.
 
-    It keeps apart a fault of the model; being an outlier, which is the test of `outliers`; and
-    being influential, which is how far the fit moves.
-
-    On a GLM it searches by one step, and refits without whatever it names. An outlier there is a
-    response that is too improbable under such a refit. It also names rows that separate the data.
+    It keeps apart a fault of the model; being an outlier; and being influential, which is how far
+    the fit moves. Outliers are judged by the model's law where the data bear that out, and
+    otherwise by the data's own tail. See docs/report.md.
 
     Parameters
     ----------
@@ -83,7 +99,7 @@ def report(
     alpha : float
         The chance, on clean data, of claiming any outlier at all.
     top : int
-        The rows to list for each question.
+        The worst other rows to list, if more than five; and on the page, those by each measure.
     exclude : sequence of int, optional
         Rows to keep out of the influential pairs and triples.
     time_limit : float
@@ -100,7 +116,7 @@ def report(
     --------
     >>> import fastinfl as fi
     >>> y = [1.1, 1.9, 3.2, 3.9, 5.0, 9.0, 7.1, 7.8, 9.1, 10.0]
-    >>> fi.report(fi.fit(range(10), y)).findings[0][:52]
-    'Outlier: row 5 lies too far from the fit for chance '
+    >>> fi.report(fi.fit(range(10), y)).findings[0][:51]
+    'Outlier: row 5 lies too far from the fit for chance'
     """
     return Report(draft_report(fit, alpha, top, exclude, time_limit, workers, progress))

@@ -235,7 +235,7 @@ def _detect_in_panel(model: Model, plain: Model | None, alpha: float, run: Execu
     sample, raw = panel_sample(clean, run)
     scatter, block = robust_scatter(clean, sample, run, raw), clean.source.take(suspects, run)
     with np.errstate(divide="ignore", invalid="ignore"):
-        t = Prediction.of(model, clean).standardized(block) / clean.sigma
+        t = Prediction.of(model, clean)(block, suspects).residual / clean.sigma
         lost = clean.lacks_effects_of(block)
         squares, tied = scatter.squared_distances(block), suspects[lost]
         if len(tied):  # nothing else predicts them, so they are measured in the fit of all rows

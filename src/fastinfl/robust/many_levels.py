@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.source import Block
-from ..deletion.prediction import Prediction
+from ..deletion.prediction import standardized
 from ..errors import InputError
 from ..executor import Executor
 from ..model.model import Model
@@ -56,7 +56,7 @@ def _set(
     df = refit.df_resid
     log_p = _log_p(model, refit.solution.root_rss**2, df, least_variance)
     sigma = max(refit.sigma, math.sqrt(least_variance), model.solution.root_noise / n, 1e-150)
-    errors = Prediction.of(model, refit).standardized(refit.source.take(rows, run))
+    errors = standardized(model, refit, rows, run)
     t = np.nan_to_num(np.abs(errors)) / sigma
     named, doubted = (
         levels.members_to_name(t, n, df, chance) for chance in (levels.NAMED, levels.DOUBTED)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ..data.source import NO_WEIGHTS, Block
-from ..deletion.prediction import Prediction
+from ..deletion.prediction import standardized
 from ..deletion.subfit import Subfit
 from ..executor import Executor
 from ..model.effects import Numbering
@@ -91,7 +91,7 @@ def polished_path(
     edge = -special.ndtri(min(0.01, _CLEAN_IN_TAIL / model.n) / 2)
     for last in (False, True):
         refit = model.without(rows[at], run) if len(at) else model
-        outside = Prediction.of(model, refit).standardized(refit.source.take(rows[at], run))
+        outside = standardized(model, refit, rows[at], run)
         outside = np.nan_to_num(np.abs(outside))
         if last:
             break

@@ -12,11 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..deletion.condensed import Kept, condense
-from ..deletion.single.passes import corrections_of
+from ..deletion.single.extremes import lone_rows
 from ..executor import Executor
 from ..kernels.jit import clock
 from ..model.model import Model
-from ..model.selection import Status
 from .certificate import Bounds, Case, open_cases, split_cases
 from .query import Found, Query, search_pool
 from .room import LARGE_SIZE, free_bytes, no_room, row_bytes
@@ -94,8 +93,7 @@ class Filter:
 
     def _lone_rows(self) -> np.ndarray:
         """The allowed rows of leverage 1. Every subset that holds one is singular."""
-        known = corrections_of(self._model, self._run)
-        return np.setdiff1d(known.rows[known.codes == Status.LEVERAGE_ONE], self._excluded)
+        return np.setdiff1d(lone_rows(self._model, self._run), self._excluded)
 
     def _search(self, kept: Kept, query: Query) -> Found:
         coordinates = condense(self._model, kept, self._run)

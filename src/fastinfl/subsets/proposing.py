@@ -17,14 +17,17 @@ from ..deletion.single.passes import measure_some
 from ..estimators.standins import local_model, plain_model
 from ..executor import Executor
 from ..kernels import bounds
+from ..kernels.jit import clock
 from ..model.model import Model
 from ..model.selection import in_use
 from ..model.tolerances import NO_GAP
+from ..rows.screen import screen_many
 from .filtering import Filter
 from .query import Found, Query, search_pool
 from .room import check_room, check_scale, too_large
 
 CANDIDATES = 300  # rows that are searched where the levels are too many for dummies
+_MOST_CELLS, _EXTREMES = 3 * 10**7, 20_000  # of Q, and rows by each measure, in bounded memory
 _MOST_CORES = 4096
 
 
@@ -72,6 +75,8 @@ def count_allowed(model: Model, barred: np.ndarray, run: Executor) -> int:
 class SubsetSearch:
     """Searches the rows that are neither excluded nor fitted by the effects alone.
 
+    In ``bounded`` memory it may keep to the most extreme rows, and reading takes none of its time.
+
     Attributes
     ----------
     allowed : int
@@ -83,9 +88,9 @@ class SubsetSearch:
 
     def __init__(
         self, model: Model, excluded: np.ndarray, coefficients: Sequence[int], run: Executor,
-        fewest: int = 0,
+        fewest: int = 0, bounded: bool = False,
     ) -> None:  # fmt: skip
-        self._model, self._run = model, run
+        self._model, self._run, self._bounded = model, run, bounded
         self._barred = np.union1d(excluded, pinned_rows(model, run)).astype(int)
         self.candidates, self._positions = None, None
         plain = plain_model(model, run)
@@ -96,6 +101,8 @@ class SubsetSearch:
             plain, self._positions = local_model(model, wanted, run)
             self.candidates = len(self._positions)
         self._plain = plain or model
+        most_rows = _MOST_CELLS // (4 * self._plain.rank) if bounded else None
+        self._filter = Filter(self._plain, self._barred, run, most_rows, passes_count=not bounded)
 
     @cached_property
     def allowed(self) -> int:
@@ -116,10 +123,28 @@ class SubsetSearch:
             return np.arange(self.candidates)
         return np.setdiff1d(np.flatnonzero(in_use(self._coordinates.codes)), self._barred)
 
+    @cached_property
+    def _extremes(self) -> Coordinates:
+        keys, model = ["studentized_external", "leverage", "cooks_d"], self._plain
+        best = screen_many(model, keys, _EXTREMES, keys, "r", 0.05, self._run, None, self._barred)
+        rows = np.unique(np.concatenate([table["row"] for table in best.values()]))
+        return Coordinates.of(model, self._run, rows)
+
+    def _search_extremes(self, query: Query) -> Searched:
+        start, rows = clock(), self._extremes.positions
+        assert rows is not None
+        query = replace(query, deadline=query.deadline + self._filter.extension + clock() - start)
+        found = Searched.of(
+            search_pool(self._extremes, rows, query), math.comb(len(rows), query.size)
+        )
+        return found._replace(complete=False, candidates=len(rows))
+
     def _search(self, query: Query) -> Searched:
         if self.candidates is None:
-            if filtered := Filter(self._plain, self._barred, self._run).search(query):
+            if filtered := self._filter.search(query):
                 return Searched.of(*filtered)
+            if self._bounded and self._plain.n * self._plain.rank > _MOST_CELLS:
+                return self._search_extremes(query)
             check_room(self._plain, query.size)
         elif self.candidates < query.size <= self.allowed:
             raise too_large(query.size, self.allowed)

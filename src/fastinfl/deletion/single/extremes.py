@@ -1,4 +1,4 @@
-"""Picks rows of a fit with absorbed effects: those that the effects fit, and the most extreme."""
+"""Picks rows: those of leverage 1, and the most extreme of a fit with absorbed effects."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +9,7 @@ import numpy as np
 from ...data.source import Block
 from ...executor import Executor
 from ...model.model import Model
-from ...model.selection import in_use
+from ...model.selection import Status, in_use
 from .measuring import Measurer
 from .passes import corrections_of
 
@@ -98,3 +98,9 @@ def extreme_rows(
     places = np.concatenate([np.arange(len(rows)) for rows in lists])
     rows = np.concatenate(lists)[np.argsort(places, kind="stable")]
     return rows[np.sort(np.unique(rows, return_index=True)[1])][:count]
+
+
+def lone_rows(model: Model, run: Executor) -> np.ndarray:
+    """The rows of leverage 1 that a named coefficient rests on."""
+    corrections = corrections_of(model, run)
+    return corrections.rows[corrections.codes == Status.LEVERAGE_ONE]

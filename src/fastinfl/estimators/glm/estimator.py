@@ -11,6 +11,7 @@ from .deleter import GlmDeleter
 from .family import Family
 from .laws import Responses, responses_of
 from .scoring import scoring
+from .testing import FamilyLaw
 from .working import Working
 
 
@@ -22,6 +23,7 @@ class Glm(Estimator):
     def __init__(self, family: Family) -> None:
         self._family, self.family, self.link = family, family.name, family.link.name
         self.fixes_dispersion, self.link_falls = family.fixes_dispersion, family.link.falls
+        self.can_separate = family.can_separate
 
     def fit(self, spec: Specification, run: Executor) -> Model:
         return scoring(spec, self._family, run)
@@ -34,6 +36,10 @@ class Glm(Estimator):
 
     def deviance(self, model: Model) -> float:
         return model.state.deviance
+
+    def law(self, model: Model, run: Executor) -> FamilyLaw | None:
+        law = self.responses(model, run).law
+        return FamilyLaw(law) if law else None
 
     def responses(self, model: Model, run: Executor) -> Responses:
         return responses_of(model, self._family, run)

@@ -1,4 +1,4 @@
-"""Outliers of unknown number, with a kind for each row."""
+"""The table of outliers of unknown number, with a kind for each row."""
 
 import functools
 from typing import Any
@@ -7,16 +7,13 @@ import numpy as np
 
 from ..data.source import Block
 from ..deletion.single.extremes import pinned_rows
-from ..deletion.single.passes import warn_if_exact
 from ..deletion.subfit import Subfit
-from ..errors import check_level
 from ..executor import Executor
-from ..model.fit import Fit, model_of
-from ..model.model import Need
+from ..model.fit import Fit
 from ..model.selection import Selection, Status, in_use, status_names
 from ..table import Table
 from ..text import p_value as p_text
-from .detection import Detection, detect
+from .detection import Detection
 from .distances import Scatter
 
 _KINDS = np.array(["regular", "outlier", "good leverage", "bad leverage", None], dtype=object)
@@ -43,6 +40,7 @@ def _all_rows(found: Detection, run: Executor) -> dict[str, np.ndarray]:
     codes[pinned_rows(model, run)] = Status.LEVERAGE_ONE
     kinds = (distances > found.distance_cutoff) * np.uint8(2)
     kinds[found.rows] += 1
+    kinds[found.suspects] += kinds[found.suspects] == 2  # a doubtful row is no good leverage point
     kinds[~in_use(codes)] = len(_KINDS) - 1
     if clean.sigma:
         errors /= clean.sigma
@@ -92,6 +90,10 @@ class OutlierTable(Table):
             return Fit(found.clean)
         return Fit(found.model.without(found.rows, self._run))
 
+    def _previewed(self) -> np.ndarray:
+        found = self._found
+        return found.suspects[np.lexsort((-np.abs(found.t), ~np.isin(found.suspects, found.rows)))]
+
     def _summary(self) -> str:
         doubtful = len(self.suspects) - len(self.rows)
         return (
@@ -110,45 +112,3 @@ def outlier_table(found: Detection) -> OutlierTable:
 def detection_of(table: OutlierTable) -> Detection:
     """What a table of outliers rests on."""
     return table._found  # noqa: SLF001 (a function, so that it is no part of the public class)
-
-
-def outliers(
-    fit: Fit, alpha: float = 0.05, *, workers: int | None = None, progress: bool | None = None
-) -> OutlierTable:
-    """Find the rows that do not follow the model, however many of them hide each other.
-
-    The level is proved: with independent normal errors and no outliers, the chance that ``rows``
-    is not empty is at most ``alpha``. The search for sets to test is seeded, and it can miss.
-    A missing curve, unequal variance and skewed errors fail these tests too; `report` tells them
-    apart.
-
-    Parameters
-    ----------
-    fit : Fit
-    alpha : float
-    workers, progress
-        As in `fit`.
-
-    Returns
-    -------
-    Table
-        One entry for each input row. ``robust_residual`` is in standard deviations of the fit
-        without the suspects, and ``robust_distance`` is that of the numeric predictors from
-        their bulk. ``kind`` is ``"regular"`` or ``"outlier"``, or far out in the predictors
-        ``"good leverage"`` or ``"bad leverage"``. The attributes are ``rows``, ``suspects``,
-        ``p_value``, ``fit`` and ``complete``.
-
-    Examples
-    --------
-    >>> import fastinfl as fi
-    >>> x = [*range(12), 40, 41, 42]
-    >>> y = [0.2, 0.9, 2.1, 3.2, 3.8, 5.1, 5.9, 7.2, 8.0, 8.8, 10.1, 11.2, 5, 4, 6]
-    >>> found = fi.outliers(fi.fit(x, y))
-    >>> found.rows, found["kind"][-1], found.fit.coef[1:].round(2)
-    (array([12, 13, 14]), 'bad leverage', array([1.]))
-    """
-    model, run = model_of(fit), Executor(workers, progress)
-    model.require("The search for outliers", Need.LEAST_SQUARES)
-    alpha = check_level("alpha", alpha)
-    warn_if_exact(model)
-    return OutlierTable(detect(model, alpha, run), run)
