@@ -58,11 +58,13 @@ class InfluentialSets:
 
     @property
     def is_carried(self) -> bool:
-        """Whether a pair or triple is named that holds a row which is past noise by itself."""
+        """Whether a named pair or triple holds a row that is past noise, and weaker rows."""
         if len(self.named) != 1 or not 1 < len(self.rows) <= 3:
             return False
         first = self.leaders[1]
-        return first.rows[0] in self.rows and first.one_step > self.limit(first)
+        # So many rows as strong as the first would go size² times as far.
+        is_uneven = self.named[0].one_step < len(self.rows) ** 2 * first.one_step
+        return first.rows[0] in self.rows and first.one_step > self.limit(first) and is_uneven
 
     def limit(self, leader: Leader) -> float:
         """What noise stays under. It is drawn for up to three rows."""

@@ -154,10 +154,12 @@ def judge_responses(
 
     The search starts without its suspects, or else without the rows ``far`` out in a predictor.
     """
-    model, start = fits.model, detection.suspects if detection else far
+    model, start = fits.model, far
     law: ResponseLaw | None = model.estimator.law(model, fits.run)
     if detection:
-        fits.remember(start, detection.clean)
+        fits.remember(detection.suspects, detection.clean)
+        are_few = len(detection.suspects) <= MOST_SHARE * model.n
+        start = detection.suspects if are_few or not len(detection.rows) else detection.rows
     is_split = len(start) > MOST_SHARE * model.n
     first = (None if is_split else view(fits, start)) or view(fits, NO_ROWS)
     assert first
@@ -171,7 +173,8 @@ def judge_responses(
         lawful = first if detection else _without_improbable(fits, bulk, law, alpha)
         refuted = not is_sure and _trails(lawful)
         doubtful = NO_ROWS if refuted else lawful.aside
-        checks += [Check(Kind.TAILS, np.inf, 0.0)] * refuted
+        if refuted:
+            checks.append(Check(Kind.TAILS, np.inf, 0.0))
     if law and (is_sure or (not refuted and _is_borne_out(checks, model.n))):
         scores, p = _tested(fits, lawful, law)
         # The proved level is that of the whole search.
@@ -184,6 +187,7 @@ def judge_responses(
         law, scores, p, fails = None, bulk.scale.scores(bulk.tail), tail_p, tail_p < alpha
         apart = (p < doubt_level(alpha)) | beyond_wide_gap(bulk.sizes, model.n)
         doubtful = united(doubtful, bulk.tail.rows[apart])
-    checks += [Check(Kind.SPLIT, len(start) / model.n, 0.0)] * (is_split and not values)
+    if is_split and not values:
+        checks.append(Check(Kind.SPLIT, len(start) / model.n, 0.0))
     faults, named = _faults(model, checks, values), _name(fits, bulk, scores, fails, doubtful)
     return Outlying(bulk, law, refuted, faults, values, p, scores, *named)

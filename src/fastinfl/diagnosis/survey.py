@@ -166,7 +166,7 @@ def _partners(fits: Fits, found: InfluentialSets, known: np.ndarray) -> Influent
 
 
 def _weigh_against_curve(survey: Survey, outlying: Outlying) -> None:
-    """The rows at the ends of a curve pull a straight line. And a few bad rows can feign a curve."""
+    """The ends of a curve pull a straight line. And a few bad rows can feign a curve."""
     fits, found = survey.fits, survey.influence
     if found.named and not curve_remains(fits, united(outlying.bulk.aside, found.rows)):
         outlying.faults[:] = [fault for fault in outlying.faults if fault.kind is not Kind.CURVE]
