@@ -166,6 +166,8 @@ def test_only_a_scan_counts_reading_against_its_time_limit(monkeypatch):
     monkeypatch.setattr(
         "fastinfl.kernels.jit.time", SimpleNamespace(monotonic=lambda: sum(waited))
     )  # only that pass takes any time
+    # or a bound would spare the report its search
+    monkeypatch.setattr("fastinfl.diagnosis.influential.Judge._bound", lambda _: np.inf)
     fit = fi.fit(*large(0))
     assert fi.report(fit).complete
     assert waited
