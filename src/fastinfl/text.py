@@ -44,6 +44,13 @@ def and_more(count: int, shown: int) -> str:
     return f" and {count - shown:,} more" if count > shown else ""
 
 
+def listed(names: Sequence[str], count: int = 0) -> str:
+    """Such as "a, b and c", or "a, b and 5 more" where there are ``count`` in all."""
+    if count > len(names):
+        return ", ".join(names) + and_more(count, len(names))
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
 def cell(value: Any) -> str:
     """One value of a table."""
     if isinstance(value, np.ndarray):

@@ -15,9 +15,10 @@ from ..diagnosis.influential import InfluentialSets, Leader
 from ..diagnosis.outlying import Outlying
 from ..diagnosis.survey import Survey
 from ..table import Table
+from ..text import listed
 from .caveats import caveats, is_thorough
 from .faults import describe_faults
-from .naming import Namer, listed
+from .naming import Namer
 
 SIZE_WORDS = {1: "row", 2: "pair", 3: "triple"}
 _SMALLEST_P = 1e-20  # that is spelled out

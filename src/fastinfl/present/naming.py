@@ -2,24 +2,17 @@
 
 import copy
 import sys
-from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
 
 from .. import text
 from ..data.source import Source
+from ..text import listed
 
 LISTED = 50  # rows of one kind in a table
 _ALL_NAMED = 12  # a sentence names this many rows, or else the first few of more
 _FEW = 5
-
-
-def listed(names: Sequence[str], count: int = 0) -> str:
-    """Such as "a, b and c", or "a, b and 5 more" where there are ``count`` in all."""
-    if count > len(names):
-        return ", ".join(names) + text.and_more(count, len(names))
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 class Namer:

@@ -16,8 +16,9 @@ from ..model.fit import errors_line, headline
 from ..model.model import Model
 from ..model.selection import Status
 from ..table import Table
+from ..text import listed
 from .findings import SIZE_WORDS, chance, cook
-from .naming import Namer, listed
+from .naming import Namer
 
 _COEFFICIENTS = 6  # compared with and without the suspects
 _COLUMNS = 30  # of the data
