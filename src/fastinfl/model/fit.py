@@ -3,16 +3,20 @@
 import html
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import special
 
 from .. import text
 from ..data.labels import find_labels
 from ..data.source import CLUSTER
-from ..errors import InputError, warn
+from ..errors import InputError, check_level, require, warn
 from .model import Model
 from .prediction import contrast_at, predict
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def headline(model: Model) -> str:
@@ -185,6 +189,34 @@ class Fit:
         {'Intercept': 1.0, 'x': 3.0, 'I(x^2)': 9.0, 'g[T.b]': 1.0}
         """
         return contrast_at(self._model, values)
+
+    def to_pandas(self, alpha: float = 0.05) -> "pd.DataFrame":
+        """Give the table of coefficients as a pandas data frame.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 − ``alpha``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``coef``, ``stderr``, ``t``, ``p_value``, ``lower`` and ``upper``, indexed by name.
+
+        Examples
+        --------
+        >>> import fastinfl as fi
+        >>> fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]).to_pandas().round(2)
+                   coef  stderr     t  p_value  lower  upper
+        Intercept -0.60    1.46 -0.41     0.70  -4.64   3.44
+        x1         1.31    0.37  3.52     0.02   0.28   2.35
+        """
+        model, alpha = self._model, check_level("alpha", alpha)
+        coef, stderr = model.coef, model.stderr
+        reach = -special.stdtrit(model.covariance.df, alpha / 2) * stderr
+        columns = {"coef": coef, "stderr": stderr, "t": coef / np.where(stderr > 0, stderr, np.nan)}
+        columns |= {"p_value": model.p_values, "lower": coef - reach, "upper": coef + reach}
+        return require("pandas", "formula").DataFrame(columns, index=model.names)
 
     def __repr__(self) -> str:
         with np.errstate(divide="ignore", invalid="ignore"):
