@@ -7,6 +7,7 @@ from .distributions.residuals import JayakumarSulthan, StudentizedResidual
 from .errors import InfluenceWarning, InputError
 from .fitting.constructors import fit, fit_file, fit_formula, from_statsmodels, refit
 from .model.fit import Fit
+from .overturning.leave_out import leave_out
 from .overturning.overturn import overturn
 from .present.report import report
 from .rows.catalogue import cutoffs
@@ -42,6 +43,7 @@ __all__ = [
     "groups",
     "influence",
     "joint",
+    "leave_out",
     "mahalanobis_depth",
     "outliers",
     "overturn",

@@ -27,6 +27,11 @@ class Sets(NamedTuple):
     def sizes(self) -> np.ndarray:
         return np.diff(self.starts)
 
+    @property
+    def owners(self) -> np.ndarray:
+        """The set of each of ``rows``."""
+        return np.repeat(np.arange(len(self.starts) - 1), self.sizes)
+
     def each(self, which: Iterable[int]) -> Iterator[np.ndarray]:
         return (self.rows[self.starts[i] : self.starts[i + 1]] for i in which)
 

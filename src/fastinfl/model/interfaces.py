@@ -106,6 +106,14 @@ class Variance(ABC):
             "within a level. Merge such levels, or use classical errors."
         )
 
+    def without_each(self, left: Any) -> tuple[np.ndarray, np.ndarray] | None:
+        """The errors and their degrees, from `Remainders`; None if it takes refits."""
+        return None
+
+    def cost(self, model: "Model") -> int:
+        """Of a refit with these errors, in bare refits."""
+        return 1
+
     def inflation(self, model: "Model", worst: WorstCase) -> tuple[np.ndarray, np.ndarray] | None:
         """The most that an error can exceed the length of the scores by, and its least degrees."""
         return None

@@ -14,6 +14,7 @@ from .pool import Deleted, Pool
 from .row_effects import RowEffects
 from .target import Target
 from .trials import Trials
+from .units import Units
 
 _FREE = 64  # of the deleted rows, at most so many of the weakest are open to exchange
 _MOST = 512  # beyond so many rows, the one or two that it may spare are not worth its passes
@@ -24,7 +25,8 @@ _PATIENCE, _PATIENCE_PER_ROW = 40, 2  # swaps without progress; fewer if few row
 
 def _ranked(row_effects: RowEffects, target: Target, run: Executor) -> np.ndarray:
     """The rows in use, by what each does alone."""
-    return row_effects.rows[np.argsort(row_effects.margins(target, run), kind="stable")]
+    rows, margins = row_effects.unit_margins(target, Units(len(row_effects.rows)), run)
+    return rows[np.argsort(margins, kind="stable")]
 
 
 def _filled(pool: Pool, wanted: np.ndarray, size: int) -> Deleted:

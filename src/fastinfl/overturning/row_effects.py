@@ -1,12 +1,11 @@
 """What each row alone does to one coefficient, and to its standard error."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..data.source import CLUSTER, Block
+from ..deletion.basis import cluster_codes
 from ..deletion.coordinates import direction_of, unit_of
 from ..deletion.single.passes import measure_all
 from ..executor import Executor
@@ -15,10 +14,6 @@ from ..model.selection import in_use
 from ..model.tolerances import NO_GAP
 from .target import Target
 from .units import Units
-
-
-def _clusters_in(block: Block) -> np.ndarray:
-    return block.further[CLUSTER]
 
 
 @dataclass(frozen=True)
@@ -46,10 +41,15 @@ class RowEffects:
 
     def clusters(self, run: Executor) -> np.ndarray:
         """Each row's cluster. Without clusters, each row is its own."""
-        source = self.model.source
-        if CLUSTER not in source.further:
+        if not self.model.variance.by_cluster:
             return np.arange(len(self.rows))
-        return np.concatenate(list(source.map(_clusters_in, run, "Reading clusters")))[self.rows]
+        return cluster_codes(self.model, run)[self.rows]
+
+    def owners(self, units: Units) -> tuple[np.ndarray, np.ndarray]:
+        """The units that are left, and each row's place among them."""
+        if units.codes is None:
+            return self.rows, np.arange(len(self.rows))
+        return np.unique(units.codes[self.rows], return_inverse=True)
 
     def residual_maker(self, rows: np.ndarray, run: Executor) -> np.ndarray:
         """The block of I − H among some rows in use, at ascending positions."""
@@ -99,50 +99,50 @@ class RowEffects:
         through_others = np.bincount(owners, self._through_others(scores[clusters]))
         return 1 + (2 * through_others / gap - loss) / (scores @ scores)
 
-    def _margins(
-        self, target: Target, move: np.ndarray, growth: Callable[[], np.ndarray]
-    ) -> np.ndarray:
-        """After the coefficient falls by ``move``, and its variance is multiplied by ``growth``."""
-        model, j = self.model, self.coefficient
-        coef = model.coef[j] - unit_of(model, j) * move
-        if target.kind == "flip":
-            return -target.toward * coef
-        with np.errstate(all="ignore"):
-            stderr = model.stderr[j] * np.sqrt(np.maximum(growth(), 1e-2))
-        return target.margin_at(coef, stderr, model.covariance.df)
-
     def _dispersion_growth(self, squares: np.ndarray, df_left: Any) -> Any:
         """How much it is multiplied when the RSS loses the share ``squares``."""
         model = self.model
         return 1.0 if model.fixes_dispersion else (1 - squares) * model.df_resid / df_left
 
-    def margins(self, target: Target, run: Executor) -> np.ndarray:
-        """The margin after deleting each row alone; a guide, since robust errors are not exact."""
-        a, e, gap, df = self.a, self.e, self.gap, self.model.df_resid
-
-        def growth() -> np.ndarray:
-            if not target.is_classical(self.model):
+    def _variance_growth(
+        self, owners: np.ndarray | None, gap: np.ndarray, run: Executor
+    ) -> np.ndarray:
+        """Of the coefficient, without each row or each of the groups ``owners``."""
+        a, e, df = self.a, self.e, self.model.df_resid
+        if not self.model.variance.is_classical:
+            if owners is None:
                 return self._sandwich_growth(run)
+            return self._group_sandwich_growth(owners, gap, run)
+        if owners is None:
             return self._dispersion_growth(e * e / gap, max(df - 1, 1)) * (1 + a * a / gap)
+        df_left = np.maximum(df - np.bincount(owners, 1 - self.h), 1)
+        return self._dispersion_growth(np.bincount(owners, e * e), df_left) / gap
 
-        return self._margins(target, a * e / gap, growth)
+    def estimates(
+        self, units: Units, run: Executor, with_errors: bool = True
+    ) -> tuple[np.ndarray, np.ndarray, Any]:
+        """The units that are left, and about what the coefficient and its error are without each.
+
+        A group's move is Σae/(1 − Σa²), as if the other coefficients stayed where they are.
+        """
+        model, j, stderr = self.model, self.coefficient, np.nan
+        left, owners, scores, gap = self.rows, None, self.a * self.e, self.gap
+        if units.codes is not None:
+            left, owners = self.owners(units)
+            scores = np.bincount(owners, scores)
+            gap = np.maximum(1 - np.bincount(owners, self.a**2), NO_GAP)
+        if with_errors:
+            with np.errstate(all="ignore"):
+                growth = self._variance_growth(owners, gap, run)
+                stderr = model.stderr[j] * np.sqrt(np.maximum(growth, 1e-2))
+        return left, model.coef[j] - unit_of(model, j) * (scores / gap), stderr
 
     def unit_margins(
         self, target: Target, units: Units, run: Executor
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The units that are left, and about what the margin is after deleting each alone.
-
-        A group's move is Σae/(1 − Σa²), as if the other coefficients stayed where they are.
-        """
-        if units.codes is None:
-            return self.rows, self.margins(target, run)
-        left, owners = np.unique(units.codes[self.rows], return_inverse=True)
-        gap, df = np.maximum(1 - np.bincount(owners, self.a**2), NO_GAP), self.model.df_resid
-
-        def growth() -> np.ndarray:
-            if not target.is_classical(self.model):
-                return self._group_sandwich_growth(owners, gap, run)
-            df_left = np.maximum(df - np.bincount(owners, 1 - self.h), 1)
-            return self._dispersion_growth(np.bincount(owners, self.e**2), df_left) / gap
-
-        return left, self._margins(target, np.bincount(owners, self.a * self.e) / gap, growth)
+        """The units that are left, and about what the margin is after deleting each alone."""
+        if target.kind == "flip":
+            left, coef, _ = self.estimates(units, run, with_errors=False)
+            return left, -target.toward * coef
+        left, coef, stderr = self.estimates(units, run)
+        return left, target.margin_at(coef, stderr, self.model.covariance.df)

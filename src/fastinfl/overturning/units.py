@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..deletion.grouped import group_sets
+from ..data.grouping import by_cluster
+from ..data.source import CLUSTER
+from ..deletion.deletions import Sets
+from ..deletion.grouped import group_sets, rows_in_use
 from ..executor import Executor
 from ..model.model import Model
 
@@ -17,20 +20,35 @@ class Units:
     count: int
     codes: np.ndarray | None = None  # each input row's group, and −1 if it is not in use
     names: np.ndarray | None = None  # of the groups
+    labels: Any = None  # as they were given
+    column: str | None = None  # that they are from, if it has a name
+    groups: Sets | None = None
 
     @classmethod
-    def of(cls, model: Model, labels: Any, run: Executor) -> "Units":
+    def of(cls, model: Model, labels: Any, run: Executor, column: str | None = None) -> "Units":
         """The groups that ``labels`` gives, or without them the rows."""
         if labels is None:
             return cls(model.n)
         names, sets = group_sets(model, labels, run)
         codes = np.full(model.n_rows, -1, np.int64)
-        codes[sets.rows] = np.repeat(np.arange(len(names)), sets.sizes)
-        return cls(len(names), codes, names)
+        codes[sets.rows] = sets.owners
+        column = labels if isinstance(labels, str) else column
+        return cls(len(names), codes, names, labels, column, sets)
+
+    @classmethod
+    def or_clusters(cls, model: Model, labels: Any, run: Executor) -> "Units":
+        """The same, but without ``labels`` any clusters of the fit."""
+        if labels is not None or not model.variance.by_cluster:
+            return cls.of(model, labels, run)
+        return cls.of(model, by_cluster(model.source), run, model.source.factors[CLUSTER].name)
 
     @property
     def noun(self) -> str:
         return "row" if self.codes is None else "group"
+
+    def sets(self, model: Model, run: Executor) -> Sets:
+        """The rows of each."""
+        return self.groups or Sets.of(rows_in_use(model, run)[:, None])
 
     def rows_of(self, units: np.ndarray) -> np.ndarray:
         """The ascending positions of the rows of some units."""

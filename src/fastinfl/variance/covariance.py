@@ -9,6 +9,7 @@ import numpy as np
 
 from ..data.builder import level_names
 from ..deletion.deleter import deleter_of
+from ..deletion.remainders import Remainders
 from ..errors import InputError, check_choice, listing
 from ..model.interfaces import Covariance, Variance, WorstCase
 from ..model.model import Model, row_norms
@@ -35,6 +36,9 @@ class Classical(Variance):
         correlation = partial(_correlation, model.coef_map / model.unit_errors[:, None])
         stderr = model.root_dispersion * model.unit_errors
         return Covariance(stderr, correlation, _test_df(model, model.df_resid))
+
+    def without_each(self, left: Remainders) -> tuple[np.ndarray, np.ndarray]:
+        return left.classical, left.df_resid
 
 
 def _from_root(model: Model, root: np.ndarray, factor: float, df: int) -> Covariance:
@@ -77,6 +81,10 @@ class Heteroskedastic(Variance):
         )
         return replace(found, doubts=(doubt,))
 
+    def without_each(self, left: Remainders) -> tuple[np.ndarray, np.ndarray]:
+        factor = left.n / left.df_resid if self.counts_degrees else 1.0
+        return np.sqrt(factor) * left.sandwich(self.power), left.df_resid
+
     def inflation(self, model: Model, worst: WorstCase) -> tuple[np.ndarray, np.ndarray]:
         factor = model.n / np.maximum(worst.df_resid, 1) if self.counts_degrees else 1.0
         return np.sqrt(factor / worst.gap**self.power), worst.df_resid
@@ -97,6 +105,12 @@ class Clustered(Variance):
         factor = count / (count - 1) * rows if count > 1 else math.nan
         return replace(_from_root(model, root, factor, count - 1), clusters=count)
 
+    def without_each(self, left: Remainders) -> tuple[np.ndarray, np.ndarray]:
+        df = left.clusters_left() - 1
+        rows = (left.n - 1) / (left.df_resid + left.nested_parameters())
+        factor = (df + 1) / np.where(df > 0, df, np.nan) * rows
+        return np.sqrt(factor) * left.sandwich(by_cluster=True), df
+
     def inflation(self, model: Model, worst: WorstCase) -> tuple[np.ndarray, np.ndarray]:
         df = np.where(worst.df_resid > 0, worst.clusters - 1, 0)
         rows = (model.n - 1) / np.maximum(worst.df_resid + _nested_parameters(model), 1)
@@ -107,6 +121,9 @@ class Jackknife(Variance):
     """(G − 1)/G·Σ(β(g) − β)(β(g) − β)′."""
 
     name, by_cluster = "CR3", True
+
+    def cost(self, model: Model) -> int:
+        return 3 if model.estimator.exact else model.covariance.clusters
 
     def of(self, model: Model) -> Covariance:
         labels, deleted = deleter_of(model, model.spec.run).clusters()

@@ -1,0 +1,127 @@
+"""An orthonormal basis of a fit, with as much of its absorbed effects as deletions can move.
+
+An effect that lies within one of the sets goes with it and moves nothing, so it needs no column.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data.source import CLUSTER, Block
+from ..executor import Executor
+from ..model.model import Model
+from .coordinates import Coordinates
+from .deletions import Sets
+from .panel.held import HeldRows
+
+_MOST_LEVELS, _MOST_CELLS = 400, 3 * 10**7  # that become columns
+
+
+class Cells(NamedTuple):
+    """The rows that one set has in one level of a factor."""
+
+    of_row: np.ndarray
+    owner: np.ndarray
+    level: np.ndarray
+    is_whole: np.ndarray  # whether it holds all rows of its level
+
+    @classmethod
+    def of(cls, owners: np.ndarray, codes: np.ndarray) -> "Cells":
+        width = int(codes.max()) + 1
+        keys, of_row, sizes = np.unique(
+            owners * width + codes, return_inverse=True, return_counts=True
+        )
+        owner, level = np.divmod(keys, width)
+        return cls(of_row, owner, level, sizes == np.bincount(codes)[level])
+
+
+def _in_block(role: str, block: Block) -> np.ndarray:
+    return block.further[role]
+
+
+def cluster_codes(model: Model, run: Executor) -> np.ndarray:
+    """The cluster of each input row."""
+    parts = model.source.map(partial(_in_block, CLUSTER), run, "Reading clusters")
+    return np.concatenate(list(parts)).astype(np.int64)
+
+
+def _dummies(held: HeldRows, codes: np.ndarray, scale: np.ndarray) -> Any:
+    """Sparse, with a line of ``codes`` for each factor and ``scale`` in place of 1."""
+    from scipy import sparse
+
+    parts = scale.repeat(len(codes)), codes.T.ravel(), np.arange(len(scale) + 1) * len(codes)
+    return sparse.csr_array(parts, shape=(len(scale), len(held.effects.census.counts)))
+
+
+def freeing_of_effects(
+    model: Model, rows: np.ndarray, run: Executor
+) -> Callable[[np.ndarray], np.ndarray]:
+    """What takes absorbed effects off weighted values, in lines over all ``rows`` in use."""
+    if not (effects := model.effects):
+        return np.asarray
+    held = HeldRows.of(model, run)
+    dummies = _dummies(held, held.codes[:, rows], np.sqrt(held.w[rows]))
+    return lambda values: values - (dummies @ effects.fitted_to(dummies.T @ values.T)).T
+
+
+def _effect_columns(held: HeldRows, rows: np.ndarray, with_units: bool) -> list[np.ndarray]:
+    effects, units, root = held.effects, held.units(rows), np.sqrt(held.w[rows])
+    columns = []
+    if with_units:
+        dummies = _dummies(held, units[None], root / np.sqrt(effects.census.weights[units]))
+        columns.append(dummies[:, np.unique(units)].toarray())
+    if (links := effects.links) and links.rank:
+        shares = links.shares[units - effects.numbering.starts[effects.main]]
+        centred = (_dummies(held, held.others(rows), np.ones(len(rows))) - shares)[:, links.kept]
+        whiten = np.linalg.cholesky(links.inverse_among(links.kept))
+        columns.append(centred @ whiten * root[:, None])
+    return columns
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The rows of some sets, one set after another. Together they are all the rows in use."""
+
+    model: Model
+    sets: Sets
+    q: np.ndarray  # the named coordinates come first
+    e: np.ndarray  # scaled so that its squares sum to 1
+    lost: np.ndarray  # the absorbed effects that go with each set
+    omitted: np.ndarray | None = None  # the leverage of effects that were too many for columns
+    held: HeldRows | None = None
+
+    @classmethod
+    def of(cls, model: Model, sets: Sets, run: Executor) -> "Basis":
+        rows, lost = sets.rows, np.zeros(len(sets.sizes))
+        if not (effects := model.effects):
+            coordinates = Coordinates.of(model, run)
+            return cls(model, sets, coordinates.q[rows], coordinates.e[rows], lost)
+        held = HeldRows.of(model, run)
+        q, e, units = held.u[rows, :-1], held.u[rows, -1], held.units(rows)
+        absorbed = np.concatenate(list(model.source.map(effects.leverage, run, "Reading")))[rows]
+        counts, is_pinned = effects.census.counts[units], absorbed == 1
+        are_nested = Cells.of(sets.owners, units).is_whole.all()
+        lost = np.rint(sets.totals(is_pinned + are_nested * (counts > 1) / counts))
+        width = (effects.links.rank if effects.links else 0) if are_nested else effects.rank
+        if width > _MOST_LEVELS or width * len(rows) > _MOST_CELLS:
+            return cls(model, sets, q, e, lost, absorbed * ~is_pinned, held)
+        q = np.column_stack([q, *_effect_columns(held, rows, not are_nested)])
+        q[is_pinned] = 0.0  # such a row has a direction to itself
+        return cls(model, sets, q, e, lost, None, held)
+
+    def nested_parameters(self, clusters: np.ndarray) -> np.ndarray:
+        """Those of `Effects` without each set; NaN where only a refit can tell."""
+        if not self.held:
+            return np.zeros(len(self.lost))
+        census, sets = self.held.effects.census, self.sets
+        nested = self.held.effects.nested_parameters() - self.lost * any(census.nested)
+        for codes in self.held.codes[np.logical_not(census.nested)][:, sets.rows]:
+            crossings = len(Cells.of(clusters, codes).owner) - len(np.unique(codes))
+            nested[sets.sizes >= crossings] = np.nan  # the factor may come to lie within clusters
+            if any(census.nested):
+                cells = Cells.of(sets.owners, codes)
+                nested[cells.owner[cells.is_whole]] = np.nan
+        return nested

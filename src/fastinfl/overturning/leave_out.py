@@ -1,0 +1,136 @@
+"""The table of a coefficient without each group or row."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import text
+from ..errors import check_level
+from ..executor import Executor
+from ..model.contrast import Coefficient
+from ..model.fit import Fit, model_of
+from ..model.model import Model
+from ..table import Table
+from .leaving import APPROXIMATE, NO_STDERR, LeftOut, leave_each
+from .units import Units
+
+SHOWN = ("coef", "stderr", "p_value", "lower", "upper", "partial_leverage", "status")
+_REASONS = {
+    "singular": "{name} cannot be estimated without {units}: no other rows tell it from the "
+    "other terms, as when that is the only treated unit.",
+    "separated": "Without {units} the data are separated, so some coefficient is infinite.",
+    "not_converged": "Without {units} the fit does not converge.",
+    "no_spare_df": "Without {units} too few rows are left.",
+    NO_STDERR: "Without {units}, {name} has no standard error, and so no test.",
+}
+
+
+def unit_phrase(found: LeftOut, at: np.ndarray) -> str:
+    """Such as "state 5", "Malta" or "any one of row 3 and row 8"."""
+    units, names = found.units, [text.label(name) for name in found.names(at[:3])]
+    if all(name.lstrip("-").replace(".", "").isdigit() for name in names):
+        names = [f"{text.printable(units.column or units.noun)} {name}" for name in names]
+    return "any one of " * (len(at) > 1) + text.listed(names, len(at))
+
+
+def explanations(found: LeftOut) -> list[str]:
+    """Why some entries have no value, or no exact one."""
+    name, order = text.printable(found.model.names[found.coefficient]), found.order()
+    statuses = found.status[order]
+    said = [
+        reason.format(name=name, units=unit_phrase(found, at))
+        for status, reason in _REASONS.items()
+        if len(at := order[statuses == status])
+    ]
+    if rough := np.count_nonzero(statuses == APPROXIMATE):
+        said.append(
+            f"The {len(order) - rough:,} {found.units.noun}s that matter most were left out "
+            f"exactly. The values of the other {rough:,} are approximate."
+        )
+    return said
+
+
+def heading(found: LeftOut) -> str:
+    name, units = text.printable(found.model.names[found.coefficient]), found.units
+    return f"{name} without each {text.printable(units.column or units.noun)}"
+
+
+class LeaveOutTable(Table):
+    """A table that prints the whole fit above its entries, and explanations below."""
+
+    def __init__(self, found: LeftOut, alpha: float) -> None:
+        model, j, order = found.model, found.coefficient, found.order()
+        reach, labels = found.reach(alpha), found.names(order)
+        columns = {
+            "size": found.size,
+            "n": found.n,
+            "coef": found.coef,
+            "stderr": found.stderr,
+            "p_value": found.p_values,
+            "lower": found.coef - reach,
+            "upper": found.coef + reach,
+            "partial_leverage": found.share,
+            "status": found.status,
+        }
+        columns |= {"row": found.first_rows} if found.units.codes is None else {}
+        columns = {"group": labels} | {name: values[order] for name, values in columns.items()}
+        whole = f"with all {text.cell(model.coef[j])}, p {text.p_value(model.p_values[j], 3)}"
+        title = f"{heading(found)} ({whole})"
+        super().__init__(columns, len(order), title=title, labels=labels, shown=SHOWN)
+        self._notes = explanations(found)
+
+    def _preview(self) -> tuple[list[list[str]], str]:
+        cells, footer = super()._preview()
+        return cells, "\n".join([footer, *text.wrap(" ".join(self._notes))])
+
+
+def leave_units_out(model: Model, coef: Coefficient, groups: Any, run: Executor) -> LeftOut:
+    """The work of `leave_out`."""
+    model, j = model.about(coef)
+    return leave_each(model, [j], Units.or_clusters(model, groups, run), run)[0]
+
+
+def leave_out(
+    fit: Fit,
+    coef: Coefficient,
+    groups: Any = None,
+    alpha: float = 0.05,
+    *,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Table:
+    """Give a coefficient's estimate, error, p-value and interval without each group or row.
+
+    They equal those of a real refit, by the fit's own ``vcov``.
+
+    Parameters
+    ----------
+    fit : Fit
+    coef : str, int or dict
+        A coefficient or contrast, as in `overturn`.
+    groups : sequence or str, optional
+        Labels, as in `fastinfl.groups`. By default the fit's clusters, or if it has none each row.
+    alpha : float
+        The intervals have the level 1 − ``alpha``.
+    workers, progress
+        As in `fit`.
+
+    Returns
+    -------
+    Table
+        The largest move first, after any groups that the coefficient cannot do without. It has the
+        ``group``, its ``size`` and its ``partial_leverage``; and the ``n``, ``coef``, ``stderr``,
+        ``p_value``, ``lower`` and ``upper`` of the fit without it. Single rows also have their
+        position, ``row``. ``status`` says why a value is NaN. Where all entries would take long,
+        those that matter least have the status ``"approximate"``.
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> fit = fi.fit([1, 2, 3, 4, 5, 6, 20, 20], [1, 3, 2, 5, 4, 9, 0, 0])
+    >>> firms = fi.leave_out(fit, "x1", groups=list("aabbccdd"))
+    >>> firms["group"][0], firms["coef"][:1].round(3), firms["p_value"][:1].round(4)
+    ('d', array([1.314]), array([0.0245]))
+    """
+    model, alpha = model_of(fit), check_level("alpha", alpha)
+    return LeaveOutTable(leave_units_out(model, coef, groups, Executor(workers, progress)), alpha)

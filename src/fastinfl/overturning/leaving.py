@@ -1,0 +1,159 @@
+"""A coefficient and its test without each unit in turn: by closed forms, and then by refits."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import special
+
+from ..deletion.basis import Basis
+from ..deletion.deleter import deleter_of
+from ..deletion.refits import Refit, affordable
+from ..deletion.remainders import Remainders
+from ..executor import Executor
+from ..model.model import Model
+from ..model.selection import Status
+from ..model.tolerances import FRAGILE
+from .row_effects import RowEffects
+from .units import Units
+
+SECONDS = 10.0  # of reckoned work, beyond which only the leading entries are exact
+APPROXIMATE, NO_STDERR = "approximate", "no_stderr"
+_FEWEST_REFITS = 3
+_WORK_A_SECOND = 1e10  # multiplications
+
+
+@dataclass
+class LeftOut:
+    """One coefficient, with an entry for each unit."""
+
+    model: Model
+    coefficient: int
+    units: Units
+    first_rows: np.ndarray
+    size: np.ndarray
+    n: np.ndarray
+    share: np.ndarray  # the partial leverage
+    coef: np.ndarray
+    stderr: np.ndarray
+    df: np.ndarray
+    status: np.ndarray  # words
+
+    @classmethod
+    def roughly(cls, model: Model, coefficient: int, units: Units, run: Executor) -> "LeftOut":
+        """By one step, with every status approximate."""
+        effects, sets = RowEffects.of(model, coefficient, run), units.sets(model, run)
+        share = np.bincount(effects.owners(units)[1], effects.a**2)
+        coef, stderr = effects.estimates(units, run)[1:]
+        is_idle = np.isnan(coef) & (share < model.solution.negligible**2)  # it fits itself alone
+        coef[is_idle], stderr[is_idle] = model.coef[coefficient], model.stderr[coefficient]
+        df = np.full(len(coef), float(model.covariance.df))
+        return cls(
+            model, coefficient, units, sets.rows[sets.starts[:-1]], sets.sizes,
+            model.n - sets.sizes, share, coef, stderr, df, np.full(len(coef), APPROXIMATE, object),
+        )  # fmt: skip
+
+    @property
+    def is_exact(self) -> np.ndarray:
+        return self.status != APPROXIMATE
+
+    @property
+    def moves(self) -> np.ndarray:
+        return self.coef - self.model.coef[self.coefficient]
+
+    @property
+    def t(self) -> np.ndarray:
+        """An exact fit has no test."""
+        return self.coef / np.where(self.stderr > 0, self.stderr, np.nan)
+
+    @cached_property
+    def p_values(self) -> np.ndarray:
+        return 2 * special.stdtr(self.df, -np.abs(self.t))
+
+    def reach(self, alpha: float) -> np.ndarray:
+        """Half the width of each confidence interval."""
+        degrees, back = np.unique(self.df, return_inverse=True)
+        return -special.stdtrit(degrees, alpha / 2)[back] * self.stderr
+
+    def order(self) -> np.ndarray:
+        """The largest move first, after the units that the coefficient cannot do without."""
+        return np.argsort(-np.nan_to_num(np.abs(self.moves), nan=np.inf), kind="stable")
+
+    def urgency(self) -> np.ndarray:
+        """Each unit's best place: by its move, its share, or how far it takes |t| either way."""
+        sizes = np.abs(self.t)
+        places = np.full(len(sizes), len(sizes))
+        for key in (-np.abs(self.moves), sizes, -sizes, -self.share):
+            order = np.argsort(np.nan_to_num(key, nan=np.inf))
+            places[order] = np.minimum(places[order], np.arange(len(order)))
+        return np.where(np.isnan(self.coef), -1, places)
+
+    def flips(self) -> np.ndarray:
+        """Which deletions change the sign."""
+        return np.sign(self.coef) * np.sign(self.model.coef[self.coefficient]) < 0
+
+    def crosses(self, alpha: float) -> np.ndarray:
+        """Which deletions end significance, or bring it about."""
+        before = self.model.p_values[self.coefficient]
+        return self.p_values >= alpha if before < alpha else (self.p_values < alpha) * (before > 0)
+
+    def names(self, at: np.ndarray) -> np.ndarray:
+        """The labels of some units; of rows without labels, their positions."""
+        if self.units.names is not None:
+            return self.units.names[at]
+        labels = self.model.source.labels(self.first_rows[at])
+        return self.first_rows[at] if labels is None else np.asarray(labels)
+
+    def put_closed_forms(self, left: Remainders) -> None:
+        is_known = np.isfinite(left.coef)
+        self.coef[is_known] = left.coef[is_known]
+        if errors := self.model.variance.without_each(left):
+            # An error that nearly vanishes may be only rounding.
+            at = np.flatnonzero(errors[0] > FRAGILE * self.model.stderr[self.coefficient])
+            self.stderr[at], self.df[at], self.status[at] = errors[0][at], errors[1][at], "ok"
+
+
+def _read(j: int, refit: Refit) -> tuple[float, float, float, str]:
+    """Whatever becomes of the other coefficients is no matter."""
+    rest, status = refit.model, refit.status.name.lower()
+    if not (rest and refit.estimable[j]):
+        return math.nan, math.nan, math.nan, status
+    if refit.status != Status.SEPARATED:
+        status = NO_STDERR if np.isnan(rest.p_values[j]) else "ok"
+    return rest.coef[j], rest.stderr[j], rest.covariance.df, status
+
+
+def _read_all(found: Sequence[LeftOut], refit: Refit) -> tuple[int, list[tuple[object, ...]]]:
+    n = refit.model.n if refit.model else found[0].model.n - len(refit.rows)
+    return n, [_read(one.coefficient, refit) for one in found]
+
+
+def leave_each(
+    model: Model, coefficients: Sequence[int], units: Units, run: Executor,
+    seconds: float = SECONDS, deadline: float = math.inf,
+) -> list[LeftOut]:  # fmt: skip
+    """For each of some coefficients. They share their refits."""
+    found = [LeftOut.roughly(model, j, units, run) for j in coefficients]
+    sets, deleter = units.sets(model, run), deleter_of(model, run)
+    if model.estimator.exact and model.sigma:
+        basis, work = Basis.of(model, sets, run), seconds * _WORK_A_SECOND / len(found)
+        for one in found:
+            order = np.argsort(one.urgency())
+            one.put_closed_forms(Remainders(basis, one.coefficient, order, work, run))
+    pending = np.flatnonzero(~np.all([one.is_exact for one in found], axis=0))
+    if not len(pending):
+        return found
+    most = max(_FEWEST_REFITS, affordable(model, seconds) // model.variance.cost(model))
+    if len(pending) > most and units.labels is not None:
+        moves = deleter.linearized_groups(units.labels, canonical=False).found.dfbeta(model)
+        for one in found:
+            one.coef[pending] = (model.coef - moves[pending])[:, one.coefficient]
+    urgency = np.min([one.urgency()[pending] for one in found], axis=0)
+    chosen = pending[np.argsort(urgency, kind="stable")[:most]]
+    refits = deleter.each(partial(_read_all, found), sets.each(chosen), len(chosen), deadline)
+    for i, (n, entries) in zip(chosen, refits, strict=False):
+        for one, entry in zip(found, entries, strict=True):
+            one.n[i], (one.coef[i], one.stderr[i], one.df[i], one.status[i]) = n, entry
+    return found
