@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from . import text
-from .errors import InputError, check_choice, require
+from . import markup, text
+from .errors import InputError, check_choice, check_count, require
 from .forks import check_polars
 
 if TYPE_CHECKING:
@@ -223,6 +223,72 @@ class Table:
                 for name, values in columns.items()
             ]
         )
+
+    def _cells(self, columns: Sequence[str] | None, top: int | None) -> tuple[list[list[str]], int]:
+        """The cells of a table for a paper, and how many of its columns are labels."""
+        at = slice(None if top is None else check_count("top", top))
+        whole = self._for_frame(None)
+        keys = [name for name in ("group", "row", "rows") if name in whole][:1]
+        labels = self._label_columns() or {name: whole[name] for name in keys}
+        labels = labels or {"row": self._positions()}
+        wanted = (
+            [columns] if isinstance(columns, str) else list(whole if columns is None else columns)
+        )
+        shown: dict[str, Any] = {}
+        for name in (check_choice("column", name, whole) for name in wanted):
+            if name not in labels:
+                shown |= self._flat(name, whole[name]() if callable(whole[name]) else whole[name])
+        lines = [[text.in_full(label) for label in values[at]] for values in labels.values()]
+        lines += [["" if v != v else text.cell(v) for v in values[at]] for values in shown.values()]
+        head = [text.in_full(name) for name in (*labels, *shown)]
+        return [head, *map(list, zip(*lines, strict=True))], len(labels)
+
+    def to_latex(self, columns: Sequence[str] | None = None, *, top: int | None = None) -> str:
+        r"""Give the table in LaTeX, for the package booktabs. Labels and names are escaped.
+
+        Parameters
+        ----------
+        columns : sequence of str, optional
+            Those to show beside the labels; by default all. Numbers get four digits.
+        top : int, optional
+            How many of the first entries to show; by default all.
+
+        Examples
+        --------
+        >>> import fastinfl as fi
+        >>> fit = fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9])
+        >>> firms = fi.leave_out(fit, "x1", ["a", "a", "b", "b", "R&D", "R&D"])
+        >>> print(firms.to_latex(["coef", "p_value"], top=1))
+        \begin{tabular}{lrr}
+        \toprule
+        group & coef & p\_value \\
+        \midrule
+        a & $2$ & $0.1228$ \\
+        \bottomrule
+        \end{tabular}
+        <BLANKLINE>
+        """
+        return markup.latex(*self._cells(columns, top))
+
+    def to_markdown(self, columns: Sequence[str] | None = None, *, top: int | None = None) -> str:
+        """Give the table in Markdown. Labels and names are escaped.
+
+        Parameters
+        ----------
+        columns, top
+            As in `to_latex`.
+
+        Examples
+        --------
+        >>> import fastinfl as fi
+        >>> fit = fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9])
+        >>> print(fi.screen(fit).to_markdown(["cooks_d"], top=1))
+        | row | cooks_d |
+        | :-- | --: |
+        | 5 | 1.389 |
+        <BLANKLINE>
+        """
+        return markup.markdown(*self._cells(columns, top))
 
     def _summary(self) -> str:
         return f"{self._layout.title}: {len(self):,} {'entry' if len(self) == 1 else 'entries'}"

@@ -68,6 +68,13 @@ def label(value: Any) -> str:
     return printable(value)
 
 
+def in_full(value: Any) -> str:
+    """The same, with nothing cut."""
+    if isinstance(value, np.ndarray):
+        return ", ".join(map(in_full, value))
+    return printable(value, sys.maxsize)
+
+
 def _width(text: str) -> int:
     return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text)
 
