@@ -100,11 +100,8 @@ class LeftOut:
         return self.p_values >= alpha if before < alpha else (self.p_values < alpha) * (before > 0)
 
     def names(self, at: np.ndarray) -> np.ndarray:
-        """The labels of some units; of rows without labels, their positions."""
-        if self.units.names is not None:
-            return self.units.names[at]
-        labels = self.model.source.labels(self.first_rows[at])
-        return self.first_rows[at] if labels is None else np.asarray(labels)
+        """The labels of some entries."""
+        return self.units.labels_of(self.model, at if self.units.groups else self.first_rows[at])
 
     def put_closed_forms(self, left: Remainders) -> None:
         is_known = np.isfinite(left.coef)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .finding import Finding
-from .row_effects import RowEffects
 
 _REFITS = 30
 
@@ -16,11 +15,12 @@ class Path(NamedTuple):
     counts: np.ndarray
     coef: np.ndarray
     reach: np.ndarray
+    order: np.ndarray  # of the units
 
 
 def _order(finding: Finding) -> np.ndarray:
     """The units that were found, or else as many as were allowed, by what each does alone."""
-    row_effects = RowEffects.of(finding.model, finding.target.coefficient, finding.run)
+    row_effects = finding.trials.row_effects(finding.target.coefficient)
     units, margins = row_effects.unit_margins(finding.target, finding.units, finding.run)
     ranked = units[np.argsort(margins, kind="stable")]
     return ranked[: finding.most] if finding.gone is None else ranked[np.isin(ranked, finding.gone)]
@@ -35,4 +35,5 @@ def path_of(finding: Finding) -> Path:
             df = rest.covariance.df
             reach = target.critical(df) * rest.stderr[j] if df else np.nan
             points.append((count, rest.coef[j], reach))
-    return Path(*map(np.array, zip(*points, strict=True)))
+    counts, coef, reaches = map(np.array, zip(*points, strict=True))
+    return Path(counts, coef, reaches, order)

@@ -118,7 +118,7 @@ def prove(
     if not most:
         return 1, None
     model, run, deadline = trials.model, trials.run, clock() + time_limit
-    row_effects = RowEffects.of(model, targets[0].coefficient, run)
+    row_effects = trials.row_effects(targets[0].coefficient)
     proof = _Proof(trials, row_effects, Items.of(row_effects.rows, units), targets, most)
     if not model.estimator.exact:  # a bound would hold for one step, and not for the refit
         proof.exhaust(deadline)

@@ -8,6 +8,7 @@ from ..deletion.refits import Refitter
 from ..executor import Executor
 from ..model.model import Model
 from ..model.selection import Status
+from .row_effects import RowEffects
 from .target import Target
 
 
@@ -26,6 +27,13 @@ class Trials:
         self.model, self.run, self._refitter = model, run, Refitter(model, run)
         self.separating: np.ndarray | None = None
         self.undecided = 0
+        self._row_effects: RowEffects | None = None
+
+    def row_effects(self, coefficient: int) -> RowEffects:
+        """Those of the whole fit."""
+        if self._row_effects is None or self._row_effects.coefficient != coefficient:
+            self._row_effects = RowEffects.of(self.model, coefficient, self.run)
+        return self._row_effects
 
     def without(self, rows: np.ndarray, *targets: Target) -> tuple[Model | None, float]:
         """The refit, and its least margin; None and inf if it leaves no estimate to show."""

@@ -50,6 +50,11 @@ class Units:
         """The rows of each."""
         return self.groups or Sets.of(rows_in_use(model, run)[:, None])
 
+    def labels_of(self, model: Model, units: np.ndarray) -> np.ndarray:
+        """Rows without labels go by their positions."""
+        labels = model.source.labels(units) if self.names is None else self.names[units]
+        return units if labels is None else np.asarray(labels)
+
     def rows_of(self, units: np.ndarray) -> np.ndarray:
         """The ascending positions of the rows of some units."""
         return np.sort(units) if self.codes is None else np.flatnonzero(np.isin(self.codes, units))

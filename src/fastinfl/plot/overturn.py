@@ -14,13 +14,30 @@ from ..overturning.path import path_of
 from .canvas import dots, key, prepare, subtitle
 from .style import BLUE, GREY, GUIDE, RED, Axes
 
+_NAMED = 8  # of the first deletions
+
+
+def _name_steps(
+    ax: Axes, finding: Finding, counts: np.ndarray, coef: np.ndarray, order: np.ndarray
+) -> None:
+    """At each point what was last deleted. Where points skip some, a line lists the first."""
+    from .labels import place_labels  # it needs Matplotlib, which is an extra
+
+    labels = finding.units.labels_of(finding.model, order[:_NAMED])
+    names = [text.abridged(label, 18) for label in labels]
+    if np.array_equal(counts[1 : len(names) + 1], np.arange(len(names)) + 1):
+        at = slice(1, len(names) + 1)
+        place_labels(ax, counts[at], coef[at], names, np.c_[counts, coef])
+    elif names:
+        subtitle(ax, f"Deleted: {text.listed(names[:4], len(order))}", GREY)
+
 
 def draw_finding(finding: Finding, ax: Axes = None) -> Axes:
     """The picture of `overturn`, for a search that is done."""
     model, target, noun = finding.model, finding.target, finding.units.noun
     name = text.printable(model.names[target.coefficient])
     ax = prepare(ax, f"What {name} hangs on", f"{noun}s deleted, strongest first", "coefficient")
-    counts, coef, reach = path_of(finding)
+    counts, coef, reach, order = path_of(finding)
 
     ax.axhline(0.0, **GUIDE)
     ax.plot(counts, coef, color=BLUE, marker="o", markersize=3, zorder=3.5)
@@ -36,6 +53,7 @@ def draw_finding(finding: Finding, ax: Axes = None) -> Axes:
     else:
         said = f"Deleting {counted(len(finding.gone), noun)} {deed_of(finding)}"
         dots(ax, counts[-1:], coef[-1:], RED)
+    _name_steps(ax, finding, counts, coef, order)
     subtitle(ax, said, GREY)
     ax.xaxis.set_major_locator(require("matplotlib.ticker", "plot").MaxNLocator(integer=True))
     key(ax)
@@ -57,7 +75,8 @@ def overturn(
     """Plot a coefficient and its confidence interval against the number of rows deleted.
 
     The rows are those that `fastinfl.overturn` finds, the strongest first; if it finds none, the
-    strongest of all. Each point is a real refit. The counts below ``lower_bound`` are shaded: no
+    strongest of all. The first few are named. Each point is a real refit.
+    The counts below ``lower_bound`` are shaded: no
     choice of so few rows overturns the conclusion.
 
     Parameters
