@@ -1,0 +1,118 @@
+"""A picture of a coefficient's interval without each group or row."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import text
+from ..errors import check_level, require
+from ..executor import Executor
+from ..model.contrast import Coefficient
+from ..model.fit import Fit, model_of
+from ..overturning.leave_out import heading, leave_units_out
+from ..overturning.leaving import LeftOut
+from .canvas import dots, key, prepare, subtitle
+from .style import BLUE, GREY, GUIDE, PLAIN, RED, Axes
+
+_MOST_LINES = 60  # that each get a name; more become a band
+_NAMED = 3  # at each end of a band
+_MOST_MARKED = 2000  # intervals that are drawn over a band
+
+
+def _names(found: LeftOut, at: np.ndarray) -> list[str]:
+    return [text.abridged(name, 26) for name in found.names(at)]
+
+
+def _lines(
+    ax: Axes, found: LeftOut, order: np.ndarray, reach: np.ndarray, marked: np.ndarray
+) -> None:
+    coef, places = found.coef[order], np.arange(len(order))
+    ax.hlines(places, coef - reach, coef + reach, np.where(marked, RED, BLUE), linewidth=1.2)
+    dots(ax, coef[~marked], places[~marked], BLUE)
+    height = ax.get_position().height * ax.figure.get_figure().get_figheight() * 72
+    size = min(9.0, 0.85 * height / max(len(order), 1))
+    ax.set_yticks(places, _names(found, order), fontsize=size, **PLAIN)
+    ax.tick_params(axis="y", length=0)
+    for label, is_marked in zip(ax.get_yticklabels(), marked, strict=True):
+        if is_marked:
+            label.set(color=RED, fontweight="bold")
+
+
+def _band(
+    ax: Axes, found: LeftOut, order: np.ndarray, reach: np.ndarray, marked: np.ndarray
+) -> None:
+    from .labels import place_labels  # it needs Matplotlib, which is an extra
+
+    coef, places = found.coef[order], np.arange(len(order))
+    low, high = coef - reach, coef + reach
+    # Thinned, so that a vector graphic stays small. The ends, where the news is, are kept.
+    kept = np.unique(np.r_[places[:: 1 + len(places) // 1000], places[:100], places[-100:]])
+    ax.fill_betweenx(kept, low[kept], high[kept], color=BLUE, alpha=0.18, linewidth=0)
+    ax.plot(coef[kept], kept, color=BLUE, linewidth=1.4)
+    shown = places[marked][:: 1 + marked.sum() // _MOST_MARKED]
+    ends = np.r_[places[:_NAMED], places[-_NAMED:]]
+    for at, color in ((ends, BLUE), (shown, RED)):
+        ax.hlines(at, low[at], high[at], color, linewidth=0.8, alpha=0.6)
+    dots(ax, coef[ends], ends, BLUE)
+    named = np.union1d(ends, shown[:_NAMED])
+    place_labels(ax, coef[named], named, _names(found, order[named]), np.c_[coef[kept], kept])
+    ax.set_ylabel(f"{len(order):,} {found.units.noun}s, in order of the estimate")
+    ax.set_yticks([])
+    ax.margins(y=0.08)
+
+
+def draw_left_out(found: LeftOut, alpha: float, ax: Axes = None) -> Axes:
+    """The picture of `leave_out`, for work that is done."""
+    model, j, order = found.model, found.coefficient, np.argsort(found.coef, kind="stable")
+    order, hidden = np.split(order, [np.isfinite(found.coef).sum()])
+    marked = (found.flips() | found.crosses(alpha))[order]
+    if ax is None:
+        height = np.clip(1.6 + 0.15 * len(order), 3, None) if len(order) <= _MOST_LINES else 4.8
+        pyplot = require("matplotlib.pyplot", "plot")
+        ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+    interval = f"estimate and {100 * (1 - alpha):g}% interval ({model.variance.name})"
+    ax = prepare(ax, heading(found), interval, "")
+    draw = _lines if len(order) <= _MOST_LINES else _band
+    draw(ax, found, order, found.reach(alpha)[order], marked)
+    news = f"changes sign or significance ({marked.sum():,})" if marked.any() else ""
+    dots(ax, found.coef[order][marked], np.flatnonzero(marked), RED, marker="D", label=news)
+    ax.axvline(model.coef[j], label=f"all data: {text.cell(model.coef[j])}", **GUIDE)
+    ax.axvline(0.0, color=GREY, linewidth=0.8)
+    ax.invert_yaxis()
+    if rough := np.count_nonzero(~found.is_exact):
+        subtitle(ax, f"The {rough:,} that matter least are approximate", GREY)
+    if len(hidden):
+        listed = text.listed(_names(found, hidden[:3]), len(hidden))
+        subtitle(ax, f"Cannot be estimated without: {listed}", RED)
+    key(ax)
+    return ax
+
+
+def leave_out(
+    fit: Fit, coef: Coefficient, groups: Any = None, alpha: float = 0.05, *, ax: Axes = None
+) -> Axes:
+    """Plot a coefficient and its confidence interval without each group or row, in sorted order.
+
+    Deletions that change its sign or significance are marked. Up to 60 each get a line and a name.
+    More form a band, and those at its ends are named.
+
+    Parameters
+    ----------
+    fit : Fit
+    coef, groups, alpha
+        As in `fastinfl.leave_out`.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> fit = fi.fit([1, 2, 3, 4, 5, 6, 20, 20], [1, 3, 2, 5, 4, 9, 0, 0])
+    >>> ax = fi.plot.leave_out(fit, "x1", list("aabbccdd"))
+    """
+    model, alpha = model_of(fit), check_level("alpha", alpha)
+    require("matplotlib", "plot")  # before the work, which may be long
+    return draw_left_out(leave_units_out(model, coef, groups, Executor()), alpha, ax)
