@@ -4,7 +4,9 @@ import numpy as np
 
 from .. import text
 from ..model.model import Model
+from .chance import Chance
 from .finding import Finding
+from .traits import Trait
 
 _DEEDS = {
     "flip": "flips the sign of {}",
@@ -35,7 +37,7 @@ def _cut_short(finding: Finding) -> list[str]:
 def _little_proved(finding: Finding, size: int) -> list[str]:
     """Some bounds are weak, and a low one is then no sign of a fragile result."""
     model = finding.model
-    if finding.target.has_closed_form(model) or 2 * finding.bound > size:
+    if finding.target.has_closed_form(model) or 2 * finding.bound > size or finding.bound == 1:
         return []
     what = f"{model.variance.name} errors" if model.estimator.exact else "a GLM"
     return [f"Little can be proved for {what}, so that bound may be far too low."]
@@ -46,8 +48,7 @@ def _separation(finding: Finding, size: int) -> list[str]:
     rows, units = finding.trials.separating, finding.units
     if rows is None or len(gone := units.holding(rows)) > size:
         return []
-    labels = finding.model.source.labels(rows) if units.names is None else units.names[gone]
-    named = text.label(np.asarray(rows if labels is None else labels))
+    named = text.label(units.labels_of(finding.model, gone))
     which = f"{counted(len(gone), units.noun)} ({named})"
     return [f"Deleting {which} separates the data. That leaves no estimate, and does not count."]
 
@@ -55,11 +56,13 @@ def _separation(finding: Finding, size: int) -> list[str]:
 def nothing_found(finding: Finding) -> str:
     """What can be said without a deletion to show."""
     noun, deed = finding.units.noun, deed_of(finding)
+    least = counted(finding.bound, noun)
     said = [f"No deletion of up to {counted(finding.most, noun)} {deed}. That is proved."]
     if finding.bound <= finding.most:
         said = [
             f"Found no deletion of up to {counted(finding.most, noun)} that {deed}.",
-            f"One may exist, but it would take at least {counted(finding.bound, noun)}.",
+            "One may exist"
+            + (f", but it would take at least {least}." if finding.bound > 1 else "."),
             *_little_proved(finding, finding.most + 1),
         ]
     return " ".join(said + _separation(finding, finding.most) + _cut_short(finding))
@@ -70,16 +73,50 @@ def found(finding: Finding, rest: Model, labels: np.ndarray, heading: str) -> st
     model, units, j = finding.model, finding.units, finding.target.coefficient
     share = f"{100 * len(labels) / units.count:.2g}%"
     share += "" if units.codes is None else f"; {counted(model.n - rest.n, 'row')}"
-    proved = f"Fewer may do, but it takes at least {finding.bound:,}."
+    least = f", but it takes at least {finding.bound:,}" * (finding.bound > 1)
     said = [
         f"Deleting {len(labels):,} of {counted(units.count, units.noun)} ({share})",
         f"{deed_of(finding)}:",
         f"from {model.coef[j]:.4g} (p {text.p_value(model.p_values[j], 3)})",
         f"to {rest.coef[j]:.4g} (p {text.p_value(rest.p_values[j], 3)}).",
-        "This is the proven minimum." if finding.bound == len(labels) else proved,
+        "This is the proven minimum." if finding.bound == len(labels) else f"Fewer may do{least}.",
         *_little_proved(finding, len(labels)),
         *_cut_short(finding),
         f"{heading}: {text.label(labels)}.",
         *_separation(finding, len(labels)),
     ]
     return " ".join(said)
+
+
+def span(typical: np.ndarray) -> str:
+    """The 5% to 95% range of some counts."""
+    low, high = (f"{count:,.0f}" for count in typical[[0, 2]])
+    if np.isinf(typical[2]):
+        return "more than can be counted" if np.isinf(typical[0]) else f"{low} or more"
+    return low if low == high else f"{low} to {high}"
+
+
+def is_fragile(chance: Chance) -> bool:
+    """Whether it is more so than chance."""
+    return chance.p_value <= 0.05
+
+
+def compared(chance: Chance, count: int) -> str:
+    """The ``count`` that was found, beside well-behaved data. Only like is compared with like."""
+    if np.isinf(chance.count):
+        return ""
+    lead = "Well" if chance.count == count else f"A quick count gives {chance.count:,.0f}, and well"
+    p = f"{'' if chance.is_exact else 'approximate '}p {text.p_value(chance.p_value)}"
+    return (
+        f"{lead}-behaved data with the same X, estimate and error take {span(chance.typical)}, "
+        f"so this is {'more' if is_fragile(chance) else 'no more'} fragile than chance ({p})."
+    )
+
+
+def in_common(trait: Trait | None, count: int) -> str:
+    """What ``count`` deleted rows share."""
+    if trait is None:
+        return ""
+    lead = f"All {count:,}" if trait.deleted == count else f"Of these rows, {trait.deleted:,}"
+    share = f"{float(f'{100 * trait.deleted / trait.total:.2g}'):g}%"
+    return f"{lead} have {trait.words}. They are {share} of the {trait.total:,} such rows."

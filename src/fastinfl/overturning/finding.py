@@ -2,17 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..deletion.refits import affordable
 from ..errors import InputError, check_choice, check_level, check_number
 from ..executor import Executor
 from ..kernels.jit import clock
 from ..model.contrast import Coefficient
 from ..model.model import Model, Need
+from .chance import Chance, against_chance
 from .exchange import fewer_rows
 from .greedy import find_rows
+from .leaving import SECONDS, leave_each
 from .proof import prove
 from .stepping import find_by_refits
 from .target import Target
@@ -21,6 +25,7 @@ from .units import Units
 
 TARGETS = ("sign", "significance", "reversal")
 MAX_FRACTION, TIME_LIMIT = 0.5, 1.5
+_CLOSE = 1e-5  # a relative margin that rounding cannot explain
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,14 @@ class Finding:
     @property
     def model(self) -> Model:
         return self.trials.model
+
+    @cached_property
+    def chance(self) -> Chance | None:
+        """None if there is no time for it, or nothing to delete."""
+        if self.timed_out or not self.most:
+            return None
+        effects = self.trials.row_effects(self.target.coefficient)
+        return against_chance(effects, self.target, self.units, self.trials.run)
 
 
 def _targets(model: Model, j: int, conclusion: str, alpha: float) -> list[Target]:
@@ -81,6 +94,32 @@ def _search(
     return gone if gone is not None and len(gone) <= most else None
 
 
+def _each_alone(
+    trials: Trials, targets: list[Target], units: Units, deadline: float
+) -> tuple[int, np.ndarray | None]:
+    """Try every group, if that is affordable. Returns the bound, and any group that does it."""
+    model, j, alpha = trials.model, targets[0].coefficient, targets[0].alpha
+    refits = 0 if model.estimator.exact else units.count * model.variance.cost(model)
+    if refits > affordable(model, SECONDS) or clock() > deadline:
+        return 1, None
+    [found] = leave_each(model, [j], units, trials.run, deadline=deadline)
+    if targets[0].kind == "flip":
+        margins = -targets[0].toward * found.coef / (model.unit_errors[j] * model.sigma)
+    elif targets[0].kind == "lose":
+        margins = 1 - found.p_values / alpha
+    else:
+        has_the_sign = np.isin(np.sign(found.coef), [target.toward for target in targets])
+        margins = np.where(has_the_sign | np.isnan(found.t), found.p_values / alpha - 1, 1.0)
+    # A trial decides wherever the conclusion may have changed, or a value is missing.
+    undecided, close = trials.undecided, np.flatnonzero(~(margins > _CLOSE) & found.is_exact)
+    for unit in close[np.argsort(margins[close]), None]:
+        if clock() > deadline:
+            return 1, None
+        if trials.without(units.rows_of(unit), *targets)[1] < 0:
+            return 1, unit
+    return 2 if found.is_exact.all() and trials.undecided == undecided else 1, None
+
+
 def investigate(
     model: Model,
     coef: Coefficient,
@@ -100,7 +139,8 @@ def investigate(
     limit = check_number("time_limit", time_limit, math.inf, closed=True)
     allowed = math.inf if timeout is None else check_number("timeout", timeout, math.inf, True)
     targets = _targets(model, j, target, check_level("alpha", alpha))
-    units, deadline = Units.of(model, groups, run), start + allowed
+    units = groups if isinstance(groups, Units) else Units.of(model, groups, run)
+    deadline = start + allowed
     most = smaller = min(int(share * units.count + 1e-9), units.count - 1, model.df_resid - 1)
     gone = None
     with run.bar("Overturning", len(targets) + 1) as advance:
@@ -114,6 +154,9 @@ def investigate(
         left = min(limit, max(0.0, deadline - clock()))
         bound, fewer = prove(trials, targets, smaller, left, units.codes)
         gone = gone if fewer is None else units.holding(fewer)
+        if bound == 1 and fewer is None and smaller and units.codes is not None:
+            bound, single = _each_alone(trials, targets, units, deadline)
+            gone = gone if single is None else single
     settled = bound > most if gone is None else bound == len(gone)
     return Finding(
         trials, targets[0], units, gone, bound, most, not settled and clock() > deadline, run

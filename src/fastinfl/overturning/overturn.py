@@ -1,16 +1,19 @@
 """The fewest rows that a sign or a significance hangs on."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from .. import text
+from ..executor import Executor
 from ..model.contrast import Coefficient
 from ..model.fit import Fit, model_of
 from . import account
+from .chance import Chance
 from .finding import MAX_FRACTION, TIME_LIMIT, Finding, investigate
+from .traits import shared_trait
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,7 +26,7 @@ class Overturn:
         Whether any rows were found.
     rows, labels : numpy.ndarray
         Their ascending positions and their labels; empty if there are none.
-    coef, p_value : float
+    coef, stderr, p_value : float
         From a real refit without them; NaN if there are none.
     lower_bound : int
         No subset of fewer rows than this does it; of fewer groups, if groups were deleted.
@@ -33,6 +36,12 @@ class Overturn:
         The labels of the groups to which the rows belong; None unless ``groups`` was given.
     timed_out : bool
         Whether ``timeout`` passed before the question was settled.
+    typical : numpy.ndarray
+        The 5%, 50% and 95% points of the count that well-behaved data with the same X, estimate
+        and error take, by a quick rule. NaN after a timeout.
+    p_typical : float
+        The chance that such data take no more than these do, by the same rule. It is exact for
+        least squares with classical errors.
     """
 
     found: bool
@@ -45,28 +54,51 @@ class Overturn:
     _account: str = ""
     groups: np.ndarray | None = None
     timed_out: bool = False
+    stderr: float = math.nan
+    typical: np.ndarray = field(default_factory=lambda: np.full(3, np.nan))
+    p_typical: float = math.nan
 
     def __repr__(self) -> str:
         return "\n".join(text.wrap(self._account))
 
 
+def _rows_found(finding: Finding, gone: np.ndarray, chance: Chance | None) -> Overturn:
+    model, units, j = finding.model, finding.units, finding.target.coefficient
+    rows, run = units.rows_of(gone), Executor(finding.run.workers, False)
+    rest, named = model.without(rows, finding.run), model.source.labels(rows)
+    labels = np.asarray(rows if named is None else named)
+    groups = None if units.names is None else units.names[gone]
+    heading = "Rows" if named is None or model.source.first_row else "Labels"
+    trait = shared_trait(model, rows, run) if groups is None and chance else None
+    said = [
+        account.found(
+            finding, rest, *((labels, heading) if groups is None else (groups, "Groups"))
+        ),
+        account.in_common(trait, len(rows)),
+        account.compared(chance, len(gone)) if chance else "",
+    ]
+    return Overturn(
+        True, rows, labels, float(rest.coef[j]), float(rest.p_values[j]), finding.bound,
+        finding.bound == len(gone), " ".join(filter(None, said)), groups, finding.timed_out,
+        float(rest.stderr[j]),
+    )  # fmt: skip
+
+
+def _none_found(finding: Finding) -> Overturn:
+    rows, names, said = np.empty(0, np.int64), finding.units.names, account.nothing_found(finding)
+    groups = None if names is None else names[:0]
+    return Overturn(
+        False, rows, rows, math.nan, math.nan, finding.bound, False, said, groups, finding.timed_out
+    )
+
+
 def result_of(finding: Finding) -> tuple[Overturn, str]:
     """The result for the user, and its sentences on one line."""
-    model, units, gone, bound = finding.model, finding.units, finding.gone, finding.bound
-    groups = None if units.names is None else units.names[:0] if gone is None else units.names[gone]
-    if gone is None:
-        rows = labels = np.empty(0, np.int64)
-        coef, p_value, minimal, said = math.nan, math.nan, False, account.nothing_found(finding)
-    else:
-        rows, j = units.rows_of(gone), finding.target.coefficient
-        rest, named = model.without(rows, finding.run), model.source.labels(rows)
-        labels = np.asarray(rows if named is None else named)
-        coef, p_value, minimal = float(rest.coef[j]), float(rest.p_values[j]), bound == len(gone)
-        heading = "Rows" if named is None or model.source.first_row else "Labels"
-        listed = (labels, heading) if groups is None else (groups, "Groups")
-        said = account.found(finding, rest, *listed)
-    verdict = coef, p_value, bound, minimal
-    return Overturn(gone is not None, rows, labels, *verdict, said, groups, finding.timed_out), said
+    chance, gone = finding.chance, finding.gone
+    found = _none_found(finding) if gone is None else _rows_found(finding, gone, chance)
+    if chance:
+        found = replace(found, typical=chance.typical, p_typical=chance.p_value)
+    return found, found._account  # noqa: SLF001 (its own module)
 
 
 def overturn(
@@ -112,8 +144,9 @@ def overturn(
     Returns
     -------
     Overturn
-        With ``found``, ``rows``, ``labels``, ``groups``, ``coef``, ``p_value``, ``lower_bound``,
-        ``minimal`` and ``timed_out``. If none are found, only ``lower_bound`` is a claim.
+        With ``found``, ``rows``, ``labels``, ``groups``, ``coef``, ``stderr``, ``p_value``,
+        ``lower_bound``, ``minimal`` and ``timed_out``. If none are found, only ``lower_bound`` is a
+        claim. ``typical`` and ``p_typical`` say whether it is more fragile than chance.
 
     Examples
     --------

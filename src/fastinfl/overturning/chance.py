@@ -1,0 +1,158 @@
+"""Whether a conclusion is more fragile than well-behaved data with the same X and test are.
+
+One quick rule counts the units needed, in the data and in seeded draws of new residuals. Under
+normal errors their direction is uniform and independent of the estimate and of s. So for least
+squares with classical errors the data are one more draw, and their rank is an exact p-value.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..deletion.basis import freeing_of_effects
+from ..deletion.coordinates import unit_of
+from ..deletion.prediction import Prediction
+from ..executor import Executor
+from ..model.tolerances import FRAGILE_IN_SEARCH
+from .row_effects import RowEffects
+from .target import Target
+from .units import Units
+
+# One less than a multiple of 20, so that a test at 5% has just that level.
+_FEWEST_DRAWS, _MOST_DRAWS = 39, 199
+_STREAM = 5381  # lest a user's own simulation, with a small seed, have the very same errors
+_CELLS = 2**17  # of all draws, unless those would be too few; and of one batch
+
+
+class Chance(NamedTuple):
+    """Counts by the quick rule. They are infinite where it does not reach the target."""
+
+    count: float
+    typical: np.ndarray  # the 5%, 50% and 95% points of the draws
+    p_value: float
+    is_exact: bool
+
+
+class _QuickRule:
+    """Deletes units in one sorted order, as if the other coefficients stayed where they are.
+
+    Without a set, the coefficient is then β − Σae/(1 − Σa²). So the sign flips once Σ(ae + βa²)
+    passes β, and sorting by those terms is best. A test adds what each unit does to the error.
+    """
+
+    def __init__(self, effects: RowEffects, target: Target, units: Units) -> None:
+        model, j, a = effects.model, target.coefficient, effects.a
+        self._model, self._owners = model, None if units.codes is None else effects.owners(units)[1]
+        self._a = -target.toward * a  # so that the coefficient has to fall
+        self._coef, self._bar = -target.toward * model.coef[j] / unit_of(model, j), 0.0
+        if target.kind != "flip":
+            bar = target.critical(model.covariance.df) * model.stderr[j] / unit_of(model, j)
+            self._bar = bar if target.kind == "lose" else -bar
+        # A single row's leverage on the other coefficients magnifies what it does to this one.
+        elsewhere = np.maximum(1 - effects.h + a * a, FRAGILE_IN_SEARCH)
+        self._gain = 1 / elsewhere if self._owners is None else 1.0
+        self._information = self.totals(a[None] ** 2) * self._gain
+        self._freedom = self.totals(1 - effects.h[None]) / model.df_resid
+        self._power = 0.5 if model.variance.is_classical else 1.0  # of 1 − Σa², in the error
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """Sum each line over the units."""
+        if self._owners is None:
+            return values
+        return np.array([np.bincount(self._owners, line) for line in values])
+
+    def scores(self, e: np.ndarray) -> np.ndarray:
+        return self.totals(self._a * e)
+
+    def _variance_shares(self, e: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        if not self._model.variance.is_classical:
+            return scores**2 / np.square(scores).sum(axis=1, keepdims=True).clip(1e-300)
+        if self._model.fixes_dispersion:
+            return np.zeros_like(scores)
+        return (self.totals(e * e) - self._freedom) * self._gain
+
+    def _along(self, terms: list[np.ndarray], order: np.ndarray) -> np.ndarray:
+        """The count at which the margin crosses zero, interpolated so that draws do not tie."""
+        information, move, *variance = (np.take_along_axis(t, order, 1).cumsum(1) for t in terms)
+        left = np.maximum(1 - information, 0.0)
+        margins = self._coef * left - move
+        if variance:
+            margins -= self._bar * np.sqrt((1 - variance[0]).clip(0)) * left ** (1 - self._power)
+        margins = np.c_[np.full(len(order), self._coef - self._bar), margins]
+        steps, lines = (margins[:, 1:] < 0).argmax(axis=1), np.arange(len(order))
+        before, after = margins[lines, steps], margins[lines, steps + 1]
+        return np.where(after < 0, steps + before / (before - after).clip(1e-300), np.inf)
+
+    def counts(self, e: np.ndarray, guess: float) -> np.ndarray:
+        """For each line of residuals. Only so many units are sorted as a ``guess`` suggests."""
+        scores = self.scores(e)
+        terms = [np.broadcast_to(self._information, scores.shape), scores * self._gain]
+        losses = -terms[1] - (self._coef - self._bar * (1 - self._power)) * self._information
+        if self._bar:
+            terms.append(self._variance_shares(e, scores))
+            losses += self._bar / 2 * terms[2]
+        most, depth = max(1, losses.shape[1] - 2), 2 * guess + math.sqrt(losses.shape[1]) + 100
+        while True:
+            depth = int(min(depth, most))
+            best = np.argpartition(losses, depth - 1, axis=1)[:, :depth]
+            order = np.take_along_axis(best, np.take_along_axis(losses, best, 1).argsort(1), 1)
+            counts = self._along(terms, order)
+            if depth == most or np.isfinite(counts).all():
+                return counts
+            depth *= 8
+
+
+def _within_correlation(e: np.ndarray, clusters: np.ndarray) -> float:
+    sizes, sums = np.bincount(clusters), np.bincount(clusters, e)
+    pairs = max(sizes @ (sizes - 1.0), 1.0)
+    return float(np.clip((sums @ sums / (e @ e) - 1) * len(e) / pairs, 0, 1))
+
+
+def _error_law(effects: RowEffects, run: Executor) -> Callable[[int, int], np.ndarray]:
+    """What draws some lines of weighted errors by a seed: from the model's law, or else normal."""
+    model, rows, clusters = effects.model, effects.rows, effects.clusters(run)
+    law = model.estimator.law(model, run) if model.estimator.has_working_rows else None
+    seen = Prediction.of(model, model)(model.source.take(rows, run), rows) if law else None
+    shared = _within_correlation(effects.e, clusters) if model.variance.by_cluster else 0.0
+
+    def draw(count: int, seed: int) -> np.ndarray:
+        rng = np.random.default_rng([seed, _STREAM])
+        if law:
+            errors = law.draw(model, seen, count, rng) / model.root_dispersion
+        else:
+            errors = rng.standard_normal((count, len(rows)))
+        if not shared:
+            return errors
+        common = rng.standard_normal((count, clusters.max() + 1))[:, clusters]
+        return math.sqrt(1 - shared) * errors + math.sqrt(shared) * common
+
+    return draw
+
+
+def against_chance(effects: RowEffects, target: Target, units: Units, run: Executor) -> Chance:
+    """The draws match the RSS; under robust errors, the sum of the units' squared scores."""
+    model, rule, q = effects.model, _QuickRule(effects, target, units), effects.q
+
+    def size(e: np.ndarray) -> np.ndarray:
+        matched = e if model.variance.is_classical else rule.scores(e)
+        return np.sqrt(np.einsum("ij,ij->i", matched, matched))[:, None].clip(1e-300)
+
+    own, own_size = float(rule.counts(effects.e[None], 0)[0]), size(effects.e[None])
+    draws = int(np.clip(_CELLS // len(q) // 20 * 20 - 1, _FEWEST_DRAWS, _MOST_DRAWS))
+    draw, free_of_effects = _error_law(effects, run), freeing_of_effects(model, effects.rows, run)
+    has_known_spread = model.variance.is_classical and model.fixes_dispersion
+
+    def batch(done: int) -> np.ndarray:
+        e = free_of_effects(draw(min(step, draws - done), done))
+        e -= np.einsum("ij,kj->ik", np.einsum("ik,kj->ij", e, q), q)  # BLAS's threads would contend
+        e *= 1 / model.solution.root_rss if has_known_spread else own_size / size(e)
+        return rule.counts(e, own)
+
+    step = max(1, _CELLS // len(q))
+    counts = np.concatenate(list(run.map(batch, range(0, draws, step))))
+    typical = np.floor(np.quantile(counts, [0.05, 0.5, 0.95], method="inverted_cdf")) + 1
+    p_value = (1 + np.count_nonzero(counts <= own * (1 + 1e-9))) / (draws + 1)
+    is_exact = model.estimator.exact and model.variance.is_classical
+    return Chance(float(np.floor(own)) + 1, typical, p_value, is_exact)
