@@ -263,7 +263,7 @@ class Table:
         \toprule
         group & coef & p\_value \\
         \midrule
-        a & $2$ & $0.1228$ \\
+        a & $2$ & $0.1229$ \\
         \bottomrule
         \end{tabular}
         <BLANKLINE>

@@ -149,8 +149,8 @@ def test_a_contrast_and_a_file(tmp_path):
 
 
 def test_rows_keep_their_labels_and_positions():
-    y = pd.Series([1, np.nan, 2, 5, 4, 19], index=list("abcdef"))
-    found = fi.leave_out(fi.fit(range(6), y, missing="drop"), "x1")
+    y = pd.Series([1, np.nan, 2, 5, 4, 9], index=list("abcdef"))
+    found = fi.leave_out(fi.fit([2, 1, 2, 3, 4, 9], y, missing="drop"), "x1")
     assert (found["group"][0], found["row"][0], len(found)) == ("f", 5, 5)
 
 

@@ -60,7 +60,7 @@ def test_rows_that_are_not_in_use_are_not_counted(firms):
     assert found.groups.tolist() == ["c", "k"]
     assert found.rows.tolist() == [*range(21, 30), *range(100, 110)]
     assert repr(found).startswith("Deleting 2 of 11 groups (18%; 19 rows) flips the sign of x")
-    assert repr(found).endswith("c, k.")
+    assert "Groups: c, k." in " ".join(repr(found).split())
 
 
 def test_max_fraction_is_a_share_of_the_groups(firms):

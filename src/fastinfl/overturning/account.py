@@ -37,10 +37,11 @@ def _cut_short(finding: Finding) -> list[str]:
 def _little_proved(finding: Finding, size: int) -> list[str]:
     """Some bounds are weak, and a low one is then no sign of a fragile result."""
     model = finding.model
-    if finding.target.has_closed_form(model) or 2 * finding.bound > size or finding.bound == 1:
+    if finding.target.has_closed_form(model) or 2 * finding.bound > size:
         return []
     what = f"{model.variance.name} errors" if model.estimator.exact else "a GLM"
-    return [f"Little can be proved for {what}, so that bound may be far too low."]
+    hence = ", so that bound may be far too low" * (finding.bound > 1)
+    return [f"Little can be proved for {what}{hence}."]
 
 
 def _separation(finding: Finding, size: int) -> list[str]:
@@ -103,9 +104,9 @@ def is_fragile(chance: Chance) -> bool:
 
 def compared(chance: Chance, count: int) -> str:
     """The ``count`` that was found, beside well-behaved data. Only like is compared with like."""
-    if np.isinf(chance.count):
+    if np.isinf(chance.own):
         return ""
-    lead = "Well" if chance.count == count else f"A quick count gives {chance.count:,.0f}, and well"
+    lead = "Well" if chance.own == count else f"A quick count gives {chance.own:,.0f}, and well"
     p = f"{'' if chance.is_exact else 'approximate '}p {text.p_value(chance.p_value)}"
     return (
         f"{lead}-behaved data with the same X, estimate and error take {span(chance.typical)}, "

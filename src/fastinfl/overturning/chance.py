@@ -18,6 +18,7 @@ from ..executor import Executor
 from ..model.tolerances import FRAGILE_IN_SEARCH
 from .row_effects import RowEffects
 from .target import Target
+from .trials import Trials
 from .units import Units
 
 # One less than a multiple of 20, so that a test at 5% has just that level.
@@ -29,7 +30,7 @@ _CELLS = 2**17  # of all draws, unless those would be too few; and of one batch
 class Chance(NamedTuple):
     """Counts by the quick rule. They are infinite where it does not reach the target."""
 
-    count: float
+    own: float
     typical: np.ndarray  # the 5%, 50% and 95% points of the draws
     p_value: float
     is_exact: bool
@@ -42,7 +43,7 @@ class _QuickRule:
     passes β, and sorting by those terms is best. A test adds what each unit does to the error.
     """
 
-    def __init__(self, effects: RowEffects, target: Target, units: Units) -> None:
+    def __init__(self, effects: RowEffects, target: Target, units: Units, kept: np.ndarray) -> None:
         model, j, a = effects.model, target.coefficient, effects.a
         self._model, self._owners = model, None if units.codes is None else effects.owners(units)[1]
         self._a = -target.toward * a  # so that the coefficient has to fall
@@ -53,6 +54,8 @@ class _QuickRule:
         # A single row's leverage on the other coefficients magnifies what it does to this one.
         elsewhere = np.maximum(1 - effects.h + a * a, FRAGILE_IN_SEARCH)
         self._gain = 1 / elsewhere if self._owners is None else 1.0
+        if len(kept):
+            self._gain = self._gain * ~np.isin(np.arange(units.count), kept)
         self._information = self.totals(a[None] ** 2) * self._gain
         self._freedom = self.totals(1 - effects.h[None]) / model.df_resid
         self._power = 0.5 if model.variance.is_classical else 1.0  # of 1 − Σa², in the error
@@ -68,7 +71,8 @@ class _QuickRule:
 
     def _variance_shares(self, e: np.ndarray, scores: np.ndarray) -> np.ndarray:
         if not self._model.variance.is_classical:
-            return scores**2 / np.square(scores).sum(axis=1, keepdims=True).clip(1e-300)
+            squares = scores**2
+            return squares / squares.sum(axis=1, keepdims=True).clip(1e-300) * (self._gain > 0)
         if self._model.fixes_dispersion:
             return np.zeros_like(scores)
         return (self.totals(e * e) - self._freedom) * self._gain
@@ -131,9 +135,19 @@ def _error_law(effects: RowEffects, run: Executor) -> Callable[[int, int], np.nd
     return draw
 
 
-def against_chance(effects: RowEffects, target: Target, units: Units, run: Executor) -> Chance:
+def _indispensable(trials: Trials, target: Target, units: Units) -> np.ndarray:
+    """A group with most of the information, if no estimate is left without it."""
+    if units.codes is None:
+        return np.empty(0, np.int64)
+    effects = trials.row_effects(target.coefficient)
+    leader = np.flatnonzero(np.bincount(effects.owners(units)[1], effects.a**2) > 0.5)
+    return leader[:0] if trials.without(units.rows_of(leader), target)[0] else leader
+
+
+def against_chance(trials: Trials, target: Target, units: Units) -> Chance:
     """The draws match the RSS; under robust errors, the sum of the units' squared scores."""
-    model, rule, q = effects.model, _QuickRule(effects, target, units), effects.q
+    model, run, effects = trials.model, trials.run, trials.row_effects(target.coefficient)
+    rule, q = _QuickRule(effects, target, units, _indispensable(trials, target, units)), effects.q
 
     def size(e: np.ndarray) -> np.ndarray:
         matched = e if model.variance.is_classical else rule.scores(e)
@@ -153,6 +167,6 @@ def against_chance(effects: RowEffects, target: Target, units: Units, run: Execu
     step = max(1, _CELLS // len(q))
     counts = np.concatenate(list(run.map(batch, range(0, draws, step))))
     typical = np.floor(np.quantile(counts, [0.05, 0.5, 0.95], method="inverted_cdf")) + 1
-    p_value = (1 + np.count_nonzero(counts <= own * (1 + 1e-9))) / (draws + 1)
+    p_value = (1 + int(np.sum(counts <= own * (1 + 1e-9)))) / (draws + 1)
     is_exact = model.estimator.exact and model.variance.is_classical
     return Chance(float(np.floor(own)) + 1, typical, p_value, is_exact)

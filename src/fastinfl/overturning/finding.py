@@ -50,11 +50,11 @@ class Finding:
         """None if there is no time for it, or nothing to delete."""
         if self.timed_out or not self.most:
             return None
-        effects = self.trials.row_effects(self.target.coefficient)
-        return against_chance(effects, self.target, self.units, self.trials.run)
+        return against_chance(self.trials, self.target, self.units)
 
 
-def _targets(model: Model, j: int, conclusion: str, alpha: float) -> list[Target]:
+def targets_of(model: Model, j: int, conclusion: str, alpha: float) -> list[Target]:
+    """The ways to overturn a conclusion, the nearer first."""
     if not model.sigma:
         raise InputError(
             "The fit is exact, so no deletion moves it. Check that y is not made of X."
@@ -138,7 +138,7 @@ def investigate(
     share = check_number("max_fraction", max_fraction, 1.0, closed=True)
     limit = check_number("time_limit", time_limit, math.inf, closed=True)
     allowed = math.inf if timeout is None else check_number("timeout", timeout, math.inf, True)
-    targets = _targets(model, j, target, check_level("alpha", alpha))
+    targets = targets_of(model, j, target, check_level("alpha", alpha))
     units = groups if isinstance(groups, Units) else Units.of(model, groups, run)
     deadline = start + allowed
     most = smaller = min(int(share * units.count + 1e-9), units.count - 1, model.df_resid - 1)

@@ -11,7 +11,7 @@ from ..model.contrast import Coefficient
 from ..model.fit import Fit, model_of
 from ..model.model import Model
 from ..table import Table
-from .leaving import APPROXIMATE, NO_STDERR, LeftOut, leave_each
+from .leaving import NO_STDERR, LeftOut, leave_each
 from .units import Units
 
 SHOWN = ("coef", "stderr", "p_value", "lower", "upper", "partial_leverage", "status")
@@ -25,29 +25,37 @@ _REASONS = {
 }
 
 
+def unit_name(label: Any, kind: str) -> str:
+    """Such as "Malta"; or "state 5", since a bare number or code says little."""
+    name = text.label(label)
+    is_word = len(name) > 3 and any(map(str.isalpha, name))
+    return name if is_word else f"{text.printable(kind)} {name}"
+
+
 def unit_phrase(found: LeftOut, at: np.ndarray) -> str:
-    """Such as "state 5", "Malta" or "any one of row 3 and row 8"."""
-    units, names = found.units, [text.label(name) for name in found.names(at[:3])]
-    if all(name.lstrip("-").replace(".", "").isdigit() for name in names):
-        names = [f"{text.printable(units.column or units.noun)} {name}" for name in names]
+    """Such as "any one of row 3 and row 8"."""
+    kind = found.units.column or found.units.noun
+    names = [unit_name(label, kind) for label in found.names(at[:3])]
     return "any one of " * (len(at) > 1) + text.listed(names, len(at))
 
 
 def explanations(found: LeftOut) -> list[str]:
-    """Why some entries have no value, or no exact one."""
-    name, order = text.printable(found.model.names[found.coefficient]), found.order()
-    statuses = found.status[order]
-    said = [
-        reason.format(name=name, units=unit_phrase(found, at))
-        for status, reason in _REASONS.items()
-        if len(at := order[statuses == status])
-    ]
-    if rough := np.count_nonzero(statuses == APPROXIMATE):
-        said.append(
-            f"The {len(order) - rough:,} {found.units.noun}s that matter most were left out "
-            f"exactly. The values of the other {rough:,} are approximate."
-        )
+    """Why some entries have no value."""
+    name, said = text.printable(found.model.names[found.coefficient]), []
+    lacking = np.flatnonzero(found.is_exact & (found.status != "ok"))
+    for status, reason in _REASONS.items():
+        if len(at := lacking[found.status[lacking] == status]):
+            said.append(reason.format(name=name, units=unit_phrase(found, at)))
     return said
+
+
+def approximation(found: LeftOut) -> str:
+    """How many entries are exact, unless all are."""
+    exact = int(found.is_exact.sum())
+    return (exact < len(found.coef)) * (
+        f"The {exact:,} {found.units.noun}s that matter most were left out exactly. The values of "
+        f"the other {len(found.coef) - exact:,} are approximate."
+    )
 
 
 def heading(found: LeftOut) -> str:
@@ -77,7 +85,7 @@ class LeaveOutTable(Table):
         whole = f"with all {text.cell(model.coef[j])}, p {text.p_value(model.p_values[j], 3)}"
         title = f"{heading(found)} ({whole})"
         super().__init__(columns, len(order), title=title, labels=labels, shown=SHOWN)
-        self._notes = explanations(found)
+        self._notes = [*explanations(found), approximation(found)]
 
     def _preview(self) -> tuple[list[list[str]], str]:
         cells, footer = super()._preview()

@@ -19,7 +19,7 @@ from ..model.model import Model
 from ..model.selection import Selection, Status
 
 _FEWEST_ROWS = 3
-_MOST = 0.75  # of the deleted rows, that must share a trait
+_MOST = 2 / 3  # of the deleted rows, that must share a trait
 _BEYOND = 3  # times its share of all rows
 _LEVEL = 1e-3  # the chance that as many random rows would share some trait so
 _PAIRED = 12  # conditions, the rarest, that are counted in all rows
@@ -37,7 +37,8 @@ class _Condition(NamedTuple):
         if isinstance(self.where, str):
             values = block.further[self.where]
         else:
-            values = sum(block.y if j == block.x.shape[1] else block.x[:, j] for j in self.where)
+            is_response = self.where == (block.x.shape[1],)
+            values = block.y if is_response else block.x[:, self.where].sum(axis=1)
         return (self.low <= values) & (values <= self.high)
 
 
@@ -116,13 +117,16 @@ def shared_trait(model: Model, rows: np.ndarray, run: Executor) -> Trait | None:
     if not (conditions := sorted(conditions, key=lambda one: one.holds(sample).mean())[:_PAIRED]):
         return None
     task = partial(_together, conditions, model.selection, Status.MISSING in model.unused)
-    totals = source.reduce(task, np.add, run, "Reading")
+    totals = np.sum(list(source.map(task, run, "Reading")), axis=0)
     deleted = _together(conditions, Selection(False), False, chosen)
     shares, is_pair = totals / model.n, ~np.eye(len(conditions), dtype=bool)
     # By Chernoff's bound, which unlike the binomial tail does not underflow:
     surprise = special.rel_entr(deleted, count * shares)
     surprise += special.rel_entr(count - deleted, count * (1 - shares))
-    surprise -= math.log(tried) * (1 + is_pair)
+    # Each condition was picked from many, and a tail's threshold was fitted to the rows.
+    costs = np.log([tried * (1 if one.low == one.high else count) for one in conditions])
+    surprise -= costs + costs[:, None] * is_pair
+    surprise[is_pair & np.array([[a.where == b.where for a in conditions] for b in conditions])] = 0
     surprise[(deleted < _MOST * count) | (deleted < _BEYOND * count * shares)] = 0.0
     i, j = np.unravel_index(surprise.argmax(), surprise.shape)
     if surprise[i, j] < -math.log(_LEVEL):

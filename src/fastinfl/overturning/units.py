@@ -1,6 +1,6 @@
 """What is deleted at a time: a row, or a whole group."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,16 +23,17 @@ class Units:
     labels: Any = None  # as they were given
     column: str | None = None  # that they are from, if it has a name
     groups: Sets | None = None
+    are_clusters: bool = False
 
     @classmethod
-    def of(cls, model: Model, labels: Any, run: Executor, column: str | None = None) -> "Units":
+    def of(cls, model: Model, labels: Any, run: Executor) -> "Units":
         """The groups that ``labels`` gives, or without them the rows."""
         if labels is None:
             return cls(model.n)
         names, sets = group_sets(model, labels, run)
         codes = np.full(model.n_rows, -1, np.int64)
         codes[sets.rows] = sets.owners
-        column = labels if isinstance(labels, str) else column
+        column = labels if isinstance(labels, str) else None
         return cls(len(names), codes, names, labels, column, sets)
 
     @classmethod
@@ -40,7 +41,8 @@ class Units:
         """The same, but without ``labels`` any clusters of the fit."""
         if labels is not None or not model.variance.by_cluster:
             return cls.of(model, labels, run)
-        return cls.of(model, by_cluster(model.source), run, model.source.factors[CLUSTER].name)
+        clusters = cls.of(model, by_cluster(model.source), run)
+        return replace(clusters, column=model.source.factors[CLUSTER].name, are_clusters=True)
 
     @property
     def noun(self) -> str:

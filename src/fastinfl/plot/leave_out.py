@@ -14,7 +14,8 @@ from ..overturning.leaving import LeftOut
 from .canvas import dots, key, prepare, subtitle
 from .style import BLUE, GREY, GUIDE, PLAIN, RED, Axes
 
-_MOST_LINES = 60  # that each get a name; more become a band
+_MOST_LINES = 70  # that a new figure makes room for
+_SMALLEST_FONT = 6
 _NAMED = 3  # at each end of a band
 _MOST_MARKED = 2000  # intervals that are drawn over a band
 
@@ -23,14 +24,18 @@ def _names(found: LeftOut, at: np.ndarray) -> list[str]:
     return [text.abridged(name, 26) for name in found.names(at)]
 
 
+def _font_size(ax: Axes, lines: int) -> float:
+    """At which so many names fill the height."""
+    return 61 * ax.get_position().height * ax.figure.get_figure().get_figheight() / max(lines, 1)
+
+
 def _lines(
     ax: Axes, found: LeftOut, order: np.ndarray, reach: np.ndarray, marked: np.ndarray
 ) -> None:
     coef, places = found.coef[order], np.arange(len(order))
     ax.hlines(places, coef - reach, coef + reach, np.where(marked, RED, BLUE), linewidth=1.2)
     dots(ax, coef[~marked], places[~marked], BLUE)
-    height = ax.get_position().height * ax.figure.get_figure().get_figheight() * 72
-    size = min(9.0, 0.85 * height / max(len(order), 1))
+    size = min(9.0, _font_size(ax, len(order)))
     ax.set_yticks(places, _names(found, order), fontsize=size, **PLAIN)
     ax.tick_params(axis="y", length=0)
     for label, is_marked in zip(ax.get_yticklabels(), marked, strict=True):
@@ -72,7 +77,7 @@ def draw_left_out(found: LeftOut, alpha: float, ax: Axes = None) -> Axes:
         ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
     interval = f"estimate and {100 * (1 - alpha):g}% interval ({model.variance.name})"
     ax = prepare(ax, heading(found), interval, "")
-    draw = _lines if len(order) <= _MOST_LINES else _band
+    draw = _lines if _font_size(ax, len(order)) >= _SMALLEST_FONT else _band
     draw(ax, found, order, found.reach(alpha)[order], marked)
     news = f"changes sign or significance ({marked.sum():,})" if marked.any() else ""
     dots(ax, found.coef[order][marked], np.flatnonzero(marked), RED, marker="D", label=news)
@@ -93,8 +98,8 @@ def leave_out(
 ) -> Axes:
     """Plot a coefficient and its confidence interval without each group or row, in sorted order.
 
-    Deletions that change its sign or significance are marked. Up to 60 each get a line and a name.
-    More form a band, and those at its ends are named.
+    Deletions that change its sign or significance are marked. Each gets a line and a name, if the
+    axes have room; a new figure has it for 70. More form a band, and those at its ends are named.
 
     Parameters
     ----------

@@ -53,8 +53,8 @@ def draw_finding(finding: Finding, ax: Axes = None) -> Axes:
     else:
         said = f"Deleting {counted(len(finding.gone), noun)} {deed_of(finding)}"
         dots(ax, counts[-1:], coef[-1:], RED)
-    _name_steps(ax, finding, counts, coef, order)
     subtitle(ax, said, GREY)
+    _name_steps(ax, finding, counts, coef, order)
     ax.xaxis.set_major_locator(require("matplotlib.ticker", "plot").MaxNLocator(integer=True))
     key(ax)
     return ax
