@@ -298,7 +298,7 @@ def test_a_cluster_that_sets_a_coefficient_is_told(options):
     y = rng.poisson(np.exp(2 + 0.3 * x * (firm != 7)))
     report = fi.report(fi.fit(x, y, cluster=firm, **options))
     rest = fi.fit(x, y, weights=1.0 * (firm != 7), **options).coef[-1]
-    after = re.search(r"without \S+ 7, x1 goes from \S+ to (\S+),", " ".join(report.findings))
+    after = re.search(r"without \S+ 7, x1 goes from .*? to (\S+) ", " ".join(report.findings))
     assert float(after[1]) == pytest.approx(rest, rel=1e-3)
     assert "One cluster" not in str(fi.report(fi.fit(x, y, cluster=np.arange(400) % 200)))
 

@@ -1,50 +1,65 @@
-"""The cluster that a clustered fit rests on most. No search of a few rows would find it."""
+"""How much of each coefficient every cluster carries, from one pass."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from ..data.builder import level_names
-from ..data.source import CLUSTER
-from ..deletion.deleter import deleter_of
+from ..data.source import CLUSTER, Block
+from ..distributions.quantiles import t_upper
 from ..executor import Executor
 from ..model.model import Model
-from .coefficients import of_interest
-
-_MOST_CELLS = 10**7  # rows times coefficients, since the rows may be held
-_MOST_REFITTED = 10**6  # rows times clusters, for a GLM
-_LEAST_CLUSTERS = 10  # with G equal clusters each moves a coefficient by about 1/√G errors
+from ..model.selection import Selection, Status
+from ..model.solution import Solution
 
 
-class InfluentialCluster(NamedTuple):
-    """A cluster whose deletion moves a coefficient by over a standard error."""
+class ClusterSums(NamedTuple):
+    """Clusters by coefficients, in units where Σa² and Σe² are 1."""
 
-    factor: str
-    level: str
+    scores: np.ndarray  # Σae
+    shares: np.ndarray  # Σa², the partial leverages
+    squares: np.ndarray  # Σe², as one column
+
+
+def _sum_block(
+    solution: Solution, maps: np.ndarray, selection: Selection, inspect: bool, block: Block
+) -> tuple[np.ndarray, np.ndarray]:
+    used = selection.used(block, inspect)
+    levels, codes = np.unique(block.further[CLUSTER][used], return_inverse=True)
+    with np.errstate(invalid="ignore"):  # in rows that are not in use
+        values = np.einsum("ij,kj->ki", solution.columns(block)[used], maps)
+    products = np.vstack([values[:-1] * values[-1], values**2])
+    return levels, np.array([np.bincount(codes, line) for line in products], float).T
+
+
+def sum_clusters(model: Model, coefficients: np.ndarray, run: Executor) -> ClusterSums:
+    """With a line for each level of the clusters."""
+    solution, count = model.solution, len(coefficients)
+    effects = (model.coef_map / model.unit_errors[:, None])[coefficients] @ solution.whiten
+    maps = np.vstack([effects, np.r_[-solution.slopes[:-1], 1.0] / solution.root_rss])
+    task = partial(_sum_block, solution, maps, model.selection, Status.MISSING in model.unused)
+    sums = np.zeros((len(model.source.factors[CLUSTER].levels), 2 * count + 1))
+    for levels, own in model.source.map(task, run, "Checking clusters"):
+        sums[levels] += own
+    return ClusterSums(*np.split(sums, [count, 2 * count], axis=1))
+
+
+class Concentration(NamedTuple):
+    """How many clusters carry a coefficient."""
+
     coefficient: int
-    move: float  # to the coefficient without it
+    effective: float  # so many equal clusters would be as concentrated
+    leader: object  # the label of the cluster with most of the information
+    share: float
+    are_too_few: bool
 
-
-def skips_clusters(model: Model) -> bool:
-    """Whether a fit has clusters, and they are too few or too many to check."""
-    count = model.covariance.clusters
-    slow = not model.estimator.exact and model.n * count > _MOST_REFITTED
-    return count > 0 and (
-        count < _LEAST_CLUSTERS or model.n * len(model.names) > _MOST_CELLS or slow
-    )
-
-
-def leading_cluster(model: Model, run: Executor) -> InfluentialCluster | None:
-    """The one that moves a coefficient most, if that is quick to find."""
-    if not model.covariance.clusters or skips_clusters(model):
-        return None
-    labels, deleted = deleter_of(model, run).clusters()
-    moves = -deleted.dfbeta(model)
-    sizes = np.nan_to_num(np.abs(moves) / np.where(model.stderr > 0, model.stderr, np.nan))
-    sizes *= of_interest(model)
-    at, j = np.unravel_index(sizes.argmax(), sizes.shape)
-    if sizes[at, j] <= 1:
-        return None
-    factor = model.source.factors[CLUSTER]
-    level = level_names(labels[at, None])[0]
-    return InfluentialCluster(factor.name, level, int(j), float(moves[at, j]))
+    @classmethod
+    def of(
+        cls, model: Model, coefficient: int, shares: np.ndarray, labels: np.ndarray, alpha: float
+    ) -> "Concentration":
+        """Too few, if a t with the effective degrees would pass the test over twice as often."""
+        effective, leader = 1 / float(shares @ shares), int(shares.argmax())
+        critical = t_upper(alpha / 2, model.covariance.df)
+        level = 2 * special.stdtr(max(effective - 1, 1e-3), -critical)
+        return cls(coefficient, effective, labels[leader], shares[leader], bool(level > 2 * alpha))

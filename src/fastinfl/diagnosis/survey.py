@@ -12,7 +12,6 @@ from ..distributions.quantiles import t_upper
 from ..executor import Executor
 from ..model.model import Model, Need
 from ..robust.detection import Detection, detect
-from .clusters import InfluentialCluster, leading_cluster, skips_clusters
 from .coefficients import MOST_MOVERS, Mover, find_movers, moves_far, yardsticks
 from .far import Gross, Usual, far_rows, gross_values
 from .faults import Check, Kind, curve_remains
@@ -22,6 +21,7 @@ from .outlying import Outlying, judge_responses
 from .pool import DEPTH, Pool
 from .questions import screen_all
 from .separating import Separating, find_separating
+from .stability import Stability, check_stability
 
 _OFF_THE_CURVE = 3.0  # a score
 
@@ -45,7 +45,7 @@ class Survey:
     separating: Separating = field(default_factory=Separating)
     movers: list[Mover] = field(default_factory=list)
     bystanders: np.ndarray = field(default_factory=NO_ROWS.copy)  # movers only beside the suspects
-    cluster: InfluentialCluster | None = None
+    stability: Stability = field(default_factory=Stability)
     comparison: Refit | None = None
 
     @property
@@ -106,6 +106,7 @@ class Survey:
     def verdicts(self) -> dict[str, np.ndarray]:
         """The rows that the findings are about, by kind, gravest first."""
         leaned_on = self.leaned_on.rows if self.leaned_on else NO_ROWS
+        leaned_on = united(leaned_on, *(hinge.rows for hinge in self.stability.hinges))
         return {
             "outlier": self.outliers,
             "doubtful": self.doubtful,
@@ -138,10 +139,6 @@ class Survey:
         cut = any(one.stopped or one.candidates or one.skipped for one in self.searches)
         all_rows = not self.detection or self.detection.complete
         return self.model.estimator.exact and all_rows and not cut
-
-    @property
-    def skips_clusters(self) -> bool:
-        return skips_clusters(self.model)
 
 
 def _count_by_themselves(fits: Fits, rows: np.ndarray, known: np.ndarray) -> bool:
@@ -203,8 +200,9 @@ def _judge_movers(survey: Survey) -> None:
 
 
 def take_survey(
-    model: Model, alpha: float, top: int, exclude: np.ndarray, time_limit: float, run: Executor
-) -> Survey:
+    model: Model, alpha: float, top: int, exclude: np.ndarray, time_limit: float, run: Executor,
+    checks_conclusions: bool = True,
+) -> Survey:  # fmt: skip
     """Judge the model and the rows, and refit without the suspects."""
     model.require("The report", Need.COEFFICIENTS)
     fits, pool = Fits(model, run), Pool(model, screen_all(model, max(top, DEPTH), alpha, run), run)
@@ -220,8 +218,9 @@ def take_survey(
     _judge_influence(survey, survey.outlying)
     stopped = any(found.stopped for found in survey.searches)
     survey.separating = find_separating(fits, pool, survey.excluded, not stopped)
-    _judge_movers(survey)
-    survey.cluster = leading_cluster(model, run)
+    if checks_conclusions:
+        _judge_movers(survey)
+        survey.stability = check_stability(pool, alpha, run)
     leaned_on = survey.leaned_on.rows if survey.leaned_on else NO_ROWS
     estimable = np.setdiff1d(survey.suspects, survey.separating.rows)
     for rows in (estimable, survey.aside, leaned_on, survey.moving[:1]):

@@ -1,5 +1,6 @@
 """Says what a survey could not check, or did not."""
 
+from .. import text
 from ..diagnosis.survey import Survey
 from .naming import Namer
 
@@ -43,8 +44,12 @@ def _skipped_checks(survey: Survey, name: Namer | None = None) -> list[str]:
         )
     if count := survey.separating.untried:
         said.append(f"At least {count:,} more rows may separate the data, and were not refitted.")
-    if survey.skips_clusters:
-        said.append("Clusters were not left out in turn. Use groups.")
+    if skipped := sorted(survey.stability.skipped):
+        names = [text.printable(survey.model.names[j], 24) for j in skipped[:3]]
+        said.append(
+            f"One row or cluster may change the verdict on {text.listed(names, len(skipped))}. "
+            "That was not checked at this size: use leave_out."
+        )
     return said
 
 

@@ -17,6 +17,7 @@ from ..diagnosis.survey import Survey
 from ..table import Table
 from ..text import listed
 from .caveats import caveats, is_thorough
+from .conclusions import tell_stability
 from .faults import describe_faults
 from .naming import Namer
 
@@ -181,15 +182,6 @@ class _Teller:
                 f"Without {self.name.phrase(rows)} together the data are separated, so a "
                 "coefficient owes its finite estimate to these few."
             )
-        if cluster := survey.cluster:
-            j, coef = cluster.coefficient, self.model.coef[cluster.coefficient]
-            said.append(
-                f"One cluster weighs much: without {self.name.shorten(cluster.factor)} "
-                f"{self.name.shorten(cluster.level)}, {self._coefficient(j)} goes from "
-                f"{text.cell(coef)} to {text.cell(coef + cluster.move)}, by "
-                f"{abs(cluster.move) / self.model.stderr[j]:,.1f} standard errors. Use groups to "
-                "see each cluster."
-            )
         return said
 
     def no_outlier(self, is_calm: bool) -> str:
@@ -282,8 +274,10 @@ def findings(survey: Survey, table: Table, name: Namer) -> list[str]:
         return ["There are too few rows to judge any of them.", *caveats(survey, name)]
     tell, fault = _Teller(survey, found, table, name), describe_faults(survey.model, found)
     gross = tell.outliers() + tell.far_out() + tell.separation()
-    suspect, leaning = tell.doubtful() + tell.influence(), tell.leaning()
-    is_calm = not (gross or suspect or leaning or fault or survey.movers or len(survey.lone))
+    resting, marginal = tell_stability(survey.model, survey.stability)
+    suspect, leaning = tell.doubtful() + tell.influence(), resting + tell.leaning()
+    is_calm = not (gross or suspect or leaning or marginal or fault or survey.movers)
+    is_calm &= not len(survey.lone)
     is_calm &= bool(found.law) or not found.bulk.sizes.max(initial=0.0) > CUT
     clear = [] if len(found.outliers) else [tell.no_outlier(is_calm and is_thorough(survey))]
     # A wrong mean or dispersion bears on every other finding. A remark on the errors does not.
@@ -293,4 +287,5 @@ def findings(survey: Survey, table: Table, name: Namer) -> list[str]:
     else:
         remark = [f"On the model: {fault}"] * bool(fault)
         said = gross + remark * is_grave + suspect + leaning + clear + remark * (not is_grave)
-    return said + tell.weighty() + tell.movers() + tell.conclusions() + caveats(survey, name)
+    said += marginal + tell.weighty() + tell.movers() + tell.conclusions()
+    return said + caveats(survey, name)
