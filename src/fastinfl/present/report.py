@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..model.contrast import Coefficient
 from ..model.fit import Fit
 from ..saving import check_output, replacing
 from ..table import Table
@@ -81,13 +82,15 @@ def report(
     fit: Fit,
     alpha: float = 0.05,
     *,
+    coef: Coefficient | None = None,
+    groups: Any = None,
     top: int = 3,
     exclude: Any = None,
     time_limit: float = TIME_LIMIT,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Report:
-    """Say which rows to look at, and why.
+    """Say which rows to look at, and why; or whether the result for one coefficient survives.
 
     It keeps apart a fault of the model; being an outlier; and being influential, which is how far
     the fit moves. Outliers are judged by the model's law where the data bear that out, and
@@ -97,13 +100,19 @@ def report(
     ----------
     fit : Fit
     alpha : float
-        The chance, on clean data, of claiming any outlier at all.
+        The chance, on clean data, of claiming any outlier at all; and the level of significance.
+    coef : str, int or dict, optional
+        Report on this coefficient or contrast alone: its range without each group and row, how
+        many clusters carry it, the fewest deletions that overturn it, and what outliers do to it.
+    groups : sequence or str, optional
+        With ``coef``, the groups to delete, as in `leave_out`. By default the fit's clusters.
     top : int
         The worst other rows to list, if more than five; and on the page, those by each measure.
     exclude : sequence of int, optional
         Rows to keep out of the influential pairs and triples.
     time_limit : float
-        Seconds for the search of pairs and triples. The report says so if they run out.
+        Seconds for the search of pairs and triples; with ``coef``, for the whole report. It says
+        so if they run out.
     workers, progress
         As in `fit`.
 
@@ -119,4 +128,5 @@ def report(
     >>> fi.report(fi.fit(range(10), y)).findings[0][:51]
     'Outlier: row 5 lies too far from the fit for chance'
     """
-    return Report(draft_report(fit, alpha, top, exclude, time_limit, workers, progress))
+    options = alpha, top, exclude, time_limit, workers, progress
+    return Report(draft_report(fit, *options, coef, groups))
