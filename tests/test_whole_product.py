@@ -170,6 +170,13 @@ class Checks:
     def groups(self):
         self._moves(fi.groups(self._fit, TEAMS)["dfbeta"][1], np.flatnonzero(TEAMS == 1))
 
+    def leave_out(self):
+        found = fi.leave_out(self._fit, "a", TEAMS)
+        team = np.flatnonzero(found["group"][0] == TEAMS)
+        close(found["coef"][0], Naive(self._kind, team).coef[0])
+        close(found["stderr"][0], fi.refit(self._fit, team).stderr[-2])
+        assert "a without each" in repr(fi.report(self._fit, coef="a", time_limit=0.2))
+
     def scan(self):
         found = fi.scan(self._fit, 2, "cooks_d", 1)
         assert PLANTED in found["rows"][0]
@@ -205,6 +212,7 @@ class Checks:
         arguments = {
             "added_variable": ["a"],
             "groups": [TEAMS, "a"],
+            "leave_out": ["a", TEAMS],
             "overturn": ["a", "significance", 0.05, 0.5, 0.01],
         }.get(name, [])
         given = fi.scan(self._fit, 1, "cooks_d", 2) if name == "scan" else self._fit

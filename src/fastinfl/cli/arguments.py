@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..errors import InputError
 from ..estimators.glm.family import FAMILIES, LINKS
+from ..markup import FORMATS
 from ..overturning.finding import TARGETS
 from ..rows.catalogue import CATALOGUE, RULES
 from ..search import STATISTICS
@@ -18,6 +19,7 @@ _EXAMPLES = {
         "fastinfl report homes.csv --response price --id address",
         'fastinfl report homes.xlsx --formula "log(price) ~ area + C(rooms)" --html report.html',
         "fastinfl report patients.csv --response died --family binomial",
+        "fastinfl report states.csv --formula 'y ~ law | state + year' --cluster state --coef law",
     ],
     "outliers": [
         "fastinfl outliers homes.csv --response price --id address",
@@ -33,6 +35,10 @@ _EXAMPLES = {
         "fastinfl scan homes.csv --response price --size 3 --by coef --coef area --exclude 17",
     ],
     "groups": ["fastinfl groups panel.csv --response invest --group firm"],
+    "leave-out": [
+        "fastinfl leave-out panel.csv --formula 'y ~ x | firm' --cluster firm --coef x",
+        "fastinfl leave-out trial.csv --response y --coef dose --groups site --format latex",
+    ],
     "overturn": [
         "fastinfl overturn trial.csv --response y --coef dose --target significance",
         "fastinfl overturn panel.csv --formula 'y ~ x' --coef x --groups firm --timeout 60",
@@ -106,7 +112,7 @@ def _shared(parser: argparse.ArgumentParser) -> None:
     output = parser.add_argument_group("output")
     output.add_argument(
         "--format",
-        choices=("table", "csv", "tsv", "json"),
+        choices=("table", "csv", "tsv", "json", *FORMATS),
         help="default: as --out ends, or else table",
     )
     output.add_argument("--out", metavar="PATH", help="write there, and not to stdout")
@@ -146,6 +152,11 @@ def _alpha(group: Any) -> None:
     group.add_argument("--alpha", type=float, default=0.05, help="the level (default: 0.05)")
 
 
+def _coef(group: Any) -> None:
+    meaning = "the coefficient, or a contrast such as 'a - b'"
+    group.add_argument("--coef", required=True, metavar="NAME", help=meaning)
+
+
 def _time_limit(group: Any, meaning: str) -> None:
     group.add_argument("--time-limit", type=float, metavar="SECONDS", help=meaning)
 
@@ -165,9 +176,11 @@ def build_parser() -> argparse.ArgumentParser:
     commands.add_parser("demo", help="try it on a small real data set and a million made-up rows")
 
     report = _command(commands, "report", "say which rows to look at, and why", 3)
+    report.add_argument("--coef", metavar="NAME", help="report on one coefficient or contrast")
+    report.add_argument("--groups", metavar="COLUMN", help="with --coef (default: the clusters)")
     _exclude(report, "pairs and triples")
     _alpha(report)
-    _time_limit(report, "for the search of pairs and triples (default: 10)")
+    _time_limit(report, "for the pairs and triples, or with --coef for all (default: 10)")
 
     _alpha(_command(commands, "outliers", "find outliers, even those that hide each other", 0))
 
@@ -196,13 +209,13 @@ def build_parser() -> argparse.ArgumentParser:
         help="default: cooks_d, for which partial_cooks_d stands in if a group empties a level",
     )
 
+    leave_out = _command(commands, "leave-out", "give a coefficient without each group or row", 0)
+    _coef(leave_out)
+    leave_out.add_argument("--groups", metavar="COLUMN", help="default: the clusters, or each row")
+    _alpha(leave_out)
+
     overturn = _command(commands, "overturn", "find few rows that overturn a conclusion")
-    overturn.add_argument(
-        "--coef",
-        required=True,
-        metavar="NAME",
-        help="the coefficient, or a contrast such as 'a - b'",
-    )
+    _coef(overturn)
     overturn.add_argument(
         "--target",
         choices=TARGETS,

@@ -7,12 +7,24 @@ from typing import Any
 import numpy as np
 
 from .. import plot, text
-from ..errors import check_choice, check_count, warn
+from ..diagnosis.stability import Hinge
+from ..errors import check_choice, check_count, check_level, warn
+from ..executor import Executor
 from ..model.fit import Fit, model_of
 from ..overturning.finding import investigate
+from ..overturning.leave_out import SHOWN as LEAVE_OUT_COLUMNS
+from ..overturning.leave_out import (
+    LeaveOutTable,
+    approximation,
+    explanations,
+    heading,
+    leave_units_out,
+)
 from ..overturning.overturn import result_of
 from ..plot.grouped import draw_groups
+from ..plot.leave_out import draw_left_out
 from ..plot.overturn import draw_finding
+from ..present.conclusions import tell_hinge
 from ..present.draft import draft_report
 from ..present.page import Picture
 from ..present.sections import Section
@@ -25,7 +37,7 @@ from ..subsets.scan import scan
 from ..subsets.scan_table import summarize
 from ..table import Table
 from .naming import Naming
-from .report import report_result
+from .report import VERDICT, coefficient_facts, report_result
 from .results import Result, section_of, subset_of, worst_entries
 from .suspects import run_outliers
 
@@ -50,7 +62,8 @@ def _coefficient(fit: Fit, name: Any) -> Any:
 
 def run_report(fit: Fit, naming: Naming, options: Namespace) -> Result:
     exclude = naming.positions(options.exclude, "--exclude")
-    draft = draft_report(fit, exclude=exclude, **_given(options, "alpha", "top", "time_limit"))
+    given = _given(options, "alpha", "top", "time_limit", "groups")
+    draft = draft_report(fit, exclude=exclude, coef=_coefficient(fit, options.coef), **given)
     return report_result(draft, naming, options.top, options.format == "json")
 
 
@@ -181,6 +194,25 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
     return Result("The groups that matter most", [table], facts, sentences, [section], pictures)
 
 
+def run_leave_out(fit: Fit, naming: Naming, options: Namespace) -> Result:
+    alpha, run = check_level("alpha", options.alpha), Executor(options.workers)
+    top = None if options.top is None else check_count("--top", options.top)
+    found = leave_units_out(model_of(fit), _coefficient(fit, options.coef), options.groups, run)
+    table, hinge = LeaveOutTable(found, alpha), Hinge.of(found, alpha)
+    entries = np.arange(len(table))[:top]
+    shown = subset_of(
+        table, entries[: top or (_TABLE_GROUPS if options.format == "table" else None)]
+    )
+    title = f"{heading(found)}: {len(shown):,} of {len(table):,}, the largest move first"
+    section = section_of(shown, title, "without", ["n", *LEAVE_OUT_COLUMNS])
+    said = [*explanations(found), tell_hinge(hinge) if hinge else "", approximation(found)]
+    picture = partial(draw_left_out, found, alpha), "Red marks a change of sign or significance."
+    return Result(
+        heading(found), [subset_of(table, entries)], coefficient_facts(found, alpha),
+        list(filter(None, said)), [section], [picture],
+    )  # fmt: skip
+
+
 def run_overturn(fit: Fit, naming: Naming, options: Namespace) -> Result:
     given = _given(options, "target", "alpha", "max_fraction", "time_limit", "groups", "timeout")
     finding = investigate(model_of(fit), _coefficient(fit, options.coef), **given)
@@ -188,14 +220,13 @@ def run_overturn(fit: Fit, naming: Naming, options: Namespace) -> Result:
     found, said = result_of(finding)
     facts = {"coefficient": model.names[j], "target": options.target, "alpha": options.alpha}
     facts["p_value_before"] = model.p_values[j]
-    verdict = {name: getattr(found, name) for name in ("coef", "p_value", "lower_bound", "minimal")}
-    verdict["timed_out"] = found.timed_out
+    verdict = {name: getattr(found, name) for name in VERDICT}
     columns = {"row": found.rows}
     if finding.units.codes is not None and finding.units.names is not None:
         verdict["groups"] = found.groups
         columns["group"] = finding.units.names[finding.units.codes[found.rows]]
     table = Table(columns, len(found.rows), title="", labels=found.labels)
-    if options.format in ("csv", "tsv"):  # which holds the rows alone
+    if options.format not in ("table", "json"):  # it holds the rows alone
         warn(said)
     title = f"What does {text.printable(model.names[j])} hang on?"
     result = Result(title, [table], facts | {"found": found.found} | verdict, [said])
@@ -210,5 +241,6 @@ COMMANDS = {
     "screen": run_screen,
     "scan": run_scan,
     "groups": run_groups,
+    "leave-out": run_leave_out,
     "overturn": run_overturn,
 }

@@ -17,6 +17,7 @@ from typing import Any
 from .. import text
 from ..errors import InfluenceWarning, InputError
 from ..fitting.constructors import fit_file, refit
+from ..markup import FORMATS
 from ..model.fit import Fit, model_of
 from ..saving import check_output, replacing
 from . import results
@@ -103,10 +104,12 @@ def _run(options: Namespace, notes: list[str], stack: ExitStack) -> None:
         content: str | bytes = results.as_text(result, fit, naming)
     elif options.format == "json":
         content = results.as_json(result, fit, naming, notes)
+    elif options.format in FORMATS:
+        content = results.as_markup(result, naming, options.format)
     else:
         content = results.as_csv(result, naming, "," if options.format == "csv" else "\t")
         numbers = " Their numbers are counted from 1." if naming.labelled else ""
-        if options.command != "groups":
+        if "row" in result.tables[0] or "rows" in result.tables[0]:
             _say("note", naming.sentence + numbers)
     if options.html:
         page = results.as_html(result, fit, naming)

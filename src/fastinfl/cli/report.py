@@ -10,7 +10,11 @@ from ..diagnosis.questions import answers, questions_of
 from ..diagnosis.survey import Survey
 from ..kernels.jit import clock
 from ..model.model import Model
-from ..present.draft import Draft
+from ..overturning.finding import Finding
+from ..overturning.leave_out import LeaveOutTable
+from ..overturning.leaving import LeftOut
+from ..overturning.overturn import result_of
+from ..present.draft import CoefficientDraft, Draft
 from ..rows.screen import BONFERRONI, screen_many
 from ..search import STATISTICS, Objective
 from ..subsets.proposing import SubsetSearch
@@ -21,6 +25,9 @@ from .naming import Naming
 from .results import Result, records, subset_of
 
 Records = list[dict[str, Any]]
+VERDICT = (
+    "coef", "p_value", "lower_bound", "minimal", "timed_out", "stderr", "typical", "p_typical",
+)  # fmt: skip
 
 
 def _named(model: Model, rows: np.ndarray, naming: Naming) -> Records:
@@ -82,8 +89,44 @@ def _refitted(survey: Survey, naming: Naming) -> Records:
     return subsets
 
 
+def coefficient_facts(found: LeftOut, alpha: float) -> dict[str, Any]:
+    """The coefficient in the fit of all rows."""
+    model, j = found.model, found.coefficient
+    before = {"coef": model.coef[j], "stderr": model.stderr[j], "p_value": model.p_values[j]}
+    facts = {f"{name}_before": value for name, value in before.items()}
+    return {"coefficient": model.names[j], "alpha": alpha, **facts}
+
+
+def _overturn_record(finding: Finding, naming: Naming) -> dict[str, Any]:
+    found = result_of(finding)[0]
+    target = "sign" if finding.target.kind == "flip" else "significance"
+    deleted = {"rows": _named(finding.model, found.rows, naming), "groups": found.groups}
+    verdict = {name: getattr(found, name) for name in ("found", *VERDICT)}
+    return {"target": target, "deletes": f"{finding.units.noun}s", **verdict, **deleted}
+
+
+def _coefficient_result(draft: CoefficientDraft, naming: Naming, as_json: bool) -> Result:
+    """Its entries are those of ``leave-out``."""
+    evidence, survey = draft.evidence, draft.survey
+    found, few = evidence.left_out[0], evidence.concentration
+    facts = coefficient_facts(found, survey.alpha) | {
+        "findings": draft.findings,
+        "effective_clusters": few and few.effective,
+        "outliers": _named(survey.model, np.sort(survey.outliers), naming),
+        "overturn": [_overturn_record(one, naming) for one in evidence.findings if as_json],
+    }
+    return _with_forms(draft, [LeaveOutTable(found, survey.alpha)], facts)
+
+
+def _with_forms(draft: Draft, tables: list[Table], facts: dict[str, Any]) -> Result:
+    sections = draft.tables(in_full=True)
+    return Result("", tables, facts, [], sections, text=draft.as_text(), html=draft.as_page)
+
+
 def report_result(draft: Draft, naming: Naming, top: int, as_json: bool) -> Result:
     """A report in all its forms. In JSON, exact subsets take a search of their own."""
+    if isinstance(draft, CoefficientDraft):
+        return _coefficient_result(draft, naming, as_json)
     survey, model, listed = draft.survey, draft.survey.model, draft.rows
     tables = [_answer(draft, *pair, top) for pair in questions_of(model).items()]
     # CSV has one table, so these entries follow those of the questions, in the same form.
@@ -104,4 +147,4 @@ def report_result(draft: Draft, naming: Naming, top: int, as_json: bool) -> Resu
     elif model.sigma and as_json:
         facts["subsets"], in_time = _scanned(survey, naming)
         facts["complete"] &= in_time
-    return Result("", tables, facts, text=draft.as_text(), html=draft.as_page)
+    return _with_forms(draft, tables, facts)

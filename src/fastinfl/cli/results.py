@@ -12,6 +12,7 @@ import numpy as np
 from .. import text
 from ..errors import require
 from ..export import csv_bytes
+from ..markup import FORMATS
 from ..model.fit import Fit, model_of
 from ..present import page
 from ..present.sections import Section, describe
@@ -139,6 +140,13 @@ def as_text(result: Result, fit: Fit, naming: Naming) -> str:
     for sentence in result.sentences:
         lines += ["", *text.wrap(sentence)]
     return "\n".join(lines) + "\n"
+
+
+def as_markup(result: Result, naming: Naming, kind: str) -> str:
+    """The tables that a terminal shows, in LaTeX or Markdown; if there are none, the entries."""
+    tables = [FORMATS[kind](section.cells, section.left) for section in result.sections]
+    entries = (getattr(_for_programs(table, naming), f"to_{kind}")() for table in result.tables)
+    return "\n".join(tables or entries)
 
 
 def as_html(result: Result, fit: Fit, naming: Naming) -> bytes:
