@@ -19,9 +19,9 @@ from ..estimators.glm.family import Family, choose_family
 from ..estimators.least_squares import LeastSquares
 from ..executor import Executor
 from ..model.fit import Fit, check_rows, model_of
-from ..model.interfaces import Variance
 from ..model.model import Model, Specification, TooFewRows
 from ..model.selection import Selection, Status
+from ..model.variance import Variance
 from ..variance.covariance import check_clusters, choose_variance
 from .agreement import check_agreement
 from .doubts import warn_of_doubts

@@ -28,10 +28,11 @@ from ..executor import Executor
 from .contrast import Contrast, read_coefficient
 from .design import Design
 from .effects import Effects
-from .interfaces import Covariance, Estimator, Variance
+from .interfaces import Estimator
 from .reduction import PartialSource, Reduction
 from .selection import Selection, Status
 from .solution import EPS, Solution
+from .variance import Covariance, Variance
 
 
 class NoColumns(InputError):

@@ -11,9 +11,9 @@ from ..data.builder import level_names
 from ..deletion.deleter import deleter_of
 from ..deletion.remainders import Remainders
 from ..errors import InputError, check_choice, listing
-from ..model.interfaces import Covariance, Variance, WorstCase
 from ..model.model import Model, row_norms
 from ..model.selection import Status
+from ..model.variance import Covariance, Variance, WorstCase
 from ..text import and_more
 from .scores import cluster_scores, row_scores
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from ...executor import Executor
-from ...model.interfaces import WorstCase
+from ...model.variance import WorstCase
 from ..row_effects import RowEffects
 from .items import Items, owners_of, top_sums
 from .sums import Sums
