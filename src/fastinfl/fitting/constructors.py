@@ -14,7 +14,7 @@ from ..data.partitioned import DaskSource
 from ..data.source import Source
 from ..data.tables import is_dask
 from ..errors import InputError, check_choice, require, warn
-from ..estimators.glm.estimator import Glm
+from ..estimators.glm.estimator import estimator_for
 from ..estimators.glm.family import Family, choose_family
 from ..estimators.least_squares import LeastSquares
 from ..executor import Executor
@@ -61,7 +61,7 @@ def _estimate(
     forced: bool = False,
 ) -> Model:
     variance, family = method
-    estimator = Glm(family) if family else LeastSquares()
+    estimator = estimator_for(family) if family else LeastSquares()
     spec = Specification(source, selection, intercept, estimator, variance, forced, run)
     model = spec.estimate(run)
     # A source that streams learns only now that some level is in incomplete rows alone.

@@ -72,6 +72,10 @@ class Fit:
     deviance, dispersion : float
         The dispersion is 1 for binomial and Poisson models, and otherwise Pearson's estimate. For
         least squares they are the residual sum of squares and ``sigma`` squared.
+    theta : float
+        Of a negative binomial, whose variance is μ + μ²/θ; otherwise NaN.
+    first_stage_f : dict
+        For each endogenous column, the F of its excluded instruments, by the fit's ``vcov``.
 
     Examples
     --------
@@ -91,9 +95,14 @@ class Fit:
         self.dispersion, self.deviance = self.sigma * self.sigma, model.estimator.deviance(model)
         self.family, self.link = model.estimator.family, model.estimator.link
         self.p_values, self.df_resid = model.p_values, model.df_resid
-        self.absorbed = dict(model.absorbed)
+        self.absorbed, self.theta = dict(model.absorbed), model.estimator.theta(model)
         for doubt in model.covariance.doubts:
             warn(doubt)
+
+    @property
+    def first_stage_f(self) -> dict[str, float]:
+        """The F of the excluded instruments, for each endogenous column."""
+        return self._model.estimator.first_stage_f(self._model)
 
     @property
     def covariance(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What an estimator declares. All else is shared between models."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
@@ -41,6 +42,14 @@ class Estimator(ABC):
 
     def deviance(self, model: "Model") -> float:
         return model.solution.root_rss * model.solution.root_rss
+
+    def theta(self, model: "Model") -> float:
+        """The shape of a negative binomial."""
+        return math.nan
+
+    def first_stage_f(self, model: "Model") -> dict[str, float]:
+        """The strength of the instruments, for each endogenous column."""
+        return {}
 
     def law(self, model: "Model", run: Executor) -> Any:
         """A `ResponseLaw`; or None, and rows are then judged by the data's own tail alone."""

@@ -67,3 +67,8 @@ class Glm(Estimator):
                 + (", or pass the trials as weights." if binomial else ".")
             )
         return said
+
+
+def estimator_for(family: Family) -> Glm:
+    """That of a family."""
+    return Glm(family)
