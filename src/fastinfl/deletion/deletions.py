@@ -69,6 +69,12 @@ class Deletions:
             np.zeros(count, np.int64), np.zeros(count, np.uint8),
         )  # fmt: skip
 
+    @classmethod
+    def joined(cls, model: Model, parts: Iterable["Deletions"]) -> "Deletions":
+        """One record after another. None has canonical leverages."""
+        parts = [*parts, cls.unknown(model, np.empty(0, np.int64))]
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
     @property
     def spent(self) -> np.ndarray:
         """The residual degrees of freedom that go with each set."""

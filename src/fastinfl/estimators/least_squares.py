@@ -18,7 +18,7 @@ class LeastSquares(Estimator):
 
     def fit(self, spec: Specification, run: Executor) -> Model:
         if spec.source.absorbed:
-            source, reduction, design, effects, root_tss, _ = absorb(spec, run)
+            source, reduction, design, effects, root_tss, *_ = absorb(spec, run)
             return Model(spec, source, reduction, design, effects, root_tss)
         source = without_offset(spec.source)
         reduction = reduce_source(source, spec.selection, rough_centre(source), run)

@@ -16,7 +16,7 @@ from .effects import Census, Demeaning, Effects, Numbering
 from .model import Model, Specification, no_usable_row
 from .reduction import Reduction, explain_cell, reduce_source, rough_centre, without_offset
 from .selection import BadCell, Selection
-from .solution import EPS, Solution, regress
+from .solution import EPS, Regressions, Solution, regress, storage_noise
 
 # Where less than this share of a column's norm is left, the effects get a second round.
 _SMALL = 1e-5
@@ -70,10 +70,18 @@ class Absorbed(NamedTuple):
     effects: Effects
     root_tss: float
     demeaning: Demeaning
+    noise: np.ndarray  # the norm of the rounding in each column of the factor
 
     @property
     def rank(self) -> int:
         return self.design.solution.rank - 1 + self.effects.rank
+
+
+def absorbed_design(found: Regressions) -> Design:
+    """The constant stays in the solution, as q₀, but it belongs to the effects and has no name."""
+    zeros = np.zeros(len(found.left))
+    solution = Solution.of(found, zeros)
+    return Design(solution, np.diag(solution.basis * 1.0)[1:-1], zeros[2:], False)
 
 
 def absorb(spec: Specification, run: Executor) -> Absorbed:
@@ -103,12 +111,11 @@ def absorb(spec: Specification, run: Executor) -> Absorbed:
         reduction = reduce_source(source.prepared(demeaning), selection, no_shift, run)
         found = regress(reduction.r, stored, noise=noise)
 
-    # The constant stays in the solution, as q₀, but it belongs to the effects and has no name.
-    solution = Solution.of(found, no_shift)
-    design = Design(solution, np.diag(solution.basis * 1.0)[1:-1], no_shift[2:], False)
     mean_part = sums[census.numbering.span(0), len(centre) - 1].sum() / reduction.r[0, 0]
     root_tss = math.sqrt(max(0.0, squares[-1] - mean_part**2))
-    return Absorbed(source.prepared(demeaning), reduction, design, effects, root_tss, demeaning)
+    design, noise = absorbed_design(found), noise + storage_noise(reduction.r, stored)
+    source = source.prepared(demeaning)
+    return Absorbed(source, reduction, design, effects, root_tss, demeaning, noise)
 
 
 def _level_sums(

@@ -33,6 +33,11 @@ class Regressions:
         return np.where(np.abs(slopes) * self.norms > 16 * self.limit[columns, None], slopes, 0.0)
 
 
+def storage_noise(r: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """The norm of the rounding in columns that were stored before their shift was taken off."""
+    return _STORAGE_NOISE * np.abs(shift) * r[0, 0]
+
+
 def regress(
     r: np.ndarray,
     shift: np.ndarray,
@@ -47,7 +52,7 @@ def regress(
     if usable is not None:
         lower[~usable] = 0.0
     norms = np.sqrt(np.einsum("ij,ij->i", lower, lower))
-    noise = noise + _FACTOR_NOISE * norms + _STORAGE_NOISE * np.abs(shift) * r[0, 0]
+    noise = noise + _FACTOR_NOISE * norms + storage_noise(r, shift)
     slopes, left, limit = np.zeros_like(lower), np.empty(len(r)), np.empty(len(r))
     regress_columns(lower, noise, slopes, left, limit)
     return Regressions(slopes, left, limit, norms)

@@ -9,7 +9,7 @@ from .held import HeldRows
 _NO_PULL = 1e-7  # of its eigenvector on the named coefficients
 
 
-def _hats(held: HeldRows, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def hats_of(held: HeldRows, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each set's block of H⁰, and how many units it empties."""
     effects, units = held.effects, held.units(index)
     same = units[:, :, None] == units[:, None, :]
@@ -28,7 +28,7 @@ def delete_small(
     """Delete each row of ``index``, and fill the entries ``at``. Return which can be trusted."""
     u = held.u.take(index, axis=0)
     q, e = u[:, :, :-1], u[:, :, -1:]
-    hats, emptied = _hats(held, index)
+    hats, emptied = hats_of(held, index)
     values, vectors = np.linalg.eigh(hats + q @ q.transpose(0, 2, 1))
     rotated = (vectors.transpose(0, 2, 1) @ u)[:, ::-1]
     values, q, e = np.clip(values[:, ::-1], 0.0, 1.0), rotated[:, :, :-1], rotated[:, :, -1]
