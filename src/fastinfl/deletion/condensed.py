@@ -13,7 +13,7 @@ from ..model.model import Model
 from ..model.reduction import PartialSource, Reduction, reduce_source
 from ..model.selection import Selection
 from .coordinates import Coordinates
-from .single.measuring import Measurer
+from .single.measuring import measurer_of
 from .single.passes import corrections_of
 
 T = TypeVar("T")
@@ -76,7 +76,7 @@ def condense(model: Model, kept: Kept, run: Executor) -> Coordinates:
     least-squares problem, and together they read the other rows once at most. A search of these
     coordinates is exact for the kept rows, and says nothing of the others.
     """
-    measurer = Measurer(model, ["q", "weighted_residual"], corrections_of(model, run))
+    measurer = measurer_of(model, ["q", "weighted_residual"], corrections_of(model, run))
     columns, codes = measurer.measure_taken(kept.data, kept.positions)
     e = columns["weighted_residual"]
     e /= model.solution.root_rss or 1.0

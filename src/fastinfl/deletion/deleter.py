@@ -62,14 +62,11 @@ class Deleter(Refitter):
         self, sets: Iterable[np.ndarray], count: int, deadline: float = math.inf
     ) -> Deletions:
         """Refit without each of ``count`` sets; after the deadline, only the first few."""
-        entries = self.each(self._entry, sets, count, deadline)
-        entries.append(Deletions.unknown(self.model, np.empty(0, np.int64)))
-        fields = zip(*(vars(entry).values() for entry in entries), strict=True)
-        return Deletions(*map(np.concatenate, fields))
+        return Deletions.joined(self.model, self.each(self._entry, sets, count, deadline))
 
     def confirm(self, rough: Deletions, sets: Sets, which: np.ndarray | None = None) -> Deletions:
         """Make approximate deletions exact: all of them, or some."""
-        if self.model.estimator.exact:
+        if not self.model.estimator.by_one_step:
             return rough
         which = np.arange(len(rough.size)) if which is None else which
         return rough.replaced(which, self.by_refits(sets.each(which), len(which)))

@@ -82,7 +82,7 @@ def find_movers(fits: Fits, pool: Pool, errors: np.ndarray) -> list[Mover]:
     sizes = np.abs(moves).max(axis=1, initial=0.0)
     order = np.argsort(-sizes, kind="stable")[:MOST_MOVERS]
     for i in order[sizes[order] > 0.5]:
-        if not model.estimator.exact:
+        if model.estimator.by_one_step:
             after = fits.refit(pool.rows[i, None]).only_estimable("coef")
             moves[i] = np.nan_to_num((after - model.coef) / errors) * of_interest(model)
         if abs(moves[i, j := int(np.abs(moves[i]).argmax())]) > 1:

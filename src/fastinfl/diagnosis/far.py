@@ -124,12 +124,12 @@ def gross_values(fits: Fits, fars: list[Far], aside: np.ndarray, trusted: bool) 
     Such rows can fit well and be within noise, as codes of 999 do once they have flattened a slope.
     They are tested in the fit without the rows ``aside``, whose law may be ``trusted``.
     """
-    model, found = fits.model, list[Gross]()
-    for far in fars:
+    model, found, names = fits.model, list[Gross](), fits.model.spec.source.names
+    for far in (far for far in fars if far.column not in model.estimator.excluded):
         told = any(np.isin(far.rows, other.far.rows).all() for other in found)
         if told or not (rest := fits.refit(far.rows).whole):
             continue
-        j = far.column + model.design.added_intercept
+        j = model.names.index(names[far.column])
         moved = abs(rest.coef[j] - model.coef[j]) > model.stderr[j]
         if moved or rest.unit_errors[j] > _WIDER * model.unit_errors[j]:
             disagrees = _disagrees(fits.without(aside), fits.without(aside, far.rows), j, trusted)

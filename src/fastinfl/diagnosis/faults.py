@@ -65,7 +65,7 @@ def _bent_in(columns: np.ndarray, knots: np.ndarray, block: Block) -> np.ndarray
 def _curve(fit: Model, rows: np.ndarray, fits: Fits) -> Check | None:
     """Try a further term for each numeric column, with the larger of two standard errors."""
     block = fit.source.take(rows, fits.run)
-    raw = block if fit.has(Need.ALL_COLUMNS) else fit.spec.source.take(rows, fits.run)
+    raw = block if fit.has(Need.ALL_COLUMNS) else fit.linear_spec.source.take(rows, fits.run)
     q, e = fit.named_coordinates(block)
     root = np.sqrt(block.w)[:, None] if block.w.size else np.ones((len(block), 1))
     knots = np.quantile(raw.x, np.linspace(0, 1, 21), axis=0)

@@ -28,7 +28,7 @@ def list_rows(survey: Survey, top: int) -> Table:
         unknown = np.isnan(seen.variance) | np.isin(rows, found.tied)
         expected = np.where(unknown, expected, seen.expected)
         scores, p = np.where(unknown, np.nan, [scores, p])
-    names = np.array([*model.source.names, ""], object)
+    names = np.array([*model.spec.source.names, ""], object)
     columns = {
         "row": rows,
         "verdict": verdicts,

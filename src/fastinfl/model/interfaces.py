@@ -8,6 +8,7 @@ import numpy as np
 
 from ..data.source import Source
 from ..executor import Executor
+from .first_stage import FirstStage
 
 if TYPE_CHECKING:
     from .model import Model, Specification
@@ -21,12 +22,25 @@ class Estimator(ABC):
 
     family, link = "gaussian", "identity"
     exact = False  # whether closed forms equal refits. Proofs and exact p-values need that
+    deletes_exactly = False  # whether its own two classes make up for that, in all values
     deleter: type | None = None  # a subclass of `Deleter`
+    measurer: type | None = None  # one that is used as `Measurer` is
+    excluded: tuple[int, ...] = ()  # the columns of the source that get no coefficient
     fixes_dispersion = False  # at 1, which makes its tests z tests
     precision = 0.0  # of an estimate that is iterated to, in standard errors
     has_working_rows = False  # with the four roles above
     can_separate = False  # whether a deletion can leave it without a finite estimate
     link_falls = False  # whether a larger predictor gives a smaller mean
+
+    @property
+    def by_one_step(self) -> bool:
+        """Whether a deletion in closed form is only a step toward the refit."""
+        return not (self.exact or self.deletes_exactly)
+
+    @property
+    def title(self) -> str:
+        """What messages call such a model."""
+        return f"a {self.family} model"
 
     @abstractmethod
     def fit(self, spec: "Specification", run: Executor) -> "Model":
@@ -47,9 +61,16 @@ class Estimator(ABC):
         """The shape of a negative binomial."""
         return math.nan
 
-    def first_stage_f(self, model: "Model") -> dict[str, float]:
-        """The strength of the instruments, for each endogenous column."""
+    def first_stages(self, model: "Model") -> dict[str, FirstStage]:
+        """For each endogenous column."""
         return {}
+
+    def first_stage_f(self, model: "Model") -> dict[str, float]:
+        return {name: stage.f for name, stage in self.first_stages(model).items()}
+
+    def sign_factors(self, model: "Model", coefficient: int) -> list[tuple["Model", int]]:
+        """Least-squares coefficients of which one must change its sign if this one does."""
+        return []
 
     def law(self, model: "Model", run: Executor) -> Any:
         """A `ResponseLaw`; or None, and rows are then judged by the data's own tail alone."""

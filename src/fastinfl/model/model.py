@@ -67,6 +67,7 @@ class Need(Enum):
     CONSTANT = auto()  # in the span of the columns
     COEFFICIENTS = auto()  # at least one that has a name
     ALL_COLUMNS = auto()  # q is the whole row of Q, and every parameter is a coefficient
+    EXACT_DELETIONS = auto()  # single rows are deleted exactly, and not by one step
     LEAST_SQUARES = auto()  # closed forms are exact, and normal theory applies
 
 
@@ -162,7 +163,7 @@ class Model:
         self.root_tss = math.sqrt(centred_response @ centred_response)
         if root_tss is not None:  # the estimator has taken more than the mean off y
             self.root_tss = root_tss
-        self.r_squared = math.nan if self.estimator.has_working_rows else self._r_squared()
+        self.r_squared = self._r_squared() if self.estimator.exact else math.nan
         self.fixes_dispersion = self.estimator.fixes_dispersion
         self.root_dispersion = 1.0 if self.fixes_dispersion else self.sigma
 
@@ -231,10 +232,12 @@ class Model:
             )
         if not self.estimator.exact:
             lacks[Need.LEAST_SQUARES] = (
-                f"rests on least squares with normal errors, and this is a "
-                f"{self.estimator.family} model. To find the rows that drive it, use the "
+                f"rests on least squares with normal errors, and this is "
+                f"{self.estimator.title}. To find the rows that drive it, use the "
                 "report, or the measures 'cooks_d', 'dfbetas' and 'studentized_external'."
             )
+        if self.estimator.by_one_step:
+            lacks[Need.EXACT_DELETIONS] = lacks[Need.LEAST_SQUARES]
         return lacks
 
     def has(self, *needs: Need) -> bool:

@@ -39,7 +39,7 @@ def _little_proved(finding: Finding, size: int) -> list[str]:
     model = finding.model
     if finding.target.has_closed_form(model) or 2 * finding.bound > size:
         return []
-    what = f"{model.variance.name} errors" if model.estimator.exact else "a GLM"
+    what = f"{model.variance.name} errors" if model.estimator.exact else model.estimator.title
     hence = ", so that bound may be far too low" * (finding.bound > 1)
     return [f"Little can be proved for {what}{hence}."]
 

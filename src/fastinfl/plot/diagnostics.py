@@ -24,7 +24,7 @@ def measured(model: Model, *names: str) -> list[np.ndarray]:
 
 def one_step(model: Model, name: str) -> str:
     """What follows a measure's name, where its values only approximate a refit."""
-    return ", one step" if not model.estimator.exact and CATALOGUE[name].deletion else ""
+    return ", one step" if model.estimator.by_one_step and CATALOGUE[name].deletion else ""
 
 
 def draw_index(

@@ -70,7 +70,7 @@ class _Teller:
         )
         values = values_of(self.survey.fits, np.array([row]))
         if (j := int(usual.furthest(values)[0])) >= 0:
-            column = text.printable(self.model.source.names[j], 24)
+            column = text.printable(self.model.spec.source.names[j], 24)
             said += (
                 f" Its {column} is far out: {values[0, j]:.6g}, where most rows have "
                 f"{self._usual(j)}."
@@ -147,7 +147,7 @@ class _Teller:
     def _distance(self, leader: Leader, several: bool = False) -> str:
         partial = "partial " * self.model.distance.startswith("partial")
         said = f"{partial}Cook's distance {'up to ' * several}{cook(leader.cooks_d)}"
-        if self.model.estimator.exact:
+        if not self.model.estimator.by_one_step:
             return said
         return f"{said} by a refit, {cook(leader.one_step)} by one step"
 
@@ -206,7 +206,7 @@ class _Teller:
             return []
         distance = survey.pool.screens[self.model.distance]
         most = distance[self.model.distance][distance["row"] == rows[0]][0] * survey.per_spread**2
-        one, how = len(rows) == 1, "" if self.model.estimator.exact else " by one step"
+        one, how = len(rows) == 1, " by one step" * self.model.estimator.by_one_step
         return [
             f"In the fit of all rows, {self.name.phrase(rows)} {'has' if one else 'have'} a large "
             f"Cook's distance{how} ({'' if one else 'up to '}{cook(most)}), though "

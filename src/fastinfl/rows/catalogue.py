@@ -53,12 +53,14 @@ class Measure:
     deletion: bool = True  # undefined for a row of leverage 1
     needs: tuple[Need, ...] = ()
     generalizes: bool = False  # has a meaning, as one step, in a GLM
+    by_deletion: bool = False  # has a meaning wherever deletions are exact
     glm_default: bool = False  # in the default set of a GLM, though not of least squares
     normal_cutoff: bool = False  # a quantile of its law under normal errors, which a GLM lacks
 
     @property
     def all_needs(self) -> tuple[Need, ...]:
-        return self.needs if self.generalizes else (Need.LEAST_SQUARES, *self.needs)
+        basis = Need.EXACT_DELETIONS if self.by_deletion else Need.LEAST_SQUARES
+        return self.needs if self.generalizes else (basis, *self.needs)
 
     def suits(self, model: Model) -> bool:
         """Whether a model has all that the measure needs."""
@@ -133,8 +135,8 @@ _MEASURES = (
         "studentized_external", "studentized residual", "outlier", "far from 0",
         lambda s: t_upper(s.alpha / 2, s.n - s.p - 1), generalizes=True, normal_cutoff=True,
     ),
-    Measure("press_residual", "PRESS residual", "outlier", "far from 0"),
-    Measure("deleted_sigma", "sigma without the row", "variance", "small"),
+    Measure("press_residual", "PRESS residual", "outlier", "far from 0", by_deletion=True),
+    Measure("deleted_sigma", "sigma without the row", "variance", "small", by_deletion=True),
     Measure(
         "leverage", "leverage", "leverage", "large",
         lambda s: 2 * s.p / s.n, _survey_leverage, lambda s: 3 * s.p / s.n,

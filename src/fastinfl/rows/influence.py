@@ -155,5 +155,5 @@ def influence(
         columns, codes = measure_lazily(model, model.source, names, run)
     else:
         columns, codes = measure_all(model, names, run)
-    title = "Influence" if model.estimator.exact else "Influence, by one step"
+    title = "Influence" + ", by one step" * model.estimator.by_one_step
     return RowTable(model, columns, codes, model.source.labels, title)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..data.source import Block, join
-from ..deletion.single.measuring import NAMED_ONLY, Audit, Corrections, Measurer
+from ..deletion.single.measuring import NAMED_ONLY, Audit, Corrections, Measurer, measurer_of
 from ..deletion.single.passes import corrected, corrections_of, warn_if_exact
 from ..distributions.quantiles import t_upper
 from ..errors import check_choice, check_count
@@ -130,7 +130,7 @@ def screen_many(
 
     def attempt(corrections: Corrections) -> tuple[tuple[dict[str, _Best], Audit], Audit]:
         sieve = _Sieve(
-            Measurer(model, keys, corrections, tallies), top, np.unique(exclude).astype(int)
+            measurer_of(model, keys, corrections, tallies), top, np.unique(exclude).astype(int)
         )
         found, audit = model.source.reduce(sieve.sift, sieve.merge, run, "Screening")
         return ({name: sieve.settle(name, parts) for name, parts in found.items()}, audit), audit
@@ -142,7 +142,7 @@ def screen_many(
     for name in cutoffs:  # their NaN is flagged too; their leverage, if the cut-off is out of reach
         if CATALOGUE[name].deletion or (name == "leverage" and cutoffs[name] >= 1):
             counts[name] += lone + (0 if name in NAMED_ONLY else model.pinned)
-    measurer, tables = Measurer(model, names, corrections), {}
+    measurer, tables = measurer_of(model, names, corrections), {}
     for name in by:
         best = leaders[_ranked_by(name)]
         columns, codes = measurer.measure_taken(best.data, best.rows)
@@ -150,7 +150,7 @@ def screen_many(
         shown = list(dict.fromkeys([name, *SHOWN]))
         shown = shown[:6] + shown[-1:] if len(shown) > 7 else shown
         title = f"Most extreme of {model.n:,} rows by {name}"
-        title += " (one step)" if not model.estimator.exact and CATALOGUE[name].deletion else ""
+        title += " (one step)" if model.estimator.by_one_step and CATALOGUE[name].deletion else ""
         table = ScreenTable(model, {"row": best.rows} | columns, codes, labels, title, shown)
         table.counts, table.cutoffs = dict(counts), cutoffs | test
         tables[name] = table

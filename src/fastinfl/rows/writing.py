@@ -12,7 +12,7 @@ import numpy as np
 
 from ..data.partitioned import DaskSource
 from ..data.source import Block, tree_reduce
-from ..deletion.single.measuring import Audit, Measurer
+from ..deletion.single.measuring import Audit, Measurer, measurer_of
 from ..deletion.single.passes import changed, corrections_of, verify, warn_if_exact
 from ..errors import InputError, require
 from ..executor import Executor
@@ -150,13 +150,13 @@ def write_influence(
     if names_folder(path):
         with filling(path) as folder:
             warn_if_exact(model)
-            _write_folder(model, Measurer(model, names, corrections_of(model, run)), folder, run)
+            _write_folder(model, measurer_of(model, names, corrections_of(model, run)), folder, run)
         return
     suffix = check_output(path, inputs).suffix.lower()
     if suffix not in (*_SEPARATORS, *_PARQUET):
         raise InputError(f"Cannot tell the format of {path}. End it in .parquet, .csv or .tsv.")
     warn_if_exact(model)
-    measurer = Measurer(model, names, corrections_of(model, run))
+    measurer = measurer_of(model, names, corrections_of(model, run))
     with replacing(path, inputs) as stream, closing(_frames(model, measurer, run)) as frames:
         if suffix in _PARQUET:
             _write_parquet(frames, stream)

@@ -36,7 +36,8 @@ def group_table(model: Model, labels: Any, run: Executor) -> Table:
     found = rough
     if not model.estimator.exact:
         sets = group_sets(model, labels, run)[1]
-        rough = deleter.one_step(rough, sets)
+        found = rough = deleter.one_step(rough, sets)
+    if model.estimator.by_one_step:
         chosen = _leading(model, rough)
         found = deleter.confirm(rough, sets, chosen)
         refitted = {"refitted": np.isin(np.arange(len(names)), chosen)}

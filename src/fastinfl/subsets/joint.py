@@ -107,7 +107,7 @@ def joint(
     return Table(
         joint_columns(coordinates, subsets, run),
         len(subsets),
-        title="Joint influence" if model.estimator.exact else "Joint influence, by refits",
+        title="Joint influence" + ", by refits" * model.estimator.by_one_step,
         labels=lambda: model.source.labels(subsets),
         parts=dict.fromkeys(MATRICES, model.names),
         shown=shown_for_subsets(model),

@@ -38,6 +38,7 @@ def columns_of(
     if not model.root_dispersion:
         codes = np.where(codes, codes, Status.EXACT_FIT)
     beside = {f"one_step_{key}": one_step[key] for key in ("cooks_d", "partial_cooks_d", "dfbeta")}
+    beside = beside if model.estimator.by_one_step else {}
     return statistics(model, found) | beside | {"status": status_names(codes)}
 
 
@@ -45,6 +46,8 @@ def shown_for_subsets(model: Model) -> tuple[str, ...]:
     """What a table of subsets displays."""
     if model.estimator.exact:
         return "f", "p_f", "p_bonferroni", "p_kept", "cooks_d", "status"
+    if not model.estimator.by_one_step:
+        return model.distance, "deviance_change", "leverage", "status"
     return model.distance, f"one_step_{model.distance}", "deviance_change", "leverage", "status"
 
 
@@ -52,4 +55,5 @@ def shown_for_groups(model: Model) -> tuple[str, ...]:
     """What a table of groups displays."""
     if model.estimator.exact:
         return "size", "leverage", model.distance, "f", "p_f", "p_bonferroni", "status"
-    return "size", "leverage", *shown_for_subsets(model)[:3], "refitted", "status"
+    refitted = ["refitted"] * model.estimator.by_one_step
+    return "size", "leverage", *shown_for_subsets(model)[:-2], *refitted, "status"

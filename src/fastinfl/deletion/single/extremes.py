@@ -10,7 +10,7 @@ from ...data.source import Block
 from ...executor import Executor
 from ...model.model import Model
 from ...model.selection import Status, in_use
-from .measuring import Measurer
+from .measuring import measurer_of
 from .passes import corrections_of
 
 _MATED = 30  # leading rows by each key, whose level-mates are taken too
@@ -62,7 +62,7 @@ def _leaders(
     """For each key the leading rows and their levels of the largest factor, among ``units``."""
     assert model.effects
     role, names = model.effects.numbering.roles[model.effects.main], ["q", "weighted_residual"]
-    measurer = Measurer(model, [*names, "leverage_gap"], corrections_of(model, run))
+    measurer = measurer_of(model, [*names, "leverage_gap"], corrections_of(model, run))
 
     def sift(block: Block) -> list[tuple[np.ndarray, ...]]:
         out, codes, _ = measurer.measure(block)

@@ -11,6 +11,7 @@ from scipy import special
 from ...data.builder import OFFSET
 from ...data.source import Block
 from ...distributions.quantiles import chi2_upper, f_upper
+from ...executor import Executor
 from ...kernels.measures import LINES, Geometry, Patches, Request, measure_rows
 from ...kernels.tiles import aligned
 from ...model.interfaces import DEVIANCE_RESIDUAL, MEAN, OBSERVED
@@ -33,6 +34,7 @@ class Corrections:
     rows: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     values: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     codes: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint8))
+    own: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # of an estimator's measurer
 
 
 class Audit(NamedTuple):
@@ -158,6 +160,11 @@ class Measurer:
             np.array(lines, np.int64), np.array(bounds, float) if bounds else _NO_TALLIES
         )
 
+    @staticmethod
+    def amended(model: Model, known: Corrections, run: Executor) -> Corrections:
+        """Add to the values of fragile rows what else this measurer needs of them."""
+        return known
+
     def _lines(self, name: str) -> range:
         if name in self._matrices:
             return self._matrices[name]
@@ -239,3 +246,13 @@ class Measurer:
         out, status = aligned(self.height, len(block)), np.empty(len(block), np.uint8)
         self._write(block, w, codes, mine, patched, out, status, 0)
         return self.columns(out, len(block)), status
+
+
+def measurer_of(
+    model: Model,
+    names: Sequence[str],
+    corrections: Corrections,
+    tallies: Sequence[tuple[str, float, float]] = (),
+) -> Measurer:
+    """That of a model's estimator."""
+    return (model.estimator.measurer or Measurer)(model, names, corrections, tallies)

@@ -18,7 +18,7 @@ from ...model.reduction import PartialSource
 from ...model.selection import BadCell, Status
 from ...model.solution import EPS
 from ..without import each_outside
-from .measuring import Audit, Corrections, Measurer, fragile_limit
+from .measuring import Audit, Corrections, Measurer, fragile_limit, measurer_of
 
 T = TypeVar("T")
 # They cost a pass over the data, so each model's are kept for as long as it lives.
@@ -52,7 +52,8 @@ def _recompute(model: Model, rows: np.ndarray, run: Executor) -> Corrections:
         values[i, 4:] = model.to_coef @ (q * gap @ rest.whiten) / model.unit_errors
         if not left and model.df_resid > 1 and not model.fixes_dispersion:
             codes[i] = Status.EXACT_WITHOUT
-    return Corrections(rows, values, codes)
+    measurer: Any = model.estimator.measurer or Measurer
+    return measurer.amended(model, Corrections(rows, values, codes), run)
 
 
 def changed() -> InputError:
@@ -103,9 +104,10 @@ def corrections_of(model: Model, run: Executor) -> Corrections:
     )
     leverage = np.sum((np.abs(solution.whiten) @ peak) ** 2)
     error = (peak[-1] + np.abs(solution.slopes) @ peak) / (solution.root_rss or math.inf)
-    if not model.effects and 1 - leverage - error**2 > fragile_limit(model):
+    is_bounded = not (model.effects or model.estimator.measurer)
+    if is_bounded and 1 - leverage - error**2 > fragile_limit(model):
         return Corrections()
-    measure = partial(_audit, Measurer(model, [], Corrections()))
+    measure = partial(_audit, measurer_of(model, [], Corrections()))
     audit = model.source.reduce(measure, Audit.merge, run, "Checking rows")
     verify(model, audit)
     _KNOWN[model] = _recompute(model, audit.fragile, run)
@@ -116,7 +118,7 @@ def measure_some(
     model: Model, names: Sequence[str], rows: np.ndarray, run: Executor
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Measure the rows at ascending positions; return the columns and the status codes."""
-    measurer = Measurer(model, names, corrections_of(model, run))
+    measurer = measurer_of(model, names, corrections_of(model, run))
     return measurer.measure_taken(model.source.take(rows, run), rows)
 
 
@@ -129,7 +131,7 @@ def measure_lazily(
     model: Model, source: DaskSource, names: Sequence[str], run: Executor
 ) -> tuple[dict[str, Any], Any]:
     """The columns and the status codes as Dask arrays, which the workers fill on demand."""
-    measurer = Measurer(model, names, corrections_of(model, run))
+    measurer = measurer_of(model, names, corrections_of(model, run))
     whole = source.lazy(partial(_with_status, measurer), measurer.height + 1)
     return measurer.columns(whole, model.n_rows), whole[-1].astype(np.uint8)
 
@@ -143,7 +145,7 @@ def measure_all(
     status = np.empty(n, np.uint8)
 
     def attempt(corrections: Corrections) -> tuple[dict[str, np.ndarray], Audit]:
-        measurer = Measurer(model, names, corrections)
+        measurer = measurer_of(model, names, corrections)
         if not outputs:
             outputs.append(aligned(measurer.height, n))
         out = outputs[0]
