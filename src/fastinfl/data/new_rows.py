@@ -127,9 +127,8 @@ def _columns_of(factor: Factor) -> Sequence[str]:
 class NewRows:
     """Takes the user's variables to blocks like those of a source."""
 
-    def __init__(self, source: Source) -> None:
-        self._source = source
-        self._builder: Builder = source.builder
+    def __init__(self, source: Source, builder: Builder) -> None:
+        self._source, self._builder = source, builder
         self._written = self._builder.written
         self._terms: dict[str, Expression] = {}
         self._offsets: list[Expression] = []

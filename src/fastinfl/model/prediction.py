@@ -26,8 +26,25 @@ def _departures(model: Model, z: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.where(np.abs(gaps) > _ROUNDING * sizes @ np.abs(relations) + 100 * left, gaps, 0.0)
 
 
+def _new_rows(model: Model) -> NewRows:
+    """It does not ask for the columns that have no coefficient, such as instruments."""
+    source, excluded = model.spec.source, list(model.estimator.excluded)
+    builder, ends = source.builder, np.cumsum([term.width for term in source.builder.terms])
+    terms = [term for term, end in zip(builder.terms, ends, strict=True) if end - 1 not in excluded]
+    seen = {part.key: builder.seen[part.key] for term in terms for part in term.parts}
+    names, origin = model.source.names, np.delete(builder.origin, excluded)
+    return NewRows(source, replace(builder, terms=terms, names=names, origin=origin, seen=seen))
+
+
+def _widened(model: Model, x: np.ndarray) -> np.ndarray:
+    """With zeros in those columns."""
+    excluded = np.array(model.estimator.excluded, int)
+    return np.insert(x, excluded - np.arange(len(excluded)), 0.0, axis=1)
+
+
 def _linear_predictor(model: Model, block: Block) -> np.ndarray:
     """Of complete rows; NaN where it depends on an aliased coefficient."""
+    block = replace(block, x=_widened(model, block.x))
     # Rows of weight zero keep their y, and any effects that are taken off it join the offset.
     block, solution = model.source.prepare(replace(block, w=np.zeros(len(block)))), model.solution
     z = solution.columns(replace(block, w=np.empty(0)))
@@ -45,7 +62,7 @@ def _linear_predictor(model: Model, block: Block) -> np.ndarray:
 
 def predict(model: Model, data: Any, offset: Any) -> np.ndarray:
     """The mean of the response in each row of new data."""
-    block = NewRows(model.spec.source).of_data(data, offset)
+    block = _new_rows(model).of_data(data, offset)
     rows, eta = np.flatnonzero(block.y == 0), np.full(len(block), np.nan)
     if len(rows):
         block = block.pick(rows)
@@ -66,7 +83,7 @@ def contrast_at(model: Model, values: Any) -> dict[str, float]:
             "With absorbed effects a prediction is no contrast of the named coefficients. Use "
             "predict for its value, or put the factors among the predictors."
         )
-    block = NewRows(model.spec.source).of_values(values)
+    block = _new_rows(model).of_values(values)
     no_offset = replace(block, further={OFFSET: np.zeros(1)})
     if np.isnan(_linear_predictor(model, no_offset)[0]):
         raise InputError(
