@@ -19,6 +19,7 @@ from .source import check_width
 from .tables import common_index, find_table, is_series, pandas_index
 
 MATRIX = "\0matrix"
+INSTRUMENTS = "\0instruments "  # starts the keys of their columns
 
 
 def read_array(data: Any, what: str) -> np.ndarray:
@@ -99,16 +100,22 @@ class Arguments:
     response: str = "y"
     index: Any = None
 
-    def read_predictors(self, X: Any) -> tuple[int, Any]:
-        found = named_columns(X, "X")
+    def read_predictors(
+        self, X: Any, what: str = "X", letter: str = "x", mark: str = ""
+    ) -> tuple[int, Any]:
+        """Columns without names go by a ``letter``. Their keys start with ``mark``."""
+        found = named_columns(X, what)
         if found is None:
-            matrix = self.columns[MATRIX] = read_matrix(X, "X")
-            self.predictors[MATRIX] = [f"x{j + 1}" for j in range(matrix.values.shape[1])]
+            matrix = self.columns[mark + MATRIX] = read_matrix(X, what)
+            names = [f"{letter}{j + 1}" for j in range(matrix.values.shape[1])]
+            self.predictors[mark + MATRIX] = names
             return len(matrix), None
         for given, cells in found[0].items():
-            name = given or "x1"
-            self.titles[name], self.predictors[name] = f"Column {name!r} of X", [name]
-            self.columns[name] = read_column(cells, self.titles[name])
+            key = mark + (name := given or f"{letter}1")
+            if name in self.predictors:
+                raise InputError(f"{name!r} is in both X and {what}. Pass the excluded alone.")
+            self.titles[key], self.predictors[key] = f"Column {name!r} of {what}", [name]
+            self.columns[key] = read_column(cells, self.titles[key])
         return found[1:]
 
     def add_factors(self, factors: Factors) -> None:
@@ -142,7 +149,9 @@ def _refuse_counts(y: Any) -> None:
         )
 
 
-def read_arguments(X: Any, y: Any, weights: Any, offset: Any, binomial: bool) -> Arguments:
+def read_arguments(
+    X: Any, y: Any, weights: Any, offset: Any, binomial: bool, instruments: Any = None
+) -> Arguments:
     """Type the columns, and check that they describe the same rows."""
     found, shapes = Arguments(), {}
     if binomial:
@@ -151,6 +160,8 @@ def read_arguments(X: Any, y: Any, weights: Any, offset: Any, binomial: bool) ->
         shapes["X"] = found.read_predictors(X)
         if not found.columns:  # a table without columns has no length of its own
             del shapes["X"]
+    if instruments is not None:
+        shapes["instruments"] = found.read_predictors(instruments, "instruments", "z", INSTRUMENTS)
     vectors = (RESPONSE, "y", y), (WEIGHTS, "weights", weights), (OFFSET_KEY, "offset", offset)
     for key, what, data in vectors:
         if data is not None or key == RESPONSE:
@@ -177,9 +188,10 @@ def array_source(
     absorb: Any,
     cluster: Any,
     binomial: bool,
+    instruments: Any = None,
 ) -> MemorySource:
     """The rows of arguments that are held in memory."""
-    found = read_arguments(X, y, weights, offset, binomial)
+    found = read_arguments(X, y, weights, offset, binomial, instruments)
     n_rows = len(found.columns[RESPONSE])
     roles = read_roles(absorb, cluster, n_rows)
     factors = code_factors(roles, {"the data": (n_rows, found.index)})

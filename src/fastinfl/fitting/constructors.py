@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.arguments import array_source
+from ..data.formula.instruments import split_instruments
 from ..data.formula.source import formula_source
 from ..data.partitioned import DaskSource
 from ..data.source import Source
@@ -19,12 +20,14 @@ from ..estimators.glm.family import Family, choose_family
 from ..estimators.least_squares import LeastSquares
 from ..executor import Executor
 from ..model.fit import Fit, check_rows, model_of
+from ..model.interfaces import Estimator
 from ..model.model import Model, Specification, TooFewRows
 from ..model.selection import Selection, Status
 from ..model.variance import Variance
 from ..variance.covariance import check_clusters, choose_variance
 from .agreement import check_agreement
 from .doubts import warn_of_doubts
+from .instruments import Arguments, beside_on_dask, two_stage
 from .takeover import carried_over, check_kind, family_of, statsmodels_source
 
 _NOT_GIVEN = inspect.Parameter.empty  # ``without`` has no default, unless labels take its place
@@ -35,6 +38,17 @@ class Method(NamedTuple):
 
     variance: Variance
     family: Family | None
+    instruments: Any = None  # says which columns they are, and which are endogenous
+
+    def estimator(self, source: Source) -> Estimator:
+        if self.instruments is None:
+            return estimator_for(self.family) if self.family else LeastSquares()
+        if self.family:
+            raise InputError(
+                f"Instruments are built for linear models, and not for a {self.family.name} one. "
+                "Leave out family."
+            )
+        return two_stage(self.instruments, source.builder)
 
     @property
     def binomial(self) -> bool:
@@ -60,13 +74,12 @@ def _estimate(
     run: Executor,
     forced: bool = False,
 ) -> Model:
-    variance, family = method
-    estimator = estimator_for(family) if family else LeastSquares()
-    spec = Specification(source, selection, intercept, estimator, variance, forced, run)
+    estimator = method.estimator(source)
+    spec = Specification(source, selection, intercept, estimator, method.variance, forced, run)
     model = spec.estimate(run)
     # A source that streams learns only now that some level is in incomplete rows alone.
     if model.aliased and model.unused and (fewer := source.without_empty_levels(run)):
-        return replace(spec, source=fewer).estimate(run)
+        return replace(spec, source=fewer, estimator=method.estimator(fewer)).estimate(run)
     return model
 
 
@@ -90,10 +103,12 @@ def fit(
     family: str | None = None,
     link: str | None = None,
     offset: Any = None,
+    endogenous: Any = None,
+    instruments: Any = None,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit y on the columns of X, by least squares or as a generalized linear model.
+    """Fit y on the columns of X: by least squares, with instruments, or as a GLM.
 
     Parameters
     ----------
@@ -127,6 +142,10 @@ def fit(
         "inverse", "log" or "identity". The first is the default.
     offset : array or series, optional
         A part of the linear predictor whose coefficient is 1, such as the log of an exposure.
+    endogenous : str, int or a list of them, optional
+        The names or positions of columns of X, for two-stage least squares.
+    instruments : array or table, optional
+        The excluded instruments. The other columns of X are instruments too.
     workers : int, optional
         Threads; by default the cores this process may use. Results do not depend on it.
     progress : bool, optional
@@ -153,8 +172,17 @@ def fit(
     method = Method(choose_variance(vcov, cluster is not None), choose_family(family, link))
     if isinstance(X, str) and "~" in X:
         raise InputError(f"fit takes arrays and tables. Use fit_formula({X!r}, data).")
-    read = DaskSource if any(map(is_dask, (X, y, weights, offset))) else array_source
-    source = read(X, y, weights, offset, bool(intercept), absorb, cluster, method.binomial)
+    if (endogenous is None) != (instruments is None):
+        raise InputError("Pass both endogenous and instruments, or neither.")
+    given, appended = (y, weights, offset, bool(intercept), absorb, cluster, method.binomial), 0
+    if any(map(is_dask, (X, y, weights, offset, instruments))):
+        if instruments is not None:
+            X, appended = beside_on_dask(X, instruments)
+        source: Source = DaskSource(X, *given)
+    else:
+        source = array_source(X, *given, instruments)
+    if instruments is not None:
+        method = method._replace(instruments=Arguments(endogenous, appended))
     return _shown(_estimate(source, selection, bool(intercept), method, run))
 
 
@@ -180,7 +208,9 @@ def fit_formula(
     formula : str
         As in R, such as ``"log(price) ~ I(carat^2) + factor(cut)"``, or in formulaic's notation.
         Its terms are code, and may use the caller's variables. Factors after a bar, as in
-        ``"y ~ x | firm + year"``, are absorbed. See docs/formulas.md.
+        ``"y ~ x | firm + year"``, are absorbed. Instruments follow, as in
+        ``"y ~ w | firm | x ~ z"``, or stand in brackets: ``"y ~ w + [x ~ z]"``. See
+        docs/formulas.md.
     data : table or dict of columns
         pandas, Polars or Arrow.
     weights : str, array or series, optional
@@ -205,9 +235,11 @@ def fit_formula(
     """
     selection, run = _selection(missing), Executor(workers, progress)
     method = Method(choose_variance(vcov, cluster is not None), choose_family(family, link))
+    formula, instruments = split_instruments(formula, scope := _callers_names())
     source, intercept = formula_source(
-        formula, data, weights, offset, _callers_names(), absorb, cluster, method.binomial
+        formula, data, weights, offset, scope, absorb, cluster, method.binomial
     )
+    method = method._replace(instruments=instruments)
     return _shown(_estimate(source, selection, intercept, method, run, forced=intercept))
 
 
@@ -324,7 +356,9 @@ def fit_file(
     if formula is None:
         source, intercept, gaps = file_source(path, response, predictors, bool(intercept), options)
     else:
-        source, intercept, gaps = file_formula_source(path, formula, options, _callers_names())
+        formula, instruments = split_instruments(formula, scope := _callers_names())
+        source, intercept, gaps = file_formula_source(path, formula, options, scope)
+        method = method._replace(instruments=instruments)
     try:
         found = _estimate(
             source,
