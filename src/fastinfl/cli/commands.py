@@ -12,13 +12,13 @@ from ..errors import check_choice, check_count, check_level, warn
 from ..executor import Executor
 from ..model.fit import Fit, model_of
 from ..overturning.finding import investigate
-from ..overturning.leave_out import SHOWN as LEAVE_OUT_COLUMNS
 from ..overturning.leave_out import (
     LeaveOutTable,
     approximation,
     explanations,
     heading,
     leave_units_out,
+    shown_for,
 )
 from ..overturning.overturn import result_of
 from ..plot.grouped import draw_groups
@@ -103,6 +103,11 @@ def run_screen(fit: Fit, naming: Naming, options: Namespace) -> Result:
     return Result(title, [found], facts, [sentence], [section])
 
 
+def _source_of_values(fit: Fit) -> str:
+    by_one_step = model_of(fit).estimator.by_one_step
+    return "Values are from refits, except one_step ones." if by_one_step else "Values are exact."
+
+
 def run_scan(fit: Fit, naming: Naming, options: Namespace) -> Result:
     by = options.by or ("coef" if options.coef else "f")
     exclude, coef = naming.positions(options.exclude, "--exclude"), _coefficient(fit, options.coef)
@@ -111,7 +116,7 @@ def run_scan(fit: Fit, naming: Naming, options: Namespace) -> Result:
     shown = shown_for_subsets(model_of(fit))
     counted = ["total", "evaluated", "singular", "complete"]
     if not model_of(fit).estimator.exact:
-        advice = "Values are from refits, except one_step ones. They rank, and do not test."
+        advice = f"{_source_of_values(fit)} They rank, and do not test."
         counted += _NO_ESTIMATE
     result = Result("The subsets that matter most", [], {"by": by, "scans": []}, [advice])
     for size in options.size:
@@ -130,11 +135,11 @@ def run_scan(fit: Fit, naming: Naming, options: Namespace) -> Result:
     return result
 
 
-def _advice_on_groups(found: Table) -> str:
-    if "refitted" not in found:
+def _advice_on_groups(fit: Fit, found: Table) -> str:
+    if "p_f" in found:
         return "The p-values assume independent errors, which rows of one group often lack."
-    said = "Values are from refits, except one_step ones."
-    if not found["refitted"].all():
+    said = _source_of_values(fit)
+    if "refitted" in found and not found["refitted"].all():
         count = int(found["refitted"].sum())
         said = f"The {count:,} leading groups were refitted. The others' values are by one step."
     if separated := int((found["status"] == "separated").sum()):
@@ -189,7 +194,7 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
             "rank, as when they have dummies of their own. They have only the dfbeta of the "
             "coefficients that are left. Absorb such dummies for the other measures."
         )
-    sentences.append(_advice_on_groups(found))
+    sentences.append(_advice_on_groups(fit, found))
     table, facts = subset_of(found, order[:top]), {"by": by, "groups": len(found)}
     return Result("The groups that matter most", [table], facts, sentences, [section], pictures)
 
@@ -204,7 +209,7 @@ def run_leave_out(fit: Fit, naming: Naming, options: Namespace) -> Result:
         table, entries[: top or (_TABLE_GROUPS if options.format == "table" else None)]
     )
     title = f"{heading(found)}: {len(shown):,} of {len(table):,}, the largest move first"
-    section = section_of(shown, title, "without", ["n", *LEAVE_OUT_COLUMNS])
+    section = section_of(shown, title, "without", ["n", *shown_for(found)])
     said = [*explanations(found), tell_hinge(hinge) if hinge else "", approximation(found)]
     picture = partial(draw_left_out, found, alpha), "Red marks a change of sign or significance."
     return Result(

@@ -22,6 +22,7 @@ from .pool import DEPTH, Pool
 from .questions import screen_all
 from .separating import Separating, find_separating
 from .stability import Stability, check_stability
+from .strength import Strength, judge_instruments
 
 _OFF_THE_CURVE = 3.0  # a score
 
@@ -46,6 +47,7 @@ class Survey:
     movers: list[Mover] = field(default_factory=list)
     bystanders: np.ndarray = field(default_factory=NO_ROWS.copy)  # movers only beside the suspects
     stability: Stability = field(default_factory=Stability)
+    strengths: list[Strength] = field(default_factory=list)
     comparison: Refit | None = None
 
     @property
@@ -218,6 +220,7 @@ def take_survey(
     _judge_influence(survey, survey.outlying)
     stopped = any(found.stopped for found in survey.searches)
     survey.separating = find_separating(fits, pool, survey.excluded, not stopped)
+    survey.strengths = judge_instruments(model, run)
     if checks_conclusions:
         _judge_movers(survey)
         survey.stability = check_stability(pool, alpha, run)

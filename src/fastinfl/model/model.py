@@ -285,6 +285,12 @@ class Model:
         return 2 * special.stdtr(self.covariance.df, -np.abs(t))
 
     @property
+    def weakest_first_stage(self) -> float | None:
+        """The least F of the excluded instruments; None if there are none."""
+        strengths = list(self.estimator.first_stage_f(self).values())
+        return float(np.min(strengths)) if strengths else None
+
+    @property
     def unused(self) -> Mapping[Status, int]:
         """How many rows are left out, by reason."""
         counts = self.reduction.counts

@@ -37,7 +37,12 @@ def _cut_short(finding: Finding) -> list[str]:
 def _little_proved(finding: Finding, size: int) -> list[str]:
     """Some bounds are weak, and a low one is then no sign of a fragile result."""
     model = finding.model
-    if finding.target.has_closed_form(model) or 2 * finding.bound > size:
+    target = finding.target
+    if (
+        target.has_closed_form(model)
+        or finding.trials.sign_factors(target)
+        or 2 * finding.bound > size
+    ):
         return []
     what = f"{model.variance.name} errors" if model.estimator.exact else model.estimator.title
     hence = ", so that bound may be far too low" * (finding.bound > 1)
@@ -52,6 +57,12 @@ def _separation(finding: Finding, size: int) -> list[str]:
     named = text.label(units.labels_of(finding.model, gone))
     which = f"{counted(len(gone), units.noun)} ({named})"
     return [f"Deleting {which} separates the data. That leaves no estimate, and does not count."]
+
+
+def _first_stage(model: Model, rest: Model) -> list[str]:
+    """A deletion can overturn a result just by leaving its instruments weak."""
+    before, after = model.weakest_first_stage, rest.weakest_first_stage
+    return [] if before is None else [f"The first-stage F goes from {before:.3g} to {after:.3g}."]
 
 
 def nothing_found(finding: Finding) -> str:
@@ -80,6 +91,7 @@ def found(finding: Finding, rest: Model, labels: np.ndarray, heading: str) -> st
         f"{deed_of(finding)}:",
         f"from {model.coef[j]:.4g} (p {text.p_value(model.p_values[j], 3)})",
         f"to {rest.coef[j]:.4g} (p {text.p_value(rest.p_values[j], 3)}).",
+        *_first_stage(model, rest),
         "This is the proven minimum." if finding.bound == len(labels) else f"Fewer may do{least}.",
         *_little_proved(finding, len(labels)),
         *_cut_short(finding),

@@ -91,7 +91,13 @@ def _search(
     if gone is not None and by_updates:
         halfway = (clock() + deadline) / 2  # the proof is to have its turn
         gone = fewer_rows(trials, target, gone, halfway)
-    return gone if gone is not None and len(gone) <= most else None
+    gone = gone if gone is not None and len(gone) <= most else None
+    for factor, goal in trials.sign_factors(target):
+        fewer = most if gone is None else len(gone) - 1
+        other = _search(factor, goal, units, fewer, deadline) if fewer else None
+        if other is not None and trials.without(units.rows_of(other), target)[1] < 0:
+            gone = other
+    return gone
 
 
 def _each_alone(

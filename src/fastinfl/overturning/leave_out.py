@@ -14,7 +14,6 @@ from ..table import Table
 from .leaving import NO_STDERR, LeftOut, leave_each
 from .units import Units
 
-SHOWN = ("coef", "stderr", "p_value", "lower", "upper", "partial_leverage", "status")
 _REASONS = {
     "singular": "{name} cannot be estimated without {units}: no other rows tell it from the "
     "other terms, as when that is the only treated unit.",
@@ -63,6 +62,12 @@ def heading(found: LeftOut) -> str:
     return f"{name} without each {text.printable(units.column or units.noun)}"
 
 
+def shown_for(found: LeftOut) -> list[str]:
+    """The columns of a short view."""
+    last = "partial_leverage" if found.first_stage_f is None else "first_stage_f"
+    return ["coef", "stderr", "p_value", "lower", "upper", last, "status"]
+
+
 class LeaveOutTable(Table):
     """A table that prints the whole fit above its entries, and explanations below."""
 
@@ -80,11 +85,13 @@ class LeaveOutTable(Table):
             "partial_leverage": found.share,
             "status": found.status,
         }
+        if found.first_stage_f is not None:
+            columns["first_stage_f"] = found.first_stage_f
         columns |= {"row": found.first_rows} if found.units.codes is None else {}
         columns = {"group": labels} | {name: values[order] for name, values in columns.items()}
         whole = f"with all {text.cell(model.coef[j])}, p {text.p_value(model.p_values[j], 3)}"
         title = f"{heading(found)} ({whole})"
-        super().__init__(columns, len(order), title=title, labels=labels, shown=SHOWN)
+        super().__init__(columns, len(order), title=title, labels=labels, shown=shown_for(found))
         self._notes = [*explanations(found), approximation(found)]
 
     def _preview(self) -> tuple[list[list[str]], str]:
@@ -129,7 +136,8 @@ def leave_out(
         The largest move first, after any groups that the coefficient cannot do without. It has the
         ``group``, its ``size`` and its ``partial_leverage``; and the ``n``, ``coef``, ``stderr``,
         ``p_value``, ``lower`` and ``upper`` of the fit without it. Single rows also have their
-        position, ``row``. ``status`` says why a value is NaN. Where all entries would take long,
+        position, ``row``, and a fit with instruments its ``first_stage_f``.
+        ``status`` says why a value is NaN. Where all entries would take long,
         those that matter least have the status ``"approximate"``.
 
     Examples

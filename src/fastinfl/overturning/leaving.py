@@ -4,14 +4,17 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from ..deletion.basis import Basis
-from ..deletion.deleter import deleter_of
+from ..deletion.deleter import Deleter, deleter_of
+from ..deletion.deletions import Sets
 from ..deletion.refits import Refit, affordable
 from ..deletion.remainders import Remainders
+from ..deletion.single.passes import measure_all
 from ..executor import Executor
 from ..model.model import Model
 from ..model.selection import Status
@@ -40,6 +43,7 @@ class LeftOut:
     stderr: np.ndarray
     df: np.ndarray
     status: np.ndarray  # words
+    first_stage_f: np.ndarray | None  # the least, of the entries that were refitted
 
     @classmethod
     def roughly(cls, model: Model, coefficient: int, units: Units, run: Executor) -> "LeftOut":
@@ -53,6 +57,7 @@ class LeftOut:
         return cls(
             model, coefficient, units, sets.rows[sets.starts[:-1]], sets.sizes,
             model.n - sets.sizes, share, coef, stderr, df, np.full(len(coef), APPROXIMATE, object),
+            np.full(len(coef), np.nan) if model.estimator.excluded else None,
         )  # fmt: skip
 
     @property
@@ -122,9 +127,22 @@ def _read(j: int, refit: Refit) -> tuple[float, float, float, str]:
     return rest.coef[j], rest.stderr[j], rest.covariance.df, status
 
 
-def _read_all(found: Sequence[LeftOut], refit: Refit) -> tuple[int, list[tuple[object, ...]]]:
-    n = refit.model.n if refit.model else found[0].model.n - len(refit.rows)
-    return n, [_read(one.coefficient, refit) for one in found]
+def _read_all(found: Sequence[LeftOut], refit: Refit) -> tuple[int, Any, list[Any]]:
+    rest = refit.model
+    n = rest.n if rest else found[0].model.n - len(refit.rows)
+    return (
+        n,
+        rest.weakest_first_stage if rest else math.nan,
+        [_read(one.coefficient, refit) for one in found],
+    )
+
+
+def _moves(deleter: Deleter, units: Units, sets: Sets) -> np.ndarray:
+    """The DFBETA of all units, as well as the estimator's closed forms give it."""
+    if units.labels is None:
+        return measure_all(deleter.model, ["dfbeta"], deleter.run)[0]["dfbeta"][sets.rows]
+    found = deleter.linearized_groups(units.labels, canonical=False).found
+    return deleter.one_step(found, sets).dfbeta(deleter.model)
 
 
 def leave_each(
@@ -143,14 +161,16 @@ def leave_each(
     if not len(pending):
         return found
     most = max(_FEWEST_REFITS, affordable(model, seconds) // model.variance.cost(model))
-    if len(pending) > most and units.labels is not None:
-        moves = deleter.linearized_groups(units.labels, canonical=False).found.dfbeta(model)
+    if len(pending) > most:
+        moves = _moves(deleter, units, sets)
         for one in found:
             one.coef[pending] = (model.coef - moves[pending])[:, one.coefficient]
     urgency = np.min([one.urgency()[pending] for one in found], axis=0)
     chosen = pending[np.argsort(urgency, kind="stable")[:most]]
     refits = deleter.each(partial(_read_all, found), sets.each(chosen), len(chosen), deadline)
-    for i, (n, entries) in zip(chosen, refits, strict=False):
+    for i, (n, strength, entries) in zip(chosen, refits, strict=False):
         for one, entry in zip(found, entries, strict=True):
             one.n[i], (one.coef[i], one.stderr[i], one.df[i], one.status[i]) = n, entry
+            if one.first_stage_f is not None:
+                one.first_stage_f[i] = strength
     return found

@@ -74,6 +74,11 @@ class _Proof:
     def settled(self) -> bool:
         return self.rows is not None or self.bound > self._most
 
+    def rule_out(self, bound: int) -> None:
+        """Take a bound that was proved in another way."""
+        for reach in self._reaches:
+            reach.open[:bound] = False
+
     def exhaust(self, deadline: float) -> None:
         with contextlib.suppress(OutOfTime):
             while not self.settled:
@@ -121,6 +126,9 @@ def prove(
     row_effects = trials.row_effects(targets[0].coefficient)
     proof = _Proof(trials, row_effects, Items.of(row_effects.rows, units), targets, most)
     if not model.estimator.exact:  # a bound would hold for one step, and not for the refit
+        if factors := trials.sign_factors(targets[0]):
+            share = 0.8 * time_limit / len(factors)
+            proof.rule_out(min(prove(one, [goal], most, share, units)[0] for one, goal in factors))
         proof.exhaust(deadline)
         return proof.bound, proof.rows
     proof.exhaust(min(deadline, clock() + min(_FIRST_SEARCH * time_limit, _LONGEST_FIRST_SEARCH)))

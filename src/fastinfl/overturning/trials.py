@@ -35,6 +35,14 @@ class Trials:
             self._row_effects = RowEffects.of(self.model, coefficient, self.run)
         return self._row_effects
 
+    def sign_factors(self, target: Target) -> list[tuple["Trials", Target]]:
+        """Flips of least-squares coefficients, of which a flip of this one needs at least one."""
+        factors = self.model.estimator.sign_factors(self.model, target.coefficient)
+        return [
+            (Trials(one, self.run), Target("flip", j, -np.sign(one.coef[j]), target.alpha))
+            for one, j in factors * (target.kind == "flip" and all(one.sigma for one, _ in factors))
+        ]
+
     def without(self, rows: np.ndarray, *targets: Target) -> tuple[Model | None, float]:
         """The refit, and its least margin; None and inf if it leaves no estimate to show."""
         rows, status, rest, estimable = self._refitter.without(rows)

@@ -18,6 +18,7 @@ from .conclusions import estimate, name_of, tell_concentration, tell_heavy, tell
 from .naming import Namer
 from .page import Picture
 from .sections import Section
+from .strength import tell_strengths
 
 
 def _range(found: LeftOut) -> str:
@@ -88,7 +89,9 @@ def findings(appraisal: Appraisal, name: Namer) -> list[str]:
         concerns.append(f"There is no test of {name_of(found[0])}. {why}")
     if few:
         (concerns if few.are_too_few else facts).append(tell_concentration(model, few))
-    concerns += [said for one in found for said in explanations(one)]
+    weak, strong = tell_strengths(appraisal.survey.strengths)
+    concerns += weak + [said for one in found for said in explanations(one)]
+    facts += strong
     hinges = filter(None, (Hinge.of(one, appraisal.survey.alpha) for one in found))
     concerns += map(tell_hinge, hinges)
     outliers, changes = _outliers(appraisal, name)

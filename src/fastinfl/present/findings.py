@@ -20,6 +20,7 @@ from .caveats import caveats, is_thorough
 from .conclusions import tell_stability
 from .faults import describe_faults
 from .naming import Namer
+from .strength import tell_strengths
 
 SIZE_WORDS = {1: "row", 2: "pair", 3: "triple"}
 _SMALLEST_P = 1e-20  # that is spelled out
@@ -275,7 +276,8 @@ def findings(survey: Survey, table: Table, name: Namer) -> list[str]:
     tell, fault = _Teller(survey, found, table, name), describe_faults(survey.model, found)
     gross = tell.outliers() + tell.far_out() + tell.separation()
     resting, marginal = tell_stability(survey.model, survey.stability)
-    suspect, leaning = tell.doubtful() + tell.influence(), resting + tell.leaning()
+    weak, strong = tell_strengths(survey.strengths)
+    suspect, leaning = tell.doubtful() + tell.influence(), weak + resting + tell.leaning()
     is_calm = not (gross or suspect or leaning or marginal or fault or survey.movers)
     is_calm &= not len(survey.lone)
     is_calm &= bool(found.law) or not found.bulk.sizes.max(initial=0.0) > CUT
@@ -287,5 +289,5 @@ def findings(survey: Survey, table: Table, name: Namer) -> list[str]:
     else:
         remark = [f"On the model: {fault}"] * bool(fault)
         said = gross + remark * is_grave + suspect + leaning + clear + remark * (not is_grave)
-    said += marginal + tell.weighty() + tell.movers() + tell.conclusions()
+    said += strong + marginal + tell.weighty() + tell.movers() + tell.conclusions()
     return said + caveats(survey, name)

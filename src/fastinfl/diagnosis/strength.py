@@ -1,0 +1,66 @@
+"""How strong the instruments are, and whether that rests on one row or cluster."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..deletion.refits import refit
+from ..executor import Executor
+from ..model.first_stage import FirstStage
+from ..model.model import Model
+from ..overturning.leaving import LeftOut, leave_each
+from ..overturning.units import Units
+
+WEAK = 10  # Staiger and Stock's rule of thumb for the first-stage F
+_SECONDS = 0.2
+_REFITTED = 3  # units of each kind
+_MOST_CELLS = 3 * 10**7  # rows times columns, since the rows are held
+
+
+class Strength(NamedTuple):
+    """The first stage of one endogenous column."""
+
+    name: str
+    f: float
+    is_checked: bool = True  # against each unit
+    found: LeftOut | None = None  # with the ``entry`` that it rests on, if there is one
+    entry: int = 0
+    f_without: float = 0.0
+
+
+def _weakest(stage: FirstStage, units: Units, run: Executor) -> tuple[float, LeftOut, int]:
+    """The strongest mix of the instruments ranks the units, and refits give their F."""
+    (at, weights), names = stage.strongest_mix(), stage.model.names
+    weights = weights / weights[np.abs(weights).argmax()]
+    model, j = stage.model.about({names[i]: w for i, w in zip(at, weights, strict=True)})
+    [found], sets = leave_each(model, [j], units, run, _SECONDS), units.sets(model, run)
+    t = np.where(np.isnan(found.coef), -np.inf, found.t * np.sign(model.coef[j]))
+    entries, strengths = np.argsort(t)[:_REFITTED], []
+    for rows in sets.each(entries):
+        rest = refit(stage.model, rows, run)
+        is_left = rest.model and not np.isnan(rest.model.coef[at]).all()
+        strengths.append(FirstStage(rest.model, at).f if rest.model and is_left else 0.0)
+    least = int(np.argmin(np.nan_to_num(strengths, nan=np.inf)))
+    return strengths[least], found, int(entries[least])
+
+
+def _judge(name: str, stage: FirstStage, run: Executor) -> Strength:
+    model, f = stage.model, stage.f
+    if not np.isfinite(f) or not f:
+        return Strength(name, f)
+    if model.n_rows * model.solution.rank > _MOST_CELLS:
+        return Strength(name, f, is_checked=False)
+    for units in [
+        *(Units.clusters(model, way, run) for way in model.variance.ways),
+        Units(model.n),
+    ]:
+        without, found, entry = _weakest(stage, units, run)
+        # A fall that leaves it far above the rule of thumb is no news.
+        if without < WEAK <= f or without < min(f / 2, 2 * WEAK):
+            return Strength(name, f, True, found, entry, without)
+    return Strength(name, f)
+
+
+def judge_instruments(model: Model, run: Executor) -> list[Strength]:
+    """For each endogenous column."""
+    return [_judge(name, stage, run) for name, stage in model.estimator.first_stages(model).items()]
