@@ -3,8 +3,7 @@
 import inspect
 import os
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,73 +13,19 @@ from ..data.formula.source import formula_source
 from ..data.partitioned import DaskSource
 from ..data.source import Source
 from ..data.tables import is_dask
-from ..errors import InputError, check_choice, require, warn
-from ..estimators.glm.estimator import estimator_for
-from ..estimators.glm.family import Family, choose_family
-from ..estimators.least_squares import LeastSquares
+from ..errors import InputError, require, warn
+from ..estimators.glm.family import choose_family
 from ..executor import Executor
 from ..model.fit import Fit, check_rows, model_of
-from ..model.interfaces import Estimator
-from ..model.model import Model, Specification, TooFewRows
+from ..model.model import TooFewRows
 from ..model.selection import Selection, Status
-from ..model.variance import Variance
-from ..variance.covariance import check_clusters, choose_variance
+from ..variance.covariance import choose_variance
 from .agreement import check_agreement
-from .doubts import warn_of_doubts
-from .instruments import Arguments, beside_on_dask, two_stage
+from .instruments import Arguments, beside_on_dask
+from .method import Method, estimate, selection_of, shown
 from .takeover import carried_over, check_kind, family_of, statsmodels_source
 
 _NOT_GIVEN = inspect.Parameter.empty  # ``without`` has no default, unless labels take its place
-
-
-class Method(NamedTuple):
-    """How a model is to be estimated."""
-
-    variance: Variance
-    family: Family | None
-    instruments: Any = None  # says which columns they are, and which are endogenous
-
-    def estimator(self, source: Source) -> Estimator:
-        if self.instruments is None:
-            return estimator_for(self.family) if self.family else LeastSquares()
-        if self.family:
-            raise InputError(
-                f"Instruments are built for linear models, and not for a {self.family.name} one. "
-                "Leave out family."
-            )
-        return two_stage(self.instruments, source.builder)
-
-    @property
-    def binomial(self) -> bool:
-        """Whether the response may hold two categories."""
-        return bool(self.family and self.family.is_binomial)
-
-
-def _selection(missing: str) -> Selection:
-    return Selection(check_choice("missing", missing, ("raise", "drop")) == "drop")
-
-
-def _shown(model: Model) -> Fit:
-    check_clusters(model)
-    warn_of_doubts(model)
-    return Fit(model)
-
-
-def _estimate(
-    source: Source,
-    selection: Selection,
-    intercept: bool,
-    method: Method,
-    run: Executor,
-    forced: bool = False,
-) -> Model:
-    estimator = method.estimator(source)
-    spec = Specification(source, selection, intercept, estimator, method.variance, forced, run)
-    model = spec.estimate(run)
-    # A source that streams learns only now that some level is in incomplete rows alone.
-    if model.aliased and model.unused and (fewer := source.without_empty_levels(run)):
-        return replace(spec, source=fewer, estimator=method.estimator(fewer)).estimate(run)
-    return model
 
 
 def _callers_names() -> dict[str, Any]:
@@ -168,7 +113,7 @@ def fit(
     >>> fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]).coef.round(3)
     array([-0.6  ,  1.314])
     """
-    selection, run = _selection(missing), Executor(workers, progress)
+    selection, run = selection_of(missing), Executor(workers, progress)
     method = Method(choose_variance(vcov, cluster is not None), choose_family(family, link))
     if isinstance(X, str) and "~" in X:
         raise InputError(f"fit takes arrays and tables. Use fit_formula({X!r}, data).")
@@ -183,7 +128,7 @@ def fit(
         source = array_source(X, *given, instruments)
     if instruments is not None:
         method = method._replace(instruments=Arguments(endogenous, appended))
-    return _shown(_estimate(source, selection, bool(intercept), method, run))
+    return shown(estimate(source, selection, bool(intercept), method, run))
 
 
 def fit_formula(
@@ -233,14 +178,14 @@ def fit_formula(
     >>> fi.fit_formula("y ~ x + g", data).names
     ['Intercept', 'x', 'g[T.b]']
     """
-    selection, run = _selection(missing), Executor(workers, progress)
+    selection, run = selection_of(missing), Executor(workers, progress)
     method = Method(choose_variance(vcov, cluster is not None), choose_family(family, link))
     formula, instruments = split_instruments(formula, scope := _callers_names())
     source, intercept = formula_source(
         formula, data, weights, offset, scope, absorb, cluster, method.binomial
     )
     method = method._replace(instruments=instruments)
-    return _shown(_estimate(source, selection, intercept, method, run, forced=intercept))
+    return shown(estimate(source, selection, intercept, method, run, forced=intercept))
 
 
 def fit_file(
@@ -327,7 +272,7 @@ def fit_file(
     ...     fi.fit_file(path, response="y").names
     ['Intercept', 'x', 'g[T.b]']
     """
-    selection, run = _selection(missing), Executor(workers, progress)
+    selection, run = selection_of(missing), Executor(workers, progress)
     method = Method(choose_variance(vcov, cluster is not None), choose_family(family, link))
     if (response is None) == (formula is None) or (formula and predictors is not None):
         raise InputError("Pass either a response, with any predictors, or a formula.")
@@ -360,7 +305,7 @@ def fit_file(
         source, intercept, gaps = file_formula_source(path, formula, options, scope)
         method = method._replace(instruments=instruments)
     try:
-        found = _estimate(
+        found = estimate(
             source,
             selection,
             intercept,
@@ -375,7 +320,7 @@ def fit_file(
         where = gaps()
         cause = f"missing cells, {where}" if where else "terms of the formula that are undefined"
         warn(f"Dropped {dropped:,} of {found.n_rows:,} rows for {cause}.")
-    return _shown(found)
+    return shown(found)
 
 
 def from_statsmodels(
@@ -407,9 +352,9 @@ def from_statsmodels(
     family = family_of(result)
     source, run = statsmodels_source(result, family), Executor(workers, progress)
     variance = choose_variance(carried_over(result), bool(source.factors))
-    model = _estimate(source, Selection(True), False, Method(variance, family), run)
+    model = estimate(source, Selection(True), False, Method(variance, family), run)
     check_agreement(result, model)
-    return _shown(model)
+    return shown(model)
 
 
 def refit(
@@ -450,4 +395,4 @@ def refit(
     rows = check_rows(model, () if without is _NOT_GIVEN else without, "without").ravel()
     if labels is not None:
         rows = np.r_[rows, fit.positions(labels)]
-    return _shown(model.without(rows, Executor(workers, progress)))
+    return shown(model.without(rows, Executor(workers, progress)))
