@@ -14,6 +14,7 @@ from ..columns import Categories, Column, Numbers, is_long
 from ..reading import as_numbers, read_column, read_dates, read_stored
 from ..tables import UserTable, common_index, pandas_index
 from . import functions, logic
+from .splines import SPLINES
 from .translation import FindColumn, translate
 
 # With one of these on a column, the user has said what its missing values mean.
@@ -105,6 +106,10 @@ class _WithThreeValues(_WithRsRules):
         return _call("_compare", ast.Constant(_COMPARISONS[type(node.ops[0])]), *sides)
 
 
+def _is_none(node: ast.expr) -> bool:
+    return isinstance(node, ast.Constant) and node.value is None
+
+
 def _is_long(column: Column) -> bool:
     return isinstance(column, Numbers) and (column.exact is not None or is_long(column.values))
 
@@ -167,7 +172,8 @@ class Expression:
         computed = {self._column_of(n) for n in self._nodes if id(n) not in as_ids}
         self._ids = set(self.columns) - computed  # these need every digit, and cannot overflow
         self._quotes_text = any(isinstance(getattr(n, "value", None), str) for n in self._nodes)
-        self._streams = all(map(self._is_row_wise, self._nodes))
+        fixed = {n.func for n in self._nodes if isinstance(n, ast.Call) and self._has_all_knots(n)}
+        self._streams = all(n in fixed or self._is_row_wise(n) for n in self._nodes)
         self._as_text = {name for n in self._nodes for name in self._taken_as_text(n)}
         # Python's functions may hide a hole, so around them the holes are tracked apart.
         self._is_plain_r = all(map(self._knows_missing, self._nodes))
@@ -242,6 +248,11 @@ class Expression:
         if any(map(self._within, others)):
             return None
         return self._column_of(first) or self._factor_of(first)
+
+    def _has_all_knots(self, call: ast.Call) -> bool:
+        """Whether it is a spline that takes nothing from other rows."""
+        given = {k.arg for k in call.keywords if not self._within(k) and not _is_none(k.value)}
+        return self._function(call) in SPLINES and given >= {"knots", "Boundary_knots"}
 
     def _is_row_wise(self, node: ast.AST) -> bool:
         if isinstance(node, ast.Attribute):

@@ -15,6 +15,7 @@ from ..columns import Categories, is_long, objects
 from ..grouping import crossed
 from ..reading import read_levels
 from .logic import is_na
+from .splines import SPLINES
 
 
 @dataclass(frozen=True)
@@ -262,4 +263,4 @@ KNOW_MISSING = {*FACTOR_MAKERS, *ROW_WISE, *_OTHERS}
 def built_in_names() -> dict[str, Any]:
     """All that a formula may use besides columns and the caller's variables."""
     own = require("formulaic.transforms", "formula").TRANSFORMS
-    return {**vars(builtins), **own, **FACTOR_MAKERS, **ROW_WISE, **_OTHERS}
+    return {**vars(builtins), **own, **SPLINES, **FACTOR_MAKERS, **ROW_WISE, **_OTHERS}
