@@ -8,6 +8,7 @@ import numpy as np
 from ...errors import require
 from ..builder import Coding, Contrasts, Dummies, Plain, Term, check_levels, level_names
 from ..columns import Categories, Column, objects
+from .contrasts import Scheme
 from .expression import Basis
 from .parsing import Formula
 
@@ -35,9 +36,9 @@ def _contrasts(key: str, name: str, column: Any, used: np.ndarray, reduced: bool
     check_levels(name, int(used.sum()))
     levels = level_names(column.levels[used])
     encode = require("formulaic.transforms", "formula").encode_contrasts
-    coded = encode(
-        objects(levels), column.contrasts, levels=levels, reduced_rank=reduced, output="numpy"
-    )
+    given = column.contrasts
+    contrasts = given.for_levels(name, levels) if isinstance(given, Scheme) else given
+    coded = encode(objects(levels), contrasts, levels=levels, reduced_rank=reduced, output="numpy")
     about = coded.__formulaic_metadata__
     matrix = np.zeros((len(used), len(about.column_names)))
     matrix[used] = np.asarray(coded.__wrapped__, float)

@@ -14,6 +14,7 @@ from ...errors import InputError, listing, require
 from ..columns import Categories, is_long, objects
 from ..grouping import crossed
 from ..reading import read_levels
+from .contrasts import CONTR, read_contrasts
 from .logic import is_na
 from .splines import SPLINES
 
@@ -32,9 +33,16 @@ def _cells(values: Any) -> Categories:
 
 
 def categorical(
-    data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
+    data: Any,
+    contrasts: Any = None,
+    *,
+    levels: Any = None,
+    spans_intercept: bool = True,
+    contr: Any = None,
+    base: Any = None,
 ) -> Factor:
-    """formulaic's ``C``. Values outside ``levels`` are missing, as in R."""
+    """formulaic's ``C``, and R's. Values outside ``levels`` are missing, as in R."""
+    contrasts = read_contrasts(contr if contrasts is None else contrasts, base)
     cells = _cells(data) if levels is None else _cells(data).with_levels(objects(list(levels)))
     return Factor(
         cells.codes, cells.levels, True, contrasts=contrasts, spans_intercept=spans_intercept
@@ -263,4 +271,4 @@ KNOW_MISSING = {*FACTOR_MAKERS, *ROW_WISE, *_OTHERS}
 def built_in_names() -> dict[str, Any]:
     """All that a formula may use besides columns and the caller's variables."""
     own = require("formulaic.transforms", "formula").TRANSFORMS
-    return {**vars(builtins), **own, **SPLINES, **FACTOR_MAKERS, **ROW_WISE, **_OTHERS}
+    return {**vars(builtins), **own, "contr": CONTR, **SPLINES, **FACTOR_MAKERS, **ROW_WISE, **_OTHERS}

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from .contrasts import R_KINDS
 from .functions import built_in_names
 
 FindColumn = Callable[[str], str | None]
@@ -76,6 +77,16 @@ def _has_bar(text: str) -> bool:
     )
 
 
+def _names_contrasts(piece: re.Match[str]) -> bool:
+    """Whether it is a word such as the sum in R's ``C(g, sum)``, which is never a column."""
+    if piece[0] not in R_KINDS or not piece.string[piece.end() :].lstrip().startswith((",", ")")):
+        return False
+    before, closed = piece.string[: piece.start()], 1
+    while closed:
+        before, closed = re.subn(r"`[^`]*`|\([^()]*\)", "", before)
+    return bool(re.search(r"(?<![\w.])C\s*\([^(,]*,\s*(contr(asts)?\s*=\s*)?$", before))
+
+
 @dataclass
 class Translation:
     """A syntax tree whose every name is a key of ``columns`` or of ``values``."""
@@ -140,6 +151,8 @@ class _Translator:
             raise NameError(f"name {quoted!r} is not defined")
         if piece["first"]:
             return self._range(piece)
+        if _names_contrasts(piece) and callable(self._scope.get(piece[0], sum)):
+            return repr(piece[0])  # unless the caller has a matrix of that name
         if piece["name"]:
             after = (piece["after"] or "").strip()
             return (
