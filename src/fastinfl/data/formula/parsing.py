@@ -45,9 +45,11 @@ def explained(formula: str, columns: Sequence[str]) -> Iterator[None]:
         raise
     except Exception as error:
         cause = (str(error) or type(error).__name__).splitlines()[0].rstrip(".")
+        hint = " Put backticks around a name that is not a plain word."
+        in_a_call = isinstance(error, TypeError | AttributeError)  # so its names were found
         raise InputError(
-            f"The formula {formula!r} fails: {cause}. The columns are {listing(columns)}. "
-            "Put backticks around a name that is not a plain word."
+            f"The formula {formula!r} fails: {cause}. The columns are {listing(columns)}."
+            + hint * (not in_a_call)
         ) from error
 
 

@@ -1,6 +1,7 @@
 """From the text of one variable, in R's syntax or Python's, to a Python syntax tree."""
 
 import ast
+import keyword
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -8,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, require
 from .contrasts import R_KINDS
 from .functions import built_in_names
+from .unknown import function_names, unknown_function
 
 FindColumn = Callable[[str], str | None]
 
@@ -133,6 +135,21 @@ class _Translator:
                 return ".".join([alias, *parts[count:]])
         return name  # a keyword, or an error that evaluation will name
 
+    def _check_function(self, piece: re.Match[str], code: str) -> None:
+        """Refuse a call of what does not exist. ``code`` is the translation of its name."""
+        name, (root, *members) = piece[0], code.split(".")
+        if root in self.found.values or root in self.found.columns:
+            series = require("pandas", "formula").Series
+            owner = self.found.values.get(root, series)
+            if len(members) == 1 and not hasattr(owner, members[0]):
+                stem = name.removesuffix(members[0])
+                raise unknown_function(name, [stem + member for member in dir(owner)])
+            return
+        local = re.search(rf"\b(lambda|for)\s[\w\s,=()]*\b{root}\b", piece.string)
+        whole = piece.string[piece.start() : piece.string.find(")", piece.end()) + 1]
+        if not (keyword.iskeyword(name) or local or self._find(whole)):  # a column "Mass(kg)"
+            raise unknown_function(name, function_names(self._scope))
+
     def _range(self, piece: re.Match[str]) -> str:
         """R's ``1:5``. Within Python's brackets it is a slice or a dict's entry."""
         before = piece.string[: piece.start()]
@@ -155,9 +172,12 @@ class _Translator:
             return repr(piece[0])  # unless the caller has a matrix of that name
         if piece["name"]:
             after = (piece["after"] or "").strip()
-            return (
-                piece[0].replace(".", "_") if after == "=" else self._name(piece[0], after == "(")
-            )
+            if after == "=":
+                return piece[0].replace(".", "_")
+            code = self._name(piece[0], after == "(")
+            if after == "(":
+                self._check_function(piece, code)
+            return code
         return _OPERATORS.get(piece[0], piece[0].removesuffix("L") if piece["number"] else piece[0])
 
 
