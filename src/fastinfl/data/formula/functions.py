@@ -271,4 +271,12 @@ KNOW_MISSING = {*FACTOR_MAKERS, *ROW_WISE, *_OTHERS}
 def built_in_names() -> dict[str, Any]:
     """All that a formula may use besides columns and the caller's variables."""
     own = require("formulaic.transforms", "formula").TRANSFORMS
-    return {**vars(builtins), **own, "contr": CONTR, **SPLINES, **FACTOR_MAKERS, **ROW_WISE, **_OTHERS}
+    return {
+        **vars(builtins),
+        **own,
+        "contr": CONTR,
+        **SPLINES,
+        **FACTOR_MAKERS,
+        **ROW_WISE,
+        **_OTHERS,
+    }

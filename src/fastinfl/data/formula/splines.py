@@ -69,7 +69,7 @@ def _knots(
 
 def _b_splines(knots: np.ndarray, degree: int, intercept: bool) -> Any:
     """A function of x, with a column for each B-spline. Its outer pieces go on for ever."""
-    from scipy.interpolate import BSpline  # noqa: PLC0415 (slow to import)
+    from scipy.interpolate import BSpline  # slow to import, and seldom needed
 
     return BSpline(knots, np.eye(len(knots) - degree - 1)[:, int(not intercept) :], degree)
 
@@ -89,7 +89,7 @@ def natural_spline(
     df: Any = None,
     knots: Any = None,
     intercept: bool = False,
-    Boundary_knots: Any = None,  # noqa: N803
+    Boundary_knots: Any = None,
     *,
     _state: dict[str, Any] | None = None,
 ) -> Any:
@@ -113,11 +113,13 @@ def _as_in_r(
     state: dict[str, Any],
     degree: int = _CUBIC,
     intercept: bool = False,
-    Boundary_knots: Any = None,  # noqa: N803
+    Boundary_knots: Any = None,
 ) -> Any:
     x, degree = read_numbers(x, "The variable of bs").floats(), check_count("degree of bs", degree)
     if "knots" not in state:
-        state["knots"] = _knots("bs", x, df, knots, Boundary_knots, degree + bool(intercept), degree)
+        state["knots"] = _knots(
+            "bs", x, df, knots, Boundary_knots, degree + bool(intercept), degree
+        )
     return _columns(_b_splines(state["knots"], degree, intercept)(x), x, intercept)
 
 

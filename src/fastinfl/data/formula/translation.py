@@ -175,7 +175,7 @@ class _Translator:
             if after == "=":
                 return piece[0].replace(".", "_")
             code = self._name(piece[0], after == "(")
-            if after == "(":
+            if after == "(" or (piece[0].startswith("contr.") and "." in code):
                 self._check_function(piece, code)
             return code
         return _OPERATORS.get(piece[0], piece[0].removesuffix("L") if piece["number"] else piece[0])

@@ -8,19 +8,22 @@ from typing import Any
 from ...errors import InputError
 from .functions import built_in_names
 
+_ALIKE = 0.65  # enough for two swapped letters in three
 _ELSEWHERE = {"ln": "log", "rcs": "ns", "s": "ns"}  # what other programs call ours
 
 
 def unknown_function(name: str, known: Iterable[str]) -> InputError:
     """It suggests the nearest of the ``known`` names."""
     if name == "i":
-        return InputError("i() is a term of its own, as in 'y ~ x + i(k)'. Take it out of the call.")
+        return InputError(
+            "i() is a term of its own, as in 'y ~ x + i(k)'. Take it out of the call."
+        )
     stem = name[: name.rfind(".") + 1]  # which would make all of a module's functions look alike
     known = [own for own in known if not own.removeprefix(stem).startswith("_")]
     siblings = [own for own in known if own.startswith(stem)]
     stem, known = (stem, siblings) if siblings else ("", known)
     spellings = {own.removeprefix(stem).lower(): own for own in known}
-    close = difflib.get_close_matches(name.removeprefix(stem).lower(), spellings, n=1)
+    close = difflib.get_close_matches(name.removeprefix(stem).lower(), spellings, 1, _ALIKE)
     near = _ELSEWHERE.get(name) or (spellings[close[0]] if close else None)
     hint = f" Did you mean {near!r}?" if near else ""
     return InputError(
