@@ -230,7 +230,7 @@ def test_bad_labels(absorb, message):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ x | firm[year]", "varying slopes"),
+        ("y ~ x | firm[year", "varying slopes"),
         ("y ~ x | firm | year ~ state", "Instrumental"),
         ("y ~ 1 | x ~ year", "Instrumental"),
         ("y ~ x + (1 | firm)", "random effect"),

@@ -18,6 +18,7 @@ from .tables import distinct_names
 RESPONSE, WEIGHTS = "\0response", "\0weights"
 OFFSET = "offset"
 _FURTHER = "\0further "
+_BOOLEANS = {"TRUE": "True", "true": "True", "FALSE": "False", "false": "False"}
 
 
 def further_key(role: str) -> str:
@@ -117,9 +118,35 @@ class Contrasts:
         out[:] = self.matrix[column.codes]
 
 
+@dataclass(frozen=True)
+class Indicators:
+    """Dummies of some levels; if ``scaled``, times the number that comes with each row's level."""
+
+    key: str
+    names: Sequence[str]
+    places: np.ndarray
+    scaled: bool
+    nuisance: bool  # whether they stand in for slopes that the user asked to absorb
+
+    def fill(self, column: Any, out: np.ndarray) -> None:
+        places = column.spread(self.places, -1)
+        rows = np.flatnonzero(places >= 0)
+        out[:] = 0.0
+        out[rows, places[rows]] = column.times[rows] if self.scaled else 1.0
+
+
 def level_names(levels: np.ndarray) -> list[Any]:
     """Levels as Python shows them; NumPy would show nanosecond times as integers."""
     return (levels.astype("M8[us]") if levels.dtype.kind == "M" else levels).tolist()
+
+
+def spelling(level: Any) -> Any:
+    """A file holds as text what a table may hold as a number, a date or a Boolean."""
+    if isinstance(level, tuple):
+        return tuple(map(spelling, level))
+    if isinstance(level, str):
+        return _BOOLEANS.get(level, level)
+    return str(level).removesuffix(".0").removesuffix(" 00:00:00")
 
 
 @dataclass(frozen=True)
@@ -212,6 +239,12 @@ class Builder:
         seen = {part.key: columns[part.key][np.arange(0)] for term in terms for part in term.parts}
         response = event.name if event else response
         return cls(terms, tuple(names), origin, roles, response, event, seen, used)
+
+    @property
+    def nuisance(self) -> set[str]:
+        """The names of varying slopes. Like absorbed effects, they may well be redundant."""
+        parts = (part for term in self.terms for part in term.parts)
+        return {n for p in parts if isinstance(p, Indicators) and p.nuisance for n in p.names}
 
     def predictors(self, columns: Mapping[str, Any], n_rows: int) -> np.ndarray:
         """The columns of the model, less their origin."""

@@ -8,11 +8,13 @@ import numpy as np
 
 from ..errors import InputError, check_choice, listing, require
 from .arguments import MATRIX, named_columns, read_array
-from .builder import OFFSET, Builder, level_names
+from .builder import OFFSET, Builder, level_names, spelling
 from .columns import Categories, Column, Numbers, objects
 from .containers import is_absent
 from .factors import code_labels
 from .formula.expression import Expression
+from .formula.indicators import Scaled
+from .formula.parsing import Variable
 from .formula.recall import Recall
 from .formula.source import read_vector
 from .grouping import crossed
@@ -23,21 +25,12 @@ from .tables import UserTable, find_table
 _TIMES = {"M": "dates", "m": "durations"}
 
 
-def _spelling(level: Any) -> Any:
-    """A file holds as text what a table may hold as a number or a date."""
-    if isinstance(level, tuple):
-        return tuple(map(_spelling, level))
-    if isinstance(level, str):
-        return level
-    return str(level).removesuffix(".0").removesuffix(" 00:00:00")
-
-
 def _places(cells: Categories, levels: np.ndarray) -> np.ndarray:
     """Where each level of the cells stands among ``levels``, or −1."""
     exact = {level: i for i, level in enumerate(level_names(levels))}
     own = level_names(cells.levels)
-    spelled = {} if exact.keys() >= set(own) else {_spelling(k): i for k, i in exact.items()}
-    return np.array([exact.get(k, spelled.get(_spelling(k), -1)) for k in own], np.int64)
+    spelled = {} if exact.keys() >= set(own) else {spelling(k): i for k, i in exact.items()}
+    return np.array([exact.get(k, spelled.get(spelling(k), -1)) for k in own], np.int64)
 
 
 def _labels(cells: Any, what: str) -> Categories:
@@ -67,13 +60,16 @@ def _around(old: Column, cells: Any, what: str) -> Column:
     places = _places(own, old.levels)
     if more := level_names(own.levels[places < 0]):
         places[places < 0] = len(old.levels) + np.arange(len(more))
-        more = list(map(_spelling, more)) if isinstance(old.levels[0], str) else more
+        more = list(map(spelling, more)) if isinstance(old.levels[0], str) else more
         old = replace(old, levels=objects([*level_names(old.levels), *more]), numbers=None)
     codes = own.spread(places, -1)
     return replace(old, codes=np.concatenate([codes, old.codes, codes]))
 
 
 def _same(one: Column, other: Column) -> bool:
+    if isinstance(one, Scaled) and isinstance(other, Scaled):  # noqa: SIM102
+        if not _same(Numbers(one.times), Numbers(other.times)):
+            return False
     if isinstance(one, Categories) and isinstance(other, Categories):
         return np.array_equal(one.spread(_places(one, other.levels), -1), other.codes)
     a, b = (as_numbers(column, "A term").floats() for column in (one, other))
@@ -81,7 +77,7 @@ def _same(one: Column, other: Column) -> bool:
     return a.shape == b.shape and np.allclose(a, b, 0.0, rounding, equal_nan=True)
 
 
-def _beside(term: Expression, old: UserTable, new: UserTable) -> Column | None:
+def _beside(term: Variable, old: UserTable, new: UserTable) -> Column | None:
     """Evaluate among the fit's rows, which supply the levels. None if rows affect each other."""
     n, stop = new.n_rows, new.n_rows + old.n_rows
     columns: dict[str, Any] = {}
@@ -98,7 +94,7 @@ def _beside(term: Expression, old: UserTable, new: UserTable) -> Column | None:
     return found[:n] if kept and _same(found[:n], found[stop:]) else None
 
 
-def _evaluate(term: Expression, old: UserTable, new: UserTable) -> Any:
+def _evaluate(term: Variable, old: UserTable, new: UserTable) -> Any:
     if term.column:
         return new.column(term.column)
     try:
@@ -130,7 +126,7 @@ class NewRows:
     def __init__(self, source: Source, builder: Builder) -> None:
         self._source, self._builder = source, builder
         self._written = self._builder.written
-        self._terms: dict[str, Expression] = {}
+        self._terms: dict[str, Variable] = {}
         self._offsets: list[Expression] = []
         self._names: dict[str, Sequence[str]] = {}  # of the user's columns behind each variable
         if self._written and self._written.formula is None:
@@ -218,7 +214,8 @@ class NewRows:
                 absent |= columns[key].missing()
             else:
                 codes = coded(what, _labels(cells, what), seen.levels, self._builder.used[key])
-                columns[key] = Categories(codes, seen.levels)
+                like = cells if isinstance(cells, Scaled) else seen
+                columns[key] = replace(like, codes=codes, levels=seen.levels)
         for role in roles:
             factor = self._source.factors[role]
             cells = crossed([_labels(table.column(n), repr(n)) for n in _columns_of(factor)])

@@ -43,10 +43,12 @@ def warn_of_doubts(model: Model) -> None:
     """Name aliased columns, and say when the columns are nearly collinear."""
     for doubt in model.estimator.doubts(model):
         warn(doubt)
-    if model.aliased:
-        others = "the absorbed effects and earlier columns" if model.effects else "earlier columns"
+    nuisance = model.spec.source.builder.nuisance
+    if aliased := [name for name in model.aliased if name not in nuisance]:
+        absorbs = model.effects or nuisance
+        others = "the absorbed effects and earlier columns" if absorbs else "earlier columns"
         warn(
-            f"Aliased, because {others} already explain them: {listing(model.aliased)}. "
+            f"Aliased, because {others} already explain them: {listing(aliased)}. "
             "Their coefficients are NaN; drop them to silence this."
         )
     condition = model.solution.condition

@@ -9,11 +9,14 @@ import numpy as np
 import polars as pl
 
 from ...errors import InputError, require
+from ...executor import Executor
 from ..builder import RESPONSE, Builder, column_terms
 from ..columns import Column, Numbers, is_long, objects
 from ..factors import Factors, absorbs
 from ..formula.bar import split_bar
-from ..formula.parsing import Formula, explained, parse_formula
+from ..formula.coding import check_slopes
+from ..formula.indicators import ByLevel
+from ..formula.parsing import Formula, explained, is_varying_slope, parse_formula
 from ..formula.source import evaluated_source, formula_builder, formula_columns
 from ..formula.translation import candidate_names, split_sides
 from ..reading import as_numbers, read_stored
@@ -24,7 +27,7 @@ from .cells import as_text
 from .choice import Choice, FileOptions, Opened, as_list
 from .columns import CategoryCells, FileColumn
 from .dataset import Dataset
-from .factors import columns_of
+from .factors import columns_of, read_factors
 from .source import FileSource, Recipe, label_cells, labels_of
 
 
@@ -127,6 +130,26 @@ def _loaded(
     return evaluated_source(formula, table, vectors, Factors.of(choice.roles, cells))
 
 
+def _readers(choice: Choice, formula: Formula, names: Sequence[str]) -> dict[str, FileColumn]:
+    try:
+        return choice.columns(names, formula.response.column)
+    except InputError:
+        # The reader's remedy for too many levels is to absorb them, which is what was asked for.
+        for slope in filter(is_varying_slope, formula.variables.values()):
+            if factor := tuple(name for name in slope.columns if name not in slope.computed):
+                cells = read_factors(choice.data, {slope.name: factor})[slope.name]
+                check_slopes([slope.name], len(cells.levels))
+        raise
+
+
+def _without_empty_cells(source: Source, formula: Formula) -> Source:
+    """Which combinations of levels occur is known only after a pass."""
+    seen = source.builder.seen
+    if any(isinstance(v, ByLevel) and v.crosses(seen[k]) for k, v in formula.variables.items()):
+        return source.without_empty_levels(Executor()) or source
+    return source
+
+
 def file_formula_source(
     path: Any, text: Any, options: FileOptions, scope: Mapping[str, Any]
 ) -> Opened:
@@ -147,9 +170,9 @@ def file_formula_source(
             terms, find, choice.others, scope, absorbs(choice.roles), options.binomial
         )
     used = list(dict.fromkeys(name for part in formula.expressions for name in part.columns))
-    computed = {name for part in formula.expressions if not part.factor_of for name in part.columns}
+    computed = {name for part in formula.expressions for name in part.computed}
     choice.categorical |= set(used) - computed
-    readers = choice.columns(used, formula.response.column)
+    readers = _readers(choice, formula, used)
     readers = {name: _with_numeric_levels(reader) for name, reader in readers.items()}
     labels = choice.labels(used)
 
@@ -162,6 +185,7 @@ def file_formula_source(
             builder = functools.partial(formula_builder, formula, table=example)
             recipe = Recipe(variables, builder)
             source: Source = FileSource(data, readers, recipe, labels, choice.factors)
+            source = _without_empty_cells(source, formula)
         else:
             source = _loaded(choice, formula, readers, labels)
     return choice.describe(source, labels, formula.intercept)

@@ -1,19 +1,23 @@
 """Decides the columns of each term: which factors lose a level, and to which contrasts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ...errors import require
+from ...errors import InputError, require
 from ..builder import Coding, Contrasts, Dummies, Plain, Term, check_levels, level_names
 from ..columns import Categories, Column, objects
+from ..source import MAX_COLUMNS
 from .contrasts import Scheme
 from .expression import Basis
-from .parsing import Formula
+from .indicators import ByLevel
+from .parsing import Formula, Variable, is_varying_slope
 
 
-def _spans_constant(column: Column) -> bool:
+def _spans_constant(variable: Variable, column: Column) -> bool:
+    if isinstance(variable, ByLevel):
+        return variable.spans_constant(column)
     if isinstance(column, Categories):
         return getattr(column, "spans_intercept", True)
     return isinstance(column, Basis) and column.redundant is not None
@@ -23,8 +27,8 @@ def _structure(formula: Formula, columns: Mapping[str, Column]) -> list[Any]:
     """formulaic's rule for full rank needs only the kind of each variable, so two rows do."""
     formulaic, pandas = require("formulaic", "formula"), require("pandas", "formula")
     stand_ins = {
-        key: pandas.Categorical([0, 1]) if _spans_constant(columns[key]) else [0.0, 1.0]
-        for key in formula.variables
+        key: pandas.Categorical([0, 1]) if _spans_constant(variable, columns[key]) else [0.0, 1.0]
+        for key, variable in formula.variables.items()
     }
     terms = ["1"] * formula.intercept + [":".join(term.keys) for term in formula.terms]
     table = pandas.DataFrame(stand_ins, index=[0, 1])
@@ -59,15 +63,28 @@ def _coding(key: str, name: str, column: Column, used: Any, reduced: bool) -> Co
     return Plain(key, [column.names[j] for j in kept], kept)
 
 
+def check_slopes(names: Sequence[str], count: int) -> None:
+    """Refuse more varying slopes than there can be columns."""
+    if count > MAX_COLUMNS:
+        raise InputError(
+            f"{' + '.join(names)} asks for {count:,} varying slopes. Each takes a column, and a "
+            f"model may have {MAX_COLUMNS:,}. Let the slopes vary by a coarser factor."
+        )
+
+
 def formula_terms(
     formula: Formula, columns: Mapping[str, Column], used: Mapping[str, np.ndarray]
 ) -> list[Term]:
     """The terms of the model, given its variables and the levels in use of each factor."""
+    slopes = {key: v.name for key, v in formula.variables.items() if is_varying_slope(v)}
+    check_slopes(list(slopes.values()), sum(int(used[key].sum()) for key in slopes))
 
     def coding(key: str, reduced: bool) -> Coding:
-        return _coding(key, formula.variables[key].name, columns[key], used.get(key), reduced)
+        if isinstance(variable := formula.variables[key], ByLevel):
+            return variable.coding(key, columns[key], used[key], reduced)
+        return _coding(key, variable.name, columns[key], used.get(key), reduced)
 
-    if not any(_spans_constant(columns[key]) for key in formula.variables):
+    if not any(_spans_constant(v, columns[key]) for key, v in formula.variables.items()):
         return [Term([coding(key, False) for key in t.keys], t.scale) for t in formula.terms]
     return [
         Term([coding(part.factor.expr, part.reduced) for part in piece.factors], term.scale)

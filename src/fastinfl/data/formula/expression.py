@@ -57,7 +57,8 @@ def _call(helper: str, *arguments: ast.expr) -> ast.expr:
     return ast.Call(ast.Name(helper, ast.Load()), list(arguments), [])
 
 
-def _as_written(site: int, function: Callable[..., Any], /, *args: Any, **named: Any) -> Any:
+def as_written(site: int, function: Callable[..., Any], /, *args: Any, **named: Any) -> Any:
+    """Make a call, and remember nothing of it."""
     return function(*args, **named)
 
 
@@ -159,6 +160,7 @@ class Expression:
         }
         self.feeding = set(self._feeding(code.tree)) - self._tested
         self.factor_of = self._factor_of(code.tree)  # the column of which it only makes a factor
+        self.computed = set() if self.factor_of else set(self.columns)  # needed as they are
         self._keeps_integers = any(
             isinstance(n, ast.Subscript) or self._function(n) in functions.FACTOR_MAKERS
             for n in self._nodes
@@ -322,7 +324,7 @@ class Expression:
             value = eval(self._compiled, {**inputs, **_HELPERS, **own})
         return _blanked(self._typed(value, n_rows), absent)
 
-    def evaluate(self, table: UserTable, through: Callable[..., Any] = _as_written) -> Column:
+    def evaluate(self, table: UserTable, through: Callable[..., Any] = as_written) -> Column:
         """The values, missing wherever one that they are made from is. Calls go ``through``."""
         if self.column:
             return read_column(table.column(self.column), f"Column {self.column!r}")

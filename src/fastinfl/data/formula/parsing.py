@@ -3,14 +3,20 @@
 import functools
 import math
 import operator
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ...errors import InputError, listing, require, warn
+from .bar import SLOPES
 from .expression import Expression
+from .indicators import ByLevel, read_by_level
 from .translation import FindColumn, split_sides
+
+Variable = Expression | ByLevel
+_PACKAGE = re.compile(r"""(`[^`]*`|'[^']*'|"[^"]*")|\b(?:splines|stats|fixest)::""")
 
 
 class FormulaTerm(NamedTuple):
@@ -22,17 +28,17 @@ class FormulaTerm(NamedTuple):
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula. Terms come in order of degree, as in R."""
+    """A parsed formula. Terms come in order of degree, as in R, after any varying slopes."""
 
     response: Expression
-    variables: dict[str, Expression]
+    variables: dict[str, Variable]
     terms: list[FormulaTerm]
     intercept: bool
     offsets: list[Expression]
     binomial: bool  # whether the response may be two categories, or two columns of counts
 
     @property
-    def expressions(self) -> list[Expression]:
+    def expressions(self) -> list[Variable]:
         return [self.response, *self.variables.values(), *self.offsets]
 
 
@@ -68,27 +74,35 @@ class _Variables:
     def __init__(self, find: FindColumn, scope: Mapping[str, Any]) -> None:
         self._find, self._scope = find, scope
         self._keys: dict[str, str] = {}
-        self.expressions: dict[str, Expression] = {}
+        self.expressions: dict[str, Variable] = {}
 
     def key(self, text: str, is_code: bool) -> str:
         name = _shown(text) if is_code else text
-        found = Expression(text if is_code else "_", name, self._lookup(text, is_code), self._scope)
-        if not is_code and not found.column:
-            found = Expression(f"`{text}`", name, self._find, self._scope)
+        found = self._code(text, name) if is_code else self._plain(text)
         key = self._keys.setdefault(found.column or f"\0{name}", f"v{len(self._keys)}")
         self.expressions.setdefault(key, found)
         return key
 
-    def _lookup(self, text: str, is_code: bool) -> FindColumn:
-        """A plain name may hold any character, so it does not go through the scanner."""
-        return self._find if is_code else lambda _: self._find(text)
+    def _code(self, text: str, name: str) -> Variable:
+        by_level = read_by_level(text, name, self._find, self._scope)
+        return by_level or Expression(text, name, self._find, self._scope)
 
-    def with_keys(self, side: str, others: Callable[[], Iterable[str]]) -> str:
+    def _plain(self, text: str) -> Expression:
+        """A plain name may hold any character, so it does not go through the scanner."""
+        found = Expression("_", text, lambda _: self._find(text), self._scope)
+        return found if found.column else Expression(f"`{text}`", text, self._find, self._scope)
+
+    def with_keys(self, side: str, others: Callable[[list[str]], Iterable[str]]) -> str:
+        """``others`` says what a dot stands for, given the columns of any varying slopes."""
+        side = _PACKAGE.sub(lambda found: found[1] or "", side)  # splines::ns is ns
+        tokens = list(require("formulaic.parser.algos.tokenize", "formula").tokenize(side))
+        slopes = [self.key(t.token, True) for t in tokens if t.token.startswith(SLOPES)]
+        taken = [name for key in slopes for name in self.expressions[key].columns]
         pieces = []
-        for token in require("formulaic.parser.algos.tokenize", "formula").tokenize(side):
+        for token in tokens:
             kind = token.kind.value
             if token.token == "." and kind == "value":
-                keys = [self.key(name, False) for name in others()]
+                keys = [self.key(name, False) for name in others(taken)]
                 pieces.append(f"({' + '.join(keys) or 1})")
             elif kind in ("name", "python"):
                 pieces.append(self.key(token.token, kind == "python"))
@@ -119,7 +133,11 @@ def _response(text: str, find: FindColumn, scope: Mapping[str, Any]) -> Expressi
     return found
 
 
-def _same(one: Expression, other: Expression) -> bool:
+def is_varying_slope(variable: Variable) -> bool:
+    return isinstance(variable, ByLevel) and variable.after_bar
+
+
+def _same(one: Variable, other: Expression) -> bool:
     return one.column == other.column if one.column else one.name == other.name
 
 
@@ -138,12 +156,13 @@ def parse_formula(
     formulaic = require("formulaic", "formula")
     left, right = split_sides(formula)
     response, variables = _response(left, find, scope), _Variables(find, scope)
-    keyed = variables.with_keys(right, lambda: other_columns(response.columns))
+    keyed = variables.with_keys(right, lambda taken: other_columns([*response.columns, *taken]))
     parsed = formulaic.Formula(keyed, _parser=_parser())
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise InputError(f"Write the formula as 'response ~ predictors', not {formula!r}.")
 
-    terms, offsets, intercept = [], [], False
+    terms, intercept = [], False
+    offsets: list[Any] = []
     for term in parsed:
         keys = tuple(f.expr for f in term.factors if f.expr in variables.expressions)
         scale = math.prod(float(f.expr) for f in term.factors if f.expr not in keys)
@@ -159,5 +178,7 @@ def parse_formula(
             terms.append(FormulaTerm(keys, scale))
         else:
             intercept = True
+    # Of collinear columns the later one is aliased, and that must be the user's, as when absorbing.
+    terms.sort(key=lambda term: not is_varying_slope(variables.expressions[term.keys[0]]))
     used = {key: variables.expressions[key] for term in terms for key in term.keys}
     return Formula(response, used, terms, intercept or absorbs, offsets, binomial)

@@ -18,6 +18,7 @@ from ..response import USE_BINOMIAL, read_response, shares_and_trials
 from ..tables import UserTable, common_index, find_table
 from .bar import split_bar
 from .coding import formula_terms
+from .indicators import Scaled
 from .parsing import Formula, explained, parse_formula
 
 _OFFSET_APART = "\0offset apart"  # the key of an offset that is given beside offset() terms
@@ -87,7 +88,7 @@ def formula_builder(
 ) -> Builder:
     """The builder of a formula's blocks, with dummies for the levels that are ``used``."""
     for key, levels in used.items():
-        if key in formula.variables and levels.sum() == 1:
+        if key in formula.variables and levels.sum() == 1 and not isinstance(columns[key], Scaled):
             warn(
                 f"{formula.variables[key].name} has one category only, in the complete rows, "
                 "so it adds nothing to the model."
