@@ -106,6 +106,15 @@ def test_a_predictor_that_slopes_explain_is_the_one_that_is_aliased():
         fi.fit_formula("y ~ k + x | state[year]", panel())
 
 
+def test_slopes_are_kept_out_of_sight():
+    fit = fi.fit_formula("y ~ x | h[t] + t", DATA)
+    assert "Varying slopes: 2" in repr(fit)
+    assert "h[u]" not in repr(fit)
+    assert of_interest(model_of(fit)).tolist() == [False, False, True]
+    fit = fi.fit_formula("y ~ x | g[t]", DATA, cluster="g", vcov="CR3")  # without a warning
+    assert np.isnan(fit.stderr).tolist() == [True] * 5 + [False]
+
+
 def test_a_dot_leaves_out_the_variables_of_slopes():
     fit = fi.fit_formula("y ~ . | h[[t]]", DATA[["y", "x", "h", "t"]])
     assert fit.names == ["Intercept", "h[u]:t", "h[v]:t", "x"]

@@ -22,7 +22,7 @@ def of_interest(model: Model) -> np.ndarray:
     terms = [re.sub(r"\[[^\]]*\]", "[]", name) for name in model.names]
     counts, estimated = Counter(terms), ~np.isnan(model.coef)
     slopes = estimated & ~np.isin(terms, INTERCEPTS)
-    main = slopes & np.array([counts[term] <= _MOST_DUMMIES for term in terms])
+    main = slopes & model.shown & np.array([counts[term] <= _MOST_DUMMIES for term in terms])
     return next((mask for mask in (main, slopes) if mask.any()), estimated)
 
 

@@ -1,6 +1,7 @@
 """The user's view of a fitted model, and the way from it to the inner model."""
 
 import html
+import itertools
 import math
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -96,7 +97,9 @@ class Fit:
         self.family, self.link = model.estimator.family, model.estimator.link
         self.p_values, self.df_resid = model.p_values, model.df_resid
         self.absorbed, self.theta = dict(model.absorbed), model.estimator.theta(model)
-        for doubt in model.covariance.doubts:
+        spoiled = np.isnan(model.stderr) & ~np.isnan(model.coef)
+        only_slopes = spoiled.any() and not spoiled[model.shown].any()
+        for doubt in () if only_slopes else model.covariance.doubts:
             warn(doubt)
 
     @property
@@ -230,15 +233,17 @@ class Fit:
     def __repr__(self) -> str:
         with np.errstate(divide="ignore", invalid="ignore"):
             columns = self.coef, self.stderr, self.coef / self.stderr, self.p_values
+        rows = list(itertools.compress(zip(self.names, *columns, strict=True), self._model.shown))
         cells = [["", "coef", "stderr", "z" if self._model.fixes_dispersion else "t", "p"]] + [
-            [text.printable(name), *map(text.cell, values)]
-            for name, *values in zip(self.names[:30], *columns, strict=False)
+            [text.printable(name), *map(text.cell, values)] for name, *values in rows[:30]
         ]
         lines = [headline(self._model), errors_line(self._model)]
         if self.absorbed:
             factors = (f"{text.printable(f)} ({n:,} levels)" for f, n in self.absorbed.items())
             lines.insert(1, "Absorbed: " + ", ".join(factors))
-        more = text.and_more(len(self.names), 30).strip()
+        if slopes := len(self.names) - len(rows):
+            lines.insert(-1, f"Varying slopes: {slopes:,}, which come first in names and coef")
+        more = text.and_more(len(rows), 30).strip()
         return "\n".join([*lines, *text.grid(cells), more]).rstrip()
 
     def _repr_html_(self) -> str:

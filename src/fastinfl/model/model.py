@@ -307,6 +307,12 @@ class Model:
         return "partial_cooks_d" if self.effects else "cooks_d"
 
     @property
+    def shown(self) -> np.ndarray:
+        """Which coefficients are no varying slopes. Those stand for absorbed effects."""
+        nuisance = getattr(self.spec.source.builder, "nuisance", ())
+        return np.array([name not in nuisance for name in self.names], bool)
+
+    @property
     def pinned(self) -> int:
         """How many rows absorbed effects alone fit, such as those alone in a level."""
         return self.effects.pinned if self.effects else 0

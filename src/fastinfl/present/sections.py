@@ -53,9 +53,9 @@ def describe(model: Model) -> list[str]:
         lines.append(f"Absorbed: {', '.join(absorbed)}.")
     if not model.variance.is_classical:
         lines.append(f"{errors_line(model)}.")
-    if model.aliased:
-        more = text.and_more(len(model.aliased), 6)
-        lines.append(f"Aliased: {', '.join(map(text.printable, model.aliased[:6]))}{more}.")
+    if aliased := np.array(model.names)[np.isnan(model.coef) & model.shown].tolist():
+        more = text.and_more(len(aliased), 6)
+        lines.append(f"Aliased: {', '.join(map(text.printable, aliased[:6]))}{more}.")
     return lines
 
 
