@@ -1,8 +1,11 @@
 """The commands' options and help."""
 
 import argparse
+import itertools
 import re
+import sys
 import textwrap
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
@@ -83,7 +86,13 @@ def _shared(parser: argparse.ArgumentParser) -> None:
     _list(model, "--categorical", "COLUMN", "columns of categories that look like numbers")
     _list(model, "--absorb", "COLUMN", "factors with fixed effects, as in firm state:year")
     model.add_argument(
-        "--cluster", metavar="COLUMN", action="append", help="cluster the standard errors"
+        "--cluster", metavar="COLUMN", action="append", help="for the errors; twice for two ways"
+    )
+    model.add_argument(
+        "--singletons",
+        choices=("keep", "drop"),
+        default="keep",
+        help="rows that are alone in an absorbed level (default: keep)",
     )
     model.add_argument("--vcov", metavar="KIND", help=f"standard errors: {', '.join(VARIANCES)}")
     model.add_argument(
@@ -99,7 +108,7 @@ def _shared(parser: argparse.ArgumentParser) -> None:
     )
     model.add_argument("--weights", metavar="COLUMN", help="weights for the rows")
     model.add_argument("--no-intercept", action="store_true", help="fit through the origin")
-    model.add_argument("--id", metavar="COLUMN", help="row labels, as in name or firm,year")
+    model.add_argument("--id", metavar="COLUMN", help="row labels, as in name or firm year")
     _list(model, "--without", "ROW", "rows to leave out of the fit, by label or else by number")
     reading = parser.add_argument_group("where the file leaves doubt")
     _list(reading, "--na-values", "TEXT", "further spellings of missing: -999 unknown")
@@ -235,3 +244,28 @@ def build_parser() -> argparse.ArgumentParser:
         "--timeout", type=float, metavar="SECONDS", help="for search and proof together"
     )
     return parser
+
+
+def _spellings(words: list[str], flag: str) -> Iterator[list[str]]:
+    """With the words after a flag as one value. The last of them may be the file instead."""
+    if flag in words:
+        start = words.index(flag) + 1
+        count = len(list(itertools.takewhile(lambda word: word[:1] != "-", words[start:])))
+        for end in (start + count, start + count - 1):
+            if end > start + 1:
+                yield [*words[:start], ",".join(words[start:end]), *words[end:]]
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """``--id`` and ``--cluster`` may have several columns, and the file may still follow them."""
+    parser, words = build_parser(), list(sys.argv[1:] if arguments is None else arguments)
+    readings = [words]
+    for flag in ("--id", "--cluster"):
+        readings += [other for reading in readings for other in _spellings(reading, flag)]
+    errors = []
+    for reading in readings:
+        try:
+            return parser.parse_args(reading)
+        except UsageError as error:
+            errors.append(error)
+    raise errors[0]

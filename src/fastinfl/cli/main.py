@@ -21,7 +21,7 @@ from ..markup import FORMATS
 from ..model.fit import Fit, model_of
 from ..saving import check_output, replacing
 from . import results
-from .arguments import UsageError, build_parser
+from .arguments import UsageError, parse
 from .commands import COMMANDS
 from .demo import run_demo
 from .naming import Naming
@@ -29,7 +29,7 @@ from .naming import Naming
 _FILE_OPTIONS = (
     "response", "predictors", "weights", "id", "formula", "omit", "categorical", "na_values",
     "keep_default_na", "decimal", "encoding", "sheet", "absorb", "cluster", "vcov", "family",
-    "link", "offset", "workers",
+    "link", "offset", "singletons", "workers",
 )  # fmt: skip
 
 
@@ -131,7 +131,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with _notes() as notes, ExitStack() as stack:
-            options = build_parser().parse_args(arguments)
+            options = parse(arguments)
             if options.command == "demo":
                 run_demo()
             else:

@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,15 +14,14 @@ from ..data.partitioned import DaskSource
 from ..data.source import Source
 from ..data.tables import is_dask
 from ..errors import InputError, require, warn
-from ..estimators.glm.family import choose_family
 from ..executor import Executor
-from ..model.fit import Fit, check_rows, model_of
+from ..model.fit import Fit, check_rows, model_of, positions_of
 from ..model.model import TooFewRows
 from ..model.selection import Selection, Status
 from ..variance.covariance import choose_variance
 from .agreement import check_agreement
 from .instruments import Arguments, beside_on_dask
-from .method import Method, estimate, selection_of, shown
+from .method import Method, estimate, read_method, selection_of, shown
 from .takeover import carried_over, check_kind, family_of, statsmodels_source
 
 _NOT_GIVEN = inspect.Parameter.empty  # ``without`` has no default, unless labels take its place
@@ -44,7 +43,8 @@ def fit(
     *,
     absorb: Any = None,
     cluster: Any = None,
-    vcov: str | None = None,
+    vcov: str | Mapping[str, Any] | None = None,
+    singletons: str = "keep",
     family: str | None = None,
     link: str | None = None,
     offset: Any = None,
@@ -75,13 +75,17 @@ def fit(
         with a label for each row, a list of them, or a table. A tuple in the list is an
         interaction.
     cluster : labels, optional
-        The cluster of each row, for standard errors.
-    vcov : {"classical", "HC0", "HC1", "HC2", "HC3", "CR1", "CR3"}, optional
+        The cluster of each row, for standard errors; a list of two clusters them in two ways.
+    vcov : {"classical", "HC0", "HC1", "HC2", "HC3", "CR1", "CR2", "CR3"}, optional
         The kind of standard errors: by default "CR1" with ``cluster``, and otherwise "classical".
-        It changes no deletion measure.
+        It changes no deletion measure. fixest's and pyfixest's names work too.
+    singletons : {"keep", "drop"}
+        What to do with rows that are alone in an absorbed level. They move no coefficient, but
+        count in ``n`` and among the clusters. Dropped ones get the status ``"excluded"``.
     family : str, optional
-        "binomial", "poisson", "gamma", "quasibinomial" or "quasipoisson"; by default "gaussian",
-        which is least squares. A binomial y is 0 or 1, or a share with its trials as ``weights``.
+        "binomial", "poisson", "negative_binomial", "gamma", "quasibinomial" or "quasipoisson"; by
+        default "gaussian", which is least squares. A binomial y is 0 or 1, or a share with its
+        trials as ``weights``.
     link : str, optional
         For binomial families "logit", "probit" or "cloglog"; for Poisson ones "log"; for gamma
         "inverse", "log" or "identity". The first is the default.
@@ -114,7 +118,7 @@ def fit(
     array([-0.6  ,  1.314])
     """
     selection, run = selection_of(missing), Executor(workers, progress)
-    method = Method(choose_variance(vcov, cluster is not None), choose_family(family, link))
+    method, cluster = read_method(vcov, cluster, family, link, singletons)
     if isinstance(X, str) and "~" in X:
         raise InputError(f"fit takes arrays and tables. Use fit_formula({X!r}, data).")
     if (endogenous is None) != (instruments is None):
@@ -139,7 +143,8 @@ def fit_formula(
     *,
     absorb: Any = None,
     cluster: Any = None,
-    vcov: str | None = None,
+    vcov: str | Mapping[str, Any] | None = None,
+    singletons: str = "keep",
     family: str | None = None,
     link: str | None = None,
     offset: Any = None,
@@ -164,7 +169,7 @@ def fit_formula(
         Likewise. It adds to any ``offset()`` terms.
     absorb, cluster : str, labels or list, optional
         As in `fit`, or the names of columns. ``"a:b"`` is an interaction.
-    missing, vcov, family, link, workers, progress
+    missing, vcov, singletons, family, link, workers, progress
         As in `fit`.
 
     Returns
@@ -179,7 +184,7 @@ def fit_formula(
     ['Intercept', 'x', 'g[T.b]']
     """
     selection, run = selection_of(missing), Executor(workers, progress)
-    method = Method(choose_variance(vcov, cluster is not None), choose_family(family, link))
+    method, cluster = read_method(vcov, cluster, family, link, singletons)
     formula, instruments = split_instruments(formula, scope := _callers_names())
     source, intercept = formula_source(
         formula, data, weights, offset, scope, absorb, cluster, method.binomial
@@ -199,8 +204,9 @@ def fit_file(
     omit: str | Sequence[str] | None = None,
     categorical: str | Sequence[str] | None = None,
     absorb: str | Sequence[str | tuple[str, ...]] | None = None,
-    cluster: str | None = None,
-    vcov: str | None = None,
+    cluster: str | Sequence[str] | None = None,
+    vcov: str | Mapping[str, Any] | None = None,
+    singletons: str = "keep",
     family: str | None = None,
     link: str | None = None,
     offset: str | None = None,
@@ -241,9 +247,9 @@ def fit_file(
         Columns of categories that look like numbers.
     absorb : str or sequence of str, optional
         Columns whose fixed effects are absorbed. ``"a:b"`` is an interaction.
-    cluster : str, optional
-        The column of clusters, for standard errors.
-    vcov, family, link : str, optional
+    cluster : str or sequence of str, optional
+        The column of clusters, for standard errors; or two, to cluster in two ways.
+    vcov, singletons, family, link : str, optional
         As in `fit`.
     intercept : bool
         As in `fit`. A formula says so itself.
@@ -273,7 +279,7 @@ def fit_file(
     ['Intercept', 'x', 'g[T.b]']
     """
     selection, run = selection_of(missing), Executor(workers, progress)
-    method = Method(choose_variance(vcov, cluster is not None), choose_family(family, link))
+    method, cluster = read_method(vcov, cluster, family, link, singletons)
     if (response is None) == (formula is None) or (formula and predictors is not None):
         raise InputError("Pass either a response, with any predictors, or a formula.")
     if formula and not intercept:
@@ -394,5 +400,5 @@ def refit(
         raise InputError("Say which rows to leave out: by position as without, or as labels.")
     rows = check_rows(model, () if without is _NOT_GIVEN else without, "without").ravel()
     if labels is not None:
-        rows = np.r_[rows, fit.positions(labels)]
+        rows = np.r_[rows, positions_of(model, labels)]
     return shown(model.without(rows, Executor(workers, progress)))

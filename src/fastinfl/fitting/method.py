@@ -1,12 +1,13 @@
 """What all ways to make a fit share: the choice of a method, and the estimate."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..data.source import Source
 from ..errors import InputError, check_choice
 from ..estimators.glm.estimator import estimator_for
-from ..estimators.glm.family import Family
+from ..estimators.glm.family import Family, choose_family
 from ..estimators.least_squares import LeastSquares
 from ..executor import Executor
 from ..model.fit import Fit
@@ -14,9 +15,10 @@ from ..model.interfaces import Estimator
 from ..model.model import Model, Specification
 from ..model.selection import Selection
 from ..model.variance import Variance
-from ..variance.covariance import check_clusters
+from ..variance.covariance import check_clusters, choose_variance
 from .doubts import warn_of_doubts
 from .instruments import two_stage
+from .singletons import singleton_rows
 
 
 class Method(NamedTuple):
@@ -25,6 +27,8 @@ class Method(NamedTuple):
     variance: Variance
     family: Family | None
     instruments: Any = None  # says which columns they are, and which are endogenous
+
+    drops_singletons: bool = False
 
     def estimator(self, source: Source) -> Estimator:
         if self.instruments is None:
@@ -40,6 +44,22 @@ class Method(NamedTuple):
     def binomial(self) -> bool:
         """Whether the response may hold two categories."""
         return bool(self.family and self.family.is_binomial)
+
+
+def read_method(
+    vcov: Any, cluster: Any, family: Any, link: Any, singletons: str
+) -> tuple[Method, Any]:
+    """The method, and the clusters. As in pyfixest, ``vcov`` may name them: {"CRV1": "firm"}."""
+    if isinstance(vcov, Mapping):
+        if len(vcov) != 1 or cluster is not None:
+            raise InputError(
+                "As a dict, vcov has one entry, such as {'CRV1': 'firm'}, and takes the place of "
+                "cluster. Pass the clusters once."
+            )
+        [(vcov, cluster)] = vcov.items()
+    drops = check_choice("singletons", singletons, ("keep", "drop")) == "drop"
+    variance = choose_variance(vcov, cluster is not None)
+    return Method(variance, choose_family(family, link), None, drops), cluster
 
 
 def selection_of(missing: str) -> Selection:
@@ -65,5 +85,8 @@ def estimate(
     model = spec.estimate(run)
     # A source that streams learns only now that some level is in incomplete rows alone.
     if model.aliased and model.unused and (fewer := source.without_empty_levels(run)):
-        return replace(spec, source=fewer, estimator=method.estimator(fewer)).estimate(run)
+        model = replace(spec, source=fewer, estimator=method.estimator(fewer)).estimate(run)
+    # A GLM leaves out the levels whose response does not vary, which can make further singletons.
+    while method.drops_singletons and len(rows := singleton_rows(model, run)):
+        model = replace(model.spec, selection=model.selection.less(rows)).estimate(run)
     return model

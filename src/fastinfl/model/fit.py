@@ -133,13 +133,7 @@ class Fit:
         >>> fit.positions([70, 20])
         array([1, 3])
         """
-        single = isinstance(labels, str | tuple) or not isinstance(labels, Iterable)
-        wanted = [labels] if single else list(labels)
-        found = find_labels(self._model.source, wanted)
-        for label, rows in zip(wanted, found, strict=True):
-            if not rows:
-                raise InputError(f"No row has the label {label!r}. Results list them in .labels.")
-        return np.unique(np.array([row for rows in found for row in rows], np.int64))
+        return positions_of(self._model, labels)
 
     def predict(self, data: Any, *, offset: Any = None) -> np.ndarray:
         """Predict the response in new rows: its mean, with any offset and absorbed effects.
@@ -280,3 +274,14 @@ def check_rows(model: Model, rows: Any, name: str) -> np.ndarray:
             f"{name} holds row {outside[0]}, but positions run from 0 to {model.n_rows - 1}."
         )
     return np.atleast_1d(positions).astype(np.int64)
+
+
+def positions_of(model: Model, labels: Any) -> np.ndarray:
+    """The work of `Fit.positions`."""
+    single = isinstance(labels, str | tuple) or not isinstance(labels, Iterable)
+    wanted = [labels] if single else list(labels)
+    found = find_labels(model.source, wanted)
+    for label, rows in zip(wanted, found, strict=True):
+        if not rows:
+            raise InputError(f"No row has the label {label!r}. Results list them in .labels.")
+    return np.unique(np.array([row for rows in found for row in rows], np.int64))

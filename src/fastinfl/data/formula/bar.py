@@ -22,7 +22,7 @@ def _outside_brackets(text: str, marks: str) -> Iterator[int]:
             yield i
 
 
-def _split(text: str, marks: str) -> list[str]:
+def split_outside(text: str, marks: str) -> list[str]:
     cuts = [-1, *_outside_brackets(text, marks), len(text)]
     return [text[start + 1 : stop].strip() for start, stop in itertools.pairwise(cuts)]
 
@@ -32,12 +32,12 @@ def split_call(text: str) -> tuple[str | None, list[str]]:
     found = _CALL.fullmatch(text.strip())
     if not found or len(list(_outside_brackets(found[0], ")"))) > 1:
         return None, []
-    return found[1], _split(found[2], ",")
+    return found[1], split_outside(found[2], ",")
 
 
 def _refuse_random_effects(terms: str) -> None:
     """Within a call or braces a bar means "or". Within bare brackets it is lme4's."""
-    for term in _split(terms, "+-*:/"):
+    for term in split_outside(terms, "+-*:/"):
         if term.startswith("(") and term.endswith(")"):
             if any(True for _ in _outside_brackets(term[1:-1], "|")):
                 raise InputError(
@@ -61,17 +61,17 @@ def _name(text: str) -> str:
 def _effect(term: str) -> tuple[tuple[str, ...], list[str], bool]:
     """The names in a factor, the variables whose slopes vary by it, and whether it is absorbed."""
     head, bracket, _ = blank_words(term).partition("[")
-    names = tuple(map(_name, _split(term[: len(head)], ":^")))
+    names = tuple(map(_name, split_outside(term[: len(head)], ":^")))
     if not bracket:
         return names, [], True
     found = re.fullmatch(r"\[\s*\[(.*)\]\s*\]|\[(.*)\]", term[len(head) :], re.DOTALL)
-    slopes = _split(found[1] or found[2] or "", ",") if found else [""]
+    slopes = split_outside(found[1] or found[2] or "", ",") if found else [""]
     if not found or not all(slopes) or set("[]") & set(blank_words(",".join(slopes))):
         raise InputError(
             f"{term} cannot be read as varying slopes. Write g[x], g[x, z] or a^b[x], or g[[x]] "
             "for slopes without the effects of g."
         )
-    if any(len(_split(slope, "+*:")) > 1 for slope in slopes):
+    if any(len(split_outside(slope, "+*:")) > 1 for slope in slopes):
         raise InputError(
             f"{term} is ambiguous. Write g[x, z] for two slopes, and arithmetic as g[I(x + z)]."
         )
@@ -84,7 +84,7 @@ def split_bar(formula: str) -> tuple[str, list[tuple[str, ...]]]:
     Varying slopes become columns, so they join the formula as further terms.
     """
     left, right = split_sides(formula)
-    terms, *after = _split(right, "|")
+    terms, *after = split_outside(right, "|")
     if len(after) > 1 or any("~" in blank_words(part) for part in after):
         raise InputError(
             f"The formula {formula!r} has a part for instruments or clusters. Instrumental "
@@ -93,7 +93,7 @@ def split_bar(formula: str) -> tuple[str, list[tuple[str, ...]]]:
     _refuse_random_effects(terms)
     if not after:
         return formula, []
-    effects = [_effect(term) for term in _split(after[0], "+") if term != "0"]
+    effects = [_effect(term) for term in split_outside(after[0], "+") if term != "0"]
     varying = "".join(
         f" + {SLOPES}(`{'`, `'.join(names)}`, {slope})"
         for names, slopes, _ in effects

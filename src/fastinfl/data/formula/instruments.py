@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from ...errors import InputError, warn
 from ..builder import Builder
-from .bar import _split as split_outside
+from .bar import split_outside
 from .parsing import explained, parse_formula
 from .translation import blank_words, split_sides
 
