@@ -10,7 +10,7 @@ from ...model.selection import Status
 from .deleter import GlmDeleter
 from .family import Family
 from .laws import Responses, responses_of
-from .scoring import scoring
+from .scoring import Problem
 from .testing import FamilyLaw
 from .working import Working
 
@@ -26,7 +26,8 @@ class Glm(Estimator):
         self.can_separate = family.can_separate
 
     def fit(self, spec: Specification, run: Executor) -> Model:
-        return scoring(spec, self._family, run)
+        problem = Problem(spec, self._family, run)
+        return problem.model(self._family, problem.maximize(self._family, spec.start))
 
     def linear_rows(self, model: Model) -> Source:
         return Working(self._family, model.state.predictor).rows_of(model.spec.source)

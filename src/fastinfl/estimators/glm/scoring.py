@@ -172,28 +172,42 @@ def _without_constant_levels(spec: Specification, family: Family, run: Executor)
     return replace(spec, selection=spec.selection.less_unvarying(rows))
 
 
-def scoring(spec: Specification, family: Family, run: Executor) -> Model:
-    """Iterate to the maximum of the likelihood, from ``spec.start`` if there is one."""
-    spec = replace(spec, source=whole_response(spec.source))
-    responses = check_response(spec.source, family, spec.selection, run)
-    mean = responses.total / responses.weight
-    if family.sides(np.array(mean)):
-        raise Separated(
-            f"The response {spec.source.response!r} is {mean:g} in every row in use, so it is "
-            f"separated by the intercept alone, and a {family.name} model has nothing to explain."
-        )
-    given = spec.source
-    spec = replace(spec, source=given if given.remote else held_if_small(given, run))
-    if given.absorbed:
-        spec = _without_constant_levels(spec, family, run)
-    rows = Rows(family.for_steps(), spec.selection, responses.missing)
-    iterations = _Scoring(spec, rows, 0.5 if family.is_binomial else mean, run)
-    step = iterations.from_known(spec.start) if spec.start else None
-    step = step or iterations.from_scratch()
-    if rows.family.observed or spec.source is not given:
-        # The model has Fisher's weights, and keeps no copy of a file.
-        at = step.proposal if rows.family.observed else step.start
-        spec, rows = replace(spec, source=given), replace(rows, family=family)
-        step = _Scoring(spec, rows, mean, run).last_step(at, step.aliased)
-    found = Likelihood(family, step.deviance, step.start, step.aliased, responses.whole_counts)
-    return Model(spec, step.source, step.reduction, step.design, step.effects, state=found)
+class Problem:
+    """The checked rows of one fit. They serve any family that allows the same responses."""
+
+    def __init__(self, spec: Specification, family: Family, run: Executor) -> None:
+        spec = replace(spec, source=whole_response(spec.source))
+        self._responses = check_response(spec.source, family, spec.selection, run)
+        mean = self._responses.total / self._responses.weight
+        if family.sides(np.array(mean)):
+            raise Separated(
+                f"The response {spec.source.response!r} is {mean:g} in every row in use, so it is "
+                f"separated by the intercept alone, and a {family.name} model has nothing to "
+                "explain."
+            )
+        given = self._given = spec.source
+        spec = replace(spec, source=given if given.remote else held_if_small(given, run))
+        self.spec = _without_constant_levels(spec, family, run) if given.absorbed else spec
+        self.run, self._typical = run, 0.5 if family.is_binomial else mean
+
+    def rows(self, family: Family) -> Rows:
+        return Rows(family, self.spec.selection, self._responses.missing)
+
+    def maximize(self, family: Family, start: Likelihood | None) -> Step:
+        """Iterate to the maximum of the likelihood, from ``start`` if there is one."""
+        iterations = _Scoring(self.spec, self.rows(family.for_steps()), self._typical, self.run)
+        step = iterations.from_known(start) if start else None
+        return step or iterations.from_scratch()
+
+    def likelihood(self, family: Family, step: Step) -> Likelihood:
+        whole = self._responses.whole_counts
+        return Likelihood(family, step.deviance, step.start, step.aliased, whole)
+
+    def model(self, family: Family, step: Step) -> Model:
+        """The model at a maximum. It has Fisher's weights, and keeps no copy of a file."""
+        spec, observed = replace(self.spec, source=self._given), family.for_steps().observed
+        if observed or self.spec.source is not self._given:
+            iterations = _Scoring(spec, self.rows(family), self._typical, self.run)
+            step = iterations.last_step(step.proposal if observed else step.start, step.aliased)
+        found = self.likelihood(family, step)
+        return Model(spec, step.source, step.reduction, step.design, step.effects, state=found)
