@@ -1,5 +1,7 @@
 """Generalized linear models from the textbook, with no product code."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import optimize, special, stats
 
@@ -59,6 +61,43 @@ def fit(A, y, family, link, w=1.0, offset=0.0):
             errors = np.sqrt(dispersion * np.diag(np.linalg.inv(A.T * weight @ A)))
             return coef, errors, deviance.sum()
         coef = coef + step * min(1 if link in ("logit", "log") else 0.5, 0.5 / np.abs(step).max())
+    raise ArithmeticError("no convergence")
+
+
+class Counts(NamedTuple):
+    theta: float
+    coef: np.ndarray
+    errors: np.ndarray
+    deviance: float
+    log_likelihood: float
+
+
+def negative_binomial(A, y, w, offset, theta=None):
+    """At one θ; or at the best, by a grid and then Brent's search. A starts with the constant."""
+    if theta is None:
+
+        def loss(log_theta):
+            return -negative_binomial(A, y, w, offset, np.exp(log_theta)).log_likelihood
+
+        best = min(np.arange(-5.0, 16), key=loss)
+        found = optimize.minimize_scalar(loss, bounds=(best - 1, best + 1), options={"xatol": 1e-9})
+        return negative_binomial(A, y, w, offset, np.exp(found.x) if best < 15 else np.inf)
+
+    def log_mass(mu):
+        if theta == np.inf:
+            return stats.poisson.logpmf(y, mu)
+        return stats.nbinom.logpmf(y, theta, theta / (theta + mu))
+
+    coef = np.linalg.lstsq(A, np.log(y + 0.5) - offset, rcond=None)[0]
+    for _ in range(2000):
+        mu = np.exp(A @ coef + offset)
+        curve = w * mu * (1 + y / theta) / (1 + mu / theta) ** 2
+        step = np.linalg.solve(A.T * curve @ A, A.T @ (w * (y - mu) / (1 + mu / theta)))
+        if np.abs(step).max() < 1e-11:
+            errors = np.sqrt(np.diag(np.linalg.inv(A.T * (w * mu / (1 + mu / theta)) @ A)))
+            own = w @ log_mass(mu)
+            return Counts(theta, coef, errors, 2 * (w @ log_mass(y) - own), own)
+        coef = coef + step * min(1, 0.5 / np.abs(step).max())
     raise ArithmeticError("no convergence")
 
 

@@ -14,7 +14,7 @@ from scipy import stats
 
 import fastinfl as fi
 from fastinfl.deletion.coordinates import Coordinates
-from fastinfl.estimators.glm.family import choose_family
+from fastinfl.estimators.glm.family import choose_family, negative_binomial
 from fastinfl.executor import Executor
 from fastinfl.kernels import bounds
 from fastinfl.kernels.factor import fold_groups
@@ -284,7 +284,7 @@ def test_reweighting(family, link):
         expected = own + residual, weight, mean, np.sign(y - mean) * np.sqrt(deviances)
         assert_allclose(out[:, :n], expected, rtol=1e-9, atol=1e-10)
         if (newton := choose_family(family, link).for_steps()).observed:
-            working_rows(*given[:-2], *newton.codes, out)
+            working_rows(*given[:-3], *newton.codes, out)
             below, above = (
                 naive_scoring.working(family, link, y, w, own + offset + d) for d in (-1e-5, 1e-5)
             )
@@ -298,6 +298,21 @@ def test_reweighting(family, link):
             found = r[: k + 2, : k + 2] if by_gram else r.T @ r
             assert_allclose(np.triu(found), np.triu(z.T @ z), atol=1e-9)
             assert_allclose([*sums, *peak], [deviances.sum(), weight.min(), *abs(z).max(axis=0)])
+
+
+@pytest.mark.parametrize("theta", [0.01, 3.0, 1e4])
+def test_reweighting_of_a_negative_binomial(theta):
+    family, none = negative_binomial(theta), np.empty(0)
+    for n in ROWS:
+        x, y, out = np.linspace(-9, 9, n)[:, None], np.arange(n) % 7.0 * 30, aligned(4, n)
+        given, mean = (x, y, none, np.zeros(3), np.array([0.0, 1]), none, none), np.exp(x[:, 0])
+        ratio, weight = (y + theta) / (mean + theta), mean / (1 + mean / theta)
+        half = y * np.log(np.maximum(y, 1) / mean) - (y + theta) * np.log(ratio)
+        working_rows(*given, *family.codes, out)
+        expected = x[:, 0] + y / mean - 1, weight, mean, np.sign(y - mean) * np.sqrt(2 * half)
+        assert_allclose(out[:, :n], expected, rtol=1e-7, atol=1e-9)
+        working_rows(*given, *family.for_steps().codes, out)
+        assert_allclose(out[1, :n], weight * ratio)
 
 
 @pytest.mark.parametrize("n", [5, 8, 33, 256, 257])
@@ -315,6 +330,6 @@ def test_measures_of_a_glm(n):
 def test_an_unknown_family_or_link_is_no_other(codes):
     out, none = aligned(4, 3), np.empty(0)
     working_rows(
-        np.ones((3, 1)), np.ones(3), none, np.zeros(3), np.ones(2), none, none, *codes, out
+        np.ones((3, 1)), np.ones(3), none, np.zeros(3), np.ones(2), none, none, *codes, 1.0, out
     )
     assert np.isnan(out[2, :3]).all()

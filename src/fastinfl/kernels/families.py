@@ -10,8 +10,9 @@ from .jit import OutVector, helper, inline
 from .simd import LANES, Vec, bits, load, magnitude, splat, store, where
 from .tiles import STRIDE
 
-# The last two have the observed information for weights, in place of Fisher's.
-BINOMIAL, POISSON, GAMMA, BINOMIAL_OBSERVED, GAMMA_LOG_OBSERVED = range(5)
+BINOMIAL, POISSON, GAMMA, NEGATIVE_BINOMIAL = range(4)
+# These have the observed information for weights, in place of Fisher's.
+BINOMIAL_OBSERVED, GAMMA_LOG_OBSERVED, NEGATIVE_BINOMIAL_OBSERVED = range(4, 7)
 LOGIT, PROBIT, CLOGLOG, LOG, INVERSE, IDENTITY = range(6)
 
 # Given: η and y. Found: μ, the working weight and score for a prior weight of 1, and the deviance.
@@ -115,6 +116,19 @@ def _poisson(t: OutVector, width: int) -> None:
 
 
 @inline
+def _negative_binomial(t: OutVector, width: int, theta: float, observed: bool) -> None:
+    for i in range(0, width, LANES):
+        y, mean = load(t, OBSERVED + i), exp(load(t, ETA + i))
+        store(t, MEAN + i, mean)
+        excess, ratio = (y - mean) / (mean + theta), (y + theta) / (mean + theta)
+        score, weight = theta * excess, theta * (mean / (mean + theta))
+        # The deviance of y successes and θ failures: two gaps, so that nothing cancels.
+        successes = y * log_and_gap(0.0 - score / y, mean / y * ratio)[1]
+        half = where(y > 0.0, successes, weight) + theta * log_and_gap(excess, ratio)[1]
+        _finish(t, i, _floored(weight * ratio if observed else weight, score), score, half)
+
+
+@inline
 def _gamma(t: OutVector, width: int, link: int, observed: bool) -> None:
     for i in range(0, width, LANES):
         y, eta = load(t, OBSERVED + i), load(t, ETA + i)
@@ -130,10 +144,12 @@ def _gamma(t: OutVector, width: int, link: int, observed: bool) -> None:
 
 
 @helper
-def linearize(t: OutVector, width: int, variance: int, link: int) -> None:
+def linearize(t: OutVector, width: int, variance: int, link: int, theta: float) -> None:
     """Fill the lines that follow from ``ETA`` and ``OBSERVED``; with NaN for an unknown pair."""
     if variance == POISSON and link == LOG:
         _poisson(t, width)
+    elif variance in (NEGATIVE_BINOMIAL, NEGATIVE_BINOMIAL_OBSERVED) and link == LOG:
+        _negative_binomial(t, width, theta, variance == NEGATIVE_BINOMIAL_OBSERVED)
     elif variance in (GAMMA, GAMMA_LOG_OBSERVED) and link in (LOG, INVERSE, IDENTITY):
         _gamma(t, width, link, variance == GAMMA_LOG_OBSERVED)
     elif variance in (BINOMIAL, BINOMIAL_OBSERVED) and link in (LOGIT, PROBIT, CLOGLOG):

@@ -1,7 +1,8 @@
 """One step of iteratively reweighted least squares, fused with the reduction of its rows.
 
 The linear predictor is ``slopes``·([1, x] − shift) + ``extra`` + ``offset``. The last two may be
-empty, like the prior weights ``w``. The working response leaves the offset out.
+empty, like the prior weights ``w``. The working response leaves the offset out. Only the
+negative binomial reads ``theta``.
 """
 
 import math
@@ -19,7 +20,7 @@ _RESPONSE = FAMILY_LINES * STRIDE  # one more line of the family's tile
 @helper
 def _work_out(
     z: OutVector, start: int, count: int, slopes: Vector, extra: Vector, offset: Vector,
-    variance: int, link: int, t: OutVector,
+    variance: int, link: int, theta: float, t: OutVector,
 ) -> None:  # fmt: skip
     """From a data tile, fill the family's tile and the working response."""
     width, last = padded(count), slopes.size * STRIDE
@@ -36,7 +37,7 @@ def _work_out(
         store(t, ETA + i, load(t, _RESPONSE + i))
     for i in range(count if offset.size else 0):
         t[ETA + i] += offset[start + i]
-    linearize(t, width, variance, link)
+    linearize(t, width, variance, link, theta)
     for i in range(0, width, LANES):
         store(t, _RESPONSE + i, load(t, _RESPONSE + i) + load(t, SCORE + i) / load(t, WEIGHT + i))
 
@@ -44,7 +45,7 @@ def _work_out(
 @kernel
 def reduce_working_rows(
     x: Strided, y: Vector, w: Vector, shift: Vector, slopes: Vector, extra: Vector, offset: Vector,
-    variance: int, link: int, gram: bool, out: OutMatrix, peak: OutVector,
+    variance: int, link: int, theta: float, gram: bool, out: OutMatrix, peak: OutVector,
 ) -> tuple[float, float]:  # fmt: skip
     """As ``reduce_rows``, for the working problem. Returns the deviance and the least weight."""
     m = shift.size
@@ -54,7 +55,7 @@ def reduce_working_rows(
     for start in range(0, y.size, TILE):
         count = TILE if start + TILE < y.size else y.size - start
         load_tile(x, y, w, shift, start, count, z)
-        _work_out(z, start, count, slopes, extra, offset, variance, link, t)
+        _work_out(z, start, count, slopes, extra, offset, variance, link, theta, t)
         sums = splat(0.0)
         for i in range(0, padded(count), LANES):
             prior_root = load(z, i)
@@ -79,14 +80,14 @@ def reduce_working_rows(
 @kernel
 def working_rows(
     x: Strided, y: Vector, w: Vector, shift: Vector, slopes: Vector, extra: Vector, offset: Vector,
-    variance: int, link: int, out: OutMatrix,
+    variance: int, link: int, theta: float, out: OutMatrix,
 ) -> None:  # fmt: skip
     """Write each row's working values. The lines of ``out`` must be padded to whole panels."""
     z, t, wide = new_tile(shift.size), new_tile(FAMILY_LINES), out.shape[1]
     for start in range(0, y.size, TILE):
         count = TILE if start + TILE < y.size else y.size - start
         load_tile(x, y, w, shift, start, count, z)
-        _work_out(z, start, count, slopes, extra, offset, variance, link, t)
+        _work_out(z, start, count, slopes, extra, offset, variance, link, theta, t)
         for i in range(0, padded(count), LANES):
             root, mean, at = load(z, i), load(t, MEAN + i), start + i
             size = root * sqrt(load(t, DEVIANCE + i))

@@ -74,8 +74,7 @@ def _bins(
     edges = mean[np.arange(count) * model.n // count]
     starts = np.unique(np.searchsorted(mean, edges * (1 - 1e-10)))
     total = partial(np.add.reduceat, indices=starts)
-    variance = mean * (1 - mean) if responses.are_shares else mean
-    error = model.root_dispersion * np.sqrt(total(w * variance))
+    error = model.root_dispersion * np.sqrt(total(w * responses.variance(mean)))
     return total(w * mean) / total(w), total(w * (y - mean)) / total(w), error / total(w)
 
 

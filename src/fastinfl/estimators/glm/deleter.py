@@ -1,5 +1,6 @@
 """What a GLM adds to deletions from its working problem: the deviance, and its own predictor."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -9,8 +10,9 @@ from ...deletion.deleter import Deleter
 from ...deletion.deletions import Deletions, Sets
 from ...deletion.single.passes import measure_some
 from ...executor import Executor
-from ...model.model import Model
+from ...model.model import Model, NotConverged
 from ...model.selection import Status
+from .scoring import Problem
 from .steps import Rows
 
 
@@ -38,3 +40,16 @@ class GlmDeleter(Deleter):
         weigh = partial(rows.weigh, model.state.predictor, rest.state.predictor)
         parts = model.linear_spec.source.map(weigh, Executor(1, False), "Comparing")
         return sum(squares for squares, _ in parts)
+
+
+class NegativeBinomialDeleter(GlmDeleter):
+    """A refit has a θ of its own, and deviances under different θ cannot be compared."""
+
+    def deviance_left(self, rest: Model) -> float:
+        """The least that the remaining rows can have under the θ of the whole fit."""
+        family = self.model.state.family
+        try:
+            problem = Problem(rest.spec, family, Executor(1, False))
+            return problem.maximize(family, rest.state).deviance
+        except NotConverged:
+            return math.nan

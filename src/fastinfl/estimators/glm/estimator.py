@@ -1,5 +1,7 @@
 """The estimator of generalized linear models. Its model's ``state`` is a `Likelihood`."""
 
+import math
+
 import numpy as np
 
 from ...data.source import Source
@@ -7,11 +9,13 @@ from ...executor import Executor
 from ...model.interfaces import Estimator
 from ...model.model import Model, Specification
 from ...model.selection import Status
-from .deleter import GlmDeleter
-from .family import Family
+from .deleter import GlmDeleter, NegativeBinomialDeleter
+from .family import NEGATIVE_BINOMIAL, Family
 from .laws import Responses, responses_of
 from .scoring import Problem
+from .steps import Step
 from .testing import FamilyLaw
+from .theta import maximize_with_theta
 from .working import Working
 
 
@@ -27,10 +31,13 @@ class Glm(Estimator):
 
     def fit(self, spec: Specification, run: Executor) -> Model:
         problem = Problem(spec, self._family, run)
-        return problem.model(self._family, problem.maximize(self._family, spec.start))
+        return problem.model(*self._maximize(problem))
+
+    def _maximize(self, problem: Problem) -> tuple[Family, Step]:
+        return self._family, problem.maximize(self._family, problem.spec.start)
 
     def linear_rows(self, model: Model) -> Source:
-        return Working(self._family, model.state.predictor).rows_of(model.spec.source)
+        return Working(model.state.family, model.state.predictor).rows_of(model.spec.source)
 
     def mean_at(self, eta: np.ndarray) -> np.ndarray:
         return self._family.link.mean_at(eta)
@@ -43,7 +50,7 @@ class Glm(Estimator):
         return FamilyLaw(law) if law else None
 
     def responses(self, model: Model, run: Executor) -> Responses:
-        return responses_of(model, self._family, run)
+        return responses_of(model, model.state.family, run)
 
     def headline(self, model: Model, name: str, size: str) -> str:
         dispersion = "" if self.fixes_dispersion else f", dispersion {model.sigma**2:.4g}"
@@ -64,12 +71,36 @@ class Glm(Estimator):
             what = "Shares times their weights are" if binomial else "Responses are"
             said.append(
                 f"{what} not all whole numbers, so {self.family} standard errors may be far off. "
-                f"Use family 'quasi{self.family}' or a robust vcov"
+                f"Use family 'quasi{'binomial' if binomial else 'poisson'}' or a robust vcov"
                 + (", or pass the trials as weights." if binomial else ".")
+            )
+        return said
+
+
+class NegativeBinomial(Glm):
+    """Every fit estimates θ. Its model is the GLM with that θ, and so holds it fixed."""
+
+    deleter, hides_gross_rows = NegativeBinomialDeleter, True
+
+    def _maximize(self, problem: Problem) -> tuple[Family, Step]:
+        return maximize_with_theta(problem)
+
+    def theta(self, model: Model) -> float:
+        return model.state.family.theta
+
+    def headline(self, model: Model, name: str, size: str) -> str:
+        return f"{super().headline(model, name, size)}, theta {self.theta(model):.4g}"
+
+    def doubts(self, model: Model) -> list[str]:
+        said = super().doubts(model)
+        if self.theta(model) == math.inf:
+            said.append(
+                "The counts show no overdispersion, so theta is infinite and this is the Poisson "
+                "fit. Use family 'poisson', or 'quasipoisson' if they vary less than it allows."
             )
         return said
 
 
 def estimator_for(family: Family) -> Glm:
     """That of a family."""
-    return Glm(family)
+    return NegativeBinomial(family) if family.name == NEGATIVE_BINOMIAL.name else Glm(family)

@@ -1,6 +1,7 @@
 """The families and links of generalized linear models. Each is one object, which says it all."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -51,7 +52,7 @@ class Family:
 
     name: str
     code: int  # of the variance function, in the kernels
-    links: tuple[Link, ...]  # the first is canonical, and the default
+    links: tuple[Link, ...]  # the first is the default
     link: Link
     lowest: float
     highest: float
@@ -62,11 +63,13 @@ class Family:
     # The code of the observed information, and the links with which it is sure to be positive:
     newton: tuple[int, tuple[Link, ...]] = (-1, ())
     observed: bool = False  # whether the weights are that information, and not Fisher's
+    theta: float = math.nan  # of a negative binomial, whose variance is μ + μ²/θ
 
     @property
-    def codes(self) -> tuple[int, int]:
-        """Of the variance and the link, for the kernels."""
-        return self.newton[0] if self.observed else self.code, self.link.code
+    def codes(self) -> tuple[int, int, float]:
+        """Of the variance and the link, and θ, for the kernels."""
+        variance = self.newton[0] if self.observed else self.code
+        return variance, self.link.code, self.theta
 
     def for_steps(self) -> "Family":
         """With Newton's weights where they serve. Fisher's can miss a misfit."""
@@ -75,7 +78,7 @@ class Family:
     @property
     def is_canonical(self) -> bool:
         """Whether Fisher's step is Newton's."""
-        return self.link == self.links[0]
+        return self.link == self.links[0] and self.link not in self.newton[1]
 
     def sides(self, y: np.ndarray) -> np.ndarray:
         """−1 or +1 where the best predictor is infinite, with its sign; and otherwise 0."""
@@ -99,15 +102,32 @@ _GAMMA = Family(
     "above 0. With zeros, use 'quasipoisson'",
     fixes_dispersion=False, can_separate=False, newton=(families.GAMMA_LOG_OBSERVED, (_LOG,)),
 )  # fmt: skip
+NEGATIVE_BINOMIAL = replace(
+    _POISSON, name="negative_binomial", code=families.NEGATIVE_BINOMIAL, theta=1.0,
+    newton=(families.NEGATIVE_BINOMIAL_OBSERVED, (_LOG,)),
+)  # fmt: skip
 _QUASI = [replace(f, name=f"quasi{f.name}", fixes_dispersion=False) for f in (_BINOMIAL, _POISSON)]
-_FAMILIES = {family.name: family for family in (_BINOMIAL, _POISSON, _GAMMA, *_QUASI)}
+_FAMILIES = {f.name: f for f in (_BINOMIAL, _POISSON, NEGATIVE_BINOMIAL, _GAMMA, *_QUASI)}
 LINKS = {link.name: link for link in (_LOGIT, _PROBIT, _CLOGLOG, _LOG, _INVERSE, _IDENTITY)}
 FAMILIES = ("gaussian", *_FAMILIES)
+# As in R, Stata and statsmodels, less any spaces, dots, hyphens and underscores.
+_NEGATIVE_BINOMIALS = (
+    "negativebinomial", "negbinomial", "negbinom", "negbin", "nbinomial", "nbinom", "nbinom2", "nb",
+    "nb2",
+)  # fmt: skip
+
+
+def negative_binomial(theta: float) -> Family:
+    """That of one θ. At infinity it has Poisson's formulas."""
+    formulas = _POISSON if theta == math.inf else NEGATIVE_BINOMIAL
+    return replace(formulas, name=NEGATIVE_BINOMIAL.name, theta=theta)
 
 
 def choose_family(family: Any, link: Any) -> Family | None:
     """What ``family`` and ``link`` name, whatever their letter case. None is least squares."""
     name, link = (n.lower() if isinstance(n, str) else n for n in (family, link))
+    if isinstance(name, str) and re.sub(r"[ ._-]", "", name) in _NEGATIVE_BINOMIALS:
+        name = NEGATIVE_BINOMIAL.name
     name = check_choice("family", "gaussian" if name is None else name, FAMILIES)
     links = (_IDENTITY,) if name == "gaussian" else _FAMILIES[name].links
     link = links[0] if link is None else LINKS[check_choice("link", link, LINKS)]

@@ -1,5 +1,6 @@
 """The law of one response of a GLM, given its mean."""
 
+import math
 from dataclasses import dataclass
 from enum import Enum
 from functools import partial
@@ -23,6 +24,7 @@ class Kind(Enum):
     BINARY = "Bernoulli"
     BINOMIAL = "binomial"
     POISSON = "Poisson"
+    NEGATIVE_BINOMIAL = "negative binomial"
     GAMMA = "gamma"
 
 
@@ -36,6 +38,11 @@ class Law:
 
     kind: Kind
     averaged: bool
+    theta: float = math.inf  # of counts, whose variance is μ + μ²/θ
+
+    @property
+    def _is_of_counts(self) -> bool:
+        return self.kind in (Kind.POISSON, Kind.NEGATIVE_BINOMIAL)
 
     def _draws(self, prior: np.ndarray) -> np.ndarray:
         return prior if self.averaged else np.ones_like(prior)
@@ -52,7 +59,13 @@ class Law:
                 shape, at = size / dispersion, size / dispersion * y / mean
             return special.gammainc(shape, at), special.gammaincc(shape, at)
         count = np.rint(y * size)
-        if self.kind is Kind.POISSON:
+        if self.theta < math.inf:
+            with np.errstate(divide="ignore", over="ignore"):
+                below = special.betainc(self.theta, count + 1, 1 / (1 + mean / self.theta))
+                share = 1 / (1 + self.theta / mean)
+            above = special.betainc(np.maximum(count, 1), self.theta, share)
+            return below, np.where(count > 0, above, 1.0)
+        if self._is_of_counts:
             above = special.gammainc(np.maximum(count, 1), mean * size)
             return special.gammaincc(count + 1, mean * size), np.where(count > 0, above, 1.0)
         rest = np.rint(size) - count
@@ -76,8 +89,9 @@ class Law:
         size = self._draws(prior)
         if self.kind is Kind.GAMMA:
             return mean**2 / size, np.full(len(mean), np.nan)
-        unit = (mean if self.kind is Kind.POISSON else mean * (1 - mean)).clip(1e-300)
-        return unit / size, (1 if self.kind is Kind.POISSON else 1 - 6 * unit) / (unit * size)
+        square = 1 / self.theta if self._is_of_counts else -1.0  # the variance's term in μ²
+        unit = (mean * (1 + square * mean)).clip(1e-300)
+        return unit / size, (1 + 6 * square * unit) / (unit * size)
 
     def draw_residuals(
         self,
@@ -91,7 +105,9 @@ class Law:
         size, shape = self._draws(prior), (runs, len(mean))
         if self.kind is Kind.GAMMA:
             y = rng.gamma(size / dispersion, mean * dispersion / size, shape)
-        elif self.kind is Kind.POISSON:
+        elif self.theta < math.inf:
+            y = rng.poisson(np.minimum(rng.gamma(self.theta, mean / self.theta, shape), 1e15))
+        elif self._is_of_counts:
             mean = np.minimum(mean, 1e15 / size)  # NumPy draws no more, and it is normal by then
             y = rng.poisson(mean * size, shape) / size
         else:
@@ -124,6 +140,8 @@ def _law_of(model: Model, family: Family, run: Executor) -> Law | None:
         return None
     if family.is_binomial:
         return Law(Kind.BINOMIAL, True) if counts and trials else None
+    if not math.isnan(family.theta):  # its likelihood takes each row for one draw
+        return Law(Kind.NEGATIVE_BINOMIAL, False, family.theta) if whole else None
     return Law(Kind.POISSON, not whole) if whole or counts else None
 
 
@@ -137,6 +155,12 @@ class Responses:
     @property
     def are_shares(self) -> bool:
         return self.family.is_binomial
+
+    def variance(self, mean: np.ndarray) -> np.ndarray:
+        """Of a share or a count, at a weight and a dispersion of 1."""
+        if self.are_shares:
+            return mean * (1 - mean)
+        return mean if math.isnan(self.family.theta) else mean * (1 + mean / self.family.theta)
 
     def are_coarse(self, y: np.ndarray, mean: np.ndarray, prior: np.ndarray) -> bool:
         """Whether they take so few values that a single residual tells little."""

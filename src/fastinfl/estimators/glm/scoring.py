@@ -158,10 +158,11 @@ class _Scoring:
 
 
 def _without_constant_levels(spec: Specification, family: Family, run: Executor) -> Specification:
-    if not (family.is_canonical and family.can_separate):
+    if not (family.link == family.links[0] and family.can_separate):
         raise InputError(
-            f"Effects can be absorbed in logit and Poisson models, but not in a {family.name} one "
-            f"with the {family.link.name} link. Put the factors among the predictors."
+            "Effects can be absorbed in negative binomial, logit and Poisson models, but not in a "
+            f"{family.name} one with the {family.link.name} link. Put the factors among the "
+            "predictors."
         )
     rows, used = rows_without_variation(spec.source, family, spec.selection, run)
     if len(rows) == used:

@@ -1,5 +1,7 @@
 """Tests the responses of a GLM by its family's law."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -18,14 +20,21 @@ _MOST_KURTOSIS = 100  # a row that expects next to nothing would swamp Pearson's
 
 
 class FamilyLaw(ResponseLaw):
-    """The Bernoulli, binomial, Poisson or gamma law."""
+    """The Bernoulli, binomial, Poisson, negative binomial or gamma law."""
 
     def __init__(self, law: Law) -> None:
         self._law, self.name = law, f"the {law.kind.value} law"
         self.can_fail, self.ignores_weights = law.kind is not Kind.BINARY, not law.averaged
 
+    def _under(self, fit: Model) -> Law:
+        """A refit has its own θ: that of the whole fit is lowered by the very rows to be tested."""
+        if self._law.kind is Kind.NEGATIVE_BINOMIAL:
+            return replace(self._law, theta=fit.state.family.theta)
+        return self._law
+
     def normal_scores(self, fit: Model, rows: Predicted) -> np.ndarray:
-        z = self._law.quantile_residuals(rows.observed, rows.expected, rows.prior, fit.sigma**2)
+        law = self._under(fit)
+        z = law.quantile_residuals(rows.observed, rows.expected, rows.prior, fit.sigma**2)
         return np.where(np.isnan(rows.residual), np.nan, z)
 
     def _both_sides(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
@@ -35,7 +44,9 @@ class FamilyLaw(ResponseLaw):
     @np.errstate(over="ignore", invalid="ignore")  # far out in X, a mean may be infinite
     def test(self, fit: Model, rows: Predicted, run: Executor) -> tuple[np.ndarray, np.ndarray]:
         """The law's tails, averaged over the error of the predictor where a row is outside."""
-        law, family, dispersion = self._law, fit.state.family, fit.sigma**2 or 1e-300
+        law, family, dispersion = self._under(fit), fit.state.family, fit.sigma**2 or 1e-300
+        # Maximum likelihood takes no account of the parameters spent, as RSS/n takes none.
+        law = replace(law, theta=law.theta * fit.df_resid / fit.n)
         y, prior, raw = rows.observed, rows.prior, fit.spec.source.take(rows.rows, run)
         eta = fit.state.predictor.of(raw, family) + raw.further.get(OFFSET, 0.0)
         mean, errors = family.link.mean_at(eta), np.sqrt(rows.variance) * fit.root_dispersion
@@ -48,6 +59,8 @@ class FamilyLaw(ResponseLaw):
         z = -special.ndtri((p / 2).clip(1e-300, 0.5))
         if law.kind is Kind.GAMMA:  # its dispersion is estimated, about as well as on these degrees
             p = 2 * special.stdtr(fit.df_resid / (1 + 3 * dispersion), -z)
+        if law.kind is Kind.NEGATIVE_BINOMIAL:  # and so is θ
+            p = 2 * special.stdtr(fit.df_resid / (1 + 3 / law.theta), -z)
         # Where a probability has no digits left, the deviance residual keeps the order.
         z = np.where(
             p < _SMALLEST,
@@ -59,7 +72,7 @@ class FamilyLaw(ResponseLaw):
 
     def overdispersion(self, fit: Model, rows: Predicted) -> tuple[float, float]:
         """Against a chi-square with the mean and variance that the statistic has under the law."""
-        variance, kurtosis = self._law.moments(rows.expected, rows.prior)
+        variance, kurtosis = self._under(fit).moments(rows.expected, rows.prior)
         telling = kurtosis < _MOST_KURTOSIS
         if not (fit.fixes_dispersion and self.can_fail and telling.any()):
             return 1.0, 1.0
@@ -69,4 +82,4 @@ class FamilyLaw(ResponseLaw):
         return dispersion, float(special.chdtrc(degrees, dispersion * degrees))
 
     def draw(self, fit: Model, rows: Predicted, runs: int, rng: np.random.Generator) -> np.ndarray:
-        return self._law.draw_residuals(rows.expected, rows.prior, fit.sigma**2, runs, rng)
+        return self._under(fit).draw_residuals(rows.expected, rows.prior, fit.sigma**2, runs, rng)
