@@ -5,6 +5,11 @@ from ..diagnosis.faults import Check, Kind
 from ..diagnosis.outlying import Outlying
 from ..model.model import Model
 
+_WIDER_FAMILIES = {
+    "binomial": "the family 'quasibinomial', or ",
+    "poisson": "the family 'negative_binomial' or 'quasipoisson', or ",
+}
+
 
 def _said(fault: Check) -> str:
     column = text.printable(fault.column, 24) if fault.column else "the fitted value"
@@ -26,9 +31,10 @@ def _advice(model: Model, kinds: list[Kind], is_discrete: bool) -> list[str]:
     if Kind.SPLIT in kinds:
         said.append("A category, a limit or an identity that the model lacks may part the two.")
     if Kind.DISPERSION in kinds:
+        wider = _WIDER_FAMILIES.get(model.estimator.family, "")
         said.append(
-            "Such overdispersion makes the standard errors too small: use the family "
-            f"'quasi{model.estimator.family}', or robust errors such as 'HC3'."
+            f"Such overdispersion makes the standard errors too small: use {wider}robust errors "
+            "such as 'HC3'."
         )
     if Kind.SPREAD in kinds:
         said.append(
