@@ -124,11 +124,12 @@ def test_files_dask_and_the_command_line(tmp_path, capsys):
     expected, options = naive(data.dropna()), {"missing": "drop", **NB}
     data.to_csv(path := tmp_path / "counts.csv", index=False)
     lazy = dd.from_pandas(data, npartitions=2)
-    streamed = fi.fit_file(path, "y", ["a", "b"], weights="w", offset="o", **options)
+    with pytest.warns(fi.InfluenceWarning, match="1 of 60"):
+        streamed = fi.fit_file(path, "y", ["a", "b"], weights="w", offset="o", **options)
     parted = fi.fit(lazy[["a", "b"]], lazy.y, lazy.w, offset=lazy.o, **options)
     for fit in streamed, parted:
         assert_allclose([fit.theta, *fit.coef], [expected.theta, *expected.coef], 1e-5)
-    words = "--formula y~a+b --weights w --offset o --missing drop --family negbin --format json"
+    words = "--formula y~a+b --weights w --offset o --family negbin --format json"
     assert main(["report", str(path), *words.split()]) == 0
     assert_allclose(json.loads(capsys.readouterr().out)["fit"]["theta"], expected.theta, 1e-5)
 

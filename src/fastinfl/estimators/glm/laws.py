@@ -106,7 +106,8 @@ class Law:
         if self.kind is Kind.GAMMA:
             y = rng.gamma(size / dispersion, mean * dispersion / size, shape)
         elif self.theta < math.inf:
-            y = rng.poisson(np.minimum(rng.gamma(self.theta, mean / self.theta, shape), 1e15))
+            rates = rng.gamma(self.theta, mean / self.theta, shape)
+            y = rng.poisson(np.minimum(rates, 1e15)) / size
         elif self._is_of_counts:
             mean = np.minimum(mean, 1e15 / size)  # NumPy draws no more, and it is normal by then
             y = rng.poisson(mean * size, shape) / size
