@@ -101,6 +101,16 @@ def negative_binomial(A, y, w, offset, theta=None):
     raise ArithmeticError("no convergence")
 
 
+def separated_zeros(A, y):
+    """By a linear program: all zeros whose means can fall while no other count's mean moves."""
+    zero, width = y == 0, A.shape[1]
+    marks = np.eye(len(y))[:, zero]
+    rows, cost = np.c_[A, marks], np.r_[np.zeros(width), -np.ones(zero.sum())]
+    bounds = [(None, None)] * width + [(0, 1)] * zero.sum()
+    found = optimize.linprog(cost, rows[zero], 0 * y[zero], rows[~zero], 0 * y[~zero], bounds)
+    return np.flatnonzero(zero)[found.x[width:] > 0.5]
+
+
 def is_separated(A, y, family):
     """By a linear program: can some rows move toward their responses while none moves away?"""
     sides = (y == 1) * (family == "binomial") - 1.0 * (y == 0)

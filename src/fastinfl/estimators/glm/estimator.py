@@ -7,12 +7,13 @@ import numpy as np
 from ...data.source import Source
 from ...executor import Executor
 from ...model.interfaces import Estimator
-from ...model.model import Model, Specification
+from ...model.model import Model, Separated, Specification
 from ...model.selection import Status
 from .deleter import GlmDeleter, NegativeBinomialDeleter
 from .family import NEGATIVE_BINOMIAL, Family
 from .laws import Responses, responses_of
 from .scoring import Problem
+from .separated_rows import with_all_rows
 from .steps import Step
 from .testing import FamilyLaw
 from .theta import maximize_with_theta
@@ -31,7 +32,12 @@ class Glm(Estimator):
 
     def fit(self, spec: Specification, run: Executor) -> Model:
         problem = Problem(spec, self._family, run)
-        return problem.model(*self._maximize(problem))
+        try:
+            return problem.model(*self._maximize(problem))
+        except Separated as error:
+            if spec.start:  # the driver of refits goes on without the rows by itself
+                raise
+            raise with_all_rows(error, problem, self._family) from None
 
     def _maximize(self, problem: Problem) -> tuple[Family, Step]:
         return self._family, problem.maximize(self._family, problem.spec.start)
