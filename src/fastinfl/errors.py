@@ -13,7 +13,13 @@ from .text import and_more
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause and the remedy."""
+    """Input that cannot be used. The message names the cause and the remedy.
+
+    If a GLM is partly separated, ``rows`` holds the positions of all rows that are predicted
+    perfectly. Otherwise it is None.
+    """
+
+    rows: Any = None
 
 
 class InfluenceWarning(UserWarning):

@@ -116,6 +116,7 @@ def as_json(result: Result, fit: Fit, naming: Naming, notes: Sequence[str]) -> b
         "link": fit.link,
         "deviance": fit.deviance,
         "dispersion": fit.dispersion,
+        "theta": fit.theta,
         "coef": dict(zip(fit.names, fit.coef, strict=True)),
         "stderr": dict(zip(fit.names, fit.stderr, strict=True)),
         "vcov": model_of(fit).variance.name,

@@ -30,6 +30,10 @@ class Deleter(Refitter):
         """d′X′Xd up to a refit, with the dummies of absorbed effects in X."""
         return math.nan
 
+    def deviance_left(self, rest: Model) -> float:
+        """That of a refit, on the scale of the whole fit's."""
+        return self.model.estimator.deviance(rest)
+
     def approximate(self, sets: Sets, coordinates: Coordinates | None = None) -> Deletions:
         """In closed form. ``coordinates`` spare a pass, if they hold all rows of the sets."""
         coordinates = coordinates or Coordinates.of(self.model, self.run, np.unique(sets.rows))
@@ -51,8 +55,8 @@ class Deleter(Refitter):
         if rest:
             found.put_slopes(model, 0, rest.solution)
         if rest and refit.whole:
-            fall = model.estimator.deviance(model) - model.estimator.deviance(rest)
-            found.removed[0], found.left[0] = max(0.0, fall) / rss, rest.solution.root_rss**2 / rss
+            fall = model.estimator.deviance(model) - self.deviance_left(rest)
+            found.removed[0], found.left[0] = max(fall, 0.0) / rss, rest.solution.root_rss**2 / rss
             found.lost[0] = len(refit.rows) - (model.df_resid - rest.df_resid)
             if rest.rank == model.rank:
                 found.full[0] = self.squared_move(rest) / rss if model.effects else found.named[0]

@@ -13,6 +13,7 @@ from .bulk import MOST_SHARE, Bulk, fit_bulk, view, worst_first
 from .faults import LEVEL, Check, Kind, check_model
 from .fits import NO_ROWS, Fits, united
 from .tail import beyond_wide_gap, tail_p_values, trail_off
+from .unmasking import without_highest
 
 _FEWEST_FOR_TAIL = 100  # rows; among fewer the tail shows little, and the law has to serve
 _LONG_TAIL = 30  # over n, the level at which a hint of a long tail sets the law aside
@@ -163,6 +164,7 @@ def judge_responses(
     is_split = len(start) > MOST_SHARE * model.n
     first = (None if is_split else view(fits, start)) or view(fits, NO_ROWS)
     assert first
+    first = without_highest(fits, first) if model.estimator.hides_gross_rows else first
     is_sure = law is not None and not law.can_fail
     bulk = first if is_sure else fit_bulk(fits, first)
     checks, values = check_model(fits, bulk, law), _few_values(model, bulk)

@@ -109,7 +109,8 @@ def fit(
     InputError
         For values that are not finite numbers, lengths or pandas indexes that disagree,
         negative weights, too few rows, or more than 2,000 columns. In a GLM, also for a response
-        outside the family's range, for separation, and if the fit does not converge.
+        outside the family's range, for separation, and if the fit does not converge. If only some
+        rows are separated, the error's ``rows`` holds all their positions.
 
     Examples
     --------

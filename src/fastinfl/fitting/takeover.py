@@ -72,6 +72,11 @@ def family_of(result: Any) -> Family | None:
     if _kind(model) != "GLM":
         return _DISCRETE.get(_kind(model))
     name, link = _kind(model.family), _kind(model.family.link)
+    if name == "NegativeBinomial":
+        raise InputError(
+            "This NegativeBinomial family holds its alpha fixed, which is not built. To estimate "
+            "it, pass the data to fit or fit_formula with family='negative_binomial'."
+        )
     power = getattr(model.family.link, "power", None)
     quasi = "quasi" * (name in ("Binomial", "Poisson") and bool(result.scale != 1))
     try:

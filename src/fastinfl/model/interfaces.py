@@ -30,6 +30,7 @@ class Estimator(ABC):
     precision = 0.0  # of an estimate that is iterated to, in standard errors
     has_working_rows = False  # with the four roles above
     can_separate = False  # whether a deletion can leave it without a finite estimate
+    hides_gross_rows = False  # whether a high response widens the law enough to pass for usual
     link_falls = False  # whether a larger predictor gives a smaller mean
 
     @property
