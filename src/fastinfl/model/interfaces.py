@@ -25,6 +25,7 @@ class Estimator(ABC):
     deletes_exactly = False  # whether its own two classes make up for that, in all values
     deleter: type | None = None  # a subclass of `Deleter`
     measurer: type | None = None  # one that is used as `Measurer` is
+    refit_cost = 1.0  # beside that of a plain GLM
     excluded: tuple[int, ...] = ()  # the columns of the source that get no coefficient
     fixes_dispersion = False  # at 1, which makes its tests z tests
     precision = 0.0  # of an estimate that is iterated to, in standard errors

@@ -86,7 +86,7 @@ class Glm(Estimator):
 class NegativeBinomial(Glm):
     """Every fit estimates θ. Its model is the GLM with that θ, and so holds it fixed."""
 
-    deleter, hides_gross_rows = NegativeBinomialDeleter, True
+    deleter, hides_gross_rows, refit_cost = NegativeBinomialDeleter, True, 3.5
 
     def _maximize(self, problem: Problem) -> tuple[Family, Step]:
         return maximize_with_theta(problem)

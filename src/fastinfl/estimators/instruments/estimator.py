@@ -21,7 +21,7 @@ class TwoStage(Estimator):
     """Its model has the rows (X̂, X̂β + e). Deleting from those would hold the first stage fixed."""
 
     deletes_exactly, deleter, measurer = True, TwoStageDeleter, TwoStageMeasurer
-    title = "a model with instruments"
+    title, refit_cost = "a model with instruments", 1.5
 
     def __init__(self, endogenous: Sequence[int], excluded: Sequence[int]) -> None:
         self.endogenous, self.excluded = tuple(sorted(endogenous)), tuple(sorted(excluded))
