@@ -87,8 +87,8 @@ def split_bar(formula: str) -> tuple[str, list[tuple[str, ...]]]:
     terms, *after = split_outside(right, "|")
     if len(after) > 1 or any("~" in blank_words(part) for part in after):
         raise InputError(
-            f"The formula {formula!r} has a part for instruments or clusters. Instrumental "
-            "variables are not fitted. Write 'y ~ x | effects', and pass clusters as cluster."
+            f"The formula {formula!r} has a part too many. Write 'y ~ w | effects | x ~ z', with "
+            "the instruments last, and pass clusters as cluster."
         )
     _refuse_random_effects(terms)
     if not after:
