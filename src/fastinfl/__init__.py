@@ -5,7 +5,8 @@ from .diagnosis.outliers import outliers
 from .distributions.generalized_f import GeneralizedF
 from .distributions.residuals import JayakumarSulthan, StudentizedResidual
 from .errors import InfluenceWarning, InputError
-from .fitting.constructors import fit, fit_file, fit_formula, from_statsmodels, refit
+from .fitting.constructors import fit, fit_file, fit_formula, refit
+from .fitting.peers.results import from_result, from_statsmodels
 from .model.fit import Fit
 from .overturning.leave_out import leave_out
 from .overturning.overturn import overturn
@@ -39,6 +40,7 @@ __all__ = [
     "fit",
     "fit_file",
     "fit_formula",
+    "from_result",
     "from_statsmodels",
     "groups",
     "influence",

@@ -17,12 +17,9 @@ from ..errors import InputError, require, warn
 from ..executor import Executor
 from ..model.fit import Fit, check_rows, model_of, positions_of
 from ..model.model import TooFewRows
-from ..model.selection import Selection, Status
-from ..variance.covariance import choose_variance
-from .agreement import check_agreement
+from ..model.selection import Status
 from .instruments import Arguments, beside_on_dask
-from .method import Method, estimate, read_method, selection_of, shown
-from .takeover import carried_over, check_kind, family_of, statsmodels_source
+from .method import estimate, read_method, selection_of, shown
 
 _NOT_GIVEN = inspect.Parameter.empty  # ``without`` has no default, unless labels take its place
 
@@ -328,40 +325,6 @@ def fit_file(
         cause = f"missing cells, {where}" if where else "terms of the formula that are undefined"
         warn(f"Dropped {dropped:,} of {found.n_rows:,} rows for {cause}.")
     return shown(found)
-
-
-def from_statsmodels(
-    result: Any, *, workers: int | None = None, progress: bool | None = None
-) -> Fit:
-    """Take over a result of statsmodels, with its names, labels, weights and offset.
-
-    Parameters
-    ----------
-    result : result of OLS, WLS, GLM, Logit, Probit or Poisson
-        Rows that statsmodels dropped as missing keep their positions, with NaN measures. A
-        covariance of HC0 to HC3, or clustered in one way, is carried over. A binomial or Poisson
-        GLM with ``scale="X2"`` gets the quasi family.
-    workers, progress
-        As in `fit`.
-
-    Returns
-    -------
-    Fit
-
-    Examples
-    --------
-    >>> import fastinfl as fi, statsmodels.api as sm
-    >>> result = sm.OLS([1, 3, 2, 5, 4, 9], sm.add_constant([1, 2, 3, 4, 5, 6])).fit()
-    >>> fi.from_statsmodels(result).names
-    ['const', 'x1']
-    """
-    check_kind(result)
-    family = family_of(result)
-    source, run = statsmodels_source(result, family), Executor(workers, progress)
-    variance = choose_variance(carried_over(result), bool(source.factors))
-    model = estimate(source, Selection(True), False, Method(variance, family), run)
-    check_agreement(result, model)
-    return shown(model)
 
 
 def refit(

@@ -3,7 +3,7 @@
 import html
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +18,9 @@ from .prediction import contrast_at, predict
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# By package, what takes over its results. The layer that can fit models fills it in.
+READERS: dict[str, Callable[[Any], "Fit"]] = {}
 
 
 def headline(model: Model) -> str:
@@ -38,7 +41,7 @@ def errors_line(model: Model) -> str:
 
 
 class Fit:
-    """A fitted model, made by ``fit``, ``fit_formula``, ``fit_file`` or ``from_statsmodels``.
+    """A fitted model, made by ``fit``, ``fit_formula``, ``fit_file`` or ``from_result``.
 
     It refers to the data and does not copy it, so leave the data unchanged while you use it.
 
@@ -245,11 +248,13 @@ class Fit:
 
 
 def model_of(fit: Any) -> Model:
-    """The inner model of a user's fit."""
+    """The inner model of a user's fit, or of another package's result."""
+    if reader := READERS.get(type(fit).__module__.partition(".")[0]):
+        fit = reader(fit)
     if not isinstance(fit, Fit):
         raise InputError(
             f"Expected a fastinfl Fit, not {type(fit).__name__}. Make one with fit, fit_formula, "
-            "fit_file or from_statsmodels."
+            "fit_file or from_result."
         )
     return fit._model  # noqa: SLF001 (a function, so that it is no part of the public class)
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..data.source import Block
-from ..errors import InputError, listing, warn
-from ..model.model import Model
-from ..model.selection import Status
-from .takeover import has_frequencies, is_linear
+from ...data.source import Block
+from ...errors import InputError, listing, warn
+from ...model.model import Model
+from ...model.selection import Status
+from .statsmodels import has_frequencies, is_linear
 
 _LEVELS = (0.01, 0.05, 0.1)
 _NEAR = 0.02  # standard errors; statsmodels' gradient methods stop that far from the maximum

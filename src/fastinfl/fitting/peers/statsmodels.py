@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ..data.builder import OFFSET_KEY, RESPONSE, WEIGHTS, Builder, Plain, Term, further_key
-from ..data.columns import Categories, Column, Numbers
-from ..data.containers import is_from
-from ..data.factors import code_labels
-from ..data.memory import MemorySource
-from ..data.source import CLUSTER, Factor
-from ..errors import InputError
-from ..estimators.glm.family import Family, choose_family
+from ...data.builder import OFFSET_KEY, RESPONSE, WEIGHTS, Builder, Plain, Term, further_key
+from ...data.columns import Categories, Column, Numbers
+from ...data.containers import is_from
+from ...data.factors import code_labels
+from ...data.memory import MemorySource
+from ...data.source import CLUSTER, Factor
+from ...errors import InputError
+from ...estimators.glm.family import Family, choose_family
 
 # By the names of their classes, since subclasses such as GEE and Cauchy are other models.
 _DISCRETE = {

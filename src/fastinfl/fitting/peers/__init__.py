@@ -1,0 +1,1 @@
+"""Takes over the results of other packages. None of them is ever imported."""
