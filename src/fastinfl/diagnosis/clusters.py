@@ -60,6 +60,6 @@ class Concentration(NamedTuple):
     ) -> "Concentration":
         """Too few, if a t with the effective degrees would pass the test over twice as often."""
         effective, leader = 1 / float(shares @ shares), int(shares.argmax())
-        critical = t_upper(alpha / 2, model.covariance.df)
+        critical = t_upper(alpha / 2, model.covariance.df[coefficient])
         level = 2 * special.stdtr(max(effective - 1, 1e-3), -critical)
         return cls(coefficient, effective, labels[leader], shares[leader], bool(level > 2 * alpha))

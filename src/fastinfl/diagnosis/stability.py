@@ -95,7 +95,8 @@ def _within_reach(
     model: Model, chosen: np.ndarray, moves: np.ndarray, shares: np.ndarray, alpha: float
 ) -> np.ndarray:
     """Generously: twice the largest move, and the error changed by the square of what is left."""
-    t, critical = np.abs(model.coef / model.stderr)[chosen], t_upper(alpha / 2, model.covariance.df)
+    t = np.abs(model.coef / model.stderr)[chosen]
+    critical = np.array([t_upper(alpha / 2, df) for df in model.covariance.df[chosen]])
     factor = np.maximum(1 - shares - 2 * moves * (not model.variance.is_classical), FRAGILE) ** 2
     low, high = (t - 2 * moves) * factor, (t + 2 * moves) / factor
     return ~((low > critical) | ((low > 0) & (high < critical)))

@@ -2,7 +2,6 @@
 
 import html
 import itertools
-import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -29,15 +28,25 @@ def headline(model: Model) -> str:
     return model.estimator.headline(model, name, size)
 
 
+def _tests(df: np.ndarray) -> str:
+    """Their law, with the range of its degrees over the coefficients."""
+    if not len(df := df[~np.isnan(df)]):
+        return ""
+    if np.isinf(df).all():
+        return "; z tests"
+    ends = dict.fromkeys(f"{end:,.1f}".removesuffix(".0") for end in (df.min(), df.max()))
+    return f"; t has {' to '.join(ends)} df"
+
+
 def errors_line(model: Model) -> str:
+    """The kind of standard errors, any clusters, and the tests."""
     found = model.covariance
     clusters = ""
     if found.clusters:
         name = model.source.factors[CLUSTER].name
         by = "" if name == CLUSTER else f" of {text.printable(name)}"
         clusters = f", {found.clusters:,} clusters{by}"
-    tests = "z tests" if math.isinf(found.df) else f"t has {found.df:,} df"
-    return f"Standard errors: {model.variance.name}{clusters}; {tests}"
+    return f"Standard errors: {model.variance.name}{clusters}{_tests(found.df)}"
 
 
 class Fit:
@@ -228,10 +237,16 @@ class Fit:
         return require("pandas", "formula").DataFrame(columns, index=model.names)
 
     def __repr__(self) -> str:
+        df = self._model.covariance.df
+        columns = {"coef": self.coef, "stderr": self.stderr}
         with np.errstate(divide="ignore", invalid="ignore"):
-            columns = self.coef, self.stderr, self.coef / self.stderr, self.p_values
-        rows = list(itertools.compress(zip(self.names, *columns, strict=True), self._model.shown))
-        cells = [["", "coef", "stderr", "z" if self._model.fixes_dispersion else "t", "p"]] + [
+            columns["z" if np.isinf(df).any() else "t"] = self.coef / self.stderr
+        if len(np.unique(df[~np.isnan(df)])) > 1:
+            columns["df"] = df
+        columns["p"] = self.p_values
+        entries = zip(self.names, *columns.values(), strict=True)
+        rows = list(itertools.compress(entries, self._model.shown))
+        cells = [["", *columns]] + [
             [text.printable(name), *map(text.cell, values)] for name, *values in rows[:30]
         ]
         lines = [headline(self._model), errors_line(self._model)]

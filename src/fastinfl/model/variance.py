@@ -17,7 +17,7 @@ class Covariance:
 
     stderr: np.ndarray
     correlation: Callable[[], np.ndarray]
-    df: float  # of the t tests; infinite for z tests
+    df: np.ndarray  # of each coefficient's t test; infinite for a z test
     clusters: int = 0  # that have rows in use; zero if errors are not clustered
     doubts: tuple[str, ...] = ()  # why some errors are NaN, to warn the user with
     undecided: bool = False  # whether a refit behind them could not be made

@@ -49,7 +49,7 @@ class _QuickRule:
         self._a = -target.toward * a  # so that the coefficient has to fall
         self._coef, self._bar = -target.toward * model.coef[j] / unit_of(model, j), 0.0
         if target.kind != "flip":
-            bar = target.critical(model.covariance.df) * model.stderr[j] / unit_of(model, j)
+            bar = target.critical(model.covariance.df[j]) * model.stderr[j] / unit_of(model, j)
             self._bar = bar if target.kind == "lose" else -bar
         # A single row's leverage on the other coefficients magnifies what it does to this one.
         elsewhere = np.maximum(1 - effects.h + a * a, FRAGILE_IN_SEARCH)

@@ -32,7 +32,7 @@ def path_of(finding: Finding) -> Path:
     j, points = target.coefficient, []
     for count in np.unique(np.linspace(0, len(order), _REFITS + 1).round().astype(int)):
         if rest := finding.trials.without(finding.units.rows_of(order[:count]), target)[0]:
-            df = rest.covariance.df
+            df = rest.covariance.df[j]
             reach = target.critical(df) * rest.stderr[j] if df else np.nan
             points.append((count, rest.coef[j], reach))
     counts, coef, reaches = map(np.array, zip(*points, strict=True))

@@ -145,4 +145,4 @@ class RowEffects:
             left, coef, _ = self.estimates(units, run, with_errors=False)
             return left, -target.toward * coef
         left, coef, stderr = self.estimates(units, run)
-        return left, target.margin_at(coef, stderr, self.model.covariance.df)
+        return left, target.margin_at(coef, stderr, self.model.covariance.df[self.coefficient])

@@ -73,4 +73,4 @@ def _margin_in(rest: Model, target: Target) -> float:
         return target.margin_of(rest, rest.solution, rest.n)
     if np.isnan(rest.stderr[j]):
         return math.nan if rest.covariance.undecided else math.inf
-    return float(target.margin_at(rest.coef[j], rest.stderr[j], rest.covariance.df))
+    return float(target.margin_at(rest.coef[j], rest.stderr[j], rest.covariance.df[j]))

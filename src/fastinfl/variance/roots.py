@@ -14,9 +14,9 @@ def correlation_of(directions: np.ndarray) -> np.ndarray:
     return directions @ directions.T
 
 
-def degrees_of_test(model: Model, df: int) -> float:
-    """With a dispersion that is known, tests are z tests."""
-    return math.inf if model.fixes_dispersion else df
+def degrees_of_test(model: Model, df: int) -> np.ndarray:
+    """The same for each coefficient. With a dispersion that is known, tests are z tests."""
+    return np.full(len(model.coef), math.inf if model.fixes_dispersion else df)
 
 
 def from_root(model: Model, root: np.ndarray, factor: float, df: int) -> Covariance:

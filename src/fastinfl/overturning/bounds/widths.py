@@ -64,10 +64,7 @@ def _sandwich(
     row_effects: RowEffects, h: np.ndarray, items: Items, sums: Sums, alpha: float, run: Executor
 ) -> Widths:
     model, most, terms = row_effects.model, len(sums.grow) - 1, row_effects.a * row_effects.e
-    covariance, clusters = (
-        model.covariance,
-        np.unique(row_effects.clusters(run), return_inverse=True)[1],
-    )
+    clusters = np.unique(row_effects.clusters(run), return_inverse=True)[1]
     scores, rows = np.bincount(clusters, terms), items.most_rows(most)
     length, item_of = np.linalg.norm(scores), np.arange(len(terms))
     item_of = item_of if items.groups is None else items.groups
@@ -87,7 +84,8 @@ def _sandwich(
     if known is None:
         return Widths(np.zeros(most + 1), np.full(most + 1, 1e100))
     (factor, least_df), shift = known, _shift_of_scores(row_effects, h, clusters, sums)
-    least = _critical(alpha, covariance.df) * np.maximum(0, low - shift)
+    df = model.covariance.df[row_effects.coefficient]
+    least = _critical(alpha, df) * np.maximum(0, low - shift)
     return Widths(least, _critical(alpha, least_df) * factor * (high + shift))
 
 
