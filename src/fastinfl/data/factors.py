@@ -13,7 +13,7 @@ from .columns import Categories
 from .containers import as_array, distinct_cells, stored_numbers
 from .grouping import crossed
 from .reading import names_rows, read_levels
-from .source import CLUSTER, Factor, absorbed_role
+from .source import CLUSTER, WAYS, Factor, absorbed_role
 from .tables import common_index, find_table, is_dask, is_series, pandas_index
 
 _MOST_NAMES = 20  # a longer list of text holds labels
@@ -53,6 +53,11 @@ def crossed_names(text: str) -> tuple[str, ...]:
     return tuple(map(str.strip, re.split("[:^]", text)))
 
 
+def added_names(text: str) -> list[str]:
+    """The factors in "a + b", as fixest and pyfixest list them."""
+    return list(map(str.strip, text.split("+")))
+
+
 def _parts(item: Any, known: Collection[str]) -> Parts:
     if isinstance(item, str):
         return (item,) if item in known else crossed_names(item)
@@ -82,8 +87,14 @@ def requested(given: Any, what: str, n_rows: int | None, known: Collection[str])
         items = [given]
     found: list[Parts] = []
     for item in items:
-        columns = None if isinstance(item, str) else _columns(item, what)
-        found += [_parts(item, known)] if columns is None else [(own,) for own in columns]
+        if isinstance(item, str):
+            found += [
+                _parts(own, known) for own in ([item] if item in known else added_names(item))
+            ]
+        elif (columns := _columns(item, what)) is None:
+            found.append(_parts(item, known))
+        else:
+            found += [(own,) for own in columns]
     return found
 
 
@@ -91,18 +102,21 @@ def _identity(part: Any) -> Any:
     return part if isinstance(part, str) else id(part)
 
 
+def _distinct(factors: Sequence[Parts]) -> list[Parts]:
+    return list({tuple(map(_identity, parts)): parts for parts in factors}.values())
+
+
 def by_role(absorb: Sequence[Parts], cluster: Sequence[Parts] | None) -> dict[str, Parts]:
     """Give each factor its role in ``Block.further``. One that is named twice counts once."""
     if cluster is not None and not cluster:
         raise InputError("cluster is empty. Pass a label for each row, or leave it out.")
-    if cluster and len(cluster) > 1:
+    if len(ways := _distinct(cluster or ())) > len(WAYS):
         raise InputError(
-            f"cluster has {len(cluster)} factors, and errors can be clustered in one way only. "
-            "Choose one, or for their combinations pass a tuple in a list, or write 'a:b'."
+            f"cluster has {len(ways)} factors, and errors can be clustered in two ways at most. "
+            "Choose two, or for combinations of some pass a tuple in a list, or write 'a:b'."
         )
-    distinct = {tuple(map(_identity, parts)): parts for parts in absorb}
-    roles = {absorbed_role(k): parts for k, parts in enumerate(distinct.values())}
-    return roles | ({CLUSTER: cluster[0]} if cluster else {})
+    roles = {absorbed_role(k): parts for k, parts in enumerate(_distinct(absorb))}
+    return roles | dict(zip(WAYS, ways, strict=False))
 
 
 def absorbs(roles: Collection[str]) -> bool:
@@ -112,7 +126,7 @@ def absorbs(roles: Collection[str]) -> bool:
 
 def _title(role: str, name: str) -> str:
     """What messages call the labels of a factor."""
-    if role != CLUSTER:
+    if role not in WAYS:
         return f"The label of the absorbed factor {name!r}"
     return "The cluster label" + (f" {name!r}" if name != CLUSTER else "")
 
@@ -174,9 +188,13 @@ def factor_names(roles: Mapping[str, Parts]) -> dict[str, str]:
     """What results call the factor of each role."""
     names: dict[str, str] = {}
     for k, (role, parts) in enumerate(roles.items(), 1):
-        own, stand_in = list(map(name_of, parts)), CLUSTER if role == CLUSTER else f"factor{k}"
+        own, stand_in, rivals = list(map(name_of, parts)), f"factor{k}", list(names.values())
+        if role in WAYS:  # it may share its name with an absorbed factor, but not with another way
+            k = WAYS.index(role) + 1
+            stand_in = f"way{k}" if set(WAYS) <= set(roles) else CLUSTER
+            rivals = [names.get(CLUSTER, "")]
         name = ":".join(own) if all(own) else stand_in
-        names[role] = f"{name} ({k})" if role != CLUSTER and name in names.values() else name
+        names[role] = f"{name} ({k})" if name in rivals else name
     return names
 
 
@@ -220,7 +238,7 @@ def code_factors(
         return coded[key]
 
     cells = {
-        role: crossed([code(part, "cluster" if role == CLUSTER else "absorb") for part in parts])
+        role: crossed([code(part, "cluster" if role in WAYS else "absorb") for part in parts])
         for role, parts in roles.items()
     }
     return Factors.of(roles, cells)

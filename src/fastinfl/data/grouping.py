@@ -87,7 +87,7 @@ def read_labels(source: Source, labels: Any, n_rows: int) -> Categories:
     return groups
 
 
-def _renumbered(codes: np.ndarray) -> Categories:
+def renumbered(codes: np.ndarray) -> Categories:
     """A block's groups, with their codes among all groups as levels."""
     own = distinct_cells(codes, "labels")
     lacks = int(own.levels[0] < 0)
@@ -95,17 +95,18 @@ def _renumbered(codes: np.ndarray) -> Categories:
 
 
 def _codes_in(codes: np.ndarray, block: Block) -> Categories:
-    return _renumbered(codes[block.start : block.start + len(block)])
+    return renumbered(codes[block.start : block.start + len(block)])
 
 
-def _clusters_in(block: Block) -> Categories:
-    return _renumbered(block.further[CLUSTER])
+def _clusters_in(way: str, block: Block) -> Categories:
+    return renumbered(block.further[way])
 
 
-def by_cluster(source: Source) -> Grouping:
-    """The clusters of a fit, as its groups."""
-    levels = source.factors[CLUSTER].levels
-    return Grouping(source, _clusters_in, partial(Categories, levels=levels), len(levels))
+def by_cluster(source: Source, way: str = CLUSTER) -> Grouping:
+    """The clusters of one way, as a fit's groups."""
+    levels = source.factors[way].levels
+    spell = partial(Categories, levels=levels)
+    return Grouping(source, partial(_clusters_in, way), spell, len(levels))
 
 
 class GroupsMet:

@@ -20,7 +20,8 @@ T = TypeVar("T")
 MAX_COLUMNS = 2000
 SAMPLE_ROWS = 255
 NO_WEIGHTS = np.empty(0)
-CLUSTER = "cluster"  # a role in ``Block.further``
+# The roles in ``Block.further`` of the first way of clustering, and of any second.
+WAYS = CLUSTER, SECOND_CLUSTER = "cluster", "second cluster"
 _ABSORBED = "absorb"
 
 
@@ -141,7 +142,7 @@ class Source(ABC):
     # Whole numbers already taken off each column and y, where float64 could not hold them:
     origin: np.ndarray
     further: Sequence[str] = ()  # the roles in each block's ``further``
-    factors: Mapping[str, Factor] = {}  # those of them that are absorbed, and the cluster
+    factors: Mapping[str, Factor] = {}  # those of them that are absorbed, and the clusters
     prepare: Callable[[Block], Block] = staticmethod(_as_it_is)  # applied to each block first
     streams_labels = False
     remote = False  # whether functions of blocks run in other processes
@@ -162,6 +163,11 @@ class Source(ABC):
     def absorbed(self) -> list[str]:
         """The roles of the absorbed factors."""
         return [role for role in self.factors if role.startswith(_ABSORBED)]
+
+    @property
+    def ways(self) -> list[str]:
+        """The roles of the factors by which errors are clustered."""
+        return [role for role in WAYS if role in self.factors]
 
     @abstractmethod
     def sample(self) -> Block:

@@ -3,14 +3,15 @@
 An effect that lies within one of the sets goes with it and moves nothing, so it needs no column.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.source import CLUSTER, Block
+from ..data.containers import distinct_cells
+from ..data.source import Block
 from ..executor import Executor
 from ..model.model import Model
 from .coordinates import Coordinates
@@ -42,10 +43,14 @@ def _in_block(role: str, block: Block) -> np.ndarray:
     return block.further[role]
 
 
-def cluster_codes(model: Model, run: Executor) -> np.ndarray:
-    """The cluster of each input row."""
-    parts = model.source.map(partial(_in_block, CLUSTER), run, "Reading clusters")
-    return np.concatenate(list(parts)).astype(np.int64)
+def cluster_codes(model: Model, ways: Sequence[str], run: Executor) -> np.ndarray:
+    """The cluster of each input row; for two ways, its cell."""
+    parts = model.source.map(partial(_in_block, ways[0]), run, "Reading clusters")
+    codes = np.concatenate(list(parts)).astype(np.int64)
+    if len(ways) == 1:
+        return codes
+    others = cluster_codes(model, ways[1:], run) + 1
+    return distinct_cells(codes * (others.max() + 1) + others, "cluster").codes
 
 
 def _dummies(held: HeldRows, codes: np.ndarray, scale: np.ndarray) -> Any:
@@ -112,16 +117,18 @@ class Basis:
         q[is_pinned] = 0.0  # such a row has a direction to itself
         return cls(model, sets, q, e, lost, None, held)
 
-    def nested_parameters(self, clusters: np.ndarray) -> np.ndarray:
-        """Those of `Effects` without each set; NaN where only a refit can tell."""
+    def nested_parameters(self, clusters: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Those of `Effects` without each set, for some ways; NaN where only a refit can tell."""
         if not self.held:
             return np.zeros(len(self.lost))
-        census, sets = self.held.effects.census, self.sets
-        nested = self.held.effects.nested_parameters() - self.lost * any(census.nested)
-        for codes in self.held.codes[np.logical_not(census.nested)][:, sets.rows]:
-            crossings = len(Cells.of(clusters, codes).owner) - len(np.unique(codes))
+        effects, sets = self.held.effects, self.sets
+        within = effects.census.within(clusters)
+        nested = effects.nested_parameters(clusters) - self.lost * within.any()
+        for codes in self.held.codes[~within][:, sets.rows]:
+            pairs = min(len(Cells.of(way, codes).owner) for way in clusters.values())
+            crossings = pairs - len(np.unique(codes))
             nested[sets.sizes >= crossings] = np.nan  # the factor may come to lie within clusters
-            if any(census.nested):
+            if within.any():
                 cells = Cells.of(sets.owners, codes)
                 nested[cells.owner[cells.is_whole]] = np.nan
         return nested

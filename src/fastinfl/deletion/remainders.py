@@ -1,6 +1,6 @@
 """What each of many deletions leaves of a least-squares coefficient, and of its errors."""
 
-from functools import cached_property
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class Remainders:
         self, basis: Basis, coefficient: int, order: np.ndarray, work: float, run: Executor
     ) -> None:
         self._basis, self._order, self._work, self._run = basis, order, work, run
+        self._codes: dict[tuple[str, ...], np.ndarray] = {}
         model, sets, q, e = basis.model, basis.sets, basis.q, basis.e
         direction = direction_of(model, coefficient)[model.first_named :]
         direction = np.pad(direction, (0, q.shape[1] - len(direction)))
@@ -52,20 +53,22 @@ class Remainders:
         self.coef = model.coef[coefficient] - self._unit * (self._d @ direction)
         self.classical = self._unit * np.sqrt((1 - removed) * (1 + added) / self.df_resid)
 
-    @cached_property
-    def _clusters(self) -> np.ndarray:
-        return cluster_codes(self._basis.model, self._run)[self._basis.sets.rows]
+    def _clusters(self, *ways: str) -> np.ndarray:
+        if ways not in self._codes:
+            codes = cluster_codes(self._basis.model, ways, self._run)
+            self._codes[ways] = codes[self._basis.sets.rows]
+        return self._codes[ways]
 
-    def sandwich(self, power: int = 0, by_cluster: bool = False) -> np.ndarray:
-        """The standard error before any factor for degrees of freedom."""
+    def sandwich(self, power: int = 0, ways: Sequence[str] = ()) -> np.ndarray:
+        """The standard error before any factor. Scores are summed where all ``ways`` agree."""
         if self._basis.omitted is not None:
             return np.full(len(self.coef), np.nan)
-        meat = Meat(self._basis, self._u, self._d, self._clusters if by_cluster else None)
+        meat = Meat(self._basis, self._u, self._d, self._clusters(*ways) if ways else None)
         return self._unit * np.sqrt(meat.of_each(power, self._order, self._work))
 
-    def clusters_left(self) -> np.ndarray:
-        cells = Cells.of(self._basis.sets.owners, self._clusters)
-        return len(np.unique(self._clusters)) - np.bincount(cells.owner, cells.is_whole)
+    def clusters_left(self, way: str) -> np.ndarray:
+        cells = Cells.of(self._basis.sets.owners, self._clusters(way))
+        return len(np.unique(cells.level)) - np.bincount(cells.owner, cells.is_whole)
 
-    def nested_parameters(self) -> np.ndarray:
-        return self._basis.nested_parameters(self._clusters)
+    def nested_parameters(self, ways: Sequence[str]) -> np.ndarray:
+        return self._basis.nested_parameters({way: self._clusters(way) for way in ways})

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.source import CLUSTER, Block, Source
+from ..data.source import Block, Source
 from ..executor import Executor
 from ..kernels.levels import add_level_sums, in_registers, stays_within
 from .design import Design
@@ -42,15 +42,16 @@ def _total(source: Source, selection: Selection, centre: np.ndarray, run: Execut
     numbering, m = Numbering.of(source), len(centre)
     centre = in_registers(np.r_[centre, -1.0], spare=1)  # 0 − (−1) sums the weights themselves
     sums, squares = np.zeros((numbering.starts[-1], len(centre))), np.zeros(len(centre))
-    nested, owners = [CLUSTER in source.further] * len(numbering.roles), np.full(len(sums), -1)
-    held_codes, held_weights = [np.empty((len(nested), 0), np.int64)], []
+    nested = {way: [True] * len(numbering.roles) for way in source.ways}
+    owners = {way: np.full(len(sums), -1) for way in nested}
+    held_codes, held_weights = [np.empty((len(numbering.roles), 0), np.int64)], []
     for block, w, codes in source.map(partial(_weighed, selection, numbering), run, "Absorbing"):
         add_level_sums(block.x, block.y, w, centre, codes, sums, squares)
-        if any(nested):
-            clusters = np.ascontiguousarray(block.further[CLUSTER], np.int64)
-            nested = [
-                so_far and stays_within(line, clusters, w, owners)
-                for so_far, line in zip(nested, codes, strict=True)
+        for way, within in nested.items():
+            clusters = np.ascontiguousarray(block.further[way], np.int64)
+            within[:] = [
+                so_far and stays_within(line, clusters, w, owners[way])
+                for so_far, line in zip(within, codes, strict=True)
             ]
         if len(codes) > 1:
             held_codes.append(np.where(w > 0, codes, -1) if w.size else codes)

@@ -1,6 +1,6 @@
 """Absorbed effects: the part of a regression with dummies that is never formed as columns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -70,13 +70,17 @@ class Census:
     numbering: Numbering
     weights: np.ndarray  # of each level
     counts: np.ndarray  # its rows
-    nested: Sequence[bool]  # whether each factor lies within the clusters
+    nested: Mapping[str, Sequence[bool]]  # for each way: which factors lie within its clusters
     # Only with several factors: the levels of all input rows, −1 where unused, and their weights.
     codes: np.ndarray
     w: np.ndarray
 
     def levels_in_use(self, factor: int) -> int:
         return int(np.count_nonzero(self.counts[self.numbering.span(factor)]))
+
+    def within(self, ways: Iterable[str]) -> np.ndarray:
+        """Which factors lie within the clusters of one of these ways."""
+        return np.any([self.nested[way] for way in ways], axis=0)
 
     def largest(self, factors: Sequence[int]) -> int:
         """The one of these factors that has most levels."""
@@ -198,9 +202,9 @@ class Effects:
         """The rows with a level that is not in use, or with levels that no rows in use connect."""
         return np.abs(self._undetermined[self.numbering.codes(block)].sum(axis=0)) > 1e-6
 
-    def nested_parameters(self) -> int:
+    def nested_parameters(self, ways: Iterable[str]) -> int:
         """What the rank loses when each factor that lies within the clusters counts as one."""
-        free = [factor for factor, nested in enumerate(self.census.nested) if not nested]
-        if len(free) == len(self.census.nested):
+        free = np.flatnonzero(~self.census.within(ways)).tolist()
+        if len(free) == len(self.numbering.roles):
             return 0
         return self.rank - (self.census.rank(free, self.census.link(free)) if free else 1)

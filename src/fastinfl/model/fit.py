@@ -41,11 +41,12 @@ def _tests(df: np.ndarray) -> str:
 def errors_line(model: Model) -> str:
     """The kind of standard errors, any clusters, and the tests."""
     found = model.covariance
-    clusters = ""
-    if found.clusters:
-        name = model.source.factors[CLUSTER].name
-        by = "" if name == CLUSTER else f" of {text.printable(name)}"
-        clusters = f", {found.clusters:,} clusters{by}"
+    names = [model.source.factors[way].name for way in model.variance.ways]
+    counts = [
+        f"{count:,} clusters" + f" of {text.printable(name)}" * (name != CLUSTER)
+        for count, name in zip(found.clusters, names, strict=True)
+    ]
+    clusters = f", {' and '.join(counts)}" if counts else ""
     return f"Standard errors: {model.variance.name}{clusters}{_tests(found.df)}"
 
 

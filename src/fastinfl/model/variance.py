@@ -18,8 +18,8 @@ class Covariance:
     stderr: np.ndarray
     correlation: Callable[[], np.ndarray]
     df: np.ndarray  # of each coefficient's t test; infinite for a z test
-    clusters: int = 0  # that have rows in use; zero if errors are not clustered
-    doubts: tuple[str, ...] = ()  # why some errors are NaN, to warn the user with
+    clusters: tuple[int, ...] = ()  # that have rows in use, for each way of clustering
+    doubts: tuple[str, ...] = ()  # why some errors are NaN or unsound, to warn the user with
     undecided: bool = False  # whether a refit behind them could not be made
 
 
@@ -36,7 +36,19 @@ class Variance(ABC):
 
     name: str
     is_classical = False  # whether it depends on nothing but the dispersion and X′X
-    by_cluster = False
+    ways: tuple[str, ...] = ()  # the roles of the factors that it is clustered by
+
+    @property
+    def by_cluster(self) -> bool:
+        return bool(self.ways)
+
+    @property
+    def terms(self) -> list[tuple[int, tuple[str, ...]]]:
+        """The sums of squared scores in its meat: the sign of each, and the ways it is summed by.
+
+        Searches rank units by them. Nothing is proved from them.
+        """
+        return [(1, self.ways)]
 
     @abstractmethod
     def of(self, model: "Model") -> Covariance:

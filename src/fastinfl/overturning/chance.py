@@ -116,10 +116,12 @@ def _within_correlation(e: np.ndarray, clusters: np.ndarray) -> float:
 
 def _error_law(effects: RowEffects, run: Executor) -> Callable[[int, int], np.ndarray]:
     """What draws some lines of weighted errors by a seed: from the model's law, or else normal."""
-    model, rows, clusters = effects.model, effects.rows, effects.clusters(run)
+    model, rows = effects.model, effects.rows
     law = model.estimator.law(model, run) if model.estimator.has_working_rows else None
     seen = Prediction.of(model, model)(model.source.take(rows, run), rows) if law else None
-    shared = _within_correlation(effects.e, clusters) if model.variance.by_cluster else 0.0
+    ways = [effects.clusters([way], run) for way in model.variance.ways]
+    shared = np.array([_within_correlation(effects.e, clusters) for clusters in ways])
+    shared /= max(1.0, shared.sum())
 
     def draw(count: int, seed: int) -> np.ndarray:
         rng = np.random.default_rng([seed, _STREAM])
@@ -127,10 +129,14 @@ def _error_law(effects: RowEffects, run: Executor) -> Callable[[int, int], np.nd
             errors = law.draw(model, seen, count, rng) / model.root_dispersion
         else:
             errors = rng.standard_normal((count, len(rows)))
-        if not shared:
+        if not shared.any():
             return errors
-        common = rng.standard_normal((count, clusters.max() + 1))[:, clusters]
-        return math.sqrt(1 - shared) * errors + math.sqrt(shared) * common
+        errors = errors * math.sqrt(max(0.0, 1 - shared.sum()))
+        for clusters, share in zip(ways, shared, strict=True):
+            errors += (
+                math.sqrt(share) * rng.standard_normal((count, clusters.max() + 1))[:, clusters]
+            )
+        return errors
 
     return draw
 

@@ -1,6 +1,8 @@
 """What each row alone does to one coefficient, and to its standard error."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,11 +41,11 @@ class RowEffects:
         a, scale = q @ direction_of(model, coefficient), model.solution.root_rss or 1.0
         return cls(model, coefficient, rows, q, a, e / scale, h, gap)
 
-    def clusters(self, run: Executor) -> np.ndarray:
-        """Each row's cluster. Without clusters, each row is its own."""
-        if not self.model.variance.by_cluster:
+    def clusters(self, ways: Sequence[str], run: Executor) -> np.ndarray:
+        """Each row's cluster, or for two ways its cell. Without ``ways``, each row is its own."""
+        if not ways:
             return np.arange(len(self.rows))
-        return cluster_codes(self.model, run)[self.rows]
+        return cluster_codes(self.model, ways, run)[self.rows]
 
     def owners(self, units: Units) -> tuple[np.ndarray, np.ndarray]:
         """The units that are left, and each row's place among them."""
@@ -79,25 +81,36 @@ class RowEffects:
         named = np.einsum("ij,ij->i", q, q)
         return e * (q @ (own * a @ q)) + a * (q @ (own * e @ q)) - named * own * a * e
 
-    def _sandwich_growth(self, run: Executor) -> np.ndarray:
-        """About how much each deletion multiplies Σs², the squared scores of the clusters."""
-        clusters = self.clusters(run)
-        scores = np.bincount(clusters, self.a * self.e)
+    def _rise_by_rows(self, clusters: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """About how much each deletion adds to Σs², the squared scores of the clusters."""
         own, move = scores[clusters], self.a * self.e / self.gap
         loss = np.where(np.bincount(clusters)[clusters] == 1, own**2, move * (2 * own - move))
-        return 1 + (2 * self._through_others(own) / self.gap - loss) / (scores @ scores)
+        return 2 * self._through_others(own) / self.gap - loss
 
-    def _group_sandwich_growth(
-        self, owners: np.ndarray, gap: np.ndarray, run: Executor
+    def _rise_by_groups(
+        self, owners: np.ndarray, gap: np.ndarray, clusters: np.ndarray, scores: np.ndarray
     ) -> np.ndarray:
         """The same for each group, which takes a part out of each cluster that it meets."""
-        clusters, count = self.clusters(run).astype(np.int64), len(gap)
-        scores = np.bincount(clusters, self.a * self.e)
+        count = len(gap)
         cells, cell = np.unique(clusters * count + owners, return_inverse=True)
         part = np.bincount(cell, self.a * self.e)
         loss = np.bincount(cells % count, part * (2 * scores[cells // count] - part))
-        through_others = np.bincount(owners, self._through_others(scores[clusters]))
-        return 1 + (2 * through_others / gap - loss) / (scores @ scores)
+        return 2 * np.bincount(owners, self._through_others(scores[clusters])) / gap - loss
+
+    def _sandwich_growth(
+        self, owners: np.ndarray | None, gap: np.ndarray, run: Executor
+    ) -> np.ndarray:
+        """About how much each deletion multiplies the meat."""
+        rise = self._rise_by_rows if owners is None else partial(self._rise_by_groups, owners, gap)
+        sums, rises = [], []
+        for sign, ways in self.model.variance.terms:
+            clusters = self.clusters(ways, run)
+            scores = np.bincount(clusters, self.a * self.e)
+            sums.append(sign * (scores @ scores))
+            rises.append(sign * rise(clusters, scores))
+        if sum(sums) <= 0:  # the largest term then stands for the whole
+            return 1 + rises[np.argmax(sums)] / max(sums)
+        return 1 + sum(rises) / sum(sums)
 
     def _dispersion_growth(self, squares: np.ndarray, df_left: Any) -> Any:
         """How much it is multiplied when the RSS loses the share ``squares``."""
@@ -110,9 +123,7 @@ class RowEffects:
         """Of the coefficient, without each row or each of the groups ``owners``."""
         a, e, df = self.a, self.e, self.model.df_resid
         if not self.model.variance.is_classical:
-            if owners is None:
-                return self._sandwich_growth(run)
-            return self._group_sandwich_growth(owners, gap, run)
+            return self._sandwich_growth(owners, gap, run)
         if owners is None:
             return self._dispersion_growth(e * e / gap, max(df - 1, 1)) * (1 + a * a / gap)
         df_left = np.maximum(df - np.bincount(owners, 1 - self.h), 1)

@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from ..data.source import Source
 from ..deletion.remainders import Remainders
-from ..errors import InputError, check_choice
+from ..errors import InputError, check_choice, listing
 from ..model.model import Model
 from ..model.variance import Covariance, Variance, WorstCase
 from ..text import and_more
 from .clustered import Clustered, Jackknife
 from .roots import correlation_of, degrees_of_test, from_root, undefined
 from .scores import row_scores
+from .two_way import TwoWayClustered, TwoWayJackknife
 
 
 class Classical(Variance):
@@ -73,6 +75,7 @@ VARIANCES = {
         Jackknife(),
     )
 }
+TWO_WAY = {variance.name: variance for variance in (TwoWayClustered(), TwoWayJackknife())}
 
 
 def choose_variance(vcov: Any, has_cluster: bool) -> Variance:
@@ -90,10 +93,27 @@ def choose_variance(vcov: Any, has_cluster: bool) -> Variance:
     return VARIANCES[name]
 
 
+def suited_to(source: Source, variance: Variance) -> Variance:
+    """The chosen kind, for as many ways of clustering as the rows turn out to have."""
+    if len(source.ways) < len(variance.ways):
+        raise InputError("vcov 'twoway' needs two factors. Pass both as cluster (--cluster).")
+    if len(source.ways) < 2:
+        return variance
+    if variance.name not in TWO_WAY:
+        raise InputError(
+            f"vcov {variance.name!r} is not built for two-way clusters. "
+            f"Use one of {listing(TWO_WAY)}, or cluster in one way."
+        )
+    return TWO_WAY[variance.name]
+
+
 def check_clusters(model: Model) -> None:
     """Refuse a fit whose rows are all in one cluster."""
-    if model.covariance.clusters == 1:
-        raise InputError(
-            "All rows in use are in one cluster, and clustered errors need at least two. "
-            "Pass other labels as cluster, or leave it out and use vcov 'HC3'."
-        )
+    ways = model.source.ways  # `suited_to` has given the covariance all of them
+    for way, count in zip(ways, model.covariance.clusters, strict=True):
+        if count == 1:
+            of = f" of {model.source.factors[way].name!r}" * (len(ways) > 1)
+            raise InputError(
+                f"All rows in use are in one cluster{of}, and clustered errors need at least two. "
+                "Pass other labels as cluster, or leave it out and use vcov 'HC3'."
+            )

@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.containers import distinct_cells
-from ..data.source import CLUSTER, Block
+from ..data.crossing import shared_cells
+from ..data.grouping import renumbered
+from ..data.source import CLUSTER, WAYS, Block
 from ..deletion.without import each_outside
 from ..executor import Executor
 from ..kernels.prediction import ERROR, LENGTH, PREDICTION_LINES, predict_rows
-from ..kernels.scores import add_scores
+from ..kernels.scores import add_scores, add_two_way_scores
 from ..kernels.simd import LANES
 from ..kernels.tiles import aligned
 from ..model.model import Model
@@ -143,11 +144,11 @@ def _weighed(scorer: Scorer, block: Block) -> tuple[Block, np.ndarray]:
 
 def _sum_clusters(scorer: Scorer, block: Block) -> tuple[np.ndarray, np.ndarray]:
     """The clusters that a block has, and their sums."""
-    own = distinct_cells(block.further[CLUSTER], "cluster")
+    own = renumbered(block.further[CLUSTER])
     sums = _no_sums(scorer, len(own.levels))
     _add(scorer, block, scorer.weights(block), own.codes, sums)
     # Without the padding, whose width depends on the processor that this runs on.
-    return own.levels[own.levels >= 0], sums[own.levels >= 0, : len(scorer.solution.shift)]
+    return own.levels, sums[:, : len(scorer.solution.shift)]
 
 
 def cluster_scores(model: Model, run: Executor) -> tuple[np.ndarray, int]:
@@ -160,5 +161,56 @@ def cluster_scores(model: Model, run: Executor) -> tuple[np.ndarray, int]:
     else:  # one thread adds, in order: sums for each block would cost more than the adding
         for block, w in source.map(partial(_weighed, scorer), run, title):
             _add(scorer, block, w, block.further[CLUSTER], sums)
+    return _root_of_sums(model, sums)
+
+
+def _root_of_sums(model: Model, sums: np.ndarray) -> tuple[np.ndarray, int]:
     m = len(model.solution.shift)
     return _between_bread(model, upper_factor(sums)[:m, :m]), int(np.count_nonzero(sums[:, m - 1]))
+
+
+def _add_two_ways(
+    scorer: Scorer, block: Block, w: np.ndarray, codes: list[np.ndarray], sums: list[np.ndarray]
+) -> np.ndarray:
+    """Add to the sums of both ways and of the shared cells; return the factor of the other rows."""
+    shift, slopes, alone = scorer.solution.shift, scorer.solution.slopes, np.empty(len(block))
+    add_two_way_scores(block.x, block.y, w, shift, slopes, scorer.scale, *codes, *sums, alone)
+    return factor_of(block, alone, shift)[0] if alone.any() else np.zeros((0, len(shift)))
+
+
+def _with_codes(
+    scorer: Scorer, cells_of: Callable[[Block], np.ndarray], block: Block
+) -> tuple[Block, np.ndarray, list[np.ndarray]]:
+    return block, scorer.weights(block), [*(block.further[way] for way in WAYS), cells_of(block)]
+
+
+def _sum_two_ways(
+    scorer: Scorer, cells_of: Callable[[Block], np.ndarray], block: Block
+) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
+    """As `_sum_clusters`, for both ways and the shared cells; and the factor of the other rows."""
+    _, w, codes = _with_codes(scorer, cells_of, block)
+    own, m = [renumbered(line) for line in codes], len(scorer.solution.shift)
+    sums = [_no_sums(scorer, len(one.levels)) for one in own]
+    r = _add_two_ways(scorer, block, w, [one.codes for one in own], sums)
+    return [(one.levels, part[:, :m]) for one, part in zip(own, sums, strict=True)], r
+
+
+def two_way_scores(model: Model, run: Executor) -> tuple[list[np.ndarray], tuple[int, ...]]:
+    """As `cluster_scores`: the roots for both ways and for their cells, and the two counts.
+
+    In a panel each row is a cell. Such cells get no sums, which would be as large as the data.
+    """
+    source, scorer, title = model.source, Scorer.of(model), "Standard errors"
+    (shared, cells_of), m = shared_cells(source, run), len(model.solution.shift)
+    sizes = [*(len(source.factors[way].levels) for way in WAYS), shared]
+    sums, alone = [_no_sums(scorer, size) for size in sizes], np.zeros((m, m))
+    if source.remote:
+        for parts, r in source.map(partial(_sum_two_ways, scorer, cells_of), run, title):
+            alone = with_rows(alone, np.array(r))
+            for total, (codes, own) in zip(sums, parts, strict=True):
+                total[codes, :m] += own
+    else:
+        for block, w, lines in source.map(partial(_with_codes, scorer, cells_of), run, title):
+            alone = with_rows(alone, _add_two_ways(scorer, block, w, lines, sums))
+    (first, count), (second, other), (cells, _) = run.map(partial(_root_of_sums, model), sums)
+    return [first, second, np.vstack([cells, _between_bread(model, alone)])], (count, other)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import polars as pl
 
 from ...errors import InputError, check_choice, warn
 from ..builder import OFFSET_KEY, WEIGHTS
-from ..factors import by_role, crossed_names
+from ..factors import added_names, by_role, crossed_names
 from ..source import Source
 from .cells import MARKS, Missing, as_text
 from .columns import FileColumn
@@ -93,7 +94,8 @@ class Choice:
             if not isinstance(item, str) or self.data.match(item):
                 found.append(item if isinstance(item, tuple) and item else [item])
             else:
-                found += [[n] if self.data.match(n) else crossed_names(n) for n in _parts(item)]
+                listed = ([n] if self.data.match(n) else added_names(n) for n in _parts(item))
+                found += [[n] if self.data.match(n) else crossed_names(n) for n in chain(*listed)]
         return [tuple(map(self.data.find, names)) for names in found]
 
     def find(self, names: Any) -> list[str]:

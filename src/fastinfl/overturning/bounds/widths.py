@@ -64,7 +64,7 @@ def _sandwich(
     row_effects: RowEffects, h: np.ndarray, items: Items, sums: Sums, alpha: float, run: Executor
 ) -> Widths:
     model, most, terms = row_effects.model, len(sums.grow) - 1, row_effects.a * row_effects.e
-    clusters = np.unique(row_effects.clusters(run), return_inverse=True)[1]
+    clusters = np.unique(row_effects.clusters(model.variance.ways, run), return_inverse=True)[1]
     scores, rows = np.bincount(clusters, terms), items.most_rows(most)
     length, item_of = np.linalg.norm(scores), np.arange(len(terms))
     item_of = item_of if items.groups is None else items.groups

@@ -1,0 +1,118 @@
+"""Errors that are clustered in two ways: V₁ + V₂ − V₁₂, where V₁₂ is clustered by the cells.
+
+That difference can be negative. Each coefficient then falls back on its own, since a repair of
+the whole matrix would depend on the units.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..data.crossing import by_cell
+from ..data.grouping import by_cluster
+from ..data.source import WAYS
+from ..deletion.remainders import Remainders
+from ..errors import listing
+from ..model.model import Model
+from ..model.tolerances import FRAGILE, NO_GAP
+from ..model.variance import Covariance, Variance
+from .clustered import jackknife, small_sample_factor, small_sample_factors
+from .roots import degrees_of_test, from_root
+from .scores import two_way_scores
+
+_SIGNS = 1, 1, -1
+
+
+def _combined(errors: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """√|V₁ + V₂ − V₁₂| from the three errors, and that sum as a share of its largest term."""
+    top = np.max(errors, axis=0)
+    share = np.dot(_SIGNS, np.square(errors / np.where(top > 0, top, 1.0)))
+    return top * np.sqrt(np.abs(share)), share
+
+
+def _correlation(parts: Sequence[Covariance], stderr: np.ndarray) -> np.ndarray:
+    """Off the diagonal it is always that of V₁ + V₂ − V₁₂."""
+    found = np.zeros((len(stderr),) * 2)
+    for sign, part in zip(_SIGNS, parts, strict=True):
+        ratio = part.stderr / np.where(stderr > 0, stderr, np.inf)
+        found += sign * ratio[:, None] * part.correlation() * ratio
+    np.fill_diagonal(found, 1.0)
+    return found
+
+
+class _TwoWay(Variance):
+    """Its t has one degree less than the way with fewer clusters has clusters."""
+
+    ways = WAYS
+
+    @property
+    def terms(self) -> list[tuple[int, tuple[str, ...]]]:
+        return list(zip(_SIGNS, (WAYS[:1], WAYS[1:], WAYS), strict=True))
+
+    @staticmethod
+    def _covariance(
+        model: Model, parts: Sequence[Covariance], stderr: np.ndarray, counts: tuple[int, ...]
+    ) -> Covariance:
+        df = degrees_of_test(model, min(counts) - 1)
+        return Covariance(stderr, partial(_correlation, parts, stderr), df, counts)
+
+
+class TwoWayClustered(_TwoWay):
+    """CR1, with the factor of the way that has fewer clusters on all three terms, as in fixest."""
+
+    name = "CR1"
+
+    def of(self, model: Model) -> Covariance:
+        roots, counts = two_way_scores(model, model.spec.run)
+        factor = small_sample_factor(model, WAYS, min(counts))
+        parts = [from_root(model, root, factor, 0) for root in roots]
+        stderr, share = _combined([part.stderr for part in parts])
+        if not (fails := (share <= NO_GAP) & (stderr + parts[2].stderr > 0)).any():
+            return self._covariance(model, parts, stderr, counts)
+        one_way = [
+            part.stderr * np.sqrt(small_sample_factor(model, [way], count) / factor)
+            for part, way, count in zip(parts, WAYS, counts, strict=False)
+        ]
+        doubt = (
+            f"The two-way variance is not positive for {listing(np.array(model.names)[fails].tolist())}"
+            ", so the larger one-way error stands in. That happens with few clusters, and to the "
+            "dummies of clusters. Absorb such dummies, or cluster in one way."
+        )
+        stderr = np.where(fails, np.maximum(*one_way), stderr)
+        return replace(self._covariance(model, parts, stderr, counts), doubts=(doubt,))
+
+    def without_each(self, left: Remainders) -> tuple[np.ndarray, np.ndarray]:
+        errors = [left.sandwich(ways=ways) for _, ways in self.terms]
+        (stderr, share), (factor, df) = _combined(errors), small_sample_factors(left, WAYS)
+        stderr *= np.sqrt(factor)
+        if (share < 0).any():
+            one_way = [
+                error * np.sqrt(small_sample_factors(left, [way])[0])
+                for error, way in zip(errors, WAYS, strict=False)
+            ]
+            stderr = np.where(share < 0, np.maximum(*one_way), stderr)
+        return np.where(np.abs(share) > FRAGILE, stderr, np.nan), df  # else a refit tells its sign
+
+
+class TwoWayJackknife(_TwoWay):
+    """CR3: the largest of V₁ + V₂ − V₁₂, V₁ and V₂ (MacKinnon, Nielsen and Webb 2024)."""
+
+    name = "CR3"
+
+    def cost(self, model: Model) -> int:
+        first, second = model.covariance.clusters
+        return 10 if model.estimator.exact else first + second + min(first * second, model.n)
+
+    def of(self, model: Model) -> Covariance:
+        source = model.source
+        parts = [jackknife(model, by_cluster(source, w), source.factors[w].name) for w in WAYS]
+        counts, doubts = parts[0].clusters + parts[1].clusters, parts[0].doubts + parts[1].doubts
+        parts.append(jackknife(model, by_cell(source, model.spec.run)))
+        if parts[2].doubts and not doubts:
+            doubts = ("Some CR3 errors are NaN, since a refit without one cell failed. Use 'CR1'.",)
+        stderr, share = _combined([part.stderr for part in parts])
+        stderr = np.max([stderr * (share > 0), parts[0].stderr, parts[1].stderr], axis=0)
+        found = self._covariance(model, parts, stderr, counts)
+        return replace(found, doubts=doubts, undecided=any(part.undecided for part in parts))
