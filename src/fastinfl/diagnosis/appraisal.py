@@ -30,10 +30,15 @@ class Appraisal:
     coefficient: int
     survey: Survey
     left_out: list[LeftOut] = field(default_factory=list)
-    concentration: Concentration | None = None
+    concentrations: list[Concentration] = field(default_factory=list)  # for each way
     findings: list[Finding] = field(default_factory=list)
     without_outliers: Refit | None = None  # and without the doubtful rows
     skipped: list[str] = field(default_factory=list)  # for lack of time
+
+    @property
+    def concentration(self) -> Concentration | None:
+        """That of the way with fewest effective clusters."""
+        return min(self.concentrations, key=lambda one: one.effective, default=None)
 
 
 def _overturn(appraisal: Appraisal, alpha: float, deadline: float, run: Executor) -> None:
@@ -61,23 +66,24 @@ def appraise(
 ) -> Appraisal:  # fmt: skip
     """The survey and the first kind of unit are worked out however little time there is."""
     deadline, seconds, (model, j) = clock() + time_limit, _SHARE * time_limit, whole.about(coef)
-    first = Units.or_clusters(model, groups, run)
+    clusters = {way: Units.clusters(model, way, run) for way in model.variance.ways}
+    kinds = list(clusters.values()) if groups is None else [Units.of(model, groups, run)]
     survey = take_survey(whole, alpha, top, exclude, seconds / 2, run, checks_conclusions=False)
     found = Appraisal(model, j, survey)
     if len(rows := survey.aside):
         found.without_outliers = (
             survey.fits.refit(rows) if model is whole else refit(model, rows, run)
         )
-    for units in [first] if first.codes is None else [first, Units(model.n)]:
+    for units in [*kinds, Units(model.n)]:
         if found.left_out and clock() > deadline:
-            found.skipped.append("each row left out")
+            found.skipped.append(f"each {units.noun} left out")
         else:
             limit = min(seconds, SECONDS)
             found.left_out += leave_each(model, [j], units, run, limit / 2, clock() + seconds)
-    if model.variance.by_cluster:
-        clusters = first if first.are_clusters else Units.or_clusters(model, None, run)
-        own = found.left_out[0] if clusters is first else LeftOut.roughly(model, j, clusters, run)
-        labels = own.names(np.arange(clusters.count))
-        found.concentration = Concentration.of(model, j, own.share, labels, alpha)
+    for way, units in clusters.items():
+        done = [one for one in found.left_out if one.units is units]
+        own = done[0] if done else LeftOut.roughly(model, j, units, run)
+        labels = own.names(np.arange(units.count))
+        found.concentrations.append(Concentration.of(model, way, j, own.share, labels, alpha))
     _overturn(found, alpha, deadline, run)
     return found

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.source import CLUSTER
 from ..distributions.quantiles import t_upper
 from ..executor import Executor
 from ..model.model import Model
@@ -103,31 +102,33 @@ def _within_reach(
 
 
 def _leave_out(
-    stability: Stability, model: Model, chosen: np.ndarray, by_cluster: bool, run: Executor
+    stability: Stability, model: Model, chosen: np.ndarray, way: str | None, run: Executor
 ) -> list[LeftOut]:
+    """Each cluster of one way, or else each row."""
     most = min(_MOST_COEFFICIENTS, max(0, _MOST_CELLS // model.n_rows - model.solution.rank) // 4)
     stability.skipped |= set(chosen[most:].tolist())
     if not len(chosen[:most]):
         return []
-    units = Units.or_clusters(model, None, run) if by_cluster else Units(model.n)
-    seconds = _CLUSTER_SECONDS if by_cluster else _ROW_SECONDS
+    units = Units.clusters(model, way, run) if way else Units(model.n)
+    seconds = _CLUSTER_SECONDS if way else _ROW_SECONDS
     return leave_each(model, chosen[:most].tolist(), units, run, seconds)
 
 
 def _check_clusters(
-    stability: Stability, model: Model, chosen: np.ndarray, alpha: float, run: Executor
+    stability: Stability, model: Model, way: str, chosen: np.ndarray, alpha: float, run: Executor
 ) -> None:
-    scores, shares, squares = sum_clusters(model, chosen, run)
-    labels = model.source.factors[CLUSTER].levels
+    scores, shares, squares = sum_clusters(model, way, chosen, run)
+    labels = model.source.factors[way].levels
     each = (
-        Concentration.of(model, *pair, labels, alpha) for pair in zip(chosen, shares.T, strict=True)
+        Concentration.of(model, way, *pair, labels, alpha)
+        for pair in zip(chosen, shares.T, strict=True)
     )
-    stability.concentrated = [one for one in each if one.are_too_few]
+    stability.concentrated += [one for one in each if one.are_too_few]
     moves = _largest_moves(model, chosen, scores / np.maximum(1 - shares, FRAGILE))
     at_risk = _within_reach(model, chosen, moves, shares.max(axis=0) + squares.max(), alpha)
-    found = _leave_out(stability, model, chosen[at_risk | (2 * moves > 1)], True, run)
+    found = _leave_out(stability, model, chosen[at_risk | (2 * moves > 1)], way, run)
     stability.hinges += filter(None, (Hinge.of(one, alpha) for one in found))
-    heavy = filter(None, map(Heavy.of, found))
+    heavy = filter(None, [stability.heavy, *map(Heavy.of, found)])
     stability.heavy = max(heavy, key=lambda one: one.move, default=None)
 
 
@@ -135,14 +136,14 @@ def check_stability(pool: Pool, alpha: float, run: Executor) -> Stability:
     """``pool`` is that of the fit to all rows."""
     model, stability = pool.fit, Stability()
     chosen = np.flatnonzero(of_interest(model))
-    if model.variance.by_cluster:
-        _check_clusters(stability, model, chosen, alpha, run)
+    for way in model.variance.ways:
+        _check_clusters(stability, model, way, chosen, alpha, run)
     directions = (model.coef_map / model.unit_errors[:, None])[chosen, model.first_named :]
     a = model.named_coordinates(pool.block)[0] @ directions.T
     steps = pool.steps[:, None] / model.solution.root_rss
     of_rss = (pool.e * pool.steps).max(initial=0.0) / model.solution.root_rss**2
     shares = np.square(a).max(axis=0, initial=0.0) + of_rss
     at_risk = _within_reach(model, chosen, _largest_moves(model, chosen, a * steps), shares, alpha)
-    found = _leave_out(stability, model, chosen[at_risk], False, run)
+    found = _leave_out(stability, model, chosen[at_risk], None, run)
     stability.hinges += filter(None, (Hinge.of(one, alpha) for one in found))
     return stability

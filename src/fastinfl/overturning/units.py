@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .. import text
 from ..data.grouping import by_cluster
-from ..data.source import CLUSTER
 from ..deletion.deletions import Sets
 from ..deletion.grouped import group_sets, rows_in_use
 from ..executor import Executor
@@ -24,6 +24,7 @@ class Units:
     column: str | None = None  # that they are from, if it has a name
     groups: Sets | None = None
     are_clusters: bool = False
+    kind: str | None = None  # such as "year cluster", where a fit has clusters of two kinds
 
     @classmethod
     def of(cls, model: Model, labels: Any, run: Executor) -> "Units":
@@ -37,16 +38,25 @@ class Units:
         return cls(len(names), codes, names, labels, column, sets)
 
     @classmethod
+    def clusters(cls, model: Model, way: str, run: Executor) -> "Units":
+        """Those of one way of clustering."""
+        found, name = (
+            cls.of(model, by_cluster(model.source, way), run),
+            model.source.factors[way].name,
+        )
+        kind = f"{text.printable(name, 30)} cluster" if len(model.variance.ways) > 1 else None
+        return replace(found, column=name, are_clusters=True, kind=kind)
+
+    @classmethod
     def or_clusters(cls, model: Model, labels: Any, run: Executor) -> "Units":
-        """The same, but without ``labels`` any clusters of the fit."""
+        """As `of`, but without ``labels`` any clusters of the fit, in its first way."""
         if labels is not None or not model.variance.by_cluster:
             return cls.of(model, labels, run)
-        clusters = cls.of(model, by_cluster(model.source), run)
-        return replace(clusters, column=model.source.factors[CLUSTER].name, are_clusters=True)
+        return cls.clusters(model, model.variance.ways[0], run)
 
     @property
     def noun(self) -> str:
-        return "row" if self.codes is None else "group"
+        return self.kind or ("row" if self.codes is None else "group")
 
     def sets(self, model: Model, run: Executor) -> Sets:
         """The rows of each."""

@@ -3,7 +3,6 @@
 import numpy as np
 
 from .. import text
-from ..data.source import CLUSTER
 from ..diagnosis.clusters import Concentration
 from ..diagnosis.stability import Heavy, Hinge, Stability
 from ..model.model import Model
@@ -26,7 +25,8 @@ def name_of(found: LeftOut) -> str:
 
 def units_of(found: LeftOut) -> str:
     """In the plural."""
-    return "clusters" if found.units.are_clusters else f"{found.units.noun}s"
+    units = found.units
+    return "clusters" if units.are_clusters and not units.kind else f"{units.noun}s"
 
 
 def _goes(found: LeftOut, entry: int) -> str:
@@ -73,13 +73,16 @@ def tell_heavy(heavy: Heavy) -> str:
 def tell_concentration(model: Model, one: Concentration) -> str:
     """The effective number of clusters, as a warning if they are too few."""
     name = text.printable(model.names[one.coefficient], 30)
-    leader = unit_name(one.leader, model.source.factors[CLUSTER].name)
+    ways, factor = model.variance.ways, model.source.factors[one.way].name
+    count, leader = model.covariance.clusters[ways.index(one.way)], unit_name(one.leader, factor)
+    kind = f"{text.printable(factor, 30)} " * (len(ways) > 1)
     facts = (
-        f"{model.covariance.clusters:,} clusters count as {one.effective:,.1f} of equal weight, "
+        f"{count:,} {kind}clusters count as {one.effective:,.1f} of equal weight, "
         f"and {leader} has {one.share:.{0 if one.share > 0.1 else 1}%} of the information"
     )
     if not one.are_too_few:
-        return f"The {facts} on {name}. That is enough for a clustered test."
+        enough = "this way of clustering" if kind else "a clustered test"
+        return f"The {facts} on {name}. That is enough for {enough}."
     return (
         f"The clustered test of {name} is not valid, since too few clusters carry it: the {facts}. "
         "Its p-value may be far too small."
@@ -103,9 +106,12 @@ def tell_stability(model: Model, stability: Stability) -> tuple[list[str], list[
     ):
         gravest.setdefault(hinge.found.coefficient, hinge)
     told, untold = list(gravest.values())[:_MOST_TOLD], list(gravest)[_MOST_TOLD:]
-    grave = [tell_concentration(model, one) for one in stability.concentrated[:1]]
-    if others := [one.coefficient for one in stability.concentrated[1:]]:
-        grave[0] += f" The same holds for {_some(model, others)}."
+    grave = []
+    for way in model.variance.ways:
+        if few := [one for one in stability.concentrated if one.way == way]:
+            grave.append(tell_concentration(model, few[0]))
+        if others := [one.coefficient for one in few[1:]]:
+            grave[-1] += f" The same holds for {_some(model, others)}."
     grave += [tell_hinge(one) for one in told if _is_grave(one)]
     grave += [tell_heavy(stability.heavy)] if stability.heavy else []
     lesser = [tell_hinge(one) for one in told if not _is_grave(one)]
