@@ -72,20 +72,6 @@ def freeing_of_effects(
     return lambda values: values - (dummies @ effects.fitted_to(dummies.T @ values.T)).T
 
 
-def _effect_columns(held: HeldRows, rows: np.ndarray, with_units: bool) -> list[np.ndarray]:
-    effects, units, root = held.effects, held.units(rows), np.sqrt(held.w[rows])
-    columns = []
-    if with_units:
-        dummies = _dummies(held, units[None], root / np.sqrt(effects.census.weights[units]))
-        columns.append(dummies[:, np.unique(units)].toarray())
-    if (links := effects.links) and links.rank:
-        shares = links.shares[units - effects.numbering.starts[effects.main]]
-        centred = (_dummies(held, held.others(rows), np.ones(len(rows))) - shares)[:, links.kept]
-        whiten = np.linalg.cholesky(links.inverse_among(links.kept))
-        columns.append(centred @ whiten * root[:, None])
-    return columns
-
-
 @dataclass(frozen=True)
 class Basis:
     """The rows of some sets, one set after another. Together they are all the rows in use."""
@@ -110,10 +96,10 @@ class Basis:
         counts, is_pinned = effects.census.counts[units], absorbed == 1
         are_nested = Cells.of(sets.owners, units).is_whole.all()
         lost = np.rint(sets.totals(is_pinned + are_nested * (counts > 1) / counts))
-        width = (effects.links.rank if effects.links else 0) if are_nested else effects.rank
+        width = effects.width(with_units=not are_nested)
         if width > _MOST_LEVELS or width * len(rows) > _MOST_CELLS:
             return cls(model, sets, q, e, lost, absorbed * ~is_pinned, held)
-        q = np.column_stack([q, *_effect_columns(held, rows, not are_nested)])
+        q = np.column_stack([q, effects.columns(held.codes[:, rows], held.w[rows], not are_nested)])
         q[is_pinned] = 0.0  # such a row has a direction to itself
         return cls(model, sets, q, e, lost, None, held)
 

@@ -163,24 +163,45 @@ class Effects:
             return int(np.count_nonzero(self._all_leverages(self.links) == 1))
         return int(np.count_nonzero(self.census.counts == 1))
 
-    def deviations(self, block: Block) -> Any:
+    def _deviations(self, codes: np.ndarray) -> Any:
         """Sparse rows d: the dummies of the other factors, less their means within the unit."""
         from scipy import sparse
 
         assert self.links
-        codes = self.numbering.codes(block)
         others = np.delete(codes, self.main, axis=0).T
-        starts = np.arange(len(block) + 1) * others.shape[1]
-        shape = len(block), len(self.census.counts)
+        starts = np.arange(len(others) + 1) * others.shape[1]
+        shape = len(others), len(self.census.counts)
         dummies = sparse.csr_array((np.ones(others.size), others.ravel(), starts), shape=shape)
         return dummies - self.links.shares[codes[self.main] - self._units.start]
+
+    def width(self, with_units: bool) -> int:
+        """How many `columns` there are."""
+        return self.rank if with_units else self.links.rank if self.links else 0
+
+    @cached_property
+    def _whiten_links(self) -> np.ndarray:
+        assert self.links
+        return np.linalg.cholesky(self.links.inverse_among(self.links.kept))
+
+    def columns(self, codes: np.ndarray, w: np.ndarray, with_units: bool) -> np.ndarray:
+        """Some rows in use of an orthonormal basis of the dummies, or of what the units leave."""
+        columns, root = np.zeros((len(w), self.width(with_units))), np.sqrt(w)
+        if with_units:
+            unit = codes[self.main] - self._units.start
+            places = np.cumsum(self.census.counts[self._units] > 0) - 1
+            columns[np.arange(len(w)), places[unit]] = root * np.sqrt(self._per_weight[unit])
+        if (links := self.links) and links.rank:
+            whitened = self._deviations(codes)[:, links.kept] @ self._whiten_links
+            np.multiply(whitened, root[:, None], out=columns[:, -links.rank :])
+        return columns
 
     def hat(self, block: Block) -> np.ndarray:
         """H⁰ between a few rows. They need not be in use, if the effects can predict them."""
         unit = block.further[self.numbering.roles[self.main]]
         hat = (unit[:, None] == unit) * self._per_weight[unit]
         if self.links:
-            d, step = self.deviations(block), max(1, 2**22 // len(self.census.counts))
+            d = self._deviations(self.numbering.codes(block))
+            step = max(1, 2**22 // len(self.census.counts))
             for i in range(0, len(block), step):
                 hat[:, i : i + step] += d @ self.links.solve(d[i : i + step].toarray().T)
         return hat * np.sqrt(np.outer(block.w, block.w)) if block.w.size else hat
