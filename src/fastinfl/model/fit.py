@@ -62,7 +62,8 @@ class Fit:
         An error that would be only rounding is NaN, with a warning.
     p_values : numpy.ndarray
         Of two-sided t tests, with ``df_resid`` degrees, or with one less than the clusters.
-        Binomial and Poisson models have z tests.
+        Binomial and Poisson models have z tests. With CR2, each coefficient of any model has a t
+        test with degrees of its own, which the printed fit shows.
     names : list of str
         The name of each coefficient.
     aliased : list of str

@@ -12,6 +12,7 @@ from ..errors import InputError, check_choice, listing
 from ..model.model import Model
 from ..model.variance import Covariance, Variance, WorstCase
 from ..text import and_more
+from .bias_reduced import BiasReduced
 from .clustered import Clustered, Jackknife
 from .roots import correlation_of, degrees_of_test, from_root, undefined
 from .scores import row_scores
@@ -72,6 +73,7 @@ VARIANCES = {
         Heteroskedastic("HC2", power=1),
         Heteroskedastic("HC3", power=2),
         Clustered(),
+        BiasReduced(),
         Jackknife(),
     )
 }
