@@ -80,19 +80,33 @@ VARIANCES = {
 TWO_WAY = {variance.name: variance for variance in (TwoWayClustered(), TwoWayJackknife())}
 
 
+# As fixest, pyfixest, statsmodels and Stata call them.
+_OTHER_NAMES = {
+    "classical": ("iid", "nonrobust", "unadjusted", "ols", "standard"),
+    "HC1": ("hetero", "robust"),
+    "CR1": ("CRV1", "cluster", "clustered", "twoway"),
+    "CR2": ("CRV2",),
+    "CR3": ("CRV3",),
+}
+_SPELLINGS = {
+    spelling.lower(): name for name in VARIANCES for spelling in (name, *_OTHER_NAMES.get(name, ()))
+}
+
+
 def choose_variance(vcov: Any, has_cluster: bool) -> Variance:
-    """The kind that ``vcov`` names, whatever its letter case."""
-    if vcov is None:
+    """The kind that ``vcov`` names, here or in another package, whatever its letter case."""
+    word = str(vcov).lower()
+    if vcov is None or (has_cluster and word == "robust"):  # as Stata's "robust cluster(id)"
         return Clustered() if has_cluster else Classical()
-    spelled = {name.lower(): name for name in VARIANCES}.get(str(vcov).lower(), vcov)
-    name = check_choice("vcov", spelled, VARIANCES)
-    if VARIANCES[name].by_cluster and not has_cluster:
-        raise InputError(f"vcov {name!r} needs clusters. Pass their labels as cluster (--cluster).")
-    if has_cluster and not VARIANCES[name].by_cluster:
+    variance = VARIANCES[check_choice("vcov", _SPELLINGS.get(word, vcov), VARIANCES)]
+    if variance.by_cluster and not has_cluster:
+        raise InputError(f"vcov {vcov!r} needs clusters. Pass their labels as cluster (--cluster).")
+    if has_cluster and not variance.by_cluster:
         raise InputError(
-            f"vcov {name!r} takes no account of clusters. Use 'CR1' or 'CR3', or leave out cluster."
+            f"vcov {vcov!r} takes no account of clusters. "
+            "Use 'CR1', 'CR2' or 'CR3', or leave out cluster."
         )
-    return VARIANCES[name]
+    return TwoWayClustered() if word == "twoway" else variance
 
 
 def suited_to(source: Source, variance: Variance) -> Variance:
