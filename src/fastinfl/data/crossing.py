@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from ..executor import Executor
+from ..kernels.cells import KEYS_A_WORD, count_repeated, mark_keys, number_repeated
 from .columns import Categories
 from .containers import distinct_cells
 from .source import CLUSTER, SECOND_CLUSTER, Block, Grouping, Source
 
-_DENSE = 4  # possible cells for each row, up to which a table of them all beats a sort
 _FILTER = 2**22  # entries
 
 
@@ -32,8 +32,14 @@ def _twice_at_most(width: int, block: Block) -> np.ndarray:
     return np.r_[keys[:2], keys[2:][keys[2:] != keys[:-2]]]
 
 
+def _all_alone(block: Block) -> np.ndarray:
+    return np.full(len(block), -1)
+
+
 def _in_table(table: np.ndarray, width: int, block: Block) -> np.ndarray:
-    return table.take(_keys(width, block))
+    keys = _keys(width, block)
+    number_repeated(table, keys)
+    return keys
 
 
 def _among(shared: np.ndarray, may_be: np.ndarray, width: int, block: Block) -> np.ndarray:
@@ -49,17 +55,16 @@ def shared_cells(source: Source, run: Executor) -> tuple[int, Callable[[Block], 
     (height, width), n = _sides(source), source.n_rows
     read = partial(_twice_at_most if source.remote else _keys, width)
     parts = source.map(read, run, "Reading clusters")
-    if height * width <= _DENSE * n:
-        table = np.zeros(height * width, np.int64)
+    if (words := height * width // KEYS_A_WORD + 1) <= n:  # then no larger than the keys to sort
+        table = np.zeros(words, np.int64)
         for keys in parts:
-            np.add.at(table, keys, 1)
-        shared = np.flatnonzero(table > 1)
-        table.fill(-1)
-        table[shared] = np.arange(len(shared))
-        return len(shared), partial(_in_table, table, width)
+            mark_keys(keys, table)
+        count = count_repeated(table)
+        return count, partial(_in_table, table, width) if count else _all_alone
     keys = np.concatenate(list(parts))
     keys.sort()
-    shared = np.unique(keys[1:][keys[1:] == keys[:-1]])
+    shared = keys[1:][keys[1:] == keys[:-1]]
+    shared = shared[np.diff(shared, prepend=-1) > 0]
     may_be = np.zeros(min(_FILTER, 2 ** (32 * len(shared)).bit_length()), bool)
     may_be[shared & (len(may_be) - 1)] = True
     return len(shared), partial(_among, shared, may_be, width)

@@ -6,7 +6,7 @@ products are that sum between two slices of bread. No variance then comes from a
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -130,7 +130,11 @@ def row_scores(model: Model, power: int, run: Executor) -> tuple[np.ndarray, np.
 
 
 def _no_sums(scorer: Scorer, clusters: int) -> np.ndarray:
-    return np.zeros((clusters, -(-len(scorer.solution.shift) // LANES) * LANES))
+    """Rows of whole registers. One that straddled two cache lines would be slow to add to."""
+    width = -(-len(scorer.solution.shift) // LANES) * LANES
+    room = np.zeros(clusters * width + LANES)
+    first = -room.ctypes.data // room.itemsize % LANES
+    return room[first : first + clusters * width].reshape(clusters, width)
 
 
 def _add(scorer: Scorer, block: Block, w: np.ndarray, codes: np.ndarray, sums: np.ndarray) -> None:
@@ -172,10 +176,16 @@ def _root_of_sums(model: Model, sums: np.ndarray) -> tuple[np.ndarray, int]:
 def _add_two_ways(
     scorer: Scorer, block: Block, w: np.ndarray, codes: list[np.ndarray], sums: list[np.ndarray]
 ) -> np.ndarray:
-    """Add to the sums of both ways and of the shared cells; return the factor of the other rows."""
+    """Add to the sums of both ways and of the shared cells; return the weights of the others."""
     shift, slopes, alone = scorer.solution.shift, scorer.solution.slopes, np.empty(len(block))
-    add_two_way_scores(block.x, block.y, w, shift, slopes, scorer.scale, *codes, *sums, alone)
-    return factor_of(block, alone, shift)[0] if alone.any() else np.zeros((0, len(shift)))
+    arrays = *codes, *sums, alone
+    add_two_way_scores(block.x, block.y, w, shift, slopes, scorer.scale, *arrays)
+    return alone
+
+
+def _factor_alone(scorer: Scorer, weighted: tuple[Block, np.ndarray]) -> np.ndarray:
+    (block, alone), shift = weighted, scorer.solution.shift
+    return factor_of(block, alone, shift)[0] if alone.any() else np.zeros((len(shift),) * 2)
 
 
 def _with_codes(
@@ -191,7 +201,8 @@ def _sum_two_ways(
     _, w, codes = _with_codes(scorer, cells_of, block)
     own, m = [renumbered(line) for line in codes], len(scorer.solution.shift)
     sums = [_no_sums(scorer, len(one.levels)) for one in own]
-    r = _add_two_ways(scorer, block, w, [one.codes for one in own], sums)
+    alone = _add_two_ways(scorer, block, w, [one.codes for one in own], sums)
+    r = _factor_alone(scorer, (block, alone))
     return [(one.levels, part[:, :m]) for one, part in zip(own, sums, strict=True)], r
 
 
@@ -209,8 +220,9 @@ def two_way_scores(model: Model, run: Executor) -> tuple[list[np.ndarray], tuple
             alone = with_rows(alone, np.array(r))
             for total, (codes, own) in zip(sums, parts, strict=True):
                 total[codes, :m] += own
-    else:
-        for block, w, lines in source.map(partial(_with_codes, scorer, cells_of), run, title):
-            alone = with_rows(alone, _add_two_ways(scorer, block, w, lines, sums))
+    else:  # one thread adds, in order, while others read ahead of it and factor behind it
+        read = source.map(partial(_with_codes, scorer, cells_of), run, title)
+        added = ((block, _add_two_ways(scorer, block, w, own, sums)) for block, w, own in read)
+        alone = reduce(with_rows, run.map(partial(_factor_alone, scorer), added))
     (first, count), (second, other), (cells, _) = run.map(partial(_root_of_sums, model), sums)
     return [first, second, np.vstack([cells, _between_bread(model, alone)])], (count, other)
