@@ -259,5 +259,5 @@ def test_the_command_line(tmp_path, capsys):
     assert_allclose(
         [about["stderr"]["x"], about["p_values"]["x"]], np.r_[wanted.stderr, wanted.p_values]
     )
-    assert main([*start, *options, "--cluster", "year"]) == 1
-    assert "one way only" in capsys.readouterr().err
+    assert main([*start, *options, "--cluster", "year", "--cluster", "firm:year"]) == 1
+    assert "two ways at most" in capsys.readouterr().err

@@ -154,7 +154,7 @@ def test_cr3_beside_a_dummy_for_each_cluster():
         ({"vcov": "classical", "cluster": list("aabbcc")}, "no account of clusters"),
         ({"cluster": list("aaaaaa")}, "one cluster"),
         ({"cluster": list("aaaaab"), "weights": [1] * 5 + [0], "vcov": "CR3"}, "one cluster"),
-        ({"cluster": [list("aabbcc"), list("ababab")]}, "one way only"),
+        ({"cluster": [list("aabbcc"), list("ababab"), list("abcabc")]}, "two ways at most"),
         ({"cluster": []}, "cluster is empty"),
     ],
 )

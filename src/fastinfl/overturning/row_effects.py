@@ -110,7 +110,7 @@ class RowEffects:
             rises.append(sign * rise(clusters, scores))
         if sum(sums) <= 0:  # the largest term then stands for the whole
             return 1 + rises[np.argmax(sums)] / max(sums)
-        return 1 + sum(rises) / sum(sums)
+        return 1 + np.sum(rises, axis=0) / sum(sums)
 
     def _dispersion_growth(self, squares: np.ndarray, df_left: Any) -> Any:
         """How much it is multiplied when the RSS loses the share ``squares``."""

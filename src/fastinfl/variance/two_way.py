@@ -69,16 +69,17 @@ class TwoWayClustered(_TwoWay):
         factor = small_sample_factor(model, WAYS, min(counts))
         parts = [from_root(model, root, factor, 0) for root in roots]
         stderr, share = _combined([part.stderr for part in parts])
-        if not (fails := (share <= NO_GAP) & (stderr + parts[2].stderr > 0)).any():
+        if not (fails := (share <= NO_GAP) & (parts[2].stderr > 0)).any():
             return self._covariance(model, parts, stderr, counts)
         one_way = [
             part.stderr * np.sqrt(small_sample_factor(model, [way], count) / factor)
             for part, way, count in zip(parts, WAYS, counts, strict=False)
         ]
+        names = listing(np.array(model.names)[fails].tolist())
         doubt = (
-            f"The two-way variance is not positive for {listing(np.array(model.names)[fails].tolist())}"
-            ", so the larger one-way error stands in. That happens with few clusters, and to the "
-            "dummies of clusters. Absorb such dummies, or cluster in one way."
+            f"The two-way variance is negative or zero for {names}, so the larger one-way error "
+            "stands in. That happens with few clusters, and to the dummies of clusters. Absorb "
+            "such dummies, or cluster in one way."
         )
         stderr = np.where(fails, np.maximum(*one_way), stderr)
         return replace(self._covariance(model, parts, stderr, counts), doubts=(doubt,))
