@@ -65,5 +65,5 @@ class Concentration(NamedTuple):
         effective, leader = 1 / float(shares @ shares), int(shares.argmax())
         critical = t_upper(alpha / 2, model.covariance.df[coefficient])
         level = 2 * special.stdtr(max(effective - 1, 1e-3), -critical)
-        are_too_few = bool(level > 2 * alpha)
+        are_too_few = not level <= 2 * alpha  # as well where the test has no degrees
         return cls(coefficient, way, effective, labels[leader], shares[leader], are_too_few)

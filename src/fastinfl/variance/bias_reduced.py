@@ -95,7 +95,7 @@ def _equal_heights(starts: np.ndarray, width: int) -> Iterator[tuple[np.ndarray,
     """Batches of clusters whose factors are equally high, and the rows of those."""
     heights = np.diff(starts)
     for height in np.unique(heights):
-        alike, step = np.flatnonzero(heights == height), max(1, _CHUNK // (height * width))
+        alike, step = np.flatnonzero(heights == height), max(1, _CHUNK // (height * max(width, 1)))
         for some in np.split(alike, range(step, len(alike), step)):
             yield some, starts[some, None] + np.arange(height)
 
@@ -153,7 +153,7 @@ class BiasReduced(Variance):
     name, ways = "CR2", (CLUSTER,)
 
     def cost(self, model: Model) -> int:
-        return min(3 + model.n * model.solution.rank // 5000, 30)
+        return min(1 + model.n * model.solution.rank // 5000, 30)
 
     def of(self, model: Model) -> Covariance:
         from scipy import sparse
