@@ -115,10 +115,10 @@ def test_units_aliases_and_no_coefficients():
         assert not fi.fit(None, data.y, absorb=data.c, cluster=data[WAYS], vcov=vcov).stderr.size
 
 
-@pytest.mark.filterwarnings("ignore:Dropped 1 of")
-@pytest.mark.parametrize("vcov", ["CR1", "CR3"])
-def test_every_source_agrees(vcov, tmp_path, capsys):
-    data, path = sample(n=120, levels=(15, 9)), tmp_path / "d.csv"
+@pytest.mark.filterwarnings("ignore:Dropped 1 of", "ignore:The two-way variance")
+@pytest.mark.parametrize(("vcov", "levels"), [("CR1", (15, 9)), ("CR1", (6, 4)), ("CR3", (15, 9))])
+def test_every_source_agrees(vcov, levels, tmp_path, capsys):
+    data, path = sample(n=120, levels=levels), tmp_path / "d.csv"
     wanted = twin(data.drop(5), vcov=vcov).stderr
     data["b"] = data.b.map("year {}".format).drop(5)
     data.to_csv(path, index=False)

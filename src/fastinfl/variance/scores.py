@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.crossing import shared_cells
+from ..data.crossing import cell_keys, shared_cells, sides
 from ..data.grouping import renumbered
 from ..data.source import CLUSTER, WAYS, Block
 from ..deletion.without import each_outside
@@ -25,6 +25,9 @@ from ..model.reduction import factor_of, upper_factor, with_rows
 from ..model.selection import Selection, Status
 from ..model.solution import Solution
 from ..model.tolerances import FRAGILE, FRAGILE_WITH_EFFECTS
+
+_Coding = Callable[[Block], np.ndarray]  # gives each row the number of its sum, or −1
+_ROWS_A_CELL = 3  # on average, from which every possible cell of two ways gets a sum
 
 
 def directions(model: Model) -> np.ndarray:
@@ -142,30 +145,39 @@ def _add(scorer: Scorer, block: Block, w: np.ndarray, codes: np.ndarray, sums: n
     add_scores(block.x, block.y, w, shift, slopes, scorer.scale, codes, sums)
 
 
+def _cluster_of(block: Block) -> np.ndarray:
+    return block.further[CLUSTER]
+
+
 def _weighed(scorer: Scorer, block: Block) -> tuple[Block, np.ndarray]:
     return block, scorer.weights(block)
 
 
-def _sum_clusters(scorer: Scorer, block: Block) -> tuple[np.ndarray, np.ndarray]:
+def _sum_clusters(scorer: Scorer, codes_of: _Coding, block: Block) -> tuple[np.ndarray, np.ndarray]:
     """The clusters that a block has, and their sums."""
-    own = renumbered(block.further[CLUSTER])
+    own = renumbered(codes_of(block))
     sums = _no_sums(scorer, len(own.levels))
     _add(scorer, block, scorer.weights(block), own.codes, sums)
     # Without the padding, whose width depends on the processor that this runs on.
     return own.levels, sums[:, : len(scorer.solution.shift)]
 
 
-def cluster_scores(model: Model, run: Executor) -> tuple[np.ndarray, int]:
-    """The root of Σ(C·s_g)², with s_g = Σxᵢeᵢ over a cluster; and how many clusters have rows."""
+def _sums_by(model: Model, codes_of: _Coding, count: int, run: Executor) -> np.ndarray:
     source, scorer, title = model.source, Scorer.of(model), "Standard errors"
-    sums = _no_sums(scorer, len(source.factors[CLUSTER].levels))
+    sums = _no_sums(scorer, count)
     if source.remote:
-        for codes, own in source.map(partial(_sum_clusters, scorer), run, title):
+        for codes, own in source.map(partial(_sum_clusters, scorer, codes_of), run, title):
             sums[codes, : own.shape[1]] += own
     else:  # one thread adds, in order: sums for each block would cost more than the adding
         for block, w in source.map(partial(_weighed, scorer), run, title):
-            _add(scorer, block, w, block.further[CLUSTER], sums)
-    return _root_of_sums(model, sums)
+            _add(scorer, block, w, codes_of(block), sums)
+    return sums
+
+
+def cluster_scores(model: Model, run: Executor) -> tuple[np.ndarray, int]:
+    """The root of Σ(C·s_g)², with s_g = Σxᵢeᵢ over a cluster; and how many clusters have rows."""
+    count = len(model.source.factors[CLUSTER].levels)
+    return _root_of_sums(model, _sums_by(model, _cluster_of, count, run))
 
 
 def _root_of_sums(model: Model, sums: np.ndarray) -> tuple[np.ndarray, int]:
@@ -189,13 +201,13 @@ def _factor_alone(scorer: Scorer, weighted: tuple[Block, np.ndarray]) -> np.ndar
 
 
 def _with_codes(
-    scorer: Scorer, cells_of: Callable[[Block], np.ndarray], block: Block
+    scorer: Scorer, cells_of: _Coding, block: Block
 ) -> tuple[Block, np.ndarray, list[np.ndarray]]:
     return block, scorer.weights(block), [*(block.further[way] for way in WAYS), cells_of(block)]
 
 
 def _sum_two_ways(
-    scorer: Scorer, cells_of: Callable[[Block], np.ndarray], block: Block
+    scorer: Scorer, cells_of: _Coding, block: Block
 ) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
     """As `_sum_clusters`, for both ways and the shared cells; and the factor of the other rows."""
     _, w, codes = _with_codes(scorer, cells_of, block)
@@ -206,10 +218,10 @@ def _sum_two_ways(
     return [(one.levels, part[:, :m]) for one, part in zip(own, sums, strict=True)], r
 
 
-def two_way_scores(model: Model, run: Executor) -> tuple[list[np.ndarray], tuple[int, ...]]:
-    """As `cluster_scores`: the roots for both ways and for their cells, and the two counts.
+def _sums_of_many_cells(model: Model, run: Executor) -> tuple[list[np.ndarray], np.ndarray]:
+    """Those of both ways and of the shared cells; and the factor of the rows alone in a cell.
 
-    In a panel each row is a cell. Such cells get no sums, which would be as large as the data.
+    In a panel all rows are alone, and sums for their cells would be as large as the data.
     """
     source, scorer, title = model.source, Scorer.of(model), "Standard errors"
     (shared, cells_of), m = shared_cells(source, run), len(model.solution.shift)
@@ -224,5 +236,17 @@ def two_way_scores(model: Model, run: Executor) -> tuple[list[np.ndarray], tuple
         read = source.map(partial(_with_codes, scorer, cells_of), run, title)
         added = ((block, _add_two_ways(scorer, block, w, own, sums)) for block, w, own in read)
         alone = reduce(with_rows, run.map(partial(_factor_alone, scorer), added))
+    return sums, alone
+
+
+def two_way_scores(model: Model, run: Executor) -> tuple[list[np.ndarray], tuple[int, ...]]:
+    """As `cluster_scores`: the roots for both ways and for their cells, and the two counts."""
+    height, width = sides(model.source)
+    if height * width * _ROWS_A_CELL <= model.n_rows:  # the sums of both ways are their margins
+        of_cells = _sums_by(model, partial(cell_keys, width), height * width, run)
+        table, alone = of_cells.reshape(height, width, -1), np.zeros((0, len(model.solution.shift)))
+        sums = [table.sum(axis=1), table.sum(axis=0), of_cells]
+    else:
+        sums, alone = _sums_of_many_cells(model, run)
     (first, count), (second, other), (cells, _) = run.map(partial(_root_of_sums, model), sums)
     return [first, second, np.vstack([cells, _between_bread(model, alone)])], (count, other)
