@@ -30,9 +30,9 @@ from .memory import MemorySource
 from .partitions import align, split_labels, unstable
 from .response import too_many_outcomes
 from .source import (
-    CLUSTER,
     MAX_COLUMNS,
     SAMPLE_ROWS,
+    WAYS,
     Block,
     Factor,
     Grouping,
@@ -45,7 +45,7 @@ from .tables import is_dask, pandas_index
 
 T = TypeVar("T")
 _FAN_IN = 8
-_CLUSTER_KEY = further_key(CLUSTER)
+_CLUSTER_KEYS = tuple(map(further_key, WAYS))
 _INLINE = 2**15  # bytes of a job that goes with each task, which saves workers a wait for it
 
 
@@ -68,12 +68,12 @@ class _Job(NamedTuple):
 
 
 def _open(
-    start: int, length: int, X: Any, y: Any, w: Any, offset: Any, cluster: list[Any], binomial: bool
+    start: int, length: int, X: Any, y: Any, w: Any, offset: Any, cluster: Any, binomial: bool
 ) -> Arguments:
     try:
         found = read_arguments(X, y, w, offset, binomial)
         shapes = {"the data": (len(found.columns[RESPONSE]), found.index)}
-        found.add_factors(code_factors({CLUSTER: tuple(cluster)} if cluster else {}, shapes))
+        found.add_factors(code_factors(cluster, shapes))
     except InputError as error:
         raise InputError(f"In the partition from row {start:,}: {error}") from None
     if len(found.columns[RESPONSE]) != length:
@@ -127,7 +127,7 @@ def _missing_in(row: int, *partition: Any) -> str | None:
 
 def _on_common_levels(found: Arguments, levels: dict[str, np.ndarray]) -> None:
     for key, column in found.columns.items():
-        if isinstance(column, Categories) and key == _CLUSTER_KEY:
+        if isinstance(column, Categories) and key in _CLUSTER_KEYS:
             found.columns[key] = _among_clusters(column, levels[key])
         elif isinstance(column, Categories) and key in levels:
             found.columns[key] = column.with_levels(levels[key])
@@ -209,15 +209,16 @@ class DaskSource(Source):
                 "Effects cannot be absorbed on Dask. Write the data to Parquet and use fit_file, "
                 "which streams; or compute them; or pass a factor of few levels as a column of X."
             )
-        labels = [cells_of(part, "cluster") for part in roles.get(CLUSTER, ())]
+        labels = {way: [cells_of(part, "cluster") for part in roles[way]] for way in roles}
         given = {"X": X, "y": y, "weights": weights, "offset": offset}
         self._partitions, self.streams_labels = align(given, labels, binomial)
         self.n_rows = sum(partition.length for partition in self._partitions)
         look: Arguments = self._dask.delayed(_first_look)(*self._partitions[0]).compute()
         levels, used = self._find_levels(look)
-        if labels:
-            levels[_CLUSTER_KEY] = self._find_clusters()
-            self.factors = {CLUSTER: Factor(factor_names(roles)[CLUSTER], levels[_CLUSTER_KEY])}
+        self.factors = {
+            w: Factor(n, self._find_clusters(w)) for w, n in factor_names(roles).items()
+        }
+        levels |= {further_key(way): factor.levels for way, factor in self.factors.items()}
         _on_common_levels(look, levels)
         builder = self._builder = look.builder(used, self.n_rows, intercept)
         self._layout = _Layout(builder, levels, self.streams_labels, _date_orders(look))
@@ -228,7 +229,7 @@ class DaskSource(Source):
     def _find_levels(self, look: Arguments) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """The levels of each column of categories, and which are in use. That takes a pass."""
         # A column that starts out empty may hold text further on.
-        empty = [k for k, c in look.columns.items() if k != _CLUSTER_KEY and c.missing().all()]
+        empty = [k for k, c in look.columns.items() if k not in _CLUSTER_KEYS and c.missing().all()]
         keys = list(dict.fromkeys([*categorical_columns(look.columns), *empty]))
         survey = self._dask.delayed(_levels_in)
         parts = self._dask.compute(*(survey(*p) for p in self._partitions)) if keys else ()
@@ -251,10 +252,10 @@ class DaskSource(Source):
             tasks = [merged(*tasks[i : i + _FAN_IN]) for i in range(0, len(tasks), _FAN_IN)]
         return tasks[0]
 
-    def _find_clusters(self) -> np.ndarray:
+    def _find_clusters(self, way: str) -> np.ndarray:
         """Their labels. That takes a pass over those alone."""
         survey = self._dask.delayed(_clusters_in)
-        return self._merged([survey(*p.cluster) for p in self._partitions], _united).compute()
+        return self._merged([survey(*p.cluster[way]) for p in self._partitions], _united).compute()
 
     def missing_in(self, row: int) -> str | None:
         holding = next(p for p in self._partitions if row < p.start + p.length)

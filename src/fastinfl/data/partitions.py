@@ -4,7 +4,6 @@ import bisect
 import itertools
 import math
 import zlib
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ..errors import InputError, require
@@ -22,7 +21,7 @@ class Partition(NamedTuple):
     y: Any
     w: Any
     offset: Any
-    cluster: list[Any]  # the parts of its labels, if there are any
+    cluster: dict[str, list[Any]]  # for each way of clustering, the parts of its labels
     binomial: bool  # whether y may hold categories
 
 
@@ -115,14 +114,15 @@ def split_labels(labels: Any, partitions: list[Partition]) -> list[Any]:
 
 
 def align(
-    given: dict[str, Any], cluster: Sequence[Any], binomial: bool
+    given: dict[str, Any], cluster: dict[str, list[Any]], binomial: bool
 ) -> tuple[list[Partition], bool]:
     """The partitions that have rows, cut as the first Dask argument is; and if rows have labels."""
     if is_dask(given["X"]) and getattr(given["X"], "ndim", None) == 2:
         check_width(given["X"].shape[1])
     arguments = {w: _Argument(w, data) for w, data in given.items() if data is not None or w == "y"}
     first, lengths = next((w, a.lengths) for w, a in arguments.items() if a.lengths is not None)
-    labels = [_Argument("cluster", part) for part in cluster]
+    ways = {way: [_Argument("cluster", part) for part in own] for way, own in cluster.items()}
+    labels = itertools.chain(*ways.values())
     for what, argument in [*arguments.items(), *(("cluster", part) for part in labels)]:
         if argument.n_rows != sum(lengths):
             raise InputError(
@@ -134,8 +134,8 @@ def align(
     pieces = [
         arguments[w].split(lengths) if w in arguments else [None] * len(lengths) for w in given
     ]
-    parts = [part.split(lengths) for part in labels]
-    pieces.append([[part[i] for part in parts] for i in range(len(lengths))])
+    parts = {way: [part.split(lengths) for part in own] for way, own in ways.items()}
+    pieces.append([{way: [p[i] for p in parts[way]] for way in ways} for i in range(len(lengths))])
     pieces.append([binomial] * len(lengths))
     partitions = map(Partition, itertools.accumulate(lengths, initial=0), lengths, *pieces)
     labelled = any(argument.has_labels for argument in arguments.values())

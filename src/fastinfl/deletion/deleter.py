@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.grouping import by_cluster, stream_labels
+from ..data.grouping import stream_labels
 from ..data.memory import MemorySource
 from ..data.source import Grouping
 from ..executor import Executor
@@ -75,9 +75,8 @@ class Deleter(Refitter):
         which = np.arange(len(rough.size)) if which is None else which
         return rough.replaced(which, self.by_refits(sets.each(which), len(which)))
 
-    def clusters(self) -> tuple[np.ndarray, Deletions]:
+    def clusters(self, clusters: Grouping) -> tuple[np.ndarray, Deletions]:
         """The labels of the clusters in use, and the exact deletion of each."""
-        clusters = by_cluster(self.model.source)
         if self.model.estimator.exact:
             return self.linearized_groups(clusters, canonical=False)[:2]
         names, sets = group_sets(self.model, clusters, self.run)

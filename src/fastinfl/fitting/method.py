@@ -15,7 +15,7 @@ from ..model.interfaces import Estimator
 from ..model.model import Model, Specification
 from ..model.selection import Selection
 from ..model.variance import Variance
-from ..variance.covariance import check_clusters, choose_variance
+from ..variance.covariance import check_clusters, choose_variance, suited_to
 from .doubts import warn_of_doubts
 from .instruments import two_stage
 from .singletons import singleton_rows
@@ -80,8 +80,8 @@ def estimate(
     run: Executor,
     forced: bool = False,
 ) -> Model:
-    estimator = method.estimator(source)
-    spec = Specification(source, selection, intercept, estimator, method.variance, forced, run)
+    estimator, variance = method.estimator(source), suited_to(source, method.variance)
+    spec = Specification(source, selection, intercept, estimator, variance, forced, run)
     model = spec.estimate(run)
     # A source that streams learns only now that some level is in incomplete rows alone.
     if model.aliased and model.unused and (fewer := source.without_empty_levels(run)):

@@ -1,6 +1,6 @@
 """Sums the scores of rows by cluster."""
 
-from .jit import Indices, OutMatrix, OutVector, Strided, Vector, helper, kernel
+from .jit import Indices, OutMatrix, OutVector, Strided, Vector, helper, inline, kernel
 from .simd import LANES, gather, load, peek, prefetch, splat, store, where
 from .tiles import STRIDE, TILE, fetch_rows, load_tile, new_tile, padded
 
@@ -24,13 +24,19 @@ def _to_scores(
             store(z, j * STRIDE + i, load(z, j * STRIDE + i) * error)
 
 
+@inline
+def _fetch_sums(sums: OutMatrix, code: int) -> None:
+    wide = sums.shape[1]
+    for j in range(0, wide + 7, 8):
+        prefetch(sums, code * wide + (j if j < wide else wide - 1))
+
+
 @helper
 def _scatter(lines: OutMatrix, codes: Indices, start: int, count: int, sums: OutMatrix) -> None:
     wide = sums.shape[1]
     for i in range(count):
         if start + i + _AHEAD < codes.size:
-            for j in range(0, wide + 7, 8):
-                prefetch(sums, codes[start + i + _AHEAD] * wide + (j if j < wide else wide - 1))
+            _fetch_sums(sums, codes[start + i + _AHEAD])
         at = codes[start + i] * wide
         if at >= 0:
             for j in range(0, wide, LANES):
@@ -59,3 +65,38 @@ def add_scores(
         load_tile(x, y, w, shift, start, count, z)
         _to_scores(z, padded(count), slopes, scale, x, y, start + TILE)
         _scatter(lines, codes, start, count, sums)
+
+
+@kernel
+def add_two_way_scores(
+    x: Strided, y: Vector, w: Vector, shift: Vector, slopes: Vector, scale: float,
+    first: Indices, second: Indices, cells: Indices,
+    first_sums: OutMatrix, second_sums: OutMatrix, cell_sums: OutMatrix, alone: OutVector,
+) -> None:  # fmt: skip
+    """As `add_scores`, by three codes at once.
+
+    Where the cell is −1, ``alone`` gets the weight under which [1, x] − shift is the row's score.
+    """
+    wide = first_sums.shape[1]
+    z = new_tile(wide)
+    lines = z.reshape((z.size // STRIDE, STRIDE))
+    for start in range(0, y.size, TILE):
+        count = TILE if start + TILE < y.size else y.size - start
+        load_tile(x, y, w, shift, start, count, z)
+        _to_scores(z, padded(count), slopes, scale, x, y, start + TILE)
+        for i in range(count):
+            row = start + i
+            if row + _AHEAD < y.size:
+                _fetch_sums(first_sums, first[row + _AHEAD])
+                _fetch_sums(second_sums, second[row + _AHEAD])
+                _fetch_sums(cell_sums, max(cells[row + _AHEAD], 0))
+            one, other, cell = first[row] * wide, second[row] * wide, cells[row] * wide
+            alone[row] = z[i] * z[i] * (cell < 0)
+            if one < 0 or other < 0:
+                continue
+            for j in range(0, wide, LANES):
+                score = gather(lines, j, i)  # the dearest step, and so made once for all three
+                store(first_sums, one + j, load(first_sums, one + j) + score)
+                store(second_sums, other + j, load(second_sums, other + j) + score)
+                if cell >= 0:
+                    store(cell_sums, cell + j, load(cell_sums, cell + j) + score)

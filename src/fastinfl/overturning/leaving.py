@@ -53,7 +53,7 @@ class LeftOut:
         coef, stderr = effects.estimates(units, run)[1:]
         is_idle = np.isnan(coef) & (share < model.solution.negligible**2)  # it fits itself alone
         coef[is_idle], stderr[is_idle] = model.coef[coefficient], model.stderr[coefficient]
-        df = np.full(len(coef), float(model.covariance.df))
+        df = np.full(len(coef), float(model.covariance.df[coefficient]))
         return cls(
             model, coefficient, units, sets.rows[sets.starts[:-1]], sets.sizes,
             model.n - sets.sizes, share, coef, stderr, df, np.full(len(coef), APPROXIMATE, object),
@@ -124,7 +124,7 @@ def _read(j: int, refit: Refit) -> tuple[float, float, float, str]:
         return math.nan, math.nan, math.nan, status
     if refit.status != Status.SEPARATED:
         status = NO_STDERR if np.isnan(rest.p_values[j]) else "ok"
-    return rest.coef[j], rest.stderr[j], rest.covariance.df, status
+    return rest.coef[j], rest.stderr[j], rest.covariance.df[j], status
 
 
 def _read_all(found: Sequence[LeftOut], refit: Refit) -> tuple[int, Any, list[Any]]:

@@ -83,11 +83,11 @@ def _survives(appraisal: Appraisal) -> str:
 def findings(appraisal: Appraisal, name: Namer) -> list[str]:
     """Whatever is a cause for concern, gravest first, or else that it holds. Then the rest."""
     model, j, found = appraisal.model, appraisal.coefficient, appraisal.left_out
-    concerns, facts, few = [], [_range(one) for one in found], appraisal.concentration
+    concerns, facts = [], [_range(one) for one in found]
     if np.isnan(model.p_values[j]):
         why = " ".join(model.covariance.doubts) or "The fit is exact up to rounding."
         concerns.append(f"There is no test of {name_of(found[0])}. {why}")
-    if few:
+    for few in appraisal.concentrations:
         (concerns if few.are_too_few else facts).append(tell_concentration(model, few))
     weak, strong = tell_strengths(appraisal.survey.strengths)
     concerns += weak + [said for one in found for said in explanations(one)]
@@ -99,10 +99,10 @@ def findings(appraisal: Appraisal, name: Namer) -> list[str]:
     if not concerns:
         but = " But against several together it is more fragile than chance."
         concerns = [_survives(appraisal) + but * any(map(_is_fragile, appraisal.findings))]
-    heavy = Heavy.of(found[0]) if found[0].units.codes is not None else None
+    heavy = filter(None, (Heavy.of(one) for one in found if one.units.codes is not None))
     fragile_first = sorted(appraisal.findings, key=_is_fragile, reverse=True)
     remarks = list(filter(None, map(_remarkable, fragile_first)))[:2]
-    said = concerns + ([tell_heavy(heavy)] if heavy else []) + remarks + facts
+    said = concerns + list(map(tell_heavy, heavy)) + remarks + facts
     if appraisal.skipped:
         said.append(f"There was no time for {text.listed(appraisal.skipped)}.")
     return list(filter(None, said))

@@ -128,10 +128,10 @@ class CoefficientDraft(Draft):
         return [*leading, appraisal.fewest(self.evidence)]
 
     def _screen_tables(self, name: Namer) -> list[sections.Section]:
-        return self._tables(name, 1, self._top)
+        return self._tables(name, max(1, len(self.evidence.left_out) - 1), self._top)
 
     def _page_tables(self, name: Namer) -> list[sections.Section]:
-        return self._tables(name, 2, max(self._top, 2 * FEWEST))
+        return self._tables(name, len(self.evidence.left_out), max(self._top, 2 * FEWEST))
 
     def _title_and_pictures(self) -> tuple[str, Iterable[page.Picture]]:
         name = text.printable(self.evidence.model.names[self.evidence.coefficient])

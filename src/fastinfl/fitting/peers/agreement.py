@@ -86,7 +86,7 @@ def _compare_tests(result: Any, model: Model) -> None:
         return
     ours, given = (np.searchsorted(_LEVELS, p) for p in (model.p_values, result.pvalues))
     if changed := [model.names[j] for j in np.flatnonzero((ours != given) & ~np.isnan(ratios))]:
-        df = model.covariance.df
+        df = model.covariance.df.max()
         law = "the normal law" if math.isinf(df) else f"t with {df:,} degrees of freedom"
         warn(
             f"Tests here use {law}, and the result's do not. "
