@@ -57,6 +57,8 @@ def _causes(result: Any, model: Model) -> list[str]:
     kind, causes = model.variance.name, []
     if kind in ("HC1", "HC2", "HC3") and not is_linear(result):
         causes.append(f"for this model statsmodels computes HC0 when it is asked for {kind}")
+    if len(model.variance.ways) > 1:
+        causes.append("it corrects each of the three terms by its own count of clusters")
     if result.cov_type.lower() == "cluster-jk":
         causes.append("cluster-jk centres on the mean of the refits, and CR3 on the estimate")
     if kind == "classical" and not math.isclose(
@@ -114,7 +116,6 @@ def check_agreement(result: Any, model: Model) -> None:
     idle = 0 if model.fixes_dispersion else model.unused.get(Status.ZERO_WEIGHT)
     may_differ = kind != "nonrobust" or not is_linear(result)
     if model.variance.is_classical and kind != "nonrobust":
-        kind = "two-way cluster" if kind == "cluster" else kind
         warn(f"The {kind} covariance is not carried over: standard errors are classical.")
     elif may_differ and model.sigma and not (idle or model.aliased):
         _compare_tests(result, model)

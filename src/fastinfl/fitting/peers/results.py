@@ -27,7 +27,7 @@ def from_statsmodels(
     ----------
     result : result of OLS, WLS, GLM, Logit, Probit or Poisson
         Rows that statsmodels dropped as missing keep their positions, with NaN measures. A
-        covariance of HC0 to HC3, or clustered in one way, is carried over. A binomial or Poisson
+        covariance of HC0 to HC3, or clustered, is carried over. A binomial or Poisson
         GLM with ``scale="X2"`` gets the quasi family.
     workers, progress
         As in `fit`.

@@ -9,7 +9,7 @@ from ...data.columns import Categories, Column, Numbers
 from ...data.containers import is_from
 from ...data.factors import code_labels
 from ...data.memory import MemorySource
-from ...data.source import CLUSTER, Factor
+from ...data.source import WAYS, Factor
 from ...errors import InputError
 from ...estimators.glm.family import Family, choose_family
 
@@ -98,12 +98,12 @@ def _restore_labels(labels: Any, frame: Any, before: np.ndarray) -> Any:
     return np.insert(np.asarray(labels, dtype=object), before, np.array(None))
 
 
-def _groups(result: Any) -> np.ndarray | None:
-    """The labels of a result that is clustered in one way."""
+def _groups(result: Any) -> list[np.ndarray]:
+    """The labels of each way in which a result is clustered."""
     if getattr(result, "cov_type", "").upper() not in _CLUSTERED:
-        return None
-    groups = np.squeeze(np.asarray(result.cov_kwds["groups"]))
-    return groups if groups.ndim == 1 else None
+        return []
+    groups = np.asarray(result.cov_kwds["groups"])
+    return list(groups.reshape(len(groups), -1).T)
 
 
 def carried_over(result: Any) -> str:
@@ -111,7 +111,7 @@ def carried_over(result: Any) -> str:
     kind = getattr(result, "cov_type", "").upper()
     if kind in ("HC0", "HC1", "HC2", "HC3"):
         return kind
-    return "classical" if _groups(result) is None else _CLUSTERED[kind]
+    return _CLUSTERED.get(kind, "classical")
 
 
 def _used(result: Any, *names: str) -> list[np.ndarray]:
@@ -166,10 +166,10 @@ def statsmodels_source(result: Any, family: Family | None) -> MemorySource:
         labels = _restore_labels(labels, getattr(model.data, "frame", None), before)
     columns: dict[str, Column] = {key: Numbers(np.asarray(own)) for key, own in given.items()}
     factors = {}
-    if (groups := _groups(result)) is not None:
+    for way, groups in zip(WAYS, _groups(result), strict=False):
         cells = code_labels(groups, "groups")
-        columns[further_key(CLUSTER)] = Categories(np.insert(cells.codes, before, -1), cells.levels)
-        factors[CLUSTER] = Factor(CLUSTER, cells.levels)
+        columns[further_key(way)] = Categories(np.insert(cells.codes, before, -1), cells.levels)
+        factors[way] = Factor(way, cells.levels)
     terms = [Term([Plain("x", list(map(str, model.exog_names)))])]
     builder = Builder.of(_response_name(model.endog_names), terms, columns, {})
     source = MemorySource(columns, builder, labels)
