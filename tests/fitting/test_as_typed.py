@@ -84,3 +84,36 @@ def test_instruments_beside_an_event_study_and_varying_slopes():
     plain = fi.fit_formula("y ~ C(k) + C(g):w | g | x ~ C(g):z", data)
     ours, theirs = (fit.to_pandas().loc["x"] for fit in (typed, plain))
     assert_allclose(ours, theirs)
+
+
+@pytest.mark.filterwarnings("ignore::fastinfl.InfluenceWarning")
+@pytest.mark.parametrize(
+    "errors",
+    [
+        {"cluster": ["g", "t"]},
+        {"cluster": ["g", "t"], "vcov": "CR3"},
+        {"cluster": "g", "vcov": "CR2"},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [("y ~ w | t | x ~ z", None), ("y ~ x + w | t", "negative_binomial")],
+)
+def test_the_newer_estimators_take_the_newer_covariances(formula, family, errors):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(rng.normal(size=(120, 2)), columns=["z", "w"])
+    data = data.assign(
+        x=data.z + rng.normal(size=120), g=np.arange(120) % 5, t=np.arange(120) // 30
+    )
+    data["y"] = rng.poisson(rng.gamma(3, np.exp(data.x / 2)))
+    fit = fi.fit_formula(formula, data, family=family, **errors)
+    dummies = fi.fit_formula(formula.replace("| t", "+ C(t)"), data, family=family, **errors)
+    at = dummies.names.index("x")
+    assert fit.coef[0] == pytest.approx(dummies.coef[at], rel=1e-6)
+    if errors.get("vcov") == "CR2":
+        assert fit.p_values[0] == pytest.approx(dummies.p_values[at], rel=1e-5)
+    found = fi.leave_out(fit, "x")
+    rest = fi.fit_formula(formula, data[data.g != found["group"][0]], family=family, **errors)
+    assert found["stderr"][0] == pytest.approx(rest.stderr[0], rel=1e-5)
+    assert "x" in " ".join(fi.report(fit, coef="x", time_limit=0.1).findings)

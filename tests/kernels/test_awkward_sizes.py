@@ -4,11 +4,13 @@ CI runs this file once more under NUMBA_BOUNDSCHECK=1, where an overrun raises I
 """
 
 import itertools
+import warnings
 
 import naive
 import naive_scoring
 import numpy as np
 import pytest
+from naive_instruments import TwoStages
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -333,3 +335,29 @@ def test_an_unknown_family_or_link_is_no_other(codes):
         np.ones((3, 1)), np.ones(3), none, np.zeros(3), np.ones(2), none, none, *codes, 1.0, out
     )
     assert np.isnan(out[2, :3]).all()
+
+
+@pytest.mark.parametrize(("n", "k"), [(9, 1), (17, 3), (33, 4), (255, 7), (257, 8), (513, 13)])
+def test_two_stages(n, k):
+    X, y, w = naive.problem(n, n, k + 1, weighted=k % 2)
+    Z, X = X[:, 1:], np.c_[X[:, 0] + X[:, -1], X[:, 1:-1]]
+    twin = TwoStages(np.c_[np.ones(n), X], np.c_[np.ones(n), Z], y, w).row(n - 1)
+    for layout, arrange in LAYOUTS.items():
+        fit = fi.fit(arrange(X), y, w, endogenous=0, instruments=Z[:, -1])
+        found = fi.influence(fit, list(twin))
+        for name, value in twin.items():
+            assert_allclose(found[name][-1], value, rtol=1e-6, err_msg=layout)
+
+
+@pytest.mark.parametrize(("n", "first", "second"), [(9, 3, 2), (257, 63, 5), (513, 65, 64)])
+def test_two_ways_of_clustering(n, first, second):
+    rng, (X, y, _) = np.random.default_rng(n), naive.problem(n, n, 2)
+    a, b = rng.permutation(n) % first, rng.permutation(n) % second
+    A = np.c_[np.ones(n), X]
+    scores = np.linalg.pinv(A)[0] * (y - A @ np.linalg.lstsq(A, y)[0])
+    sums = [np.square(np.bincount(codes, scores)).sum() for codes in (a, b, a * second + b)]
+    factor = (n - 1) / (n - 3) * second / (second - 1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of a slope's variance that comes out negative
+        found = fi.fit(X, y, cluster=[a, b]).stderr[0]
+    assert_allclose(found**2, factor * (sums[0] + sums[1] - sums[2]))

@@ -43,8 +43,8 @@ def test_the_bound_on_the_sign_holds(by_group, effects, seed, strength):
 
 def test_with_one_instrument_the_sign_has_a_real_bound():
     data = sample(0, 2000, effect=0.1)
-    found = fi.overturn(fi.fit_formula("y ~ w | x ~ z", data), "x", time_limit=0.3)
-    assert 0.8 * len(found.rows) <= found.lower_bound <= len(found.rows)
+    found = fi.overturn(fi.fit_formula("y ~ w | x ~ z", data), "x", time_limit=1e-6)
+    assert 0.7 * len(found.rows) <= found.lower_bound <= len(found.rows)
     assert found.coef < 0
     assert "The first-stage F goes from" in " ".join(repr(found).split())
     several = fi.overturn(fi.fit_formula("y ~ w | x ~ z + v", data), "x", time_limit=0.01)

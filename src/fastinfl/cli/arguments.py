@@ -1,11 +1,13 @@
 """The commands' options and help."""
 
 import argparse
+import contextlib
 import itertools
 import re
 import sys
 import textwrap
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
@@ -262,10 +264,13 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     readings = [words]
     for flag in ("--id", "--cluster"):
         readings += [other for reading in readings for other in _spellings(reading, flag)]
-    errors = []
-    for reading in readings:
-        try:
-            return parser.parse_args(reading)
-        except UsageError as error:
-            errors.append(error)
-    raise errors[0]
+    try:
+        return parser.parse_args(words)
+    except UsageError:
+        found = []
+        for reading in readings[1:]:
+            with contextlib.suppress(UsageError):
+                found.append(parser.parse_args(reading))
+        if not found:
+            raise
+    return next((options for options in found if Path(options.file).exists()), found[-1])

@@ -277,7 +277,7 @@ def findings(survey: Survey, table: Table, name: Namer) -> list[str]:
     gross = tell.outliers() + tell.far_out() + tell.separation()
     resting, marginal = tell_stability(survey.model, survey.stability)
     weak, strong = tell_strengths(survey.strengths)
-    suspect, leaning = tell.doubtful() + tell.influence(), weak + resting + tell.leaning()
+    suspect, leaning = weak + tell.doubtful() + tell.influence(), resting + tell.leaning()
     is_calm = not (gross or suspect or leaning or marginal or fault or survey.movers)
     is_calm &= not len(survey.lone)
     is_calm &= bool(found.law) or not found.bulk.sizes.max(initial=0.0) > CUT

@@ -71,7 +71,8 @@ class TwoStageDeleter(Deleter):
             shares, axes = np.linalg.eigh(absorbed)
             is_lost, u = 1 - shares < NO_GAP, _turned(axes) @ u
             pressed = u / np.where(is_lost, np.inf, 1 - shares)[:, :, None]
-            out.lost[at], is_sound = is_lost.sum(axis=1), (is_lost | (1 - shares > FRAGILE)).all(1)
+            out.lost[at] = is_lost.sum(axis=1)
+            is_sound &= (is_lost | (1 - shares > FRAGILE)).all(axis=1)
         left = np.eye(u.shape[2]) - _turned(u) @ pressed
         projected, has_instruments = _solve(left[:, :count, :count], left[:, :count], FRAGILE)
         explained = x.T @ left[:, :, :count] @ projected
