@@ -77,10 +77,10 @@ def test_beside_fixest(race, data, tmp_path):
 
 
 def test_beside_ivreg(race, tmp_path):
-    data = problem(10**5)
+    data = problem(300_000)
     call = f"influence(ivreg::ivreg(y ~ {EXOGENOUS} | x | z1 + z2, data = d))"
     peer = seconds_in_r("ivreg", call, data, tmp_path)
     race(
-        "2SLS and all its measures, n = 100,000", lambda: everything(data),
+        "2SLS and all its measures, n = 300,000", lambda: everything(data),
         "`ivreg` with `influence`", peer, at_least=100,
     )  # fmt: skip
