@@ -3,20 +3,23 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
 from ..errors import InputError
+from .coded import Coded, Layout
 from .columns import Categories, Column, Numbers, any_missing
 from .response import Event
-from .source import MAX_COLUMNS, NO_WEIGHTS, Block, check_width
+from .source import MAX_COLUMNS, NO_WEIGHTS, Block, check_width, coded_block_rows
 from .tables import distinct_names
 
 # Keys of the columns that are no predictors. No user's name can be one of them.
 RESPONSE, WEIGHTS = "\0response", "\0weights"
 OFFSET = "offset"
+_FEWEST_CODED = 24  # dummies; fewer are as quick in a matrix
 _FURTHER = "\0further "
 _BOOLEANS = {"TRUE": "True", "true": "True", "FALSE": "False", "false": "False"}
 
@@ -170,6 +173,24 @@ class Term:
         first, *others = self.parts
         return isinstance(first, Plain) and first.kept is None and self.scale == 1 and not others
 
+    @property
+    def is_factor(self) -> bool:
+        """Whether it has at most one 1 in each row, and otherwise zeros."""
+        are_dummies = (
+            isinstance(part, Dummies) or (isinstance(part, Indicators) and not part.scaled)
+            for part in self.parts
+        )
+        return self.scale == 1 and self.width > 0 and all(are_dummies)
+
+    def places(self, columns: Mapping[str, Any]) -> np.ndarray:
+        """Of that 1 among its columns; one past them if there is none."""
+        found: Any = 0
+        for part in reversed(self.parts):
+            own: Any = part
+            spelled = np.where(own.places < 0, self.width, own.places)
+            found = found * len(part.names) + columns[part.key].spread(spelled, self.width)
+        return np.minimum(found, self.width)
+
     def fill(self, columns: Mapping[str, Column], out: np.ndarray) -> None:
         first, *others = self.parts
         done = len(first.names)
@@ -262,6 +283,37 @@ class Builder:
                     term.fill(columns, x[:, span])
         return x
 
+    @cached_property
+    def _coding(self) -> "tuple[Layout, Builder] | None":
+        """Where dummies are kept as codes, and the builder of the other columns."""
+        factors = [term for term in self.terms if term.is_factor]
+        if sum(term.width for term in factors) < _FEWEST_CODED + 2 * len(factors):
+            return None
+        spans = np.split(np.arange(len(self.names)), np.cumsum([t.width for t in self.terms])[:-1])
+        own = [
+            np.r_[span, -1] for term, span in zip(self.terms, spans, strict=True) if term.is_factor
+        ]
+        columns = np.concatenate(own)
+        numeric = np.setdiff1d(np.arange(len(self.names)), columns)
+        terms, names = [t for t in self.terms if not t.is_factor], [self.names[j] for j in numeric]
+        others = replace(self, terms=terms, names=tuple(names), origin=self.origin[[*numeric, -1]])
+        return Layout(len(self.names), numeric, columns), others
+
+    @property
+    def coded_rows(self) -> int | None:
+        """How many a block has, if its dummies are kept as codes."""
+        return coded_block_rows(len(self.names)) if self._coding else None
+
+    def _cells(self, columns: Mapping[str, Any], n_rows: int) -> np.ndarray | Coded:
+        if not self._coding:
+            return self.predictors(columns, n_rows)
+        (layout, others), factors = self._coding, [term for term in self.terms if term.is_factor]
+        codes, first = np.empty((len(factors), n_rows), np.int64), 0
+        for line, term in zip(codes, factors, strict=True):
+            np.add(term.places(columns), first, out=line)
+            first += term.width + 1
+        return Coded(layout, others.predictors(columns, n_rows), codes)
+
     def block(self, start: int, columns: Mapping[str, Any], labels: Any = None) -> Block:
         """The rows as float64. A row that lacks a category or a further value gets NaN for y."""
         y = columns[RESPONSE]
@@ -275,4 +327,4 @@ class Builder:
             role: column.floats() if isinstance(column, Numbers) else column.codes
             for role, column in further.items()
         }
-        return Block(start, self.predictors(columns, len(y)), y, w, labels, values)
+        return Block(start, self._cells(columns, len(y)), y, w, labels, values)

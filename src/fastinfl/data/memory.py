@@ -44,7 +44,7 @@ class MemorySource(Source):
         return function(self._block(start, slice(start, start + size)))
 
     def map(self, function: Callable[[Block], T], run: Executor, title: str) -> Iterator[T]:
-        size = block_rows(len(self.names))
+        size = self._builder.coded_rows or block_rows(len(self.names))
         starts = range(0, self.n_rows, size)
         with run.bar(title, len(starts)) as advance:
             for result in run.map(partial(self._on_block, function, size), starts):
@@ -54,7 +54,7 @@ class MemorySource(Source):
     def reduce(
         self, function: Callable[[Block], T], merge: Callable[[T, T], T], run: Executor, title: str
     ) -> T:
-        size = block_rows(len(self.names))
+        size = self._builder.coded_rows or block_rows(len(self.names))
         starts, apply = range(0, self.n_rows, size), partial(self._on_block, function, size)
         if len(starts) == 1:
             return apply(0)

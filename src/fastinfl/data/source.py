@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -13,6 +13,7 @@ import numpy as np
 from ..errors import InputError
 from ..executor import Executor
 from ..kernels.tiles import TILE
+from .coded import Coded
 from .columns import Categories
 
 T = TypeVar("T")
@@ -42,7 +43,7 @@ class Block:
     """Consecutive rows as float64. ``w`` is empty if there are no weights."""
 
     start: int
-    x: np.ndarray
+    cells: np.ndarray | Coded  # of the predictors
     y: np.ndarray
     w: np.ndarray
     labels: Any = None  # only from sources that do not keep their labels in memory
@@ -51,6 +52,24 @@ class Block:
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        """The predictors as a matrix, which is made on first use if dummies are kept as codes."""
+        return self.cells.dense() if isinstance(self.cells, Coded) else self.cells
+
+    @property
+    def coded(self) -> Coded | None:
+        return self.cells if isinstance(self.cells, Coded) else None
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """The predictors that are not kept as codes, in the columns ``numeric``."""
+        return self.cells.numbers if isinstance(self.cells, Coded) else self.cells
+
+    @property
+    def numeric(self) -> np.ndarray:
+        return self.coded.layout.numeric if self.coded else np.arange(self.x.shape[1])
 
     def positions(self) -> np.ndarray:
         """Where the rows stand in the input, for a source's ``prepare``."""
@@ -61,6 +80,8 @@ class Block:
         labels = None if self.labels is None else np.asarray(self.labels[rows])
         w = self.w[rows] if self.w.size else self.w
         further = {role: values[rows] for role, values in self.further.items()}
+        if self.coded:
+            return Block(0, self.coded.pick(rows), self.y[rows], w, labels, further)
         x = self.x.take(rows, axis=0) if self.x.flags.c_contiguous else self.x[rows]  # the faster
         return Block(0, x, self.y[rows], w, labels, further)
 
@@ -71,7 +92,9 @@ class Block:
 
 def join(blocks: Sequence[Block]) -> Block:
     """Stack blocks."""
-    x, y, w = (np.concatenate([getattr(block, name) for block in blocks]) for name in "xyw")
+    y, w = (np.concatenate([getattr(block, name) for block in blocks]) for name in "yw")
+    coded = [block.coded for block in blocks if block.coded]
+    x = Coded.joined(coded) if coded else np.concatenate([block.x for block in blocks])
     labels = None if blocks[0].labels is None else np.concatenate([b.labels for b in blocks])
     further = {r: np.concatenate([b.further[r] for b in blocks]) for r in blocks[0].further}
     return Block(0, x, y, w, labels, further)
@@ -90,6 +113,12 @@ def block_rows(columns: int) -> int:
     """Rows in a block: 4 MB of them, or more where merging factors would otherwise dominate."""
     m = columns + 2
     rows = max(2**19 // m, min(48 * m, 2**21 // m), 2 * m)
+    return -(-rows // TILE) * TILE
+
+
+def coded_block_rows(columns: int) -> int:
+    """More, since a factor of coded rows costs the same however many they are."""
+    rows = min(max(2**14, 32 * columns), 2**24 // columns)  # 128 MB, should they be needed dense
     return -(-rows // TILE) * TILE
 
 

@@ -7,14 +7,21 @@ import numpy as np
 from ..data.source import Block
 from ..kernels.prediction import ERROR, LENGTH, PREDICTION_LINES, predict_rows
 from ..kernels.tiles import aligned
+from ..model.coded import map_rows
 from ..model.model import Model
 from ..model.solution import Solution, regress
 
 
+@np.errstate(invalid="ignore", over="ignore")  # in rows that are not in use
 def predict(
     block: Block, w: np.ndarray, shift: np.ndarray, maps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The last map of each row, and the sum of the squares of the others."""
+    if block.coded:
+        errors, lengths = map_rows(block.coded, block.y, shift, maps[:-1], maps[-1:]).T
+        if w.size:
+            errors, lengths = (np.where(w > 0, v * np.sqrt(w), 0.0) for v in (errors, lengths))
+        return errors.copy(), lengths * lengths
     out = aligned(PREDICTION_LINES, len(block))
     predict_rows(block.x, block.y, w, shift, maps, out)
     return out[ERROR, : len(block)], out[LENGTH, : len(block)]

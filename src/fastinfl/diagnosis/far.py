@@ -83,10 +83,11 @@ class Gross(NamedTuple):
 def _outside(
     selection: Selection, low: np.ndarray, high: np.ndarray, block: Block
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    at, columns = np.divmod(np.flatnonzero((block.x < low) | (block.x > high)), max(len(low), 1))
+    x, numeric = block.numbers, block.numeric  # no value of a dummy is far out
+    at, columns = np.nonzero((x < low[numeric]) | (x > high[numeric]))
     if len(at) and (codes := selection.apply(block, inspect=True)[1]) is not None:
         at, columns = at[codes[at] == 0], columns[codes[at] == 0]
-    return block.start + at, columns, block.x[at, columns]
+    return block.start + at, numeric[columns], x[at, columns]
 
 
 def far_rows(fits: Fits, usual: Usual) -> list[Far]:

@@ -124,6 +124,7 @@ class Geometry(NamedTuple):
     fragile: float  # rows with (1 − h)(1 − b) below this are reported
     known_sigma: float  # stands for s and s₍ᵢ₎ where the family fixes it; otherwise zero
     sense: float  # −1 under a falling link, where e and y − μ have opposite signs; otherwise 1
+    directs_data: bool  # whether ``directions`` takes a row of the data tile, and not of Q
 
 
 class Patches(NamedTuple):
@@ -164,7 +165,7 @@ def _log1p(x: Vec, whole: Vec) -> Vec:
 @helper
 def _basics(fit: Geometry, z: OutVector, q: OutVector, t: OutVector, width: int) -> None:
     """Fill in h, 1 − h, e and 1 − b. The line of ``q`` after the last holds the prediction."""
-    p, last = fit.directions.shape[1], fit.shift.size - 1
+    p, last = fit.whiten.shape[0] - 1, fit.shift.size - 1
     unit = 1.0 / fit.root_rss if fit.root_rss > 0.0 else 0.0
     for panel in range(0, width, PANEL):
         s0 = s1 = s2 = s3 = splat(0.0)
@@ -461,7 +462,7 @@ def measure_rows(
     unless these are the working rows of a GLM. Rows of no weight get NaN.
     Returns how many rows were put in ``fragile``, Σh and Σe².
     """
-    p, k = fit.directions.shape[1], fit.scales.size
+    p, k = fit.whiten.shape[0] - 1, fit.scales.size
     wanted, directed = 0, False
     for line in request.lines:
         wanted |= 1 << line if line < _COUNT else 0
@@ -481,7 +482,7 @@ def measure_rows(
         if absorbed.size:
             _add_effects(fit, absorbed, start, count, z, t)
         if directed:
-            multiply(directions, q, cx, width)
+            multiply(directions, z if fit.directs_data else q, cx, width)
         for i in range(0, width, LANES):
             gap, e = _get(t, Line.LEVERAGE_GAP, i), _get(t, Line.WEIGHTED_RESIDUAL, i)
             leverages, squares = leverages + _get(t, Line.LEVERAGE, i), squares + e * e

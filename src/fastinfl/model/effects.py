@@ -60,7 +60,7 @@ class Demeaning:
         # What was taken off y counts as an offset, so that fitted values are whole again.
         offset = block.y - y + block.further.get(OFFSET, 0.0)
         further = {**block.further, OFFSET: offset, POSITION: block.positions()}
-        return replace(block, x=x, y=y, further=further)
+        return replace(block, cells=x, y=y, further=further)
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ def _widened(model: Model, x: np.ndarray) -> np.ndarray:
 
 def _linear_predictor(model: Model, block: Block) -> np.ndarray:
     """Of complete rows; NaN where it depends on an aliased coefficient."""
-    block = replace(block, x=_widened(model, block.x))
+    block = replace(block, cells=_widened(model, block.x))
     # Rows of weight zero keep their y, and any effects that are taken off it join the offset.
     block, solution = model.source.prepare(replace(block, w=np.zeros(len(block)))), model.solution
     z = solution.columns(replace(block, w=np.empty(0)))

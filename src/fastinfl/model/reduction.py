@@ -13,6 +13,7 @@ from ..data.source import SAMPLE_ROWS, Block, Source
 from ..errors import InputError
 from ..executor import Executor
 from ..kernels.factor import cholesky, fold_rows, reduce_rows
+from .coded import coded_rows
 from .selection import BadCell, Selection, Status
 
 T = TypeVar("T")
@@ -50,6 +51,7 @@ class PartialSource(Source):
 def rough_centre(source: Source) -> np.ndarray:
     """A median of each column over a few rows, so that offsets such as timestamps cost nothing."""
     block = source.sample()
+    block = block.pick(np.arange(len(block))[:: 1 + len(block) // 2048]) if block.coded else block
     usable = np.isfinite(block.x).all(axis=1) & np.isfinite(block.y)
     if block.w.size:
         usable &= block.w > 0
@@ -79,6 +81,9 @@ def factor_by(
 
 def factor_of(block: Block, w: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The factor of a block with these weights, and the largest magnitude in each column."""
+    coded = block.coded if len(block) > 4 * len(shift) else None
+    if coded and (found := coded_rows(coded, block.y, w, shift)):
+        return upper_factor(found[0]), found[1]
     return factor_by(partial(reduce_rows, block.x, block.y, w, shift), len(block), len(shift))[:2]
 
 

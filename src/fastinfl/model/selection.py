@@ -87,10 +87,10 @@ class Selection:
             return w, None
         codes, left_out = np.zeros(len(block), np.uint8), left_out - block.start
         if inspect or odd_weights:
-            mark_nonfinite(block.x, block.y, codes)
+            mark_nonfinite(block.numbers, block.y, codes)
         elif self.drop_missing:  # otherwise the first fit has refused any NaN
             marks = np.empty(len(left_out), np.uint8)
-            mark_nonfinite(block.x[left_out], block.y[left_out], marks)
+            mark_nonfinite(block.numbers[left_out], block.y[left_out], marks)
             codes[left_out] = marks
         if odd_weights:
             codes[~(np.isfinite(w) & (w >= 0))] = Status.MISSING
@@ -113,7 +113,7 @@ class Selection:
 
     def _refuse_bad_cells(self, block: Block, rows: np.ndarray) -> None:
         w = block.w[rows] if block.w.size else np.ones(len(rows))
-        cells = np.column_stack([w, block.x[rows], block.y[rows]])
+        cells = np.column_stack([w, block.pick(rows).x, block.y[rows]])
         bad = np.isinf(cells) if self.drop_missing else ~np.isfinite(cells)
         bad[:, 0] |= w < 0
         if bad.any():

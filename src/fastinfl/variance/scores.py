@@ -7,19 +7,18 @@ products are that sum between two slices of bread. No variance then comes from a
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..data.crossing import cell_keys, shared_cells, sides
 from ..data.grouping import renumbered
 from ..data.source import CLUSTER, WAYS, Block
+from ..deletion.subfit import predict
 from ..deletion.without import each_outside
 from ..executor import Executor
-from ..kernels.prediction import ERROR, LENGTH, PREDICTION_LINES, predict_rows
 from ..kernels.scores import add_scores, add_two_way_scores
 from ..kernels.simd import LANES
-from ..kernels.tiles import aligned
 from ..model.model import Model
 from ..model.reduction import factor_of, upper_factor, with_rows
 from ..model.selection import Selection, Status
@@ -78,14 +77,14 @@ def _merge(a: _RowSum, b: _RowSum) -> _RowSum:
 
 
 def _sum_rows(scorer: Scorer, leverage: _Leverage, block: Block) -> _RowSum:
-    solution, w, n = scorer.solution, scorer.weights(block), len(block)
+    solution, w = scorer.solution, scorer.weights(block)
     residual = -solution.slopes
     residual[-1] = 1.0
-    out, maps = aligned(PREDICTION_LINES, n), np.vstack([leverage.whiten, residual * scorer.scale])
-    predict_rows(block.x, block.y, w, solution.shift, maps, out)
-    spread, fragile = out[ERROR, :n] ** 2, np.empty(0, np.int64)
+    maps = np.vstack([leverage.whiten, residual * scorer.scale])
+    errors, lengths = predict(block, w, solution.shift, maps)
+    spread, fragile = errors**2, np.empty(0, np.int64)
     if leverage.power:
-        gap = 1 - out[LENGTH, :n] - (leverage.of_effects(block) if leverage.of_effects else 0.0)
+        gap = 1 - lengths - (leverage.of_effects(block) if leverage.of_effects else 0.0)
         gap = np.where(w > 0, gap, 1.0) if w.size else gap
         fragile = np.flatnonzero(gap < leverage.fragile)
         gap[fragile] = np.inf
@@ -140,9 +139,31 @@ def _no_sums(scorer: Scorer, clusters: int) -> np.ndarray:
     return room[first : first + clusters * width].reshape(clusters, width)
 
 
+def _add_coded(
+    scorer: Scorer, block: Block, w: np.ndarray, codes: np.ndarray, sums: np.ndarray
+) -> None:
+    """As ``add_scores``, with one addition for each factor in place of one for each dummy."""
+    shift, used = scorer.solution.shift, np.flatnonzero((codes >= 0) & (w > 0 if w.size else True))
+    block, w, starts = block.pick(used), w[used] if w.size else w, codes[used] * sums.shape[1]
+    error = np.r_[-scorer.solution.slopes[:-1], 1.0] * scorer.scale
+    scores = predict(block, w, shift, error[None])[0] * (np.sqrt(w) if w.size else 1.0)
+    assert block.coded
+    lines: list[tuple[Any, Any]] = [(0, scores), (len(shift) - 1, 1.0)]
+    for j, values in zip(block.numeric + 1, block.numbers.T, strict=True):
+        lines.append((j, (values - shift[j]) * scores))
+    lines += [
+        (j, -shift[j] * scores) for j in np.setdiff1d(shift[:-1].nonzero(), block.numeric + 1)
+    ]
+    lines += [(at + 1, scores * (at >= 0)) for at in block.coded.layout.columns[block.coded.codes]]
+    for column, values in lines:
+        np.add.at(sums.reshape(-1), starts + column, values)
+
+
 def _add(scorer: Scorer, block: Block, w: np.ndarray, codes: np.ndarray, sums: np.ndarray) -> None:
+    if block.coded:
+        return _add_coded(scorer, block, w, codes, sums)
     shift, slopes = scorer.solution.shift, scorer.solution.slopes
-    add_scores(block.x, block.y, w, shift, slopes, scorer.scale, codes, sums)
+    return add_scores(block.x, block.y, w, shift, slopes, scorer.scale, codes, sums)
 
 
 def _cluster_of(block: Block) -> np.ndarray:

@@ -151,7 +151,7 @@ class FileSource(Source):
 
     def _pieces(self) -> Iterator[tuple[int, pl.DataFrame]]:
         """The rows in blocks of one size, so that how they are stored changes no result."""
-        size, start = block_rows(len(self.names)), 0
+        size, start = self._builder.coded_rows or block_rows(len(self.names)), 0
         held: list[pl.DataFrame] = []
         for frame in itertools.chain(self._frames(), [None]):
             held += [] if frame is None else [frame]
@@ -182,7 +182,7 @@ class FileSource(Source):
         """From the first block that has a complete row."""
         for piece in self._pieces():
             block = self._block(*piece)
-            if np.isfinite(block.y + block.x.sum(axis=1)).any():
+            if np.isfinite(block.y + block.numbers.sum(axis=1)).any():
                 break
         return block
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from ...model.model import Model
 from ...model.selection import Selection, Status
 from ...model.solution import Solution
 from ...model.tolerances import FRAGILE
+from .summary import Summary
 
 _NO_TALLIES, _NO_EFFECTS = np.empty((0, 4)), np.empty(0)
 _NO_RESPONSES = np.empty(0), np.empty(0), np.empty(0)
@@ -96,6 +98,7 @@ def _geometry(model: Model, names: Sequence[str]) -> Geometry:
         fragile=fragile_limit(model),
         known_sigma=model.root_dispersion if model.fixes_dispersion else 0.0,
         sense=-1.0 if model.estimator.link_falls else 1.0,
+        directs_data=False,
     )
 
 
@@ -182,6 +185,15 @@ class Measurer:
         return self._write(block, w, codes, mine, self.corrections.rows[mine] - block.start,
                            out, status, offset)  # fmt: skip
 
+    @cached_property
+    def _summary(self) -> Summary:
+        return Summary.of(self._geometry, bool((self._request.lines >= len(LINES)).any()))
+
+    def _predictors(self, block: Block) -> tuple[np.ndarray, Geometry]:
+        if block.coded and "q" not in self._places:
+            return self._summary.columns(block.coded, block.y), self._summary.geometry
+        return block.x, self._geometry
+
     def _write(
         self,
         block: Block,
@@ -199,9 +211,10 @@ class Measurer:
         fragile = np.empty(len(absorbed) or 4 * len(self._geometry.shift), np.int64)
         patches = Patches(patched, self.corrections.values[mine])
         observed, mean, deviance = _responses(block) if self._generalized else _NO_RESPONSES
+        x, geometry = self._predictors(block)
         found, leverage, squares = measure_rows(
-            block.x, block.y, w, absorbed, observed, mean, deviance,
-            self._geometry, patches, self._request, out, offset, counts, fragile,
+            x, block.y, w, absorbed, observed, mean, deviance,
+            geometry, patches, self._request, out, offset, counts, fragile,
         )  # fmt: skip
         span = slice(offset, offset + len(block))
         status[span] = int(self._usual) if codes is None else np.where(codes, codes, self._usual)

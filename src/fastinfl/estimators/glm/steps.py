@@ -15,7 +15,7 @@ from ...model.design import Design, settle
 from ...model.effects import Effects
 from ...model.interfaces import DEVIANCE_RESIDUAL
 from ...model.model import Specification
-from ...model.reduction import Reduction, check_range, counted, factor_by, merge
+from ...model.reduction import Reduction, check_range, counted, factor_by, factor_of, merge
 from ...model.selection import Selection
 from ...model.solution import Solution
 from .family import Family
@@ -74,8 +74,17 @@ class Rows:
 
     def reduce(self, at: Predictor, block: Block) -> _Sums:
         w, codes = self.selection.apply(block, self.inspect)
-        kernel = Working(self.family, at).bound(reduce_working_rows, block, w)
-        r, peak, (deviance, least) = factor_by(kernel, len(block), len(at.shift))
+        working = Working(self.family, at)
+        if block.coded:
+            rows, used = working(block), slice(None) if codes is None else codes == 0
+            r, peak = factor_of(
+                rows, rows.w if codes is None else np.where(used, rows.w, 0.0), at.shift
+            )
+            deviance = float(np.square(rows.further[DEVIANCE_RESIDUAL][used]).sum())
+            least = float(rows.w[used].min(initial=math.inf))
+        else:
+            kernel = working.bound(reduce_working_rows, block, w)
+            r, peak, (deviance, least) = factor_by(kernel, len(block), len(at.shift))
         return _Sums(Reduction(r, at.shift, peak, counted(codes, len(block))), deviance, least)
 
     def deviance(self, block: Block) -> float:

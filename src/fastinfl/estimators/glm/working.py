@@ -48,9 +48,19 @@ class Predictor:
 
     def of(self, block: Block, family: Family) -> np.ndarray:
         """Its value in each row."""
+        shift, slopes, extra = self.on_numbers(block, family)
         with np.errstate(invalid="ignore"):
-            own = self.slopes[0] + np.einsum("ij,j->i", block.x - self.shift[1:-1], self.slopes[1:])
-        return own + extra if (extra := self.extra(block, family)).size else own
+            own = slopes[0] + np.einsum("ij,j->i", block.numbers - shift[1:-1], slopes[1:])
+        return own + extra if extra.size else own
+
+    def on_numbers(self, block: Block, family: Family) -> tuple[np.ndarray, ...]:
+        """The shift and the slopes of the block's ``numbers``, and each row's part beyond them."""
+        extra = self.extra(block, family)
+        if not block.coded:
+            return self.shift, self.slopes, extra
+        dummies = block.coded.of_dummies(self.slopes[1:], self.shift[1:-1])
+        at = np.r_[0, block.numeric + 1]
+        return self.shift[[*at, -1]], self.slopes[at], extra + dummies if extra.size else dummies
 
 
 @dataclass(frozen=True)
@@ -76,9 +86,10 @@ class Working:
     def bound(self, kernel: Callable[..., Any], block: Block, w: np.ndarray) -> Callable[..., Any]:
         """One of the two kernels, with the arguments that they share."""
         at, offset = self.predictor, np.ascontiguousarray(block.further.get(OFFSET, _NONE))
-        extra = at.extra(block, self.family)
-        rows = block.x, block.y, w
-        return partial(kernel, *rows, at.shift, at.slopes, extra, offset, *self.family.codes)
+        rows = block.numbers, block.y, w
+        return partial(
+            kernel, *rows, *at.on_numbers(block, self.family), offset, *self.family.codes
+        )
 
     def __call__(self, block: Block) -> Block:
         out = aligned(reweighting.WORKING_LINES, len(block))

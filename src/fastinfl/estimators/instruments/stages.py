@@ -39,7 +39,7 @@ class _Projecting:
         x = block.x[:, self.kept]
         x[:, self.replaced] = values[:-1].T
         own = {ALL_X: block.x, RAW_Y: block.y, OFFSET: block.further.get(OFFSET, 0.0) + values[-1]}
-        return replace(block, x=x, y=block.y - values[-1], further={**block.further, **own})
+        return replace(block, cells=x, y=block.y - values[-1], further={**block.further, **own})
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class _Selecting:
         with np.errstate(invalid="ignore"):  # a row that lacks any value stays out
             y = y + 0.0 * (block.y + block.x.sum(axis=1))
         further = {role: values for role, values in block.further.items() if role != OFFSET}
-        return replace(block, x=block.x[:, self.columns], y=y, further=further)
+        return replace(block, cells=block.x[:, self.columns], y=y, further=further)
 
 
 def _with_columns(source: Source, prepare: Any, columns: np.ndarray) -> Source:
