@@ -43,9 +43,9 @@ def warn_of_doubts(model: Model) -> None:
     """Name aliased columns, and say when the columns are nearly collinear."""
     for doubt in model.estimator.doubts(model):
         warn(doubt)
-    nuisance = model.spec.source.builder.nuisance
-    if aliased := [name for name in model.aliased if name not in nuisance]:
-        absorbs = model.effects or nuisance
+    hidden = {name for name, shown in zip(model.names, model.shown, strict=True) if not shown}
+    if aliased := [name for name in model.aliased if name not in hidden]:
+        absorbs = model.effects or hidden
         others = "the absorbed effects and earlier columns" if absorbs else "earlier columns"
         warn(
             f"Aliased, because {others} already explain them: {listing(aliased)}. "
