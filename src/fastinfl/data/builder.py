@@ -304,18 +304,37 @@ class Builder:
         """How many a block has, if its dummies are kept as codes."""
         return coded_block_rows(len(self.names)) if self._coding else None
 
-    def _cells(self, columns: Mapping[str, Any], n_rows: int) -> np.ndarray | Coded:
+    def codes(self, columns: Mapping[str, Any]) -> np.ndarray | None:
+        """The levels of the dummies that are kept as codes, with a line for each factor."""
+        if not self._coding:
+            return None
+        factors = [term for term in self.terms if term.is_factor]
+        codes, first = np.empty((len(factors), len(columns[RESPONSE])), np.int16), 0
+        for line, term in zip(codes, factors, strict=True):
+            line[:] = term.places(columns) + first
+            first += term.width + 1
+        return codes
+
+    def _cells(self, columns: Mapping[str, Any], codes: np.ndarray | None) -> np.ndarray | Coded:
+        n_rows = len(columns[RESPONSE])
         if not self._coding:
             return self.predictors(columns, n_rows)
-        (layout, others), factors = self._coding, [term for term in self.terms if term.is_factor]
-        codes, first = np.empty((len(factors), n_rows), np.int64), 0
-        for line, term in zip(codes, factors, strict=True):
-            np.add(term.places(columns), first, out=line)
-            first += term.width + 1
-        return Coded(layout, others.predictors(columns, n_rows), codes)
+        (layout, others), codes = self._coding, self.codes(columns) if codes is None else codes
+        return Coded(
+            layout, others.predictors(columns, n_rows), np.array(codes, np.int64, order="C")
+        )
 
-    def block(self, start: int, columns: Mapping[str, Any], labels: Any = None) -> Block:
-        """The rows as float64. A row that lacks a category or a further value gets NaN for y."""
+    def block(
+        self,
+        start: int,
+        columns: Mapping[str, Any],
+        labels: Any = None,
+        codes: np.ndarray | None = None,
+    ) -> Block:
+        """The rows as float64. A row that lacks a category or a further value gets NaN for y.
+
+        Their `codes` may be known already.
+        """
         y = columns[RESPONSE]
         y = np.ascontiguousarray(self.event.floats(y) if self.event else y.floats(self.origin[-1]))
         w = np.ascontiguousarray(columns[WEIGHTS].floats()) if WEIGHTS in columns else NO_WEIGHTS
@@ -327,4 +346,4 @@ class Builder:
             role: column.floats() if isinstance(column, Numbers) else column.codes
             for role, column in further.items()
         }
-        return Block(start, self._cells(columns, len(y)), y, w, labels, values)
+        return Block(start, self._cells(columns, codes), y, w, labels, values)

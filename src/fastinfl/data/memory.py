@@ -25,10 +25,11 @@ class MemorySource(Source):
         self._columns, self._builder, self._labels = columns, builder, labels
         self.names, self.origin, self.further = builder.names, builder.origin, builder.further
         self.response, self.n_rows = builder.response, len(columns[RESPONSE])
+        self._codes = builder.codes(columns)  # two bytes a factor, which spare each pass the work
 
     def _block(self, start: int, rows: Rows) -> Block:
-        columns = {key: column[rows] for key, column in self._columns.items()}
-        block = self._builder.block(start, columns)
+        columns, codes = {key: column[rows] for key, column in self._columns.items()}, self._codes
+        block = self._builder.block(start, columns, None, None if codes is None else codes[:, rows])
         return self.prepare(block if isinstance(rows, slice) else replace(block, taken=rows))
 
     def missing_in(self, row: int) -> str | None:
