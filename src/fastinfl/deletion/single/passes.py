@@ -146,9 +146,13 @@ def measure_all(
 
     def attempt(corrections: Corrections) -> tuple[dict[str, np.ndarray], Audit]:
         measurer = measurer_of(model, names, corrections)
-        if not outputs:
-            outputs.append(aligned(measurer.height, n))
-        out = outputs[0]
+        if outputs:  # only the fragile rows have changed
+            columns, rows = measurer.columns(outputs[0], n), corrections.rows
+            again, status[rows] = measurer.measure_taken(model.source.take(rows, run), rows)
+            for name, values in again.items():
+                columns[name][rows] = values
+            return columns, Audit(rows, math.nan, math.nan, np.empty(0))
+        outputs.append(out := aligned(measurer.height, n))
 
         def in_place(block: Block) -> Audit:
             end = block.start + len(block)
