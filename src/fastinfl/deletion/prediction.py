@@ -1,6 +1,6 @@
 """What the fit without some rows expects of each row, whether it uses that row or not."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,6 @@ from ..model.model import Model, row_norms
 from ..model.tolerances import NO_GAP
 from .subfit import predict
 
-_MOST_EXACT, _CHUNK = 2000, 250  # rows whose H⁰ is worked out exactly
 _LOST = 1e6  # a row that needs a lost coefficient gets so large an error of prediction
 
 
@@ -59,20 +58,19 @@ class Prediction:
         )  # fmt: skip
 
     def _effects_variance(self, block: Block, outside: np.ndarray) -> np.ndarray:
-        """H⁰ᵢᵢ/wᵢ. For many rows outside several factors, that of factors which are orthogonal."""
-        effects = self.effects
+        """H⁰ᵢᵢ/wᵢ, or what it would be for the rows outside the fit."""
+        effects, variance = self.effects, np.zeros(len(block))
         assert effects
-        variance = effects.leverage(block) / (block.w if block.w.size else 1.0)
-        if not len(at := np.flatnonzero(outside)):
-            return variance
-        own = replace(block.pick(at), w=NO_WEIGHTS)
-        if effects.links and len(at) <= _MOST_EXACT:
-            parts = np.array_split(np.arange(len(at)), -(-len(at) // _CHUNK))
-            variance[at] = np.concatenate([effects.hat(own.pick(p)).diagonal() for p in parts])
-        else:
-            weights = effects.census.weights[effects.numbering.codes(own)]
-            variance[at] = (1 / np.where(weights > 0, weights, np.inf)).sum(axis=0)
-        variance[at[effects.cannot_predict(own)]] = np.nan
+        if not outside.all():
+            variance = effects.leverage(block) / (block.w if block.w.size else 1.0)
+        own = block.pick(at := np.flatnonzero(outside))
+        is_known = ~effects.cannot_predict(own) if len(at) else outside[:0]
+        codes = effects.numbering.codes(own)[:, is_known]
+        hats = 1 / effects.census.weights[codes[effects.main], None, None]
+        if effects.links and len(hats):
+            units = codes[effects.main, :, None] - effects.numbering.starts[effects.main]
+            effects.links.add_hats(units, np.delete(codes, effects.main, axis=0), hats)
+        variance[at[is_known]], variance[at[~is_known]] = hats.ravel(), np.nan
         return variance
 
     @np.errstate(all="ignore")  # in rows that are not in use, or far out in X
