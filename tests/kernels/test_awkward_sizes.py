@@ -9,6 +9,7 @@ import warnings
 import naive
 import naive_scoring
 import numpy as np
+import pandas as pd
 import pytest
 from naive_instruments import TwoStages
 from numpy.testing import assert_allclose, assert_array_equal
@@ -361,3 +362,13 @@ def test_two_ways_of_clustering(n, first, second):
         warnings.simplefilter("ignore")  # of a slope's variance that comes out negative
         found = fi.fit(X, y, cluster=[a, b]).stderr[0]
     assert_allclose(found**2, factor * (sums[0] + sums[1] - sums[2]))
+
+
+@pytest.mark.parametrize(("n", "k", "levels"), [(257, 0, 31), (511, 1, 33), (513, 8, 40)])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_dummies_as_codes(n, k, levels, weighted):
+    X, y, w = naive.problem(n, n, k + 1, weighted)
+    g, h = np.arange(n) % levels, np.arange(n) // 7 % 3
+    data = pd.DataFrame(X[:, :k]).add_prefix("x").assign(g=g.astype(str), h=h.astype(str))
+    data = data.astype({"g": "category", "h": "category"})
+    assert_rows(fi.fit(data, y, w), pd.get_dummies(data, drop_first=True).to_numpy(float), y, w)
