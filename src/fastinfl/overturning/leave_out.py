@@ -51,9 +51,15 @@ def explanations(found: LeftOut) -> list[str]:
 def approximation(found: LeftOut) -> str:
     """How many entries are exact, unless all are."""
     exact = int(found.is_exact.sum())
+    noun = found.units.noun
+    first = (
+        f"{noun} that matters most was"
+        if exact == 1
+        else f"{exact:,} {noun}s that matter most were"
+    )
     return (exact < len(found.coef)) * (
-        f"The {exact:,} {found.units.noun}s that matter most were left out exactly. The values of "
-        f"the other {len(found.coef) - exact:,} are approximate."
+        f"The {first} left out exactly. The values of the other {len(found.coef) - exact:,} are "
+        "approximate."
     )
 
 
