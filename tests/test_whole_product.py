@@ -239,10 +239,6 @@ def test_no_function_is_left_out():
 )
 def test_a_right_answer_or_a_clear_error(title, source, tmp_path):
     kind = KINDS[title]
-    if kind.absorb and source == "dask":
-        with pytest.raises(fi.InputError, match="cannot be absorbed on Dask"):
-            make_fit(kind, source, tmp_path)
-        return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of the missing row, and of statsmodels' other errors
         checks = Checks(make_fit(kind, source, tmp_path), kind, tmp_path)

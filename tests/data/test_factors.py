@@ -161,8 +161,7 @@ def test_dask_arrays_and_interactions():
     same(fi.fit(x, y, cluster=firm), fi.fit(data.x, data.y, cluster=data.firm))
     wanted = fi.fit(data.x, data.y, cluster=[(data.firm, data.year)])
     same(fi.fit(x, y, cluster=[(firm, year)]), wanted)
-    with pytest.raises(fi.InputError, match=r"cannot be absorbed on Dask.*fit_file"):
-        fi.fit(x, y, absorb=firm)
+    same(fi.fit(x, y, absorb=firm), fi.fit(data.x, data.y, absorb=data.firm.values))
     with pytest.raises(fi.InputError, match="cluster has 239"):
         fi.fit(x, y, cluster=firm[1:])
     with pytest.raises(fi.InputError, match=r"cluster label has a missing value .* row 77"):

@@ -4,7 +4,6 @@ import copy
 import functools
 import itertools
 import operator
-import pickle
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -27,12 +26,12 @@ from .containers import distinct_cells
 from .factors import absorbs, cells_of, code_factors, code_labels, factor_names, read_roles
 from .grouping import crossed, misaligned, read_groups
 from .memory import MemorySource
-from .partitions import align, split_labels, unstable
+from .parcel import Parcel
+from .partitions import align, argument_of, split_labels, unstable
 from .response import too_many_outcomes
 from .source import (
     MAX_COLUMNS,
     SAMPLE_ROWS,
-    WAYS,
     Block,
     Factor,
     Grouping,
@@ -45,7 +44,6 @@ from .tables import is_dask, pandas_index
 
 T = TypeVar("T")
 _FAN_IN = 8
-_CLUSTER_KEYS = tuple(map(further_key, WAYS))
 _INLINE = 2**15  # bytes of a job that goes with each task, which saves workers a wait for it
 
 
@@ -68,12 +66,12 @@ class _Job(NamedTuple):
 
 
 def _open(
-    start: int, length: int, X: Any, y: Any, w: Any, offset: Any, cluster: Any, binomial: bool
+    start: int, length: int, X: Any, y: Any, w: Any, offset: Any, factors: Any, binomial: bool
 ) -> Arguments:
     try:
         found = read_arguments(X, y, w, offset, binomial)
         shapes = {"the data": (len(found.columns[RESPONSE]), found.index)}
-        found.add_factors(code_factors(cluster, shapes))
+        found.add_factors(code_factors(factors, shapes))
     except InputError as error:
         raise InputError(f"In the partition from row {start:,}: {error}") from None
     if len(found.columns[RESPONSE]) != length:
@@ -99,18 +97,18 @@ def _levels_in(*partition: Any) -> dict[str, tuple[list[Any], list[Any]]]:
     return levels
 
 
-def _clusters_in(*parts: Any) -> np.ndarray:
-    return crossed([code_labels(part, "cluster") for part in parts]).levels
+def _labels_in(what: str, *parts: Any) -> np.ndarray:
+    return crossed([code_labels(part, what) for part in parts]).levels
 
 
-def _united(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+def _united(what: str, one: np.ndarray, other: np.ndarray) -> np.ndarray:
     if not (len(one) and len(other)):
         return one if len(one) else other
     kind = None if one.dtype == other.dtype else object
-    return distinct_cells(np.concatenate([one, other], dtype=kind), "cluster").levels
+    return distinct_cells(np.concatenate([one, other], dtype=kind), what).levels
 
 
-def _among_clusters(column: Categories, levels: np.ndarray) -> Categories:
+def _among_labels(column: Categories, levels: np.ndarray) -> Categories:
     """As ``with_levels``, with no step of Python for each of what may be millions."""
     index = functools.partial(require("pandas", "dask").Index, tupleize_cols=False)
     places = index(levels).get_indexer(index(column.levels)).astype(np.int64)
@@ -126,9 +124,10 @@ def _missing_in(row: int, *partition: Any) -> str | None:
 
 
 def _on_common_levels(found: Arguments, levels: dict[str, np.ndarray]) -> None:
+    predictors = categorical_columns(found.columns)
     for key, column in found.columns.items():
-        if isinstance(column, Categories) and key in _CLUSTER_KEYS:
-            found.columns[key] = _among_clusters(column, levels[key])
+        if isinstance(column, Categories) and key not in predictors:
+            found.columns[key] = _among_labels(column, levels[key])
         elif isinstance(column, Categories) and key in levels:
             found.columns[key] = column.with_levels(levels[key])
         elif key in levels and column.missing().all():
@@ -154,8 +153,8 @@ def _check_date_orders(found: Arguments, first: dict[str, frozenset[str]]) -> No
             )
 
 
-def _work(packed: bytes, groups: Any, start: int, length: int, *parts: Any) -> Any:
-    job: _Job = pickle.loads(packed)
+def _work(parcel: Parcel, groups: Any, start: int, length: int, *parts: Any) -> Any:
+    job: _Job = parcel.open()
     found = _open(start, length, *parts)
     _on_common_levels(found, job.layout.levels)
     _check_date_orders(found, job.layout.date_orders)
@@ -204,23 +203,16 @@ class DaskSource(Source):
     ) -> None:
         self._dask = require("dask", "dask")
         roles = read_roles(absorb, cluster, None)
-        if absorbs(roles):
-            raise InputError(
-                "Effects cannot be absorbed on Dask. Write the data to Parquet and use fit_file, "
-                "which streams; or compute them; or pass a factor of few levels as a column of X."
-            )
-        labels = {way: [cells_of(part, "cluster") for part in roles[way]] for way in roles}
+        labels = {r: [cells_of(part, argument_of(r)) for part in roles[r]] for r in roles}
         given = {"X": X, "y": y, "weights": weights, "offset": offset}
         self._partitions, self.streams_labels = align(given, labels, binomial)
         self.n_rows = sum(partition.length for partition in self._partitions)
         look: Arguments = self._dask.delayed(_first_look)(*self._partitions[0]).compute()
+        self.factors = {r: Factor(n, self._find_labels(r)) for r, n in factor_names(roles).items()}
         levels, used = self._find_levels(look)
-        self.factors = {
-            w: Factor(n, self._find_clusters(w)) for w, n in factor_names(roles).items()
-        }
-        levels |= {further_key(way): factor.levels for way, factor in self.factors.items()}
+        levels |= {further_key(role): factor.levels for role, factor in self.factors.items()}
         _on_common_levels(look, levels)
-        builder = self._builder = look.builder(used, self.n_rows, intercept)
+        builder = self._builder = look.builder(used, self.n_rows, intercept or absorbs(roles))
         self._layout = _Layout(builder, levels, self.streams_labels, _date_orders(look))
         self.names, self.origin, self.response = builder.names, builder.origin, builder.response
         self.further, self._sample = builder.further, builder.block(0, look.columns)
@@ -229,7 +221,8 @@ class DaskSource(Source):
     def _find_levels(self, look: Arguments) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """The levels of each column of categories, and which are in use. That takes a pass."""
         # A column that starts out empty may hold text further on.
-        empty = [k for k, c in look.columns.items() if k not in _CLUSTER_KEYS and c.missing().all()]
+        labels = set(map(further_key, self.factors))
+        empty = [k for k, c in look.columns.items() if k not in labels and c.missing().all()]
         keys = list(dict.fromkeys([*categorical_columns(look.columns), *empty]))
         survey = self._dask.delayed(_levels_in)
         parts = self._dask.compute(*(survey(*p) for p in self._partitions)) if keys else ()
@@ -252,10 +245,11 @@ class DaskSource(Source):
             tasks = [merged(*tasks[i : i + _FAN_IN]) for i in range(0, len(tasks), _FAN_IN)]
         return tasks[0]
 
-    def _find_clusters(self, way: str) -> np.ndarray:
-        """Their labels. That takes a pass over those alone."""
-        survey = self._dask.delayed(_clusters_in)
-        return self._merged([survey(*p.cluster[way]) for p in self._partitions], _united).compute()
+    def _find_labels(self, role: str) -> np.ndarray:
+        """Those of an absorbed factor, or of clusters. That takes a pass over them alone."""
+        survey, what = self._dask.delayed(_labels_in), argument_of(role)
+        tasks = [survey(what, *partition.factors[role]) for partition in self._partitions]
+        return self._merged(tasks, functools.partial(_united, what)).compute()
 
     def missing_in(self, row: int) -> str | None:
         holding = next(p for p in self._partitions if row < p.start + p.length)
@@ -278,9 +272,8 @@ class DaskSource(Source):
         finish: Callable[[Any], Any],
         partitions: Sequence[Any],
     ) -> list[Any]:
-        # As bytes, Dask neither takes the job apart nor hands the kernels read-only arrays.
-        packed = pickle.dumps(_Job(self._layout, self.prepare, function, finish), protocol=4)
-        job = packed if len(packed) < _INLINE else self._dask.delayed(packed, traverse=False)
+        parcel = Parcel.of(_Job(self._layout, self.prepare, function, finish))
+        job = parcel if parcel.size < _INLINE else self._dask.delayed(parcel, traverse=False)
         work = self._dask.delayed(_work)
         return [work(job, self._groups.get(part.start), *part) for part in partitions]
 

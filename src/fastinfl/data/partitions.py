@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError, require
 from .grouping import check_length
-from .source import check_width
+from .source import WAYS, check_width
 from .tables import is_dask, pandas_index
 
 
@@ -21,8 +21,13 @@ class Partition(NamedTuple):
     y: Any
     w: Any
     offset: Any
-    cluster: dict[str, list[Any]]  # for each way of clustering, the parts of its labels
+    factors: dict[str, list[Any]]  # by role, the parts of the absorbed and the cluster labels
     binomial: bool  # whether y may hold categories
+
+
+def argument_of(role: str) -> str:
+    """The argument that gave the factor of a role."""
+    return "cluster" if role in WAYS else "absorb"
 
 
 def unstable() -> InputError:
@@ -114,16 +119,16 @@ def split_labels(labels: Any, partitions: list[Partition]) -> list[Any]:
 
 
 def align(
-    given: dict[str, Any], cluster: dict[str, list[Any]], binomial: bool
+    given: dict[str, Any], factors: dict[str, list[Any]], binomial: bool
 ) -> tuple[list[Partition], bool]:
     """The partitions that have rows, cut as the first Dask argument is; and if rows have labels."""
     if is_dask(given["X"]) and getattr(given["X"], "ndim", None) == 2:
         check_width(given["X"].shape[1])
     arguments = {w: _Argument(w, data) for w, data in given.items() if data is not None or w == "y"}
     first, lengths = next((w, a.lengths) for w, a in arguments.items() if a.lengths is not None)
-    ways = {way: [_Argument("cluster", part) for part in own] for way, own in cluster.items()}
-    labels = itertools.chain(*ways.values())
-    for what, argument in [*arguments.items(), *(("cluster", part) for part in labels)]:
+    roles = {r: [_Argument(argument_of(r), part) for part in own] for r, own in factors.items()}
+    labels = [(argument_of(role), part) for role, own in roles.items() for part in own]
+    for what, argument in [*arguments.items(), *labels]:
         if argument.n_rows != sum(lengths):
             raise InputError(
                 f"{first} has {sum(lengths):,} rows and {what} has {argument.n_rows:,}. "
@@ -134,8 +139,8 @@ def align(
     pieces = [
         arguments[w].split(lengths) if w in arguments else [None] * len(lengths) for w in given
     ]
-    parts = {way: [part.split(lengths) for part in own] for way, own in ways.items()}
-    pieces.append([{way: [p[i] for p in parts[way]] for way in ways} for i in range(len(lengths))])
+    parts = {role: [part.split(lengths) for part in own] for role, own in roles.items()}
+    pieces.append([{r: [p[i] for p in parts[r]] for r in roles} for i in range(len(lengths))])
     pieces.append([binomial] * len(lengths))
     partitions = map(Partition, itertools.accumulate(lengths, initial=0), lengths, *pieces)
     labelled = any(argument.has_labels for argument in arguments.values())

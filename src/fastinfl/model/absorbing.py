@@ -15,6 +15,7 @@ from .design import Design
 from .effects import Census, Demeaning, Effects, Numbering
 from .model import Model, Specification, no_usable_row
 from .reduction import Reduction, explain_cell, reduce_source, rough_centre, without_offset
+from .remote_effects import CellEffects, total_remotely
 from .selection import BadCell, Selection
 from .solution import EPS, Regressions, Solution, regress, storage_noise
 
@@ -39,6 +40,8 @@ def _weighed(
 
 def _total(source: Source, selection: Selection, centre: np.ndarray, run: Executor) -> _Totals:
     """Make one pass. With one factor, nothing in it grows with the rows."""
+    if source.remote:
+        return _Totals(*total_remotely(source, selection, centre, run))
     numbering, m = Numbering.of(source), len(centre)
     centre = in_registers(np.r_[centre, -1.0], spare=1)  # 0 − (−1) sums the weights themselves
     sums, squares = np.zeros((numbering.starts[-1], len(centre))), np.zeros(len(centre))
@@ -98,7 +101,7 @@ def absorb(spec: Specification, run: Executor) -> Absorbed:
         raise explain_cell(source, cell) from None
     if not census.counts.any():
         raise no_usable_row()
-    effects = Effects(census, run)
+    effects = (CellEffects if source.remote else Effects)(census, run)
     demeaning = Demeaning(census.numbering, in_registers(centre), effects.fitted_to(sums))
 
     # What is left of a column is judged against its size before, which is what was rounded.

@@ -10,7 +10,7 @@ import numpy as np
 from ..data.builder import OFFSET
 from ..data.source import Block, Source
 from ..executor import Executor, Lock
-from ..kernels.levels import subtract_effects
+from ..kernels.levels import in_registers, subtract_effects
 from .level_graph import LevelGraph
 
 POSITION = "position"  # the role of the rows' positions in the blocks of an absorbing model
@@ -62,6 +62,10 @@ class Demeaning:
         further = {**block.further, OFFSET: offset, POSITION: block.positions()}
         return replace(block, cells=x, y=y, further=further)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The processor that it arrives on may have wider registers."""
+        vars(self).update(state, **{key: in_registers(state[key]) for key in ("centre", "values")})
+
 
 @dataclass(frozen=True)
 class Census:
@@ -77,6 +81,11 @@ class Census:
 
     def levels_in_use(self, factor: int) -> int:
         return int(np.count_nonzero(self.counts[self.numbering.span(factor)]))
+
+    def weight_range(self) -> tuple[float, float]:
+        """The least and the largest weight in use; ∞ and 0 if none is held."""
+        w = self.w[self.w > 0]
+        return w.min(initial=np.inf), w.max(initial=0.0)
 
     def within(self, ways: Iterable[str]) -> np.ndarray:
         """Which factors lie within the clusters of one of these ways."""

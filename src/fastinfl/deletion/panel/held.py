@@ -58,8 +58,8 @@ class HeldRows:
         for part in parts:
             span = slice(end, end := end + len(part[0]))
             u[span], codes[:, span], w[span] = part
-        weights = effects.census.w[effects.census.w > 0]
-        even = not weights.size or weights.max() < _EVEN_WEIGHTS * weights.min()
+        lightest, heaviest = effects.census.weight_range()
+        even = heaviest < _EVEN_WEIGHTS * lightest
         return cls(model, effects, u, codes, w, positions, bool(even))
 
     def index(self, rows: np.ndarray) -> np.ndarray:

@@ -10,8 +10,8 @@ from ...data.builder import OFFSET
 from ...data.source import Block, Source
 from ...errors import InputError
 from ...executor import Executor
-from ...model.effects import Numbering
 from ...model.model import no_usable_row
+from ...model.pruning import pruned_rows
 from ...model.reduction import explain_cell
 from ...model.selection import BadCell, Selection
 from .family import Family
@@ -89,26 +89,12 @@ def check_response(
     return found
 
 
-def _levels_and_sides(
-    family: Family, selection: Selection, numbering: Numbering, block: Block
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    rows = np.arange(len(block))[selection.used(block, inspect=True)]
-    sides = family.sides(block.y[rows]).astype(np.int8)
-    return block.start + rows, numbering.codes(block)[:, rows].T.astype(np.int32), sides
+def _all_on_one_side(counts: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    return np.abs(sides) == counts
 
 
 def rows_without_variation(
     source: Source, family: Family, selection: Selection, run: Executor
 ) -> tuple[np.ndarray, int]:
     """The rows of levels that only an infinite effect would fit; and how many rows were in use."""
-    read = partial(_levels_and_sides, family, selection, Numbering.of(source))
-    rows, codes, sides = map(np.concatenate, zip(*source.map(read, run, "Checking"), strict=True))
-    dropped, used = [rows[:0]], len(rows)
-    while True:  # dropping one factor's levels can leave another's constant
-        constant = np.zeros(len(rows), bool)
-        for levels in codes.T:
-            constant |= (np.abs(np.bincount(levels, sides)) == np.bincount(levels))[levels]
-        if not constant.any():
-            return np.sort(np.concatenate(dropped)), used
-        dropped.append(rows[constant])
-        rows, codes, sides = rows[~constant], codes[~constant], sides[~constant]
+    return pruned_rows(source, selection, family.sides, _all_on_one_side, run)

@@ -1,0 +1,132 @@
+"""Absorbed effects of rows that stay in other processes, from their totals by level and by cell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data.source import Block, Source
+from ..executor import Executor
+from ..kernels.levels import add_level_sums, in_registers
+from .cells import Tally, cell_codes, cell_keys
+from .effects import Census, Effects, Numbering
+from .level_graph import LevelGraph
+from .selection import Selection
+
+
+@dataclass(frozen=True)
+class CellCensus(Census):
+    """Its ``codes`` and ``w`` are those of the cells in use, and not of rows."""
+
+    keys: np.ndarray
+    alone: np.ndarray  # whether the cell has one row
+    extreme_weights: tuple[float, float]  # of the rows
+
+    def link(self, factors: Sequence[int]) -> LevelGraph | None:
+        cells_by_level = np.bincount(self.codes.ravel(), minlength=len(self.counts))
+        return Census.link(replace(self, counts=cells_by_level), factors)
+
+    def weight_range(self) -> tuple[float, float]:
+        return self.extreme_weights
+
+
+class CellEffects(Effects):
+    """A row has the share of its cell's leverage that it has of its weight."""
+
+    census: CellCensus
+
+    @cached_property
+    def _of_cells(self) -> np.ndarray:
+        assert self.links
+        return self.links.leverages(Executor(self._workers, False))
+
+    def leverage(self, block: Block) -> np.ndarray:
+        if not self.links:
+            return super().leverage(block)
+        census, keys = self.census, cell_keys(self.numbering, self.numbering.codes(block))
+        cell = np.minimum(np.searchsorted(census.keys, keys), len(census.keys) - 1)
+        whole = np.where(census.keys[cell] == keys, self._of_cells[cell], 0.0)
+        share = (block.w if block.w.size else 1.0) / census.w[cell]
+        with np.errstate(invalid="ignore"):  # in rows that are not in use
+            part = np.minimum(whole * share, np.nextafter(1.0, 0.0))
+        return np.where(census.alone[cell], whole, part)
+
+    @property
+    def pinned(self) -> int:
+        if not self.links:
+            return super().pinned
+        return int(np.count_nonzero(self.census.alone & (self._of_cells == 1)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With the leverages, or each worker would invert S for itself."""
+        return {"_of_cells": self._of_cells, **vars(self)} if self.links else vars(self)
+
+
+class _Share(NamedTuple):
+    """What some rows in use add to a census."""
+
+    # Sums of the columns, the weight and the count; maxima of the clusters and of their negatives.
+    levels: Tally
+    cells: Tally  # the weight and the count; empty with one factor
+    squares: np.ndarray
+    lightest: float
+    heaviest: float
+
+    def merge(self, other: "_Share") -> "_Share":
+        return _Share(
+            self.levels.merge(other.levels),
+            self.cells.merge(other.cells),
+            self.squares + other.squares,
+            min(self.lightest, other.lightest),
+            max(self.heaviest, other.heaviest),
+        )
+
+
+def _share_of(
+    selection: Selection, numbering: Numbering, ways: list[str], centre: np.ndarray, block: Block
+) -> _Share:
+    w, codes, m = selection.apply(block, inspect=True)[0], numbering.codes(block), len(centre)
+    used = w > 0 if w.size else slice(None)
+    levels, places = np.unique(codes, return_inverse=True)
+    places = places.reshape(codes.shape)
+
+    # The padding depends on the processor, so it is put on and taken off here.
+    centre = in_registers(np.r_[centre, -1.0], spare=1)  # 0 − (−1) sums the weights themselves
+    sums, squares = np.zeros((len(levels), len(centre))), np.zeros(len(centre))
+    add_level_sums(block.x, block.y, w, centre, places, sums, squares)
+    maxima = np.full((2 * len(ways), len(levels)), -np.inf)
+    clusters = [sign * block.further[way][used] for way in ways for sign in (1.0, -1.0)]
+    for line, values in zip(maxima, clusters, strict=True):
+        np.maximum.at(line, places[:, used].ravel(), np.tile(values, len(codes)))
+    met = sums[:, -1] > 0
+    by_level = Tally(levels[met], sums[met][:, [*range(m + 1), -1]], maxima.T[met])
+
+    used = used if len(codes) > 1 else slice(0)
+    w = (w if w.size else np.ones(len(block)))[used]
+    by_cell = Tally.of(cell_keys(numbering, codes[:, used]), np.column_stack([w, np.ones(len(w))]))
+    return _Share(by_level, by_cell, squares[:m], w.min(initial=np.inf), w.max(initial=0.0))
+
+
+def total_remotely(
+    source: Source, selection: Selection, centre: np.ndarray, run: Executor
+) -> tuple[CellCensus, np.ndarray, np.ndarray]:
+    """The census; and of x and y less their centre, the padded sums by level and the squares."""
+    numbering, m = Numbering.of(source), len(centre)
+    task = partial(_share_of, selection, numbering, source.ways, centre)
+    levels, cells, squares, *extremes = source.reduce(task, _Share.merge, run, "Absorbing")
+    sums = np.zeros((numbering.starts[-1], m + 2))
+    sums[levels.keys] = levels.sums
+    factor = np.searchsorted(numbering.starts, levels.keys, side="right") - 1
+    straddles = levels.maxima[:, ::2] != -levels.maxima[:, 1::2]
+    nested = {
+        way: (np.bincount(factor[line], minlength=len(numbering.roles)) == 0).tolist()
+        for way, line in zip(source.ways, straddles.T, strict=True)
+    }
+    census = CellCensus(
+        numbering, sums[:, m].copy(), sums[:, -1].astype(np.int64), nested,
+        cell_codes(numbering, cells.keys), cells.sums[:, 0].copy(), cells.keys,
+        cells.sums[:, 1] == 1, (extremes[0], extremes[1]),
+    )  # fmt: skip
+    return census, in_registers(sums[:, :m]), squares
