@@ -106,7 +106,8 @@ class TwoStageMeasurer:
         return np.concatenate([np.empty(0, np.int64), *(self._lines[name] for name in names)])
 
     def _named(self, names: Sequence[str], out: np.ndarray) -> dict[str, np.ndarray]:
-        parts = np.split(out, np.cumsum([len(self._lines[name]) for name in names], dtype=int))
+        edges = np.cumsum([0, *(len(self._lines[name]) for name in names)])
+        parts = [out[edges[i] : edges[i + 1]] for i in range(len(names))]  # lazy ones stay lazy
         return {n: part[0] if n in LINES else part.T for n, part in zip(names, parts, strict=False)}
 
     def columns(self, out: np.ndarray, length: int) -> dict[str, np.ndarray]:
