@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ..data.recast import Recast
 from ..data.source import SAMPLE_ROWS, Block, Source, block_rows, join
 from ..executor import Executor
 from ..model.absorbing import absorb
@@ -51,8 +52,8 @@ class _Held(Source):
         return self._block.pick(rows)
 
 
-def _solved(block: Block, real: Model, run: Executor) -> Model:
-    spec = Specification(_Held(block), Selection(False), False, LeastSquares(), Classical())
+def _solved(rows: Source, real: Model, run: Executor) -> Model:
+    spec = Specification(rows, Selection(False), False, LeastSquares(), Classical())
     return replace(spec, contrast=real.spec.contrast).estimate(run)
 
 
@@ -65,7 +66,7 @@ def _with_dummies(model: Model, block: Block) -> Block:
     x = np.zeros((len(block), named + present.sum()))
     x[used, :named] = block.x[used] * model.solution.basis[1:-1]
     x[used, named - 1 + np.cumsum(present)[model.effects.numbering.codes(block)[:, used]]] = 1.0
-    return Block(0, x, np.where(w > 0, block.y, 0.0), w)
+    return Block(block.start, x, np.where(w > 0, block.y, 0.0), w)
 
 
 def plain_model(model: Model, run: Executor) -> Model | None:
@@ -75,10 +76,11 @@ def plain_model(model: Model, run: Executor) -> Model | None:
     levels = sum(model.effects.levels.values())
     if levels > MOST_LEVELS or model.n_rows * (levels + len(model.names)) > _MOST_CELLS:
         return None
-    blocks = without_offset(model.linear_spec.source).map(
-        partial(_with_dummies, model), run, "Reading"
-    )
-    plain = _solved(join(list(blocks)), model, run)
+    rows, recast = without_offset(model.linear_spec.source), partial(_with_dummies, model)
+    if rows.remote:
+        plain = _solved(Recast(rows, recast, len(rows.names) + levels), model, run)
+    else:
+        plain = _solved(_Held(join(list(rows.map(recast, run, "Reading")))), model, run)
     return plain if plain.rank == model.rank else None
 
 
@@ -127,6 +129,6 @@ def local_model(model: Model, wanted: np.ndarray, run: Executor) -> Local:
     named = np.vstack([own, -(g.T @ own) / outside[:, None], rest])
     effects = np.vstack([g, np.diag(outside), np.zeros((len(rest), len(shares)))])
     x = np.hstack([named[:, :-1] * model.solution.basis[1:-1], effects])
-    plain = _solved(Block(0, x, named[:, -1].copy(), np.ones(len(x))), model, run)
+    plain = _solved(_Held(Block(0, x, named[:, -1].copy(), np.ones(len(x)))), model, run)
     plain.df_resid, plain.n, plain.sigma = model.df_resid, model.df_resid + plain.rank, model.sigma
     return Local(plain, rows)
