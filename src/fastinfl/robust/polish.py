@@ -14,11 +14,12 @@ from ..model.effects import Numbering
 from ..model.model import Model
 from ..model.reduction import upper_factor
 from .distances import Scatter
+from .far_off import MOST_HELD, far_off
 from .paths import Path
 from .start import TrimmedFit
 
 _SWEEPS = 3
-_FIRST_CUT = 3.0  # robust standard deviations
+_FIRST_CUT, _HELD_CUT = 3.0, 2.5  # robust standard deviations
 _CLEAN_IN_TAIL = 1000  # about so many clean rows are on the path, at any n
 
 
@@ -78,15 +79,21 @@ def _worst(
 def polished_path(
     model: Model, sample: Block, scatter: Scatter, least_variance: float, most: int, run: Executor
 ) -> Path:
-    """At most ``most`` rows, worst first. It holds a few numbers for every row."""
+    """At most ``most`` rows, worst first. It holds a few numbers for every local row."""
     slopes = _trimmed_slopes(model, sample, scatter, least_variance, run)
-    rows, codes, errors, w = _all_errors(model, slopes, run)
-    counts = np.bincount(codes.ravel())
-    for _ in range(_SWEEPS if len(codes) > 1 else 2):
-        for line in codes:
-            errors = _less_medians(errors, line)
-    sizes = np.abs(errors) * np.sqrt(w)
-    at = _worst(sizes, _FIRST_CUT * _usual_size(sizes), codes, counts, most)
+    if is_sifted := model.source.remote and model.n > MOST_HELD:
+        # Medians would need every row here. The effects stay means, and the refits mend that.
+        usual = _usual_size(slopes.errors(sample, sample.w)[0])
+        errors_in = partial(_errors_in, model, slopes)
+        rows, codes, sizes, counts = far_off(model.source, errors_in, _HELD_CUT * usual, run)
+    else:
+        rows, codes, errors, w = _all_errors(model, slopes, run)
+        counts = np.bincount(codes.ravel())
+        for _ in range(_SWEEPS if len(codes) > 1 else 2):
+            for line in codes:
+                errors = _less_medians(errors, line)
+        usual = _usual_size(sizes := np.abs(errors) * np.sqrt(w))
+    at = _worst(sizes, _FIRST_CUT * usual, codes, counts, most)
 
     edge = -special.ndtri(min(0.01, _CLEAN_IN_TAIL / model.n) / 2)
     for last in (False, True):
@@ -95,7 +102,10 @@ def polished_path(
         outside = np.nan_to_num(np.abs(outside))
         if last:
             break
-        sizes[np.delete(np.arange(len(rows)), at)] = _inside(refit, run)
+        if is_sifted:
+            sizes = np.nan_to_num(np.abs(standardized(model, refit, rows, run)))
+        else:
+            sizes[np.delete(np.arange(len(rows)), at)] = _inside(refit, run)
         sizes[at] = outside
         least = edge * max(refit.sigma, math.sqrt(least_variance))
         at = _worst(sizes, least, codes, counts, most)
