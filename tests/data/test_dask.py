@@ -1,6 +1,7 @@
 """Dask arrays, data frames and scans on a real cluster of two processes."""
 
 import os
+import pickle
 import signal
 
 import dask.array as da
@@ -14,6 +15,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
+from fastinfl.model.fit import model_of
 from fastinfl.search.cluster import Cluster
 
 
@@ -81,6 +83,38 @@ def test_arrays_stay_on_the_workers(client, tmp_path):
     assert_array_equal(fi.screen(fit)["row"], fi.screen(memory)["row"])
     fi.write_influence(fit, tmp_path / "all.parquet", "leverage")
     assert_allclose(pl.read_parquet(tmp_path / "all.parquet")["leverage"], expected["leverage"])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_rows_with_absorbed_effects_stay_on_the_workers(client, tmp_path, monkeypatch):
+    n = 120_000
+    X, y, w, factors = naive.panel(7, n, 2, [400, 5], weighted=True)
+    y[77], y[99_999], factors[0][5] = np.nan, 1e4, 400
+    options = {"missing": "drop", "singletons": "drop"}
+    memory = fi.fit(X, y, w, absorb=factors, cluster=factors[0], **options)
+    X, y, w, *factors = (
+        da.from_array(part, n // 2).map_blocks(only_away_from, os.getpid(), meta=part[:0])
+        for part in (X, y, w, *factors)
+    )
+    arrived, gather = [], client.gather
+
+    def weighed(*arguments, **keywords):
+        results = gather(*arguments, **keywords)
+        arrived.append(len(pickle.dumps(results)))
+        return results
+
+    monkeypatch.setattr(client, "gather", weighed)
+    fit = fi.fit(X, y, w, absorb=factors, cluster=factors[0], **options)
+    top = fi.screen(fit, top=10)
+    fi.write_influence(fit, f"{tmp_path}/parts/", "leverage")
+    total = np.nansum(fi.influence(fit, "leverage")["leverage"]).compute()
+    assert 0 < sum(arrived) < 4 * n  # half of what a single column would take
+    assert len(pickle.dumps(model_of(fit).effects)) < 4 * n
+    assert_allclose([fit.coef, fit.stderr], [memory.coef, memory.stderr])
+    assert_allclose(total, fit.n - fit.df_resid)
+    assert_array_equal(top["row"], fi.screen(memory, top=10)["row"])
+    written = pl.read_parquet(tmp_path / "parts")["leverage"]
+    assert_allclose(written, fi.influence(memory)["leverage"])
 
 
 def test_workers_write_their_own_parts(client, tmp_path):

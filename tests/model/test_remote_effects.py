@@ -1,6 +1,5 @@
 """Absorbed effects on Dask, against the same fit from memory and against dummies."""
 
-import os
 import pickle
 
 import dask
@@ -10,17 +9,18 @@ import naive
 import naive_scoring
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
-from distributed import Client, LocalCluster
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from naive_instruments import TwoStages
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
+from fastinfl.estimators.standins import plain_model
+from fastinfl.executor import Executor
 from fastinfl.model.effects import Demeaning, Numbering
 from fastinfl.model.fit import model_of
+from fastinfl.robust import far_off, polish
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 MEASURES = ["leverage", "studentized_external", "partial_cooks_d", "dfbetas"]
@@ -44,7 +44,7 @@ def assert_same(fit, memory):
     assert model_of(fit).pinned == model_of(memory).pinned
     assert_allclose([fit.coef, fit.stderr], [memory.coef, memory.stderr], rtol=1e-7)
     rows, expected = fi.influence(fit, MEASURES), fi.influence(memory, MEASURES)
-    assert isinstance(rows["leverage"], da.Array)
+    assert all(isinstance(rows[name], da.Array) for name in MEASURES)
     (found,) = dask.compute({name: rows[name] for name in [*MEASURES, "status"]})
     assert_array_equal(found["status"], expected["status"])
     for name in MEASURES:
@@ -169,40 +169,35 @@ def test_effects_are_padded_for_the_processor_that_gets_them():
     assert there.centre.sum() == 1
 
 
-def only_away_from(block, process):
-    assert os.getpid() != process or not block.size
-    return block
+def weighing(arrived):
+    """Dask's threads, noting the bytes that each computation hands back."""
 
-
-def test_the_rows_stay_on_the_workers(tmp_path, monkeypatch):
-    n = 120_000
-    X, y, w, factors = naive.panel(7, n, 2, [400, 5], weighted=True)
-    y[77], y[99_999] = np.nan, 1e4
-    options = {"missing": "drop", "singletons": "drop"}
-    memory = fi.fit(X, y, w, absorb=factors, cluster=factors[0], **options)
-    X, y, w, *factors = (
-        lazy(part, n // 2).map_blocks(only_away_from, os.getpid(), meta=part[:0])
-        for part in (X, y, w, *factors)
-    )
-    arrived, gather = [], Client.gather
-
-    def weighed(*arguments, **keywords):
-        results = gather(*arguments, **keywords)
+    def get(*arguments, **keywords):
+        results = dask.threaded.get(*arguments, **keywords)
         arrived.append(len(pickle.dumps(results)))
         return results
 
-    monkeypatch.setattr(Client, "gather", weighed)
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster):
-        fit = fi.fit(X, y, w, absorb=factors, cluster=factors[0], **options)
-        top = fi.screen(fit, top=10)
-        fi.write_influence(fit, f"{tmp_path}/parts/", "leverage")
-        total = np.nansum(fi.influence(fit, "leverage")["leverage"]).compute()
-    assert 0 < sum(arrived) < 4 * n  # half of what a single column would take
-    assert len(pickle.dumps(model_of(fit).effects)) < 4 * n
-    assert_allclose([fit.coef, fit.stderr], [memory.coef, memory.stderr])
-    assert_allclose(total, fit.n - fit.df_resid)
-    assert_array_equal(top["row"], fi.screen(memory, top=10)["row"])
-    assert_allclose(
-        pl.read_parquet(tmp_path / "parts")["leverage"], fi.influence(memory)["leverage"]
-    )
+    return dask.config.set(scheduler=get)
+
+
+def test_the_regression_with_dummies_is_formed_on_the_workers():
+    X, y, w, factors = naive.panel(8, 5000, 2, [10, 3], weighted=True)
+    y[[9, 4000]] = np.nan, 50
+    fit, memory = both(2500, X, y, w, absorb=factors, missing="drop")
+    with weighing(arrived := []):
+        plain = plain_model(model_of(fi.refit(fit, [2600])), Executor())
+    assert sum(arrived) < y.nbytes / 2
+    assert_allclose(plain.coef[:2], fi.refit(memory, [2600]).coef)
+    assert_array_equal(fi.scan(fit, top=3)["rows"], fi.scan(memory, top=3)["rows"])
+
+
+def test_outliers_among_many_levels_from_the_furthest_rows_alone(monkeypatch):
+    monkeypatch.setattr(polish, "MOST_HELD", 100)
+    monkeypatch.setattr(far_off, "MOST_HELD", 100)
+    monkeypatch.delattr(polish, "_all_errors")
+    rng, firm, year = np.random.default_rng(9), np.arange(4000) // 10, np.arange(4000) % 7
+    x, y = rng.normal(size=(2, 4000))
+    planted = [20, 21, 22, *range(100, 4000, 400)]  # more than single tests would find
+    y += x + 5 * rng.normal(size=400)[firm] + 12 * np.isin(np.arange(4000), planted)
+    fit = fi.fit(*lazy((x, y), 2000), absorb=[firm, year])
+    assert_array_equal(np.sort(fi.outliers(fit).rows), planted)
