@@ -23,6 +23,12 @@ class Sets(NamedTuple):
         rows = np.ascontiguousarray(subsets, np.int64).ravel()
         return cls(rows, np.arange(len(subsets) + 1) * subsets.shape[1])
 
+    @classmethod
+    def joined(cls, sets: Iterable[np.ndarray]) -> "Sets":
+        """From one or more arrays of positions."""
+        sets = list(sets)
+        return cls(np.concatenate(sets, dtype=np.int64), np.cumsum([0, *map(len, sets)]))
+
     @property
     def sizes(self) -> np.ndarray:
         return np.diff(self.starts)
