@@ -30,19 +30,19 @@ _NEARLY_POISSON = 100  # θ over the largest count, beyond which the slope is li
 _SERIES_FROM = 100  # where Stirling's series takes over from differences that would cancel
 
 
-class _Tally(NamedTuple):
+class Tally(NamedTuple):
     """The distinct responses and their weights, which spare a gamma function for each row."""
 
     values: np.ndarray
     weights: np.ndarray
 
     @classmethod
-    def of(cls, y: np.ndarray, w: np.ndarray) -> "_Tally":
+    def of(cls, y: np.ndarray, w: np.ndarray) -> "Tally":
         values, back = np.unique(y, return_inverse=True)
         return cls(values, np.bincount(back, w if w.size else None))
 
-    def merge(self, other: "_Tally") -> "_Tally":
-        return _Tally.of(np.r_[self.values, other.values], np.r_[self.weights, other.weights])
+    def merge(self, other: "Tally") -> "Tally":
+        return Tally.of(np.r_[self.values, other.values], np.r_[self.weights, other.weights])
 
     def allowed_misfit(self, theta: float) -> float:
         y, x = self.values, self.values + theta
@@ -65,9 +65,9 @@ def _stirling_error(x: np.ndarray) -> np.ndarray:
     return np.where(x < _SERIES_FROM, direct, (1 / 12 - (1 / x) ** 2 / 360) / x)
 
 
-def _tally(rows: Rows, block: Block) -> _Tally:
+def _tally(rows: Rows, block: Block) -> Tally:
     used = rows.used(block)
-    return _Tally.of(block.y[used], block.w[used] if block.w.size else block.w)
+    return Tally.of(block.y[used], block.w[used] if block.w.size else block.w)
 
 
 def _seen_misfit(rows: Rows, block: Block) -> float:
@@ -97,7 +97,7 @@ class _Profile:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._start = problem, problem.spec.start
         tally = partial(_tally, problem.rows(negative_binomial(math.inf)))
-        self._tally = problem.spec.source.reduce(tally, _Tally.merge, problem.run, "Checking")
+        self._tally = problem.spec.source.reduce(tally, Tally.merge, problem.run, "Checking")
         self.nearly_poisson = _NEARLY_POISSON * max(1.0, self._tally.values[-1])
 
     def at(self, theta: float) -> _Trial:
