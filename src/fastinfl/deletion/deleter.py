@@ -1,7 +1,7 @@
 """Deletes sets of rows from any model: on its linearization, and by refits unless that is exact."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,27 @@ from .coordinates import Coordinates
 from .deleting import delete_ragged
 from .deletions import Deletions, Sets
 from .grouped import Grouped, delete_absorbed_groups, delete_held_groups, group_sets
-from .refits import Refit, Refitter
+from .refits import Refit, Refitter, affordable
 from .streamed_groups import delete_streamed_groups
 
 
 class Deleter(Refitter):
     """It serves every estimator. A subclass may add what its estimator knows beyond that."""
+
+    @property
+    def speedup(self) -> float:
+        """How many refits that share their passes take the time of one real refit."""
+        return 1.0
+
+    def tests_without(
+        self, coefficients: Sequence[int], sets: Sets, which: np.ndarray, deadline: float
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """By refits that share their passes, if the estimator has those.
+
+        It yields some of ``which``, and for each coefficient their estimates, errors and degrees.
+        An error is NaN where it takes a real refit.
+        """
+        return iter(())
 
     def one_step(self, found: Deletions, sets: Sets) -> Deletions:
         """Turn deletions from the linearization into guesses at the refits."""
@@ -74,6 +89,13 @@ class Deleter(Refitter):
             return rough
         which = np.arange(len(rough.size)) if which is None else which
         return rough.replaced(which, self.by_refits(sets.each(which), len(which)))
+
+    def confirm_leading(
+        self, rough: Deletions, sets: Sets, order: np.ndarray, seconds: float, fewest: int
+    ) -> tuple[Deletions, np.ndarray]:
+        """Make exact as many as can be in about that time, and say which."""
+        chosen = order[: max(fewest, affordable(self.model, seconds))]
+        return self.confirm(rough, sets, chosen), chosen
 
     def clusters(self, clusters: Grouping) -> tuple[np.ndarray, Deletions]:
         """The labels of the clusters in use, and the exact deletion of each."""

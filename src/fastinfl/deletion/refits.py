@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import AbstractContextManager, closing
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -90,11 +91,13 @@ def refit(model: Model, rows: np.ndarray, run: Executor) -> Refit:
         return Refit(rows, status, None, np.zeros(len(model.names), bool))
 
 
-def _until(deadline: float, sets: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    for rows in sets:
-        yield rows
-        if clock() > deadline:
-            return
+def until(deadline: float, results: Generator[T, None, None]) -> Iterator[T]:
+    """At least one, and up to the first that is late. Work not yet begun is then dropped."""
+    with closing(results):
+        for result in results:
+            yield result
+            if clock() > deadline:
+                return
 
 
 class Refitter:
@@ -117,21 +120,32 @@ class Refitter:
             self._held if len(rows) else self.model, rows, Executor(self.run.workers, False)
         )
 
+    def executors(self, count: int) -> tuple[Executor, Executor]:
+        """One for ``count`` tasks that each pass over the rows, and one for their passes."""
+        model, workers = self._held, self.run.workers
+        large = model.n_rows * len(model.names) >= _THREADED_CELLS
+        side_by_side = count > 1 and large and fits_in_memory(model.spec.source)
+        outer, inner = (workers, 1) if side_by_side else (1, workers)
+        return Executor(outer, False), Executor(inner, False)
+
+    def one_by_one(
+        self, read: Callable[[Refit], T], sets: Iterable[np.ndarray], count: int, deadline: float
+    ) -> Iterator[T]:
+        """As `each`, but lazily, and with no bar."""
+        model, (outer, inner) = self._held, self.executors(count)
+        return until(deadline, outer.map(lambda rows: read(refit(model, rows, inner)), sets))
+
     def each(
         self, read: Callable[[Refit], T], sets: Iterable[np.ndarray], count: int,
         deadline: float = math.inf,
     ) -> list[T]:  # fmt: skip
         """Read the refits without ``count`` sets; after the deadline, only the first few."""
-        model, workers, found = self._held, self.run.workers, []
-        large = model.n_rows * len(model.names) >= _THREADED_CELLS
-        side_by_side = count > 1 and large and fits_in_memory(model.spec.source)
-        outer, inner = Executor(workers if side_by_side else 1), 1 if side_by_side else workers
-
-        def one(rows: np.ndarray) -> T:
-            return read(refit(model, rows, Executor(inner, progress=False)))
-
-        with self.run.bar("Refitting", float(min(count, 2**63))) as advance:
-            for entry in outer.map(one, _until(deadline, sets)):
+        found = []
+        with self.bar(count) as advance:
+            for entry in self.one_by_one(read, sets, count, deadline):
                 found.append(entry)
                 advance(1)
         return found
+
+    def bar(self, count: int) -> AbstractContextManager[Callable[[float], object]]:
+        return self.run.bar("Refitting", float(min(count, 2**63)))

@@ -16,6 +16,7 @@ from ..deletion.refits import Refit, affordable
 from ..deletion.remainders import Remainders
 from ..deletion.single.passes import measure_all
 from ..executor import Executor
+from ..kernels.jit import clock
 from ..model.model import Model
 from ..model.selection import Status
 from ..model.tolerances import FRAGILE
@@ -112,9 +113,16 @@ class LeftOut:
         is_known = np.isfinite(left.coef)
         self.coef[is_known] = left.coef[is_known]
         if errors := self.model.variance.without_each(left):
-            # An error that nearly vanishes may be only rounding.
-            at = np.flatnonzero(errors[0] > FRAGILE * self.model.stderr[self.coefficient])
-            self.stderr[at], self.df[at], self.status[at] = errors[0][at], errors[1][at], "ok"
+            self.put_tests(np.arange(len(self.coef)), left.coef, *errors)
+
+    def put_tests(
+        self, at: np.ndarray, coef: np.ndarray, stderr: np.ndarray, df: np.ndarray
+    ) -> None:
+        """Take exact values, but for errors that nearly vanish: those may be only rounding."""
+        sound = stderr > FRAGILE * self.model.stderr[self.coefficient]
+        at = at[sound]
+        self.coef[at], self.stderr[at], self.df[at] = coef[sound], stderr[sound], df[sound]
+        self.status[at] = "ok"
 
 
 def _read(j: int, refit: Refit) -> tuple[float, float, float, str]:
@@ -161,12 +169,17 @@ def leave_each(
     if not len(pending):
         return found
     most = max(_FEWEST_REFITS, affordable(model, seconds) // model.variance.cost(model))
-    if len(pending) > most:
+    if len(pending) > most and clock() < deadline:
         moves = _moves(deleter, units, sets)
         for one in found:
             one.coef[pending] = (model.coef - moves[pending])[:, one.coefficient]
     urgency = np.min([one.urgency()[pending] for one in found], axis=0)
-    chosen = pending[np.argsort(urgency, kind="stable")[:most]]
+    shared = max(most, affordable(model, seconds * deleter.speedup))
+    chosen = pending[np.argsort(urgency, kind="stable")[:shared]]
+    for at, tests in deleter.tests_without(coefficients, sets, chosen, deadline):
+        for one, test in zip(found, tests, strict=True):
+            one.put_tests(at, *test)
+    chosen = chosen[~np.all([one.is_exact[chosen] for one in found], axis=0)][:most]
     refits = deleter.each(partial(_read_all, found), sets.each(chosen), len(chosen), deadline)
     for i, (n, strength, entries) in zip(chosen, refits, strict=False):
         for one, entry in zip(found, entries, strict=True):

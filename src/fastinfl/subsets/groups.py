@@ -8,7 +8,6 @@ import numpy as np
 from ..deletion.deleter import deleter_of
 from ..deletion.deletions import Deletions
 from ..deletion.grouped import group_sets
-from ..deletion.refits import affordable
 from ..deletion.single.passes import warn_if_exact
 from ..executor import Executor
 from ..model.fit import Fit, model_of
@@ -20,13 +19,12 @@ _SECONDS, _FEWEST = 10.0, 30  # of refits
 
 
 def _leading(model: Model, rough: Deletions) -> np.ndarray:
-    """The groups that rank highest by any measure, as many as can be refitted in good time."""
+    """The groups in order of their best rank by any measure."""
     measures = statistics(model, rough)
     keys = [measures[name] for name in ("partial_cooks_d", "cooks_d", "deviance_change", "f")]
     keys.append(np.fmax.reduce(np.abs(rough.change), axis=1, initial=np.nan))
     places = [np.where(np.isnan(key), len(key), np.argsort(np.argsort(-key))) for key in keys]
-    order = np.argsort(np.min(places, axis=0), kind="stable")
-    return order[: max(_FEWEST, affordable(model, _SECONDS))]
+    return np.argsort(np.min(places, axis=0), kind="stable")
 
 
 def group_table(model: Model, labels: Any, run: Executor) -> Table:
@@ -38,8 +36,8 @@ def group_table(model: Model, labels: Any, run: Executor) -> Table:
         sets = group_sets(model, labels, run)[1]
         found = rough = deleter.one_step(rough, sets)
     if model.estimator.by_one_step:
-        chosen = _leading(model, rough)
-        found = deleter.confirm(rough, sets, chosen)
+        order = _leading(model, rough)
+        found, chosen = deleter.confirm_leading(rough, sets, order, _SECONDS, _FEWEST)
         refitted = {"refitted": np.isin(np.arange(len(names)), chosen)}
         some = f"the {len(chosen):,} leading by refits, others by one step"
         title += f", {'by refits' if len(chosen) == len(names) else some}"

@@ -1,23 +1,47 @@
 """What a GLM adds to deletions from its working problem: the deviance, and its own predictor."""
 
+import itertools
 import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from typing import TypeVar
 
 import numpy as np
 
+from ...data.held import fits_in_memory
+from ...deletion.basis import cluster_codes
 from ...deletion.deleter import Deleter
 from ...deletion.deletions import Deletions, Sets
+from ...deletion.grouped import rows_in_use
+from ...deletion.refits import affordable, until
 from ...deletion.single.passes import measure_some
 from ...executor import Executor
+from ...kernels.jit import clock
 from ...model.model import Model, NotConverged
 from ...model.selection import Status
+from .remainders import GlmRemainders, Refits
 from .scoring import Problem
 from .steps import Rows
+from .together import Together
+from .together_theta import TogetherWithTheta
+
+T = TypeVar("T")
+
+_FEWEST_SHARED = 4  # refits, below which there is nothing to gain
+_WORST_CONDITION = 1e6  # beyond it the whole fit's coordinates are too coarse
+# Of a batch: the cells in a pass of about 30 ms, the numbers in its matrices, and its refits.
+_BATCH_CELLS, _BATCH_MATRICES, _LARGEST_BATCH = 10**8, 2**20, 256
+_STREAMED = 16  # times as many cells, where reading them is most of the work
 
 
 class GlmDeleter(Deleter):
-    """One Newton step is exact in the working problem, and a guess at the refit."""
+    """One Newton step is exact in the working problem, and a guess at the refit.
+
+    Without absorbed effects, many refits share their passes over the rows.
+    """
+
+    together: type[Together] = Together
 
     def one_step(self, found: Deletions, sets: Sets) -> Deletions:
         model, name, singular = self.model, "deviance_residual", found.codes == Status.SINGULAR
@@ -41,9 +65,124 @@ class GlmDeleter(Deleter):
         parts = model.linear_spec.source.map(weigh, Executor(1, False), "Comparing")
         return sum(squares for squares, _ in parts)
 
+    @property
+    def _can_share(self) -> bool:
+        model = self.model
+        sound = model.sigma > 0 and model.solution.condition < _WORST_CONDITION
+        return sound and not model.effects
+
+    @property
+    def speedup(self) -> float:
+        # With many columns the time goes to each refit's own information.
+        return float(np.clip(150 / self.model.rank, 1, 10)) if self._can_share else 1.0
+
+    def _in_batches(
+        self, work: Callable[[Together, Sets], T], sets: Iterable[np.ndarray], count: int,
+        deadline: float = math.inf,
+    ) -> Iterator[tuple[Sets, T]]:  # fmt: skip
+        """Batches depend on the data alone, and are short enough for Ctrl-C and the deadline."""
+        model, rank, rest = self._held, self.model.rank, iter(sets)
+        patient = deadline == math.inf and not fits_in_memory(model.spec.source)
+        cells = _BATCH_CELLS * (_STREAMED if patient else 1) / (1 + rank / 50)
+        size = max(1, int(min(cells / (model.n * rank), _BATCH_MATRICES / rank**2, _LARGEST_BATCH)))
+        outer, inner = self.executors(-(-count // size))
+        together = self.together(model, count, inner)
+        lists = iter(lambda: list(map(np.sort, itertools.islice(rest, size))), [])
+        batches = map(Sets.joined, lists)
+        return until(deadline, outer.map(lambda batch: (batch, work(together, batch)), batches))
+
+    def _shared(self, together: Together, sets: Sets) -> Deletions:
+        """The refits that were given up have the status `NOT_CONVERGED`."""
+        model, root, solved = self.model, self.model.solution.root_rss, together.solve(sets)
+        found, at = Deletions.unknown(model, sets.sizes), np.flatnonzero(solved.settled)
+        found.put_moves(model, at, -solved.batch.moves[at] / root)
+        found.removed[at] = np.maximum(model.state.deviance - solved.deviance[at], 0.0) / root**2
+        found.left[at], found.full[at] = solved.pearson[at] / root**2, found.named[at]
+        found.codes[~solved.settled] = Status.NOT_CONVERGED
+        return found
+
+    def by_refits(
+        self, sets: Iterable[np.ndarray], count: int, deadline: float = math.inf
+    ) -> Deletions:
+        if count < _FEWEST_SHARED or not self._can_share:
+            return super().by_refits(sets, count, deadline)
+        parts = []
+        with self.bar(count) as advance:
+            for batch, found in self._in_batches(self._shared, sets, count, deadline):
+                hard, real = np.flatnonzero(found.codes), []
+                advance(len(found.codes) - len(hard))
+                for entry in self.one_by_one(self._entry, batch.each(hard), len(hard), deadline):
+                    real.append(entry)
+                    advance(1)
+                found = found.replaced(hard[: len(real)], Deletions.joined(self.model, real))
+                if len(real) < len(hard):  # out of time, and the answers must be the first ones
+                    parts.append(found.pick(np.arange(hard[len(real)])))
+                    break
+                parts.append(found)
+        return Deletions.joined(self.model, parts)
+
+    def confirm_leading(
+        self, rough: Deletions, sets: Sets, order: np.ndarray, seconds: float, fewest: int
+    ) -> tuple[Deletions, np.ndarray]:
+        if not self._can_share:
+            return super().confirm_leading(rough, sets, order, seconds, fewest)
+        order, parts = order[: max(fewest, affordable(self.model, seconds * self.speedup))], []
+        with self.bar(len(order)) as advance:
+            for _, found in self._in_batches(self._shared, sets.each(order), len(order)):
+                parts.append(found)
+                advance(len(found.codes))
+        found = Deletions.joined(self.model, parts)
+        easy = np.flatnonzero(found.codes == Status.OK)
+        hard = np.delete(order, easy)[: max(fewest, affordable(self.model, seconds))]
+        found = rough.replaced(order[easy], found.pick(easy))
+        real = super().by_refits(sets.each(hard), len(hard))
+        return found.replaced(hard, real), np.r_[order[easy], hard]
+
+    def _clusters(self, ways: tuple[str, ...]) -> np.ndarray:
+        """The cluster of each row, and −1 if it is not in use."""
+        model, run = self.model, Executor(self.run.workers, False)
+        codes, used = np.full(model.n_rows, -1), rows_in_use(model, run)
+        codes[used] = cluster_codes(model, ways, run)[used]
+        return codes
+
+    def tests_without(
+        self, coefficients: Sequence[int], sets: Sets, which: np.ndarray, deadline: float
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        model, clusters, done = self.model, cache(self._clusters), 0
+        if not self._can_share or clock() > deadline:
+            return
+
+        def tests(together: Together, batch: Sets) -> np.ndarray:
+            refits = Refits(together, batch)
+            found = np.full((len(coefficients), 3, len(batch.sizes)), np.nan)
+            for test, j in zip(found, coefficients, strict=True):
+                left = GlmRemainders(refits, j, clusters)
+                errors = model.variance.without_each(left)
+                if errors and np.isfinite(errors[0]).any():
+                    test[:] = left.coef, *errors
+            if model.fixes_dispersion:
+                found[:, 2] = math.inf
+            return found
+
+        with self.bar(len(which)) as advance:
+            for batch, found in self._in_batches(tests, sets.each(which), len(which), deadline):
+                yield which[done : done + len(batch.sizes)], found
+                done += len(batch.sizes)
+                advance(len(batch.sizes))
+
 
 class NegativeBinomialDeleter(GlmDeleter):
     """A refit has a θ of its own, and deviances under different θ cannot be compared."""
+
+    together = TogetherWithTheta
+
+    @property
+    def _can_share(self) -> bool:
+        return super()._can_share and self.model.state.family.theta < math.inf
+
+    @property
+    def speedup(self) -> float:
+        return max(1.0, super().speedup / 2)  # the trials of θ take more of the passes
 
     def deviance_left(self, rest: Model) -> float:
         """The least that the remaining rows can have under the θ of the whole fit."""
