@@ -14,6 +14,7 @@ import numpy as np
 from ..deletion.basis import freeing_of_effects
 from ..deletion.coordinates import unit_of
 from ..deletion.prediction import Prediction
+from ..deletion.refits import until
 from ..executor import Executor
 from ..model.tolerances import FRAGILE_IN_SEARCH
 from .row_effects import RowEffects
@@ -150,7 +151,9 @@ def _indispensable(trials: Trials, target: Target, units: Units) -> np.ndarray:
     return leader[:0] if trials.without(units.rows_of(leader), target)[0] else leader
 
 
-def against_chance(trials: Trials, target: Target, units: Units) -> Chance:
+def against_chance(
+    trials: Trials, target: Target, units: Units, end: float = math.inf
+) -> Chance | None:
     """The draws match the RSS; under robust errors, the sum of the units' squared scores."""
     model, run, effects = trials.model, trials.run, trials.row_effects(target.coefficient)
     rule, q = _QuickRule(effects, target, units, _indispensable(trials, target, units)), effects.q
@@ -171,7 +174,9 @@ def against_chance(trials: Trials, target: Target, units: Units) -> Chance:
         return rule.counts(e, own)
 
     step = max(1, _CELLS // len(q))
-    counts = np.concatenate(list(run.map(batch, range(0, draws, step))))
+    counts = np.concatenate(list(until(end, run.map(batch, range(0, draws, step)))))
+    if len(counts) < draws:  # out of time
+        return None
     typical = np.floor(np.quantile(counts, [0.05, 0.5, 0.95], method="inverted_cdf")) + 1
     p_value = (1 + int(np.sum(counts <= own * (1 + 1e-9)))) / (draws + 1)
     is_exact = model.estimator.exact and model.variance.is_classical
