@@ -17,7 +17,7 @@ from .chance import Chance, against_chance
 from .exchange import fewer_rows
 from .greedy import find_rows
 from .leaving import SECONDS, leave_each
-from .proof import prove
+from .proof import has_time_to_pass, prove
 from .stepping import find_by_refits
 from .target import Target
 from .trials import Trials
@@ -25,6 +25,7 @@ from .units import Units
 
 TARGETS = ("sign", "significance", "reversal")
 MAX_FRACTION, TIME_LIMIT = 0.5, 1.5
+_GRACE = 0.5  # seconds beyond the timeout, for the cheap bound and the comparison with chance
 _CLOSE = 1e-5  # a relative margin that rounding cannot explain
 
 
@@ -40,6 +41,7 @@ class Finding:
     most: int
     timed_out: bool
     run: Executor
+    cutoff: float = math.inf  # by the clock, for all that remains to be done
 
     @property
     def model(self) -> Model:
@@ -48,9 +50,9 @@ class Finding:
     @cached_property
     def chance(self) -> Chance | None:
         """None if there is no time for it, or nothing to delete."""
-        if self.timed_out or not self.most:
+        if self.timed_out or not self.most or not has_time_to_pass(self.model, self.cutoff):
             return None
-        return against_chance(self.trials, self.target, self.units)
+        return against_chance(self.trials, self.target, self.units, self.cutoff)
 
 
 def targets_of(model: Model, j: int, conclusion: str, alpha: float) -> list[Target]:
@@ -92,7 +94,7 @@ def _search(
         halfway = (clock() + deadline) / 2  # the proof is to have its turn
         gone = fewer_rows(trials, target, gone, halfway)
     gone = gone if gone is not None and len(gone) <= most else None
-    for factor, goal in trials.sign_factors(target):
+    for factor, goal in trials.sign_factors(target) if clock() < deadline else ():
         fewer = most if gone is None else len(gone) - 1
         other = _search(factor, goal, units, fewer, deadline) if fewer else None
         if other is not None and trials.without(units.rows_of(other), target)[1] < 0:
@@ -106,9 +108,10 @@ def _each_alone(
     """Try every group, if that is affordable. Returns the bound, and any group that does it."""
     model, j, alpha = trials.model, targets[0].coefficient, targets[0].alpha
     refits = 0 if model.estimator.exact else units.count * model.variance.cost(model)
-    if refits > affordable(model, SECONDS) or clock() > deadline:
+    if refits > affordable(model, SECONDS) or (left := deadline - clock()) < 0:
         return 1, None
-    [found] = leave_each(model, [j], units, trials.run, deadline=deadline)
+    seconds = SECONDS if refits else min(SECONDS, left)  # closed forms do not watch the clock
+    [found] = leave_each(model, [j], units, trials.run, seconds, deadline)
     if targets[0].kind == "flip":
         margins = -targets[0].toward * found.coef / (model.unit_errors[j] * model.sigma)
     elif targets[0].kind == "lose":
@@ -156,14 +159,15 @@ def investigate(
             if found is not None:
                 gone, smaller = found, len(found) - 1
             advance(1)
-        # Even with no time left the cheap bound is worth its one pass.
+        # Even with no time left the cheap bound is worth its one pass, if that is short.
         left = min(limit, max(0.0, deadline - clock()))
-        bound, fewer = prove(trials, targets, smaller, left, units.codes)
+        bound, fewer = prove(trials, targets, smaller, left, units.codes, deadline + _GRACE)
         gone = gone if fewer is None else units.holding(fewer)
         if bound == 1 and fewer is None and smaller and units.codes is not None:
             bound, single = _each_alone(trials, targets, units, deadline)
             gone = gone if single is None else single
     settled = bound > most if gone is None else bound == len(gone)
+    late = clock() > deadline or not has_time_to_pass(model, deadline + _GRACE)
     return Finding(
-        trials, targets[0], units, gone, bound, most, not settled and clock() > deadline, run
+        trials, targets[0], units, gone, bound, most, late and not settled, run, deadline + _GRACE
     )

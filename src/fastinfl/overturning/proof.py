@@ -4,6 +4,7 @@ The cheap bound comes first. Then the exhaustive search and the bounds by angles
 """
 
 import contextlib
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -12,6 +13,7 @@ import numpy as np
 from ..errors import InputError
 from ..executor import Executor
 from ..kernels.jit import clock
+from ..model.model import Model
 from ..search import OutOfTime
 from .bounds.angles import Climb, Ladder
 from .bounds.factors import partial_out
@@ -28,6 +30,12 @@ _FIRST_SEARCH, _LONGEST_FIRST_SEARCH = 0.1, 0.15  # a share of the time, and sec
 _PATIENCE = 0.4  # the share of the time by which the angles must have gained something
 _MOST_CELLS = 1.2e7  # of z, which is copied several times
 _CELLS_A_SECOND = 2e8  # rows × columns², in the decomposition of z
+_SECONDS_A_CELL = 2e-8  # of Q, to measure all rows and sort them
+
+
+def has_time_to_pass(model: Model, cutoff: float) -> bool:
+    """Whether work on all rows, which cannot be broken off, would end by then."""
+    return clock() + _SECONDS_A_CELL * model.n * model.solution.rank < cutoff
 
 
 def _rank_lost(row_effects: RowEffects, run: Executor, among_used: np.ndarray) -> int:
@@ -115,20 +123,23 @@ def prove(
     most: int,
     time_limit: float,
     units: np.ndarray | None = None,
+    cutoff: float = math.inf,
 ) -> tuple[int, np.ndarray | None]:
     """Rule out sizes up to ``most`` in turn; return the first that stands, and any rows found.
 
     With ``units``, each row's group from 0 up (−1 if it is not in use), sizes count whole groups.
+    The cheap bound may outlast ``time_limit``, but it is not begun if it would outlast ``cutoff``.
     """
-    if not most:
+    if not most or not has_time_to_pass(trials.model, cutoff):
         return 1, None
-    model, run, deadline = trials.model, trials.run, clock() + time_limit
+    model, run, deadline = trials.model, trials.run, min(clock() + time_limit, cutoff)
     row_effects = trials.row_effects(targets[0].coefficient)
     proof = _Proof(trials, row_effects, Items.of(row_effects.rows, units), targets, most)
     if not model.estimator.exact:  # a bound would hold for one step, and not for the refit
-        if factors := trials.sign_factors(targets[0]):
+        if has_time_to_pass(model, cutoff) and (factors := trials.sign_factors(targets[0])):
             share = 0.8 * time_limit / len(factors)
-            proof.rule_out(min(prove(one, [goal], most, share, units)[0] for one, goal in factors))
+            found = [prove(one, [goal], most, share, units, cutoff) for one, goal in factors]
+            proof.rule_out(min(bound for bound, _ in found))
         proof.exhaust(deadline)
         return proof.bound, proof.rows
     proof.exhaust(min(deadline, clock() + min(_FIRST_SEARCH * time_limit, _LONGEST_FIRST_SEARCH)))

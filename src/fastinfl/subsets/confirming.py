@@ -87,7 +87,7 @@ def _proposals(
 def _all_others(
     model: Model, excluded: np.ndarray, known: np.ndarray, query: Query
 ) -> Iterator[np.ndarray]:
-    pool = np.setdiff1d(rows_in_use(model, query.run), excluded)
+    pool = np.setdiff1d(rows_in_use(model, query.run), excluded, assume_unique=True)
     seen = set(map(tuple, known.tolist()))
     every = itertools.combinations(pool.tolist(), query.size)
     return (np.array(subset) for subset in every if subset not in seen)

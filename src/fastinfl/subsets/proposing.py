@@ -29,6 +29,9 @@ from .room import check_room, check_scale, too_large
 CANDIDATES = 300  # rows that are searched where the levels are too many for dummies
 _MOST_CELLS, _EXTREMES = 3 * 10**7, 20_000  # of Q, and rows by each measure, in bounded memory
 _MOST_CORES = 4096
+# A search of all rows has to lay them out first. Seconds for that, and by which it may end late:
+_SECONDS_A_CELL, _GRACE = 6e-8, 0.25
+_HURRIED = 2000  # rows by each measure, where there is no time for all
 
 
 class Searched(NamedTuple):
@@ -121,14 +124,31 @@ class SubsetSearch:
     def _pool(self) -> np.ndarray:
         if self.candidates is not None:
             return np.arange(self.candidates)
-        return np.setdiff1d(np.flatnonzero(in_use(self._coordinates.codes)), self._barred)
+        allowed = in_use(self._coordinates.codes)
+        allowed[self._barred] = False
+        return np.flatnonzero(allowed)
+
+    def _most_extreme(self, count: int) -> Coordinates:
+        keys, model = ["studentized_external", "leverage", "cooks_d"], self._plain
+        best = screen_many(model, keys, count, keys, "r", 0.05, self._run, None, self._barred)
+        rows = np.unique(np.concatenate([table["row"] for table in best.values()]))
+        return Coordinates.of(model, self._run, rows)
 
     @cached_property
     def _extremes(self) -> Coordinates:
-        keys, model = ["studentized_external", "leverage", "cooks_d"], self._plain
-        best = screen_many(model, keys, _EXTREMES, keys, "r", 0.05, self._run, None, self._barred)
-        rows = np.unique(np.concatenate([table["row"] for table in best.values()]))
-        return Coordinates.of(model, self._run, rows)
+        return self._most_extreme(_EXTREMES)
+
+    def _lacks_time(self, query: Query) -> bool:
+        """Whether the time would be over before a search of all rows could begin."""
+        setup = _SECONDS_A_CELL * self._plain.n * self._plain.rank
+        has_choice = self.allowed > 10 * _HURRIED and 2 * query.size < _HURRIED
+        return has_choice and setup > max(query.deadline - clock(), 0.0) + _GRACE
+
+    def _search_in_a_hurry(self, query: Query) -> Searched:
+        extremes = self._most_extreme(_HURRIED)
+        assert extremes.positions is not None
+        found = search_pool(extremes, extremes.positions, query)
+        return Searched.of(replace(found, complete=False), math.comb(self.allowed, query.size))
 
     def _search_extremes(self, query: Query) -> Searched:
         start, rows = clock(), self._extremes.positions
@@ -145,6 +165,8 @@ class SubsetSearch:
                 return Searched.of(*filtered)
             if self._bounded and self._plain.n * self._plain.rank > _MOST_CELLS:
                 return self._search_extremes(query)
+            if not self._bounded and self._lacks_time(query):
+                return self._search_in_a_hurry(query)
             check_room(self._plain, query.size)
         elif self.candidates < query.size <= self.allowed:
             raise too_large(query.size, self.allowed)
