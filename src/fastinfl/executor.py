@@ -43,12 +43,29 @@ class Lock:
         return Lock, ()
 
 
+class _Job:
+    """One bar for many steps, whose total work is only reckoned."""
+
+    def __init__(self, update: Callable[[float], object], total: float, each_pass: float) -> None:
+        self._update, self._left, self.each_pass = update, total, each_pass
+
+    def advance(self, work: float) -> None:
+        work = min(work, self._left / 2)  # more steps than expected must not fill the bar
+        self._left -= work
+        self._update(work)
+
+
 class Executor:
     """The ``workers`` and ``progress`` arguments of a call, put to work."""
+
+    _job: "_Job | None" = None
 
     def __init__(self, workers: int | None = None, progress: bool | None = None) -> None:
         self.workers = _available_cores() if workers is None else check_count("workers", workers)
         self.progress = progress
+
+    def __reduce__(self) -> tuple[type["Executor"], tuple[int, bool | None]]:
+        return Executor, (self.workers, self.progress)  # a bar stays where it is shown
 
     def map(self, function: Callable[[S], T], items: Iterable[S]) -> Generator[T, None, None]:
         """Yield results in order, reading only a little ahead of the caller."""
@@ -105,8 +122,26 @@ class Executor:
         deque(self.map(function, (slice(i, i + step) for i in range(0, length, step))), maxlen=0)
 
     @contextmanager
+    def job(self, title: str, total: float, each_pass: float) -> Iterator[None]:
+        """Show one bar for many steps. They call `advance`, and their own bars count as passes."""
+        with self.bar(title, total) as update:
+            outer, self._job = self._job, _Job(update, total, each_pass)
+            try:
+                yield
+            finally:
+                self._job = outer
+
+    def advance(self, work: float) -> None:
+        """Count work toward the job, if there is one."""
+        if self._job:
+            self._job.advance(work)
+
+    @contextmanager
     def bar(self, title: str, total: float | None) -> Iterator[Callable[[float], object]]:
         """Give a function that advances the bar, which by default shows after a second."""
+        if job := self._job:
+            yield lambda amount: job.advance(job.each_pass * amount / total if total else 0.0)
+            return
         if not (_watched() if self.progress is None else self.progress):
             yield lambda amount: None
             return

@@ -26,6 +26,7 @@ from .paths import Path, exact_path, promising_sizes, streamed_path
 from .sample import draw_sample
 from .start import TrimmedFit
 from .trimming import half_of
+from .wide import search_bar
 
 _SAMPLE_ROWS = 2000
 _DOUBT = 2.5  # this many times alpha is the level for suspects
@@ -252,7 +253,13 @@ def detect(model: Model, alpha: float, run: Executor) -> Detection:
     """Search a model for outliers. On clean normal data it finds any with a chance under alpha."""
     if (plain := plain_model(model, run)) is not model:
         return _detect_in_panel(model, plain, alpha, run)
-    positions, sample = draw_sample(model, max(_SAMPLE_ROWS, 10 * model.rank), run)
+    sampled = max(_SAMPLE_ROWS, 10 * model.rank)
+    with search_bar(model, sampled, run):
+        return _detect_in_plain(model, sampled, alpha, run)
+
+
+def _detect_in_plain(model: Model, sampled: int, alpha: float, run: Executor) -> Detection:
+    positions, sample = draw_sample(model, sampled, run)
     scatter = robust_scatter(model, sample, run)
     p_value, shown, suspects, clean = 1.0 if model.sigma else math.nan, _NO_ROWS, _NO_ROWS, model
     if model.sigma and model.df_resid > 1:

@@ -11,9 +11,9 @@ from ..deletion.subfit import predict
 from ..distributions.quantiles import chi2_upper, f_upper
 from ..executor import Executor
 from ..model.model import Model
-from ..model.reduction import upper_factor
 from .sample import draw_sample
 from .trimming import best_half, whitening
+from .wide import factor, product
 
 _TAIL = 0.025
 _FLAT = 1e-5  # a scatter this thin, in round coordinates, comes from ties and not from a cloud
@@ -50,19 +50,19 @@ def _best_cuts(projections: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return cuts, between[lines, at] / np.maximum((ordered**2).sum(axis=1), 1e-300)
 
 
-def _made_round(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _made_round(x: np.ndarray, run: Executor) -> tuple[np.ndarray, np.ndarray]:
     """Q and R of the centred rows."""
     centred = x - x.mean(axis=0)
-    upper = upper_factor(centred)
-    return centred @ np.linalg.pinv(upper), upper
+    upper = factor(centred, run)
+    return product(centred, np.linalg.pinv(upper), run), upper
 
 
-def _main_cluster(x: np.ndarray, keys: np.ndarray) -> np.ndarray:
+def _main_cluster(x: np.ndarray, keys: np.ndarray, run: Executor) -> np.ndarray:
     """The larger side of a clear gap, or all rows if there is none.
 
     A tight cluster has so small a determinant that the trimmed search would prefer it.
     """
-    round_rows, upper = _made_round(x)
+    round_rows, upper = _made_round(x, run)
     some = round_rows[np.argsort(keys, kind="stable")[:: -(-len(x) // _SPLIT_ROWS)]]
     middle = some.mean(axis=0)
     some = some - middle
@@ -78,36 +78,38 @@ def _main_cluster(x: np.ndarray, keys: np.ndarray) -> np.ndarray:
     return side == (side.mean() > 0.5) if clear else np.ones(len(x), bool)
 
 
-def _fitted(x: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def _fitted(x: np.ndarray, kept: np.ndarray, run: Executor) -> tuple[np.ndarray, np.ndarray] | None:
     """The mean of some rows and the map that makes them round; None if they lie in a plane."""
     centre = x[kept].mean(axis=0)
-    _, spreads, axes = np.linalg.svd(upper_factor(x[kept] - centre) / math.sqrt(kept.sum() - 1))
+    _, spreads, axes = np.linalg.svd(factor(x[kept] - centre, run) / math.sqrt(kept.sum() - 1))
     return (centre, axes.T / spreads) if kept.sum() > x.shape[1] and spreads[-1] > _FLAT else None
 
 
-def _squares(x: np.ndarray, centre: np.ndarray, to_round: np.ndarray) -> np.ndarray:
-    return (((x - centre) @ to_round) ** 2).sum(axis=1)
+def _squares(x: np.ndarray, centre: np.ndarray, to_round: np.ndarray, run: Executor) -> np.ndarray:
+    return (product(x - centre, to_round, run) ** 2).sum(axis=1)
 
 
 def _reweighted_mcd(x: np.ndarray, run: Executor) -> tuple[np.ndarray, np.ndarray] | None:
     count, q = x.shape
-    keys = (_made_round(x)[0] ** 2).sum(axis=1)
-    main = _main_cluster(x, keys) if count >= 6 * q + 12 else np.ones(count, bool)
+    keys = (_made_round(x, run)[0] ** 2).sum(axis=1)
+    main = _main_cluster(x, keys, run) if count >= 6 * q + 12 else np.ones(count, bool)
     x, keys = x[main], keys[main]
     lengths = (x * x).sum(axis=1)
     rows = np.column_stack([np.full(len(x), 1 / math.sqrt(q)), x])
-    raw = _fitted(x, best_half(rows, keys, False, [lengths <= np.median(lengths)], run))
+    raw = _fitted(x, best_half(rows, keys, False, [lengths <= np.median(lengths)], run), run)
     if raw is None:
         return None
-    squares, limit = _squares(x, *raw), chi2_upper(_TAIL, q)
+    squares, limit = _squares(x, *raw, run), chi2_upper(_TAIL, q)
     kept = squares * chi2_upper(0.5, q) <= limit * np.median(squares)
-    final = _fitted(x, kept)
+    final = _fitted(x, kept, run)
     for _ in range(3):  # among few rows, one that was left out is far by prediction error alone
         m = int(kept.sum())
         if final is None or m <= q:
             return None
-        kept |= _squares(x, *final) <= f_upper(_TAIL, q, m - q) * q * (m * m - 1) / (m * (m - q))
-        final = _fitted(x, kept)
+        kept |= _squares(x, *final, run) <= f_upper(_TAIL, q, m - q) * q * (m * m - 1) / (
+            m * (m - q)
+        )
+        final = _fitted(x, kept, run)
     shrunk = special.chdtr(q + 2, limit) / (1 - _TAIL)  # what trimming leaves of the variance
     return final and (final[0], final[1] * math.sqrt(shrunk))
 
@@ -143,10 +145,10 @@ def robust_scatter(model: Model, sample: Block, run: Executor, raw: Block | None
     places = np.array(numeric) + 1
     shift[places] = np.median(sample.x[:, numeric], axis=0)
     centred = sample.x[:, numeric] - shift[places]
-    first = whitening(centred)
-    x = centred @ first
+    first = whitening(centred, run)
+    x = product(centred, first, run)
     found = _reweighted_mcd(x, run) if len(x) > q + 2 else None
     centre, second = found or (np.zeros(q), np.eye(q) * math.sqrt(q))
     maps[:q, 0], maps[:q, places] = -centre @ second, (first @ second).T
     limit = chi2_upper(_TAIL, q)
-    return Scatter(shift, maps, math.sqrt(limit), _cuts(_squares(x, centre, second), limit))
+    return Scatter(shift, maps, math.sqrt(limit), _cuts(_squares(x, centre, second, run), limit))

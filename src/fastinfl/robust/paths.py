@@ -9,10 +9,10 @@ from scipy import special
 
 from ..deletion.subfit import Subfit
 from ..model.model import Model
-from ..model.reduction import upper_factor
 from . import levels
 from .passes import Rows, off_the_fit
 from .start import TrimmedFit
+from .wide import factor
 
 _BEYOND_DOUBT = -30.0  # a log p-value that no share of alpha could lift over the level
 _CLEAN_IN_TAIL = 20_000  # about so many clean rows are held, at any n
@@ -41,7 +41,7 @@ def exact_path(trimmed: TrimmedFit, positions: np.ndarray) -> PathFinder:
 
 def streamed_path(rows: Rows, fitting: np.ndarray, least_variance: float) -> PathFinder:
     """For many rows, given the z of a sample's good ones. One more row hardly moves such a fit."""
-    rough = Subfit.of(rows.model, upper_factor(fitting), len(fitting))
+    rough = Subfit.of(rows.model, factor(fitting, rows.run), len(fitting))
 
     def gain_at(fit: Subfit, t: float) -> float:
         return t * t * max(fit.rss / max(fit.df, 1), least_variance)

@@ -11,8 +11,8 @@ import numpy as np
 from ..executor import Executor
 from ..kernels.tiles import PANEL
 from ..kernels.trimming import concentrate
-from ..model.reduction import upper_factor
 from .sample import SEED
+from .wide import WIDE, concentrate_wide, factor, product
 
 RIDGE = 1e-9  # in coordinates where a usual row has length about 1
 _FIRST_ROWS = 300
@@ -28,16 +28,16 @@ def as_lines(rows: np.ndarray) -> np.ndarray:
     return lines
 
 
-def whitening(rows: np.ndarray) -> np.ndarray:
+def whitening(rows: np.ndarray, run: Executor) -> np.ndarray:
     """A map after which the bulk of the rows is round, however far out a few of them lie."""
     sizes = np.ma.median(np.ma.masked_equal(np.abs(rows), 0.0), axis=0).filled(1.0)
     to_round, floor = np.diag(1 / sizes), 1e-10 * np.eye(rows.shape[1])
     for _ in range(3):
-        mapped = rows @ to_round
+        mapped = product(rows, to_round, run)
         lengths = np.linalg.norm(mapped, axis=1)
         usual = np.median(lengths[lengths > 0]) if lengths.any() else 1.0
         mapped /= np.maximum(1.0, lengths / (3 * usual))[:, None] * np.sqrt(len(rows))
-        to_round = to_round @ np.linalg.inv(upper_factor(np.vstack([mapped, floor])))
+        to_round = to_round @ np.linalg.inv(factor(np.vstack([mapped, floor]), run))
         floor = np.eye(len(floor)) * 1e-3  # lest rounding be blown up into a direction of its own
     return to_round / np.sqrt(len(floor))
 
@@ -47,12 +47,20 @@ def half_of(count: int, columns: int) -> int:
     return min(count, (count + columns + 1) // 2)
 
 
+def _is_wide(rows: np.ndarray) -> bool:
+    """Whether one call of the kernel could take seconds."""
+    return rows.shape[1] >= WIDE
+
+
 def _concentrated(
     rows: np.ndarray, marks: np.ndarray, steps: int, regression: bool, chunk: int, run: Executor
 ) -> np.ndarray:
     """The marks after some steps, best first."""
-    lines, objectives = as_lines(rows), np.empty(len(marks))
     keep = half_of(len(rows), rows.shape[1] - regression)
+    if _is_wide(rows):
+        found = [concentrate_wide(rows, keep, steps, regression, RIDGE, own, run) for own in marks]
+        return marks[np.argsort(found, kind="stable")]
+    lines, objectives = as_lines(rows), np.empty(len(marks))
 
     def work(part: slice) -> None:
         concentrate(lines, len(rows), keep, steps, regression, RIDGE, marks[part], objectives[part])
@@ -75,7 +83,7 @@ def best_half(
     rng, (count, d) = np.random.default_rng(SEED), rows.shape
     order = np.argsort(keys, kind="stable")[rng.permutation(count)]
     rows, few = rows[order], min(count, max(_FIRST_ROWS, 6 * d))
-    starts = min(_MOST_STARTS, int(_WORK / (few * d * d)) + 20 * (d < 200))
+    starts = min(_MOST_STARTS, int(_WORK / (few * d * d)) + 20 * (d < WIDE))
     marks: np.ndarray = np.zeros((starts, few))
     elemental = rng.random(marks.shape).argpartition(d - 1, axis=1)[:, : d - regression]
     np.put_along_axis(marks, elemental, 1.0, axis=1)
@@ -87,5 +95,5 @@ def best_half(
     if count > few:
         marks = _concentrated(rows, marks, _SHORT, regression, 2, run)[: 2 if d < 50 else 1]
     kept = np.empty(count, bool)
-    kept[order] = _concentrated(rows, marks, _LONG if d < 200 else _SHORT, regression, 1, run)[0]
+    kept[order] = _concentrated(rows, marks, _LONG if d < WIDE else _SHORT, regression, 1, run)[0]
     return kept
