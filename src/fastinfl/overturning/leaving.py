@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -168,18 +168,23 @@ def leave_each(
     pending = np.flatnonzero(~np.all([one.is_exact for one in found], axis=0))
     if not len(pending):
         return found
+    moves = cache(partial(_moves, deleter, units, sets))
+
+    def most_urgent(among: np.ndarray, count: int) -> np.ndarray:
+        """If some must stay approximate, they first get the best guess there is."""
+        if len(among) > count and clock() < deadline:
+            for one in found:
+                one.coef[among] = (model.coef - moves()[among])[:, one.coefficient]
+        urgency = np.min([one.urgency()[among] for one in found], axis=0)
+        return among[np.argsort(urgency, kind="stable")[:count]]
+
     most = max(_FEWEST_REFITS, affordable(model, seconds) // model.variance.cost(model))
-    if len(pending) > most and clock() < deadline:
-        moves = _moves(deleter, units, sets)
-        for one in found:
-            one.coef[pending] = (model.coef - moves[pending])[:, one.coefficient]
-    urgency = np.min([one.urgency()[pending] for one in found], axis=0)
-    shared = max(most, affordable(model, seconds * deleter.speedup))
-    chosen = pending[np.argsort(urgency, kind="stable")[:shared]]
+    chosen = most_urgent(pending, max(most, affordable(model, seconds * deleter.speedup)))
     for at, tests in deleter.tests_without(coefficients, sets, chosen, deadline):
         for one, test in zip(found, tests, strict=True):
             one.put_tests(at, *test)
-    chosen = chosen[~np.all([one.is_exact[chosen] for one in found], axis=0)][:most]
+    chosen = chosen[~np.all([one.is_exact[chosen] for one in found], axis=0)]
+    chosen = most_urgent(chosen, most) if len(chosen) > most else chosen
     refits = deleter.each(partial(_read_all, found), sets.each(chosen), len(chosen), deadline)
     for i, (n, strength, entries) in zip(chosen, refits, strict=False):
         for one, entry in zip(found, entries, strict=True):

@@ -32,6 +32,7 @@ _FEWEST_SHARED = 4  # refits, below which there is nothing to gain
 _WORST_CONDITION = 1e6  # beyond it the whole fit's coordinates are too coarse
 # Of a batch: the cells in a pass of about 30 ms, the numbers in its matrices, and its refits.
 _BATCH_CELLS, _BATCH_MATRICES, _LARGEST_BATCH = 10**8, 2**20, 256
+_SMALLEST_BATCH = 8  # where no deadline calls for less
 _STREAMED = 16  # times as many cells, where reading them is most of the work
 
 
@@ -85,8 +86,13 @@ class GlmDeleter(Deleter):
         patient = deadline == math.inf and not fits_in_memory(model.spec.source)
         cells = _BATCH_CELLS * (_STREAMED if patient else 1) / (1 + rank / 50)
         size = max(1, int(min(cells / (model.n * rank), _BATCH_MATRICES / rank**2, _LARGEST_BATCH)))
-        outer, inner = self.executors(-(-count // size))
-        together = self.together(model, count, inner)
+        if size >= rank:
+            outer, inner = self.executors(-(-count // size))
+        else:  # A pass is long, so the threads share its blocks, and Ctrl-C lands between those.
+            outer, inner = self.executors(1)
+            size = max(size, _SMALLEST_BATCH) if deadline == math.inf else size
+        # Preparing for many refits takes a pass for each column, which no deadline could cut.
+        together = self.together(model, count if size >= rank or deadline == math.inf else 1, inner)
         lists = iter(lambda: list(map(np.sort, itertools.islice(rest, size))), [])
         batches = map(Sets.joined, lists)
         return until(deadline, outer.map(lambda batch: (batch, work(together, batch)), batches))

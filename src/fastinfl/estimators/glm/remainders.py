@@ -1,5 +1,6 @@
 """What refits that share their passes leave of a GLM's coefficients, and of their errors."""
 
+import operator
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
@@ -63,7 +64,7 @@ class GlmRemainders:
         for at in (known[i : i + step] for i in range(0, len(known), step)):
             given = together.family, self._refits.solved.batch.pick(at), directions[at]
             sums = together.reduce(
-                partial(together.passes.by_cluster, *given, clusters, count), np.add
+                partial(together.passes.by_cluster, *given, clusters, count), operator.add
             )
             meat[at] = np.square(sums).sum(axis=1) if ways else sums[:, 0]
         return self._unit * np.sqrt(meat)
