@@ -16,7 +16,7 @@ from fastinfl.executor import Executor
 from fastinfl.kernels.jit import clock
 from fastinfl.overturning import chance, proof
 from fastinfl.robust import trimming, wide
-from fastinfl.subsets import proposing
+from fastinfl.subsets import confirming, proposing
 
 RNG = np.random.default_rng(0)
 X, LEVELS = RNG.normal(size=(2000, 3)), np.arange(2000) % 40
@@ -154,3 +154,11 @@ def test_concentration_in_pieces_keeps_the_rows_that_the_kernel_keeps(regression
     monkeypatch.setattr(trimming, "concentrate", None)
     monkeypatch.setattr(trimming, "_is_wide", lambda rows: True)
     assert_array_equal(trimming.best_half(*given), whole)
+
+
+def test_a_scan_proposes_no_more_than_it_could_refit(time, monkeypatch):
+    asked, proposals = [], confirming._proposals
+    monkeypatch.setattr(confirming, "_proposals", lambda *a: asked.append(a[2]) or proposals(*a))
+    with pytest.warns(UserWarning, match="stopped at its time limit"):
+        fi.scan(FITS["Poisson"](), top=200_000, time_limit=0.05, workers=1)
+    assert asked[0] < 5000

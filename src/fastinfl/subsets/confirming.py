@@ -26,6 +26,7 @@ from .room import check_enough
 BY = ("f", "cooks_d", "coef")
 _SECONDS = 2.0  # of refits, within which every subset gets one
 _MOST_REFITS = 10**6  # without a time limit
+_QUICKEST = 100  # times faster than is reckoned: shared passes on many cores
 _DIGITS = 8  # to which refits must agree to tie
 _RESIDUAL = "studentized_external"
 # A subset without a value is still a finding, unless it only lowers the rank.
@@ -84,6 +85,13 @@ def _proposals(
     return subsets[order[:count]], searched.in_time
 
 
+def _most_in_time(model: Model, query: Query) -> int:
+    """More refits than the time limit allows. Proposing further subsets would only use it up."""
+    if query.deadline == math.inf or not model.estimator.by_one_step:
+        return _MOST_REFITS
+    return max(1000, affordable(model, _QUICKEST * min(query.deadline - clock(), 1e6)))
+
+
 def _all_others(
     model: Model, excluded: np.ndarray, known: np.ndarray, query: Query
 ) -> Iterator[np.ndarray]:
@@ -124,7 +132,9 @@ def propose_and_confirm(model: Model, query: Query, excluded: np.ndarray) -> Sea
     first, in_time = np.empty((0, query.size), np.int64), True
     if count < total or query.deadline < math.inf:  # one that may be cut does the likeliest first
         most = min(count, 10**4 if count == total else _MOST_REFITS)
-        first, in_time = _proposals(model, excluded, most, query)
+        within_reach = min(most, _most_in_time(model, query))
+        first, in_time = _proposals(model, excluded, within_reach, query)
+        in_time &= within_reach == most
     planned = total if count == total else len(first)
     others = _all_others(model, excluded, first, query) if count == total else ()
     queue, taken = itertools.tee(itertools.chain(first, others))
