@@ -79,7 +79,7 @@ def test_the_report_names_a_cluster_and_weak_instruments():
     data.loc[data.g == 4, "z"] *= 8
     data.loc[data.g == 4, "x"] += data.z / 3
     said = " ".join(fi.report(fi.fit_formula("y ~ w | x ~ z", data, cluster="g")).findings)
-    assert "instruments for x rests on g 4" in said
+    assert "What strength they have rests on g 4" in said
 
 
 def test_cards_returns_to_schooling():

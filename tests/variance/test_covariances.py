@@ -148,7 +148,7 @@ def test_cr3_beside_a_dummy_for_each_cluster():
     ("given", "message"),
     [
         ({"vcov": "HC4"}, "Unknown vcov 'HC4'"),
-        ({"vcov": {"CRV1": "g"}}, "Unknown vcov"),
+        ({"vcov": {"CRV1": "g"}}, "no table in which to look up 'g'"),
         ({"vcov": "CR3"}, "needs clusters"),
         ({"vcov": "HC1", "cluster": list("aabbcc")}, "no account of clusters"),
         ({"vcov": "classical", "cluster": list("aabbcc")}, "no account of clusters"),
@@ -188,7 +188,7 @@ def test_from_statsmodels_says_what_differs(base):
     model, g = sm.OLS(base[1], sm.add_constant(base[0])), np.array([0, 0, 1, 1, 2, 2])
     for kind, more, message in [
         ("HAC", {"maxlags": 1}, "HAC covariance is not carried over"),
-        ("cluster", {"groups": np.c_[g, g[::-1] % 2]}, "two-way cluster covariance is not"),
+        ("cluster", {"groups": np.c_[g, g[::-1] % 2]}, "t with 1 degrees .* 'x1'"),
         ("cluster", {"groups": g, "use_correction": False}, "1.369 times the result's"),
         ("cluster", {"groups": g}, "t with 2 degrees .* 'x1'"),
     ]:
