@@ -11,10 +11,11 @@ from ...errors import InputError
 from ...executor import Executor
 from ...model.model import Model, NotConverged, Separated, Specification
 from ...model.reduction import rough_centre
+from .absorbed import absorbed_step
 from .family import Family
 from .response import check_response, rows_without_variation, whole_response
 from .separation import moves_of, separation
-from .steps import Rows, Step, absorbed_step, plain_step
+from .steps import Rows, Step, plain_step
 from .working import Guess, Likelihood, Predictor
 
 _MOST_STEPS, _MOST_HALVINGS = 200, 40

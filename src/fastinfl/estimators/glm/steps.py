@@ -1,7 +1,7 @@
 """One step of Fisher's scoring, with or without absorbed effects."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -10,7 +10,6 @@ import numpy as np
 from ...data.source import Block, Source
 from ...executor import Executor
 from ...kernels.reweighting import reduce_working_rows
-from ...model.absorbing import absorb
 from ...model.design import Design, settle
 from ...model.effects import Effects
 from ...model.interfaces import DEVIANCE_RESIDUAL
@@ -44,7 +43,7 @@ class Step(NamedTuple):
         return int(self.design.aliased.sum())
 
 
-def _slopes_about(shift: np.ndarray, solution: Solution, own_shift: np.ndarray) -> np.ndarray:
+def slopes_about(shift: np.ndarray, solution: Solution, own_shift: np.ndarray) -> np.ndarray:
     """The slopes on [1, x] − ``shift`` of a solution on [1, x, y] − ``own_shift``."""
     slopes = solution.slopes[:-1].copy()
     slopes[0] += own_shift[-1] + slopes[1:] @ (shift - own_shift)[1:-1]
@@ -109,28 +108,8 @@ def plain_step(
         return None
     check_range(source, reduction)
     design = settle(reduction.r, at.shift, source.origin, spec.intercept, spec.force_intercept)
-    slopes = _slopes_about(at.shift, design.solution, design.solution.shift)
+    slopes = slopes_about(at.shift, design.solution, design.solution.shift)
     length = float(np.linalg.norm(reduction.r[:, :-1] @ (slopes - at.slopes)))
     working = Working(rows.family, at).rows_of(source)
     proposal = Predictor(at.shift, slopes)
     return Step(at, deviance, proposal, length, least, working, reduction, design, None)
-
-
-def absorbed_step(
-    spec: Specification, rows: Rows, at: Predictor, ceiling: float, run: Executor
-) -> Step | None:
-    """The same with absorbed effects, which take passes of their own."""
-    working = Working(rows.family, at).rows_of(spec.source)
-    deviance = sum(working.map(rows.deviance, run, "Fitting"))
-    if not deviance < ceiling:
-        return None
-    found = absorb(replace(spec, source=working), run)
-    solution, demeaning, k = found.design.solution, found.demeaning, len(at.shift) - 2
-    slopes = _slopes_about(at.shift, solution, np.r_[0.0, demeaning.centre[: k + 1]])
-    effects = demeaning.values[:, k] - demeaning.values[:, :k] @ slopes[1:]
-    proposal = Predictor(at.shift, slopes, effects, demeaning.numbering)
-    squares, least = zip(
-        *working.map(partial(rows.weigh, at, proposal), run, "Fitting"), strict=True
-    )
-    parts = found.source, found.reduction, found.design, found.effects
-    return Step(at, deviance, proposal, math.sqrt(sum(squares)), min(least), *parts)
