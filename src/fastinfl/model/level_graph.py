@@ -4,7 +4,7 @@ The words *unit*, *link* and *place* are those of ``kernels/level_graph.py``.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..executor import Executor, Lock
 from ..kernels import level_graph as kernels
 from ..kernels.sets import add_link_hats
+from . import tiled
 
 MAX_LINKED = 20_000  # levels in one connected set, whose block of S then takes 3.2 GB
 _SMALL_SETS = 64  # levels of small sets that share a block, which saves calls of LAPACK
@@ -25,7 +26,7 @@ _NO_GAP = 1e-7
 class Blocks:
     """A block-diagonal S over the ``kept`` levels. Its factor, then its inverse, replace it."""
 
-    def __init__(self, sets: np.ndarray, kept: np.ndarray) -> None:
+    def __init__(self, sets: np.ndarray, kept: np.ndarray, run: Executor) -> None:
         levels = np.flatnonzero(kept)
         self.levels = levels[np.argsort(sets[levels], kind="stable")]  # at each place
         self.places = np.full(len(sets) + 1, -1)  # of each level; the last entry serves −1
@@ -46,7 +47,8 @@ class Blocks:
         self.lines = np.cumsum(line_sizes) - line_sizes - np.repeat(self._edges[:-1], sizes)
         self.ends = np.repeat(self._edges[1:], sizes)  # of the block of each place
         self.values = np.zeros(int(line_sizes.sum()))
-        self._inverted, self._lock = False, Lock()
+        self._run, self._lock, self._inverted = run, Lock(), False
+        self._last: tuple[int, np.ndarray] | None = None  # the latest step of the inversion
 
     def _each(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Each block's places, and a view in which LAPACK finds it as a lower triangle."""
@@ -54,17 +56,28 @@ class Blocks:
             start, size = self.lines[first] + first, stop - first
             yield slice(first, stop), self.values[start : start + size**2].reshape(size, size).T
 
+    def _steps(
+        self, plan: Callable[[np.ndarray], list[tiled.Tile]], title: str, first: int = 0
+    ) -> Iterator[tuple[int, np.ndarray, tiled.Tile]]:
+        """The numbered steps of all blocks, with a progress bar if they are long."""
+        steps = [(block, tile) for _, block in self._each() for tile in plan(block)][first:]
+        work = sum(tile.work for _, tile in steps)
+        run = self._run if work > tiled.WHOLE**3 else Executor(1, progress=False)
+        with run.bar(title, work) as advance:
+            for number, (block, tile) in enumerate(steps, first):
+                yield number, block, tile
+                advance(tile.work)
+
     def factor(self) -> float:
         """Factor S in place; return the least pivot, as a share of its diagonal entry."""
-        from scipy.linalg import lapack
-
-        least = 1.0
-        for _, block in self._each():
-            diagonal = block.diagonal().copy()
-            if lapack.dpotrf(block, lower=True, clean=False, overwrite_a=True)[1]:
-                return 0.0
-            least = min(least, float((block.diagonal() ** 2 / diagonal).min()))
-        return least
+        at = self.lines + np.arange(len(self.lines))
+        diagonal = self.values[at]
+        try:
+            for _, block, tile in self._steps(tiled.factoring, "Linking levels"):
+                block[tile.at] = tile.compute()
+        except np.linalg.LinAlgError:
+            return 0.0
+        return float((self.values[at] ** 2 / diagonal).min(initial=1.0))
 
     def dependent_levels(self) -> np.ndarray:
         """Levels that the others explain, found by pivoting. It uses S up."""
@@ -81,26 +94,40 @@ class Blocks:
 
     def invert(self) -> None:
         """Put the inverse in the factor's place. A refit never needs it."""
-        from scipy.linalg import lapack
-
         with self._lock:
-            for _, block in () if self._inverted else self._each():
-                lapack.dpotri(block, lower=True, overwrite_c=True)
-            self._inverted = True
+            if not self._inverted:
+                self._finish_inverting()
+
+    def _finish_inverting(self) -> None:
+        """Each tile is noted before it is stored, so that the work can go on after Ctrl-C."""
+        first = self._last[0] if self._last else 0
+        for number, block, tile in self._steps(tiled.inverting, "Finding leverages", first):
+            if not (self._last and self._last[0] == number):
+                self._last = number, tile.compute()
+            block[tile.at] = self._last[1]
+        self._inverted, self._last = True, None
 
     def solve(self, sums: np.ndarray) -> np.ndarray:
         """S⁺ times a matrix with a row for each level. Levels that are not kept get zeros."""
+        solved = np.zeros(sums.shape)
+        solved[self.levels] = self.solve_by_place(sums[self.levels])
+        return solved
+
+    def solve_by_place(self, sums: np.ndarray) -> np.ndarray:
+        """S⁻¹ times a matrix with a row for each place."""
         from scipy.linalg import blas, lapack
 
-        solved = np.zeros_like(sums)
+        solved = np.zeros(sums.shape)
         with self._lock:
+            if self._last:
+                self._finish_inverting()
             for span, block in self._each():
-                if not (own := sums[self.levels[span]]).any():
+                if not (own := sums[span]).any():
                     continue
                 if self._inverted:
-                    solved[self.levels[span]] = blas.dsymm(1.0, block, own, lower=True)
+                    solved[span] = blas.dsymm(1.0, block, own, lower=True)
                 else:
-                    solved[self.levels[span]] = lapack.dpotrs(block, own, lower=True)[0]
+                    solved[span] = lapack.dpotrs(block, own, lower=True)[0]
         return solved
 
 
@@ -114,8 +141,9 @@ class LevelGraph:
 
     def __init__(
         self, unit: np.ndarray, counts: np.ndarray, others: np.ndarray, factors: np.ndarray,
-        w: np.ndarray,
+        w: np.ndarray, run: Executor | None = None,
     ) -> None:  # fmt: skip
+        self._run = run or Executor()
         self._n_rows, self._row_starts = len(unit), np.r_[0, np.cumsum(counts)]
         self._order = np.empty(self._row_starts[-1], np.int64)
         kernels.sort_rows(unit, self._row_starts[:-1].copy(), self._order)
@@ -145,7 +173,7 @@ class LevelGraph:
         return units, levels[: starts[-1]]
 
     def _cross_products(self, units: kernels.Units) -> Blocks:
-        blocks = Blocks(self._sets, self._kept)
+        blocks = Blocks(self._sets, self._kept, self._run)
         kernels.add_cross_products(units, blocks.places[self._varying], blocks.lines, blocks.values)
         return blocks
 
