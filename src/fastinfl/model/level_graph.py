@@ -56,6 +56,11 @@ class Blocks:
             start, size = self.lines[first] + first, stop - first
             yield slice(first, stop), self.values[start : start + size**2].reshape(size, size).T
 
+    def clear(self) -> None:
+        """Make room for another S of the same shape."""
+        self.values.fill(0.0)
+        self._inverted, self._last = False, None
+
     def _steps(
         self, plan: Callable[[np.ndarray], list[tiled.Tile]], title: str, first: int = 0
     ) -> Iterator[tuple[int, np.ndarray, tiled.Tile]]:
@@ -136,32 +141,44 @@ class LevelGraph:
 
     ``unit`` is each input row's level of the largest factor, or −1 if the row is not in use.
     ``others`` has a line of levels for each other factor, numbered through them all, and
-    ``factors`` tells the factor of each such level.
+    ``factors`` tells the factor of each such level. If it is not ``factored``, it can solve
+    only after `refactor`.
+
+    Attributes
+    ----------
+    order : numpy.ndarray
+        The positions of the rows in use, sorted by unit.
+    units : Units
+    link_levels : numpy.ndarray
+    rank : int
+        Of S.
     """
 
     def __init__(
         self, unit: np.ndarray, counts: np.ndarray, others: np.ndarray, factors: np.ndarray,
-        w: np.ndarray, run: Executor | None = None,
+        w: np.ndarray, run: Executor | None = None, factored: bool = True,
     ) -> None:  # fmt: skip
         self._run = run or Executor()
         self._n_rows, self._row_starts = len(unit), np.r_[0, np.cumsum(counts)]
-        self._order = np.empty(self._row_starts[-1], np.int64)
-        kernels.sort_rows(unit, self._row_starts[:-1].copy(), self._order)
+        self.order = np.empty(self._row_starts[-1], np.int64)
+        kernels.sort_rows(unit, self._row_starts[:-1].copy(), self.order)
         self._others, self._n_levels = others, len(factors)
-        self._units, self._levels = self._weigh(w[self._order] if w.size else None)
+        self.units, self.link_levels = self._weigh(w[self.order] if w.size else None)
 
         within, self._sets = np.arange(len(factors)), np.arange(len(factors))
-        self._varying = self._levels.copy()
-        kernels.connect_levels(self._units.link_starts, self._varying, factors, within, self._sets)
+        self._varying = self.link_levels.copy()
+        kernels.connect_levels(self.units.link_starts, self._varying, factors, within, self._sets)
         # The dummies of a factor's connected set add up to some units', so its first level goes.
         self._kept = within != np.arange(len(factors))
-        self._blocks = self._factored(several=len(others) > 1)
+        self._blocks = Blocks(self._sets, self._kept, self._run)
+        if factored or len(others) > 1:
+            self._blocks = self._factored(several=len(others) > 1)
         self.rank = len(self._blocks.levels)
 
     def _weigh(self, w: np.ndarray | None) -> tuple[kernels.Units, np.ndarray]:
         """The units under these weights of the sorted rows, and the level of each link."""
-        w = np.ones(len(self._order)) if w is None else w
-        links, starts = self._others.take(self._order, axis=1), np.zeros_like(self._row_starts)
+        w = np.ones(len(self.order)) if w is None else w
+        links, starts = self._others.take(self.order, axis=1), np.zeros_like(self._row_starts)
         levels, weights = np.empty(links.size, np.int64), np.empty(links.size)
         last_links = np.full(self._n_levels, -1)
         kernels.find_links(self._row_starts, links, w, last_links, starts, levels, weights)
@@ -178,13 +195,13 @@ class LevelGraph:
         return blocks
 
     def _factored(self, several: bool) -> Blocks:
-        blocks = self._cross_products(self._units)
+        blocks = self._cross_products(self.units)
         pivot = blocks.factor()
         if several and pivot < _DOUBTFUL_PIVOT:
             # As age, year and cohort do. Which levels depend on others is no matter of weights.
             del blocks
             self._kept[self._cross_products(self._weigh(None)[0]).dependent_levels()] = False
-            blocks = self._cross_products(self._units)
+            blocks = self._cross_products(self.units)
             pivot = blocks.factor()
         if pivot < _ZERO_PIVOT:
             raise InputError(
@@ -193,22 +210,52 @@ class LevelGraph:
             )
         return blocks
 
+    def refactor(self) -> bool:
+        """Factor S again, after new weights were written to `units`. Return whether that worked."""
+        blocks = self._blocks
+        blocks.clear()
+        kernels.add_cross_products(self.units, self._varying_places, blocks.lines, blocks.values)
+        self.__dict__.pop("shares", None)
+        return blocks.factor() >= _ZERO_PIVOT
+
+    @cached_property
+    def _varying_places(self) -> np.ndarray:
+        return self._blocks.places[self._varying]
+
     @cached_property
     def shares(self) -> Any:
         """A sparse matrix of units by other levels: each level's share of the unit's weight."""
         from scipy import sparse
 
-        parts = self._units.shares, self._levels, self._units.link_starts
-        return sparse.csr_array(parts, shape=(len(self._units.totals), self._n_levels))
+        parts = self.units.shares, self.link_levels, self.units.link_starts
+        return sparse.csr_array(parts, shape=(len(self.units.totals), self._n_levels))
 
     def solve(self, sums: np.ndarray) -> np.ndarray:
         """S⁺ times a matrix with a row for each of the other levels."""
         return self._blocks.solve(sums)
 
+    def solve_by_place(self, sums: np.ndarray) -> np.ndarray:
+        """S⁻¹ times a matrix with a row for each of the `kept` levels."""
+        return self._blocks.solve_by_place(sums)
+
     @property
     def kept(self) -> np.ndarray:
         """The levels that S has, in the order of their places."""
         return self._blocks.levels
+
+    def places_of(self, levels: np.ndarray) -> np.ndarray:
+        """Where some levels stand in S, or −1."""
+        return np.ascontiguousarray(self._blocks.places[levels])
+
+    @cached_property
+    def shares_by_place(self) -> Any:
+        """The columns of `shares` for the `kept` levels."""
+        return self.shares[:, self.kept]
+
+    def inverse(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """S⁻¹ as the kernels read it: its values, and each place's line and end of block."""
+        self._blocks.invert()
+        return self._blocks.values, self._blocks.lines, self._blocks.ends
 
     def inverse_among(self, levels: np.ndarray) -> np.ndarray:
         """The part of S⁻¹ for some of the `kept` levels."""
@@ -219,22 +266,22 @@ class LevelGraph:
         return np.where(high < blocks.ends[low], entries, 0.0)
 
     @cached_property
-    def _link_places(self) -> np.ndarray:
-        return self._blocks.places[self._levels]
+    def link_places(self) -> np.ndarray:
+        """The place of each link's level, or −1."""
+        return self._blocks.places[self.link_levels]
 
     def add_hats(self, units: np.ndarray, others: np.ndarray, hats: np.ndarray) -> None:
         """Add dᵢ′S⁺dⱼ to a stack of matrices, one for each row of ``units``."""
-        blocks, room = self._blocks, np.empty(self.rank, np.int64)
-        blocks.invert()
+        room = np.empty(self.rank, np.int64)
         add_link_hats(
-            units, np.ascontiguousarray(blocks.places[others]), self._units.link_starts,
-            self._link_places, self._units.shares, blocks.values, blocks.lines, blocks.ends, room,
+            units, self.places_of(others), self.units.link_starts,
+            self.link_places, self.units.shares, *self.inverse(), room,
             hats.reshape(units.size, -1),
         )  # fmt: skip
 
     def _sorted_leverages(self, units: kernels.Units, blocks: Blocks, run: Executor) -> np.ndarray:
         blocks.invert()
-        out, places = np.empty(len(self._order)), blocks.places[self._varying]
+        out, places = np.empty(len(self.order)), blocks.places[self._varying]
 
         def fill(part: slice) -> None:
             span = part.start, min(part.stop, count)
@@ -246,9 +293,11 @@ class LevelGraph:
 
     def leverages(self, run: Executor) -> np.ndarray:
         """The effects' leverage of each input row: exactly 1 where they fit it, and 0 if unused."""
-        found = telling = self._sorted_leverages(self._units, self._blocks, run)
-        w = self._units.w
-        if w.max() > _EVEN_WEIGHTS * w.min() and found.max() > 1 - _NO_GAP:
+        found = telling = self._sorted_leverages(self.units, self._blocks, run)
+        w = self.units.w
+        singletons = np.count_nonzero(np.diff(self._row_starts) == 1)
+        is_doubtful = np.count_nonzero(found > 1 - _NO_GAP) > singletons
+        if is_doubtful and w.max() > _EVEN_WEIGHTS * w.min():
             # A heavy row comes near 1 too, but only under its weight.
             even = self._weigh(None)[0]
             blocks = self._cross_products(even)
@@ -258,5 +307,5 @@ class LevelGraph:
         np.minimum(found, np.nextafter(1.0, 0.0), out=found)
         found[pinned] = 1.0
         leverages = np.zeros(self._n_rows)
-        leverages[self._order] = found
+        leverages[self.order] = found
         return leverages

@@ -29,7 +29,9 @@ def _pairs(size: int) -> list[tuple[slice, slice]]:
     return [(rows, columns) for i, rows in enumerate(spans) for columns in spans[: i + 1]]
 
 
-def _tile(function: Callable[..., np.ndarray], a: np.ndarray, i: slice, j: slice, depth: int) -> Tile:
+def _tile(
+    function: Callable[..., np.ndarray], a: np.ndarray, i: slice, j: slice, depth: int
+) -> Tile:
     return Tile((i, j), partial(function, a, i, j), (i.stop - i.start) * (j.stop - j.start) * depth)
 
 

@@ -2,16 +2,19 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ...data.builder import OFFSET
 from ...data.held import held_if_small
+from ...data.source import Source
 from ...errors import InputError
 from ...executor import Executor
 from ...model.model import Model, NotConverged, Separated, Specification
 from ...model.reduction import rough_centre
 from .absorbed import absorbed_step
+from .approach import SortedRows, is_worth_sorting
 from .family import Family
 from .response import check_response, rows_without_variation, whole_response
 from .separation import moves_of, separation
@@ -22,6 +25,10 @@ _MOST_STEPS, _MOST_HALVINGS = 200, 40
 _TOLERANCE = 1e-9  # of a step's length, in standard errors
 _MAX_PREDICTOR_ROUNDING = 1e-2  # of a log or a logit
 _FIRST_CHECK, _CHECK_EVERY = 8, 3  # for separation; nearly all fits end sooner
+
+
+def _shift_of(source: Source) -> np.ndarray:
+    return np.r_[rough_centre(source)[:-1], 0.0]
 
 
 class _Scoring:
@@ -35,7 +42,7 @@ class _Scoring:
         return self._take(self._spec, self._rows, at, ceiling, self._run)
 
     def _guess(self) -> Guess:
-        shift = np.r_[rough_centre(self._spec.source)[:-1], 0.0]
+        shift = _shift_of(self._spec.source)
         return Guess(shift, np.zeros(len(shift) - 1), typical=self._typical)
 
     def _halving(
@@ -71,6 +78,17 @@ class _Scoring:
         plain = self._step(flat) if self._rows.family.observed else None
         start = self._halving(flat, first.proposal, 1.0, plain.deviance if plain else math.inf)
         return start or plain
+
+    def from_nearby(self, rows: SortedRows, known: Likelihood | None) -> Step | None:
+        """Start where the quick steps end. None if they or the general ones meet any trouble."""
+        start = known.predictor if known else self._guess()
+        near = rows.approach(self._rows.family, start, _TOLERANCE)
+        if near is None or (known and known.aliased != near.aliased):
+            return None
+        try:
+            return self._converge(self._step(near.predictor), near.aliased)
+        except InputError:
+            return None
 
     def from_known(self, known: Likelihood) -> Step | None:
         """Start warm. None if that fails or loses a column, which old weights may only feign."""
@@ -190,15 +208,24 @@ class Problem:
         given = self._given = spec.source
         spec = replace(spec, source=given if given.remote else held_if_small(given, run))
         self.spec = _without_constant_levels(spec, family, run) if given.absorbed else spec
+        self._family = family
         self.run, self._typical = run, 0.5 if family.is_binomial else mean
 
     def rows(self, family: Family) -> Rows:
         return Rows(family, self.spec.selection, self._responses.missing)
 
+    @cached_property
+    def _sorted(self) -> SortedRows | None:
+        source = self.spec.source
+        if not is_worth_sorting(source):
+            return None
+        return SortedRows(source, self.rows(self._family), _shift_of(source), self.run)
+
     def maximize(self, family: Family, start: Likelihood | None) -> Step:
         """Iterate to the maximum of the likelihood, from ``start`` if there is one."""
         iterations = _Scoring(self.spec, self.rows(family.for_steps()), self._typical, self.run)
-        step = iterations.from_known(start) if start else None
+        step = iterations.from_nearby(self._sorted, start) if self._sorted else None
+        step = step or (iterations.from_known(start) if start else None)
         return step or iterations.from_scratch()
 
     def likelihood(self, family: Family, step: Step) -> Likelihood:
