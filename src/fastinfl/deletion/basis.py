@@ -17,6 +17,7 @@ from ..model.model import Model
 from .coordinates import Coordinates
 from .deletions import Sets
 from .panel.held import HeldRows
+from .panel.whole_units import WholeUnits
 
 _MOST_LEVELS, _MOST_CELLS = 400, 3 * 10**7  # that become columns
 
@@ -32,11 +33,17 @@ class Cells(NamedTuple):
     @classmethod
     def of(cls, owners: np.ndarray, codes: np.ndarray) -> "Cells":
         width = int(codes.max()) + 1
-        keys, of_row, sizes = np.unique(
-            owners * width + codes, return_inverse=True, return_counts=True
-        )
-        owner, level = np.divmod(keys, width)
+        keys = owners * width + codes
+        order = np.argsort(keys, kind="stable")  # quick where the rows come set after set
+        keys, of_row = keys[order], np.empty(len(keys), np.int64)
+        opens = np.r_[True, keys[1:] != keys[:-1]]
+        of_row[order], firsts = np.cumsum(opens) - 1, np.flatnonzero(opens)
+        (owner, level), sizes = np.divmod(keys[firsts], width), np.diff(firsts, append=len(keys))
         return cls(of_row, owner, level, sizes == np.bincount(codes)[level])
+
+
+def _count_distinct(keys: np.ndarray) -> int:
+    return 1 + int(np.count_nonzero(np.diff(np.sort(keys))))
 
 
 def _in_block(role: str, block: Block) -> np.ndarray:
@@ -83,6 +90,7 @@ class Basis:
     lost: np.ndarray  # the absorbed effects that go with each set
     omitted: np.ndarray | None = None  # the leverage of effects that were too many for columns
     held: HeldRows | None = None
+    whole_units: WholeUnits | None = None  # what stands for those columns, if sets are such
 
     @classmethod
     def of(cls, model: Model, sets: Sets, run: Executor) -> "Basis":
@@ -91,17 +99,20 @@ class Basis:
             coordinates = Coordinates.of(model, run)
             return cls(model, sets, coordinates.q[rows], coordinates.e[rows], lost)
         held = HeldRows.of(model, run)
-        q, e, units = held.u[rows, :-1], held.u[rows, -1], held.units(rows)
+        u, units = held.u.take(rows, axis=0), held.units(rows)
+        q, e = u[:, :-1].copy(), u[:, -1].copy()
         absorbed = np.concatenate(list(model.source.map(effects.leverage, run, "Reading")))[rows]
         counts, is_pinned = effects.census.counts[units], absorbed == 1
         are_nested = Cells.of(sets.owners, units).is_whole.all()
         lost = np.rint(sets.totals(is_pinned + are_nested * (counts > 1) / counts))
+        q[is_pinned] = 0.0  # such a row has a direction to itself
         width = effects.width(with_units=not are_nested)
         if width > _MOST_LEVELS or width * len(rows) > _MOST_CELLS:
-            return cls(model, sets, q, e, lost, absorbed * ~is_pinned, held)
-        q = np.column_stack([q, effects.columns(held.codes[:, rows], held.w[rows], not are_nested)])
-        q[is_pinned] = 0.0  # such a row has a direction to itself
-        return cls(model, sets, q, e, lost, None, held)
+            whole = WholeUnits.of(held, sets, is_pinned) if are_nested and width else None
+            return cls(model, sets, q, e, lost, absorbed * ~is_pinned, held, whole)
+        columns = effects.columns(held.codes[:, rows], held.w[rows], not are_nested)
+        columns[is_pinned] = 0.0
+        return cls(model, sets, np.column_stack([q, columns]), e, lost, None, held)
 
     def nested_parameters(self, clusters: Mapping[str, np.ndarray]) -> np.ndarray:
         """Those of `Effects` without each set, for some ways; NaN where only a refit can tell."""
@@ -111,10 +122,13 @@ class Basis:
         within = effects.census.within(clusters)
         nested = effects.nested_parameters(clusters) - self.lost * within.any()
         for codes in self.held.codes[~within][:, sets.rows]:
-            pairs = min(len(Cells.of(way, codes).owner) for way in clusters.values())
-            crossings = pairs - len(np.unique(codes))
+            counts = np.bincount(codes)
+            pairs = min(_count_distinct(way * len(counts) + codes) for way in clusters.values())
+            crossings = pairs - np.count_nonzero(counts)
             nested[sets.sizes >= crossings] = np.nan  # the factor may come to lie within clusters
             if within.any():
-                cells = Cells.of(sets.owners, codes)
-                nested[cells.owner[cells.is_whole]] = np.nan
+                owners = np.zeros(len(counts), np.int64)
+                owners[codes] = sets.owners  # any one of the sets that each level meets
+                is_shared = np.bincount(codes, owners[codes] != sets.owners) > 0
+                nested[owners[(counts > 0) & ~is_shared]] = np.nan
         return nested

@@ -8,8 +8,12 @@ from ..executor import Executor
 from .basis import Basis, Cells, cluster_codes
 from .coordinates import direction_of, unit_of
 from .deleting import closed_forms
-from .sandwich import Meat
+from .panel.whole_units import WholeUnits
+from .sandwich import Meat, summing_by
 from .single.measuring import fragile_limit
+
+# Where not all sets can have a pass over the rows, more than the leading ones are of little use.
+_LEADING_SHARE, _FEWEST_LEADING = 1 / 40, 32  # of the work; sets
 
 
 class Remainders:
@@ -22,6 +26,8 @@ class Remainders:
     coef, n, df_resid : numpy.ndarray
     classical : numpy.ndarray
         The classical standard error.
+    passed_over : numpy.ndarray
+        The sets that got no sandwich only to save time, so that a refit is not worth it either.
     """
 
     def __init__(
@@ -37,6 +43,11 @@ class Remainders:
             gap = 1 - np.einsum("ij,ij->i", q, q) - omitted
             press, pull = np.array([e, a]) / np.where(gap > 0, gap, np.nan)
             removed, added, d, turn = e * press, a * pull, q * press[:, None], q * pull[:, None]
+        elif basis.whole_units:
+            self._solved, gap = basis.whole_units.solve(q, np.array([a, e]), run)
+            pull, press = self._solved
+            removed, added = sets.totals(e * press), sets.totals(a * pull)
+            turn, d = (summing_by(sets.owners, line) @ q for line in self._solved)
         else:
             index, q = np.arange(len(q)), np.ascontiguousarray(q)
             sums, leverages, d = closed_forms(q, e, index, sets.starts, run)
@@ -45,6 +56,7 @@ class Remainders:
             removed, added, gap = sums[:, 0], growths[:, 0], 1 - leverages[:, 0]
             gap *= basis.omitted is None
 
+        self.passed_over = np.zeros(len(sets.sizes), bool)
         self.n, self._unit = model.n - sets.sizes, unit_of(model, coefficient)
         limit, df_resid = fragile_limit(model), model.df_resid - sets.sizes + basis.lost
         is_sound = (gap >= limit) & (gap * (1 - removed) >= limit) & (df_resid > 0)
@@ -59,16 +71,30 @@ class Remainders:
             self._codes[ways] = codes[self._basis.sets.rows]
         return self._codes[ways]
 
+    def _meat_by_passes(self, units: WholeUnits, clusters: np.ndarray | None) -> np.ndarray:
+        q, e, meat = self._basis.q, self._basis.e, np.full(len(self.coef), np.nan)
+        sound = self._order[np.isfinite(self.coef[self._order])]
+        count = int(self._work / (len(q) * (2 * q.shape[1] + 20)))
+        if count < len(sound):
+            count = max(_FEWEST_LEADING, int(count * _LEADING_SHARE))
+        named, chosen = np.array([self._u, self._d]), sound[:count]
+        meat[chosen] = units.meat(q, e, named, self._solved, clusters, chosen, self._run)
+        self.passed_over[sound[count:]] = True
+        return meat
+
     def sandwich(self, power: int = 0, ways: Sequence[str] = ()) -> np.ndarray:
         """The standard error before any factor. Scores are summed where all ``ways`` agree."""
-        if self._basis.omitted is not None:
+        basis, clusters = self._basis, self._clusters(*ways) if ways else None
+        if basis.whole_units and not power:
+            return self._unit * np.sqrt(self._meat_by_passes(basis.whole_units, clusters))
+        if basis.omitted is not None:
             return np.full(len(self.coef), np.nan)
-        meat = Meat(self._basis, self._u, self._d, self._clusters(*ways) if ways else None)
+        meat = Meat(basis, self._u, self._d, clusters)
         return self._unit * np.sqrt(meat.of_each(power, self._order, self._work))
 
     def clusters_left(self, way: str) -> np.ndarray:
         cells = Cells.of(self._basis.sets.owners, self._clusters(way))
-        return len(np.unique(cells.level)) - np.bincount(cells.owner, cells.is_whole)
+        return np.count_nonzero(np.bincount(cells.level)) - np.bincount(cells.owner, cells.is_whole)
 
     def nested_parameters(self, ways: Sequence[str]) -> np.ndarray:
         return self._basis.nested_parameters({way: self._clusters(way) for way in ways})

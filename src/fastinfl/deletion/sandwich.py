@@ -24,11 +24,12 @@ def _slices(count: int, width: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, count, step))
 
 
-def _summing(codes: np.ndarray) -> Any:
+def summing_by(codes: np.ndarray, weights: np.ndarray | None = None) -> Any:
     """A sparse matrix that sums rows by their codes."""
     from scipy import sparse
 
-    return sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
+    weights = np.ones(len(codes)) if weights is None else weights
+    return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)))
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Meat:
     def _directly(self, chosen: np.ndarray, power: int) -> np.ndarray:
         """A pass for each set. With a ``power`` of 1 − h, the sets are single rows."""
         q, e, owners = self.basis.q, self.basis.e, self.basis.sets.owners
-        summing = None if self.clusters is None else _summing(self.clusters)
+        summing = None if self.clusters is None else summing_by(self.clusters)
         gaps, meat = 1 - np.einsum("ij,ij->i", q, q), np.empty(len(chosen))
         for part in _slices(len(chosen), len(q)):
             at = chosen[part]
@@ -78,7 +79,7 @@ class Meat:
             sums = np.zeros((self.clusters.max() + 1, width))
             for rows in _slices(len(q), width):
                 levels, codes = np.unique(self.clusters[rows], return_inverse=True)
-                sums[levels] += _summing(codes) @ self._moments(rows)
+                sums[levels] += summing_by(codes) @ self._moments(rows)
             gram, cells = sums.T @ sums, Cells.of(owners, self.clusters)
             own, split = np.bincount(cells.of_row, own), np.flatnonzero(~cells.is_whole)
             whole = own.copy()

@@ -23,7 +23,7 @@ WAITING = 64  # changes of S that wait for their entries to reach the cache
 
 
 @inline
-def _entry(inverse: Vector, lines: Indices, ends: Indices, p: int, q: int) -> float:
+def inverse_entry(inverse: Vector, lines: Indices, ends: Indices, p: int, q: int) -> float:
     """Of S⁻¹, which is zero outside its blocks. ``ends`` tells where each place's block ends."""
     low, high = min(p, q), max(p, q)
     return inverse[lines[low] + high] if low >= 0 and high < ends[low] else 0.0
@@ -63,11 +63,11 @@ def add_link_hats(
                 if a == 0 or unit != units[i, a - 1]:
                     pull = 0.0
                     for link in range(link_starts[unit], link_starts[unit + 1]):
-                        pull += shares[link] * _entry(inverse, lines, ends, places[link], p)
+                        pull += shares[link] * inverse_entry(inverse, lines, ends, places[link], p)
                     of_unit[p] = pull
                 pulls[p] = -of_unit[p]
                 for factor in range(own.shape[0]):
-                    pulls[p] += _entry(inverse, lines, ends, own[factor, i * size + a], p)
+                    pulls[p] += inverse_entry(inverse, lines, ends, own[factor, i * size + a], p)
             mean = 0.0
             for b in range(a + 1):
                 if b == 0 or units[i, b] != units[i, b - 1]:
