@@ -160,19 +160,21 @@ def leave_each(
     """For each of some coefficients. They share their refits."""
     found = [LeftOut.roughly(model, j, units, run) for j in coefficients]
     sets, deleter = units.sets(model, run), deleter_of(model, run)
+    is_due, has_coef = np.ones((len(found), len(sets.sizes)), bool), np.zeros(len(sets.sizes), bool)
     if model.estimator.exact and model.sigma:
         basis, work = Basis.of(model, sets, run), seconds * _WORK_A_SECOND / len(found)
-        for one in found:
-            order = np.argsort(one.urgency())
-            one.put_closed_forms(Remainders(basis, one.coefficient, order, work, run))
-    pending = np.flatnonzero(~np.all([one.is_exact for one in found], axis=0))
+        for one, due in zip(found, is_due, strict=True):
+            left = Remainders(basis, one.coefficient, np.argsort(one.urgency()), work, run)
+            one.put_closed_forms(left)
+            due[:], has_coef = ~(one.is_exact | left.passed_over), np.isfinite(left.coef)
+    pending = np.flatnonzero(is_due.any(axis=0))
     if not len(pending):
         return found
     moves = cache(partial(_moves, deleter, units, sets))
 
     def most_urgent(among: np.ndarray, count: int) -> np.ndarray:
         """If some must stay approximate, they first get the best guess there is."""
-        if len(among) > count and clock() < deadline:
+        if len(among) > count and not has_coef[among].all() and clock() < deadline:
             for one in found:
                 one.coef[among] = (model.coef - moves()[among])[:, one.coefficient]
         urgency = np.min([one.urgency()[among] for one in found], axis=0)
