@@ -1,11 +1,13 @@
 """What a careful user writes without fastinfl."""
 
 import functools
+import shutil
 import subprocess
 import timeit
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pytest
 import scipy.linalg
 
 
@@ -118,3 +120,27 @@ def r_seconds(X, y, folder):
     np.vstack([y, X.T]).tofile(folder / "data")
     (folder / "peer.R").write_text(_R.format(cells=X.size + len(y), n=len(y)))
     return float(subprocess.check_output(["Rscript", folder / "peer.R", folder / "data"]))
+
+
+_R_JOB = """
+arguments <- commandArgs(TRUE); v <- readBin(arguments[1], "double", file.size(arguments[1]) / 8)
+columns <- arguments[-(1:3)]; whole <- which(strsplit(arguments[3], "")[[1]] == "i")
+d <- as.data.frame(matrix(v, ncol = length(columns))); names(d) <- columns
+d[whole] <- lapply(d[whole], as.integer)
+job <- function() eval(parse(text = arguments[2]))
+invisible(job()); cat(median(replicate(3, system.time(job())[["elapsed"]])))
+"""
+
+
+def seconds_in_r(package, call, data, folder):
+    """The time of a call on the numeric frame ``d``. Skips the test without that package."""
+    has_it = shutil.which("Rscript") and not subprocess.call(
+        ["Rscript", "-e", f"library({package})"], stderr=subprocess.DEVNULL
+    )
+    if not has_it:
+        pytest.skip(f"needs R with {package}")
+    data.to_numpy(float).T.tofile(folder / "data")
+    (folder / "peer.R").write_text(_R_JOB)
+    kinds = "".join(dtype.kind for dtype in data.dtypes)
+    command = ["Rscript", folder / "peer.R", folder / "data", call, kinds, *data.columns]
+    return float(subprocess.check_output(command))

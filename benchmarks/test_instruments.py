@@ -1,22 +1,14 @@
 """Two-stage least squares with 10 coefficients and two instruments, beside its peers."""
 
-import shutil
-import subprocess
-
 import numpy as np
 import pandas as pd
 import pytest
+from peers import seconds_in_r
 
 import fastinfl as fi
 
 EXOGENOUS = " + ".join(f"w{j}" for j in range(8))
 FORMULA = f"y ~ {EXOGENOUS} | x ~ z1 + z2"
-_R = """
-arguments <- commandArgs(TRUE); v <- readBin(arguments[1], "double", file.size(arguments[1]) / 8)
-d <- as.data.frame(matrix(v, ncol = 12)); names(d) <- c(paste0("w", 0:7), "z1", "z2", "x", "y")
-job <- function() eval(parse(text = arguments[2]))
-invisible(job()); cat(median(replicate(3, system.time(job())[["elapsed"]])))
-"""
 
 
 def problem(n):
@@ -30,17 +22,6 @@ def problem(n):
 
 def everything(data, formula=FORMULA):
     return fi.influence(fi.fit_formula(formula, data))
-
-
-def seconds_in_r(package, call, data, folder):
-    has_it = shutil.which("Rscript") and not subprocess.call(
-        ["Rscript", "-e", f"library({package})"], stderr=subprocess.DEVNULL
-    )
-    if not has_it:
-        pytest.skip(f"needs R with {package}")
-    data.to_numpy().T.tofile(folder / "data")
-    (folder / "peer.R").write_text(_R)
-    return float(subprocess.check_output(["Rscript", folder / "peer.R", folder / "data", call]))
 
 
 @pytest.fixture(scope="module")

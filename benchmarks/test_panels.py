@@ -1,4 +1,4 @@
-"""Absorbed effects and clustered errors beside pyfixest, with 9 predictors."""
+"""Absorbed effects and clustered errors beside fixest and pyfixest, with 9 predictors."""
 
 import os
 from pathlib import Path
@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from peers import seconds_in_r
 from processes import peak_megabytes
 
 import fastinfl as fi
 
 pyfixest = pytest.importorskip("pyfixest")
 CHART = "Two fixed effects, clustered errors and measures, a million rows"
+POISSON_CHART = "Poisson with two fixed effects, clustered errors and measures, a million rows"
 PREDICTORS = " + ".join(f"x{j}" for j in range(9))
 
 
@@ -22,9 +24,9 @@ def panel(n):
     effect = rng.normal(size=n // 10)[firm] + rng.normal(size=1000)[day]
     columns = {f"x{j}": rng.normal(size=n) + effect for j in range(9)}
     y = sum(columns.values()) + effect + rng.normal(size=n)
-    return pd.DataFrame(
-        columns | {"y": y, "firm": firm, "day": day, "state": rng.integers(50, size=n)}
-    )
+    labels = {"firm": firm, "day": day, "state": rng.integers(50, size=n)}
+    counts = rng.poisson(np.exp(0.5 + (columns["x0"] - effect / 2) / 4))
+    return pd.DataFrame(columns | labels | {"y": y, "counts": counts})
 
 
 def everything(formula, data, **options):
@@ -54,7 +56,42 @@ def test_fit_errors_and_measures(race, data, effects):
         f"fit, `CR1` and all measures, {count} absorbed, n = 1,000,000",
         lambda: everything(formula, data, cluster="firm"),
         "pyfixest, the fit alone", lambda: their_fit(formula, data, {"CRV1": "firm"}),
-        at_least=5, budget=3, chart=CHART if count == 2 else None,
+        at_least=5, budget=3,
+    )  # fmt: skip
+
+
+@pytest.mark.quick
+def test_beside_feols(race, data, tmp_path):
+    formula = f"y ~ {PREDICTORS} | firm + day"
+    call = f"fixest::feols({formula}, d, lean = TRUE, nthreads = 0, notes = FALSE)"
+    race(
+        "fit, `CR1` and all measures, 2 absorbed, n = 1,000,000",
+        lambda: everything(formula, data, cluster="firm"),
+        "fixest, the fit alone", seconds_in_r("fixest", call, data, tmp_path),
+        at_least=4, budget=3, chart=CHART,
+    )  # fmt: skip
+
+
+@pytest.mark.quick
+@pytest.mark.filterwarnings("ignore::fastinfl.InfluenceWarning")
+def test_beside_fepois(race, data, tmp_path):
+    formula = f"counts ~ {PREDICTORS} | firm + day"
+    call = f"fixest::fepois({formula}, d, lean = TRUE, nthreads = 0, notes = FALSE)"
+    race(
+        "Poisson fit, `CR1` and all measures, 2 absorbed, n = 1,000,000",
+        lambda: everything(formula, data, cluster="firm", family="poisson"),
+        "fixest, the fit alone", seconds_in_r("fixest", call, data, tmp_path),
+        at_least=3, budget=5, chart=POISSON_CHART,
+    )  # fmt: skip
+
+
+def test_leave_out(race, data):
+    formula = f"y ~ {PREDICTORS} | firm + day"
+    fit = fi.fit_formula(formula, data, cluster="firm")
+    race(
+        "`leave_out` of 100,000 firms, 2 absorbed, `CR1`", lambda: fi.leave_out(fit, "x0"),
+        "the fit and all measures", lambda: everything(formula, data, cluster="firm"),
+        at_most=4, budget=5,
     )  # fmt: skip
 
 
