@@ -95,7 +95,7 @@ class Census:
         """The one of these factors that has most levels."""
         return max(factors, key=self.levels_in_use)
 
-    def link(self, factors: Sequence[int]) -> LevelGraph | None:
+    def link(self, factors: Sequence[int], run: Executor | None = None) -> LevelGraph | None:
         """The links from the largest of these factors to the others, in the common numbering."""
         main, starts = self.largest(factors), self.numbering.starts
         if not (others := [factor for factor in factors if factor != main]):
@@ -103,7 +103,7 @@ class Census:
         owners = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         unit = np.maximum(self.codes[main] - starts[main], -1)
         counts = self.counts[self.numbering.span(main)]
-        return LevelGraph(unit, counts, self.codes[others], owners, self.w)
+        return LevelGraph(unit, counts, self.codes[others], owners, self.w, run)
 
     def rank(self, factors: Sequence[int], links: LevelGraph | None) -> int:
         """The rank of these factors' dummies."""
@@ -128,7 +128,7 @@ class Effects:
     def __init__(self, census: Census, run: Executor) -> None:
         self.census, self.numbering = census, census.numbering
         factors = range(len(self.numbering.roles))
-        self.main, self.links = census.largest(factors), census.link(factors)
+        self.main, self.links = census.largest(factors), census.link(factors, run)
         self.rank = census.rank(factors, self.links)
         self.levels: Mapping[str, int] = {
             self.numbering.names[factor]: census.levels_in_use(factor) for factor in factors
