@@ -7,7 +7,7 @@ import threading
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -15,6 +15,7 @@ from .errors import check_count
 
 S = TypeVar("S")
 T = TypeVar("T")
+_THREAD = threading.local()
 
 
 def _available_cores() -> int:
@@ -25,6 +26,12 @@ def _available_cores() -> int:
 
 def _watched() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def stop_if_abandoned() -> None:
+    """For a long task to call now and then, since Ctrl-C reaches only the main thread."""
+    if hasattr(_THREAD, "abandoned") and _THREAD.abandoned.is_set():
+        raise CancelledError
 
 
 class Lock:
@@ -78,7 +85,10 @@ class Executor:
             yield from map(function, rest)
             return
         # A pool for each call: there is no thread left over to go missing in a forked child.
-        pool = ThreadPoolExecutor(self.workers, thread_name_prefix="fastinfl")
+        abandoned = threading.Event()
+        pool = ThreadPoolExecutor(
+            self.workers, "fastinfl", setattr, (_THREAD, "abandoned", abandoned)
+        )
         pending: deque[Future[T]] = deque()
         try:
             for item in rest:
@@ -88,6 +98,7 @@ class Executor:
             while pending:
                 yield pending.popleft().result()
         finally:
+            abandoned.set()
             pool.shutdown(cancel_futures=True)
 
     def spread(self, function: Callable[[S], T], items: Sequence[S]) -> list[T]:
