@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..executor import Executor, Lock
+from ..executor import Executor, Lock, stop_if_abandoned
 from ..kernels import level_graph as kernels
 from ..kernels.sets import add_link_hats
 from . import tiled
@@ -70,6 +70,7 @@ class Blocks:
         run = self._run if work > tiled.WHOLE**3 else Executor(1, progress=False)
         with run.bar(title, work) as advance:
             for number, (block, tile) in enumerate(steps, first):
+                stop_if_abandoned()
                 yield number, block, tile
                 advance(tile.work)
 
