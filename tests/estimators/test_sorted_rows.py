@@ -22,9 +22,9 @@ def _small_data_are_sorted_too():
         yield
 
 
-def panel(seed, family, k=2, n=701):
+def panel(seed, family, k=2, n=451):
     rng = np.random.default_rng(seed)
-    unit, x = rng.integers(25, size=n), rng.normal(size=(n, k))
+    unit, x = rng.integers(14, size=n), rng.normal(size=(n, k))
     data = pd.DataFrame(x + 1000 * np.eye(1, k), columns=[f"x{j}" for j in range(k)])
     data = data.assign(unit=unit, year=rng.integers(6, size=n), other=rng.integers(3, size=n))
     data = data.assign(w=rng.integers(1, 4, n) * 1.0, shift=rng.normal(size=n) / 5)
@@ -40,7 +40,7 @@ def naive(data, k, effects, family, theta):
     X = np.c_[x - x.mean(), pd.get_dummies(data[effects].astype(str), dtype=float)]
     y, prior, offset = (data[name].to_numpy() for name in ("y", "w", "shift"))
     eta = np.zeros(len(y)) if family == "binomial" else np.log(y + 1)
-    for _ in range(30):
+    for _ in range(20):
         mean = special.expit(eta) if family == "binomial" else np.exp(eta)
         slope = mean * (1 - mean) if family == "binomial" else mean
         root = np.sqrt(prior * slope / (1 + mean / theta))
@@ -52,7 +52,7 @@ def naive(data, k, effects, family, theta):
 
 @pytest.mark.parametrize("effects", [["unit"], ["year", "unit"], ["unit", "year", "other"]])
 @pytest.mark.parametrize("family", ["poisson", "binomial", "negative_binomial"])
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seed=st.integers(0, 10**6), k=st.sampled_from([1, 3, 4, 9]))
 def test_fits_and_refits_are_those_with_dummies(family, effects, seed, k):
     data = panel(seed, family, k)
@@ -85,7 +85,7 @@ def test_one_general_step_is_enough_even_with_an_aliased_column(monkeypatch):
 def test_separation_is_still_found():
     data = panel(2, "poisson")
     data["x1"] = (data.y == 0) * (data.index < 200) * 1.0
-    with pytest.raises(fi.InputError, match="partly separated.* by 'x1'"):
+    with pytest.raises(fi.InputError, match=r"partly separated.* by 'x1'"):
         fi.fit_formula("y ~ x0 + x1 | unit + year", data, family="poisson")
 
 

@@ -21,6 +21,7 @@ from .jit import (
     inline,
     kernel,
 )
+from .simd import peek
 from .tiles import scratch
 
 
@@ -136,10 +137,12 @@ def _most_links(units: Units, start: int, end: int) -> int:
 
 
 @kernel
-def add_cross_products(units: Units, places: Indices, lines: Indices, s: OutVector) -> None:
-    """Add Σw·dd′ to S, where d is a row's dummies less its unit's shares."""
+def add_cross_products(
+    units: Units, places: Indices, lines: Indices, start: int, end: int, s: OutVector
+) -> None:
+    """Add Σw·dd′ of some units to S, where d is a row's dummies less its unit's shares."""
     links, shares = units.links, units.shares
-    for unit in range(units.totals.size):
+    for unit in range(start, end):
         first, stop = np.uint64(units.link_starts[unit]), np.uint64(units.link_starts[unit + 1])
         for one in range(first, stop):
             p, weight = places[one], units.totals[unit] * shares[one]
@@ -150,7 +153,7 @@ def add_cross_products(units: Units, places: Indices, lines: Indices, s: OutVect
                         s[_at(lines, p, places[other])] -= weight * shares[other]
     for factor in range(1, links.shape[0]):
         for earlier in range(factor):
-            for i in range(links.shape[1]):
+            for i in range(units.row_starts[start], units.row_starts[end]):
                 p, q = places[links[factor, i]], places[links[earlier, i]]
                 if p >= 0 and q >= 0:
                     s[_at(lines, p, q)] += units.w[i]
@@ -172,14 +175,16 @@ def link_leverages(
     for unit in range(start, end):
         first, stop = starts[unit], starts[unit + 1]
         for one in range(first, stop):
-            p, pull = places[one], 0.0
+            p, pull = places[np.uint64(one)], 0.0
             if p >= 0:
-                pull = inverse[lines[p] + p] * shares[one]
+                share = peek(shares, one)
+                pull = inverse[_at(lines, p, p)] * share
                 for other in range(first, one):
-                    if places[other] >= 0:
-                        entry = inverse[_at(lines, p, places[other])]
-                        pull += entry * shares[other]
-                        pulls[other - first] += entry * shares[one]
+                    q = places[np.uint64(other)]
+                    if q >= 0:
+                        entry = inverse[_at(lines, p, q)]
+                        pull += entry * peek(shares, other)
+                        pulls[np.uint64(other - first)] += entry * share
             pulls[one - first] = pull
         common = 1.0 / units.totals[unit]
         for one in range(first, stop):

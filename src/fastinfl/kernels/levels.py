@@ -3,6 +3,8 @@
 ``codes`` has a line for each factor. Levels are numbered through all factors, and −1 is missing.
 """
 
+import math
+
 import numpy as np
 
 from .jit import (
@@ -22,13 +24,20 @@ from .simd import LANES, load, peek, prefetch, store
 from .tiles import scratch
 
 _ROWS = 128  # that are brought into line at a time
-_AHEAD = 16  # rows between asking for a level's line and needing it
+_AHEAD = 24  # rows between asking for a level's line and needing it
+
+
+def lined_up(*shape: int) -> np.ndarray:
+    """Zeros that start on a cache line, so that no register straddles two."""
+    room = np.zeros(math.prod(shape) + 8)
+    first = -room.ctypes.data // room.itemsize % 8
+    return room[first : first + len(room) - 8].reshape(shape)
 
 
 def in_registers(values: np.ndarray, spare: int = 0) -> np.ndarray:
     """Pad the last axis with at least ``spare`` zeros, to whole registers."""
     length = values.shape[-1]
-    padded = np.zeros((*values.shape[:-1], -(-(length + spare) // LANES) * LANES))
+    padded = lined_up(*values.shape[:-1], -(-(length + spare) // LANES) * LANES)
     padded[..., :length] = values
     return padded
 
@@ -47,9 +56,12 @@ def _copy_rows(x: Strided, y: Vector, start: int, stop: int, out: OutMatrix) -> 
 
 @inline
 def _fetch_line(table: Matrix | OutMatrix, codes: IndexMatrix, factor: int, row: int) -> None:
-    if row < codes.shape[1]:
-        for j in range(0, table.shape[1] + 7, 8):
-            prefetch(table, codes[factor, row] * table.shape[1] + min(j, table.shape[1] - 1))
+    """Ask for its start, middle and end. The processor sees to the rest of a longer line."""
+    width = table.shape[1]
+    at = codes[np.uint64(factor), np.uint64(min(row, codes.shape[1] - 1))] * width
+    prefetch(table, at)
+    prefetch(table, at + width // 2)
+    prefetch(table, at + width - 1)
 
 
 @kernel
@@ -104,14 +116,15 @@ def subtract_effects(
         stop = min(start + _ROWS, y.size)
         _copy_rows(x, y, start, stop, rows)
         for i in range(start, stop):
-            for j in range(0, width, LANES):
-                store(out, i * width + j, load(rows, (i - start) * width + j) - load(centre, j))
-        for factor in range(codes.shape[0]):
-            for i in range(start, stop):
+            for factor in range(codes.shape[0]):
                 _fetch_line(effects, codes, factor, i + _AHEAD)
-                at = codes[factor, i] * width
-                for j in range(0, width if at >= 0 else 0, LANES):
-                    store(out, i * width + j, load(out, i * width + j) - load(effects, at + j))
+            for j in range(0, width, LANES):
+                value = load(rows, (i - start) * width + j) - load(centre, j)
+                for factor in range(codes.shape[0]):
+                    at = codes[np.uint64(factor), np.uint64(i)] * width
+                    if at >= 0:
+                        value -= load(effects, at + j)
+                store(out, i * width + j, value)
 
 
 @kernel

@@ -21,6 +21,7 @@ _SMALL_SETS = 64  # levels of small sets that share a block, which saves calls o
 _DOUBTFUL_PIVOT, _ZERO_PIVOT = 1e-7, 1e-10  # as shares of the diagonal
 _EVEN_WEIGHTS = 100  # the largest ratio of weights at which a leverage of 1 is plain to see
 _NO_GAP = 1e-7
+_PAIRS, _MOST_COPIED = 2**24, 2**22  # of links, in one call of the kernel; entries of S
 
 
 class Blocks:
@@ -192,8 +193,24 @@ class LevelGraph:
 
     def _cross_products(self, units: kernels.Units) -> Blocks:
         blocks = Blocks(self._sets, self._kept, self._run)
-        kernels.add_cross_products(units, blocks.places[self._varying], blocks.lines, blocks.values)
+        self._fill(blocks, units, blocks.places[self._varying])
         return blocks
+
+    def _fill(self, blocks: Blocks, units: kernels.Units, places: np.ndarray) -> None:
+        """Two threads share many links, if a second S is small. Ctrl-C lands between the parts."""
+        count, pairs = len(units.totals), int(np.square(np.diff(units.link_starts)).sum())
+        is_shared = blocks.values.size <= min(pairs // 4, _MOST_COPIED) and pairs > _PAIRS // 8
+        sums = [blocks.values, np.zeros(blocks.values.size)] if is_shared else [blocks.values]
+        cuts = np.linspace(0, count, len(sums) * (pairs // _PAIRS + 1) + 1).astype(int).tolist()
+
+        def add(part: int) -> None:
+            span = cuts[part : part + 2]
+            kernels.add_cross_products(units, places, blocks.lines, *span, sums[part % len(sums)])
+
+        for first in range(0, len(cuts) - 1, len(sums)):
+            list(self._run.map(add, range(first, first + len(sums))))
+        if is_shared:
+            blocks.values += sums[1]
 
     def _factored(self, several: bool) -> Blocks:
         blocks = self._cross_products(self.units)
@@ -215,7 +232,7 @@ class LevelGraph:
         """Factor S again, after new weights were written to `units`. Return whether that worked."""
         blocks = self._blocks
         blocks.clear()
-        kernels.add_cross_products(self.units, self._varying_places, blocks.lines, blocks.values)
+        self._fill(blocks, self.units, self._varying_places)
         self.__dict__.pop("shares", None)
         return blocks.factor() >= _ZERO_PIVOT
 

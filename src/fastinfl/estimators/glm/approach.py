@@ -16,7 +16,7 @@ from ...data.builder import OFFSET
 from ...data.held import fits_in_memory
 from ...data.source import Block, Source
 from ...executor import Executor
-from ...kernels.levels import in_registers
+from ...kernels.levels import in_registers, lined_up
 from ...kernels.unit_scoring import place_rows, sum_within_units, weigh_units
 from ...model.effects import Numbering
 from ...model.level_graph import LevelGraph
@@ -87,12 +87,12 @@ class SortedRows:
         n, starts = len(self._y), self.graph.units.row_starts
         cuts = np.linspace(0, n, min(n // _PART_ROWS + 1, _MOST_PARTS) + 1)
         self._parts = list(itertools.pairwise(np.searchsorted(starts, cuts).tolist()))
-        self._means = np.zeros((len(starts) - 1, self._rows.shape[1]))
+        self._means = lined_up(len(starts) - 1, self._rows.shape[1])
 
     def _copy(self, source: Source) -> None:
         order, targets = self.graph.order, np.full(source.n_rows, -1)
         targets[order] = np.arange(len(order))
-        self._rows = np.zeros((len(order), len(in_registers(np.empty(self._k), spare=1))))
+        self._rows = lined_up(len(order), len(in_registers(np.empty(self._k), spare=1)))
 
         def place(block: Block) -> tuple[np.ndarray, ...]:
             own = targets[block.start : block.start + len(block)]
@@ -113,7 +113,7 @@ class SortedRows:
             deviance = weigh_units(
                 *data, extra, slopes, at.effects, own, self._k, *family.codes, *part
             )
-            gram, sums = np.zeros((width, width)), np.zeros((rank, width))
+            gram, sums = lined_up(width, width), lined_up(rank, width)
             sum_within_units(
                 graph.units, places, self._rows, self._k + 1, *part, self._means, gram, sums
             )
