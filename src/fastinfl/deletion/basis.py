@@ -13,6 +13,7 @@ import numpy as np
 from ..data.containers import distinct_cells
 from ..data.source import Block
 from ..executor import Executor
+from ..model.effects import POSITION
 from ..model.model import Model
 from .coordinates import Coordinates
 from .deletions import Sets
@@ -52,7 +53,7 @@ def _in_block(role: str, block: Block) -> np.ndarray:
 
 def cluster_codes(model: Model, ways: Sequence[str], run: Executor) -> np.ndarray:
     """The cluster of each input row; for two ways, its cell."""
-    parts = model.source.map(partial(_in_block, ways[0]), run, "Reading clusters")
+    parts = model.spec.source.map(partial(_in_block, ways[0]), run, "Reading clusters")
     codes = np.concatenate(list(parts)).astype(np.int64)
     if len(ways) == 1:
         return codes
@@ -66,6 +67,14 @@ def _dummies(held: HeldRows, codes: np.ndarray, scale: np.ndarray) -> Any:
 
     parts = scale.repeat(len(codes)), codes.T.ravel(), np.arange(len(scale) + 1) * len(codes)
     return sparse.csr_array(parts, shape=(len(scale), len(held.effects.census.counts)))
+
+
+def _absorbed_leverage(held: HeldRows, rows: np.ndarray, run: Executor) -> np.ndarray:
+    """That of some rows in use. With several factors it is known without a pass."""
+    effects = held.effects
+    if not effects.links:
+        return np.concatenate(list(held.model.source.map(effects.leverage, run, "Reading")))[rows]
+    return effects.leverage(Block(0, held.u, held.w, held.w, further={POSITION: rows}))
 
 
 def freeing_of_effects(
@@ -101,7 +110,7 @@ class Basis:
         held = HeldRows.of(model, run)
         u, units = held.u.take(rows, axis=0), held.units(rows)
         q, e = u[:, :-1].copy(), u[:, -1].copy()
-        absorbed = np.concatenate(list(model.source.map(effects.leverage, run, "Reading")))[rows]
+        absorbed = _absorbed_leverage(held, rows, run)
         counts, is_pinned = effects.census.counts[units], absorbed == 1
         are_nested = Cells.of(sets.owners, units).is_whole.all()
         lost = np.rint(sets.totals(is_pinned + are_nested * (counts > 1) / counts))
