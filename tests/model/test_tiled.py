@@ -90,3 +90,11 @@ def test_a_thread_stops_inverting_once_its_caller_has_left(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         list(Executor(2).map(lambda _: fi.influence(fit, "leverage"), tasks()))
     assert 0 < len(steps) < 21
+
+
+def test_links_summed_in_parts_do_not_depend_on_workers(monkeypatch):
+    monkeypatch.setattr("fastinfl.model.level_graph._PAIRS", 500)
+    (x, y, factors), slope, leverage = problem(12)
+    one, two = (fi.fit(x, y, absorb=factors, workers=count) for count in (1, 2))
+    assert one.coef == two.coef == pytest.approx(slope)
+    assert_allclose(fi.influence(two, "leverage")["leverage"], leverage)

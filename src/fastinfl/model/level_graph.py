@@ -204,7 +204,7 @@ class LevelGraph:
         cuts = np.linspace(0, count, len(sums) * (pairs // _PAIRS + 1) + 1).astype(int).tolist()
 
         def add(part: int) -> None:
-            span = cuts[part : part + 2]
+            span = cuts[part], cuts[part + 1]
             kernels.add_cross_products(units, places, blocks.lines, *span, sums[part % len(sums)])
 
         for first in range(0, len(cuts) - 1, len(sums)):
