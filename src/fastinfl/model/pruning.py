@@ -19,7 +19,7 @@ def _read(
     selection: Selection, numbering: Numbering, score: Score, block: Block
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     used = selection.used(block, inspect=True)
-    codes = numbering.codes(block)[:, used].astype(np.int32)
+    codes = numbering.codes(block).take(np.arange(len(block))[used], axis=1).astype(np.int32)
     return block.positions()[used], codes, score(block.y[used]).astype(np.int8)
 
 
