@@ -24,9 +24,9 @@ class CellCensus(Census):
     alone: np.ndarray  # whether the cell has one row
     extreme_weights: tuple[float, float]  # of the rows
 
-    def link(self, factors: Sequence[int]) -> LevelGraph | None:
+    def link(self, factors: Sequence[int], run: Executor | None = None) -> LevelGraph | None:
         cells_by_level = np.bincount(self.codes.ravel(), minlength=len(self.counts))
-        return Census.link(replace(self, counts=cells_by_level), factors)
+        return Census.link(replace(self, counts=cells_by_level), factors, run)
 
     def weight_range(self) -> tuple[float, float]:
         return self.extreme_weights
