@@ -76,9 +76,8 @@ class Rows:
         working = Working(self.family, at)
         if block.coded:
             rows, used = working(block), slice(None) if codes is None else codes == 0
-            r, peak = factor_of(
-                rows, rows.w if codes is None else np.where(used, rows.w, 0.0), at.shift
-            )
+            in_use = rows.w if codes is None else np.where(codes == 0, rows.w, 0.0)
+            r, peak = factor_of(rows, in_use, at.shift)
             deviance = float(np.square(rows.further[DEVIANCE_RESIDUAL][used]).sum())
             least = float(rows.w[used].min(initial=math.inf))
         else:

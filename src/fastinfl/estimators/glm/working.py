@@ -44,7 +44,8 @@ class Predictor:
         """Each row's part that the slopes do not give; empty if there is none."""
         if self.numbering is None:
             return _NONE
-        return self.effects[self.numbering.codes(block)].sum(axis=0)
+        first, *others = map(self.effects.take, self.numbering.codes(block))
+        return sum(others, first)
 
     def of(self, block: Block, family: Family) -> np.ndarray:
         """Its value in each row."""
