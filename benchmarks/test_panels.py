@@ -95,6 +95,18 @@ def test_leave_out(race, data):
     )  # fmt: skip
 
 
+@pytest.mark.filterwarnings("ignore::fastinfl.InfluenceWarning")
+@pytest.mark.parametrize(("response", "family"), [("y", None), ("counts", "poisson")])
+def test_report(race, data, response, family):
+    formula, options = f"{response} ~ {PREDICTORS} | firm + day", {"family": family}
+    fit = fi.fit_formula(formula, data, cluster="firm", **options)
+    race(
+        f"`report` on the panel{', Poisson' * bool(family)}", lambda: str(fi.report(fit)),
+        "the fit with all measures", lambda: everything(formula, data, cluster="firm", **options),
+        at_most=4, rounds=2,
+    )  # fmt: skip
+
+
 def test_jackknife(race, data):
     formula = f"y ~ {PREDICTORS} | firm + day"
     race(
