@@ -21,14 +21,14 @@ from typing import Any
 
 import llvmlite
 import numba
+from llvmlite import binding, ir
 from numba.core import config, serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
-from numba.core.runtime import rtsys
 from numba.misc.appdirs import AppDirs
 
 from . import target
-from .compiler import code_generator
+from .compiler import code_generator, expose_allocator
 
 _HERE = Path(__file__).parent
 _SHIPPED = _HERE / "compiled"
@@ -135,6 +135,20 @@ def announce_compiling() -> None:
             print(f"fastinfl: compiling kernels for the cache, as {reason}.", file=sys.__stderr__)
 
 
+def _essentials(compiled: Any) -> tuple[Any, ...]:
+    """Numba's record of a compiled function, less the parts that only slow its loading."""
+    bare = compiled._replace(type_annotation="")  # a listing of the source
+    (name, kind, (machine_code, _)), *rest, environments = bare._reduce()  # noqa: SLF001 (as in Numba)
+    # No kernel is linked into other code, so its intermediate code need only name the entry.
+    outline = ir.Module()
+    signature = ir.FunctionType(ir.VoidType(), [])
+    entry = ir.Function(outline, signature, compiled.fndesc.llvm_cpython_wrapper_name)
+    ir.IRBuilder(entry.append_basic_block()).ret_void()
+    library = name, kind, (machine_code, binding.parse_assembly(str(outline)).as_bitcode())
+    # To load a helper's environment imports its module, and machine code reads only the constants.
+    return library, *rest, tuple(one for one in environments if one.consts)
+
+
 class KernelCache(NullCache):
     """The cache of one kernel, in the form that Numba's dispatcher calls."""
 
@@ -164,8 +178,7 @@ class KernelCache(NullCache):
         if payload is None:
             announce_compiling()
             return None
-        # Machine code needs Numba's allocator, but not its tables of functions, which load slowly.
-        rtsys.initialize(context)
+        expose_allocator()
         ours = context.subtarget(_internal_codegen=code_generator())
         return CompileResult._rebuild(ours, *pickle.loads(payload))  # noqa: SLF001 (as in Numba)
 
@@ -173,6 +186,4 @@ class KernelCache(NullCache):
         """Keep a compiled kernel, unless it holds addresses that only this process knows."""
         if self._has_source and not compiled.library.has_dynamic_globals:
             *_, path = _places(self._file_name())
-            bare = compiled._replace(type_annotation="")  # a listing of the source
-            payload = serialize.dumps(bare._reduce())  # noqa: SLF001 (as in Numba)
-            _write(path, payload)
+            _write(path, serialize.dumps(_essentials(compiled)))

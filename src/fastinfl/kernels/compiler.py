@@ -9,8 +9,10 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from llvmlite import binding
 from numba import types
 from numba.core import codegen, compiler
+from numba.core.runtime import _nrt_python
 from numba.core.typing import templates
 
 from . import target
@@ -35,6 +37,16 @@ class _Codegen(codegen.JITCPUCodegen):
 def code_generator() -> Any:
     """The one generator that all kernels share."""
     return _Codegen("fastinfl")
+
+
+@functools.cache
+def expose_allocator() -> None:
+    """Let loaded machine code call Numba's allocator.
+
+    Numba's own way also compiles the counting of references, which every kernel already holds.
+    """
+    for name, address in _nrt_python.c_helpers.items():
+        binding.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
 
 
 class _HelperLibrary(codegen.JITCodeLibrary):
