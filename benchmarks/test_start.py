@@ -19,6 +19,7 @@ fit = sm.OLS(data["y"], sm.add_constant(data.drop(columns="y"))).fit()
 print(fit.get_influence().summary_frame())
 """
 R = "print(influence.measures(lm(y ~ ., read.csv(commandArgs(TRUE)[1]))))"
+FIRST_RESULT = "import fastinfl as fi; fi.influence(fi.fit([1, 2, 3, 4], [1, 3, 2, 5]))"
 ON_DASK = """
 import dask.array as da, fastinfl as fi
 from distributed import Client
@@ -100,12 +101,24 @@ def test_first_report_when_compiling(csv, record, tmp_path):
     record("first `report` with no kernels ready", seconds, " s", 17.5)
 
 
+def test_first_result_beside_the_imports(race):
+    def python(code):
+        # An installed package has its bytecode. The wait is over before Python cleans up.
+        run(sys.executable, "-c", f"{code}; import os; os._exit(0)", PYTHONDONTWRITEBYTECODE="")
+
+    race(
+        "first result of a new process", lambda: python(FIRST_RESULT),
+        "importing NumPy and Numba", lambda: python("import numpy, numba"),
+        at_most=1.8, rounds=9, budget=5,
+    )  # fmt: skip
+
+
 def test_report_beside_statsmodels(csv, race):
     def theirs():
         run(sys.executable, "-c", STATSMODELS, csv)
 
     job = "`fastinfl report`, 100 rows"
-    race(job, lambda: report(csv), "a statsmodels script", theirs, at_most=0.66)
+    race(job, lambda: report(csv), "a statsmodels script", theirs, at_most=0.6)
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")

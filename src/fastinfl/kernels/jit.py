@@ -1,11 +1,9 @@
 """The one place that decides how kernels are compiled."""
 
-import contextlib
 import functools
-import gc
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Annotated, Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import numba
@@ -14,6 +12,7 @@ from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 
+from ..collector import no_garbage_collection
 from ..errors import InputError
 from .cache import KernelCache
 from .compiler import KernelCompiler, register_helper
@@ -67,18 +66,6 @@ def _field_types(owner: Any) -> tuple[Any, ...]:
     return tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
 
 
-@contextlib.contextmanager
-def _no_garbage_collection() -> Iterator[None]:
-    """Compiling makes millions of objects, which the collector would visit again and again."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
 def load_or_compile(function: Callable[..., Any]) -> Callable[..., Any]:
     """The machine code of a kernel's plain function."""
     if numba.config.DISABLE_JIT:
@@ -90,7 +77,7 @@ def load_or_compile(function: Callable[..., Any]) -> Callable[..., Any]:
         wait()
     dispatcher = numba.njit(nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
     dispatcher._cache = KernelCache(function)  # noqa: SLF001 (Numba has no public way to set a cache)
-    with global_compiler_lock, _no_garbage_collection():
+    with global_compiler_lock, no_garbage_collection():
         dispatcher.compile(_field_types(function))
     dispatcher.disable_compile()
     return dispatcher

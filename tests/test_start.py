@@ -1,0 +1,70 @@
+"""Exports are imported when they are first used, and a kernel loads without the compiler."""
+
+import ast
+import gc
+import importlib
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import fastinfl as fi
+from fastinfl.collector import importing
+
+
+def python(code, given=b""):
+    line = [sys.executable, "-c", code]
+    return subprocess.run(line, input=given, stdout=subprocess.PIPE, check=True).stdout.split()
+
+
+def test_type_checkers_see_the_objects_that_users_get():
+    tree = ast.parse(Path(fi.__file__).read_text("utf-8"))
+    block = next(node for node in tree.body if isinstance(node, ast.If))
+    declared = {alias.name: node.module for node in block.body for alias in node.names}
+    assert sorted(declared) == fi.__all__
+    everything = {}
+    exec("from fastinfl import *", everything)
+    for name, module in declared.items():
+        home = importlib.import_module(f"fastinfl.{module or name}")
+        assert everything[name] is (getattr(home, name) if module else home)
+
+
+def test_a_bare_import_loads_nothing_and_lists_everything():
+    code = "import sys, fastinfl as fi; print('numpy' in sys.modules, *dir(fi))"
+    loaded, *names = map(bytes.decode, python(code))
+    assert loaded == "False"
+    assert set(fi.__all__) <= set(names)
+    with pytest.raises(AttributeError, match="no attribute 'fitt'"):
+        fi.fitt  # noqa: B018
+
+
+def test_a_first_result_loads_only_what_it_needs():
+    code = (
+        "import gc, sys, fastinfl as fi; fi.influence(fi.fit([1, 2, 3, 4], [1, 3, 2, 5]));"
+        "assert gc.isenabled(); print(*sys.modules); assert callable(fi.plot.leave_out)"
+    )
+    fi.influence(fi.fit([1, 2, 3, 4], [1, 3, 2, 5]))  # fills the cache
+    unneeded = {b"fastinfl.plot", b"fastinfl.subsets", b"numba.np.arrayobj"}
+    assert not unneeded & set(python(code))
+
+
+def test_a_new_process_unpickles_a_function_and_a_fit():
+    fit = fi.fit([1, 2, 3, 4], [1, 3, 2, 5])
+    code = "import pickle, sys; f, fit = pickle.load(sys.stdin.buffer); print(f(fit)['cooks_d'][0])"
+    (printed,) = python(code, pickle.dumps((fi.influence, fit)))
+    assert float(printed) == fi.influence(fit)["cooks_d"][0]
+
+
+def test_importing_leaves_the_collector_as_it_was():
+    gc.freeze()
+    gc.disable()
+    try:
+        with importing():
+            pass
+        assert gc.get_freeze_count()
+        assert not gc.isenabled()
+    finally:
+        gc.enable()
+        gc.unfreeze()
