@@ -30,6 +30,7 @@ OutVector = Annotated[NDArray[np.float64], types.Array(types.float64, 1, "C")]
 OutMatrix = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "C")]
 OutIndices = Annotated[NDArray[np.int64], types.Array(types.int64, 1, "C")]
 OutIndexMatrix = Annotated[NDArray[np.int64], types.Array(types.int64, 2, "C")]
+OutSingles = Annotated[NDArray[np.float32], types.Array(types.float32, 1, "C")]
 OutCodes = Annotated[NDArray[np.uint8], types.Array(types.uint8, 1, "C")]
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}

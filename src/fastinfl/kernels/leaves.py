@@ -7,10 +7,12 @@ from .bounds import (
     AMP,
     ANDREWS,
     COEF,
+    COOK,
     CROSS,
     ERROR,
     GAP,
     LENGTH,
+    MOVE,
     REMOVED,
     SQUARE,
     STATE_FIELDS,
@@ -24,6 +26,7 @@ from .bounds import (
 )
 from .jit import Matrix, OutIndexMatrix, OutIndices, OutVector, helper, inline
 from .shortfall import root_shortfalls
+from .sieve import Sieve, dismisses, set_rows, set_test
 from .simd import LANES, Vec, bits, load, magnitude, splat, store, where
 from .tiles import SIDE, STRIDE, TILE, multiply_block
 
@@ -55,6 +58,7 @@ class Siblings(NamedTuple):
     z: OutVector  # the same of metric·v
     products: OutVector  # lines of a tile
     work: OutVector  # for ``root_shortfalls``
+    sieve: Sieve
 
 
 class Found(NamedTuple):
@@ -97,13 +101,56 @@ def _products(
 
 
 @inline
+def _still_to_remove(batch: Siblings, s: int, needed: float, slack: float) -> tuple[float, float]:
+    """What a last row must add to a sibling's S, and the rounding to allow for in 1 − h."""
+    blur = 32.0 * slack * batch.fields[AMP * BATCH + s]
+    return needed * (1.0 - blur) - batch.fields[REMOVED * BATCH + s], blur
+
+
+@helper
+def _set_tests(
+    candidates: Candidates, batch: Siblings, count: int, needed: float, least: float
+) -> None:
+    """Sieve pairs by the S that is ``needed``, or without one by the ``least`` d′X′Xd."""
+    p, long, fields = candidates.q.shape[0], batch.v.size // BATCH, batch.fields
+    for s in range(-(-count // _GROUP) * _GROUP):
+        own = min(s, count - 1)  # the last sibling fills up its group
+        grow, press = fields[GROW * BATCH + own], fields[PRESS * BATCH + own]
+        more, allowance = _still_to_remove(batch, own, needed, candidates.slack)
+        growth = abs(press)
+        if not needed > 0.0:
+            more = math.sqrt(least) - math.sqrt(fields[MOVE * BATCH + own])
+            growth = grow * math.sqrt(fields[OWN_LENGTH * BATCH + own])
+            allowance *= math.sqrt(least) / more
+        weight = 1.0 / more if more > 1e-300 else math.inf
+        set_test(batch.sieve, s, batch.v, own * long, p, grow, press, weight, growth, allowance)
+
+
+@inline
+def _sifted(
+    candidates: Candidates, levels: OutVector, at: int, batch: Siblings, count: int,
+    low: int, high: int, by_move: bool,
+) -> int:  # fmt: skip
+    """As bits, the siblings for which the sieve dismisses every row of a tile."""
+    wide = candidates.q.shape[1]
+    errors, gaps, lengths = at + ERROR * wide, at + GAP * wide, at + LENGTH * wide
+    set_rows(
+        batch.sieve, candidates.q, levels, low, high - low, errors, gaps, lengths if by_move else -1
+    )
+    dismissed = 0
+    for first in range(0, count, _GROUP):
+        if dismisses(batch.sieve, first, high - low, candidates.q, high, BATCH // _GROUP):
+            dismissed |= _WHOLE_GROUP << first
+    return dismissed
+
+
+@inline
 def _any_removes(
     levels: OutVector, at: int, wide: int, batch: Siblings, s: int, line: int, count: int,
     needed: float, slack: float,
 ) -> bool:  # fmt: skip
     """Whether any of these rows may bring S up to ``needed``: the inner loop, with no division."""
-    blur = 32.0 * slack * batch.fields[AMP * BATCH + s]
-    more = needed * (1.0 - blur) - batch.fields[REMOVED * BATCH + s]
+    more, blur = _still_to_remove(batch, s, needed, slack)
     if not more > 1e-300:
         return True
     grow, press = batch.fields[GROW * BATCH + s], batch.fields[PRESS * BATCH + s]
@@ -163,8 +210,17 @@ def finish(
         )
     second = _Z_PRODUCTS if has_metric(candidates.kind) and not plain else 0
     alive, scored, low = (1 << count) - 1, 0, (batch.positions[0] + 1) // LANES * LANES
+    by_move = not needed > 0.0 and candidates.kind == COOK and threshold.score > 0.0
+    sieved = plain and candidates.size == 2 and not threshold.prune and (needed > 0.0 or by_move)
+    if sieved:
+        _set_tests(candidates, batch, count, needed, threshold.score)
+    next_try, pause = low, 0
     while low < n:
-        high = min(low + TILE, n)
+        high, dismissed = min(low + TILE, n), 0
+        if sieved and low >= next_try:
+            dismissed = _sifted(candidates, levels, at, batch, count, low, high, by_move)
+            pause = 0 if dismissed else 2 * pause + TILE // 2  # try ever less often in vain
+            next_try = low + pause
         if threshold.prune:
             for s in range(0, count, LANES):
                 from_here = max(low, min(batch.positions[s] + 1, n - 1))
@@ -179,6 +235,10 @@ def finish(
         for first in range(0, count, _GROUP):
             start = max(low, (batch.positions[first] + 1) // LANES * LANES)
             if not alive >> first & _WHOLE_GROUP or start >= high:
+                continue
+            if dismissed >> first & 1:
+                for s in range(first, min(first + _GROUP, count)):
+                    scored += max(0, high - max(start, batch.positions[s] + 1))
                 continue
             _products(candidates.q, batch.v, first, long, start, high, batch.products, 0)
             if second:

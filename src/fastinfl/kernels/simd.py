@@ -19,27 +19,36 @@ from .target import HAS_AVX512
 Vec = Any
 
 LANES = 8 if HAS_AVX512 else 4
+SINGLES = 2 * LANES  # a register holds so many in single precision
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_FLOATS = ir.VectorType(ir.FloatType(), SINGLES)
 _INTEGERS = ir.VectorType(_I64, LANES)
 
 
 class _Register(types.Type):
-    """A vector of doubles, or the vector of truth values that a comparison gives."""
+    """A vector of numbers, or the vector of truth values that a comparison gives."""
 
 
 _VEC, _MASK = _Register("fastinfl.vec"), _Register("fastinfl.mask")
+_SINGLE_VEC, _SINGLE_MASK = _Register("fastinfl.singles"), _Register("fastinfl.singles_mask")
+_LAYOUTS = {
+    _VEC: _DOUBLES,
+    _MASK: ir.VectorType(ir.IntType(1), LANES),
+    _SINGLE_VEC: _FLOATS,
+    _SINGLE_MASK: ir.VectorType(ir.IntType(1), SINGLES),
+}
+_IN_SINGLES = {_VEC: _SINGLE_VEC, _MASK: _SINGLE_MASK}
 
 
 @register_model(_Register)
 class _RegisterModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Register) -> None:
-        layout = _DOUBLES if kind == _VEC else ir.VectorType(ir.IntType(1), LANES)
-        super().__init__(manager, kind, layout)
+        super().__init__(manager, kind, _LAYOUTS[kind])
 
 
-def _run_of(count: int) -> Callable[..., None]:
+def _run_of(count: int, size: int = 8) -> Callable[..., None]:
     """Check that ``count`` values from a flat offset lie between an array's outermost bytes."""
 
     def check(context: Any, builder: Any, array: Any, offset: Any, *_: Any) -> None:
@@ -52,7 +61,7 @@ def _run_of(count: int) -> Callable[..., None]:
             span = builder.add(span, builder.select(backward, builder.neg(reach), reach))
         span = builder.select(cgutils.is_null(builder, array.nitems), _I64(0), span)
         first = builder.sub(builder.mul(offset, array.itemsize), lowest)
-        _check_range(context, builder, first, 8 * count, span)
+        _check_range(context, builder, first, size * count, span)
 
     return check
 
@@ -105,23 +114,28 @@ def _operation(
 def _spread(builder: Any, value: Any) -> Any:
     if isinstance(value.type, ir.VectorType):
         return value
-    first = builder.insert_element(_DOUBLES(ir.Undefined), value, _I32(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_I32, LANES)(None))
+    layout = _FLOATS if value.type == ir.FloatType() else _DOUBLES
+    first = builder.insert_element(layout(ir.Undefined), value, _I32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_I32, layout.count)(None))
 
 
 def _call(builder: Any, name: str, *args: Any) -> Any:
-    kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(args))
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
+    layout = args[0].type
+    kind = ir.FunctionType(layout, [layout] * len(args))
+    suffix = f"v{SINGLES}f32" if layout == _FLOATS else f"v{LANES}f64"
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}")
     return builder.call(function, args)
 
 
-def _address(builder: Any, array: Any, offset: Any) -> Any:
-    return builder.bitcast(builder.gep(array.data, [offset]), _DOUBLES.as_pointer())
+def _address(builder: Any, array: Any, offset: Any, layout: Any = _DOUBLES) -> Any:
+    return builder.bitcast(builder.gep(array.data, [offset]), layout.as_pointer())
 
 
 def _define(functions: tuple[Any, ...], operand: Any, result: Any, emit: Any) -> None:
     def typer(left: Any, right: Any) -> Any:
         kinds = {left, right}
+        if kinds == {_IN_SINGLES[operand]}:  # precisions never mix
+            return _IN_SINGLES[result]
         return result if operand in kinds and kinds <= {operand, types.float64} else None
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -291,3 +305,42 @@ def power_of_two(builder: Any, value: Any) -> Any:
     biased = builder.fadd(value, _DOUBLES([2.0**52 + 1023] * LANES))
     field = builder.shl(builder.bitcast(biased, _INTEGERS), _INTEGERS([52] * LANES))
     return builder.bitcast(field, _DOUBLES)
+
+
+@_operation(_SINGLE_VEC)
+def narrow(builder: Any, first: Any, second: Any) -> Any:
+    """Two registers of doubles, rounded to the nearest singles."""
+    half = ir.VectorType(ir.FloatType(), LANES)
+    low, high = (builder.fptrunc(_spread(builder, value), half) for value in (first, second))
+    return builder.shuffle_vector(low, high, ir.VectorType(_I32, SINGLES)(list(range(SINGLES))))
+
+
+@_operation(_SINGLE_VEC, _run_of(SINGLES, 4))
+def load_singles(builder: Any, array: Any, offset: Any) -> Any:
+    """Consecutive singles from a flat offset."""
+    return builder.load(_address(builder, array, offset, _FLOATS), align=4)
+
+
+@_operation(_SINGLE_VEC, _run_of(1, 4))
+def spread_single(builder: Any, array: Any, offset: Any) -> Any:
+    """The single at a flat offset, in every lane."""
+    return _spread(builder, builder.load(builder.gep(array.data, [offset])))
+
+
+@_operation(types.none, _run_of(SINGLES, 4))
+def store_singles(builder: Any, array: Any, offset: Any, value: Any) -> None:
+    """Write consecutive singles at a flat offset."""
+    builder.store(value, _address(builder, array, offset, _FLOATS), align=4)
+
+
+@_operation(_SINGLE_VEC)
+def magnitude_singles(builder: Any, value: Any) -> Any:
+    """Absolute values."""
+    return _call(builder, "fabs", value)
+
+
+@_operation(types.boolean)
+def all_lanes(builder: Any, mask: Any) -> Any:
+    """Whether a comparison holds in every lane."""
+    whole = ir.IntType(mask.type.count)
+    return builder.icmp_signed("==", builder.bitcast(mask, whole), whole(-1))

@@ -48,6 +48,7 @@ from .leaves import (
     report,
 )
 from .shortfall import root_shortfalls
+from .sieve import Sieve, sieve_sizes, singles
 from .simd import LANES, bits, load, splat, sqrt, store, total
 from .tiles import PANEL, new_tile, scratch
 
@@ -266,10 +267,11 @@ def walk(
         shortfalls=scratch(size * LANES),
         work=scratch(2 * (p + 1) * LANES),
     )
+    rows, tests = sieve_sizes(p, BATCH)
     batch = Siblings(
         np.zeros(BATCH, np.int64), scratch(SIBLING_FIELDS * BATCH),
         scratch(BATCH * long)[: BATCH * long], scratch(BATCH * long), new_tile(PRODUCT_LINES),
-        stack.work,
+        stack.work, Sieve(singles(rows), singles(tests)),
     )  # fmt: skip
     children, masks = scratch(STATE_FIELDS * LANES), np.full((size, _MASK_FIELDS), -1, np.int64)
     stack.filled[0] = path[0] // LANES * LANES
