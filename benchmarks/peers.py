@@ -92,12 +92,11 @@ def dgemm_rate():
 
 
 def floor(X, columns, threads):
-    """The slower of the memory floor and 3np² flops: its name, and a function or a time."""
+    """The seconds of the memory traffic plus 3np² flops, since a core does one after the other."""
     n, p = len(X), X.shape[1] + 1
     memory = functools.partial(memory_floor, X, columns, threads)
-    moving = min(timeit.repeat(memory, number=1, repeat=3))
-    computing = 3 * n * p**2 / dgemm_rate()
-    return ("floor (arithmetic)", computing) if computing > moving else ("floor (memory)", memory)
+    moving = np.median(timeit.repeat(memory, number=1, repeat=7))
+    return float(moving) + 3 * n * p**2 / dgemm_rate()
 
 
 def polars_statistics_cook(frame):

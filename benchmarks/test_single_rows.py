@@ -48,8 +48,7 @@ def test_against_the_floor(race, n, p):
     X, y = shared_gaussian(n, p)
     race(
         f"all measures, n = {n:,}, p = {p}", lambda: everything(X, y),
-        *peers.floor(X, 22 + p, Executor().workers),
-        at_most=1.3 if p == 10 else 1.6, rounds=11, budget=2,
+        "floor", peers.floor(X, 22 + p, Executor().workers), at_most=1.3, rounds=11, budget=2,
     )  # fmt: skip
 
 
