@@ -37,7 +37,7 @@ def install(folder):
     package, copy = Path(fi.__file__).parent, folder / "fastinfl"
     ignore = shutil.ignore_patterns("__pycache__", "compiled")
     shutil.copytree(package / "kernels", copy / "kernels", ignore=ignore, copy_function=shutil.copy)
-    for name in ("errors.py", "text.py"):
+    for name in ("collector.py", "errors.py", "text.py"):
         shutil.copy(package / name, copy)
     (copy / "__init__.py").touch()
     return copy / "kernels"
