@@ -31,8 +31,8 @@ def test_type_checkers_see_the_objects_that_users_get():
         assert everything[name] is (getattr(home, name) if module else home)
 
 
-def test_a_bare_import_loads_nothing_and_lists_everything():
-    code = "import sys, fastinfl as fi; print('numpy' in sys.modules, *dir(fi))"
+def test_a_bare_import_loads_little_and_lists_everything():
+    code = "import sys, fastinfl as fi; print('numba' in sys.modules, *dir(fi))"
     loaded, *names = map(bytes.decode, python(code))
     assert loaded == "False"
     assert set(fi.__all__) <= set(names)

@@ -5,6 +5,9 @@ import typing as _typing
 
 from . import collector as _collector
 
+with _collector.importing():
+    from . import forks as _forks  # noqa: F401 (it must watch for forks from now on)
+
 if _typing.TYPE_CHECKING:
     from . import plot
     from .diagnosis.outliers import outliers
