@@ -107,8 +107,6 @@ if not _typing.TYPE_CHECKING:  # or a type checker would accept any misspelt nam
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         with _collector.importing():
-            # It lets every function take the result of another package for a fit.
-            _importlib.import_module(_HOMES["from_result"], __name__)
             home = _importlib.import_module(_HOMES[name], __name__)
         value = globals()[name] = home if name == "plot" else getattr(home, name)
         return value

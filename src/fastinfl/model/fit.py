@@ -1,6 +1,7 @@
 """The user's view of a fitted model, and the way from it to the inner model."""
 
 import html
+import importlib
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -266,6 +267,8 @@ class Fit:
 
 def model_of(fit: Any) -> Model:
     """The inner model of a user's fit, or of another package's result."""
+    if not isinstance(fit, Fit):
+        importlib.import_module("fastinfl.fitting.peers.results")  # which fills READERS
     if reader := READERS.get(type(fit).__module__.partition(".")[0]):
         fit = reader(fit)
     if not isinstance(fit, Fit):
