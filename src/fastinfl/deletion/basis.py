@@ -74,7 +74,10 @@ def _absorbed_leverage(held: HeldRows, rows: np.ndarray, run: Executor) -> np.nd
     effects = held.effects
     if not effects.links:
         return np.concatenate(list(held.model.source.map(effects.leverage, run, "Reading")))[rows]
-    return effects.leverage(Block(0, held.u, held.w, held.w, further={POSITION: rows}))
+    numbering, w = effects.numbering, held.w.take(rows)
+    levels = held.codes.take(rows, axis=1) - numbering.starts[:-1, None]
+    further = dict(zip(numbering.roles, levels, strict=True)) | {POSITION: rows}
+    return effects.leverage(Block(0, np.empty((len(rows), 0)), w, w, further=further))
 
 
 def freeing_of_effects(
