@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ..data.source import Block
 from ..executor import Executor
 from ..model.absorbing import absorb
 from ..model.model import Model
 from ..model.reduction import reduce_source, with_rows
+from ..model.selection import Selection
 from ..model.solution import Solution
 
 
@@ -74,11 +77,32 @@ def _outside_effects(model: Model, row: np.ndarray, run: Executor) -> Outside | 
     return Outside(solution, z, q, rest.effects.hat(block)[0, 0] + q[1:] @ q[1:])
 
 
+def _level_counts(selection: Selection, block: Block) -> np.ndarray:
+    assert block.coded
+    codes = block.coded.codes[:, selection.used(block, inspect=True)]
+    return np.bincount(codes.ravel(), minlength=len(block.coded.layout.columns))
+
+
+def _alone_in_a_dummy(model: Model, rows: np.ndarray, run: Executor) -> np.ndarray:
+    """Such a row has leverage 1, which a count shows sooner than a refit."""
+    source = model.linear_spec.source
+    if not (len(rows) and (coded := source.take(rows, run).coded)):
+        return np.zeros(len(rows), bool)
+    counts = source.reduce(partial(_level_counts, model.selection), np.add, run, "Counting")
+    return ((counts == 1) & (coded.layout.columns >= 0))[coded.codes].any(axis=0)
+
+
 def each_outside(model: Model, rows: np.ndarray, run: Executor) -> Iterator[Outside | None]:
     """Refit without each of some rows in turn; None where that lowers the rank."""
     if model.effects:
         yield from (_outside_effects(model, row, run) for row in rows[:, None])
         return
-    for rest, z in solve_without(model, list(rows[:, None]), run):
+    is_alone = _alone_in_a_dummy(model, rows, run)
+    solved = solve_without(model, list(rows[~is_alone, None]), run)
+    for alone in is_alone:
+        if alone:
+            yield None
+            continue
+        rest, z = next(solved)
         q = rest.whiten @ z[0]
         yield Outside(rest, z, q, q @ q) if rest.rank == model.rank else None
