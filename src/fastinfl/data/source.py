@@ -118,7 +118,7 @@ def block_rows(columns: int) -> int:
 
 def coded_block_rows(columns: int) -> int:
     """More, since a factor of coded rows costs the same however many they are."""
-    rows = min(max(2**14, 32 * columns), 2**24 // columns)  # 128 MB, should they be needed dense
+    rows = min(max(2**15, 32 * columns), 2**24 // columns)  # 128 MB, should they be needed dense
     return -(-rows // TILE) * TILE
 
 
