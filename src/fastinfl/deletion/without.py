@@ -88,7 +88,7 @@ def _alone_in_a_dummy(model: Model, rows: np.ndarray, run: Executor) -> np.ndarr
     source = model.linear_spec.source
     if not (len(rows) and (coded := source.take(rows, run).coded)):
         return np.zeros(len(rows), bool)
-    counts = source.reduce(partial(_level_counts, model.selection), np.add, run, "Counting")
+    counts = sum(source.map(partial(_level_counts, model.selection), run, "Counting"))
     return ((counts == 1) & (coded.layout.columns >= 0))[coded.codes].any(axis=0)
 
 
