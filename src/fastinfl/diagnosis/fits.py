@@ -4,6 +4,7 @@ import numpy as np
 
 from ..deletion.refits import Refit, Refitter
 from ..executor import Executor
+from ..model import selection
 from ..model.model import Model
 from ..model.selection import Status
 from ..robust.sample import draw_sample
@@ -14,7 +15,7 @@ _SAMPLE, _SAMPLE_CELLS = 20_000, 4 * 10**6
 
 def united(*sets: np.ndarray) -> np.ndarray:
     """The ascending union of positions."""
-    return np.unique(np.concatenate([NO_ROWS, *sets]))
+    return selection.united(NO_ROWS, np.concatenate([NO_ROWS, *sets]))
 
 
 class Fits:

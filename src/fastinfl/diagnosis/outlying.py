@@ -141,8 +141,8 @@ def _name(
     """The outliers, the doubtful and the tied. No row is an outlier after one that is not."""
     order = np.argsort(-np.nan_to_num(np.abs(scores)), kind="stable")
     ranked, shown = bulk.tail.rows[order], np.logical_and.accumulate(fails[order])
-    named = np.r_[ranked[shown | np.isin(ranked, doubtful)], np.setdiff1d(doubtful, ranked)]
-    unpredicted = np.intersect1d(bulk.tail.rows[np.isnan(bulk.tail.residual)], doubtful)
+    named = np.r_[ranked[shown | np.isin(ranked, doubtful)], doubtful[~np.isin(doubtful, ranked)]]
+    unpredicted = doubtful[np.isin(doubtful, bulk.tail.rows[np.isnan(bulk.tail.residual)])]
     tied = united(_tied(fits, bulk, named), unpredicted)
     outliers = ranked[shown & ~np.isin(ranked, tied)]
     return outliers, np.r_[named[~np.isin(named, united(outliers, tied))], tied], tied
