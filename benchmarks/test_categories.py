@@ -10,7 +10,7 @@ import fastinfl as fi
 FACTORS = ["carrier", "origin", "dest", "month"]
 DUMMIES = "dep_delay + distance + carrier + origin + dest + factor(month)"
 ABSORBED = f"dep_delay + distance | {' + '.join(FACTORS)}"
-CHART = "{} of 327,346 flights on four factors, and Cook's distance"
+CHART = "{} and Cook's distance, 327,346 flights, 134 columns"
 
 
 @pytest.fixture(scope="module")
@@ -65,7 +65,7 @@ def test_logistic_beside_glum(race, unseparated):
         "flights with dummies: logistic fit and Cook's distance",
         lambda: cooks(f"late ~ {DUMMIES}", unseparated, family="binomial"),
         "glum, the fit alone", lambda: theirs.fit(unseparated[columns], unseparated.late),
-        at_least=1, budget=3, chart=CHART.format("Logistic regression"),
+        at_least=1, budget=3, chart=CHART.format("Logistic fit"),
     )  # fmt: skip
     assert_allclose(fit.coef[1], theirs.coef_[0], rtol=1e-3)
 

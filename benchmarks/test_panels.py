@@ -13,7 +13,7 @@ import fastinfl as fi
 
 pyfixest = pytest.importorskip("pyfixest")
 CHART = "Two fixed effects, clustered errors and measures, a million rows"
-POISSON_CHART = "Poisson with two fixed effects, clustered errors and measures, a million rows"
+POISSON_CHART = "The same as a Poisson regression"
 PREDICTORS = " + ".join(f"x{j}" for j in range(9))
 
 
