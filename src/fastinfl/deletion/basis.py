@@ -6,7 +6,7 @@ An effect that lies within one of the sets goes with it and moves nothing, so it
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -61,14 +61,6 @@ def cluster_codes(model: Model, ways: Sequence[str], run: Executor) -> np.ndarra
     return distinct_cells(codes * (others.max() + 1) + others, "cluster").codes
 
 
-def _dummies(held: HeldRows, codes: np.ndarray, scale: np.ndarray) -> Any:
-    """Sparse, with a line of ``codes`` for each factor and ``scale`` in place of 1."""
-    from scipy import sparse
-
-    parts = scale.repeat(len(codes)), codes.T.ravel(), np.arange(len(scale) + 1) * len(codes)
-    return sparse.csr_array(parts, shape=(len(scale), len(held.effects.census.counts)))
-
-
 def _absorbed_leverage(held: HeldRows, rows: np.ndarray, run: Executor) -> np.ndarray:
     """That of some rows in use. With several factors it is known without a pass."""
     effects = held.effects
@@ -86,9 +78,10 @@ def freeing_of_effects(
     """What takes absorbed effects off weighted values, in lines over all ``rows`` in use."""
     if not (effects := model.effects):
         return np.asarray
-    held = HeldRows.of(model, run)
-    dummies = _dummies(held, held.codes[:, rows], np.sqrt(held.w[rows]))
-    return lambda values: values - (dummies @ effects.fitted_to(dummies.T @ values.T)).T
+    block = model.linear_spec.source.take(rows, run)
+    z = effects.design(block)
+    z = z.multiply(np.sqrt(block.w)[:, None]).tocsr() if block.w.size else z
+    return lambda values: values - (z @ effects.fitted_to(z.T @ values.T)).T
 
 
 @dataclass(frozen=True)
@@ -107,11 +100,11 @@ class Basis:
     @classmethod
     def of(cls, model: Model, sets: Sets, run: Executor) -> "Basis":
         rows, lost = sets.rows, np.zeros(len(sets.sizes))
-        if not (effects := model.effects):
+        if not model.effects:
             coordinates = Coordinates.of(model, run)
             return cls(model, sets, coordinates.q[rows], coordinates.e[rows], lost)
         held = HeldRows.of(model, run)
-        u, units = held.u.take(rows, axis=0), held.units(rows)
+        effects, u, units = held.effects, held.u.take(rows, axis=0), held.units(rows)
         q, e = u[:, :-1].copy(), u[:, -1].copy()
         absorbed = _absorbed_leverage(held, rows, run)
         counts, is_pinned = effects.census.counts[units], absorbed == 1

@@ -65,12 +65,8 @@ class Prediction:
             variance = effects.leverage(block) / (block.w if block.w.size else 1.0)
         own = block.pick(at := np.flatnonzero(outside))
         is_known = ~effects.cannot_predict(own) if len(at) else outside[:0]
-        codes = effects.numbering.codes(own)[:, is_known]
-        hats = 1 / effects.census.weights[codes[effects.main], None, None]
-        if effects.links and len(hats):
-            units = codes[effects.main, :, None] - effects.numbering.starts[effects.main]
-            effects.links.add_hats(units, np.delete(codes, effects.main, axis=0), hats)
-        variance[at[is_known]], variance[at[~is_known]] = hats.ravel(), np.nan
+        variance[at[is_known]] = effects.variance(own.pick(np.flatnonzero(is_known)))
+        variance[at[~is_known]] = np.nan
         return variance
 
     @np.errstate(all="ignore")  # in rows that are not in use, or far out in X

@@ -34,8 +34,7 @@ def affordable(model: Model, seconds: float) -> int:
 
 def refit_cells(model: Model) -> int:
     """The numbers that a refit works on: those of Q, and the cross products of linked levels."""
-    links = model.effects.links if model.effects else None
-    return model.n * model.solution.rank + (links.rank**2 if links else 0)
+    return model.n * model.solution.rank + (model.effects.linked**2 if model.effects else 0)
 
 
 class Refit(NamedTuple):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..executor import Executor
 from ..kernels.levels import add_level_sums, in_registers, stays_within
 from .design import Design
 from .effects import Census, Demeaning, Effects, Numbering
+from .fixed_effects import FixedEffects
 from .model import Model, Specification, no_usable_row
 from .reduction import Reduction, explain_cell, reduce_source, rough_centre, without_offset
 from .remote_effects import CellEffects, total_remotely
@@ -101,7 +102,7 @@ def absorb(spec: Specification, run: Executor) -> Absorbed:
         raise explain_cell(source, cell) from None
     if not census.counts.any():
         raise no_usable_row()
-    effects = (CellEffects if source.remote else Effects)(census, run)
+    effects = (CellEffects if source.remote else FixedEffects)(census, run)
     demeaning = Demeaning(census.numbering, in_registers(centre), effects.fitted_to(sums))
 
     # What is left of a column is judged against its size before, which is what was rounded.
@@ -123,15 +124,12 @@ def absorb(spec: Specification, run: Executor) -> Absorbed:
 
 
 def _level_sums(
-    selection: Selection, numbering: Numbering, columns_of: Callable[[Block], np.ndarray],
+    selection: Selection, design: Callable[[Block], Any], columns_of: Callable[[Block], np.ndarray],
     block: Block,
 ) -> np.ndarray:  # fmt: skip
-    from scipy import sparse
-
     block = block.pick(np.arange(len(block))[selection.used(block, inspect=True)])
-    codes, w = numbering.codes(block), block.w if block.w.size else np.ones(len(block))
-    parts = np.repeat(w, len(codes)), codes.T.ravel(), np.arange(len(block) + 1) * len(codes)
-    return sparse.csc_array(parts, shape=(numbering.starts[-1], len(block))) @ columns_of(block)
+    columns = columns_of(block)
+    return design(block).T @ (columns * block.w[:, None] if block.w.size else columns)
 
 
 def free_of_effects(
@@ -140,6 +138,6 @@ def free_of_effects(
     """Further columns at some rows, less what any absorbed effects explain of them in all rows."""
     if not (effects := model.effects):
         return columns_of(block)
-    task = partial(_level_sums, model.selection, effects.numbering, columns_of)
+    task = partial(_level_sums, model.selection, effects.design, columns_of)
     values = effects.fitted_to(model.linear_spec.source.reduce(task, np.add, run, "Checking"))
-    return columns_of(block) - values[effects.numbering.codes(block)].sum(axis=0)
+    return columns_of(block) - effects.design(block) @ values

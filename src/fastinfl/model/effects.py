@@ -1,15 +1,15 @@
-"""Absorbed effects: the part of a regression with dummies that is never formed as columns."""
+"""Absorbed effects: the part of a regression that goes by levels, and never becomes columns."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..data.builder import OFFSET
 from ..data.source import Block, Source
-from ..executor import Executor, Lock
+from ..executor import Executor
 from ..kernels.levels import in_registers, subtract_effects
 from .level_graph import LevelGraph
 
@@ -42,6 +42,14 @@ class Numbering:
             if start:
                 np.add(line, start, out=line, where=line >= 0)
         return codes
+
+    def dummies(self, block: Block) -> Any:
+        """Sparse, for rows that lack no level."""
+        from scipy import sparse
+
+        codes = self.codes(block)
+        parts = np.ones(codes.size), codes.T.ravel(), np.arange(len(block) + 1) * len(codes)
+        return sparse.csr_array(parts, shape=(len(block), self.starts[-1]))
 
 
 @dataclass(frozen=True)
@@ -110,131 +118,57 @@ class Census:
         return self.levels_in_use(self.largest(factors)) + (links.rank if links else 0)
 
 
-class Effects:
-    """The projection H⁰ on the dummies of all absorbed factors.
+class Effects(ABC):
+    """H⁰, the part of the hat matrix that belongs to the effects of levels.
 
     Attributes
     ----------
     rank : int
-        Of the dummies.
+        The degrees of freedom that they take.
     levels : dict of str to int
         The levels in use of each factor.
     main : int
-        The factor with most levels. Those are the *units*.
-    links : LevelGraph or None
-        The other factors, if there are any.
+        The factor that is solved for first. Its levels are the *units*.
+    linked : int
+        The levels of the other factors that are solved for together.
     """
 
-    def __init__(self, census: Census, run: Executor) -> None:
+    are_fixed: bool  # and so parameters of the model; random effects are not
+    rank: int
+    main: int
+    linked: int
+
+    def __init__(self, census: Census) -> None:
         self.census, self.numbering = census, census.numbering
-        factors = range(len(self.numbering.roles))
-        self.main, self.links = census.largest(factors), census.link(factors, run)
-        self.rank = census.rank(factors, self.links)
-        self.levels: Mapping[str, int] = {
-            self.numbering.names[factor]: census.levels_in_use(factor) for factor in factors
-        }
-        self._units = self.numbering.span(self.main)
-        weights = census.weights[self._units]
-        self._per_weight = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
-        self._workers, self._lock = run.workers, Lock()
-        self._leverages: np.ndarray | None = None
-
-    def fitted_to(self, sums: np.ndarray) -> np.ndarray:
-        """Each level's effect on some columns, given their weighted sums over each level."""
-        values, own = np.zeros_like(sums), sums[self._units]
-        if self.links:
-            values = self.links.solve(sums - self.links.shares.T @ own)
-        values[self._units] = own * self._per_weight[:, None] - (
-            self.links.shares @ values if self.links else 0.0
-        )
-        return values
-
-    def _all_leverages(self, links: LevelGraph) -> np.ndarray:
-        with self._lock:
-            if self._leverages is None:
-                self._leverages = links.leverages(Executor(self._workers, False))
-        return self._leverages
-
-    def leverage(self, block: Block) -> np.ndarray:
-        """H⁰ᵢᵢ for the rows in use of a block. It is exactly 1 for those that are `pinned`."""
-        if self.links:
-            return self._all_leverages(self.links)[block.further[POSITION]]
-        unit = block.further[self.numbering.roles[self.main]]
-        if not block.w.size:
-            return self._per_weight[unit]
-        share = np.minimum(block.w * self._per_weight[unit], np.nextafter(1.0, 0.0))
-        return np.where(self.census.counts[unit] == 1, 1.0, share)
+        names = enumerate(self.numbering.names)
+        self.levels: Mapping[str, int] = {name: census.levels_in_use(k) for k, name in names}
 
     @property
-    def pinned(self) -> int:
-        """How many rows the effects alone fit: those alone in a level, or the only link of two."""
-        if self.links:
-            return int(np.count_nonzero(self._all_leverages(self.links) == 1))
-        return int(np.count_nonzero(self.census.counts == 1))
+    def design(self) -> Callable[[Block], Any]:
+        """What gives rows a sparse, unweighted column for each effect. It can go to a worker."""
+        return self.numbering.dummies
 
-    def _deviations(self, codes: np.ndarray) -> Any:
-        """Sparse rows d: the dummies of the other factors, less their means within the unit."""
-        from scipy import sparse
+    @abstractmethod
+    def fitted_to(self, sums: np.ndarray) -> np.ndarray:
+        """Each effect on some columns, given their weighted products with the `design`."""
 
-        assert self.links
-        others = np.delete(codes, self.main, axis=0).T
-        starts = np.arange(len(others) + 1) * others.shape[1]
-        shape = len(others), len(self.census.counts)
-        dummies = sparse.csr_array((np.ones(others.size), others.ravel(), starts), shape=shape)
-        return dummies - self.links.shares[codes[self.main] - self._units.start]
+    @abstractmethod
+    def leverage(self, block: Block) -> np.ndarray:
+        """H⁰ᵢᵢ for the rows in use of a block. It is exactly 1 for those that are `pinned`."""
 
-    def width(self, with_units: bool) -> int:
-        """How many `columns` there are."""
-        return self.rank if with_units else self.links.rank if self.links else 0
+    @abstractmethod
+    def variance(self, block: Block) -> np.ndarray:
+        """What H⁰ᵢᵢ/wᵢ would be for any rows that the effects can predict."""
 
-    @cached_property
-    def _whiten_links(self) -> np.ndarray:
-        assert self.links
-        return np.linalg.cholesky(self.links.inverse_among(self.links.kept))
-
-    def columns(self, codes: np.ndarray, w: np.ndarray, with_units: bool) -> np.ndarray:
-        """Some rows in use of an orthonormal basis of the dummies, or of what the units leave."""
-        columns, root = np.zeros((len(w), self.width(with_units))), np.sqrt(w)
-        if with_units:
-            unit = codes[self.main] - self._units.start
-            places = np.cumsum(self.census.counts[self._units] > 0) - 1
-            columns[np.arange(len(w)), places[unit]] = root * np.sqrt(self._per_weight[unit])
-        if (links := self.links) and links.rank:
-            whitened = self._deviations(codes)[:, links.kept] @ self._whiten_links
-            np.multiply(whitened, root[:, None], out=columns[:, -links.rank :])
-        return columns
-
+    @abstractmethod
     def hat(self, block: Block) -> np.ndarray:
         """H⁰ between a few rows. They need not be in use, if the effects can predict them."""
-        unit = block.further[self.numbering.roles[self.main]]
-        hat = (unit[:, None] == unit) * self._per_weight[unit]
-        if self.links:
-            d = self._deviations(self.numbering.codes(block))
-            step = max(1, 2**22 // len(self.census.counts))
-            for i in range(0, len(block), step):
-                hat[:, i : i + step] += d @ self.links.solve(d[i : i + step].toarray().T)
-        return hat * np.sqrt(np.outer(block.w, block.w)) if block.w.size else hat
 
-    @cached_property
-    def _undetermined(self) -> np.ndarray:
-        """What a fit fails to recover of arbitrary effects: nothing, in the sums that rows have."""
-        census = self.census
-        trial = np.random.default_rng(0).uniform(1, 2, len(census.counts))
-        sums = trial * census.weights
-        if self.links:
-            used = census.codes[0] >= 0
-            codes = census.codes[:, used]
-            y = trial[codes].sum(axis=0) * (census.w[used] if census.w.size else 1.0)
-            sums = np.bincount(codes.ravel(), np.tile(y, len(codes)), len(trial))
-        return trial - self.fitted_to(sums[:, None])[:, 0]
-
+    @abstractmethod
     def cannot_predict(self, block: Block) -> np.ndarray:
-        """The rows with a level that is not in use, or with levels that no rows in use connect."""
-        return np.abs(self._undetermined[self.numbering.codes(block)].sum(axis=0)) > 1e-6
+        """The rows that need an effect which the rows in use do not give."""
 
-    def nested_parameters(self, ways: Iterable[str]) -> int:
-        """What the rank loses when each factor that lies within the clusters counts as one."""
-        free = np.flatnonzero(~self.census.within(ways)).tolist()
-        if len(free) == len(self.numbering.roles):
-            return 0
-        return self.rank - (self.census.rank(free, self.census.link(free)) if free else 1)
+    @property
+    @abstractmethod
+    def pinned(self) -> int:
+        """How many rows the effects alone fit: those alone in a level, or the only link of two."""

@@ -11,7 +11,8 @@ from ..data.source import Block, Source
 from ..executor import Executor
 from ..kernels.levels import add_level_sums, in_registers
 from .cells import Tally, cell_codes, cell_keys
-from .effects import Census, Effects, Numbering
+from .effects import Census, Numbering
+from .fixed_effects import FixedEffects
 from .level_graph import LevelGraph
 from .selection import Selection
 
@@ -32,7 +33,7 @@ class CellCensus(Census):
         return self.extreme_weights
 
 
-class CellEffects(Effects):
+class CellEffects(FixedEffects):
     """A row has the share of its cell's leverage that it has of its weight."""
 
     census: CellCensus

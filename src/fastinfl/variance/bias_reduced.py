@@ -16,7 +16,7 @@ from ..data.source import CLUSTER, Block
 from ..deletion.group_factors import Folder, GroupFactors, fold
 from ..errors import InputError, listing
 from ..executor import Executor
-from ..model.effects import Effects
+from ..model.fixed_effects import FixedEffects, fixed
 from ..model.model import Model
 from ..model.tolerances import NO_GAP
 from ..model.variance import Covariance, Variance
@@ -35,7 +35,7 @@ class _Rows:
     """Takes rows to [q, e], with e in units of sigma. It may go to other processes."""
 
     scorer: Scorer
-    effects: Effects | None
+    effects: FixedEffects | None
 
     @property
     def with_units(self) -> bool:
@@ -69,7 +69,8 @@ class _Rows:
 
 
 def _cluster_factors(model: Model, run: Executor) -> GroupFactors:
-    rows, folder = _Rows(Scorer.of(model), model.effects), Folder()
+    effects = fixed(model.effects) if model.effects else None
+    rows, folder = _Rows(Scorer.of(model), effects), Folder()
     width, count = rows.absorbed_width, len(model.source.factors[CLUSTER].levels)
     if min(model.n, count * width) * width > _MOST_HELD or model.n * width**2 > _MOST_WORK:
         raise InputError(

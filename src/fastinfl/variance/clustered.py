@@ -12,6 +12,7 @@ from ..data.source import CLUSTER, Grouping
 from ..deletion.deleter import deleter_of
 from ..deletion.remainders import Remainders
 from ..errors import listing
+from ..model.fixed_effects import fixed
 from ..model.model import Model
 from ..model.selection import Status
 from ..model.variance import Covariance, Variance, WorstCase
@@ -20,7 +21,7 @@ from .scores import cluster_scores
 
 
 def _nested_parameters(model: Model, ways: Sequence[str]) -> int:
-    return model.effects.nested_parameters(ways) if model.effects else 0
+    return fixed(model.effects).nested_parameters(ways) if model.effects else 0
 
 
 def small_sample_factor(model: Model, ways: Sequence[str], count: int) -> float:

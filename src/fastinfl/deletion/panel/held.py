@@ -8,7 +8,8 @@ import numpy as np
 
 from ...data.source import Block
 from ...executor import Executor
-from ...model.effects import Effects, Numbering
+from ...model.effects import Numbering
+from ...model.fixed_effects import FixedEffects, fixed
 from ...model.model import Model
 from ...model.selection import Selection, Status
 
@@ -32,7 +33,7 @@ class HeldRows:
     """Rows as u = [q̃, e], with e scaled so that its squares sum to 1 over the whole fit."""
 
     model: Model
-    effects: Effects
+    effects: FixedEffects
     u: np.ndarray
     codes: np.ndarray  # a line for each factor
     w: np.ndarray  # zero for rows that are not in use
@@ -42,8 +43,7 @@ class HeldRows:
     @classmethod
     def of(cls, model: Model, run: Executor, positions: np.ndarray | None = None) -> "HeldRows":
         """Read all rows, or those in use at ascending positions."""
-        effects, solution = model.effects, model.solution
-        assert effects
+        effects, solution = fixed(model.effects), model.solution
         to_error = np.r_[-solution.slopes[:-1], 1.0] / (solution.root_rss or np.inf)
         read = partial(_read, np.vstack([solution.whiten[1:], to_error]).T, effects.numbering)
         parts: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]
