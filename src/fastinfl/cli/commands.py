@@ -89,7 +89,8 @@ def run_screen(fit: Fit, naming: Naming, options: Namespace) -> Result:
         for name in dict.fromkeys(names[:5])
         if name in found.counts and name != BONFERRONI
     )
-    opening = "These values are one step toward a refit, which may move further."
+    how = model_of(fit).estimator.shortcut
+    opening = f"These values are found {how}, and a refit may move further."
     if BONFERRONI in found.counts:
         failing = found.counts[BONFERRONI]
         opening = f"Rows that fail the Bonferroni outlier test at {options.alpha:g}: {failing:,}."
@@ -104,8 +105,9 @@ def run_screen(fit: Fit, naming: Naming, options: Namespace) -> Result:
 
 
 def _source_of_values(fit: Fit) -> str:
-    by_one_step = model_of(fit).estimator.by_one_step
-    return "Values are from refits, except one_step ones." if by_one_step else "Values are exact."
+    if not (estimator := model_of(fit).estimator).by_one_step:
+        return "Values are exact."
+    return f"Values are from refits, except one_step ones, which are {estimator.shortcut}."
 
 
 def run_scan(fit: Fit, naming: Naming, options: Namespace) -> Result:
@@ -140,8 +142,8 @@ def _advice_on_groups(fit: Fit, found: Table) -> str:
         return "The p-values assume independent errors, which rows of one group often lack."
     said = _source_of_values(fit)
     if "refitted" in found and not found["refitted"].all():
-        count = int(found["refitted"].sum())
-        said = f"The {count:,} leading groups were refitted. The others' values are by one step."
+        count, how = int(found["refitted"].sum()), model_of(fit).estimator.shortcut
+        said = f"The {count:,} leading groups were refitted. The others' values are {how}."
     if separated := int((found["status"] == "separated").sum()):
         said += (
             f" Groups without which the data are separated, so no estimate is left: {separated:,}."

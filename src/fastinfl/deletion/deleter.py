@@ -11,6 +11,7 @@ from ..data.memory import MemorySource
 from ..data.source import Grouping
 from ..executor import Executor
 from ..model.model import Model
+from .basis import Basis
 from .coordinates import Coordinates
 from .deleting import delete_ragged
 from .deletions import Deletions, Sets
@@ -36,6 +37,10 @@ class Deleter(Refitter):
         An error is NaN where it takes a real refit.
         """
         return iter(())
+
+    def decorrelated(self, sets: Sets) -> Basis | None:
+        """The rows of each set made independent of each other, if the model has them dependent."""
+        return None
 
     def one_step(self, found: Deletions, sets: Sets) -> Deletions:
         """Turn deletions from the linearization into guesses at the refits."""

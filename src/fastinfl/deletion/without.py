@@ -1,7 +1,6 @@
 """Refits from the data without given rows, for where the closed forms cancel."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from ..data.source import Block
 from ..executor import Executor
-from ..model.absorbing import absorb
+from ..model.absorbing import absorb_without
 from ..model.model import Model
 from ..model.reduction import reduce_source, with_rows
 from ..model.selection import Selection
@@ -68,7 +67,7 @@ class Outside(NamedTuple):
 
 
 def _outside_effects(model: Model, row: np.ndarray, run: Executor) -> Outside | None:
-    rest = absorb(replace(model.linear_spec, selection=model.selection.less(row)), run)
+    rest = absorb_without(model, row, run)
     if rest.rank < model.rank:
         return None
     solution, block = rest.design.solution, rest.source.take(row, run)

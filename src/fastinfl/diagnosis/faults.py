@@ -84,7 +84,7 @@ def _curve(fit: Model, rows: np.ndarray, fits: Fits) -> Check | None:
     both -= q @ np.linalg.lstsq(q.T @ q, q.T @ both, rcond=1e-10)[0]
     lengths, e = np.linalg.norm(both[:, :-1], axis=0), both[:, -1]
     new = np.flatnonzero(lengths > 1e-4 * np.linalg.norm(whole, axis=0))
-    df = len(e) * fit.df_resid / fit.n - 1
+    df = len(e) * fit.df_in_rows / fit.n - 1
     if not len(new) or df < 1 or not e.any():
         return None
     terms = both[:, new] / lengths[new]
@@ -171,10 +171,10 @@ def check_model(fits: Fits, bulk: Bulk, law: ResponseLaw | None) -> list[Check]:
         z = law.normal_scores(fit, sample)
         kept = _plausible(z, fits.model.n)
         checks.append(Check(Kind.DISPERSION, *law.overdispersion(fit, sample.pick(kept))))
-        if kept.sum() * fit.df_resid / fit.n >= _FEWEST_DF and z[kept].std():
+        if kept.sum() * fit.df_in_rows / fit.n >= _FEWEST_DF and z[kept].std():
             x = fit.spec.source.take(sample.rows, fits.run).x
             columns = np.column_stack([x[:, :_MOST_COLUMNS], sample.expected])
-            names = [*fit.source.names[:_MOST_COLUMNS], None]
+            names = [*fit.spec.source.names[:_MOST_COLUMNS], None]
             checks += [_spread(z[kept], columns[kept], names), *_shape(z[kept])]
     return [check for check in checks if check]
 

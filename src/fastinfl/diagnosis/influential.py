@@ -152,7 +152,7 @@ class Judge:
             sample = np.setdiff1d(fits.sample, fit.selection.without)
             seen = fit.named_coordinates(fit.source.take(sample, fits.run))[1]
             errors = rng.choice(
-                seen * math.sqrt(fit.n / fit.df_resid), (noise.RUNS, len(pool.rows))
+                seen * math.sqrt(fit.n / fit.df_in_rows), (noise.RUNS, len(pool.rows))
             )
         e, rss = noise.residuals_among(pool.hat, errors, self._spread, fit.df_resid, rng)
         known = self._law and fit.fixes_dispersion

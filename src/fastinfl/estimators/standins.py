@@ -13,7 +13,7 @@ import numpy as np
 from ..data.recast import Recast
 from ..data.source import SAMPLE_ROWS, Block, Source, block_rows, join
 from ..executor import Executor
-from ..model.absorbing import absorb
+from ..model.absorbing import absorb_without
 from ..model.model import Model, Specification
 from ..model.reduction import without_offset
 from ..model.selection import Selection
@@ -70,10 +70,12 @@ def _with_dummies(model: Model, block: Block) -> Block:
 
 
 def plain_model(model: Model, run: Executor) -> Model | None:
-    """The model itself, or the regression with dummies; None if that is too large."""
+    """The model itself, or the regression with dummies; None if none can be formed."""
     if not model.effects:
         return model
     levels = sum(model.effects.levels.values())
+    if not model.effects.are_fixed:
+        return None
     if levels > MOST_LEVELS or model.n_rows * (levels + len(model.names)) > _MOST_CELLS:
         return None
     rows, recast = without_offset(model.linear_spec.source), partial(_with_dummies, model)
@@ -124,8 +126,8 @@ def local_model(model: Model, wanted: np.ndarray, run: Executor) -> Local:
     g, shares = effect_coordinates(hat[np.ix_(at, at)])
     # Over all rows these coordinates are orthonormal, and orthogonal to the demeaned columns.
     outside = np.sqrt(1 - shares)
-    others = replace(model.linear_spec, selection=model.selection.less(rows))
-    rest = absorb(others, run).reduction.r[1:, 1:]
+    # Random effects need no row, so there may be no others.
+    rest = absorb_without(model, rows, run).reduction.r[1:, 1:] if len(rows) < model.n else own[:0]
     named = np.vstack([own, -(g.T @ own) / outside[:, None], rest])
     effects = np.vstack([g, np.diag(outside), np.zeros((len(rest), len(shares)))])
     x = np.hstack([named[:, :-1] * model.solution.basis[1:-1], effects])

@@ -22,10 +22,10 @@ from .solution import EPS, Regressions, Solution, regress, storage_noise
 
 # Where less than this share of a column's norm is left, the effects get a second round.
 _SMALL = 1e-5
-_DEMEANING_NOISE = 256 * EPS
+DEMEANING_NOISE = 256 * EPS
 
 
-class _Totals(NamedTuple):
+class Totals(NamedTuple):
     """The columns of x and y, less their centre."""
 
     census: Census
@@ -39,10 +39,10 @@ def _weighed(
     return block, selection.apply(block, inspect=True)[0], numbering.codes(block)
 
 
-def _total(source: Source, selection: Selection, centre: np.ndarray, run: Executor) -> _Totals:
+def total(source: Source, selection: Selection, centre: np.ndarray, run: Executor) -> Totals:
     """Make one pass. With one factor, nothing in it grows with the rows."""
     if source.remote:
-        return _Totals(*total_remotely(source, selection, centre, run))
+        return Totals(*total_remotely(source, selection, centre, run))
     numbering, m = Numbering.of(source), len(centre)
     centre = in_registers(np.r_[centre, -1.0], spare=1)  # 0 − (−1) sums the weights themselves
     sums, squares = np.zeros((numbering.starts[-1], len(centre))), np.zeros(len(centre))
@@ -63,7 +63,7 @@ def _total(source: Source, selection: Selection, centre: np.ndarray, run: Execut
     counts, codes = sums[:, -1].astype(np.int64), np.hstack(held_codes)
     w = np.concatenate([np.empty(0), *held_weights])
     census = Census(numbering, sums[:, m].copy(), counts, nested, codes, w)
-    return _Totals(census, in_registers(sums[:, :m]), squares[:m])
+    return Totals(census, in_registers(sums[:, :m]), squares[:m])
 
 
 class Absorbed(NamedTuple):
@@ -97,7 +97,7 @@ def absorb(spec: Specification, run: Executor) -> Absorbed:
     if spec.estimator.has_working_rows:
         centre[-1] = 0.0
     try:
-        census, sums, squares = _total(source, selection, centre, run)
+        census, sums, squares = total(source, selection, centre, run)
     except BadCell as cell:
         raise explain_cell(source, cell) from None
     if not census.counts.any():
@@ -107,11 +107,11 @@ def absorb(spec: Specification, run: Executor) -> Absorbed:
 
     # What is left of a column is judged against its size before, which is what was rounded.
     no_shift, sizes = np.zeros(len(centre) + 1), np.r_[0.0, np.sqrt(squares)]
-    stored, noise = np.r_[0.0, centre], _DEMEANING_NOISE * sizes
+    stored, noise = np.r_[0.0, centre], DEMEANING_NOISE * sizes
     reduction = reduce_source(source.prepared(demeaning), selection, no_shift, run)
     found = regress(reduction.r, stored, noise=noise)
     if ((found.left < _SMALL * sizes) & found.independent).any():
-        left_over = _total(source.prepared(demeaning), selection, no_shift[1:], run).sums
+        left_over = total(source.prepared(demeaning), selection, no_shift[1:], run).sums
         demeaning = replace(demeaning, values=demeaning.values + effects.fitted_to(left_over))
         reduction = reduce_source(source.prepared(demeaning), selection, no_shift, run)
         found = regress(reduction.r, stored, noise=noise)
@@ -121,6 +121,13 @@ def absorb(spec: Specification, run: Executor) -> Absorbed:
     design, noise = absorbed_design(found), noise + storage_noise(reduction.r, stored)
     source = source.prepared(demeaning)
     return Absorbed(source, reduction, design, effects, root_tss, demeaning, noise)
+
+
+def absorb_without(model: Model, rows: np.ndarray, run: Executor) -> Absorbed:
+    """Solve a model's linearization again, without further rows."""
+    assert model.effects
+    spec = replace(model.linear_spec, selection=model.selection.less(rows))
+    return (model.effects.absorb or absorb)(spec, run)
 
 
 def _level_sums(

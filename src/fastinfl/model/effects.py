@@ -137,6 +137,7 @@ class Effects(ABC):
     rank: int
     main: int
     linked: int
+    absorb: Callable[..., Any] | None = None  # takes the place of `absorbing.absorb`
 
     def __init__(self, census: Census) -> None:
         self.census, self.numbering = census, census.numbering

@@ -63,8 +63,8 @@ class Fit:
         An error that would be only rounding is NaN, with a warning.
     p_values : numpy.ndarray
         Of two-sided t tests, with ``df_resid`` degrees, or with one less than the clusters.
-        Binomial and Poisson models have z tests. With CR2, each coefficient of any model has a t
-        test with degrees of its own, which the printed fit shows.
+        Binomial, Poisson and mixed models have z tests. With CR2, each coefficient of any model has
+        a t test with degrees of its own, which the printed fit shows.
     names : list of str
         The name of each coefficient.
     aliased : list of str
@@ -90,6 +90,9 @@ class Fit:
         least squares they are the residual sum of squares and ``sigma`` squared.
     theta : float
         Of a negative binomial, whose variance is μ + μ²/θ; otherwise NaN.
+    variances : dict
+        For each factor of a mixed model, the covariance matrix of its random effects. Their order
+        is that of the formula, with any intercept first.
     first_stage_f : dict
         For each endogenous column, the F of its excluded instruments, by the fit's ``vcov``.
 
@@ -107,11 +110,12 @@ class Fit:
         self.coef, self.stderr = model.coef.copy(), model.stderr.copy()
         self.names, self.aliased = list(model.names), list(model.aliased)
         self.n, self.rank = model.n, model.rank
-        self.sigma, self.r_squared = model.root_dispersion, model.r_squared
+        self.sigma, self.r_squared = model.estimator.sigma(model), model.r_squared
         self.dispersion, self.deviance = self.sigma * self.sigma, model.estimator.deviance(model)
         self.family, self.link = model.estimator.family, model.estimator.link
         self.p_values, self.df_resid = model.p_values, model.df_resid
         self.absorbed, self.theta = dict(model.absorbed), model.estimator.theta(model)
+        self.variances = {term.factor: term.covariance for term in model.random_terms}
         spoiled = np.isnan(model.stderr) & ~np.isnan(model.coef)
         only_slopes = spoiled.any() and not spoiled[model.shown].any()
         for doubt in () if only_slopes else model.covariance.doubts:
@@ -151,7 +155,7 @@ class Fit:
         return positions_of(self._model, labels)
 
     def predict(self, data: Any, *, offset: Any = None) -> np.ndarray:
-        """Predict the response in new rows: its mean, with any offset and absorbed effects.
+        """Predict the response in new rows: its mean, with any offset and effects of levels.
 
         Parameters
         ----------
@@ -252,7 +256,8 @@ class Fit:
         cells = [["", *columns]] + [
             [text.printable(name), *map(text.cell, values)] for name, *values in rows[:30]
         ]
-        lines = [headline(self._model), errors_line(self._model)]
+        random = (term.describe() for term in self._model.random_terms)
+        lines = [headline(self._model), *random, errors_line(self._model)]
         if self.absorbed:
             factors = (f"{text.printable(f)} ({n:,} levels)" for f, n in self.absorbed.items())
             lines.insert(1, "Absorbed: " + ", ".join(factors))

@@ -9,9 +9,11 @@ import numpy as np
 from ..data.source import Source
 from ..executor import Executor
 from .first_stage import FirstStage
+from .random_terms import RandomTerm
 
 if TYPE_CHECKING:
     from .model import Model, Specification
+    from .variance import Variance
 
 # Further roles in the blocks of a model that has working rows in place of the user's y and w.
 OBSERVED, PRIOR, MEAN, DEVIANCE_RESIDUAL = "observed", "prior", "mean", "deviance_residual"
@@ -23,8 +25,11 @@ class Estimator(ABC):
     family, link = "gaussian", "identity"
     exact = False  # whether closed forms equal refits. Proofs and exact p-values need that
     deletes_exactly = False  # whether its own two classes make up for that, in all values
+    # Otherwise how the values of closed forms come about: in a sentence, and in a label.
+    shortcut, brief_shortcut = "by one step", "one step"
     deleter: type | None = None  # a subclass of `Deleter`
     measurer: type | None = None  # one that is used as `Measurer` is
+    variance: "Variance | None" = None  # if the model itself says what its standard errors are
     refit_cost = 1.0  # beside that of a plain GLM
     excluded: tuple[int, ...] = ()  # the columns of the source that get no coefficient
     fixes_dispersion = False  # at 1, which makes its tests z tests
@@ -58,6 +63,20 @@ class Estimator(ABC):
 
     def deviance(self, model: "Model") -> float:
         return model.solution.root_rss * model.solution.root_rss
+
+    def sigma(self, model: "Model") -> float:
+        """The root of the dispersion, as it is reported."""
+        return model.root_dispersion
+
+    def random_terms(self, model: "Model") -> list[RandomTerm]:
+        return []
+
+    def level_tests(self, model: "Model", rest: "Model") -> dict[str, np.ndarray]:
+        """By role, how far each level's random effects lie out under the variances of ``rest``.
+
+        The values are chi-squares, with a degree for each effect of a level.
+        """
+        return {}
 
     def theta(self, model: "Model") -> float:
         """The shape of a negative binomial."""

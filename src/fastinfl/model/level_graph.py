@@ -37,8 +37,9 @@ class Blocks:
         set_sizes = np.diff(firsts, append=len(levels))
         if set_sizes.max(initial=0) > MAX_LINKED:
             raise InputError(
-                f"Besides the largest, the absorbed factors have {set_sizes.max():,} levels in one "
-                f"connected set, and the limit is {MAX_LINKED:,}. Merge rare levels, absorb fewer "
+                f"Besides the largest, or that with random slopes, the factors have "
+                f"{set_sizes.max():,} levels in one connected set, and the limit is "
+                f"{MAX_LINKED:,}. Merge rare levels, take fewer "
                 "factors, or fit parts of the data."
             )
         opens = (np.diff(firsts // _SMALL_SETS, prepend=-1) > 0) | (set_sizes > _SMALL_SETS)
@@ -56,6 +57,11 @@ class Blocks:
         for first, stop in itertools.pairwise(self._edges.tolist()):
             start, size = self.lines[first] + first, stop - first
             yield slice(first, stop), self.values[start : start + size**2].reshape(size, size).T
+
+    @property
+    def diagonal_at(self) -> np.ndarray:
+        """Where the diagonal lies in ``values``."""
+        return self.lines + np.arange(len(self.lines))
 
     def clear(self) -> None:
         """Make room for another S of the same shape."""
@@ -77,7 +83,7 @@ class Blocks:
 
     def factor(self) -> float:
         """Factor S in place; return the least pivot, as a share of its diagonal entry."""
-        at = self.lines + np.arange(len(self.lines))
+        at = self.diagonal_at
         diagonal = self.values[at]
         try:
             for _, block, tile in self._steps(tiled.factoring, "Linking levels"):

@@ -29,6 +29,7 @@ from .contrast import Contrast, read_coefficient
 from .design import Design
 from .effects import Effects
 from .interfaces import Estimator
+from .random_terms import RandomTerm
 from .reduction import PartialSource, Reduction
 from .selection import Selection, Status
 from .solution import EPS, Solution
@@ -52,7 +53,7 @@ def no_usable_row() -> TooFewRows:
 
 
 class NotConverged(InputError):
-    """A GLM has no estimate that can be trusted."""
+    """A model that is iterated to has no estimate that can be trusted."""
 
 
 class Separated(NotConverged):
@@ -149,7 +150,7 @@ class Model:
         if isinstance(source, PartialSource):
             self.n_rows = source.n_rows
         self.effects, self.state = effects, state
-        self.absorbed = dict(effects.levels) if effects else {}
+        self.absorbed = dict(effects.levels) if effects and effects.are_fixed else {}
         self.first_named = 1 if effects else 0
         self.named_rank = self.solution.rank - self.first_named
         self.rank = self.named_rank + (effects.rank if effects else 0)
@@ -198,7 +199,8 @@ class Model:
         if self.df_resid <= 0:
             of_all = f" of {self.n_rows:,}" if self.n_rows > self.n else ""
             wanted = f"{len(self.design.offset)} coefficients"
-            wanted += f" and {self.effects.rank:,} absorbed effects" if self.effects else ""
+            absorbed = self.rank - self.named_rank
+            wanted += f" and {absorbed:,} absorbed effects" if absorbed else ""
             raise TooFewRows(
                 f"{self.n} usable rows{of_all} are too few for {wanted}. "
                 "There must be more rows than coefficients: add rows, or drop predictors."
@@ -227,8 +229,8 @@ class Model:
             )
         if self.effects:
             lacks[Need.ALL_COLUMNS] = (
-                "needs every column of the model, and absorbed effects have none. Use 'leverage', "
-                "or put the factors among the predictors."
+                "needs every column of the model, and absorbed or random effects have none. Use "
+                "'leverage', or put the factors among the predictors."
             )
         if not self.estimator.exact:
             lacks[Need.LEAST_SQUARES] = (
@@ -291,6 +293,24 @@ class Model:
         return float(np.min(strengths)) if strengths else None
 
     @property
+    def root_squares(self) -> float:
+        """The norm of the rows' residuals. The RSS also holds what random effects cost."""
+        if (own := self.reduction.without_prior) is None:
+            return self.solution.root_rss
+        return float(np.linalg.norm(self.solution.residuals(own)))
+
+    @property
+    def df_in_rows(self) -> float:
+        """About Σ(1 − h): ``df_resid``, less what any random effects take."""
+        return (
+            self.df_resid * (self.root_squares / self.solution.root_rss if self.sigma else 1) ** 2
+        )
+
+    @property
+    def random_terms(self) -> list[RandomTerm]:
+        return self.estimator.random_terms(self)
+
+    @property
     def unused(self) -> Mapping[Status, int]:
         """How many rows are left out, by reason."""
         counts = self.reduction.counts
@@ -304,7 +324,7 @@ class Model:
     @property
     def distance(self) -> str:
         """The Cook's distance to show. The whole one mostly tells of a row's own absorbed level."""
-        return "partial_cooks_d" if self.effects else "cooks_d"
+        return "partial_cooks_d" if self.absorbed else "cooks_d"
 
     @property
     def shown(self) -> np.ndarray:

@@ -32,7 +32,8 @@ def _new_rows(model: Model) -> NewRows:
     builder, ends = source.builder, np.cumsum([term.width for term in source.builder.terms])
     terms = [term for term, end in zip(builder.terms, ends, strict=True) if end - 1 not in excluded]
     seen = {part.key: builder.seen[part.key] for term in terms for part in term.parts}
-    names, origin = model.source.names, np.delete(builder.origin, excluded)
+    names = tuple(name for j, name in enumerate(builder.names) if j not in excluded)
+    origin = np.delete(builder.origin, excluded)
     return NewRows(source, replace(builder, terms=terms, names=names, origin=origin, seen=seen))
 
 
@@ -80,8 +81,8 @@ def contrast_at(model: Model, values: Any) -> dict[str, float]:
     """The weight of each estimated coefficient in the linear predictor at some values."""
     if not model.has(Need.ALL_COLUMNS):
         raise InputError(
-            "With absorbed effects a prediction is no contrast of the named coefficients. Use "
-            "predict for its value, or put the factors among the predictors."
+            "With absorbed effects or random ones, a prediction is no contrast of the named "
+            "coefficients. Use predict for its value, or write the contrast as a dict."
         )
     block = _new_rows(model).of_values(values)
     no_offset = replace(block, further={OFFSET: np.zeros(1)})

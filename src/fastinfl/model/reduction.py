@@ -33,6 +33,7 @@ class Reduction:
     shift: np.ndarray  # what was taken off each column first
     peak: np.ndarray  # the largest magnitude in each shifted column
     counts: np.ndarray  # the rows by status
+    without_prior: np.ndarray | None = None  # the rows' own factor, if ``r`` holds a prior's too
 
     @property
     def n(self) -> int:

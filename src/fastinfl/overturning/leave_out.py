@@ -57,10 +57,10 @@ def approximation(found: LeftOut) -> str:
         if exact == 1
         else f"{exact:,} {noun}s that matter most were"
     )
-    return (exact < len(found.coef)) * (
-        f"The {first} left out exactly. The values of the other {len(found.coef) - exact:,} are "
-        "approximate."
-    )
+    estimator, others = found.model.estimator, len(found.coef) - exact
+    how = f": they are found {estimator.shortcut}" * estimator.by_one_step
+    said = f"The {first} left out exactly. The values of the other {others:,} are approximate{how}."
+    return said * bool(others)
 
 
 def heading(found: LeftOut) -> str:

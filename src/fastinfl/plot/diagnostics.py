@@ -24,7 +24,8 @@ def measured(model: Model, *names: str) -> list[np.ndarray]:
 
 def one_step(model: Model, name: str) -> str:
     """What follows a measure's name, where its values only approximate a refit."""
-    return ", one step" if model.estimator.by_one_step and CATALOGUE[name].deletion else ""
+    is_short = model.estimator.by_one_step and CATALOGUE[name].deletion
+    return f", {model.estimator.brief_shortcut}" * is_short
 
 
 def draw_index(

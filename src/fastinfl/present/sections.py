@@ -51,6 +51,7 @@ def describe(model: Model) -> list[str]:
     if factors := model.absorbed.items():
         absorbed = [f"{text.printable(name)} ({count:,} levels)" for name, count in factors]
         lines.append(f"Absorbed: {', '.join(absorbed)}.")
+    lines += [f"{term.describe()}." for term in model.random_terms]
     if not model.variance.is_classical:
         lines.append(f"{errors_line(model)}.")
     if aliased := np.array(model.names)[np.isnan(model.coef) & model.shown].tolist():
@@ -180,7 +181,8 @@ def worst_sets(survey: Survey, name: Namer) -> Section:
     if len(survey.aside):
         title += f" that is left in the fit without {name.briefly(survey.aside)}"
     if not survey.model.estimator.exact:
-        note = "Sets were sought by one step, so worse ones may exist. Noise is by one step too."
+        how = survey.model.estimator.shortcut
+        note = f"Sets were sought {how}, so worse ones may exist. Noise is {how} too."
     if not found.limits:
         return Section(title, [line[:-1] for line in cells], 3)
     return Section(title, cells, 3, note)

@@ -126,6 +126,7 @@ def influence(
         By default all but ``dfbeta``, ``partial_cooks_d``, the p-values, and
         ``pearson_residual`` and ``deviance_residual``. A GLM has those two by default, and only
         the measures that do not rest on least squares, each one step toward a refit.
+        A mixed model has the same ones, exact with its variances held fixed.
     purpose : str, optional
         In place of ``measures``, the question to answer: ``"outlier"``, ``"leverage"``,
         ``"coefficients"``, ``"variance"``, ``"prediction"``, ``"coefficients_and_variance"``,
@@ -155,5 +156,5 @@ def influence(
         columns, codes = measure_lazily(model, model.source, names, run)
     else:
         columns, codes = measure_all(model, names, run)
-    title = "Influence" + ", by one step" * model.estimator.by_one_step
+    title = "Influence" + f", {model.estimator.shortcut}" * model.estimator.by_one_step
     return RowTable(model, columns, codes, model.source.labels, title)

@@ -150,7 +150,8 @@ def screen_many(
         shown = list(dict.fromkeys([name, *SHOWN]))
         shown = shown[:6] + shown[-1:] if len(shown) > 7 else shown
         title = f"Most extreme of {model.n:,} rows by {name}"
-        title += " (one step)" if model.estimator.by_one_step and CATALOGUE[name].deletion else ""
+        if model.estimator.by_one_step and CATALOGUE[name].deletion:
+            title += f" ({model.estimator.brief_shortcut})"
         table = ScreenTable(model, {"row": best.rows} | columns, codes, labels, title, shown)
         table.counts, table.cutoffs = dict(counts), cutoffs | test
         tables[name] = table

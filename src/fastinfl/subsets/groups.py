@@ -39,7 +39,7 @@ def group_table(model: Model, labels: Any, run: Executor) -> Table:
         order = _leading(model, rough)
         found, chosen = deleter.confirm_leading(rough, sets, order, _SECONDS, _FEWEST)
         refitted = {"refitted": np.isin(np.arange(len(names)), chosen)}
-        some = f"the {len(chosen):,} leading by refits, others by one step"
+        some = f"the {len(chosen):,} leading by refits, others {model.estimator.shortcut}"
         title += f", {'by refits' if len(chosen) == len(names) else some}"
     warn_if_exact(model)
     columns = {"group": names, "size": found.size, "leverage": leverage()}
@@ -78,7 +78,8 @@ def groups(
         estimated. ``partial_leverage`` is each group's share of the information on each
         coefficient: a matrix whose columns sum to 1.
         A GLM is refitted without each group. If that would take long, only the leading groups
-        are, ``refitted`` says which, and the others have the values of one step.
+        are, ``refitted`` says which, and the others have the values of one step. So it is in a
+        mixed model, where the ``one_step_`` columns are exact with the variances held fixed.
 
     Examples
     --------

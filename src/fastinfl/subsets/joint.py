@@ -90,7 +90,8 @@ def joint(
         of the coefficients that can still be estimated. If only absorbed effects are lost, the
         status is ``"level_emptied"``, and what does not need them is given. A GLM is refitted
         without each subset, and has no p-values. Its status may also be ``"separated"``, with
-        the ``dfbeta`` of the coefficients that stay finite, or ``"not_converged"``.
+        the ``dfbeta`` of the coefficients that stay finite, or ``"not_converged"``. A mixed
+        model is refitted too, and its ``one_step_`` columns hold the variances fixed.
 
     Examples
     --------

@@ -183,7 +183,8 @@ class SubsetSearch:
         if self._plain is self._model:
             return found
         complete = found.complete and self.candidates is None
-        return found._replace(complete=complete, candidates=self.candidates, measured=None)
+        some = self.candidates if self.searched < self.allowed else None
+        return found._replace(complete=complete, candidates=some, measured=None)
 
     def _left_alone(self, core: np.ndarray, gaps: np.ndarray) -> list[int]:
         """The rows that have leverage 1 once a core is deleted. ``gaps`` is 1 − h of the pool."""

@@ -1,12 +1,10 @@
 """Deletes a set by absorbing the effects again, for where the closed forms cancel."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...data.source import Block
 from ...executor import Executor
-from ...model.absorbing import Absorbed, absorb
+from ...model.absorbing import Absorbed, absorb_without
 from ...model.selection import Status
 from ...model.solution import Solution
 from ..deletions import Deletions
@@ -41,7 +39,7 @@ def delete_by_refit(
     if len(rows) == model.n:
         out.codes[at], out.change[at] = Status.SINGULAR, np.nan
         return
-    rest = absorb(replace(model.linear_spec, selection=model.selection.less(rows)), run)
+    rest = absorb_without(model, rows, run)
     solution = rest.design.solution
     out.put_slopes(model, at, solution)
     out.lost[at] = held.effects.rank - rest.effects.rank

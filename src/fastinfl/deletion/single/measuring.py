@@ -1,10 +1,10 @@
 """Pass two for one block: the kernel's inputs, and the edge rules around it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -126,6 +126,8 @@ class Measurer:
     Besides the catalogue's names it knows the kernel's other lines, and ``"q"``, the rows of Q.
     """
 
+    in_place_of: ClassVar[Mapping[str, str]] = {}  # measures that a model defines as others
+
     def __init__(
         self,
         model: Model,
@@ -171,6 +173,7 @@ class Measurer:
     def _lines(self, name: str) -> range:
         if name in self._matrices:
             return self._matrices[name]
+        name = self.in_place_of.get(name, name)
         line = LINES.index("studentized_external" if name in _P_VALUES else name)
         return range(line, line + 1)
 

@@ -67,9 +67,10 @@ def verify(model: Model, audit: Audit) -> None:
         return
     solution = model.solution
     slack = (1e-7 if model.effects else 1e-9) + 1e3 * EPS * solution.condition
-    drift = abs(math.sqrt(audit.squares) - solution.root_rss)
+    drift = abs(math.sqrt(audit.squares) - model.root_squares)
     same_y = drift <= slack * solution.root_rss + 16 * solution.root_noise
-    if not (same_y and abs(audit.leverage - model.rank) <= slack * model.rank):
+    has_prior = model.reduction.without_prior is not None  # then Σh is not known beforehand
+    if not (same_y and (has_prior or abs(audit.leverage - model.rank) <= slack * model.rank)):
         raise changed()
 
 
