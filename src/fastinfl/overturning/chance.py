@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..deletion.basis import freeing_of_effects
 from ..deletion.coordinates import unit_of
 from ..deletion.prediction import Prediction
 from ..deletion.refits import until
@@ -146,7 +145,7 @@ def _indispensable(trials: Trials, target: Target, units: Units) -> np.ndarray:
     """A group with most of the information, if no estimate is left without it."""
     if units.codes is None:
         return np.empty(0, np.int64)
-    effects = trials.row_effects(target.coefficient)
+    effects = trials.row_effects(target.coefficient).by(units, trials.run)
     leader = np.flatnonzero(np.bincount(effects.owners(units)[1], effects.a**2) > 0.5)
     return leader[:0] if trials.without(units.rows_of(leader), target)[0] else leader
 
@@ -155,7 +154,8 @@ def against_chance(
     trials: Trials, target: Target, units: Units, end: float = math.inf
 ) -> Chance | None:
     """The draws match the RSS; under robust errors, the sum of the units' squared scores."""
-    model, run, effects = trials.model, trials.run, trials.row_effects(target.coefficient)
+    model, run = trials.model, trials.run
+    effects = trials.row_effects(target.coefficient).by(units, run)
     rule, q = _QuickRule(effects, target, units, _indispensable(trials, target, units)), effects.q
 
     def size(e: np.ndarray) -> np.ndarray:
@@ -164,7 +164,7 @@ def against_chance(
 
     own, own_size = float(rule.counts(effects.e[None], 0)[0]), size(effects.e[None])
     draws = int(np.clip(_CELLS // len(q) // 20 * 20 - 1, _FEWEST_DRAWS, _MOST_DRAWS))
-    draw, free_of_effects = _error_law(effects, run), freeing_of_effects(model, effects.rows, run)
+    draw, free_of_effects = _error_law(effects, run), effects.freeing(run)
     has_known_spread = model.variance.is_classical and model.fixes_dispersion
 
     def batch(done: int) -> np.ndarray:

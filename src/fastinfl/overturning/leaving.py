@@ -49,7 +49,8 @@ class LeftOut:
     @classmethod
     def roughly(cls, model: Model, coefficient: int, units: Units, run: Executor) -> "LeftOut":
         """By one step, with every status approximate."""
-        effects, sets = RowEffects.of(model, coefficient, run), units.sets(model, run)
+        effects = RowEffects.of(model, coefficient, run).by(units, run)
+        sets = units.sets(model, run)
         share = np.bincount(effects.owners(units)[1], effects.a**2)
         coef, stderr = effects.estimates(units, run)[1:]
         is_idle = np.isnan(coef) & (share < model.solution.negligible**2)  # it fits itself alone
@@ -161,11 +162,14 @@ def leave_each(
     found = [LeftOut.roughly(model, j, units, run) for j in coefficients]
     sets, deleter = units.sets(model, run), deleter_of(model, run)
     is_due, has_coef = np.ones((len(found), len(sets.sizes)), bool), np.zeros(len(sets.sizes), bool)
-    if model.estimator.exact and model.sigma:
-        basis, work = Basis.of(model, sets, run), seconds * _WORK_A_SECOND / len(found)
+    is_exact = model.estimator.exact and model.sigma
+    if basis := Basis.of(model, sets, run) if is_exact else deleter.decorrelated(sets):
+        work = seconds * _WORK_A_SECOND / len(found)
         for one, due in zip(found, is_due, strict=True):
             left = Remainders(basis, one.coefficient, np.argsort(one.urgency()), work, run)
             one.put_closed_forms(left)
+            if not is_exact:
+                one.status[:] = APPROXIMATE
             due[:], has_coef = ~(one.is_exact | left.passed_over), np.isfinite(left.coef)
     pending = np.flatnonzero(is_due.any(axis=0))
     if not len(pending):

@@ -1,14 +1,17 @@
 """What each row alone does to one coefficient, and to its standard error."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..deletion.basis import cluster_codes
+from ..data.grouping import sort_by_code
+from ..deletion.basis import cluster_codes, freeing_of_effects
 from ..deletion.coordinates import direction_of, unit_of
+from ..deletion.deleter import deleter_of
+from ..deletion.deletions import Sets
 from ..deletion.single.passes import measure_all
 from ..executor import Executor
 from ..model.model import Model, Need
@@ -30,6 +33,7 @@ class RowEffects:
     e: np.ndarray
     h: np.ndarray  # the whole leverage
     gap: np.ndarray  # 1 − h, and NaN where that is zero
+    are_decorrelated: bool = False  # within groups, which frees them of random effects
 
     @classmethod
     def of(cls, model: Model, coefficient: int, run: Executor) -> "RowEffects":
@@ -40,6 +44,25 @@ class RowEffects:
         q, e, h, gap = (columns[name][used] for name in names)
         a, scale = q @ direction_of(model, coefficient), model.solution.root_rss or 1.0
         return cls(model, coefficient, rows, q, a, e / scale, h, gap)
+
+    def by(self, units: Units, run: Executor) -> "RowEffects":
+        """The rows as they count in sums over units, for which they must be independent."""
+        if units.codes is None or self.are_decorrelated:
+            return self
+        order, starts = sort_by_code(units.codes[self.rows], np.arange(len(self.rows)))
+        basis = deleter_of(self.model, run).decorrelated(Sets(self.rows[order], starts))
+        if not basis:
+            return self
+        q, e = np.zeros_like(self.q), np.empty_like(self.e)
+        q[order, self.model.first_named :], e[order] = basis.q, basis.e
+        a, h = q @ direction_of(self.model, self.coefficient), np.einsum("ij,ij->i", q, q)
+        return replace(self, q=q, a=a, e=e, h=h, gap=1 - h, are_decorrelated=True)
+
+    def freeing(self, run: Executor) -> Callable[[np.ndarray], np.ndarray]:
+        """What takes absorbed effects off lines of weighted values."""
+        if self.are_decorrelated:
+            return np.asarray
+        return freeing_of_effects(self.model, self.rows, run)
 
     def clusters(self, ways: Sequence[str], run: Executor) -> np.ndarray:
         """Each row's cluster, or for two ways its cell. Without ``ways``, each row is its own."""
@@ -152,8 +175,9 @@ class RowEffects:
         self, target: Target, units: Units, run: Executor
     ) -> tuple[np.ndarray, np.ndarray]:
         """The units that are left, and about what the margin is after deleting each alone."""
+        effects = self.by(units, run)
         if target.kind == "flip":
-            left, coef, _ = self.estimates(units, run, with_errors=False)
+            left, coef, _ = effects.estimates(units, run, with_errors=False)
             return left, -target.toward * coef
-        left, coef, stderr = self.estimates(units, run)
+        left, coef, stderr = effects.estimates(units, run)
         return left, target.margin_at(coef, stderr, self.model.covariance.df[self.coefficient])
