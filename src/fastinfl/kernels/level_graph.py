@@ -199,3 +199,35 @@ def link_leverages(
                         if places[links[earlier, i]] >= 0:
                             value += 2.0 * inverse[_at(lines, p, places[links[earlier, i]])]
             out[i] = units.w[i] * value
+
+
+@kernel
+def subtract_link_products(
+    starts: Indices, places: Indices, left: Vector, right: Vector, lines: Indices, s: OutVector
+) -> None:
+    """Take left·right′ among each unit's links off S. Here every link has a place."""
+    for unit in range(starts.size - 1):
+        first, stop = np.uint64(starts[unit]), np.uint64(starts[unit + 1])
+        for one in range(first, stop):
+            p, value = places[one], left[one]
+            s[_at(lines, p, p)] -= value * right[one]
+            for other in range(one + np.uint64(1), stop):
+                s[_at(lines, p, places[other])] -= value * right[other]
+
+
+@kernel
+def times_inverse(
+    starts: Indices, places: Indices, values: Vector, lines: Indices, inverse: Vector,
+    out: OutVector,
+) -> None:  # fmt: skip
+    """Add S⁻¹ times each unit's values, at that unit's own links."""
+    for unit in range(starts.size - 1):
+        first, stop = np.uint64(starts[unit]), np.uint64(starts[unit + 1])
+        for one in range(first, stop):
+            p, value = places[one], values[one]
+            total = inverse[_at(lines, p, p)] * value
+            for other in range(one + np.uint64(1), stop):
+                entry = inverse[_at(lines, p, places[other])]
+                total += entry * values[other]
+                out[other] += entry * value
+            out[one] += total
