@@ -1,6 +1,9 @@
 """Data sets and checks that several test files share."""
 
+import re
+
 import naive
+import naive_mixed
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_array_equal
@@ -92,3 +95,34 @@ def weak_panel(seed, n, levels, t, weighted=False):
     fit = fi.fit(X, y, w, absorb=factors or None)
     j = fit.names.index("x1")
     return X, y + (t * fit.stderr[j] - fit.coef[j]) * X[:, 0], w, factors
+
+
+MIXED = {
+    "intercepts": "y ~ x + u + t + (1 | g)",
+    "slopes": "y ~ x + u + t + (1 + x | g)",
+    "two slopes": "y ~ x + u + t + (1 + x + u | g)",
+    "slopes alone": "y ~ x + u + t + (0 + x | g)",
+    "nested": "y ~ x + u + t + (1 | school) + (1 | g)",
+    "crossed": "y ~ x + u + t + (1 | h) + (1 | g)",
+    "crossed slopes": "y ~ x + u + t + (1 + x | g) + (1 | h)",
+    "three factors": "y ~ x + u + t + (1 | g) + (0 + x | school) + (1 | h)",
+}
+
+
+def mixed_case(name, seed=0, n=150, spread=1.0, reml=True):
+    """A weighted fit, its twin at the same variances, and the data. t is constant within g."""
+    rng = np.random.default_rng(seed)
+    g, h = np.sort(rng.integers(0, 15, n)), rng.integers(0, 7, n)
+    g[-1] = 15  # alone in its level
+    x, u, b = rng.normal(size=n), rng.normal(size=n), spread * rng.normal(size=(6, 16))
+    t, w, school = rng.normal(size=16)[g], rng.uniform(0.5, 2, n), g // 4
+    y = 1 + x - u / 2 + t + b[0, g] + b[1, h] + 2 * b[2, school] + rng.normal(size=n) / np.sqrt(w)
+    y += x * (b[3, g] + b[4, school]) + u * b[5, g]
+    data = pd.DataFrame({"y": y, "x": x, "u": u, "t": t, "g": g, "h": h, "school": school, "w": w})
+    fit, terms = fi.fit_formula(MIXED[name], data, "w", reml=reml), {}
+    for left, factor in re.findall(r"\((.*?) \| (\w+)\)", MIXED[name]):
+        columns = [np.ones(n) if c == "1" else data[c] for c in left.split(" + ") if c != "0"]
+        terms[factor] = data[factor].to_numpy(), np.column_stack(columns)
+    relative = [covariance / fit.dispersion for covariance in fit.variances.values()]
+    terms = [terms[factor] for factor in fit.variances]
+    return fit, naive_mixed.Mixed(np.c_[np.ones(n), x, u, t], y, terms, w, reml, relative), data

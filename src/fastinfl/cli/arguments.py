@@ -96,6 +96,12 @@ def _shared(parser: argparse.ArgumentParser) -> None:
         default="keep",
         help="rows that are alone in an absorbed level (default: keep)",
     )
+    model.add_argument(
+        "--reml",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="fit a formula with (1 | g) by REML, or by maximum likelihood",
+    )
     model.add_argument("--vcov", metavar="KIND", help=f"standard errors: {', '.join(VARIANCES)}")
     model.add_argument(
         "--family", metavar="NAME", help=f"{', '.join(FAMILIES)} (default: the first)"

@@ -32,7 +32,7 @@ with importing():
 _FILE_OPTIONS = (
     "response", "predictors", "weights", "id", "formula", "omit", "categorical", "na_values",
     "keep_default_na", "decimal", "encoding", "sheet", "absorb", "cluster", "vcov", "family",
-    "link", "offset", "singletons", "workers",
+    "link", "offset", "singletons", "reml", "workers",
 )  # fmt: skip
 
 

@@ -122,6 +122,7 @@ def as_json(result: Result, fit: Fit, naming: Naming, notes: Sequence[str]) -> b
         "vcov": model_of(fit).variance.name,
         "p_values": dict(zip(fit.names, fit.p_values, strict=True)),
         "absorbed": fit.absorbed,
+        "variances": fit.variances,
         "first_stage_f": fit.first_stage_f,
         "left_out": {status.name.lower(): count for status, count in model_of(fit).unused.items()},
     }

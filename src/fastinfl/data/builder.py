@@ -158,6 +158,7 @@ class Term:
 
     parts: Sequence[Coding]
     scale: float = 1.0
+    varies_by: str = ""  # the factor, if these are random slopes
 
     @property
     def width(self) -> int:
@@ -166,7 +167,8 @@ class Term:
     @property
     def names(self) -> list[str]:
         products = itertools.product(*(part.names for part in reversed(self.parts)))
-        return [":".join(reversed(product)) for product in products]
+        suffix = f" | {self.varies_by}" if self.varies_by else ""
+        return [":".join(reversed(product)) + suffix for product in products]
 
     @property
     def is_plain(self) -> bool:

@@ -31,6 +31,10 @@ def _callers_names() -> dict[str, Any]:
     return {**caller.f_globals, **caller.f_locals} if caller else {}
 
 
+def _is_given(absorb: Any) -> bool:
+    return absorb is not None and not (isinstance(absorb, list | tuple) and not absorb)
+
+
 def fit(
     X: Any,
     y: Any,
@@ -146,6 +150,7 @@ def fit_formula(
     family: str | None = None,
     link: str | None = None,
     offset: Any = None,
+    reml: bool = True,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -157,8 +162,8 @@ def fit_formula(
         As in R, such as ``"log(price) ~ I(carat^2) + factor(cut)"``, or in formulaic's notation.
         Its terms are code, and may use the caller's variables. Factors after a bar, as in
         ``"y ~ x | firm + year"``, are absorbed. Instruments follow, as in
-        ``"y ~ w | firm | x ~ z"``, or stand in brackets: ``"y ~ w + [x ~ z]"``. See
-        docs/formulas.md.
+        ``"y ~ w | firm | x ~ z"``, or stand in brackets: ``"y ~ w + [x ~ z]"``. Random effects are
+        written as in lme4: ``"y ~ x + (1 + x | subject) + (1 | item)"``. See docs/formulas.md.
     data : table or dict of columns
         pandas, Polars or Arrow.
     weights : str, array or series, optional
@@ -167,6 +172,8 @@ def fit_formula(
         Likewise. It adds to any ``offset()`` terms.
     absorb, cluster : str, labels or list, optional
         As in `fit`, or the names of columns. ``"a:b"`` is an interaction.
+    reml : bool
+        Whether a mixed model is fitted by REML, or else by maximum likelihood.
     missing, vcov, singletons, family, link, workers, progress
         As in `fit`.
 
@@ -187,7 +194,7 @@ def fit_formula(
     source, intercept = formula_source(
         formula, data, weights, offset, scope, absorb, cluster, method.binomial
     )
-    method = method._replace(instruments=instruments)
+    method = method._replace(instruments=instruments, reml=bool(reml), absorbs=_is_given(absorb))
     return shown(estimate(source, selection, intercept, method, run, forced=intercept))
 
 
@@ -208,6 +215,7 @@ def fit_file(
     family: str | None = None,
     link: str | None = None,
     offset: str | None = None,
+    reml: bool = True,
     intercept: bool = True,
     missing: str = "drop",
     na_values: str | Sequence[str] | None = None,
@@ -249,6 +257,8 @@ def fit_file(
         The column of clusters, for standard errors; or two, to cluster in two ways.
     vcov, singletons, family, link : str, optional
         As in `fit`.
+    reml : bool
+        As in `fit_formula`.
     intercept : bool
         As in `fit`. A formula says so itself.
     missing : {"drop", "raise"}
@@ -278,6 +288,7 @@ def fit_file(
     """
     selection, run = selection_of(missing), Executor(workers, progress)
     method, cluster = read_method(vcov, cluster, family, link, singletons)
+    method = method._replace(reml=bool(reml), absorbs=_is_given(absorb))
     if (response is None) == (formula is None) or (formula and predictors is not None):
         raise InputError("Pass either a response, with any predictors, or a formula.")
     if formula and not intercept:

@@ -18,6 +18,7 @@ from ..model.variance import Variance
 from ..variance.covariance import check_clusters, choose_variance, suited_to
 from .doubts import warn_of_doubts
 from .instruments import two_stage
+from .mixed import has_random_effects, mixed, refuse_beside_random_effects
 from .singletons import singleton_rows
 
 
@@ -27,10 +28,22 @@ class Method(NamedTuple):
     variance: Variance
     family: Family | None
     instruments: Any = None  # says which columns they are, and which are endogenous
-
     drops_singletons: bool = False
+    reml: bool = True
+    absorbs: bool = False  # by the argument of that name
 
     def estimator(self, source: Source) -> Estimator:
+        if has_random_effects(source):
+            refuse_beside_random_effects(
+                family=self.family, instruments=self.instruments, absorb=self.absorbs,
+                vcov=not self.variance.is_classical, singletons=self.drops_singletons,
+            )  # fmt: skip
+            return mixed(source, self.reml)
+        if not self.reml:
+            raise InputError(
+                "reml=False (--no-reml) is for mixed models, and this has no random effect. "
+                "Leave it out, or add a term such as (1 | g) to the formula."
+            )
         if self.instruments is None:
             return estimator_for(self.family) if self.family else LeastSquares()
         if self.family:
@@ -81,6 +94,7 @@ def estimate(
     forced: bool = False,
 ) -> Model:
     estimator, variance = method.estimator(source), suited_to(source, method.variance)
+    variance = estimator.variance or variance
     spec = Specification(source, selection, intercept, estimator, variance, forced, run)
     model = spec.estimate(run)
     # A source that streams learns only now that some level is in incomplete rows alone.

@@ -13,10 +13,10 @@ from ...executor import Executor
 from ..builder import RESPONSE, Builder, column_terms
 from ..columns import Column, Numbers, is_long, objects
 from ..factors import Factors, absorbs
-from ..formula.bar import split_bar
 from ..formula.coding import check_slopes
 from ..formula.indicators import ByLevel
 from ..formula.parsing import Formula, explained, is_varying_slope, parse_formula
+from ..formula.random import split_effects
 from ..formula.source import evaluated_source, formula_builder, formula_columns
 from ..formula.translation import candidate_names, split_sides
 from ..reading import as_numbers, read_stored
@@ -155,7 +155,7 @@ def file_formula_source(
 ) -> Opened:
     """Stream a formula whose terms go row by row; load the columns of any other."""
     left = split_sides(text)[0]
-    terms, after_bar = split_bar(text)
+    terms, after_bar = split_effects(text)
     choice = Choice(path, list(candidate_names(text)), options, after_bar)
     data = choice.data
     if left.isidentifier() and left not in scope:

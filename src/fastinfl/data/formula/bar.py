@@ -35,19 +35,7 @@ def split_call(text: str) -> tuple[str | None, list[str]]:
     return found[1], split_outside(found[2], ",")
 
 
-def _refuse_random_effects(terms: str) -> None:
-    """Within a call or braces a bar means "or". Within bare brackets it is lme4's."""
-    for term in split_outside(terms, "+-*:/"):
-        if term.startswith("(") and term.endswith(")"):
-            if any(True for _ in _outside_brackets(term[1:-1], "|")):
-                raise InputError(
-                    f"{term} is a random effect, and those are not fitted. For fixed effects write "
-                    "'y ~ x | g', and for a logical term I(a | b)."
-                )
-            _refuse_random_effects(term[1:-1])
-
-
-def _name(text: str) -> str:
+def column_name(text: str) -> str:
     if wrapped := _FACTOR.fullmatch(text):
         text = wrapped[1].strip()
     if found := _NAME.fullmatch(text):
@@ -61,7 +49,7 @@ def _name(text: str) -> str:
 def _effect(term: str) -> tuple[tuple[str, ...], list[str], bool]:
     """The names in a factor, the variables whose slopes vary by it, and whether it is absorbed."""
     head, bracket, _ = blank_words(term).partition("[")
-    names = tuple(map(_name, split_outside(term[: len(head)], ":^")))
+    names = tuple(map(column_name, split_outside(term[: len(head)], ":^")))
     if not bracket:
         return names, [], True
     found = re.fullmatch(r"\[\s*\[(.*)\]\s*\]|\[(.*)\]", term[len(head) :], re.DOTALL)
@@ -90,7 +78,6 @@ def split_bar(formula: str) -> tuple[str, list[tuple[str, ...]]]:
             f"The formula {formula!r} has a part too many. Write 'y ~ w | effects | x ~ z', with "
             "the instruments last, and pass clusters as cluster."
         )
-    _refuse_random_effects(terms)
     if not after:
         return formula, []
     effects = [_effect(term) for term in split_outside(after[0], "+") if term != "0"]

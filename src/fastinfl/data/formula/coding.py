@@ -1,6 +1,7 @@
 """Decides the columns of each term: which factors lose a level, and to which contrasts."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -72,10 +73,9 @@ def check_slopes(names: Sequence[str], count: int) -> None:
         )
 
 
-def formula_terms(
+def _terms(
     formula: Formula, columns: Mapping[str, Column], used: Mapping[str, np.ndarray]
 ) -> list[Term]:
-    """The terms of the model, given its variables and the levels in use of each factor."""
     slopes = {key: v.name for key, v in formula.variables.items() if is_varying_slope(v)}
     check_slopes(list(slopes.values()), sum(int(used[key].sum()) for key in slopes))
 
@@ -91,3 +91,17 @@ def formula_terms(
         for term, structure in zip(formula.terms, _structure(formula, columns), strict=True)
         for piece in structure.scoped_terms
     ]
+
+
+def formula_terms(
+    formula: Formula, columns: Mapping[str, Column], used: Mapping[str, np.ndarray]
+) -> list[Term]:
+    """The terms of the model, given its variables and the levels in use of each factor.
+
+    Any random slopes come last. As in lme4, they are coded as a model of their own.
+    """
+    terms = _terms(formula, columns, used) if formula.terms else []
+    if (random := formula.random) and random.terms:
+        own = replace(formula, terms=random.terms, intercept=random.intercept)
+        terms += [replace(term, varies_by=random.factor) for term in _terms(own, columns, used)]
+    return terms

@@ -13,6 +13,7 @@ from ...errors import InputError, listing, require, warn
 from .bar import SLOPES
 from .expression import Expression
 from .indicators import ByLevel, read_by_level
+from .random import split_random
 from .translation import FindColumn, split_sides
 
 Variable = Expression | ByLevel
@@ -26,6 +27,14 @@ class FormulaTerm(NamedTuple):
     scale: float
 
 
+class RandomTerms(NamedTuple):
+    """What varies by the first factor of a mixed model."""
+
+    factor: str
+    terms: list[FormulaTerm]
+    intercept: bool
+
+
 @dataclass(frozen=True)
 class Formula:
     """A parsed formula. Terms come in order of degree, as in R, after any varying slopes."""
@@ -36,6 +45,7 @@ class Formula:
     intercept: bool
     offsets: list[Expression]
     binomial: bool  # whether the response may be two categories, or two columns of counts
+    random: RandomTerms | None = None
 
     @property
     def expressions(self) -> list[Variable]:
@@ -141,22 +151,11 @@ def _same(one: Variable, other: Expression) -> bool:
     return one.column == other.column if one.column else one.name == other.name
 
 
-def parse_formula(
-    formula: str,
-    find: FindColumn,
-    other_columns: Callable[[Sequence[str]], Iterable[str]],
-    scope: Mapping[str, Any],
-    absorbs: bool,
-    binomial: bool,
-) -> Formula:
-    """``other_columns`` says what a dot stands for, given the columns of the response.
-
-    Absorbed effects span the constant, so beside them terms are coded as beside an intercept.
-    """
+def _read_terms(
+    keyed: str, variables: _Variables, response: Expression, formula: str
+) -> tuple[list[FormulaTerm], bool, list[Any]]:
+    """The terms of a right side, whether it has an intercept, and its offsets."""
     formulaic = require("formulaic", "formula")
-    left, right = split_sides(formula)
-    response, variables = _response(left, find, scope), _Variables(find, scope)
-    keyed = variables.with_keys(right, lambda taken: other_columns([*response.columns, *taken]))
     parsed = formulaic.Formula(keyed, _parser=_parser())
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise InputError(f"Write the formula as 'response ~ predictors', not {formula!r}.")
@@ -178,7 +177,41 @@ def parse_formula(
             terms.append(FormulaTerm(keys, scale))
         else:
             intercept = True
+    return terms, intercept, offsets
+
+
+def parse_formula(
+    formula: str,
+    find: FindColumn,
+    other_columns: Callable[[Sequence[str]], Iterable[str]],
+    scope: Mapping[str, Any],
+    absorbs: bool,
+    binomial: bool,
+) -> Formula:
+    """``other_columns`` says what a dot stands for, given the columns of the response.
+
+    Absorbed effects span the constant, so beside them terms are coded as beside an intercept.
+    """
+    left, right = split_sides(formula)
+    (right, written), random = split_random(right), None
+    response, variables = _response(left, find, scope), _Variables(find, scope)
+
+    def read(side: str) -> tuple[list[FormulaTerm], bool, list[Any]]:
+        keyed = variables.with_keys(side, lambda taken: other_columns([*response.columns, *taken]))
+        return _read_terms(keyed, variables, response, formula)
+
+    terms, intercept, offsets = read(right)
     # Of collinear columns the later one is aliased, and that must be the user's, as when absorbing.
     terms.sort(key=lambda term: not is_varying_slope(variables.expressions[term.keys[0]]))
-    used = {key: variables.expressions[key] for term in terms for key in term.keys}
-    return Formula(response, used, terms, intercept or absorbs, offsets, binomial)
+    if written:
+        slopes, has_intercept, misplaced = read(written.terms)
+        random = RandomTerms(":".join(written.factors[0]), slopes, has_intercept)
+        if misplaced or not (slopes or has_intercept):
+            raise InputError(
+                f"({written.terms} | {random.factor}) is no random effect. Before its bar come 1, "
+                "or the terms whose slopes vary."
+            )
+    every = terms + (random.terms if random else [])
+    used = {key: variables.expressions[key] for term in every for key in term.keys}
+    intercept |= absorbs and not random
+    return Formula(response, used, terms, intercept, offsets, binomial, random)

@@ -16,10 +16,10 @@ from ..memory import MemorySource
 from ..reading import as_numbers, read_numbers, read_stored
 from ..response import USE_BINOMIAL, read_response, shares_and_trials
 from ..tables import UserTable, common_index, find_table
-from .bar import split_bar
 from .coding import formula_terms
 from .indicators import Scaled
 from .parsing import Formula, explained, parse_formula
+from .random import split_effects
 
 _OFFSET_APART = "\0offset apart"  # the key of an offset that is given beside offset() terms
 
@@ -147,7 +147,7 @@ def formula_source(
     if not table.n_rows:
         raise InputError("There are no rows. Pass more rows than coefficients.")
     known = {*table.names, *(name for name in table.index_names if name not in scope)}
-    terms, after_bar = split_bar(text)
+    terms, after_bar = split_effects(text)
     bar = [tuple(_labels(name, table, scope) for name in names) for names in after_bar]
     roles = read_roles(absorb, cluster, table.n_rows, [*table.names, *table.index_names], bar)
     factors = code_factors(roles, {"data": (table.n_rows, table.index)}, table.column)
