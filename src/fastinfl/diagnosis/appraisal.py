@@ -67,7 +67,11 @@ def appraise(
     """The survey and the first kind of unit are worked out however little time there is."""
     deadline, seconds, (model, j) = clock() + time_limit, _SHARE * time_limit, whole.about(coef)
     clusters = {way: Units.clusters(model, way, run) for way in model.variance.ways}
-    kinds = list(clusters.values()) if groups is None else [Units.of(model, groups, run)]
+    if groups is None:
+        levels = (Units.clusters(model, term.role, run) for term in model.random_terms)
+        kinds = [*clusters.values(), *levels]
+    else:
+        kinds = [Units.of(model, groups, run)]
     survey = take_survey(whole, alpha, top, exclude, seconds / 2, run, checks_conclusions=False)
     found = Appraisal(model, j, survey)
     if len(rows := survey.aside):

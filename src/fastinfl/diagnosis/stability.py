@@ -104,7 +104,7 @@ def _within_reach(
 def _leave_out(
     stability: Stability, model: Model, chosen: np.ndarray, way: str | None, run: Executor
 ) -> list[LeftOut]:
-    """Each cluster of one way, or else each row."""
+    """Each level of the factor in some role, or else each row."""
     most = min(_MOST_COEFFICIENTS, max(0, _MOST_CELLS // model.n_rows - model.solution.rank) // 4)
     stability.skipped |= set(chosen[most:].tolist())
     if not len(chosen[:most]):
@@ -126,7 +126,13 @@ def _check_clusters(
     stability.concentrated += [one for one in each if one.are_too_few]
     moves = _largest_moves(model, chosen, scores / np.maximum(1 - shares, FRAGILE))
     at_risk = _within_reach(model, chosen, moves, shares.max(axis=0) + squares.max(), alpha)
-    found = _leave_out(stability, model, chosen[at_risk | (2 * moves > 1)], way, run)
+    _check_groups(stability, model, way, chosen[at_risk | (2 * moves > 1)], alpha, run)
+
+
+def _check_groups(
+    stability: Stability, model: Model, role: str, chosen: np.ndarray, alpha: float, run: Executor
+) -> None:
+    found = _leave_out(stability, model, chosen, role, run)
     stability.hinges += filter(None, (Hinge.of(one, alpha) for one in found))
     heavy = filter(None, [stability.heavy, *map(Heavy.of, found)])
     stability.heavy = max(heavy, key=lambda one: one.move, default=None)
@@ -138,6 +144,8 @@ def check_stability(pool: Pool, alpha: float, run: Executor) -> Stability:
     chosen = np.flatnonzero(of_interest(model))
     for way in model.variance.ways:
         _check_clusters(stability, model, way, chosen, alpha, run)
+    for term in model.random_terms:
+        _check_groups(stability, model, term.role, chosen, alpha, run)
     directions = (model.coef_map / model.unit_errors[:, None])[chosen, model.first_named :]
     a = model.named_coordinates(pool.block)[0] @ directions.T
     steps = pool.steps[:, None] / model.solution.root_rss

@@ -12,6 +12,7 @@ from ..distributions.quantiles import t_upper
 from ..executor import Executor
 from ..model.model import Model, Need
 from ..robust.detection import Detection, detect
+from .carriers import Carrier, find_carriers
 from .coefficients import MOST_MOVERS, Mover, find_movers, moves_far, yardsticks
 from .far import Gross, Usual, far_rows, gross_values
 from .faults import Check, Kind, curve_remains
@@ -48,6 +49,7 @@ class Survey:
     bystanders: np.ndarray = field(default_factory=NO_ROWS.copy)  # movers only beside the suspects
     stability: Stability = field(default_factory=Stability)
     strengths: list[Strength] = field(default_factory=list)
+    carriers: list[Carrier] = field(default_factory=list)
     comparison: Refit | None = None
 
     @property
@@ -221,6 +223,7 @@ def take_survey(
     stopped = any(found.stopped for found in survey.searches)
     survey.separating = find_separating(fits, pool, survey.excluded, not stopped)
     survey.strengths = judge_instruments(model, run)
+    survey.carriers = find_carriers(fits, alpha)
     if checks_conclusions:
         _judge_movers(survey)
         survey.stability = check_stability(pool, alpha, run)

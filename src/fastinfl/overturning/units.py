@@ -39,11 +39,13 @@ class Units:
 
     @classmethod
     def clusters(cls, model: Model, way: str, run: Executor) -> "Units":
-        """Those of one way of clustering."""
+        """Those of one way of clustering, or the levels of a random factor."""
         found, name = (
             cls.of(model, by_cluster(model.source, way), run),
             model.source.factors[way].name,
         )
+        if way not in model.variance.ways:
+            return replace(found, column=name, kind=f"{text.printable(name, 30)} group")
         kind = f"{text.printable(name, 30)} cluster" if len(model.variance.ways) > 1 else None
         return replace(found, column=name, are_clusters=True, kind=kind)
 

@@ -14,6 +14,7 @@ from ..overturning.leaving import LeftOut
 from ..overturning.traits import shared_trait
 from ..plot.leave_out import draw_left_out
 from ..plot.overturn import draw_finding
+from .carriers import tell_carrier
 from .conclusions import estimate, name_of, tell_concentration, tell_heavy, tell_hinge, units_of
 from .naming import Namer
 from .page import Picture
@@ -91,7 +92,7 @@ def findings(appraisal: Appraisal, name: Namer) -> list[str]:
         (concerns if few.are_too_few else facts).append(tell_concentration(model, few))
     weak, strong = tell_strengths(appraisal.survey.strengths)
     concerns += weak + [said for one in found for said in explanations(one)]
-    facts += strong
+    facts += [*strong, *map(tell_carrier, appraisal.survey.carriers)]
     hinges = filter(None, (Hinge.of(one, appraisal.survey.alpha) for one in found))
     concerns += map(tell_hinge, hinges)
     outliers, changes = _outliers(appraisal, name)

@@ -16,6 +16,7 @@ from ..diagnosis.outlying import Outlying
 from ..diagnosis.survey import Survey
 from ..table import Table
 from ..text import listed
+from .carriers import tell_carrier
 from .caveats import caveats, is_thorough
 from .conclusions import tell_stability
 from .faults import describe_faults
@@ -150,7 +151,7 @@ class _Teller:
         said = f"{partial}Cook's distance {'up to ' * several}{cook(leader.cooks_d)}"
         if not self.model.estimator.by_one_step:
             return said
-        return f"{said} by a refit, {cook(leader.one_step)} by one step"
+        return f"{said} by a refit, {cook(leader.one_step)} {self.model.estimator.shortcut}"
 
     def _influential(self, found: InfluentialSets, among: str) -> str:
         leader, rows = found.named[0], self.name.phrase(found.rows)
@@ -207,7 +208,10 @@ class _Teller:
             return []
         distance = survey.pool.screens[self.model.distance]
         most = distance[self.model.distance][distance["row"] == rows[0]][0] * survey.per_spread**2
-        one, how = len(rows) == 1, " by one step" * self.model.estimator.by_one_step
+        one, how = (
+            len(rows) == 1,
+            f" {self.model.estimator.shortcut}" * self.model.estimator.by_one_step,
+        )
         return [
             f"In the fit of all rows, {self.name.phrase(rows)} {'has' if one else 'have'} a large "
             f"Cook's distance{how} ({'' if one else 'up to '}{cook(most)}), though "
@@ -277,6 +281,7 @@ def findings(survey: Survey, table: Table, name: Namer) -> list[str]:
     gross = tell.outliers() + tell.far_out() + tell.separation()
     resting, marginal = tell_stability(survey.model, survey.stability)
     weak, strong = tell_strengths(survey.strengths)
+    weak += map(tell_carrier, survey.carriers)
     suspect, leaning = weak + tell.doubtful() + tell.influence(), resting + tell.leaning()
     is_calm = not (gross or suspect or leaning or marginal or fault or survey.movers)
     is_calm &= not len(survey.lone)

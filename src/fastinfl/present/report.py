@@ -105,7 +105,8 @@ def report(
         Report on this coefficient or contrast alone: its range without each group and row, how
         many clusters carry it, the fewest deletions that overturn it, and what outliers do to it.
     groups : sequence or str, optional
-        With ``coef``, the groups to delete, as in `leave_out`. By default the fit's clusters.
+        With ``coef``, the groups to delete, as in `leave_out`. By default the fit's clusters,
+        or the levels of each random factor.
     top : int
         The worst other rows to list, if more than five; and on the page, those by each measure.
     exclude : sequence of int, optional
