@@ -12,6 +12,7 @@ from ..method import Method, estimate, shown
 from . import peer
 from .agreement import check_agreement
 from .linearmodels import read_linearmodels
+from .mixedlm import is_mixed, read_mixedlm
 from .pyfixest import read_pyfixest
 from .statsmodels import carried_over, check_kind, family_of, statsmodels_source
 
@@ -25,7 +26,7 @@ def from_statsmodels(
 
     Parameters
     ----------
-    result : result of OLS, WLS, GLM, Logit, Probit or Poisson
+    result : result of OLS, WLS, GLM, Logit, Probit, Poisson or MixedLM
         Rows that statsmodels dropped as missing keep their positions, with NaN measures. A
         covariance of HC0 to HC3, or clustered, is carried over. A binomial or Poisson
         GLM with ``scale="X2"`` gets the quasi family.
@@ -43,6 +44,8 @@ def from_statsmodels(
     >>> fi.from_statsmodels(result).names
     ['const', 'x1']
     """
+    if is_mixed(result):
+        return shown(read_mixedlm(result, None, Executor(workers, progress)))
     check_kind(result)
     family = family_of(result)
     source, run = statsmodels_source(result, family), Executor(workers, progress)
@@ -88,7 +91,9 @@ def from_result(
     array([-0.6  ,  1.314])
     """
     package, run = _package_of(result), Executor(workers, progress)
-    if package == "statsmodels":
+    if is_mixed(result):
+        fit = shown(read_mixedlm(result, data, run))
+    elif package == "statsmodels":
         fit = from_statsmodels(result, workers=workers, progress=progress)
     elif package in _READ:
         model, theirs = _READ[package](result, data, run)

@@ -50,7 +50,7 @@ def check_kind(result: Any) -> None:
     known = is_linear(result) or _kind(model) in ("GLM", *_DISCRETE)
     if not (known and hasattr(result, "params")):
         raise InputError(
-            "Expected the result of fit() on OLS, WLS, GLM, Logit, Probit or Poisson, not "
+            "Expected the result of fit() on OLS, WLS, GLM, Logit, Probit, Poisson or MixedLM, not "
             f"{type(result if model is None else model).__name__}."
         )
     if model.exog is None or model.endog is None:
@@ -89,7 +89,7 @@ def family_of(result: Any) -> Family | None:
         ) from None
 
 
-def _restore_labels(labels: Any, frame: Any, before: np.ndarray) -> Any:
+def restore_labels(labels: Any, frame: Any, before: np.ndarray) -> Any:
     """Put dropped rows back among the labels; only a formula's result remembers their own."""
     if labels is None:
         return None
@@ -163,7 +163,7 @@ def statsmodels_source(result: Any, family: Family | None) -> MemorySource:
     before = np.sort(dropped) - np.arange(dropped.size)
     if dropped.size:
         given = {k: np.insert(np.asarray(v, float), before, np.nan, 0) for k, v in given.items()}
-        labels = _restore_labels(labels, getattr(model.data, "frame", None), before)
+        labels = restore_labels(labels, getattr(model.data, "frame", None), before)
     columns: dict[str, Column] = {key: Numbers(np.asarray(own)) for key, own in given.items()}
     factors = {}
     for way, groups in zip(WAYS, _groups(result), strict=False):
