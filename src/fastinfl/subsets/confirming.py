@@ -28,6 +28,7 @@ _SECONDS = 2.0  # of refits, within which every subset gets one
 _MOST_REFITS = 10**6  # without a time limit
 _QUICKEST = 100  # times faster than is reckoned: shared passes on many cores
 _DIGITS = 8  # to which refits must agree to tie
+_POOL = 60  # rows by each measure, for a beam
 _RESIDUAL = "studentized_external"
 # A subset without a value is still a finding, unless it only lowers the rank.
 _FINDINGS = (Status.SEPARATED, Status.NOT_CONVERGED, Status.LEVEL_EMPTIED)
@@ -65,6 +66,23 @@ def _among_worst_fitted(model: Model, excluded: np.ndarray, count: int, query: Q
     return np.sort(np.array(subsets, np.int64).reshape(-1, size), axis=1)
 
 
+def _by_beam(model: Model, excluded: np.ndarray, count: int, query: Query) -> np.ndarray:
+    """Subsets of the leading rows, grown a row at a time from the best smaller ones."""
+    keys = [query.by, _RESIDUAL, "leverage"]
+    tables = screen_many(
+        model, keys, _POOL + query.size, [], "r", 0.05, query.run, exclude=excluded
+    )
+    rows = np.unique(np.concatenate([tables[key]["row"] for key in keys]))
+    subsets, deleter = rows[:, None], deleter_of(model, query.run)
+    for size in range(2, query.size + 1):
+        grown = np.sort(np.c_[subsets.repeat(len(rows), axis=0), np.tile(rows, len(subsets))])
+        grown = np.unique(grown[np.diff(grown).all(axis=1)], axis=0)
+        order = np.argsort(-_keys(model, deleter.approximate(Sets.of(grown)), query), kind="stable")
+        width = max(1, _POOL // size) if clock() < query.deadline else 1
+        subsets = grown[order[: count if size == query.size else width]]
+    return subsets
+
+
 def _proposals(
     model: Model, excluded: np.ndarray, count: int, query: Query
 ) -> tuple[np.ndarray, bool]:
@@ -74,6 +92,9 @@ def _proposals(
         linearization(model), replace(query, top=count, prune=True, deadline=halfway), excluded
     )
     others = _among_worst_fitted(model, excluded, count, query)
+    # With random effects the linearization's Cook's distance counts them, and the model's does not.
+    if query.by == model.distance == "cooks_d" and not model.has(Need.ALL_COLUMNS):
+        others = np.vstack([others, _by_beam(model, excluded, count, query)])
     subsets = np.unique(np.vstack([searched.subsets, others]), axis=0)
     if not len(subsets):
         return subsets, searched.in_time

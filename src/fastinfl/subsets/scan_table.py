@@ -45,6 +45,7 @@ class ScanTable(Table):
     refitted: bool = False
     separated: int = 0
     not_converged: int = 0
+    shortcut: str = ""
 
     def _summary(self) -> str:
         return summarize(self)
@@ -53,7 +54,7 @@ class ScanTable(Table):
 def _summarize_refits(found: ScanTable) -> str:
     parts = ["complete: all refitted"]
     if not found.complete:
-        parts = [f"INCOMPLETE: {big_number(found.evaluated)} refitted, chosen by one step"]
+        parts = [f"INCOMPLETE: {big_number(found.evaluated)} refitted, chosen {found.shortcut}"]
     for name in ("separated", "not_converged", "singular"):
         if count := getattr(found, name):
             parts.append(f"{big_number(count)} {name.replace('_', ' ')}")
@@ -110,7 +111,7 @@ def tabulate(model: Model, query: Query, found: Searched) -> ScanTable:
     table.total, table.evaluated, table.singular = found.total, found.evaluated, found.singular
     table.complete, table.candidates = found.complete, found.candidates
     if found.codes is not None:
-        table.refitted = True
+        table.refitted, table.shortcut = True, model.estimator.shortcut
         table.separated = int((found.codes == Status.SEPARATED).sum())
         table.not_converged = int((found.codes == Status.NOT_CONVERGED).sum())
     return table
