@@ -19,7 +19,7 @@ import fastinfl as fi
 from fastinfl.deletion.coordinates import Coordinates
 from fastinfl.estimators.glm.family import choose_family, negative_binomial
 from fastinfl.executor import Executor
-from fastinfl.kernels import bounds
+from fastinfl.kernels import bounds, level_graph
 from fastinfl.kernels.factor import fold_groups
 from fastinfl.kernels.partners import top_partners
 from fastinfl.kernels.reweighting import reduce_working_rows, working_rows
@@ -372,3 +372,17 @@ def test_dummies_as_codes(n, k, levels, weighted):
     data = pd.DataFrame(X[:, :k]).add_prefix("x").assign(g=g.astype(str), h=h.astype(str))
     data = data.astype({"g": "category", "h": "category"})
     assert_rows(fi.fit(data, y, w), pd.get_dummies(data, drop_first=True).to_numpy(float), y, w)
+
+
+@pytest.mark.parametrize("sizes", [[0], [1], [0, 3, 0], [5, 1, 2]])
+def test_products_among_links(sizes):
+    rng, starts = np.random.default_rng(0), np.cumsum([0, *sizes])
+    places = np.concatenate([rng.permutation(5)[:size] for size in sizes])
+    values, lines, s = rng.normal(size=len(places)), 5 * np.arange(5), np.zeros((5, 5))
+    dense, units = np.zeros((len(sizes), 5)), np.repeat(np.arange(len(sizes)), sizes)
+    dense[units, places] = values
+    level_graph.subtract_link_products(starts, places, values, 2 * values, lines, s.ravel())
+    assert_allclose(s, np.triu(-2 * dense.T @ dense))
+    inverse, out = np.cov(rng.normal(size=(5, 9))), np.zeros(len(places))
+    level_graph.times_inverse(starts, places, values, lines, np.triu(inverse).ravel(), out)
+    assert_allclose(out, (dense @ inverse)[units, places])
