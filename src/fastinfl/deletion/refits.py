@@ -29,7 +29,8 @@ def affordable(model: Model, seconds: float) -> int:
     cost = _OVERHEAD + _PER_CELL * model.n_rows * len(model.names)
     cost *= _WITH_EFFECTS if model.effects else 1
     cost *= 1 if fits_in_memory(model.spec.source) else _STREAMED
-    return int(seconds / (cost * model.estimator.refit_cost))
+    cost = cost * model.estimator.refit_cost + model.estimator.seconds_beside_passes(model)
+    return int(seconds / cost)
 
 
 def refit_cells(model: Model) -> int:

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ..deletion.basis import cluster_codes
 from ..deletion.grouped import rows_in_use
@@ -21,7 +20,7 @@ class Carrier(NamedTuple):
     before: RandomTerm
     after: RandomTerm
     effect: int
-    p_value: float  # allowing for all levels
+    p_value: float  # allowing for all levels and factors
 
     @property
     def left(self) -> float:
@@ -35,11 +34,8 @@ def _judge(fits: Fits, place: int, level: int, rows: np.ndarray) -> Carrier | No
     if not (rest := fits.without(rows)):
         return None
     before, after = model.random_terms[place], rest.random_terms[place]
-    k, variances = len(before.names), before.covariance.diagonal()
-    chi_square = model.estimator.level_tests(model, rest)[before.role][level]
-    # Hotelling's law, as for a new draw beside so many others.
-    df = max(after.levels - k, 1)
-    p_value = special.fdtrc(k, df, chi_square / k * df / (df + k - 1)) * before.levels
+    test, variances = model.estimator.level_tests(model, rest)[before.role], before.deviations**2
+    p_value = test.p_value(level) * before.levels * len(model.random_terms)
     left = after.covariance.diagonal() / np.where(variances > 0, variances, np.nan)
     label = model.source.factors[before.role].levels[level]
     return Carrier(label, before, after, int(np.nanargmin(left)), float(p_value))
@@ -50,7 +46,7 @@ def find_carriers(fits: Fits, alpha: float) -> list[Carrier]:
     model, found = fits.model, []
     tests = model.estimator.level_tests(model, model)
     for place, term in enumerate(model.random_terms):
-        chi_squares = tests[term.role]
+        chi_squares = tests[term.role].chi_squares
         leading = np.argsort(-chi_squares, kind="stable")[:_REFITTED]
         # A level's share of a variance is about its chi-square over the number of levels.
         leading = leading[chi_squares[leading] > (1 - _LEFT) / 4 * term.levels]

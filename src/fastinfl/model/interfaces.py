@@ -9,7 +9,7 @@ import numpy as np
 from ..data.source import Source
 from ..executor import Executor
 from .first_stage import FirstStage
-from .random_terms import RandomTerm
+from .random_terms import LevelTests, RandomTerm
 
 if TYPE_CHECKING:
     from .model import Model, Specification
@@ -53,6 +53,10 @@ class Estimator(ABC):
     def fit(self, spec: "Specification", run: Executor) -> "Model":
         """Estimate the model."""
 
+    def seconds_beside_passes(self, model: "Model") -> float:
+        """About how long a refit takes apart from reading the rows, by reckoning."""
+        return 0.0
+
     def linear_rows(self, model: "Model") -> Source:
         """The rows that were solved by least squares, before any effects were taken off."""
         return model.spec.source
@@ -71,11 +75,8 @@ class Estimator(ABC):
     def random_terms(self, model: "Model") -> list[RandomTerm]:
         return []
 
-    def level_tests(self, model: "Model", rest: "Model") -> dict[str, np.ndarray]:
-        """By role, how far each level's random effects lie out under the variances of ``rest``.
-
-        The values are chi-squares, with a degree for each effect of a level.
-        """
+    def level_tests(self, model: "Model", rest: "Model") -> dict[str, LevelTests]:
+        """By role, how far each level's random effects lie out under the variances of ``rest``."""
         return {}
 
     def theta(self, model: "Model") -> float:

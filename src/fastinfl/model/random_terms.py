@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .. import text
 
@@ -35,3 +36,17 @@ class RandomTerm(NamedTuple):
             return said
         values = ", ".join(f"{value:.2f}" for value in self.correlations)
         return f"{said}; correlation{'s' * (len(self.names) > 2)} {values}"
+
+
+class LevelTests(NamedTuple):
+    """For each level of a factor, a chi-square with a degree for each of its ``effects``."""
+
+    chi_squares: np.ndarray
+    effects: int
+    df: float  # of the variances
+
+    def p_value(self, level: int) -> float:
+        """By Hotelling's law, for a level that the variances were estimated without."""
+        df = max(self.df - self.effects + 1, 0.5)
+        ratio = self.chi_squares[level] / self.effects * df / (df + self.effects - 1)
+        return float(special.fdtrc(self.effects, df, ratio))

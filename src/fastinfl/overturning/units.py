@@ -44,10 +44,12 @@ class Units:
             cls.of(model, by_cluster(model.source, way), run),
             model.source.factors[way].name,
         )
-        if way not in model.variance.ways:
-            return replace(found, column=name, kind=f"{text.printable(name, 30)} group")
-        kind = f"{text.printable(name, 30)} cluster" if len(model.variance.ways) > 1 else None
-        return replace(found, column=name, are_clusters=True, kind=kind)
+        are_clusters = way in model.variance.ways
+        kinds = len(model.variance.ways if are_clusters else model.random_terms)
+        kind = f"{text.printable(name, 30)} {'cluster' if are_clusters else 'group'}"
+        return replace(
+            found, column=name, are_clusters=are_clusters, kind=kind if kinds > 1 else None
+        )
 
     @classmethod
     def or_clusters(cls, model: Model, labels: Any, run: Executor) -> "Units":

@@ -64,7 +64,9 @@ def caveats(survey: Survey, name: Namer) -> list[str]:
     if found and found.values == 2:
         said.append(
             "The response has two values, so its errors can be neither normal nor of equal "
-            "variance. Robust errors such as 'HC3', or the family 'binomial', allow for that."
+            "variance."
+            + " Robust errors such as 'HC3', or the family 'binomial', allow for that."
+            * (not survey.model.estimator.variance)
         )
     elif found and found.values:
         said.append(f"The response is discrete, with {found.values} values, so tests are rough.")

@@ -36,7 +36,9 @@ def _advice(model: Model, kinds: list[Kind], is_discrete: bool) -> list[str]:
             f"Such overdispersion makes the standard errors too small: use {wider}robust errors "
             "such as 'HC3'."
         )
-    if Kind.SPREAD in kinds:
+    if Kind.SPREAD in kinds and model.estimator.variance:  # it takes no other standard errors
+        said.append("Weights, or a transformed response, may even the errors out.")
+    elif Kind.SPREAD in kinds:
         said.append(
             "With unequal variance, use robust errors such as 'HC3'."
             if model.variance.is_classical

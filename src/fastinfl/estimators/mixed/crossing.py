@@ -69,6 +69,12 @@ class Crossing:
         lines = [sparse.csr_array((line, self.levels, self.starts), shape=shape) for line in values]
         return sparse.vstack(lines, format="csr")
 
+    @property
+    def work(self) -> float:
+        """Of forming and inverting S, in multiplications. Scattered ones count a hundredfold."""
+        pairs = np.square(np.diff(self.starts)).sum() * len(self.values)
+        return float(np.sum(np.bincount(self._sets) ** 3.0) / 2 + 100 * pairs)
+
     def _parts(self) -> Iterator[np.ndarray]:
         """The starts of a few units at a time. Ctrl-C lands between them."""
         count = int(np.square(np.diff(self.starts)).sum()) // _PAIRS + 1

@@ -22,7 +22,7 @@ from ...model.model import (
     TooFewRows,
     no_usable_row,
 )
-from ...model.random_terms import RandomTerm
+from ...model.random_terms import LevelTests, RandomTerm
 from ...model.reduction import reduce_source, rough_centre, upper_factor, without_offset
 from ...model.solution import Solution, regress
 from ...model.variance import Covariance
@@ -36,6 +36,7 @@ from .maximizing import maximize
 from .state import Estimate
 
 _CONSTANT = 1e-7  # the share of a random slope's column that the earlier ones leave, at most
+_SECONDS_A_MULTIPLICATION = 1e-10  # over the few steps of a refit
 
 
 class _Measurer(Measurer):
@@ -104,6 +105,7 @@ class Mixed(Estimator):
     """
 
     deleter, measurer, title = MixedDeleter, _Measurer, "a mixed model"
+    refit_cost = 0.5  # its passes are fewer than a GLM's
     shortcut, brief_shortcut = "with the variances held fixed", "variances held fixed"
 
     def __init__(
@@ -111,7 +113,7 @@ class Mixed(Estimator):
     ) -> None:
         self._intercept, self._slopes, self._starts_at_one = intercept, slopes, random_intercept
         self.reml, self._names = reml, [*["Intercept"] * random_intercept, *slopes]
-        self.variance = ModelBased() if reml else ByLikelihood()
+        self.variance: ModelBased = ModelBased() if reml else ByLikelihood()
 
     def _columns(self, source: Source, r: np.ndarray) -> Columns:
         """``r`` is the factor of [1, all columns, y]."""
@@ -148,6 +150,10 @@ class Mixed(Estimator):
         solved = solve_given(found, best.theta, self._starts_at_one, rows, run)
         return Model(spec, *solved[:4], state=state)
 
+    def seconds_beside_passes(self, model: Model) -> float:
+        crossing = model.state.likelihood.products.crossing
+        return crossing.work * _SECONDS_A_MULTIPLICATION if crossing else 0.0
+
     def linear_rows(self, model: Model) -> Source:
         return model.state.columns.rows_of(model.spec.source)
 
@@ -168,12 +174,18 @@ class Mixed(Estimator):
             )  # fmt: skip
         return [found[role] for role in model.spec.source.absorbed]
 
-    def level_tests(self, model: Model, rest: Model) -> dict[str, np.ndarray]:
+    def level_tests(self, model: Model, rest: Model) -> dict[str, LevelTests]:
         assert model.effects
-        state, numbering = model.state, model.effects.numbering
+        state, numbering, found = model.state, model.effects.numbering, {}
         falls = np.concatenate(state.likelihood.level_tests(rest.state.theta))
-        unit = np.abs(state.to_basis[-1, -1]) * rest.sigma
-        return {role: falls[numbering.span(i)] / unit**2 for i, role in enumerate(numbering.roles)}
+        falls /= (state.to_basis[-1, -1] * rest.sigma) ** 2
+        # The prior's share of the leverage counts the coefficients that compare levels.
+        in_rows = np.square(rest.reduction.without_prior @ rest.solution.whiten.T).sum()
+        for term in self.random_terms(rest):
+            k, span = len(term.names), numbering.span(numbering.roles.index(term.role))
+            df = term.levels - max(1.0, (rest.named_rank - in_rows) / k)
+            found[term.role] = LevelTests(falls[span], k, df)
+        return found
 
     def headline(self, model: Model, name: str, size: str) -> str:
         method = "REML" if self.reml else "maximum likelihood"
