@@ -88,6 +88,25 @@ class Deleter(Refitter):
         """Refit without each of ``count`` sets; after the deadline, only the first few."""
         return Deletions.joined(self.model, self.each(self._entry, sets, count, deadline))
 
+    def completed(
+        self, batches: Iterable[tuple[Sets, Deletions]], count: int, deadline: float
+    ) -> Deletions:
+        """Join batches of shared refits. Those that have a status get a real one."""
+        parts = []
+        with self.bar(count) as advance:
+            for batch, found in batches:
+                hard, real = np.flatnonzero(found.codes), []
+                advance(len(found.codes) - len(hard))
+                for entry in self.one_by_one(self._entry, batch.each(hard), len(hard), deadline):
+                    real.append(entry)
+                    advance(1)
+                found = found.replaced(hard[: len(real)], Deletions.joined(self.model, real))
+                if len(real) < len(hard):  # out of time, and the answers must be the first ones
+                    parts.append(found.pick(np.arange(hard[len(real)])))
+                    break
+                parts.append(found)
+        return Deletions.joined(self.model, parts)
+
     def confirm(self, rough: Deletions, sets: Sets, which: np.ndarray | None = None) -> Deletions:
         """Make approximate deletions exact: all of them, or some."""
         if not self.model.estimator.by_one_step:

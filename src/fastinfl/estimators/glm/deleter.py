@@ -112,20 +112,9 @@ class GlmDeleter(Deleter):
     ) -> Deletions:
         if count < _FEWEST_SHARED or not self._can_share:
             return super().by_refits(sets, count, deadline)
-        parts = []
-        with self.bar(count) as advance:
-            for batch, found in self._in_batches(self._shared, sets, count, deadline):
-                hard, real = np.flatnonzero(found.codes), []
-                advance(len(found.codes) - len(hard))
-                for entry in self.one_by_one(self._entry, batch.each(hard), len(hard), deadline):
-                    real.append(entry)
-                    advance(1)
-                found = found.replaced(hard[: len(real)], Deletions.joined(self.model, real))
-                if len(real) < len(hard):  # out of time, and the answers must be the first ones
-                    parts.append(found.pick(np.arange(hard[len(real)])))
-                    break
-                parts.append(found)
-        return Deletions.joined(self.model, parts)
+        return self.completed(
+            self._in_batches(self._shared, sets, count, deadline), count, deadline
+        )
 
     def confirm_leading(
         self, rough: Deletions, sets: Sets, order: np.ndarray, seconds: float, fewest: int

@@ -102,21 +102,17 @@ class MixedDeleter(Deleter):
         return until(deadline, solved)
 
     def _shared(self, sets: Iterable[np.ndarray], count: int, deadline: float) -> Deletions:
-        model, root, parts = self.model, self.model.solution.root_rss, []
-        with self.bar(count) as advance:
-            for batch, refits in self._in_batches(sets, deadline):
-                found = Deletions.unknown(model, batch.sizes)
-                found.put_moves(model, refits.at, refits.moves / root)
-                found.left[refits.at] = refits.rss / root**2
-                hard = np.delete(np.arange(len(batch.sizes)), refits.at)
-                real = list(self.one_by_one(self._entry, batch.each(hard), len(hard), deadline))
-                found = found.replaced(hard[: len(real)], Deletions.joined(model, real))
-                if len(real) < len(hard):  # out of time, and the answers must be the first ones
-                    parts.append(found.pick(np.arange(hard[len(real)])))
-                    break
-                parts.append(found)
-                advance(len(batch.sizes))
-        return Deletions.joined(model, parts)
+        model, root = self.model, self.model.solution.root_rss
+
+        def record(batch: Sets, refits: Refits) -> tuple[Sets, Deletions]:
+            found = Deletions.unknown(model, batch.sizes)
+            found.put_moves(model, refits.at, refits.moves / root)
+            found.codes[:] = Status.NOT_CONVERGED
+            found.codes[refits.at], found.left[refits.at] = Status.OK, refits.rss / root**2
+            return batch, found
+
+        batches = itertools.starmap(record, self._in_batches(sets, deadline))
+        return self.completed(batches, count, deadline)
 
     def by_refits(
         self, sets: Iterable[np.ndarray], count: int, deadline: float = math.inf
