@@ -232,7 +232,7 @@ def test_bad_labels(absorb, message):
         ("y ~ x | firm[year", "varying slopes"),
         ("y ~ x | firm | year", "a part too many"),
         ("y ~ 1 | x ~ year | firm", "Write instruments as"),
-        ("y ~ x + (1 | firm)", "random effect"),
+        ("y ~ x * (1 | firm)", "random effect"),
         ("y ~ x + (x || firm)", "random effect"),
         ("y ~ x | frim", "Did you mean 'firm'"),
         ("y ~ x | firm * year", "names of columns"),
