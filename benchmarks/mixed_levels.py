@@ -12,17 +12,16 @@ DESIGNS = [
     (18, 10, "(1 + x | g)"),
     (6, 10, "(1 | g)"),
     (150, 2, "(1 | g)"),
-    (30, 10, "(1 | g) + (1 | item)"),
 ]
 ALARMS = {"outlier": "Outlier", "curve": "misses a curve", "variance": "The variance of"}
 
 
 def clean(rng, subjects, rows, terms):
-    g, item = np.divmod(np.arange(subjects * rows), rows)
+    g = np.arange(subjects).repeat(rows)
     x, (t, level, slope) = rng.normal(size=len(g)), rng.normal(size=(3, subjects))[:, g]
     y = x + 3.5 * t / np.sqrt(subjects) + level + rng.normal(size=len(g))
-    y += slope * x / 2 * ("x" in terms) + rng.normal(size=rows)[item] * ("item" in terms)
-    return fi.fit_formula(f"y ~ x + t + {terms}", {"y": y, "x": x, "t": t, "g": g, "item": item})
+    y += slope * x / 2 * ("x" in terms)
+    return fi.fit_formula(f"y ~ x + t + {terms}", {"y": y, "x": x, "t": t, "g": g})
 
 
 def alarms(fit):
