@@ -144,7 +144,7 @@ class Mixed(Estimator):
         to_basis = _least_squares(r[:, [*range(not self._intercept, columns.width + 1), -1]])
         sums, gram = (to_basis @ found.sums)[None], np.eye(len(to_basis))[None]
         likelihood = Likelihood(found.products, sums, gram, np.array([plain.n]), self.reml)
-        best = maximize(likelihood, start.theta[0] if start else likelihood.start())
+        best = maximize(likelihood, start.theta[0] if start else None)
 
         state = Estimate(columns, likelihood, to_basis, best.theta, best.information[0])
         solved = solve_given(found, best.theta, self._starts_at_one, rows, run)
@@ -204,7 +204,7 @@ class Mixed(Estimator):
                 said.append(
                     f"The random effects of {term.factor!r} have "
                     f"{how if len(term.names) == 2 else 'a singular covariance'}: the data support "
-                    "fewer of them. The fit is still the best one, but a simpler model may do."
+                    "fewer of them. The fit can be used, but a simpler model may do."
                 )
         if state.is_flat:
             said.append(

@@ -1,10 +1,9 @@
-"""Finds the variances: by Newton's steps near the maximum, and by SciPy's trust region before.
+"""Finds the variances: by Newton's steps near the maximum, and by SciPy's optimizers before.
 
 The parameters have no bounds. A variance is a square, so zero is a stationary point like any other.
 """
 
 import contextlib
-from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -15,7 +14,9 @@ from ...model.model import NotConverged
 from .likelihood import Likelihood, Point
 
 _DONE = 1e-9  # the fall that a step promises; it is the squared distance in standard errors
-_NEARER = (1e-2, 1e-7)  # the same, at which the trust region hands over in each round
+_HAND_OVER, _NEAR_ENOUGH = 1e-2, 1e-6  # the same: for Newton to go on; where nothing gets nearer
+_NUDGE, _OTHER_STARTS = 1e-3, (0.1, 1.0, 10.0)  # spreads of effects over that of the errors
+_FEW_EFFECTS = 100
 _FLAT = 1e-5  # a curvature; doubling the parameters then changes the criterion by no more
 _MOST_STEPS, _MOST_TRIALS = 25, 200
 _LARGEST = 1e6  # a spread of effects over that of the errors, at which those are lost in rounding
@@ -84,53 +85,83 @@ def by_newton(likelihood: Likelihood, point: Point) -> Maximum:
     return found
 
 
-def _by_trust_region(
-    at: Callable[[np.ndarray], Point], theta: np.ndarray, unit: float, near: float
-) -> Any:
-    from scipy import optimize
+class _Search:
+    """One problem, as SciPy's optimizers see it. Where it cannot be evaluated it is infinite."""
 
-    def value(theta: np.ndarray) -> float:
+    def __init__(self, likelihood: Likelihood) -> None:
+        self._likelihood, self._unit = likelihood, likelihood.unit
+        self._known = lru_cache(4)(self._evaluate)
+
+    def _evaluate(self, theta: tuple[float, ...]) -> Point:
         with contextlib.suppress(np.linalg.LinAlgError):
-            return float(at(theta).value[0]) if np.abs(theta).max() < _LARGEST * unit else np.inf
-        return np.inf
+            if np.abs(theta).max() < _LARGEST * self._unit:
+                return self._likelihood.at(np.array([theta]))
+        at, unit_matrix = np.array([theta]), np.eye(len(theta))[None]
+        return Point(at, np.full(1, np.inf), np.zeros(1), 1 + 0 * at, unit_matrix, unit_matrix)
 
-    def curvature(theta: np.ndarray) -> np.ndarray:
-        return at(theta).hessian[0] if value(theta) < np.inf else np.eye(len(theta))
+    def at(self, theta: np.ndarray) -> Point:
+        return self._known(tuple(theta))
 
-    def slope(theta: np.ndarray) -> np.ndarray:
-        return at(theta).gradient[0] if value(theta) < np.inf else np.ones(len(theta))
+    def _is_near(self, theta: np.ndarray, promise: float) -> bool:
+        step = _Step.of(point := self.at(theta), point.hessian, self._unit)
+        return point.value[0] < np.inf and step.promise[0] < promise and step.curvature[0] > -_FLAT
 
-    def stop_when_near(theta: np.ndarray) -> None:
-        step = _Step.of(at(theta), at(theta).hessian, unit)
-        if step.promise[0] < near and step.curvature[0] > -_FLAT:
-            raise StopIteration
+    def _minimize(self, theta: np.ndarray, near: float, **choices: Any) -> np.ndarray:
+        from scipy import optimize
 
-    options = {
-        "initial_trust_radius": max(0.5 * float(np.linalg.norm(theta)), 0.1 * unit),
-        "max_trust_radius": np.inf, "maxiter": _MOST_TRIALS, "gtol": 0.0,
-    }  # fmt: skip
-    return optimize.minimize(
-        value, theta, jac=slope, hess=curvature, method="trust-exact", callback=stop_when_near,
-        options=options,
-    ).x  # fmt: skip
+        def stop_when_near(theta: np.ndarray) -> None:
+            stop_if_abandoned()
+            if self._is_near(theta, near):
+                raise StopIteration
 
+        # The slope vanishes at a parameter of zero, even where that is no minimum.
+        theta = np.where(np.abs(theta) < _NUDGE * self._unit, _NUDGE * self._unit, theta)
+        return optimize.minimize(
+            lambda theta: self.at(theta).value[0], theta, callback=stop_when_near,
+            jac=lambda theta: self.at(theta).gradient[0], **choices,
+        ).x  # fmt: skip
 
-def maximize(likelihood: Likelihood, theta: np.ndarray) -> Maximum:
-    """For one problem, from some start."""
-    known = lru_cache(4)(lambda key: likelihood.at(np.array([key])))
+    def _by_trust_region(self, theta: np.ndarray) -> np.ndarray:
+        options = {
+            "initial_trust_radius": max(0.5 * float(np.linalg.norm(theta)), 0.1 * self._unit),
+            "max_trust_radius": np.inf, "maxiter": _MOST_TRIALS, "gtol": 1e-300,
+        }  # fmt: skip
+        return self._minimize(
+            theta, _HAND_OVER, method="trust-exact", options=options,
+            hess=lambda theta: self.at(theta).hessian[0],
+        )  # fmt: skip
 
-    def at(theta: np.ndarray) -> Point:
-        return known(tuple(theta))
+    def _by_bfgs(self, theta: np.ndarray) -> np.ndarray:
+        """It learns the curvature, where the average information stays too far from it."""
+        scales = np.diag(np.maximum(np.abs(theta), self._unit) ** 2) / 100
+        options = {"hess_inv0": scales, "maxiter": 5 * _MOST_TRIALS, "gtol": 0.0}
+        return self._minimize(theta, _DONE, method="BFGS", options=options)
 
-    with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-        for near in (None, *_NEARER):
-            theta = _by_trust_region(at, theta, likelihood.unit, near) if near else theta
-            found = by_newton(likelihood, at(theta))
-            if found.settled[0] and np.abs(found.theta).max() < _LARGEST * likelihood.unit:
+    def climb(self, theta: np.ndarray, by_newton_alone: bool = False) -> Maximum | None:
+        """To the nearest maximum."""
+        for approach in [np.copy] + [self._by_trust_region, self._by_bfgs] * (not by_newton_alone):
+            if not self.at(theta := approach(theta)).value[0] < np.inf:
+                return None
+            found = by_newton(self._likelihood, self.at(theta))
+            if found.settled[0] and np.abs(found.theta).max() < _LARGEST * self._unit:
                 return found
             theta = found.theta[0]
+        return found if not by_newton_alone and self._is_near(theta, _NEAR_ENOUGH) else None
+
+
+@np.errstate(all="ignore")
+def maximize(likelihood: Likelihood, warm: np.ndarray | None) -> Maximum:
+    """For one problem. ``warm`` is the maximum for nearly the same rows, if that is known."""
+    search = _Search(likelihood)
+    if warm is not None and (found := search.climb(warm, by_newton_alone=True)):
+        return found
+    starts = [likelihood.start()] if warm is None else [warm]
+    if likelihood.sums.shape[2] <= _FEW_EFFECTS:  # then there can be several maxima
+        starts += [likelihood.unit * size * (likelihood.start() > 0) for size in _OTHER_STARTS]
+    if maxima := list(filter(None, map(search.climb, starts))):
+        values = np.array([search.at(one.theta[0]).value[0] for one in maxima]) if maxima[1:] else 0
+        return maxima[int(np.argmax(values <= np.min(values) + _NEAR_ENOUGH))]
     raise NotConverged(
-        "The variances of the random effects do not converge. That happens if the effects fit the "
-        "response exactly, as when it is constant within each level. Check the response, or fit "
-        "fewer random effects."
+        "The variances of the random effects do not converge. Check that the effects cannot fit "
+        "the response exactly, as when it is constant within each level; or fit fewer of them."
     )

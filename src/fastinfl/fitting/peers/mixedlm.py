@@ -97,8 +97,7 @@ def _compare(result: Any, model: Model) -> None:
         j = int(np.nanargmax(gaps))
         warn(
             f"{model.names[j]!r} is {model.coef[j]:.5g} here, and {coef[j]:.5g} in the result. "
-            "statsmodels stopped short of the maximum, or was given a penalty. This fit is the "
-            "maximum."
+            "statsmodels stopped short of the maximum, found another, or was given a penalty."
         )
     elif (np.abs(ratios - 1) > _SAME_ERRORS).any():
         j = int(np.nanargmax(np.abs(ratios - 1)))
