@@ -23,9 +23,13 @@ def status_column(codes: Any) -> Coded:
 
 
 def _cutoffs_among(
-    names: Sequence[str], n: int, rank: int, r_squared: float, rule: str, alpha: float
+    names: Sequence[str], n: int, rank: int, trace: int, r_squared: float, rule: str, alpha: float
 ) -> dict[str, float]:
+    """``trace`` is Σh, which exceeds the rank where random effects add to the leverage."""
     every = cutoffs(n, rank, rule, alpha, r_squared=r_squared)
+    if trace != rank:
+        own = cutoffs(n, trace, rule, alpha)
+        every |= {name: own[name] for name in ("leverage", "dffits") if name in own}
     return {name: value for name, value in every.items() if name in names}
 
 
@@ -34,7 +38,8 @@ def _cutoffs_of(model: Model) -> Callable[[str, float], dict[str, float]]:
     names = list(CATALOGUE)
     if not model.estimator.exact:
         names = [m.name for m in CATALOGUE.values() if m.generalizes and not m.normal_cutoff]
-    return partial(_cutoffs_among, names, model.n, model.rank, model.r_squared)
+    trace = max(model.rank, model.n - max(round(model.df_in_rows), 1))
+    return partial(_cutoffs_among, names, model.n, model.rank, trace, model.r_squared)
 
 
 def fit_cutoffs(model: Model, rule: str, alpha: float) -> dict[str, float]:
