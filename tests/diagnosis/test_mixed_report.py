@@ -113,3 +113,19 @@ def test_commands(command, sleep, tmp_path, capsys):
     about = json.loads(capsys.readouterr().out)["fit"]
     assert_allclose(about["stderr"]["Days"], 1.50223, rtol=1e-4)  # lme4's, with REML = FALSE
     assert_allclose(about["variances"]["Subject"][0][0], 565.5, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["slopes", "crossed"])
+def test_the_points_of_an_added_variable_plot_have_its_slope(name):
+    fit = mixed_case(name)[0]
+    ax = fi.plot.added_variable(fit, "t", label=0)
+    x, y = np.vstack([points.get_offsets() for points in ax.collections]).T
+    assert_allclose(x @ y / (x @ x), fit.coef[3])
+    assert not any("Cook" in line.get_label() for line in fi.plot.residual_leverage(fit).lines)
+    plt.close("all")
+
+
+def test_cut_offs_allow_for_the_leverage_of_random_effects(sleep):
+    found = fi.screen(fi.fit_formula(SLEEP, sleep), "leverage")
+    assert_allclose(found.cutoffs["leverage"], 2 * 29 / 180)
+    assert found.counts["leverage"] == 0

@@ -149,6 +149,10 @@ class Effects(ABC):
         """What gives rows a sparse, unweighted column for each effect. It can go to a worker."""
         return self.numbering.dummies
 
+    def prior_rows(self) -> np.ndarray | None:
+        """If the effects have a prior: a row of [x, y] for each, by which it joins the fit."""
+        return None
+
     @abstractmethod
     def fitted_to(self, sums: np.ndarray) -> np.ndarray:
         """Each effect on some columns, given their weighted products with the `design`."""

@@ -342,6 +342,12 @@ class Model:
         z = self.solution.columns(block)
         return z @ self.solution.whiten[self.first_named :].T, self.solution.residuals(z)
 
+    def prior_coordinates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The whole q and e of what any random effects add to the rows."""
+        rows = self.effects.prior_rows() if self.effects else None
+        z = np.pad(self.solution.whiten[:0, 1:] if rows is None else rows, ((0, 0), (1, 0)))
+        return z @ self.solution.whiten.T, self.solution.residuals(z)
+
     def absorbed_leverage(self, block: Block) -> np.ndarray:
         """What those coordinates lack of the leverage of rows in use."""
         return self.effects.leverage(block) if self.effects else np.zeros(len(block))

@@ -11,7 +11,7 @@ from ..errors import InputError, require
 from ..model.contrast import Coefficient
 from ..model.fit import Fit, model_of
 from ..rows.influence import fit_cutoffs
-from .canvas import across, key, prepare, scatter, subtitle
+from .canvas import across, dots, key, prepare, scatter, subtitle
 from .diagnostics import draw_index, measured, one_step
 from .style import GREY, GUIDE, Axes, Label
 
@@ -86,7 +86,8 @@ def added_variable(fit: Fit, coef: Coefficient, *, label: Label = 5, ax: Axes = 
     ----------
     fit : Fit
         With weights, both axes are multiplied by their square roots. A GLM shows the working
-        response and weights of its last iteration.
+        response and weights of its last iteration. A mixed model has a further point for each
+        random effect, which holds what is known from comparing levels.
     coef : str, int or dict
         A coefficient or contrast, as in `fastinfl.overturn`.
     label, ax
@@ -103,7 +104,8 @@ def added_variable(fit: Fit, coef: Coefficient, *, label: Label = 5, ax: Axes = 
     """
     model, j = model_of(fit).about(coef)
     q, e, gap, codes = measured(model, "q", "weighted_residual", "leverage_gap")
-    x = q @ (model.coef_map[j] / model.unit_errors[j]) / model.unit_errors[j]
+    to_x = model.coef_map[j] / model.unit_errors[j] / model.unit_errors[j]
+    x, (prior_q, prior_e) = q @ to_x, model.prior_coordinates()
     name, response = text.printable(model.names[j]), text.printable(model.source.response)
     response = "working response" if model.estimator.has_working_rows else response
     rest = "given the other columns"
@@ -117,6 +119,9 @@ def added_variable(fit: Fit, coef: Coefficient, *, label: Label = 5, ax: Axes = 
         codes,
         label,
     )
+    if len(between := prior_q @ to_x):
+        y = prior_e + model.coef[j] * between
+        dots(ax, between, y, GREY, marker="s", label="the levels' random effects")
     at = across(ax)
     ax.plot(
         at,

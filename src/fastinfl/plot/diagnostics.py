@@ -136,6 +136,10 @@ def residual_leverage(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     ax = prepare(ax, "Residual against leverage", "leverage", f"{name} residual")
     scatter(ax, model, h, r, cooks, codes, label, x_include=(0.0,), y_include=(-2.0, 2.0))
     ax.axhline(0, color=GREY, linewidth=0.5, zorder=0)
+    if (
+        model.random_terms
+    ):  # Cook's distance then leaves out the part of the leverage that is theirs
+        return ax
     # The customary contours are out of sight in a large fit, so those follow its worst row.
     worst = np.fmax.reduce(cooks, initial=1e-300)
     top = 1.0 if worst > 0.25 else float(f"{worst:.0e}")

@@ -93,7 +93,7 @@ def _proposals(
     )
     others = _among_worst_fitted(model, excluded, count, query)
     # With random effects the linearization's Cook's distance counts them, and the model's does not.
-    if query.by == model.distance == "cooks_d" and not model.has(Need.ALL_COLUMNS):
+    if query.by == "cooks_d" and model.random_terms:
         others = np.vstack([others, _by_beam(model, excluded, count, query)])
     subsets = np.unique(np.vstack([searched.subsets, others]), axis=0)
     if not len(subsets):

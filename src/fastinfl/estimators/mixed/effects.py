@@ -104,7 +104,7 @@ class RandomEffects(Effects):
         super().__init__(found.census)
         self.equations = Equations(found.products, Prior.of(theta, found.products))
         self.absorb = partial(absorb_random, theta, starts_at_one, found.products.own.shape[1])
-        self._crossing, self._lock = found.products.crossing, Lock()
+        self._crossing, self._sums, self._lock = found.products.crossing, found.sums, Lock()
         self.linked = len(self._crossing.factors) if self._crossing else 0
         self._by_unit = np.ascontiguousarray(self.equations.shrinking[0].T)
 
@@ -115,6 +115,9 @@ class RandomEffects(Effects):
     @property
     def pinned(self) -> int:
         return 0
+
+    def prior_rows(self) -> np.ndarray:
+        return self.equations.standardized(self._sums[None])[0].T
 
     def fitted_to(self, sums: np.ndarray) -> np.ndarray:
         return self.equations.solve(sums.T[None])[0].T
@@ -213,9 +216,8 @@ def solve_given(
     reduction = reduce_source(source, spec.selection, no_shift, run)
     # X has its own intercept, so the constant of every factor becomes a direction apart.
     own, r = reduction.r.copy(), np.zeros_like(reduction.r)
-    prior = effects.equations.standardized(found.sums[None])[0].T
     own[:, 0], r[0, 0] = 0.0, reduction.r[0, 0]
-    r[1:, 1:] = upper_factor(np.vstack([own[:, 1:], prior]))
+    r[1:, 1:] = upper_factor(np.vstack([own[:, 1:], effects.prior_rows()]))
     # Rounding is that of the columns before they were freed.
     taken = np.einsum("cl,lc->c", found.sums, effects.fitted_to(found.sums.T))
     noise = DEMEANING_NOISE * np.sqrt(np.square(r).sum(axis=0) + np.r_[0.0, taken.clip(0)])
