@@ -108,7 +108,7 @@ def test_frames_with_text_missing_labels_and_an_interaction():
 
     spread = dd.from_pandas(data, npartitions=3)
     assert_same(fit(spread), fit(data))
-    with pytest.raises(fi.InputError, match="absorbed factor 'firm' has a missing value"):
+    with pytest.raises(fi.InputError, match="of the factor 'firm' has a missing value"):
         fit(spread, "raise")
     with pytest.raises(fi.InputError, match="absorb has 119"):
         fi.fit(spread.x, spread.y, absorb=firm[1:])

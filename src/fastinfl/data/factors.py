@@ -127,7 +127,7 @@ def absorbs(roles: Collection[str]) -> bool:
 def _title(role: str, name: str) -> str:
     """What messages call the labels of a factor."""
     if role not in WAYS:
-        return f"The label of the absorbed factor {name!r}"
+        return f"The label of the factor {name!r}"
     return "The cluster label" + (f" {name!r}" if name != CLUSTER else "")
 
 
@@ -220,6 +220,7 @@ def code_factors(
     roles: Mapping[str, Parts],
     shapes: Mapping[str, tuple[int, Any]],
     lookup: Callable[[str, str], Any] = _no_table,
+    purpose: str = "absorb",
 ) -> Factors:
     """Code each vector once. ``shapes`` are the lengths and indexes that it must agree with."""
     coded: dict[Any, Categories] = {}
@@ -238,7 +239,7 @@ def code_factors(
         return coded[key]
 
     cells = {
-        role: crossed([code(part, "cluster" if role in WAYS else "absorb") for part in parts])
+        role: crossed([code(part, "cluster" if role in WAYS else purpose) for part in parts])
         for role, parts in roles.items()
     }
     return Factors.of(roles, cells)

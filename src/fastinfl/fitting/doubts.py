@@ -45,7 +45,7 @@ def warn_of_doubts(model: Model) -> None:
         warn(doubt)
     hidden = {name for name, shown in zip(model.names, model.shown, strict=True) if not shown}
     if aliased := [name for name in model.aliased if name not in hidden]:
-        absorbs = model.effects or hidden
+        absorbs = model.absorbed or hidden
         others = "the absorbed effects and earlier columns" if absorbs else "earlier columns"
         warn(
             f"Aliased, because {others} already explain them: {listing(aliased)}. "

@@ -19,7 +19,7 @@ _REASONS = {
     "other terms, as when that is the only treated unit.",
     "separated": "Without {units} the data are separated, so some coefficient is infinite.",
     "not_converged": "Without {units} the fit does not converge.",
-    "no_spare_df": "Without {units} too few rows are left.",
+    "no_spare_df": "Without {units} too few {what} are left.",
     NO_STDERR: "Without {units}, {name} has no standard error, and so no test.",
 }
 
@@ -41,10 +41,11 @@ def unit_phrase(found: LeftOut, at: np.ndarray) -> str:
 def explanations(found: LeftOut) -> list[str]:
     """Why some entries have no value."""
     name, said = text.printable(found.model.names[found.coefficient]), []
+    what = "rows or levels" if found.model.random_terms else "rows"
     lacking = np.flatnonzero(found.is_exact & (found.status != "ok"))
     for status, reason in _REASONS.items():
         if len(at := lacking[found.status[lacking] == status]):
-            said.append(reason.format(name=name, units=unit_phrase(found, at)))
+            said.append(reason.format(name=name, units=unit_phrase(found, at), what=what))
     return said
 
 

@@ -150,7 +150,8 @@ def formula_source(
     terms, after_bar = split_effects(text)
     bar = [tuple(_labels(name, table, scope) for name in names) for names in after_bar]
     roles = read_roles(absorb, cluster, table.n_rows, [*table.names, *table.index_names], bar)
-    factors = code_factors(roles, {"data": (table.n_rows, table.index)}, table.column)
+    purpose = "random effects" if after_bar and terms == text else "absorb"
+    factors = code_factors(roles, {"data": (table.n_rows, table.index)}, table.column, purpose)
     labels = {name_of(part) for parts in roles.values() for part in parts}
     labels |= {offset} if isinstance(offset, str) else set()
     given = (WEIGHTS, "weights", weights), (OFFSET_KEY, "offset", offset)
