@@ -163,8 +163,16 @@ def test_predictions_hold_the_random_effects(name):
     assert_allclose(pickle.loads(pickle.dumps(fit)).predict(data), held.y - errors, atol=1e-8)
     with pytest.raises(fi.InputError, match="level"):
         fit.predict(data.assign(g=99))
-    with pytest.raises(fi.InputError, match="no contrast"):
-        fit.at({"x": 1, "u": 1, "t": 1})
+    assert fit.at({"x": 2, "u": 3, "t": 4}) == {"Intercept": 1, "x": 2, "u": 3, "t": 4}
+
+
+def test_the_mean_over_levels_needs_no_variable_of_a_slope():
+    data = mixed_case("slopes")[2].assign(twice=lambda d: 2 * d.u)
+    with pytest.warns(fi.InfluenceWarning, match="because earlier columns"):
+        fit = fi.fit_formula("y ~ u + twice + (x | g)", data)
+    assert fit.at({"u": 1, "twice": 2}) == {"Intercept": 1, "u": 1}
+    with pytest.raises(fi.InputError, match="aliased"):
+        fit.at({"u": 1, "twice": 3})
 
 
 @pytest.mark.parametrize("kind", ["csv", "parquet"])
@@ -232,7 +240,7 @@ def test_variances_that_cannot_be_told_apart(right):
         ("y ~ x * (1 | g)", {}, "on its own"),
         ("y ~ x - (1 | g)", {}, "taken away"),
         ("y ~ x + (1 | g + h)", {}, "for two factors"),
-        ("y ~ x + (1 | nothing)", {}, "nothing"),
+        ("y ~ x + (1 | nothing)", {}, "column for random effects"),
         ("y ~ x + (1 | g) | h", {}, "beside absorbed"),
         ("y ~ x + (1 | g)", {"absorb": "g"}, "beside absorbed"),
         ("y ~ (1 | g) | x ~ u", {}, "Instruments beside"),

@@ -1,5 +1,6 @@
 """What a model says of rows that it was not fitted to."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from ..data.builder import OFFSET
 from ..data.new_rows import NewRows
 from ..data.source import Block
 from ..errors import InputError, listing, warn
-from .model import Model, Need, row_norms
+from .model import Model, row_norms
 
 _ROUNDING = 1e-7  # the share by which a row may miss a relation that all fitted rows obey
 
@@ -26,14 +27,14 @@ def _departures(model: Model, z: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.where(np.abs(gaps) > _ROUNDING * sizes @ np.abs(relations) + 100 * left, gaps, 0.0)
 
 
-def _new_rows(model: Model) -> NewRows:
-    """It does not ask for the columns that have no coefficient, such as instruments."""
-    source, excluded = model.spec.source, list(model.estimator.excluded)
-    builder, ends = source.builder, np.cumsum([term.width for term in source.builder.terms])
+def _new_rows(model: Model, excluded: Sequence[int]) -> NewRows:
+    """It does not ask for some columns that have no coefficient, such as instruments."""
+    source, builder = model.spec.source, model.spec.source.builder
+    ends = np.cumsum([term.width for term in builder.terms])
     terms = [term for term, end in zip(builder.terms, ends, strict=True) if end - 1 not in excluded]
     seen = {part.key: builder.seen[part.key] for term in terms for part in term.parts}
     names = tuple(name for j, name in enumerate(builder.names) if j not in excluded)
-    origin = np.delete(builder.origin, excluded)
+    origin = np.delete(builder.origin, list(excluded))
     return NewRows(source, replace(builder, terms=terms, names=names, origin=origin, seen=seen))
 
 
@@ -63,7 +64,7 @@ def _linear_predictor(model: Model, block: Block) -> np.ndarray:
 
 def predict(model: Model, data: Any, offset: Any) -> np.ndarray:
     """The mean of the response in each row of new data."""
-    block = _new_rows(model).of_data(data, offset)
+    block = _new_rows(model, model.estimator.excluded).of_data(data, offset)
     rows, eta = np.flatnonzero(block.y == 0), np.full(len(block), np.nan)
     if len(rows):
         block = block.pick(rows)
@@ -78,18 +79,29 @@ def predict(model: Model, data: Any, offset: Any) -> np.ndarray:
 
 
 def contrast_at(model: Model, values: Any) -> dict[str, float]:
-    """The weight of each estimated coefficient in the linear predictor at some values."""
-    if not model.has(Need.ALL_COLUMNS):
+    """The weight of each estimated coefficient in the linear predictor at some values.
+
+    Any random effects are at their mean of zero.
+    """
+    if model.absorbed:
         raise InputError(
-            "With absorbed effects or random ones, a prediction is no contrast of the named "
-            "coefficients. Use predict for its value, or write the contrast as a dict."
+            "With absorbed effects a prediction is no contrast of the named coefficients. Use "
+            "predict for its value, or put the factors among the predictors."
         )
-    block = _new_rows(model).of_values(values)
-    no_offset = replace(block, further={OFFSET: np.zeros(1)})
-    if np.isnan(_linear_predictor(model, no_offset)[0]):
+    source = model.spec.source
+    count = sum(term.width for term in source.builder.terms if term.varies_by)
+    slopes = range(len(source.names) - count, len(source.names))
+    block = _new_rows(model, [*model.estimator.excluded, *slopes]).of_values(values)
+    # Whether the fit determines it is the same in every level.
+    further = {OFFSET: np.zeros(1)} | dict.fromkeys(source.absorbed, np.zeros(1, np.int64))
+    whole = replace(block, cells=np.pad(block.x, ((0, 0), (0, count))), further=further)
+    if np.isnan(_linear_predictor(model, whole)[0]):
         raise InputError(
             f"The prediction at these values depends on the aliased {listing(model.aliased)}. "
             "Pass values that are related as in the data, or fit without those columns."
         )
-    row = [1.0] * model.design.added_intercept + (block.x[0] + model.source.origin[:-1]).tolist()
+    row = (
+        block.x[0] + np.delete(source.origin[:-1], [*model.estimator.excluded, *slopes])
+    ).tolist()
+    row = [1.0] * (len(model.names) - len(row)) + row
     return {name: x for name, x in zip(model.names, row, strict=True) if name not in model.aliased}
