@@ -30,6 +30,8 @@ def _range(found: LeftOut) -> str:
     said = f"Without {which} of the {len(known):,} {units_of(found)}, it lies from "
     said += "about " * (not found.is_exact.all())
     said += f"{text.cell(coef.min())} to {text.cell(coef.max())}"
+    if len(p) and p.max() < 1e-300:
+        return f"{said}, with p {text.p_value(p.max())}."
     return said + (f", with p from {p.min():.2g} to {p.max():.2g}." if len(p) else ".")
 
 
