@@ -195,7 +195,7 @@ def test_commands(command, tmp_path, capsys):
     line = [name, str(path), *options, "--formula", "y ~ x", "--family", "binomial"]
     assert main(line) == 0
     said = " ".join(capsys.readouterr().out.split())
-    assert ("one step toward" if name == "screen" else "from refits") in said
+    assert ("found by one step" if name == "screen" else "from refits") in said
     assert not [word for word in ("bonferroni", "p-value") if word in said.lower()]
     assert main([*line, "--format", "json"]) == 0
     first = json.loads(capsys.readouterr().out)["results"][0]

@@ -63,8 +63,8 @@ class Fit:
         An error that would be only rounding is NaN, with a warning.
     p_values : numpy.ndarray
         Of two-sided t tests, with ``df_resid`` degrees, or with one less than the clusters.
-        Binomial, Poisson and mixed models have z tests. With CR2, each coefficient of any model has
-        a t test with degrees of its own, which the printed fit shows.
+        Binomial, Poisson, negative binomial and mixed models have z tests. With CR2, each
+        coefficient of any model has a t test with degrees of its own, which the printed fit shows.
     names : list of str
         The name of each coefficient.
     aliased : list of str
@@ -81,13 +81,14 @@ class Fit:
         The residual standard deviation; zero if the fit is exact up to rounding. In a GLM, the
         root of ``dispersion``.
     r_squared : float
-        Taken about the mean if the model spans the constant, and otherwise about zero. NaN in a
-        GLM.
+        Taken about the mean if the model spans the constant, and otherwise about zero. NaN unless
+        the fit is by least squares.
     family, link : str
         ``"gaussian"`` and ``"identity"`` for least squares.
     deviance, dispersion : float
-        The dispersion is 1 for binomial and Poisson models, and otherwise Pearson's estimate. For
-        least squares they are the residual sum of squares and ``sigma`` squared.
+        The dispersion is 1 for binomial, Poisson and negative binomial models, and otherwise
+        Pearson's estimate. For least squares they are the residual sum of squares and ``sigma``
+        squared.
     theta : float
         Of a negative binomial, whose variance is μ + μ²/θ; otherwise NaN.
     variances : dict
@@ -193,7 +194,8 @@ class Fit:
         Parameters
         ----------
         values : dict
-            One value for each variable of the model, by its name in the data.
+            One value for each variable of the model, by its name in the data. Random effects count
+            as zero, and need none.
 
         Returns
         -------

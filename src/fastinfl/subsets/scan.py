@@ -57,8 +57,9 @@ def scan(
         The rows in a subset, from 1 to n − rank − 1.
     by : str
         ``"f"``, ``"cooks_d"``, ``"d_full"`` or ``"d_kept"``, largest first; ``"p_full"``,
-        ``"p_kept"`` or ``"andrews_pregibon"``, smallest first; or ``"coef"``. A GLM takes
-        ``"f"``, which is then the fall in deviance for each row, ``"cooks_d"`` or ``"coef"``.
+        ``"p_kept"`` or ``"andrews_pregibon"``, smallest first; or ``"coef"``. Other models than
+        least squares take ``"f"``, which is then the fall in deviance for each row, ``"cooks_d"``
+        or ``"coef"``.
     top : int or None
         How many subsets to return; None for all that pass ``max_p``.
     exclude : sequence of int, optional
