@@ -18,49 +18,61 @@ _MOST_CELLS = 3 * 10**7  # rows times columns, since the rows are held
 
 
 class Strength(NamedTuple):
-    """The first stage of one endogenous column."""
+    """The first stage of one endogenous column, conditional on any others."""
 
     name: str
     f: float
+    is_conditional: bool
     is_checked: bool = True  # against each unit
     found: LeftOut | None = None  # with the ``entry`` that it rests on, if there is one
     entry: int = 0
     f_without: float = 0.0
 
 
-def _weakest(stage: FirstStage, units: Units, run: Executor) -> tuple[float, LeftOut, int]:
+def _stages(model: Model) -> dict[str, FirstStage]:
+    """Each column can have a large F of its own, though the instruments cannot tell them apart."""
+    return model.estimator.first_stages(model, conditional=True)
+
+
+def _f_without(whole: Model, name: str, rows: np.ndarray, run: Executor) -> float:
+    """Zero if no estimate is left."""
+    rest = refit(whole, rows, run).model
+    return _stages(rest)[name].f if rest and name not in rest.aliased else 0.0
+
+
+def _weakest(
+    whole: Model, name: str, stage: FirstStage, units: Units, run: Executor
+) -> tuple[float, LeftOut, int]:
     """The strongest mix of the instruments ranks the units, and refits give their F."""
     (at, weights), names = stage.strongest_mix(), stage.model.names
     weights = weights / weights[np.abs(weights).argmax()]
     model, j = stage.model.about({names[i]: w for i, w in zip(at, weights, strict=True)})
     [found], sets = leave_each(model, [j], units, run, _SECONDS), units.sets(model, run)
     t = np.where(np.isnan(found.coef), -np.inf, found.t * np.sign(model.coef[j]))
-    entries, strengths = np.argsort(t)[:_REFITTED], []
-    for rows in sets.each(entries):
-        rest = refit(stage.model, rows, run)
-        is_left = rest.model and not np.isnan(rest.model.coef[at]).all()
-        strengths.append(FirstStage(rest.model, at).f if rest.model and is_left else 0.0)
+    entries = np.argsort(t)[:_REFITTED]
+    strengths = [_f_without(whole, name, rows, run) for rows in sets.each(entries)]
     least = int(np.argmin(np.nan_to_num(strengths, nan=np.inf)))
     return strengths[least], found, int(entries[least])
 
 
-def _judge(name: str, stage: FirstStage, run: Executor) -> Strength:
+def _judge(whole: Model, name: str, stage: FirstStage, run: Executor) -> Strength:
     model, f = stage.model, stage.f
+    strength = Strength(name, f, stage.others > 0)
     if not np.isfinite(f) or not f:
-        return Strength(name, f)
+        return strength
     if model.n_rows * model.solution.rank > _MOST_CELLS:
-        return Strength(name, f, is_checked=False)
+        return strength._replace(is_checked=False)
     for units in [
         *(Units.clusters(model, way, run) for way in model.variance.ways),
         Units(model.n),
     ]:
-        without, found, entry = _weakest(stage, units, run)
+        without, found, entry = _weakest(whole, name, stage, units, run)
         # A fall that leaves it far above the rule of thumb is no news.
         if without < WEAK <= f or without < min(f / 2, 2 * WEAK):
-            return Strength(name, f, True, found, entry, without)
-    return Strength(name, f)
+            return strength._replace(found=found, entry=entry, f_without=without)
+    return strength
 
 
 def judge_instruments(model: Model, run: Executor) -> list[Strength]:
     """For each endogenous column."""
-    return [_judge(name, stage, run) for name, stage in model.estimator.first_stages(model).items()]
+    return [_judge(model, name, stage, run) for name, stage in _stages(model).items()]

@@ -10,10 +10,14 @@ if TYPE_CHECKING:
 
 
 class FirstStage(NamedTuple):
-    """A least-squares model with the errors of the fit, and its ``excluded`` instruments."""
+    """A least-squares model with the errors of the fit, and its ``excluded`` instruments.
+
+    If it is conditional, its response is what some ``others`` among the endogenous columns leave.
+    """
 
     model: "Model"
     excluded: np.ndarray  # positions among its coefficients
+    others: int = 0
 
     def strongest_mix(self) -> tuple[np.ndarray, np.ndarray]:
         """The instruments that are not aliased, and the contrast of them with the largest t."""
@@ -26,8 +30,8 @@ class FirstStage(NamedTuple):
 
     @property
     def f(self) -> float:
-        """Wald's statistic over the number of excluded instruments."""
+        """Wald's statistic over the number of excluded instruments that the others do not take."""
         at, weights = self.strongest_mix()
-        if len(at) and not self.model.sigma:
-            return math.inf
-        return float(weights @ self.model.coef[at] / len(at)) if len(at) else math.nan
+        if (df := len(at) - self.others) < 1:
+            return math.nan
+        return float(weights @ self.model.coef[at] / df) if self.model.sigma else math.inf

@@ -83,8 +83,8 @@ class Estimator(ABC):
         """The shape of a negative binomial."""
         return math.nan
 
-    def first_stages(self, model: "Model") -> dict[str, FirstStage]:
-        """For each endogenous column."""
+    def first_stages(self, model: "Model", conditional: bool = False) -> dict[str, FirstStage]:
+        """For each endogenous column: alone, or ``conditional`` on the others."""
         return {}
 
     def first_stage_f(self, model: "Model") -> dict[str, float]:

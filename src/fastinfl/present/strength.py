@@ -10,10 +10,8 @@ from ..overturning.leave_out import unit_phrase
 
 
 def _tell(one: Strength) -> str:
-    name, f = (
-        text.printable(one.name, 30),
-        f"the first-stage F is {text.cell(float(f'{one.f:.3g}'))}",
-    )
+    name, given = text.printable(one.name, 30), ", given the other endogenous columns,"
+    f = f"the first-stage F{given * one.is_conditional} is {text.cell(float(f'{one.f:.3g}'))}"
     if np.isnan(one.f):
         return f"The first stage of {name} has no F, since its errors cannot be estimated."
     rests = ""

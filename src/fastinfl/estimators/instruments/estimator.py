@@ -50,16 +50,18 @@ class TwoStage(Estimator):
     def headline(self, model: Model, name: str, size: str) -> str:
         return f"Fit of {name} (2SLS): {size}, sigma {model.sigma:.4g}"
 
-    def _on_instruments(self, model: Model, response: int) -> Model:
+    def _on_instruments(self, model: Model, response: int, others: Sequence[int] = ()) -> Model:
         spec = replace(model.spec, estimator=LeastSquares(), contrast=None, start=None)
-        return model.state.on_instruments(response, spec)
+        return model.state.on_instruments(response, others, spec)
 
-    def first_stages(self, model: Model) -> dict[str, FirstStage]:
-        found = {}
+    def first_stages(self, model: Model, conditional: bool = False) -> dict[str, FirstStage]:
+        found, names = {}, model.spec.source.names
+        estimated = [j for j in self.endogenous if names[j] not in model.aliased]
         for j in self.endogenous:
-            stage = self._on_instruments(model, j + 1)
+            others = [k + 1 for k in estimated if conditional and k != j]
+            stage = self._on_instruments(model, j + 1, others)
             excluded = np.arange(len(stage.names))[-len(self.excluded) :]
-            found[model.spec.source.names[j]] = FirstStage(stage, excluded)
+            found[names[j]] = FirstStage(stage, excluded, len(others))
         return found
 
     def sign_factors(self, model: Model, coefficient: int) -> list[tuple[Model, int]]:

@@ -6,6 +6,7 @@ a first-stage fit or a residual, is a *map*: a vector m, whose value in a row is
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -48,11 +49,12 @@ class _Selecting:
 
     columns: np.ndarray  # of x
     response: int  # of [x, y]
+    less: np.ndarray  # a map of [1, x], which is taken off the response
 
     def __call__(self, block: Block) -> Block:
         y = block.y if self.response == block.x.shape[1] else block.x[:, self.response]
         with np.errstate(invalid="ignore"):  # a row that lacks any value stays out
-            y = y + 0.0 * (block.y + block.x.sum(axis=1))
+            y = y + 0.0 * block.y - (self.less[0] + (block.x * self.less[1:]).sum(axis=1))
         further = {role: values for role, values in block.further.items() if role != OFFSET}
         return replace(block, cells=block.x[:, self.columns], y=y, further=further)
 
@@ -72,7 +74,8 @@ class Stages:
     Attributes
     ----------
     basis : numpy.ndarray
-        Orthonormal maps that span all columns. The first ``instruments`` span the instruments.
+        Orthonormal maps that span all columns. The first ``instruments`` span the instruments, and
+        the first ``included`` those of them that are in the model.
     """
 
     def __init__(
@@ -109,6 +112,7 @@ class Stages:
         error = [np.r_[-solution.slopes[:-1], 1.0] / solution.root_rss] if solution.root_rss else []
         self.basis = np.vstack([solution.whiten, *error]) @ maps.T
         self.instruments = int(solution.basis[: len(first)].sum())
+        self.included = int(solution.basis[: len(first) - len(self.excluded)].sum())
 
     def coordinates(self, maps: np.ndarray) -> np.ndarray:
         """Of some columns in the basis."""
@@ -157,14 +161,26 @@ class Stages:
         solved = self.solved(maps, self.kept)
         return Model(self.spec, rows, *solved, self.effects, self.root_tss, self)
 
-    def on_instruments(self, response: int, spec: Specification) -> Model:
-        """The regression of a column on all instruments, the excluded ones last."""
+    def _explained_by(self, others: Sequence[int], column: int) -> np.ndarray:
+        """The map of the others' part in a two-stage fit of one endogenous column on them."""
+        maps = self._unshifted[:, [*others, column]]
+        parts = self.coordinates(maps)[self.included : self.instruments]
+        lengths = np.linalg.norm(parts[:, :-1], axis=0)
+        return maps[:, :-1] @ (np.linalg.lstsq(parts[:, :-1] / lengths, parts[:, -1])[0] / lengths)
+
+    def on_instruments(self, response: int, others: Sequence[int], spec: Specification) -> Model:
+        """The regression of a column on all instruments, the excluded ones last.
+
+        The part of any ``others`` is taken off first (Sanderson and Windmeijer 2016).
+        """
         columns = np.r_[0, self.exogenous, self.excluded, response]
-        selecting = _Selecting(columns[1:-1] - 1, response - 1)
+        maps, less = self.own_columns(columns), self._explained_by(others, response)
+        maps[:, -1] -= less
+        less[0] -= less @ self.reduction.shift
+        selecting = _Selecting(columns[1:-1] - 1, response - 1, less[:-1])
         given = _with_columns(without_offset(self.spec.source), selecting, columns)
         rows = _with_columns(self.source, selecting, columns)
-        solved = self.solved(self.own_columns(columns), columns)
-        return Model(replace(spec, source=given), rows, *solved, self.effects)
+        return Model(replace(spec, source=given), rows, *self.solved(maps, columns), self.effects)
 
     def structural(self, solution: Solution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The maps of X and of X − X̂ in the coordinates of the second stage, and that of e."""
