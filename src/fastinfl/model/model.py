@@ -276,6 +276,10 @@ class Model:
         in_sums = 64 * EPS * solution.condition * solution.root_rss
         return in_residuals + in_sums + self.estimator.precision * self.sigma
 
+    def sign_noise(self, solution: Solution) -> float:
+        """The multiple of √Cⱼⱼ that has no sign: rounding, and the last step of any iterations."""
+        return solution.root_noise + self.estimator.precision * self.sigma
+
     @property
     def stderr(self) -> np.ndarray:
         return self.covariance.stderr

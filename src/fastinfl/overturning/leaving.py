@@ -98,8 +98,10 @@ class LeftOut:
         return np.where(np.isnan(self.coef), -1, places)
 
     def flips(self) -> np.ndarray:
-        """Which deletions change the sign."""
-        return np.sign(self.coef) * np.sign(self.model.coef[self.coefficient]) < 0
+        """Which deletions change the sign. An estimate of zero has none."""
+        model, j = self.model, self.coefficient
+        zero = model.sign_noise(model.solution) * model.unit_errors[j]
+        return (abs(model.coef[j]) > zero) & (self.coef * np.sign(model.coef[j]) < -zero)
 
     def crosses(self, alpha: float) -> np.ndarray:
         """Which deletions end significance, or bring it about."""

@@ -61,9 +61,7 @@ class Target:
             to_coef @ solution.slopes + offset,
             row_norms(to_coef[None] @ solution.whiten.T)[0],
         )
-        # Rounding has no sign, nor has the last step of an estimate that was iterated to.
-        unsure = solution.root_noise + model.estimator.precision * model.sigma
-        coef = coef if abs(coef) > unsure * scale else 0.0
+        coef = coef if abs(coef) > model.sign_noise(solution) * scale else 0.0
         if self.kind == "flip":
             return float(-self.toward * coef)
         if not solution.root_rss:
