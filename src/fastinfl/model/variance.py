@@ -21,6 +21,7 @@ class Covariance:
     clusters: tuple[int, ...] = ()  # that have rows in use, for each way of clustering
     doubts: tuple[str, ...] = ()  # why some errors are NaN or unsound, to warn the user with
     undecided: bool = False  # whether a refit behind them could not be made
+    negative: tuple[int, ...] = ()  # coefficients with such a variance, for which another stands in
 
 
 class WorstCase(NamedTuple):

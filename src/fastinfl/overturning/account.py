@@ -65,6 +65,15 @@ def _first_stage(model: Model, rest: Model) -> list[str]:
     return [] if before is None else [f"The first-stage F goes from {before:.3g} to {after:.3g}."]
 
 
+def unsteady_test(model: Model, j: int) -> list[str]:
+    """A variance that is negative in the whole fit may be barely positive after a deletion."""
+    said = (
+        f"The variance of {text.printable(model.names[j], 30)} comes out negative, and another "
+        "stands in. Its p-value can then leap with any deletion, which shows nothing."
+    )
+    return [said] * (j in model.covariance.negative)
+
+
 def nothing_found(finding: Finding) -> str:
     """What can be said without a deletion to show."""
     noun, deed = finding.units.noun, deed_of(finding)
@@ -92,6 +101,7 @@ def found(finding: Finding, rest: Model, labels: np.ndarray, heading: str) -> st
         f"from {model.coef[j]:.4g} (p {text.p_value(model.p_values[j], 3)})",
         f"to {rest.coef[j]:.4g} (p {text.p_value(rest.p_values[j], 3)}).",
         *_first_stage(model, rest),
+        *unsteady_test(model, j) * (finding.target.kind != "flip"),
         "This is the proven minimum." if finding.bound == len(labels) else f"Fewer may do{least}.",
         *_little_proved(finding, len(labels)),
         *_cut_short(finding),

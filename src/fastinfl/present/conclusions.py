@@ -6,6 +6,7 @@ from .. import text
 from ..diagnosis.clusters import Concentration
 from ..diagnosis.stability import Heavy, Hinge, Stability
 from ..model.model import Model
+from ..overturning.account import unsteady_test
 from ..overturning.leave_out import unit_name, unit_phrase
 from ..overturning.leaving import LeftOut
 
@@ -46,8 +47,7 @@ def _deed(hinge: Hinge) -> str:
     )
 
 
-def tell_hinge(hinge: Hinge) -> str:
-    """A marginal result, or one that rests on a single unit."""
+def _hinge(hinge: Hinge) -> str:
     found, name = hinge.found, name_of(hinge.found)
     first, others = unit_phrase(found, hinge.entries[:1]), hinge.entries[1:]
     goes = _goes(found, hinge.entries[0])
@@ -60,6 +60,12 @@ def tell_hinge(hinge: Hinge) -> str:
     what = {"lose": "significance", "gain": "insignificance"}.get(hinge.change, "sign")
     also = f" Deleting {unit_phrase(found, others)} also {_deed(hinge)}." if len(others) else ""
     return f"The {what} of {name} rests on {first}: without it, {name} {goes}.{also}"
+
+
+def tell_hinge(hinge: Hinge) -> str:
+    """A marginal result, or one that rests on a single unit."""
+    doubts = unsteady_test(hinge.found.model, hinge.found.coefficient) * (hinge.change != "flip")
+    return " ".join([*doubts, _hinge(hinge)])
 
 
 def tell_heavy(heavy: Heavy) -> str:

@@ -82,7 +82,8 @@ class TwoWayClustered(_TwoWay):
             "such dummies, or cluster in one way."
         )
         stderr = np.where(fails, np.maximum(*one_way), stderr)
-        return replace(self._covariance(model, parts, stderr, counts), doubts=(doubt,))
+        found = self._covariance(model, parts, stderr, counts)
+        return replace(found, doubts=(doubt,), negative=tuple(np.flatnonzero(fails).tolist()))
 
     def without_each(self, left: Remainders) -> tuple[np.ndarray, np.ndarray]:
         errors = [left.sandwich(ways=ways) for _, ways in self.terms]
