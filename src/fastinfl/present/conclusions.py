@@ -37,7 +37,7 @@ def _goes(found: LeftOut, entry: int) -> str:
 
 
 def _any_one(hinge: Hinge) -> str:
-    about = "about " * (hinge.total > len(hinge.entries))
+    about = "about " * (not hinge.found.is_exact.all())
     return f"any one of {about}{hinge.total:,} {units_of(hinge.found)}"
 
 
