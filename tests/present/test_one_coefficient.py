@@ -202,3 +202,9 @@ def test_a_count_is_exact_or_said_not_to_be():
     count = np.sum(fi.leave_out(fit, "educ")["p_value"] < 0.05)
     said = " ".join(fi.report(fit, coef="educ", time_limit=3).findings)
     assert f"any one of {count} rows" in said or "any one of about" in said
+
+
+@pytest.mark.parametrize(("count", "words"), [(2, "valid only if"), (12, "That is enough")])
+def test_very_few_clusters_are_not_called_enough(count, words):
+    fit = fi.fit_formula("y ~ x + z", strong(), cluster=np.arange(300) % count)
+    assert words in " ".join(fi.report(fit, coef="x", time_limit=0.5).findings)

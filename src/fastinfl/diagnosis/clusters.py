@@ -55,6 +55,7 @@ class Concentration(NamedTuple):
     leader: object  # the label of the cluster with most of the information
     share: float
     are_too_few: bool
+    are_few: bool  # so that only the few degrees of its t keep the test at its level
 
     @classmethod
     def of(
@@ -63,7 +64,10 @@ class Concentration(NamedTuple):
     ) -> "Concentration":  # fmt: skip
         """Too few, if a t with the effective degrees would pass the test over twice as often."""
         effective, leader = 1 / float(shares @ shares), int(shares.argmax())
-        critical = t_upper(alpha / 2, model.covariance.df[coefficient])
-        level = 2 * special.stdtr(max(effective - 1, 1e-3), -critical)
-        are_too_few = not level <= 2 * alpha  # as well where the test has no degrees
-        return cls(coefficient, way, effective, labels[leader], shares[leader], are_too_few)
+
+        def is_liberal(df: float) -> bool:
+            level = 2 * special.stdtr(max(effective - 1, 1e-3), -t_upper(alpha / 2, df))
+            return not level <= 2 * alpha  # as well where the test has no degrees
+
+        verdicts = is_liberal(model.covariance.df[coefficient]), is_liberal(np.inf)
+        return cls(coefficient, way, effective, labels[leader], shares[leader], *verdicts)

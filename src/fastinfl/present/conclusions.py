@@ -86,13 +86,15 @@ def tell_concentration(model: Model, one: Concentration) -> str:
         f"{count:,} {kind}clusters count as {one.effective:,.1f} of equal weight, "
         f"and {leader} has {one.share:.{0 if one.share > 0.1 else 1}%} of the information"
     )
-    if not one.are_too_few:
-        enough = "this way of clustering" if kind else "a clustered test"
-        return f"The {facts} on {name}. That is enough for {enough}."
-    return (
-        f"The clustered test of {name} is not valid, since too few clusters carry it: the {facts}. "
-        "Its p-value may be far too small."
-    )
+    if one.are_too_few:
+        return (
+            f"The clustered test of {name} is not valid, since too few clusters carry it: the "
+            f"{facts}. Its p-value may be far too small."
+        )
+    if one.are_few:
+        return f"The {facts} on {name}. With so few, the test is valid only if they are all alike."
+    enough = "this way of clustering" if kind else "a clustered test"
+    return f"The {facts} on {name}. That is enough for {enough}."
 
 
 def _is_grave(hinge: Hinge) -> bool:
