@@ -26,3 +26,12 @@ def test_a_robust_poisson_report_is_free_of_the_unit():
         np.testing.assert_allclose(first.rows[name], second.rows[name], rtol=1e-6)
     singles = (re.search("Single rows.*", r._repr_html_())[0] for r in (first, second))
     assert len(set(singles)) == 1
+
+
+def test_a_dummy_that_moves_furthest_is_named():
+    rng, level = np.random.default_rng(0), np.arange(200) % 5
+    data = {"x": rng.normal(size=200), "g": level, "y": rng.normal(size=200)}
+    data["y"][3], data["x"][3] = 60, 0
+    said = " ".join(fi.report(fi.fit_formula("y ~ x + factor(g)", data)).findings)
+    assert "Most moved is x, by" in said
+    assert "; of the other terms, factor(g)[T.3], by" in said

@@ -233,6 +233,21 @@ class _Teller:
             )
         return [said]
 
+    def _most_moved(self, moves: np.ndarray, main: np.ndarray) -> str:
+        """A lesser term is named too if it moves further, and by over a standard error."""
+
+        def by(j: int) -> str:
+            size = f"{sizes[j]:,.0f}" if 99 < sizes[j] < 1e9 else f"{sizes[j]:.2g}"
+            return f"{self._coefficient(j)}, by {size}"
+
+        sizes, slopes = np.abs(moves), self.model.shown & ~np.isin(self.model.names, INTERCEPTS)
+        first, furthest = (int(np.argmax(np.where(mask, sizes, -1))) for mask in (main, slopes))
+        if not sizes[first]:
+            return ""
+        other = slopes[furthest] and sizes[furthest] > max(1, sizes[first])
+        lesser = f"; of the other terms, {by(furthest)}" if other else ""
+        return f" Most moved is {by(first)} standard errors{lesser}."
+
     def conclusions(self) -> list[str]:
         """Which coefficients the suspects turn around, or carry across the level."""
         if not (refit := self.survey.comparison):
@@ -256,15 +271,12 @@ class _Teller:
                 parts.append(f"{listed(names)} {change}")
         lesser = np.flatnonzero(np.any(list(wording.values()), axis=0) & ~main).tolist()
         parts = parts or [f"no {'main ' * bool(lesser)}coefficient gains or loses significance"]
-        j = int(np.argmax(np.where(main, np.abs(changes.moves), -1)))
-        move, errors = abs(changes.moves[j]), f", {model.variance.name} errors"
+        errors = f", {model.variance.name} errors"
         said = (
             f"Without {self.name.briefly(refit.rows)}, {'; '.join(parts)} (level {alpha:g}"
             f"{errors * (not model.variance.is_classical)})."
         )
-        if move:
-            size = f"{move:,.0f}" if 99 < move < 1e9 else f"{move:.2g}"
-            said += f" Most moved is {self._coefficient(j)}, by {size} standard errors."
+        said += self._most_moved(changes.moves, main)
         if lesser := [j for j in lesser if model.names[j] not in INTERCEPTS]:
             names = [self._coefficient(j) for j in lesser[:3]]
             said += f" Of the other terms, the verdict changes on {listed(names, len(lesser))}."
