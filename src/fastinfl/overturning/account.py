@@ -130,9 +130,12 @@ def compared(chance: Chance, count: int) -> str:
         return ""
     lead = "Well" if chance.own == count else f"A quick count gives {chance.own:,.0f}, and well"
     p = f"{'' if chance.is_exact else 'approximate '}p {text.p_value(chance.p_value)}"
+    # The test also ranks how far the last deletion overshoots, so equal counts need not tie.
+    is_tied = is_fragile(chance) and chance.own >= chance.typical[0]
+    why = ", but seldom get as far past the mark" * bool(is_tied)
     return (
-        f"{lead}-behaved data with the same X, estimate and error take {span(chance.typical)}, "
-        f"so this is {'more' if is_fragile(chance) else 'no more'} fragile than chance ({p})."
+        f"{lead}-behaved data with the same X, estimate and error take {span(chance.typical)}{why}"
+        f", so this is {'more' if is_fragile(chance) else 'no more'} fragile than chance ({p})."
     )
 
 
