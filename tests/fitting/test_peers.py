@@ -165,3 +165,11 @@ def test_functions_take_a_result(data):
 def test_no_peer_is_imported():
     code = "import fastinfl, sys; assert not {'pyfixest', 'linearmodels'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_positions_are_not_passed_off_as_labels(data):
+    shuffled = data.dropna().iloc[::-1]
+    result = pf.feols("w ~ x", shuffled)
+    alone, with_data = (fi.overturn(one, "x") for one in (result, fi.from_result(result, shuffled)))
+    assert "Rows: " in " ".join(repr(alone).split())
+    assert with_data.labels.tolist() == shuffled.index[alone.rows].tolist()

@@ -74,6 +74,10 @@ class MemorySource(Source):
     def take(self, rows: np.ndarray, run: Executor) -> Block:
         return self._block(0, rows)
 
+    def forget_labels(self) -> None:
+        """Let the rows go by their positions."""
+        self._labels = None
+
     def labels(self, rows: np.ndarray | None = None) -> Any:
         if self._labels is None:
             return self._numbers(rows)

@@ -26,6 +26,7 @@ def _fields(result: Any) -> dict[str, Any]:
     kind = type(result).__name__
     if kind not in _FAMILIES or fields.get("method") not in ("feols", "fepois"):
         several = " Of several models, pass one, as from fetch_model(0)." * ("Multi" in kind)
+        kind = fields.get("method", kind) if kind in _FAMILIES else kind
         raise InputError(f"Of pyfixest, results of feols and fepois are read, not {kind}.{several}")
     if lacking := {"fml", "na_index", "N_rows", "vcov_type_detail", "clustervar"} - fields.keys():
         raise InputError(
@@ -83,6 +84,8 @@ def read_pyfixest(result: Any, data: Any, run: Executor) -> tuple[Model, Peer]:
     formula, instruments = split_instruments(fields["fml"], scope)
     given = fields.get("weights_name"), fields.get("offset_name"), scope, None, cluster, False
     source, intercept = formula_source(formula, table, *given)
+    if data is None:  # pyfixest has replaced the user's labels by positions
+        source.forget_labels()
     intercept &= not fields.get("drop_intercept")
     method = method._replace(instruments=instruments)
     model = estimate(source, Selection(True, dropped), intercept, method, run, forced=intercept)
