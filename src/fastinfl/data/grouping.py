@@ -109,6 +109,15 @@ def by_cluster(source: Source, way: str = CLUSTER) -> Grouping:
     return Grouping(source, partial(_clusters_in, way), spell, len(levels))
 
 
+def own_grouping(source: Source, labels: Any) -> Grouping | None:
+    """A factor of the fit by its name, if no column can have it: "a:b", or any without a table."""
+    if not isinstance(labels, str):
+        return None
+    name = labels.replace("^", ":")
+    roles = [role for role, factor in source.factors.items() if factor.name == name]
+    return by_cluster(source, roles[0]) if roles and (":" in name or not source.lookup) else None
+
+
 class GroupsMet:
     """Numbers the groups of a grouping, as one block after another brings them."""
 
@@ -137,7 +146,7 @@ def stream_labels(source: Source, labels: Any, n_rows: int) -> Grouping:
     """As `read_labels`, but labels that lie in a file or on workers stay there."""
     if isinstance(labels, Grouping):
         return labels
-    if streamed := source.grouping(labels):
+    if streamed := own_grouping(source, labels) or source.grouping(labels):
         return streamed
     groups = read_labels(source, labels, n_rows)
     spell = partial(Categories, levels=groups.levels)

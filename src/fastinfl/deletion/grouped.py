@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.columns import Categories
-from ..data.grouping import GroupsMet, group_rows, read_labels, stream_labels
+from ..data.grouping import GroupsMet, group_rows, own_grouping, read_labels, stream_labels
 from ..data.memory import MemorySource
 from ..data.source import Block, Grouping
 from ..executor import Executor
@@ -53,6 +53,7 @@ def partial_leverages(
 
 def labels_of_rows(model: Model, labels: Any, run: Executor) -> Categories:
     """The group of each input row, wherever the rows and the labels lie."""
+    labels = own_grouping(model.source, labels) or labels
     if isinstance(model.source, MemorySource) and not isinstance(labels, Grouping):
         return read_labels(model.source, labels, model.n_rows)
     grouping = stream_labels(model.source, labels, model.n_rows)

@@ -124,6 +124,7 @@ def read_mixedlm(result: Any, data: Any, run: Executor) -> Model:
     names = list(map(str, known[first : z.shape[1]]))
     estimator = Mixed(None, names, bool(first), bool(model.reml))
     group = str(known[0]) if first and model.k_re and hasattr(result.cov_re, "columns") else "Group"
+    group = group.removesuffix(" Var")  # as statsmodels names it without a formula
     source = _source(model, data, group, z[:, first:], names)
     spec = Specification(source, Selection(True), False, estimator, estimator.variance, run=run)
     _compare(result, found := spec.estimate(run))
