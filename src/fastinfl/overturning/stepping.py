@@ -1,5 +1,6 @@
 """Looks for few rows or groups by refits, which serves every estimator and every covariance."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from ..kernels.jit import clock
 from ..model.model import Model
 from .row_effects import RowEffects
 from .target import Target
-from .trials import Trials
+from .trials import Trials, margin_in
 from .units import Units
 
 _SMALL = 200_000  # cells of Q, up to which refits are cheap enough for short steps
@@ -93,6 +94,22 @@ class _Walk:
             state = self.step(state, most - len(state.gone))
         return state and self.shrink(state)
 
+    def by_the_estimate(self, start: _State, most: int) -> _State | None:
+        """Walk toward an estimate of zero until significance ends, as it must on that way.
+
+        The walk by t can get stuck, where all that lowers the estimate lowers its error too.
+        """
+        guide = _Walk(self._trials, replace(self._target, kind="flip"), self._units, self._deadline)
+        last, state = start, guide.state(start.gone)
+        while state and state.margin >= 0 and len(state.gone) < most and state.rest.sigma:
+            room = min(most - len(state.gone), max(1, len(state.gone) // 4))
+            if state := guide.step(state, room):
+                own = state._replace(margin=margin_in(state.rest, self._target))
+                if own.margin < 0:
+                    return self.finish(last, len(own.gone) - 1) or self.shrink(own)
+                last = own if own.margin < np.inf else last
+        return None
+
     def restart(self, start: _State, best: _State | None, most: int) -> _State | None:
         """Begin with each of the units that matter most, even if alone they lead away."""
         self._needed.clear()
@@ -132,6 +149,8 @@ def find_by_refits(
     walk = _Walk(trials, target, units, deadline)
     start = walk.state(np.empty(0, np.int64))
     best = walk.finish(start, most)
+    if start and target.kind == "lose" and not target.is_classical(trials.model):
+        best = walk.by_the_estimate(start, len(best.gone) - 1 if best else most) or best
     # A group can carry much of the fit, so that the first step decides where the walk ends.
     if (
         start

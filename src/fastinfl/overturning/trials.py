@@ -48,7 +48,7 @@ class Trials:
         rows, status, rest, estimable = self._refitter.without(rows)
         margin = math.inf
         if rest and estimable[targets[0].coefficient]:
-            margin = float(np.min([_margin_in(rest, target) for target in targets]))
+            margin = float(np.min([margin_in(rest, target) for target in targets]))
         elif status == Status.NOT_CONVERGED or self._may_flip_unseen(status, rest, targets[0]):
             margin = math.nan
         if status == Status.SEPARATED:
@@ -66,7 +66,7 @@ class Trials:
         )
 
 
-def _margin_in(rest: Model, target: Target) -> float:
+def margin_in(rest: Model, target: Target) -> float:
     """It is inf if there is no test, and NaN if the test could not be worked out."""
     j = target.coefficient
     if target.kind == "flip":
