@@ -12,8 +12,10 @@ import naive
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import fastinfl as fi
+from fastinfl.executor import Executor
 
 FIRST_RESULT = (
     "import fastinfl as fi, numpy as np; v = np.random.default_rng(0).normal(size=(300, 7));"
@@ -41,6 +43,19 @@ def test_any_number_of_workers_and_callers_gives_the_same_bits():
     with ThreadPoolExecutor(4) as pool:
         for found in pool.map(dfbetas, [1, 2, 3, 7]):
             assert_array_equal(found, expected)
+
+
+def test_blas_has_one_thread_during_passes_and_its_own_afterwards():
+    def threads(_=None):
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2):
+        before = threads()
+        first, second = (Executor(workers).map(threads, range(6)) for workers in (1, 2))
+        assert set().union(next(first), next(second), *first, *second) <= {1}
+        with pytest.raises(ZeroDivisionError):
+            list(Executor(2).map(lambda i: 1 / i, range(6)))
+        assert threads() == before
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork here")

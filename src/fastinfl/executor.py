@@ -8,9 +8,10 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TypeVar
 
+from .blas import one_blas_thread
 from .errors import check_count
 
 S = TypeVar("S")
@@ -78,12 +79,15 @@ class Executor:
         """Yield results in order, reading only a little ahead of the caller."""
         rest = iter(items)
         head = list(itertools.islice(rest, 2))
-        alone = self.workers == 1 or len(head) < 2
+        are_several = len(head) > 1
         rest = itertools.chain(iter(head), rest)
         del head
-        if alone:
-            yield from map(function, rest)
-            return
+        # With one worker too, lest the last bits of a result depend on their number.
+        with one_blas_thread() if are_several else nullcontext():
+            is_threaded = are_several and self.workers > 1
+            yield from self._on_threads(function, rest) if is_threaded else map(function, rest)
+
+    def _on_threads(self, function: Callable[[S], T], items: Iterator[S]) -> Iterator[T]:
         # A pool for each call: there is no thread left over to go missing in a forked child.
         abandoned = threading.Event()
         pool = ThreadPoolExecutor(
@@ -91,7 +95,7 @@ class Executor:
         )
         pending: deque[Future[T]] = deque()
         try:
-            for item in rest:
+            for item in items:
                 pending.append(pool.submit(function, item))
                 if len(pending) > 2 * self.workers:
                     yield pending.popleft().result()
