@@ -16,7 +16,6 @@ from numpy.testing import assert_allclose
 
 import fastinfl as fi
 
-pytestmark = pytest.mark.usefixtures("one_blas_thread")
 SLEEP = "Reaction ~ Days + (Days | Subject)"
 
 

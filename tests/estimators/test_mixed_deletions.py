@@ -18,10 +18,7 @@ from fastinfl.model.fit import model_of
 from fastinfl.overturning.leaving import leave_each
 from fastinfl.overturning.units import Units
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore:The (random effects|variance) of"),
-    pytest.mark.usefixtures("one_blas_thread"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:The (random effects|variance) of")
 
 
 def deleted(held, rest):
