@@ -2,9 +2,23 @@
 
 import math
 
-from .jit import IndexMatrix, Matrix, OutMatrix, Strided, Vector, kernel
-from .simd import LANES, load, splat, store, total
+import numpy as np
+
+from .jit import (
+    IndexMatrix,
+    Matrix,
+    OutIndices,
+    OutMatrix,
+    OutVector,
+    Strided,
+    Vector,
+    inline,
+    kernel,
+)
+from .simd import LANES, Vec, load, peek, splat, store, total
 from .tiles import scratch
+
+_FOUR = 4 * LANES
 
 
 @kernel
@@ -16,6 +30,29 @@ def add_pair_weights(codes: IndexMatrix, w: Vector, gram: OutMatrix) -> None:
             level = codes[first, i]
             for second in range(first, codes.shape[0]):
                 gram[level, codes[second, i]] += weight
+
+
+@inline
+def _mix(table: Matrix, lines: OutIndices, values: OutVector, at: int) -> Vec:
+    """One register of the sum of some lines, each times its value."""
+    a = splat(0.0)
+    for j in range(lines.size):
+        a += peek(values, j) * load(table, lines[j] + at)
+    return a
+
+
+@inline
+def _mix_four(
+    table: Matrix, lines: OutIndices, values: OutVector, at: int
+) -> tuple[Vec, Vec, Vec, Vec]:
+    """Four of them, so that no addition waits for the last."""
+    a = b = c = d = splat(0.0)
+    for j in range(lines.size):
+        value, start = peek(values, j), lines[j] + at
+        a, b = a + value * load(table, start), b + value * load(table, start + LANES)
+        c += value * load(table, start + 2 * LANES)
+        d += value * load(table, start + 3 * LANES)
+    return a, b, c, d
 
 
 @kernel
@@ -30,20 +67,29 @@ def map_coded_rows(
     column of ``out``, and the other maps to its first columns.
     """
     width, k, factors = table.shape[1], numbers.shape[1], codes.shape[0]
-    first_number, values = table.shape[0] - k - 1, scratch(k + 1)
+    lines, values = np.empty(factors + k + 1, np.int64), scratch(factors + k + 1)
+    for j in range(lines.size):
+        lines[j], values[j] = (table.shape[0] - lines.size + j) * width, 1.0
     for i in range(y.size):
+        for factor in range(factors):
+            lines[factor] = codes[factor, i] * width
         for j in range(k):
-            values[j] = numbers[i, j] - shift[j]
-        values[k] = y[i] - shift[k]
-        squares = splat(0.0)
-        for at in range(0, width, LANES):
-            value = splat(0.0)
-            for factor in range(factors):
-                value += load(table, codes[factor, i] * width + at)
-            for j in range(k + 1):
-                value += values[j] * load(table, (first_number + j) * width + at)
-            if at < squared:
-                squares += value * value
-            else:
-                store(out, i * out.shape[1] + at - squared, value)
+            values[factors + j] = numbers[i, j] - shift[j]
+        values[factors + k] = y[i] - shift[k]
+        squares, first = splat(0.0), i * out.shape[1] - squared
+        in_fours = squared // _FOUR * _FOUR
+        for at in range(0, in_fours, _FOUR):
+            a, b, c, d = _mix_four(table, lines, values, at)
+            squares += (a * a + b * b) + (c * c + d * d)
+        for at in range(in_fours, squared, LANES):
+            a = _mix(table, lines, values, at)
+            squares += a * a
+        in_fours = squared + (width - squared) // _FOUR * _FOUR
+        for at in range(squared, in_fours, _FOUR):
+            to = first + at
+            for a in _mix_four(table, lines, values, at):
+                store(out, to, a)
+                to += LANES
+        for at in range(in_fours, width, LANES):
+            store(out, first + at, _mix(table, lines, values, at))
         out[i, out.shape[1] - 1] = math.sqrt(total(squares))

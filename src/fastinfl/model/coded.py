@@ -26,7 +26,7 @@ def map_rows(
     levels[layout.first_factor] += maps[0] - layout.of_levels(shift[1:-1]) @ levels
     numbers = np.r_[layout.numeric + 1, -1]
     table, out = (
-        np.vstack([levels, maps[numbers]]),
+        in_registers(np.vstack([levels, maps[numbers]])),
         np.empty((len(y), maps.shape[1] - padded.shape[1])),
     )
     map_coded_rows(x.numbers, y, shift[numbers], x.codes, table, padded.shape[1], out)
