@@ -12,9 +12,8 @@ from ..data.source import Block
 from ..deletion.condensed import Kept
 from ..deletion.single.measuring import Audit
 from ..deletion.single.passes import changed, verify
+from ..deletion.subfit import predict
 from ..executor import Executor
-from ..kernels.prediction import ERROR, LENGTH, PREDICTION_LINES, predict_rows
-from ..kernels.tiles import aligned
 from ..model.model import Model
 from ..model.selection import BadCell, Selection, Status
 from ..model.solution import Solution
@@ -64,12 +63,10 @@ class _Reader:
     def keys(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """The keys; and the rows allowed, with Σh and Σe² of the first fit."""
         w, codes = self.selection.apply(block, self.inspect)
-        out = aligned(PREDICTION_LINES, len(block))
-        errors, leverages = out[ERROR, : len(block)], out[LENGTH, : len(block)]
         keys = np.empty((len(self.solutions), KEYS, len(block)))
         for own, fit in zip(keys, self.solutions, strict=True):
             maps = np.vstack([fit.whiten, np.append(-fit.slopes[:-1], 1.0) / fit.root_rss])
-            predict_rows(block.x, block.y, w, fit.shift, maps, out)
+            errors, leverages = predict(block, w, fit.shift, maps)
             with np.errstate(over="ignore", invalid="ignore"):  # of a wild row that a fit lacks
                 np.multiply(errors, errors, out=own[SQUARE])
                 np.multiply(own[SQUARE], leverages, out=own[PULL])
