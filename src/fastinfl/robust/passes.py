@@ -127,11 +127,13 @@ class _Reader:
     def gains(
         self, fit: Subfit, choose: Chooser | None, least: float, block: Block
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        w = self.weights(block)
+        w, rows = self.weights(block), block.positions()
+        if choose:
+            at = np.flatnonzero(choose(block, w))
+            block, w, rows = block.pick(at), w[at] if w.size else w, rows[at]
         gains = fit.gains(block, w)
         large = gains > least
-        rows = np.flatnonzero(large & choose(block, w) if choose else large)
-        return rows + block.start, gains[rows], float(gains.sum(where=~large))
+        return rows[large], gains[large], float(gains.sum(where=~large))
 
 
 @dataclass(frozen=True)
