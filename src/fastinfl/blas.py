@@ -9,6 +9,7 @@ from typing import Any
 
 _LIMIT = ExitStack()
 _open_passes = 0
+_WORTH_THREADS = 2048  # the order of a matrix whose factor gains more than the spinning costs
 
 
 @cache
@@ -20,13 +21,14 @@ def _libraries(has_scipy: bool) -> Any:
 
 
 @contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """The limit holds for the whole process, and only the thread that set it can lift it.
+def one_blas_thread(order: int = 0) -> Iterator[None]:
+    """Unless the work between passes is on matrices of a large ``order``.
 
-    So that is left to the main thread. Its passes may overlap, and end in any order.
+    The limit holds for the whole process, and only the thread that set it can lift it. So that is
+    left to the main thread, whose passes may overlap and end in any order.
     """
     global _open_passes
-    if threading.current_thread() is not threading.main_thread():
+    if order > _WORTH_THREADS or threading.current_thread() is not threading.main_thread():
         yield
         return
     if not _open_passes:

@@ -337,6 +337,11 @@ class Model:
         return np.array([name not in nuisance for name in self.names], bool)
 
     @property
+    def order(self) -> int:
+        """That of the largest matrix which a fit has to factor."""
+        return max(self.solution.rank, self.effects.linked if self.effects else 0)
+
+    @property
     def pinned(self) -> int:
         """How many rows absorbed effects alone fit, such as those alone in a level."""
         return self.effects.pinned if self.effects else 0

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import text
+from ..blas import one_blas_thread
 from ..diagnosis.appraisal import Appraisal, appraise
 from ..diagnosis.fits import united
 from ..diagnosis.listing import FEWEST, list_rows
@@ -158,7 +159,8 @@ def draft_report(
         raise InputError("groups are left out for one coefficient. Name it as coef (--coef).")
     run = Executor(workers, progress)
     # These two take half the time of compiling, and are needed last.
-    with compiling_ahead([walk, ratio_tails] if run.workers > 1 else []):
+    ahead = compiling_ahead([walk, ratio_tails] if run.workers > 1 else [])
+    with ahead, one_blas_thread(model.order):
         if coef is None:
             return Draft(take_survey(model, alpha, top, excluded, limit, run), top)
         evidence = appraise(model, coef, groups, alpha, top, excluded, limit, run)
