@@ -25,10 +25,18 @@ _MOST_STEPS, _MOST_HALVINGS = 200, 40
 _TOLERANCE = 1e-9  # of a step's length, in standard errors
 _MAX_PREDICTOR_ROUNDING = 1e-2  # of a log or a logit
 _FIRST_CHECK, _CHECK_EVERY = 8, 3  # for separation; nearly all fits end sooner
+_SLOW = 0.5  # of a step beside the last. Near a maximum it is far less, and in separation e^(−½)
 
 
 def _shift_of(source: Source) -> np.ndarray:
     return np.r_[rough_centre(source)[:-1], 0.0]
+
+
+def _is_time_to_check(count: int, last_warm: Step | None, step: Step) -> bool:
+    """For separation. From a warm start, slow progress is already a sign of it."""
+    if count < _FIRST_CHECK:
+        return last_warm is not None and step.length > _SLOW * last_warm.length
+    return (count - _FIRST_CHECK) % _CHECK_EVERY == 0
 
 
 class _Scoring:
@@ -91,9 +99,12 @@ class _Scoring:
             return None
 
     def from_known(self, known: Likelihood) -> Step | None:
-        """Start warm. None if that fails or loses a column, which old weights may only feign."""
+        """Start warm. None if that fails."""
+        step, aliased = self._step(known.predictor), known.aliased
+        if step and step.aliased != aliased:  # old weights may only feign the loss of a column
+            aliased = cold.aliased if (cold := self._step(self._guess())) else aliased
         try:
-            return self._converge(self._step(known.predictor), known.aliased)
+            return self._converge(step, aliased, is_warm=True)
         except Separated:
             raise
         except NotConverged:
@@ -136,7 +147,7 @@ class _Scoring:
         rounding = step.design.solution.root_noise / abs(step.reduction.r[0, 0])
         return self._rows.family.can_separate and rounding > _MAX_PREDICTOR_ROUNDING
 
-    def _converge(self, step: Step | None, aliased: int) -> Step:
+    def _converge(self, step: Step | None, aliased: int, is_warm: bool = False) -> Step:
         last = None
         for count in range(_MOST_STEPS):
             if step is None or step.aliased != aliased:
@@ -148,7 +159,7 @@ class _Scoring:
                 # No row can move by more than the length over the root of its weight.
                 if step.length < 1e-5 * math.sqrt(step.least_weight) or self._is_settled(step):
                     return step
-            elif count >= _FIRST_CHECK and (count - _FIRST_CHECK) % _CHECK_EVERY == 0:
+            elif _is_time_to_check(count, last if is_warm else None, step):
                 self._is_settled(step)
             share = self._share(last, step) if last and step.length < scale else 1.0
             ceiling = step.deviance * (1 + 1e-11) + rounding * (rounding + scale)
