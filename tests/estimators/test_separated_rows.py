@@ -1,12 +1,18 @@
 """The rows that an error of separation holds, against a linear program."""
 
+import itertools
+
 import naive_scoring as twin
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import linprog
 
 import fastinfl as fi
+from fastinfl.deletion.deleter import deleter_of
+from fastinfl.executor import Executor
+from fastinfl.model.fit import model_of
 
 
 @pytest.mark.filterwarnings("ignore::fastinfl.InfluenceWarning")
@@ -39,3 +45,29 @@ def test_other_errors_hold_no_rows():
         with pytest.raises(fi.InputError) as caught:
             fi.fit(range(4), y, family="poisson")
         assert caught.value.rows is None
+
+
+@pytest.mark.parametrize(
+    ("family", "link"), [("binomial", "logit"), ("binomial", "cloglog"), ("poisson", "log")]
+)
+def test_a_deletion_separates_just_where_a_linear_program_says_so(family, link):
+    verdicts = []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        X = np.c_[rng.standard_t(3, 24), np.arange(24) < 5]
+        y = np.minimum(rng.poisson(np.exp(np.tanh(X[:, 0]) - 0.5)), 9 if link == "log" else 1)
+        if is_separated(X, y, family):
+            continue
+        deleter = deleter_of(model_of(fi.fit(X, y, family=family, link=link)), Executor())
+        for rows in [*np.arange(24)[:, None], *map(np.array, itertools.combinations(range(5), 2))]:
+            verdicts.append(is_separated(np.delete(X, rows, 0), np.delete(y, rows), family))
+            assert deleter.separates(rows) == verdicts[-1], (seed, rows)
+    assert 10 < sum(verdicts) < len(verdicts) / 2
+
+
+def is_separated(X, y, family):
+    """Whether some direction moves rows only toward their own responses."""
+    Z, sides = np.c_[np.ones(len(y)), X], 1.0 * (y == 1) * (family == "binomial") - (y == 0)
+    toward, still = sides[:, None] * Z, Z[sides == 0]
+    zeros = np.zeros(len(y)), np.zeros(len(still))
+    return linprog(-toward.sum(axis=0), -toward, zeros[0], still, zeros[1], (-1, 1)).fun < -1e-7

@@ -42,6 +42,10 @@ class Deleter(Refitter):
         """The rows of each set made independent of each other, if the model has them dependent."""
         return None
 
+    def separates(self, rows: np.ndarray) -> bool:
+        """Whether the other rows have no finite estimate."""
+        return False
+
     def one_step(self, found: Deletions, sets: Sets) -> Deletions:
         """Turn deletions from the linearization into guesses at the refits."""
         return found

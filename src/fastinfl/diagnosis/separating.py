@@ -1,7 +1,7 @@
 """Finds rows without which a likelihood has no maximum.
 
 A Newton step on separated data moves some linear predictors by about 1 or more, however many rows
-there are. So the rows whose deletion moves their own that far are the ones to refit.
+there are. So the rows whose deletion moves their own that far are the ones to try.
 """
 
 import itertools
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.selection import Status
+from ..deletion.deleter import deleter_of
 from .fits import NO_ROWS, Fits, united
 from .pool import Pool
 
@@ -47,8 +47,9 @@ def find_separating(fits: Fits, pool: Pool, excluded: np.ndarray, seek_sets: boo
     ranked = np.argsort(-shifts, kind="stable")
     tries = int(np.clip(_CELLS // (model.n * model.rank), _FEWEST_TRIES, _MOST_TRIES))
     candidates = pool.rows[ranked[: min(tries, (shifts > _SHIFT).sum())], None]
-    alone = united(*(row for row in candidates if fits.refit(row).status == Status.SEPARATED))
+    separates = deleter_of(model, fits.run).separates
+    alone = united(*filter(separates, candidates))
     free = ranked[~np.isin(pool.rows[ranked], united(alone, excluded))]
     sets = _sets(pool, free) if seek_sets else ()
-    together = next((rows for rows in sets if fits.refit(rows).status == Status.SEPARATED), NO_ROWS)
+    together = next(filter(separates, sets), NO_ROWS)
     return Separating(alone, np.sort(together), int((shifts[ranked[tries:]] > 0.9).sum()))

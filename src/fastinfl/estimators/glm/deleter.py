@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
@@ -18,10 +19,12 @@ from ...deletion.refits import affordable, until
 from ...deletion.single.passes import measure_some
 from ...executor import Executor
 from ...kernels.jit import clock
-from ...model.model import Model, NotConverged
+from ...model.model import Model, NoColumns, NotConverged, Separated, TooFewRows
 from ...model.selection import Status
+from ...model.tolerances import FRAGILE
 from .remainders import GlmRemainders, Refits
 from .scoring import Problem
+from .separation import keeps_sides
 from .steps import Rows
 from .together import Together
 from .together_theta import TogetherWithTheta
@@ -57,6 +60,28 @@ class GlmDeleter(Deleter):
         # Where a level is emptied that gain is not known.
         gain = np.where(singular, np.nan, np.nan_to_num(found.kept))
         return replace(found, removed=own / (model.solution.root_rss**2 or np.inf) + gain)
+
+    def _is_proved_finite(self, rows: np.ndarray) -> bool:
+        """Whether one step shows the other rows to have a maximum. It takes one pass."""
+        model, solution = self.model, self.model.solution
+        q, e = model.named_coordinates(model.source.take(rows, self.run))
+        gap = np.eye(len(rows)) - q @ q.T
+        if model.effects or not np.linalg.eigvalsh(gap)[0] > FRAGILE:
+            return False
+        before = np.append(-solution.slopes[:-1], 1.0)
+        errors = np.array([before, before + np.linalg.solve(gap, e) @ q @ solution.whiten])
+        rest = Rows(model.state.family, model.selection.less(rows), Status.MISSING in model.unused)
+        check = partial(keeps_sides, rest, solution.shift, errors)
+        return model.source.reduce(check, operator.and_, self.run, "Checking")
+
+    def separates(self, rows: np.ndarray) -> bool:
+        if self._is_proved_finite(rows := np.sort(rows)):
+            return False
+        try:
+            self._held.without(rows, Executor(self.run.workers, False))
+        except (NotConverged, TooFewRows, NoColumns) as error:
+            return isinstance(error, Separated)
+        return False
 
     def squared_move(self, rest: Model) -> float:
         """Σw(Δη)² over the rows of the whole fit."""

@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data.source import Block, Source
+from ...data.source import NO_WEIGHTS, Block, Source
+from ...deletion.subfit import predict
 from ...errors import listing
 from ...executor import Executor
+from ...model.interfaces import OBSERVED
 from ...model.model import Separated
 from ...text import and_more
 from .steps import Rows, Step
@@ -20,6 +22,7 @@ from .working import Predictor
 _MOVING = 5e-3  # separated rows move by about 1 in a step, and by 1/η or less with other links
 _STILL = 1e-5
 _SETTLED = 1e-7  # of a row's own predictor
+_SPARE = 0.1  # of a residual, which no rounding explains
 
 
 class Moves(NamedTuple):
@@ -52,6 +55,19 @@ def moves_of(source: Source, rows: Rows, step: Step, run: Executor) -> Moves:
     """Make one pass."""
     change = step.proposal.less(step.start)
     return source.reduce(partial(_moves, rows, step.start, change), Moves.merge, run, "Checking")
+
+
+def keeps_sides(rows: Rows, shift: np.ndarray, errors: np.ndarray, block: Block) -> bool:
+    """Whether each working row of a 0 or a 1 stays on its side of the fit, with room to spare.
+
+    The two ``errors`` map a row to its residual before a deletion, and after it. Weighted, the
+    latter are orthogonal to the columns. So if they all have the sign of their side, no direction
+    takes rows only toward their responses (Stiemke's lemma), and there is no separation.
+    """
+    used = rows.used(block)
+    sides = rows.family.sides(block.further[OBSERVED][used])
+    before, after = (predict(block, NO_WEIGHTS, shift, line[None])[0][used] for line in errors)
+    return bool(((sides * after > _SPARE * np.abs(before)) | (sides == 0)).all())
 
 
 def _driving_columns(source: Source, direction: Predictor) -> list[str]:
