@@ -236,3 +236,14 @@ def test_files_and_the_command_line(tmp_path, capsys):
     assert (found["complete"], found["separating"]) == (False, [])
     assert page.read_text().count("<img") == 4
     assert "normal errors" not in page.read_text()
+
+
+def test_sets_that_are_not_refitted_are_not_named(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=30_000)
+    fit = fi.fit(x, rng.poisson(np.exp(x / 3)), family="poisson")
+    whole = fi.report(fit)
+    monkeypatch.setattr("fastinfl.diagnosis.influential._IDLE_SECONDS", 0)
+    quick = fi.report(fit)
+    assert quick.findings == whole.findings
+    assert ["under the cut-off" in repr(one) for one in (whole, quick)] == [True, False]

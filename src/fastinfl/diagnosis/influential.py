@@ -10,6 +10,7 @@ from scipy import special
 from ..deletion.deleter import deleter_of
 from ..deletion.deletions import Sets
 from ..deletion.prediction import Prediction
+from ..deletion.refits import affordable
 from ..deletion.single.extremes import lone_rows
 from ..estimators.law import ResponseLaw
 from ..estimators.least_squares import linearization
@@ -26,6 +27,7 @@ from .pool import DEPTH, Pool
 _MOST_COEFFICIENTS = 12  # that are scanned, each both ways, where effects are absorbed
 _REFITTED = 5  # rows that one step puts near the cut-off
 _NEAR = 0.1  # of the cut-off; one step can fall so far short
+_IDLE_SECONDS = 0.25  # for the refit of a set that only shows how far the worst falls short
 _GAP, _MOST_SHARE = 1.5, 0.1  # of a cluster
 
 
@@ -36,6 +38,7 @@ class Leader(NamedTuple):
     cooks_d: float
     one_step: float
     status: Status
+    is_confirmed: bool = True  # or else it is far under the cut-off, and has one step for both
 
 
 @dataclass
@@ -91,11 +94,14 @@ class Judge:
         self.found = InfluentialSets(float(special.fdtri(fit.named_rank, fit.df_resid, 0.5)))
 
     def _measure(self, subsets: np.ndarray) -> list[Leader]:
-        """The strongest first. Only the first, and those that may matter, are refitted."""
+        """Strongest first. Those that may matter are refitted, and the first if that is quick."""
         fit, deleter, sets = self._fit, deleter_of(self._fit, self._fits.run), Sets.of(subsets)
         rough, per = deleter.approximate(sets), fit.solution.root_rss**2 / self._unit
         order = np.argsort(-np.nan_to_num(rough.named), kind="stable")
         near = np.count_nonzero(per * rough.named > _NEAR * self.found.cutoff)
+        if not near and fit.estimator.by_one_step and not affordable(fit, _IDLE_SECONDS):
+            value = per * rough.named[order[0]]
+            return [Leader(subsets[order[0]], value, value, Status(rough.codes[order[0]]), False)]
         order = order[: max(1, near if fit.estimator.exact else min(near, _REFITTED))]
         exact = deleter.confirm(rough, sets, order)
         leaders = [

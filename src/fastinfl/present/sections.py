@@ -161,6 +161,8 @@ def worst_sets(survey: Survey, name: Namer) -> Section:
     if (found := survey.influence).bounded:
         return Section("", cells, 3)
     for size, leader in found.leaders.items():
+        if not leader.is_confirmed:
+            continue
         figures = leader.cooks_d, found.cutoff, found.limits.get(size, np.nan)
         rows, verdict = (
             listed([name[row] for row in leader.rows[:4]], size),
