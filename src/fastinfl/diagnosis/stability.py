@@ -96,7 +96,9 @@ def _within_reach(
     """Generously: twice the largest move, and the error changed by the square of what is left."""
     t = np.abs(model.coef / model.stderr)[chosen]
     critical = np.array([t_upper(alpha / 2, df) for df in model.covariance.df[chosen]])
-    factor = np.maximum(1 - shares - 2 * moves * (not model.variance.is_classical), FRAGILE) ** 2
+    # A robust error loses the unit's own score, and the move shifts those of all others.
+    scores = 2 * moves * np.minimum(1.0, moves + np.sqrt(model.named_rank * shares))
+    factor = np.maximum(1 - shares - scores * (not model.variance.is_classical), FRAGILE) ** 2
     low, high = (t - 2 * moves) * factor, (t + 2 * moves) / factor
     return ~((low > critical) | ((low > 0) & (high < critical)))
 
