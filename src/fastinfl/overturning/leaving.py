@@ -180,7 +180,8 @@ def leave_each(
 
     def most_urgent(among: np.ndarray, count: int) -> np.ndarray:
         """If some must stay approximate, they first get the best guess there is."""
-        if len(among) > count and not has_coef[among].all() and clock() < deadline:
+        has_time = affordable(model, seconds) and clock() < deadline
+        if len(among) > count and not has_coef[among].all() and has_time:
             for one in found:
                 one.coef[among] = (model.coef - moves()[among])[:, one.coefficient]
         urgency = np.min([one.urgency()[among] for one in found], axis=0)
