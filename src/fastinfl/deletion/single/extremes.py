@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from .measuring import measurer_of
 from .passes import corrections_of
 
 _MATED = 30  # leading rows by each key, whose level-mates are taken too
+# They cost a pass over the data, so each model's are kept for as long as it lives.
+_PINNED: WeakKeyDictionary[Model, np.ndarray] = WeakKeyDictionary()
 
 
 class Terms(NamedTuple):
@@ -41,7 +44,10 @@ def pinned_rows(model: Model, run: Executor) -> np.ndarray:
     """The ascending positions of the rows that absorbed effects alone fit, such as singletons."""
     if not (model.effects and model.effects.pinned):
         return np.empty(0, np.int64)
-    return np.concatenate(list(model.source.map(partial(_pinned_in, model), run, "Checking rows")))
+    if model not in _PINNED:
+        parts = model.source.map(partial(_pinned_in, model), run, "Checking rows")
+        _PINNED[model] = np.concatenate(list(parts))
+    return _PINNED[model]
 
 
 def _largest(keys: np.ndarray, count: int) -> np.ndarray:
