@@ -122,10 +122,9 @@ class FixedEffects(Effects):
         trial = np.random.default_rng(0).uniform(1, 2, len(census.counts))
         sums = trial * census.weights
         if self.links:
-            used = census.codes[0] >= 0
-            codes = census.codes[:, used]
-            y = trial[codes].sum(axis=0) * (census.w[used] if census.w.size else 1.0)
-            sums = np.bincount(codes.ravel(), np.tile(y, len(codes)), len(trial))
+            codes = census.codes + 1  # rows that are not in use get a spare level
+            y = sum(map(np.r_[0.0, trial].take, codes)) * (census.w if census.w.size else 1.0)
+            sums = sum(np.bincount(line, y, len(trial) + 1)[1:] for line in codes)
         return trial - self.fitted_to(sums[:, None])[:, 0]
 
     def cannot_predict(self, block: Block) -> np.ndarray:
