@@ -21,6 +21,7 @@ from fastinfl.estimators.glm.family import choose_family, negative_binomial
 from fastinfl.executor import Executor
 from fastinfl.kernels import bounds, level_graph
 from fastinfl.kernels.factor import fold_groups
+from fastinfl.kernels.medians import subtract_medians
 from fastinfl.kernels.partners import top_partners
 from fastinfl.kernels.reweighting import reduce_working_rows, working_rows
 from fastinfl.kernels.shortfall import root_shortfalls_from
@@ -386,3 +387,15 @@ def test_products_among_links(sizes):
     inverse, out = np.cov(rng.normal(size=(5, 9))), np.zeros(len(places))
     level_graph.times_inverse(starts, places, values, lines, np.triu(inverse).ravel(), out)
     assert_allclose(out, (dense @ inverse)[units, places])
+
+
+@pytest.mark.parametrize("n", ROWS)
+def test_medians_of_levels(n):
+    rng = np.random.default_rng(n)
+    values, levels = rng.integers(9, size=n) / 3, rng.integers(n // 3, size=n)
+    expected = values - pd.Series(values).groupby(levels).transform("median")
+    rows = np.argsort(levels)
+    starts = np.r_[0, np.flatnonzero(np.diff(levels[rows])) + 1, n]
+    for part in (starts[:2], starts[1:]):
+        subtract_medians(values, rows, part)
+    assert_allclose(values, expected, atol=1e-15)

@@ -6,10 +6,12 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from ..data.grouping import sort_by_code
 from ..data.source import NO_WEIGHTS, Block
 from ..deletion.prediction import standardized
 from ..deletion.subfit import Subfit
 from ..executor import Executor
+from ..kernels.medians import subtract_medians
 from ..model.effects import Numbering
 from ..model.model import Model
 from ..model.reduction import upper_factor
@@ -18,7 +20,7 @@ from .far_off import MOST_HELD, far_off
 from .paths import Path
 from .start import TrimmedFit
 
-_SWEEPS = 3
+_SWEEPS, _PARTS = 3, 16
 _FIRST_CUT, _HELD_CUT = 3.0, 2.5  # robust standard deviations
 _CLEAN_IN_TAIL = 1000  # about so many clean rows are on the path, at any n
 
@@ -53,13 +55,13 @@ def _usual_size(errors: np.ndarray) -> float:
     return 1.4826 * float(np.median(sizes)) if len(sizes) else 1.0
 
 
-def _less_medians(errors: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    # One sort by level and then by error, which is squeezed into less than a step between levels.
-    ordered = errors[np.argsort(levels + np.arcsinh(errors / _usual_size(errors[::7])) / 1500)]
-    counts = np.bincount(levels)
-    starts = np.cumsum(counts) - counts
-    middle = ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]
-    return errors - middle[levels] / 2
+def _polish(errors: np.ndarray, codes: np.ndarray, run: Executor) -> None:
+    """Take the median of each level off the errors, for one factor after another."""
+    levels = list(run.map(lambda line: sort_by_code(line, np.arange(len(line))), codes))
+    for rows, starts in levels * (_SWEEPS if len(codes) > 1 else 1):
+        parts = np.array_split(np.arange(len(starts) - 1), min(_PARTS, len(starts) - 1))
+        subtract = partial(subtract_medians, errors, rows)
+        list(run.map(subtract, (starts[part[0] : part[-1] + 2] for part in parts)))
 
 
 def _worst(
@@ -89,9 +91,7 @@ def polished_path(
     else:
         rows, codes, errors, w = _all_errors(model, slopes, run)
         counts = np.bincount(codes.ravel())
-        for _ in range(_SWEEPS if len(codes) > 1 else 2):
-            for line in codes:
-                errors = _less_medians(errors, line)
+        _polish(errors, codes, run)
         usual = _usual_size(sizes := np.abs(errors) * np.sqrt(w))
     at = _worst(sizes, _FIRST_CUT * usual, codes, counts, most)
 
