@@ -88,7 +88,7 @@ def _sets(model: Model, least_variance: float, most: int, run: Executor) -> Iter
                 yield _set(model, rows, levels.log_far_penalty(len(cuts)), least_variance, run)
 
     path = polished_path(model, sample, scatter, least_variance, most, run)
-    for size in sorted(promising_sizes(path, model, most, least_variance)):
+    for size in sorted(promising_sizes(path, model, most, least_variance, tests_shift=False)):
         penalty = float(levels.log_path_penalty(model.n, np.array(size)))
         yield _set(model, np.sort(path.rows[:size]), penalty, least_variance, run)
 

@@ -59,8 +59,13 @@ def streamed_path(rows: Rows, fitting: np.ndarray, least_variance: float) -> Pat
     return find
 
 
-def promising_sizes(path: Path, model: Model, most: int, least_variance: float) -> set[int]:
-    """The size with the least p-value; in doubt, also where a cluster starts to come back."""
+def promising_sizes(
+    path: Path, model: Model, most: int, least_variance: float, tests_shift: bool = True
+) -> set[int]:
+    """The size with the least p-value; in doubt, also where a cluster starts to come back.
+
+    Where no size shows promise, a cluster can fail only by a test of one shift that it shares.
+    """
     count, noise = min(len(path.rows), most), model.solution.root_noise
     if count < 2:
         return set()
@@ -75,5 +80,6 @@ def promising_sizes(path: Path, model: Model, most: int, least_variance: float) 
 
     best, log_p = levels.least(log_bonferroni, len(sizes))
     steepest = int((path.gains[1:count] * df / left).argmax())
-    wanted = [best] * (log_p < 0) + [steepest] * (steepest > 0 and log_p > _BEYOND_DOUBT)
+    is_in_doubt = log_p > _BEYOND_DOUBT and (tests_shift or log_p < 0)
+    wanted = [best] * (log_p < 0) + [steepest] * (steepest > 0 and is_in_doubt)
     return set(sizes[wanted].tolist())
