@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import fastinfl as fi
 from fastinfl.executor import Executor
+from fastinfl.lazy import cached_property
 
 FIRST_RESULT = (
     "import fastinfl as fi, numpy as np; v = np.random.default_rng(0).normal(size=(300, 7));"
@@ -56,6 +58,20 @@ def test_blas_has_one_thread_during_passes_and_its_own_afterwards():
         with pytest.raises(ZeroDivisionError):
             list(Executor(2).map(lambda i: 1 / i, range(6)))
         assert threads() == before
+
+
+def test_two_objects_fill_a_cached_property_side_by_side():
+    both_inside = threading.Barrier(2, timeout=30)
+
+    class Refit:
+        @cached_property
+        def place(self):
+            return both_inside.wait()
+
+    refits = Refit(), Refit()
+    places = list(Executor(2).map(lambda refit: refit.place, refits))
+    assert sorted(places) == [0, 1]
+    assert [refit.place for refit in refits] == places
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork here")

@@ -4,12 +4,12 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
 from ..errors import InputError
+from ..lazy import cached_property
 from .coded import Coded, Layout
 from .columns import Categories, Column, Numbers, any_missing
 from .response import Event

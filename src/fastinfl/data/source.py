@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -13,6 +13,7 @@ import numpy as np
 from ..errors import InputError
 from ..executor import Executor
 from ..kernels.tiles import TILE
+from ..lazy import cached_property
 from .coded import Coded
 from .columns import Categories
 

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import AbstractContextManager, closing
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from ..data.held import fits_in_memory, held_if_small
 from ..executor import Executor
 from ..kernels.jit import clock
+from ..lazy import cached_property
 from ..model.model import Model, NoColumns, NotConverged, Separated, TooFewRows
 from ..model.selection import Status, united
 

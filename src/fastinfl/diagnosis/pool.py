@@ -1,13 +1,13 @@
 """The extreme rows of a fit, with their block of the hat matrix."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ..data.source import Block
 from ..deletion.single.extremes import lone_rows, pinned_rows
 from ..executor import Executor
+from ..lazy import cached_property
 from ..model.model import Model
 from ..model.tolerances import NO_GAP
 from ..rows.screen import ScreenTable, screen_many

@@ -1,7 +1,6 @@
 """Gathers what a report rests on, and decides which rows are suspect."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from ..deletion.single.extremes import lone_rows, pinned_rows
 from ..deletion.single.passes import measure_some
 from ..distributions.quantiles import t_upper
 from ..executor import Executor
+from ..lazy import cached_property
 from ..model.model import Model, Need
 from ..robust.detection import Detection, detect
 from .carriers import Carrier, find_carriers

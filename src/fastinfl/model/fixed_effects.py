@@ -1,13 +1,13 @@
 """Fixed effects: the dummies of a regression that are absorbed."""
 
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..data.source import Block
 from ..executor import Executor, Lock
+from ..lazy import cached_property
 from .effects import POSITION, Census, Effects
 from .level_graph import LevelGraph
 

@@ -5,7 +5,6 @@ The words *unit*, *link* and *place* are those of ``kernels/level_graph.py``.
 
 import itertools
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from ..errors import InputError
 from ..executor import Executor, Lock, stop_if_abandoned
 from ..kernels import level_graph as kernels
 from ..kernels.sets import add_link_hats
+from ..lazy import cached_property
 from . import tiled
 
 MAX_LINKED = 20_000  # levels in one connected set, whose block of S then takes 3.2 GB

@@ -16,7 +16,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +24,7 @@ from scipy import special
 from ..data.source import Block, Source
 from ..errors import InputError, listing
 from ..executor import Executor
+from ..lazy import cached_property
 from .contrast import Contrast, read_coefficient
 from .design import Design
 from .effects import Effects

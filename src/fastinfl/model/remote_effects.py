@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ..data.source import Block, Source
 from ..executor import Executor
 from ..kernels.levels import add_level_sums, in_registers
+from ..lazy import cached_property
 from .cells import Tally, cell_codes, cell_keys
 from .effects import Census, Numbering
 from .fixed_effects import FixedEffects

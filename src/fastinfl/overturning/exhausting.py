@@ -6,7 +6,6 @@ Everything is in the units of a search, where RSS and Cⱼⱼ are 1. docs/search
 import itertools
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from ..deletion.deletions import Sets
 from ..executor import Executor
 from ..kernels import bounds
 from ..kernels.jit import clock
+from ..lazy import cached_property
 from ..model.model import Need
 from ..model.selection import Status
 from ..search import Objective, OutOfTime, branch_and_bound

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from ..deletion.refits import affordable
 from ..errors import InputError, check_choice, check_level, check_number
 from ..executor import Executor
 from ..kernels.jit import clock
+from ..lazy import cached_property
 from ..model.contrast import Coefficient
 from ..model.model import Model, Need
 from .chance import Chance, against_chance

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..deletion.remainders import Remainders
 from ..deletion.single.passes import measure_all
 from ..executor import Executor
 from ..kernels.jit import clock
+from ..lazy import cached_property
 from ..model.model import Model
 from ..model.selection import Status
 from ..model.tolerances import FRAGILE

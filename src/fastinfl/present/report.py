@@ -2,11 +2,11 @@
 
 import copy
 import os
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..lazy import cached_property
 from ..model.contrast import Coefficient
 from ..model.fit import Fit
 from ..saving import check_output, replacing

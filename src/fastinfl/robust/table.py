@@ -9,6 +9,7 @@ from ..data.source import Block
 from ..deletion.single.extremes import pinned_rows
 from ..deletion.subfit import Subfit
 from ..executor import Executor
+from ..lazy import cached_property
 from ..model.fit import Fit
 from ..model.selection import Selection, Status, in_use, status_names
 from ..table import Table
@@ -83,7 +84,7 @@ class OutlierTable(Table):
         self.rows, self.suspects = found.rows.copy(), found.suspects.copy()
         self.p_value, self.complete = found.p_value, found.complete
 
-    @functools.cached_property
+    @cached_property
     def fit(self) -> Fit:
         found = self._found
         if len(found.rows) == len(found.suspects):

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..estimators.standins import local_model, plain_model
 from ..executor import Executor
 from ..kernels import bounds
 from ..kernels.jit import clock
+from ..lazy import cached_property
 from ..model.model import Model
 from ..model.selection import in_use
 from ..model.tolerances import NO_GAP

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from ...distributions.quantiles import chi2_upper, f_upper
 from ...executor import Executor
 from ...kernels.measures import LINES, Geometry, Patches, Request, measure_rows
 from ...kernels.tiles import aligned
+from ...lazy import cached_property
 from ...model.interfaces import DEVIANCE_RESIDUAL, MEAN, OBSERVED
 from ...model.model import Model
 from ...model.selection import Selection, Status

@@ -2,12 +2,13 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from ...deletion.basis import Cells
 from ...deletion.deletions import Sets
+from ...lazy import cached_property
 from .together import Solved, Together
 
 _MOST_SUMS = 2**21  # by refit and cluster, in one pass

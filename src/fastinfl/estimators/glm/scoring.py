@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from ...data.held import held_if_small
 from ...data.source import Source
 from ...errors import InputError
 from ...executor import Executor
+from ...lazy import cached_property
 from ...model.model import Model, NotConverged, Separated, Specification
 from ...model.reduction import rough_centre
 from .absorbed import absorbed_step

@@ -7,7 +7,7 @@ plainly converge is given up, and left to the driver of real refits, which can t
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from ...data.source import Block
 from ...deletion.deletions import Sets
 from ...executor import Executor
+from ...lazy import cached_property
 from ...model.model import Model
 from ...model.tolerances import FRAGILE
 from .family import Family

@@ -5,12 +5,13 @@ that peak must beat the Poisson fit. A θ that moves far is left to a real refit
 """
 
 import math
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from ...data.source import Block
 from ...deletion.deletions import Sets
+from ...lazy import cached_property
 from ...model.model import NotConverged
 from .family import negative_binomial
 from .scoring import Problem

@@ -8,7 +8,6 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ import numpy as np
 from ...data.builder import OFFSET
 from ...data.source import Block, Source
 from ...executor import Executor
+from ...lazy import cached_property
 from ...model.absorbing import absorb, absorbed_design
 from ...model.design import Design, settle
 from ...model.effects import Effects

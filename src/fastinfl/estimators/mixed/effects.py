@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from ...data.source import Block, Source
 from ...executor import Executor, Lock
 from ...kernels.levels import in_registers
 from ...kernels.sets import add_link_hats
+from ...lazy import cached_property
 from ...model.absorbing import DEMEANING_NOISE, Absorbed, absorbed_design, total
 from ...model.effects import POSITION, Census, Demeaning, Effects, Numbering
 from ...model.model import Specification, no_usable_row

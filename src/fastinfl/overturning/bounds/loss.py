@@ -1,10 +1,10 @@
 """How much of a residual sum of squares the deletion of a few rows, or groups, can take away."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
+from ...lazy import cached_property
 from ...model.solution import EPS
 from .knapsack import Layout
 from .pairs import Budget, PairSum, top_sum
