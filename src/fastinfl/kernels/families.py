@@ -116,6 +116,12 @@ def _poisson(t: OutVector, width: int) -> None:
 
 
 @inline
+def _poisson_scores(t: OutVector, width: int) -> None:
+    for i in range(0, width, LANES):
+        store(t, SCORE + i, load(t, OBSERVED + i) - exp(load(t, ETA + i)))
+
+
+@inline
 def _negative_binomial(t: OutVector, width: int, theta: float, observed: bool) -> None:
     for i in range(0, width, LANES):
         y, mean = load(t, OBSERVED + i), exp(load(t, ETA + i))
@@ -163,3 +169,12 @@ def linearize(t: OutVector, width: int, variance: int, link: int, theta: float) 
     else:
         for i in range(width):
             t[MEAN + i] = t[WEIGHT + i] = t[SCORE + i] = t[DEVIANCE + i] = math.nan
+
+
+@helper
+def find_scores(t: OutVector, width: int, variance: int, link: int, theta: float) -> None:
+    """Fill ``SCORE`` at least. Most of a Poisson row's work would go to its deviance."""
+    if variance == POISSON and link == LOG:
+        _poisson_scores(t, width)
+    else:
+        linearize(t, width, variance, link, theta)

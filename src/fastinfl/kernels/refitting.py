@@ -7,6 +7,8 @@ multiple of four lines. ``used`` is 1 for rows in use and 0 for others; if it is
 use, and have a prior weight of 1.
 """
 
+import numpy as np
+
 from .elementary import log_and_gap
 from .factor import absorb_tile
 from .families import (
@@ -18,10 +20,11 @@ from .families import (
     OBSERVED,
     SCORE,
     WEIGHT,
+    find_scores,
     linearize,
 )
 from .jit import Indices, Matrix, OutMatrix, OutVector, Strided, Vector, helper, kernel
-from .simd import LANES, load, magnitude, splat, sqrt, store, total, where
+from .simd import LANES, load, magnitude, peek, splat, sqrt, store, total, where
 from .tiles import (
     SIDE,
     STRIDE,
@@ -192,7 +195,7 @@ def sum_refits_by_cluster(
                 _project(moves, k, u, width, changes)
                 _project(directions, k, u, width, along)
             _move(t, changes, k, width, start, gone, starts, passed)
-            linearize(t, width, variance, link, thetas[k])
+            find_scores(t, width, variance, link, thetas[k])
             squares = splat(0.0)
             for i in range(0, width, LANES):
                 prior, pull = load(t, _KEPT + i), load(along, k % 4 * STRIDE + i)
@@ -202,5 +205,6 @@ def sum_refits_by_cluster(
             if not clusters.size:
                 out[k, 0] += total(squares)
             for i in range(count if clusters.size else 0):
-                if clusters[start + i] >= 0:
-                    out[k, clusters[start + i]] += t[SCORE + i]
+                cluster = clusters[np.uint64(start + i)]  # unsigned, so not tested for a sign
+                if cluster >= 0:
+                    out[np.uint64(k), np.uint64(cluster)] += peek(t, SCORE + i)
