@@ -47,7 +47,7 @@ def test_no_import_runs_upward(layer):
 def test_no_other_layer_asks_what_kind_of_model_it_holds(layer):
     for path, node in nodes_of(layer):
         if isinstance(node, ast.Attribute) and node.attr in ("effects", "state"):
-            assert ast.unparse(node.value) in ("sums", "self", "walk"), f"{path}:{node.lineno}"
+            assert ast.unparse(node.value) in ("sums", "self"), f"{path}:{node.lineno}"
         if isinstance(node, ast.Compare):
             words = [n.value for n in ast.walk(node) if isinstance(n, ast.Constant)]
             assert not any(KINDS.fullmatch(str(word)) for word in words), f"{path}:{node.lineno}"

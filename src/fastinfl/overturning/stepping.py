@@ -34,7 +34,7 @@ class _Walk:
         self._needed: list[int] = []  # units whose deletion was seen not to count
         self.small = refit_cells(model) <= _SMALL
 
-    def state(self, gone: np.ndarray) -> _State | None:
+    def without(self, gone: np.ndarray) -> _State | None:
         """None if the deletion does not count, or if there is no time left to tell."""
         if clock() > self._deadline:
             return None
@@ -65,7 +65,7 @@ class _Walk:
         """Of a few units, since the ranking is a guide and some deletions do not count."""
         best: list[_State] = []
         for unit in units[: 4 * _TRIED]:
-            if after := self.state(np.r_[state.gone, unit]):
+            if after := self.without(np.r_[state.gone, unit]):
                 best.append(after)
             else:
                 self._needed.append(unit)
@@ -80,7 +80,7 @@ class _Walk:
         left = int(np.searchsorted(np.cumsum(gains[gains > 0]), state.margin)) + 1
         count = min(left // parts, most)
         while count > 1:
-            after = self.state(np.r_[state.gone, units[:count]])
+            after = self.without(np.r_[state.gone, units[:count]])
             if after and 0 <= after.margin < state.margin:
                 return after
             count //= 2  # too far, or too many alike
@@ -100,7 +100,7 @@ class _Walk:
         The walk by t can get stuck, where all that lowers the estimate lowers its error too.
         """
         guide = _Walk(self._trials, replace(self._target, kind="flip"), self._units, self._deadline)
-        last, state = start, guide.state(start.gone)
+        last, state = start, guide.without(start.gone)
         while state and state.margin >= 0 and len(state.gone) < most and state.rest.sigma:
             room = min(most - len(state.gone), max(1, len(state.gone) // 4))
             if state := guide.step(state, room):
@@ -117,7 +117,7 @@ class _Walk:
         for unit in units[np.argsort(-np.abs(gains), kind="stable")[:_RESTARTS], None]:
             self._needed.clear()
             most = len(best.gone) - 1 if best else most
-            best = (most > 1 and self.finish(self.state(unit), most)) or best
+            best = (most > 1 and self.finish(self.without(unit), most)) or best
         return best
 
     def shrink(self, state: _State) -> _State:
@@ -125,7 +125,7 @@ class _Walk:
         while len(state.gone) > 1:
             self._needed.clear()  # with fewer gone, they may not be
             last = range(len(state.gone))[::-1][: 8 * _TRIED if self.small else 2]
-            fewer = [each for i in last if (each := self.state(np.delete(state.gone, i)))]
+            fewer = [each for i in last if (each := self.without(np.delete(state.gone, i)))]
             fewer.sort(key=lambda each: each.margin)
             better = fewer[0] if fewer and fewer[0].margin < 0 else self._trade(fewer)
             if better is None:
@@ -135,7 +135,7 @@ class _Walk:
 
     def _trade(self, fewer: list[_State]) -> _State | None:
         for other in fewer[1:_TRIED] if self.small else ():
-            both = self.state(fewer[0].gone[np.isin(fewer[0].gone, other.gone)])
+            both = self.without(fewer[0].gone[np.isin(fewer[0].gone, other.gone)])
             after = both and both.rest.sigma and self._best_single(both, self.ranking(both)[0])
             if after and after.margin < 0:
                 return after
@@ -147,7 +147,7 @@ def find_by_refits(
 ) -> np.ndarray | None:
     """Ascending units whose deletion a real refit confirms; None if ``most`` do not do."""
     walk = _Walk(trials, target, units, deadline)
-    start = walk.state(np.empty(0, np.int64))
+    start = walk.without(np.empty(0, np.int64))
     best = walk.finish(start, most)
     if start and target.kind == "lose" and not target.is_classical(trials.model):
         best = walk.by_the_estimate(start, len(best.gone) - 1 if best else most) or best
