@@ -25,13 +25,14 @@ DESIGNS = {
     "`HC1`": {"vcov": "HC1"},
     "`CR1`, rows": {"cluster": CLUSTERS},
     "`CR1`, clusters": {"cluster": CLUSTERS, "groups": CLUSTERS},
-    "logistic": {"family": "binomial"},
+    "0/1 by least squares, `HC1`": {"vcov": "HC1", "is_binary": True},
+    "logistic": {"family": "binomial", "is_binary": True},
     "Poisson": {"family": "poisson"},
     "Poisson, `CR1`, clusters": {"family": "poisson", "cluster": CLUSTERS, "groups": CLUSTERS},
 }
 
 
-def p_values(seed, planted, groups=None, **options):
+def p_values(seed, planted, groups=None, is_binary=False, **options):
     """For the sign and for significance. ``planted`` rows make the whole effect."""
     rng = np.random.default_rng(seed)
     X = np.c_[rng.lognormal(0, 0.5, N), rng.normal(size=N)]
@@ -40,7 +41,7 @@ def p_values(seed, planted, groups=None, **options):
     if planted:
         rows = rng.choice(np.flatnonzero(x > 1), planted, replace=False)
         eta = np.bincount(rows, 3 * N**0.5 / x[rows] / planted, N)
-    if family == "binomial":
+    if is_binary:
         y = rng.random(N) < special.expit(2 * eta)
     elif family == "poisson":
         y = rng.poisson(4 + 2 * eta)
@@ -62,5 +63,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", fi.InfluenceWarning)
     print("| design | well-behaved | three rows make the effect |\n| --- | --- | --- |")
     for name, options in DESIGNS.items():
-        power = "" if options.get("family") == "binomial" else rejections(RUNS // 5, 3, options)
+        power = "" if options.get("is_binary") else rejections(RUNS // 5, 3, options)
         print(f"| {name} | {rejections(RUNS, 0, options)} | {power} |", flush=True)

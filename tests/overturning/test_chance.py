@@ -111,3 +111,13 @@ def test_an_empty_bound_is_not_printed():
     assert found.lower_bound == 1
     assert "Fewer may do." in told(found)
     assert "at least 1 " not in told(found).replace(".", " ")
+
+
+@pytest.mark.parametrize("vcov", ["classical", "HC1"])
+def test_a_plain_experiment_with_a_yes_or_no_outcome_is_not_called_fragile(vcov):
+    """Beside normal errors, most of these would be."""
+    rng, treated = np.random.default_rng(0), np.arange(600) % 4 > 0
+    fits = [fi.fit(treated, rng.random(600) < 0.35 + 0.45 * treated, vcov=vcov) for _ in range(10)]
+    found = [fi.overturn(fit, "x1", **QUICK) for fit in fits]
+    assert sum(one.p_typical <= 0.05 for one in found) <= 2
+    assert "approximate p" in told(found[0])

@@ -35,3 +35,12 @@ class ResponseLaw:
     def draw(self, fit: Model, rows: Predicted, runs: int, rng: np.random.Generator) -> np.ndarray:
         """The Pearson residuals of new responses, in a line for each run."""
         return rng.normal(0, fit.sigma, (runs, len(rows.rows)))
+
+
+class TwoValues(ResponseLaw):
+    """A linear probability model. It serves to draw clean data, and tests no row."""
+
+    def draw(self, fit: Model, rows: Predicted, runs: int, rng: np.random.Generator) -> np.ndarray:
+        low, step = rows.observed.min(), np.ptp(rows.observed)
+        chance = np.clip((rows.expected - low) / step, 0, 1)
+        return ((rng.random((runs, len(chance))) < chance) - chance) * step * np.sqrt(rows.prior)

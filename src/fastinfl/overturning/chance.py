@@ -14,6 +14,7 @@ import numpy as np
 from ..deletion.coordinates import unit_of
 from ..deletion.prediction import Prediction
 from ..deletion.refits import until
+from ..estimators.law import ResponseLaw, TwoValues
 from ..executor import Executor
 from ..model.tolerances import FRAGILE_IN_SEARCH
 from .row_effects import RowEffects
@@ -25,6 +26,7 @@ from .units import Units
 _FEWEST_DRAWS, _MOST_DRAWS = 39, 199
 _STREAM = 5381  # lest a user's own simulation, with a small seed, have the very same errors
 _CELLS = 2**17  # of all draws, unless those would be too few; and of one batch
+_SAMPLE = 100  # rows, which mostly show that a response has over two values
 
 
 class Chance(NamedTuple):
@@ -114,10 +116,21 @@ def _within_correlation(e: np.ndarray, clusters: np.ndarray) -> float:
     return float(np.clip((sums @ sums / (e @ e) - 1) * len(e) / pairs, 0, 1))
 
 
-def _error_law(effects: RowEffects, run: Executor) -> Callable[[int, int], np.ndarray]:
-    """What draws some lines of weighted errors by a seed: from the model's law, or else normal."""
+def _other_law(effects: RowEffects, run: Executor) -> ResponseLaw | None:
+    """That of the responses, where normal errors are not what well-behaved data would have."""
+    model, some = effects.model, effects.rows[:: -(-len(effects.rows) // _SAMPLE)]
+    if model.estimator.has_working_rows:
+        return model.estimator.law(model, run)
+    if effects.are_decorrelated or len(np.unique(model.spec.source.take(some, run).y)) > 2:
+        return None
+    return TwoValues() if len(np.unique(model.spec.source.take(effects.rows, run).y)) == 2 else None
+
+
+def _error_law(
+    effects: RowEffects, law: ResponseLaw | None, run: Executor
+) -> Callable[[int, int], np.ndarray]:
+    """What draws some lines of weighted errors by a seed: from a law, or else normal."""
     model, rows = effects.model, effects.rows
-    law = model.estimator.law(model, run) if model.estimator.has_working_rows else None
     seen = Prediction.of(model, model)(model.source.take(rows, run), rows) if law else None
     ways = [effects.clusters([way], run) for way in model.variance.ways]
     shared = np.array([_within_correlation(effects.e, clusters) for clusters in ways])
@@ -164,7 +177,8 @@ def against_chance(
 
     own, own_size = float(rule.counts(effects.e[None], 0)[0]), size(effects.e[None])
     draws = int(np.clip(_CELLS // len(q) // 20 * 20 - 1, _FEWEST_DRAWS, _MOST_DRAWS))
-    draw, free_of_effects = _error_law(effects, run), effects.freeing(run)
+    law = _other_law(effects, run)
+    draw, free_of_effects = _error_law(effects, law, run), effects.freeing(run)
     has_known_spread = model.variance.is_classical and model.fixes_dispersion
 
     def batch(done: int) -> np.ndarray:
@@ -179,5 +193,5 @@ def against_chance(
         return None
     typical = np.floor(np.quantile(counts, [0.05, 0.5, 0.95], method="inverted_cdf")) + 1
     p_value = (1 + int(np.sum(counts <= own * (1 + 1e-9)))) / (draws + 1)
-    is_exact = model.estimator.exact and model.variance.is_classical
+    is_exact = model.estimator.exact and model.variance.is_classical and not law
     return Chance(float(np.floor(own)) + 1, typical, p_value, is_exact)

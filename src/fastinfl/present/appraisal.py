@@ -146,7 +146,7 @@ def _fewest_cells(finding: Finding) -> list[str]:
 def fewest(appraisal: Appraisal) -> Section:
     """The fewest units that overturn it, against chance."""
     head = ["to", "delete", "fewest found", "at least", "quick count", "if well-behaved", "p"]
-    is_exact = appraisal.model.estimator.exact and appraisal.model.variance.is_classical
+    is_exact = any(one.chance and one.chance.is_exact for one in appraisal.findings)
     note = (
         "One quick rule counts in these data, and in well-behaved data with the same X, estimate "
         "and error. A small p means more fragile than chance. "
