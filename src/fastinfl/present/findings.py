@@ -166,8 +166,11 @@ class _Teller:
 
     def influence(self) -> list[str]:
         survey, among = self.survey, " among the other rows" * bool(len(self.survey.aside))
-        said = [self._influential(survey.influence, among)] if survey.influence.named else []
-        return said + ([self._influential(survey.partners, "")] if survey.partners else [])
+        rows, partners = survey.influence.rows, survey.partners
+        larger = [self._influential(partners, "")] if partners else []
+        if not len(rows) or (len(rows) > 1 and partners and np.isin(rows, partners.rows).all()):
+            return larger
+        return [self._influential(survey.influence, among), *larger]
 
     def leaning(self) -> list[str]:
         """Rows that the fit rests on, though they are no suspects."""
