@@ -44,3 +44,12 @@ def test_a_set_within_a_larger_one_is_not_told_twice():
     [said] = [one for one in report.findings if one.startswith("Influential")]
     assert len(report.suspects) == 3
     assert all(str(row) in said for row in report.suspects)
+
+
+def test_a_large_value_is_spelled_as_the_one_beside_it():
+    y = 2_000_000 + np.random.default_rng(0).normal(0, 1000, 50)
+    y[7] = 23_456_789
+    assert re.search(
+        r"has 23456789 where the other rows suggest \d{7}\.",
+        fi.report(fi.fit(range(50), y)).findings[0],
+    )

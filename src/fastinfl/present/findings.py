@@ -37,6 +37,11 @@ def chance(p: float) -> str:
     return f"< {_SMALLEST_P:g}" if p < _SMALLEST_P else text.p_value(p)
 
 
+def as_given(value: float) -> str:
+    """A value of the data. Large ones are spelled as the numbers beside them are."""
+    return text.cell(value) if 1e6 <= abs(value) < 1e9 else f"{value:.6g}"
+
+
 def beside(value: float, other: float) -> str:
     """A number, with enough digits to show how it differs from another."""
     if not 0 < abs(value - other) < abs(value) / 100:
@@ -67,14 +72,13 @@ class _Teller:
         """A row's own numbers."""
         at, usual = int((self.table["row"] == row).argmax()), self.survey.usual
         observed, expected = self.table["observed"][at], self.table["expected"][at]
-        said = (
-            f"{lead} has {observed:.6g} where the other rows suggest {beside(expected, observed)}."
-        )
+        suggested = beside(expected, observed)
+        said = f"{lead} has {as_given(observed)} where the other rows suggest {suggested}."
         values = values_of(self.survey.fits, np.array([row]))
         if (j := int(usual.furthest(values)[0])) >= 0:
             column = text.printable(self.model.spec.source.names[j], 24)
             said += (
-                f" Its {column} is far out: {values[0, j]:.6g}, where most rows have "
+                f" Its {column} is far out: {as_given(values[0, j])}, where most rows have "
                 f"{self._usual(j)}."
             )
             response = self.name.shorten(self.model.source.response)
@@ -124,7 +128,7 @@ class _Teller:
         for (rows, column, values), j, rest, _ in self.survey.gross:
             low, high = values.min(), values.max()
             has, them = ("has", "it") if len(rows) == 1 else ("have", "them")
-            span = f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
+            span = as_given(low) if low == high else f"{as_given(low)} to {as_given(high)}"
             is_code = low == high and re.fullmatch(r"-?(9+[789]|88+|77+)", f"{low:.12g}")
             said.append(
                 f"Far out in {self._coefficient(j)}: {self.name.phrase(rows)} {has} {span}, where "
