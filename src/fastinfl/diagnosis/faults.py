@@ -172,9 +172,11 @@ def check_model(fits: Fits, bulk: Bulk, law: ResponseLaw | None) -> list[Check]:
         kept = _plausible(z, fits.model.n)
         checks.append(Check(Kind.DISPERSION, *law.overdispersion(fit, sample.pick(kept))))
         if kept.sum() * fit.df_in_rows / fit.n >= _FEWEST_DF and z[kept].std():
-            x = fit.spec.source.take(sample.rows, fits.run).x
-            columns = np.column_stack([x[:, :_MOST_COLUMNS], sample.expected])
-            names = [*fit.spec.source.names[:_MOST_COLUMNS], None]
+            source, slopes = fit.spec.source, set(np.array(fit.names)[~fit.shown])
+            at = [j for j, name in enumerate(source.names) if name not in slopes][:_MOST_COLUMNS]
+            x = source.take(sample.rows, fits.run).x
+            columns = np.column_stack([x[:, at], sample.expected])
+            names = [*(source.names[j] for j in at), None]
             checks += [_spread(z[kept], columns[kept], names), *_shape(z[kept])]
     return [check for check in checks if check]
 
