@@ -93,8 +93,12 @@ class Solution:
 
     def columns(self, block: Block) -> np.ndarray:
         """The rows of a block as z."""
-        z = np.column_stack([np.ones(len(block)), block.x, block.y]) - self.shift
-        return np.ascontiguousarray(z * np.sqrt(block.w)[:, None] if block.w.size else z)
+        z = np.empty((len(block), len(self.shift)))
+        z[:, 0], z[:, 1:-1], z[:, -1] = 1.0, block.x, block.y
+        z -= self.shift
+        if block.w.size:
+            z *= np.sqrt(block.w)[:, None]
+        return z
 
     def residuals(self, z: np.ndarray) -> np.ndarray:
         """The weighted prediction errors of rows given as z."""
