@@ -11,7 +11,7 @@ from scipy import special
 from ..data.source import Block
 from ..deletion.prediction import Predicted
 from ..estimators.law import ResponseLaw
-from ..model.absorbing import free_of_effects
+from ..model.absorbing import explained_by_effects
 from ..model.model import Model, Need
 from ..model.tolerances import FRAGILE
 from .bulk import MOST_SHARE, UNEQUAL, Bulk
@@ -73,7 +73,8 @@ def _curve(fit: Model, rows: np.ndarray, fits: Fits) -> Check | None:
     if not len(numeric):
         return None
     bend = partial(_bent_in, numeric, knots[:, numeric])
-    terms, whole = free_of_effects(fit, bend, raw, fits.run) * root, bend(raw) * root
+    whole = bend(raw) * root
+    terms = whole - explained_by_effects(fit, bend, raw, fits.run) * root
     names: list[str | None] = [fit.source.names[j] for j in numeric] * 2
     fitted = fit.solution.columns(block)[:, 1:] @ fit.solution.slopes[1:] / root[:, 0]
     fitted = (fitted - np.average(fitted, weights=root[:, 0] ** 2)) / fit.sigma

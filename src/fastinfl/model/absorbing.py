@@ -139,12 +139,12 @@ def _level_sums(
     return design(block).T @ (columns * block.w[:, None] if block.w.size else columns)
 
 
-def free_of_effects(
+def explained_by_effects(
     model: Model, columns_of: Callable[[Block], np.ndarray], block: Block, run: Executor
-) -> np.ndarray:
-    """Further columns at some rows, less what any absorbed effects explain of them in all rows."""
+) -> np.ndarray | float:
+    """What any absorbed effects, fitted to all rows, explain of further columns at some rows."""
     if not (effects := model.effects):
-        return columns_of(block)
+        return 0.0
     task = partial(_level_sums, model.selection, effects.design, columns_of)
     values = effects.fitted_to(model.linear_spec.source.reduce(task, np.add, run, "Checking"))
-    return columns_of(block) - effects.design(block) @ values
+    return effects.design(block) @ values
