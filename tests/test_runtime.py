@@ -16,6 +16,7 @@ from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import fastinfl as fi
+from fastinfl import blas
 from fastinfl.executor import Executor
 from fastinfl.lazy import cached_property
 
@@ -58,6 +59,21 @@ def test_blas_has_one_thread_during_passes_and_its_own_afterwards():
         with pytest.raises(ZeroDivisionError):
             list(Executor(2).map(lambda i: 1 / i, range(6)))
         assert threads() == before
+
+
+def test_the_next_pass_gives_blas_back_the_threads_that_ctrl_c_kept(monkeypatch):
+    def interrupted():
+        blas._LIMIT.pop_all()
+        raise KeyboardInterrupt
+
+    with threadpool_limits(2):
+        before = threadpool_info()
+        with monkeypatch.context() as patch:
+            patch.setattr(blas._LIMIT, "close", interrupted)
+            with pytest.raises(KeyboardInterrupt):
+                list(Executor(2).map(abs, range(3)))
+        list(Executor(2).map(abs, range(3)))
+        assert threadpool_info() == before
 
 
 def test_two_objects_fill_a_cached_property_side_by_side():
