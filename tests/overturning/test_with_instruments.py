@@ -168,3 +168,21 @@ def test_significance_ends_no_later_than_the_sign_flips():
     )
     assert ends.p_value >= 0.05
     assert 0 < len(ends.groups) < len(flips.groups)
+
+
+def test_deletions_have_the_conditional_f_beside_them():
+    data = sample(6, 140).assign(x2=lambda d: d.x + d.v / 10 + d.w)
+    fit = fi.fit_formula("y ~ 1 | x + x2 ~ z + v", data)
+    for entry in fi.leave_out(fit, "x", "g").to_pandas().itertuples():
+        d = data[data.g != entry.group]
+        pairs, rest = [(d.x, d.x2), (d.x2, d.x)], (np.ones((120, 1)), d[["z", "v"]])
+        assert_allclose(entry.first_stage_f, min(conditional_f(*pair, *rest) for pair in pairs))
+    assert "least conditional first-stage F" in " ".join(repr(fi.overturn(fit, "x")).split())
+
+
+def test_an_aliased_column_has_no_strength():
+    data = sample(7, 200).assign(x2=lambda d: d.v + d.u, x3=lambda d: d.x + d.x2)
+    with pytest.warns(fi.InfluenceWarning, match="Aliased"):
+        fit = fi.fit_formula("y ~ 1 | x + x2 + x3 ~ z + v + w", data)
+    said = " ".join(fi.report(fit, time_limit=0.1).findings)
+    assert ["For x2," in said, "x3" in said] == [True, False]

@@ -74,5 +74,6 @@ def _judge(whole: Model, name: str, stage: FirstStage, run: Executor) -> Strengt
 
 
 def judge_instruments(model: Model, run: Executor) -> list[Strength]:
-    """For each endogenous column."""
-    return [_judge(model, name, stage, run) for name, stage in _stages(model).items()]
+    """For each endogenous column that has an estimate."""
+    stages = _stages(model).items()
+    return [_judge(model, name, stage, run) for name, stage in stages if name not in model.aliased]

@@ -292,9 +292,9 @@ class Model:
 
     @property
     def weakest_first_stage(self) -> float | None:
-        """The least F of the excluded instruments; None if there are none."""
-        strengths = list(self.estimator.first_stage_f(self).values())
-        return float(np.min(strengths)) if strengths else None
+        """The least F of an endogenous column, given any others; None without instruments."""
+        stages = self.estimator.first_stages(self, conditional=True).values()
+        return float(np.min([stage.f for stage in stages])) if stages else None
 
     @property
     def root_squares(self) -> float:

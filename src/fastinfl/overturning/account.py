@@ -62,7 +62,10 @@ def _separation(finding: Finding, size: int) -> list[str]:
 def _first_stage(model: Model, rest: Model) -> list[str]:
     """A deletion can overturn a result just by leaving its instruments weak."""
     before, after = model.weakest_first_stage, rest.weakest_first_stage
-    return [] if before is None else [f"The first-stage F goes from {before:.3g} to {after:.3g}."]
+    if before is None:
+        return []
+    least = "least conditional " * (len(model.estimator.first_stages(model)) > 1)
+    return [f"The {least}first-stage F goes from {before:.3g} to {after:.3g}."]
 
 
 def unsteady_test(model: Model, j: int) -> list[str]:
