@@ -71,3 +71,17 @@ def is_separated(X, y, family):
     toward, still = sides[:, None] * Z, Z[sides == 0]
     zeros = np.zeros(len(y)), np.zeros(len(still))
     return linprog(-toward.sum(axis=0), -toward, zeros[0], still, zeros[1], (-1, 1)).fun < -1e-7
+
+
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+@pytest.mark.parametrize("x_of_pair", [(-1, 2), (-8, 8)])
+def test_a_warm_step_that_overshoots_hides_no_separation(link, x_of_pair):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        x, pair = rng.normal(size=100), np.arange(100) < 2
+        y = rng.random(100) < 1 / (1 + np.exp(-x))
+        x[:2], y[:2] = x_of_pair, (True, False)
+        fit = fi.fit(np.c_[x, pair], y, family="binomial", link=link)
+        for row in (0, 1):
+            with pytest.raises(fi.InputError, match="separated"):
+                fi.refit(fit, [row])

@@ -22,7 +22,7 @@ _REST, _LOG_MEAN, _LOG_REST, _GAIN, _CURVE = (line * STRIDE for line in range(6,
 FAMILY_LINES = 11
 
 _EPS = 2.0**-52
-_LEAST_WEIGHT = 1e-200  # so that a row which is fitted all but exactly still counts as a row
+LEAST_WEIGHT = 1e-200  # so that a row which is fitted all but exactly still counts as a row
 _ROOT_2PI = math.sqrt(2 * math.pi)
 
 
@@ -81,7 +81,7 @@ def _gap(top: Vec, bottom: Vec) -> Vec:
 
 @inline
 def _finish(t: OutVector, i: int, weight: Vec, score: Vec, half_deviance: Vec) -> None:
-    store(t, WEIGHT + i, where(weight < _LEAST_WEIGHT, _LEAST_WEIGHT, weight))
+    store(t, WEIGHT + i, where(weight < LEAST_WEIGHT, LEAST_WEIGHT, weight))
     store(t, SCORE + i, score)
     store(t, DEVIANCE + i, 2.0 * half_deviance)
 

@@ -13,11 +13,12 @@ from ...data.source import NO_WEIGHTS, Block, Source
 from ...deletion.subfit import predict
 from ...errors import listing
 from ...executor import Executor
-from ...model.interfaces import OBSERVED
+from ...kernels.families import LEAST_WEIGHT
+from ...model.interfaces import OBSERVED, PRIOR
 from ...model.model import Separated
 from ...text import and_more
 from .steps import Rows, Step
-from .working import Predictor
+from .working import Predictor, Working
 
 _MOVING = 5e-3  # separated rows move by about 1 in a step, and by 1/η or less with other links
 _STILL = 1e-5
@@ -42,7 +43,10 @@ def _moves(rows: Rows, at: Predictor, change: Predictor, block: Block) -> Moves:
     used, family = rows.used(block), rows.family
     eta, move = at.of(block, family)[used], change.of(block, family)[used]
     sides, positions = family.sides(block.y[used]), block.positions()[used]
-    escaping = sides * move > _MOVING
+    # A long step can take a row so far that it has no weight left to move by.
+    working = Working(family, at)(block)
+    has_arrived = (working.w <= 2 * LEAST_WEIGHT * working.further[PRIOR])[used] & (sides != 0)
+    escaping = (sides * move > _MOVING) | has_arrived
     return Moves(
         positions[escaping],
         bool((escaping | (np.abs(move) < _STILL)).all()),
