@@ -138,7 +138,7 @@ def _error_law(
 
     def draw(count: int, seed: int) -> np.ndarray:
         rng = np.random.default_rng([seed, _STREAM])
-        if law:
+        if law and seen:
             errors = law.draw(model, seen, count, rng) / model.root_dispersion
         else:
             errors = rng.standard_normal((count, len(rows)))
