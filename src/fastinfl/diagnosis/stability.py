@@ -91,13 +91,18 @@ def _largest_moves(model: Model, chosen: np.ndarray, moves: np.ndarray) -> np.nd
 
 
 def _within_reach(
-    model: Model, chosen: np.ndarray, moves: np.ndarray, shares: np.ndarray, alpha: float
-) -> np.ndarray:
-    """Generously: twice the largest move, and the error changed by the square of what is left."""
+    model: Model, chosen: np.ndarray, moves: np.ndarray, shares: np.ndarray, alpha: float,
+    ways: tuple[str, ...],
+) -> np.ndarray:  # fmt: skip
+    """Generously: twice the largest move, and the error changed by the square of what is left.
+
+    The units are the clusters of ``ways``, or without any the rows.
+    """
     t = np.abs(model.coef / model.stderr)[chosen]
     critical = np.array([t_upper(alpha / 2, df) for df in model.covariance.df[chosen]])
-    # A robust error loses the unit's own score, and the move shifts those of all others.
-    scores = 2 * moves * np.minimum(1.0, moves + np.sqrt(model.named_rank * shares))
+    scores = 2 * moves
+    if ways == model.variance.ways:  # a whole score goes, and the move only shifts the others
+        scores *= np.minimum(1.0, moves + np.sqrt(model.named_rank * shares))
     factor = np.maximum(1 - shares - scores * (not model.variance.is_classical), FRAGILE) ** 2
     low, high = (t - 2 * moves) * factor, (t + 2 * moves) / factor
     return ~((low > critical) | ((low > 0) & (high < critical)))
@@ -127,7 +132,7 @@ def _check_clusters(
     )
     stability.concentrated += [one for one in each if one.are_too_few]
     moves = _largest_moves(model, chosen, scores / np.maximum(1 - shares, FRAGILE))
-    at_risk = _within_reach(model, chosen, moves, shares.max(axis=0) + squares.max(), alpha)
+    at_risk = _within_reach(model, chosen, moves, shares.max(axis=0) + squares.max(), alpha, (way,))
     _check_groups(stability, model, way, chosen[at_risk | (2 * moves > 1)], alpha, run)
 
 
@@ -153,7 +158,8 @@ def check_stability(pool: Pool, alpha: float, run: Executor) -> Stability:
     steps = pool.steps[:, None] / model.solution.root_rss
     of_rss = (pool.e * pool.steps).max(initial=0.0) / model.solution.root_rss**2
     shares = np.square(a).max(axis=0, initial=0.0) + of_rss
-    at_risk = _within_reach(model, chosen, _largest_moves(model, chosen, a * steps), shares, alpha)
+    moves = _largest_moves(model, chosen, a * steps)
+    at_risk = _within_reach(model, chosen, moves, shares, alpha, ())
     found = _leave_out(stability, model, chosen[at_risk], None, run)
     stability.hinges += filter(None, (Hinge.of(one, alpha) for one in found))
     return stability
