@@ -90,7 +90,7 @@ class Survey:
     def suspects(self) -> np.ndarray:
         return united(self.aside, self.influential, self.separating.rows)
 
-    @cached_property
+    @property
     def pinned(self) -> np.ndarray:
         """The rows that absorbed effects alone fit."""
         return pinned_rows(self.model, self.fits.run)
