@@ -64,9 +64,11 @@ class GlmDeleter(Deleter):
     def _is_proved_finite(self, rows: np.ndarray) -> bool:
         """Whether one step shows the other rows to have a maximum. It takes one pass."""
         model, solution = self.model, self.model.solution
+        if model.effects:  # the step would have to move them too
+            return False
         q, e = model.named_coordinates(model.source.take(rows, self.run))
         gap = np.eye(len(rows)) - q @ q.T
-        if model.effects or not np.linalg.eigvalsh(gap)[0] > FRAGILE:
+        if not np.linalg.eigvalsh(gap)[0] > FRAGILE:
             return False
         before = np.append(-solution.slopes[:-1], 1.0)
         errors = np.array([before, before + np.linalg.solve(gap, e) @ q @ solution.whiten])
