@@ -85,3 +85,16 @@ def test_a_warm_step_that_overshoots_hides_no_separation(link, x_of_pair):
         for row in (0, 1):
             with pytest.raises(fi.InputError, match="separated"):
                 fi.refit(fit, [row])
+
+
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+@pytest.mark.parametrize("far", [3, 5, 8, 12])
+def test_no_start_hides_a_dummy_that_one_row_is_left_with(link, far):
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        x = np.r_[-far, far, rng.normal(size=100)[2:]]
+        y = np.r_[True, False, (rng.random(100) < 1 / (1 + np.exp(-x)))[2:]]
+        fit = fi.fit(np.c_[x, np.arange(100) < 2], y, family="binomial", link=link)
+        for row in (0, 1):
+            with pytest.raises(fi.InputError, match="partly separated"):
+                fi.refit(fit, [row])

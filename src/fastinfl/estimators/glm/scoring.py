@@ -17,7 +17,7 @@ from .absorbed import absorbed_step
 from .approach import SortedRows, is_worth_sorting
 from .family import Family
 from .response import check_response, rows_without_variation, whole_response
-from .separation import moves_of, separation
+from .separation import STILL, lost_weight, moves_of, separation
 from .steps import Rows, Step, plain_step
 from .working import Guess, Likelihood, Predictor
 
@@ -37,6 +37,12 @@ def _is_time_to_check(count: int, last_warm: Step | None, step: Step) -> bool:
     if count < _FIRST_CHECK:
         return last_warm is not None and step.length > _SLOW * last_warm.length
     return (count - _FIRST_CHECK) % _CHECK_EVERY == 0
+
+
+def _is_still(step: Step) -> bool:
+    """No row moves by more than the length over the root of its weight, unless that is lost."""
+    weight = step.least_weight
+    return weight > lost_weight(step) and step.length < STILL * math.sqrt(weight)
 
 
 class _Scoring:
@@ -127,8 +133,9 @@ class _Scoring:
         moves = moves_of(source, self._rows, step, self._run)
         if moves.all_right:
             raise separation(source, self._rows, step, None)
-        if len(moves.escaping) and moves.others_still and self._loses_rank(step, moves.escaping):
-            raise separation(source, self._rows, step, moves.escaping)
+        perfect = moves.escaping if moves.others_still else moves.arrived
+        if len(perfect) and self._loses_rank(step, perfect):
+            raise separation(source, self._rows, step, perfect)
         return moves.settled
 
     def _share(self, last: Step, step: Step) -> float:
@@ -156,8 +163,7 @@ class _Scoring:
             rounding = 100 * step.design.solution.root_noise
             stalled = last is not None and last.length / 2 <= step.length <= rounding
             if (step.length <= _TOLERANCE * scale or stalled) and not self._is_swamped(step):
-                # No row can move by more than the length over the root of its weight.
-                if step.length < 1e-5 * math.sqrt(step.least_weight) or self._is_settled(step):
+                if _is_still(step) or self._is_settled(step):
                     return step
             elif _is_time_to_check(count, last if is_warm else None, step):
                 self._is_settled(step)

@@ -1,7 +1,8 @@
 """Tells a fit that is still moving from one that would move for ever.
 
 The likelihood has no maximum if some direction takes rows toward their own responses, 0 or 1,
-and leaves all other rows where they are. Fisher's steps turn into that direction.
+and leaves all other rows where they are. Fisher's steps turn into that direction, and so name the
+rows. The verdict is the rank of the other rows, which no step and no working weight enters.
 """
 
 from functools import partial
@@ -13,16 +14,16 @@ from ...data.source import NO_WEIGHTS, Block, Source
 from ...deletion.subfit import predict
 from ...errors import listing
 from ...executor import Executor
-from ...kernels.families import LEAST_WEIGHT
-from ...model.interfaces import OBSERVED, PRIOR
+from ...model.interfaces import OBSERVED
 from ...model.model import Separated
 from ...text import and_more
 from .steps import Rows, Step
 from .working import Predictor, Working
 
 _MOVING = 5e-3  # separated rows move by about 1 in a step, and by 1/η or less with other links
-_STILL = 1e-5
+STILL = 1e-5  # of a predictor: far under any such move, and far over rounding
 _SETTLED = 1e-7  # of a row's own predictor
+_LOST = 1e-20  # of the mean weight. A lighter row is under ten digits down in the factor
 _SPARE = 0.1  # of a residual, which no rounding explains
 
 
@@ -30,26 +31,32 @@ class Moves(NamedTuple):
     """What a step does to the rows' linear predictors."""
 
     escaping: np.ndarray  # the positions of the rows that move toward their own responses
+    arrived: np.ndarray  # those of them that are so near that their moves are only rounding
     others_still: bool
     settled: bool  # whether all rows are still
     all_right: bool  # whether the predictor already puts every row on its own side
 
     def merge(self, other: "Moves") -> "Moves":
-        flags = (a and b for a, b in zip(self[1:], other[1:], strict=True))
-        return Moves(np.concatenate([self.escaping, other.escaping]), *flags)
+        rows = map(np.concatenate, zip(self[:2], other[:2], strict=True))
+        flags = (a and b for a, b in zip(self[2:], other[2:], strict=True))
+        return Moves._make([*rows, *flags])
 
 
-def _moves(rows: Rows, at: Predictor, change: Predictor, block: Block) -> Moves:
+def lost_weight(step: Step) -> float:
+    """The working weight under which a step tells nothing of a row."""
+    return _LOST * step.reduction.r[0, 0] ** 2 / step.reduction.n
+
+
+def _moves(rows: Rows, at: Predictor, change: Predictor, lost: float, block: Block) -> Moves:
     used, family = rows.used(block), rows.family
     eta, move = at.of(block, family)[used], change.of(block, family)[used]
     sides, positions = family.sides(block.y[used]), block.positions()[used]
-    # A long step can take a row so far that it has no weight left to move by.
-    working = Working(family, at)(block)
-    has_arrived = (working.w <= 2 * LEAST_WEIGHT * working.further[PRIOR])[used] & (sides != 0)
-    escaping = (sides * move > _MOVING) | has_arrived
+    arrived = (Working(family, at)(block).w[used] <= lost) & (sides != 0)
+    escaping = (sides * move > _MOVING) | arrived
     return Moves(
         positions[escaping],
-        bool((escaping | (np.abs(move) < _STILL)).all()),
+        positions[arrived],
+        bool((escaping | (np.abs(move) < STILL)).all()),
         bool((np.abs(move) < _SETTLED * (1 + np.abs(eta))).all()),
         bool((sides * eta > _MOVING).all()),
     )
@@ -57,8 +64,8 @@ def _moves(rows: Rows, at: Predictor, change: Predictor, block: Block) -> Moves:
 
 def moves_of(source: Source, rows: Rows, step: Step, run: Executor) -> Moves:
     """Make one pass."""
-    change = step.proposal.less(step.start)
-    return source.reduce(partial(_moves, rows, step.start, change), Moves.merge, run, "Checking")
+    measure = partial(_moves, rows, step.start, step.proposal.less(step.start), lost_weight(step))
+    return source.reduce(measure, Moves.merge, run, "Checking")
 
 
 def keeps_sides(rows: Rows, shift: np.ndarray, errors: np.ndarray, block: Block) -> bool:
@@ -81,7 +88,7 @@ def _driving_columns(source: Source, direction: Predictor) -> list[str]:
     )
     sizes = np.abs(direction.slopes[1:]) * np.where(spreads > 0, spreads, 1.0)
     order = np.argsort(-sizes, kind="stable")
-    return [source.names[j] for j in order if sizes[j] > 100 * _STILL]
+    return [source.names[j] for j in order if sizes[j] > 100 * STILL]
 
 
 def separation(source: Source, rows: Rows, step: Step, escaping: np.ndarray | None) -> Separated:
