@@ -1,7 +1,6 @@
 """Exports are imported when they are first used, and a kernel loads without the compiler."""
 
 import ast
-import gc
 import importlib
 import pickle
 import subprocess
@@ -11,7 +10,6 @@ from pathlib import Path
 import pytest
 
 import fastinfl as fi
-from fastinfl.collector import importing
 
 
 def python(code, given=b""):
@@ -20,9 +18,9 @@ def python(code, given=b""):
 
 
 def test_type_checkers_see_the_objects_that_users_get():
-    tree = ast.parse(Path(fi.__file__).read_text("utf-8"))
-    block = next(node for node in tree.body if isinstance(node, ast.If))
-    declared = {alias.name: node.module for node in block.body for alias in node.names}
+    tree = ast.parse(Path(fi.__file__).with_suffix(".pyi").read_text("utf-8"))
+    imports = [node for node in tree.body if isinstance(node, ast.ImportFrom)]
+    declared = {alias.name: node.module for node in imports for alias in node.names}
     assert sorted(declared) == fi.__all__
     everything = {}
     exec("from fastinfl import *", everything)
@@ -36,14 +34,14 @@ def test_a_bare_import_loads_little_and_lists_everything():
     loaded, *names = map(bytes.decode, python(code))
     assert loaded == "False"
     assert set(fi.__all__) <= set(names)
-    with pytest.raises(AttributeError, match="no attribute 'fitt'"):
+    with pytest.raises(AttributeError, match="fitt"):
         fi.fitt  # noqa: B018
 
 
 def test_a_first_result_loads_only_what_it_needs():
     code = (
-        "import gc, sys, fastinfl as fi; fi.influence(fi.fit([1, 2, 3, 4], [1, 3, 2, 5]));"
-        "assert gc.isenabled(); print(*sys.modules); assert callable(fi.plot.leave_out)"
+        "import sys, fastinfl as fi; fi.influence(fi.fit([1, 2, 3, 4], [1, 3, 2, 5]));"
+        "print(*sys.modules); assert callable(fi.plot.leave_out)"
     )
     fi.influence(fi.fit([1, 2, 3, 4], [1, 3, 2, 5]))  # fills the cache
     unneeded = {b"fastinfl.plot", b"fastinfl.subsets", b"numba.np.arrayobj"}
@@ -65,16 +63,3 @@ def test_the_result_of_another_package_needs_no_other_import():
         "print(influence(OLS([1.0, 3, 2, 5], [1.0, 2, 3, 4]).fit())['leverage'][0])"
     )
     assert float(python(code)[0]) == pytest.approx(1 / 30)
-
-
-def test_importing_leaves_the_collector_as_it_was():
-    gc.freeze()
-    gc.disable()
-    try:
-        with importing():
-            pass
-        assert gc.get_freeze_count()
-        assert not gc.isenabled()
-    finally:
-        gc.enable()
-        gc.unfreeze()

@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING
 
 from .errors import require
-from .forks import check_polars
 
 if TYPE_CHECKING:
     import polars as pl
@@ -11,7 +10,6 @@ if TYPE_CHECKING:
 
 def csv_bytes(frame: "pl.DataFrame", header: bool = True, separator: str = ",") -> bytes:
     """UTF-8, with an apostrophe before any text that a spreadsheet would take for a formula."""
-    check_polars()
     polars = require("polars", "files")
     frame = frame.with_columns(polars.col(polars.Duration).dt.to_string())
     text = polars.col(polars.String)

@@ -8,7 +8,6 @@ import numpy as np
 
 from . import markup, text
 from .errors import InputError, check_choice, check_count, require
-from .forks import check_polars
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +24,6 @@ class _UnknownColumn(InputError, KeyError):
 
 def polars_series(name: str, values: np.ndarray) -> "pl.Series":
     """Convert a column, turning Python objects of mixed or foreign types into text."""
-    check_polars()
     polars = require("polars", "files")
     if values.dtype.kind in "mM" and np.datetime_data(values.dtype)[0] in ("s", "m", "h"):
         values = values.astype(f"{values.dtype.kind}8[ms]")

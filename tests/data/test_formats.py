@@ -1,8 +1,5 @@
 """What a file declares, such as an index, levels, missing codes and dates, reaches the model."""
 
-import os
-import subprocess
-import sys
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 
@@ -289,39 +286,3 @@ def test_spaces_stay_in_the_cells_of_tab_separated_text(tmp_path):
     path = tmp_path / "data.tsv"
     TABLE.assign(**{"home town": "New York"}).to_csv(path, sep="\t", index=False)
     assert column(opened(path), "home town").to_list() == ["New York"] * 8
-
-
-FORK = """
-import os, signal, sys
-path = sys.argv[1]
-{parent}
-if not os.fork():
-    signal.alarm(20)
-    import fastinfl as fi
-    try:
-        print({child}, flush=True)
-    except fi.InputError as error:
-        print(error, flush=True)
-    os._exit(0)
-os.wait()
-"""
-FIT = "fi.fit_file(path, 'y').n"
-
-
-@pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="needs fork, and Linux's threads")
-@pytest.mark.parametrize(
-    ("parent", "child", "expected"),
-    [
-        (f"import fastinfl as fi; {FIT}", FIT, "spawn"),
-        ("import fastinfl as fi; fit = fi.fit_file(path, 'y')", "fi.screen(fit)", "spawn"),
-        ("import polars; polars.read_parquet(path)", FIT, "spawn"),
-        ("import polars, fastinfl.forks", FIT, "8\n"),
-        ("import fastinfl", FIT, "8\n"),
-    ],
-)
-def test_a_forked_child_works_or_says_why_not(tmp_path, parent, child, expected):
-    TABLE.to_parquet(tmp_path / "data.parquet")
-    slope(tmp_path / "data.parquet")  # compiles, so that the child need not
-    code = FORK.format(parent=parent, child=child)
-    command = [sys.executable, "-c", code, tmp_path / "data.parquet"]
-    assert expected in subprocess.run(command, capture_output=True, text=True, timeout=60).stdout

@@ -55,8 +55,7 @@ def test_bad_options():
     "words",
     [
         "FILE --id s m --cluster s m",
-        "--cluster s m --id s m FILE",
-        "--id s,m --cluster s --cluster m FILE",
+        "FILE --id s,m --cluster s --cluster m",
     ],
 )
 def test_lists_of_columns_on_the_command_line(words, tmp_path, capsys):
@@ -72,7 +71,9 @@ def test_lists_of_columns_on_the_command_line(words, tmp_path, capsys):
 def test_singletons_on_the_command_line(tmp_path, capsys):
     TWELVE.to_csv(path := tmp_path / "d.csv", index=False)
     options = ["--formula", "y ~ x | s", "--singletons", "drop", "--format", "json"]
-    assert not main(["screen", "--id", "m", str(path), *options])
+    assert main(["screen", "--id", "m", str(path), *options]) == 2
+    assert "Name it right after the command" in capsys.readouterr().err
+    assert not main(["screen", str(path), "--id", "m", *options])
     assert json.loads(capsys.readouterr().out)["fit"]["n"] == 8
 
 

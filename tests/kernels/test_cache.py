@@ -37,7 +37,7 @@ def install(folder):
     package, copy = Path(fi.__file__).parent, folder / "fastinfl"
     ignore = shutil.ignore_patterns("__pycache__", "compiled")
     shutil.copytree(package / "kernels", copy / "kernels", ignore=ignore, copy_function=shutil.copy)
-    for name in ("collector.py", "errors.py", "text.py"):
+    for name in ("errors.py", "text.py"):
         shutil.copy(package / name, copy)
     (copy / "__init__.py").touch()
     return copy / "kernels"
@@ -257,24 +257,6 @@ V4 = V3 + ",+avx512f,+avx512bw,+avx512cd,+avx512dq,+avx512vl"
 )
 def test_a_level_needs_all_its_instructions_and_those_below(features, level):
     assert target.highest_level(features) == level
-
-
-AHEAD = """
-import atexit
-from fastinfl.kernels import ahead, tiles
-block = ahead.compiling_ahead([tiles.mark_nonfinite])
-{}
-block.__enter__()
-atexit.register(block.__exit__, None, None, None)
-"""
-
-
-@pytest.mark.parametrize(
-    ("fault", "outcome"), [("", "loaded"), ("ahead._PROGRAM = 'raise SystemExit(1)'", "compiled")]
-)
-def test_another_process_compiles_ahead_or_else_this_one(tmp_path, fault, outcome):
-    install(tmp_path)
-    assert once(tmp_path, BEFORE=AHEAD.format(fault)) == outcome
 
 
 def test_the_build_finds_a_new_kernel_and_survives_a_broken_one(tmp_path):

@@ -1,13 +1,8 @@
 """The commands' options and help."""
 
 import argparse
-import contextlib
-import itertools
 import re
-import sys
 import textwrap
-from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
@@ -57,6 +52,8 @@ class UsageError(InputError):
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if message.endswith("required: FILE"):  # a list of columns takes every word after it
+            message += ". Name it right after the command"
         raise UsageError(f"{message}. See '{self.prog} --help'.")
 
 
@@ -87,9 +84,7 @@ def _shared(parser: argparse.ArgumentParser) -> None:
     _list(model, "--omit", "COLUMN", "columns that are not predictors")
     _list(model, "--categorical", "COLUMN", "columns of categories that look like numbers")
     _list(model, "--absorb", "COLUMN", "factors with fixed effects, as in firm state:year")
-    model.add_argument(
-        "--cluster", metavar="COLUMN", action="append", help="for the errors; twice for two ways"
-    )
+    _list(model, "--cluster", "COLUMN", "for the errors; two columns for two ways")
     model.add_argument(
         "--singletons",
         choices=("keep", "drop"),
@@ -116,7 +111,7 @@ def _shared(parser: argparse.ArgumentParser) -> None:
     )
     model.add_argument("--weights", metavar="COLUMN", help="weights for the rows")
     model.add_argument("--no-intercept", action="store_true", help="fit through the origin")
-    model.add_argument("--id", metavar="COLUMN", help="row labels, as in name or firm year")
+    _list(model, "--id", "COLUMN", "row labels, as in name or firm year")
     _list(model, "--without", "ROW", "rows to leave out of the fit, by label or else by number")
     reading = parser.add_argument_group("where the file leaves doubt")
     _list(reading, "--na-values", "TEXT", "further spellings of missing: -999 unknown")
@@ -252,31 +247,3 @@ def build_parser() -> argparse.ArgumentParser:
         "--timeout", type=float, metavar="SECONDS", help="for search and proof together"
     )
     return parser
-
-
-def _spellings(words: list[str], flag: str) -> Iterator[list[str]]:
-    """With the words after a flag as one value. The last of them may be the file instead."""
-    if flag in words:
-        start = words.index(flag) + 1
-        count = len(list(itertools.takewhile(lambda word: word[:1] != "-", words[start:])))
-        for end in (start + count, start + count - 1):
-            if end > start + 1:
-                yield [*words[:start], ",".join(words[start:end]), *words[end:]]
-
-
-def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
-    """``--id`` and ``--cluster`` may have several columns, and the file may still follow them."""
-    parser, words = build_parser(), list(sys.argv[1:] if arguments is None else arguments)
-    readings = [words]
-    for flag in ("--id", "--cluster"):
-        readings += [other for reading in readings for other in _spellings(reading, flag)]
-    try:
-        return parser.parse_args(words)
-    except UsageError:
-        found = []
-        for reading in readings[1:]:
-            with contextlib.suppress(UsageError):
-                found.append(parser.parse_args(reading))
-        if not found:
-            raise
-    return next((options for options in found if Path(options.file).exists()), found[-1])

@@ -14,20 +14,17 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..collector import importing
-
-with importing():
-    from .. import text
-    from ..errors import InfluenceWarning, InputError
-    from ..fitting.constructors import fit_file, refit
-    from ..markup import FORMATS
-    from ..model.fit import Fit, model_of
-    from ..saving import check_output, replacing
-    from . import results
-    from .arguments import UsageError, parse
-    from .commands import COMMANDS
-    from .demo import run_demo
-    from .naming import Naming
+from .. import text
+from ..errors import InfluenceWarning, InputError
+from ..fitting.constructors import fit_file, refit
+from ..markup import FORMATS
+from ..model.fit import Fit, model_of
+from ..saving import check_output, replacing
+from . import results
+from .arguments import UsageError, build_parser
+from .commands import COMMANDS
+from .demo import run_demo
+from .naming import Naming
 
 _FILE_OPTIONS = (
     "response", "predictors", "weights", "id", "formula", "omit", "categorical", "na_values",
@@ -136,7 +133,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with _notes() as notes, ExitStack() as stack:
             gc.freeze()  # all that is imported stays, so the collector need not look at it
             stack.callback(gc.unfreeze)
-            options = parse(arguments)
+            options = build_parser().parse_args(arguments)
             if options.command == "demo":
                 run_demo()
             else:

@@ -165,11 +165,6 @@ class KernelCache(NullCache):
         paths = itertools.chain([_SHIPPED / name], _places(name))
         return next(filter(None, map(_read, paths)), None)
 
-    def awaits_file(self) -> bool:
-        """Whether the kernel has no sound file yet, and a place for one."""
-        missing = self._has_source and not self._find()
-        return missing and any(map(_is_writable, _places(self._file_name())))
-
     def load_overload(self, signature: Any, context: Any) -> Any:
         """The compiled kernel, or None if it has to be compiled."""
         if not self._has_source:

@@ -12,7 +12,6 @@ from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 
-from ..collector import no_garbage_collection
 from ..errors import InputError
 from .cache import KernelCache
 from .compiler import KernelCompiler, register_helper
@@ -43,8 +42,6 @@ _OPTIONS: dict[str, Any] = {
 _COMPILE_TIMES: list[float] = []
 # The plain function of every kernel whose module has been imported.
 KERNELS: list[Callable[..., Any]] = []
-# For those that another process is compiling into the cache: a function that waits for it.
-UNDER_WAY: dict[Callable[..., Any], Callable[[], Any]] = {}
 
 
 def clock() -> float:
@@ -74,11 +71,9 @@ def load_or_compile(function: Callable[..., Any]) -> Callable[..., Any]:
             "NUMBA_DISABLE_JIT is set, but fastinfl's kernels use vector instructions and cannot "
             "run as plain Python. Unset NUMBA_DISABLE_JIT, or set it to 0, and start Python again."
         )
-    if wait := UNDER_WAY.get(function):
-        wait()
     dispatcher = numba.njit(nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
     dispatcher._cache = KernelCache(function)  # noqa: SLF001 (Numba has no public way to set a cache)
-    with global_compiler_lock, no_garbage_collection():
+    with global_compiler_lock:
         dispatcher.compile(_field_types(function))
     dispatcher.disable_compile()
     return dispatcher

@@ -14,9 +14,6 @@ from ..diagnosis.listing import FEWEST, list_rows
 from ..diagnosis.survey import Survey, take_survey
 from ..errors import InputError, check_count, check_level, check_number
 from ..executor import Executor
-from ..kernels.ahead import compiling_ahead
-from ..kernels.tails import ratio_tails
-from ..kernels.walk import walk
 from ..model.contrast import Coefficient
 from ..model.fit import Fit, check_rows, model_of
 from . import appraisal, page, sections
@@ -158,9 +155,7 @@ def draft_report(
     if coef is None and groups is not None:
         raise InputError("groups are left out for one coefficient. Name it as coef (--coef).")
     run = Executor(workers, progress)
-    # These two take half the time of compiling, and are needed last.
-    ahead = compiling_ahead([walk, ratio_tails] if run.workers > 1 else [])
-    with ahead, one_blas_thread(model.order):
+    with one_blas_thread(model.order):
         if coef is None:
             return Draft(take_survey(model, alpha, top, excluded, limit, run), top)
         evidence = appraise(model, coef, groups, alpha, top, excluded, limit, run)

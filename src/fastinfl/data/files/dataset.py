@@ -12,7 +12,6 @@ import numpy as np
 import polars as pl
 
 from ...errors import InputError, listing
-from ...forks import check_polars
 from ...text import fold
 from .cells import Missing, as_text
 from .columns import changed
@@ -101,7 +100,6 @@ class Dataset:
                 f"Reading files needs Polars 2.0 or later, and {pl.__version__} is installed. "
                 "Run: pip install --upgrade polars"
             )
-        check_polars()
         check_encoding(encoding)
         root, self.paths = _find(path)
         self._stamps = [_stamp(file) for file in self.paths]
@@ -140,7 +138,6 @@ class Dataset:
 
     def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:
         """Make one pass."""
-        check_polars()
         self._check()
         try:
             for reader in self._readers:

@@ -1,0 +1,33 @@
+from . import plot as plot
+from .diagnosis.outliers import outliers as outliers
+from .distributions.generalized_f import GeneralizedF as GeneralizedF
+from .distributions.residuals import JayakumarSulthan as JayakumarSulthan
+from .distributions.residuals import StudentizedResidual as StudentizedResidual
+from .errors import InfluenceWarning as InfluenceWarning
+from .errors import InputError as InputError
+from .fitting.constructors import fit as fit
+from .fitting.constructors import fit_file as fit_file
+from .fitting.constructors import fit_formula as fit_formula
+from .fitting.constructors import refit as refit
+from .fitting.peers.results import from_result as from_result
+from .fitting.peers.results import from_statsmodels as from_statsmodels
+from .model.fit import Fit as Fit
+from .overturning.leave_out import leave_out as leave_out
+from .overturning.overturn import overturn as overturn
+from .present.report import report as report
+from .rows.catalogue import cutoffs as cutoffs
+from .rows.depth import depth as depth
+from .rows.depth import mahalanobis_depth as mahalanobis_depth
+from .rows.detachment import detachment as detachment
+from .rows.evidence import evidence as evidence
+from .rows.evidence import evidence_cutoffs as evidence_cutoffs
+from .rows.influence import influence as influence
+from .rows.screen import screen as screen
+from .rows.writing import write_influence as write_influence
+from .subsets.groups import groups as groups
+from .subsets.joint import joint as joint
+from .subsets.joint import power as power
+from .subsets.scan import scan as scan
+from .table import Table as Table
+
+__version__: str
