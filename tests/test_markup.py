@@ -1,5 +1,8 @@
 """Tables for a paper."""
 
+import shutil
+import subprocess
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -68,3 +71,25 @@ def test_a_fit_as_a_frame(base, family):
         theirs.params, theirs.bse, theirs.tvalues, theirs.pvalues, theirs.conf_int(0.1)
     ]
     assert_allclose(fi.fit(*base, family=family).to_pandas(0.1), expected, rtol=1e-5)
+
+
+AS_WRITTEN = ["≥ 65", "α", "10\xa0km", "https://example.org/a_?b=1&c=~2", "Zoë ±2 °C", "µg/m³ → Δ"]
+
+
+def test_labels_stay_as_written(base):
+    rows = fi.influence(fi.fit(base[0], pd.Series(base[1], AS_WRITTEN)), ["leverage"])
+    labels = [line[2:].split(" | ")[0] for line in rows.to_markdown().splitlines()[2:]]
+    assert labels == [f"`{label}`" if "://" in label else label for label in AS_WRITTEN]
+    assert all(label in repr(rows) for label in AS_WRITTEN)
+    labels = [line.split(" & ")[0] for line in rows.to_latex().splitlines()[4:7]]
+    assert labels == [r"\ensuremath{\geq} 65", r"\ensuremath{\alpha}", "10~km"]
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdfLaTeX")
+@pytest.mark.parametrize("labels", [LABELS, AS_WRITTEN])
+def test_pdflatex_compiles_the_table(base, labels, tmp_path):
+    table = fi.influence(fi.fit(base[0], pd.Series(base[1], labels)), ["leverage"]).to_latex()
+    start = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+    (tmp_path / "table.tex").write_text(start + table + r"\end{document}", "utf-8")
+    command = ["pdflatex", "-halt-on-error", "-interaction=batchmode", "table.tex"]
+    assert subprocess.run(command, cwd=tmp_path, capture_output=True).returncode == 0

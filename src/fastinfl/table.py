@@ -328,13 +328,8 @@ class Table:
 
     def _repr_html_(self) -> str:
         cells, footer = self._preview()
-        body = "".join(
-            "<tr>" + "".join(f"<{tag}>{html.escape(value)}</{tag}>" for value in row) + "</tr>"
-            for i, row in enumerate(cells)
-            for tag in ["td" if i else "th"]
-        )
         head, foot = html.escape(self._summary()), html.escape(footer)
-        return f"<div><p>{head}</p><table>{body}</table><p>{foot}</p></div>"
+        return f"<div><p>{head}</p>{markup.html(cells, 1)}<p>{foot}</p></div>"
 
 
 def layout_of(table: Table) -> Layout:

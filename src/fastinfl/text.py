@@ -10,10 +10,16 @@ from typing import Any
 import numpy as np
 
 
+def _shows(character: str) -> bool:
+    """Python's own test fails all spaces but one, and the joiners that Persian is spelled with."""
+    is_space = unicodedata.category(character) == "Zs"
+    return character.isprintable() or is_space or character in "\u200c\u200d"
+
+
 def printable(value: Any, most: int = 40) -> str:
     """A label with its control characters escaped, cut to a readable length."""
     value = "(no label)" if value is None else value
-    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
+    text = "".join(c if _shows(c) else ascii(c)[1:-1] for c in str(value))
     return text if len(text) <= most else text[: most - 3] + "..."
 
 

@@ -104,7 +104,7 @@ class Draft:
     def as_page(self) -> str:
         """One self-contained page, with plots."""
         (title, drawn), body = self._title_and_pictures(), self.as_html()
-        return page.document(title, body, drawn, page.glossary(terms_in(body)))
+        return page.document(title, body, drawn, terms_in(body))
 
 
 class CoefficientDraft(Draft):
