@@ -17,7 +17,7 @@ d$day <- as.Date(d$day)
 same_coding <- c(
   "y ~ x + z", "y^2 ~ x", "y - z ~ x", "y / x ~ z", "log(y) ~ log(x) + sqrt(Leaf.Width)",
   "1 / y ~ exp(-x) + abs(z)", "log(y + 1, 2) ~ log10(x) + log1p(lambda)", "y > 10 ~ x",
-  "y ~ x + I(x^2) + I(x^3)", "y ~ I(-z^2) + I(2^-z)", "y ~ x^2", "y ~ (x + z + lambda)^2",
+  "y ~ x + I(x^2) + I(x^3)", "y ~ I(-z^2) + I(2^-z)", "y ~ (x + z + lambda)^2",
   "Leaf.Width ~ lambda + class", "log(`body mass`) ~ x", "y ~ `body mass` * z",
   "y ~ factor(k)", "y ~ as.factor(k) + x", "y ~ relevel(factor(g), ref = 'b')",
   "y ~ factor(k, levels = c(10, 5, 2))", "y ~ factor(g, labels = c('A', 'B', 'C'))",

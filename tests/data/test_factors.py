@@ -229,14 +229,14 @@ def test_bad_labels(absorb, message):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ x | firm[year", "varying slopes"),
+        ("y ~ x | firm[year", "is not closed"),
         ("y ~ x | firm | year", "a part too many"),
         ("y ~ 1 | x ~ year | firm", "Write instruments as"),
         ("y ~ x * (1 | firm)", "random effect"),
         ("y ~ x + (x || firm)", "random effect"),
         ("y ~ x | frim", "Did you mean 'firm'"),
         ("y ~ x | firm * year", "names of columns"),
-        ("y ~ x |", "names of columns"),
+        ("y ~ x |", "a term lacks"),
         ("y ~ year | firm:x", "'x'.* looks continuous"),
     ],
 )

@@ -242,7 +242,7 @@ def test_predictions_need_no_instruments():
         ("y ~ w | g | x ~ I(g / 7)", "too few instruments for 'x'"),
         ("y ~ x + w | x ~ z", "'x' is endogenous, and also exogenous"),
         ("y ~ w + [x ~ z] + [k ~ v]", "all endogenous terms in one part"),
-        ("y ~ w | x ~", "Write instruments as"),
+        ("y ~ w | x ~", "a term lacks"),
     ],
 )
 def test_bad_formulas(formula, words):
@@ -267,7 +267,7 @@ def test_bad_arguments():
         fi.outliers(fi.fit(X, y, endogenous="x", instruments=data.z))
 
 
-def test_the_older_spelling_of_r_gets_a_warning():
-    with pytest.warns(fi.InfluenceWarning) as caught:
+def test_the_older_spelling_of_r_is_refused():
+    with pytest.raises(fi.InputError) as caught:
         fi.fit_formula("y ~ x + t | g + t", sample(9))
-    assert "write 'y ~ t | x ~ g'" in str(caught[0].message)
+    assert "write 'y ~ t | x ~ g'" in str(caught.value)

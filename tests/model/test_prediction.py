@@ -87,7 +87,7 @@ def test_single_rows_are_coded_as_in_the_fit(terms):
     close([fit.predict(DATA.iloc[[row]])[0] for row in ROWS], fitted(fit)[ROWS])
 
 
-@pytest.mark.parametrize("term", ["rank(x)", "lag(x)", "x.shift(-1)", "x.cumsum()"])
+@pytest.mark.parametrize("term", ["rank(x)", "x.shift(1)", "x.shift(-1)", "x.cumsum()"])
 def test_a_term_that_depends_on_other_rows_is_refused(term):
     with pytest.raises(fi.InputError, match="depends on other rows"):
         fi.fit_formula(f"y ~ {term}", DATA, missing="drop").predict(NEW)

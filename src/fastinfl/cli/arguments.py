@@ -109,6 +109,7 @@ def _shared(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="added as it is; for a log, put offset(log(t)) in --formula",
     )
+    _list(model, "--panel", "COLUMN", "the unit and the time, for l(x), f(x) and d(x) in --formula")
     model.add_argument("--weights", metavar="COLUMN", help="weights for the rows")
     model.add_argument("--no-intercept", action="store_true", help="fit through the origin")
     _list(model, "--id", "COLUMN", "row labels, as in name or firm year")

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import Any, Protocol
 
 import numpy as np
@@ -89,6 +90,9 @@ class Dummies:
     key: str
     names: Sequence[str]
     places: np.ndarray
+    factor: str = ""  # its name, if they are the usual dummies of one
+    scaled: bool = False  # by the number that comes with each row's level, in place of the 1
+    nuisance: bool = False  # whether they stand in for slopes that the user asked to absorb
 
     @classmethod
     def of(
@@ -100,13 +104,14 @@ class Dummies:
         places = np.full(len(levels), -1)
         places[kept] = np.arange(len(kept))
         mark = "T." if baseline else ""
-        return cls(key, [f"{name}[{mark}{level}]" for level in level_names(levels[kept])], places)
+        names = [f"{name}[{mark}{level}]" for level in level_names(levels[kept])]
+        return cls(key, names, places, name)
 
-    def fill(self, column: Categories, out: np.ndarray) -> None:
+    def fill(self, column: Any, out: np.ndarray) -> None:
         places = column.spread(self.places, -1)
         rows = np.flatnonzero(places >= 0)
         out[:] = 0.0
-        out[rows, places[rows]] = 1.0
+        out[rows, places[rows]] = column.times[rows] if self.scaled else 1.0
 
 
 @dataclass(frozen=True)
@@ -119,23 +124,6 @@ class Contrasts:
 
     def fill(self, column: Categories, out: np.ndarray) -> None:
         out[:] = self.matrix[column.codes]
-
-
-@dataclass(frozen=True)
-class Indicators:
-    """Dummies of some levels; if ``scaled``, times the number that comes with each row's level."""
-
-    key: str
-    names: Sequence[str]
-    places: np.ndarray
-    scaled: bool
-    nuisance: bool  # whether they stand in for slopes that the user asked to absorb
-
-    def fill(self, column: Any, out: np.ndarray) -> None:
-        places = column.spread(self.places, -1)
-        rows = np.flatnonzero(places >= 0)
-        out[:] = 0.0
-        out[rows, places[rows]] = column.times[rows] if self.scaled else 1.0
 
 
 def level_names(levels: np.ndarray) -> list[Any]:
@@ -152,12 +140,18 @@ def spelling(level: Any) -> Any:
     return str(level).removesuffix(".0").removesuffix(" 00:00:00")
 
 
+class Part(Enum):
+    """The part of a model that a term belongs to."""
+
+    EXOGENOUS, ENDOGENOUS, INSTRUMENT, RANDOM = range(4)
+
+
 @dataclass(frozen=True)
 class Term:
     """The products of the columns of some variables, with the first varying fastest."""
 
     parts: Sequence[Coding]
-    scale: float = 1.0
+    part: Part = Part.EXOGENOUS
     varies_by: str = ""  # the factor, if these are random slopes
 
     @property
@@ -173,16 +167,12 @@ class Term:
     @property
     def is_plain(self) -> bool:
         first, *others = self.parts
-        return isinstance(first, Plain) and first.kept is None and self.scale == 1 and not others
+        return isinstance(first, Plain) and first.kept is None and not others
 
     @property
     def is_factor(self) -> bool:
         """Whether it has at most one 1 in each row, and otherwise zeros."""
-        are_dummies = (
-            isinstance(part, Dummies) or (isinstance(part, Indicators) and not part.scaled)
-            for part in self.parts
-        )
-        return self.scale == 1 and self.width > 0 and all(are_dummies)
+        return self.width > 0 and all(isinstance(p, Dummies) and not p.scaled for p in self.parts)
 
     def places(self, columns: Mapping[str, Any]) -> np.ndarray:
         """Of that 1 among its columns; one past them if there is none."""
@@ -203,8 +193,6 @@ class Term:
             for j in reversed(range(own.shape[1])):
                 np.multiply(out[:, :done], own[:, [j]], out=out[:, j * done : (j + 1) * done])
             done *= own.shape[1]
-        if self.scale != 1:
-            out *= self.scale
 
 
 def column_terms(
@@ -267,7 +255,12 @@ class Builder:
     def nuisance(self) -> set[str]:
         """The names of varying slopes. Like absorbed effects, they may well be redundant."""
         parts = (part for term in self.terms for part in term.parts)
-        return {n for p in parts if isinstance(p, Indicators) and p.nuisance for n in p.names}
+        return {n for p in parts if isinstance(p, Dummies) and p.nuisance for n in p.names}
+
+    def columns_of(self, part: Part) -> list[int]:
+        """The positions of its columns in the model."""
+        parts = (term.part for term in self.terms for _ in range(term.width))
+        return [j for j, own in enumerate(parts) if own == part]
 
     def predictors(self, columns: Mapping[str, Any], n_rows: int) -> np.ndarray:
         """The columns of the model, less their origin."""

@@ -1,7 +1,7 @@
 """Reads ``absorb=`` and ``cluster=``: the factors that sort the rows and are no predictors."""
 
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Container, Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -34,7 +34,7 @@ def _is_vector(item: Any) -> bool:
     return hasattr(item, "__len__") and not isinstance(item, str | bytes | tuple)
 
 
-def _holds_labels(items: Sequence[Any], n_rows: int | None, known: Collection[str]) -> bool:
+def _holds_labels(items: Sequence[Any], n_rows: int | None, known: Container[str]) -> bool:
     """Whether a list has a label for each row, and not an entry for each factor."""
     if len(items) > _MOST_NAMES:
         items, n_rows = items[:_MOST_NAMES], _MOST_NAMES
@@ -58,7 +58,13 @@ def added_names(text: str) -> list[str]:
     return list(map(str.strip, text.split("+")))
 
 
-def _parts(item: Any, known: Collection[str]) -> Parts:
+def column_names(given: Any) -> list[Any]:
+    """None, one or several."""
+    single = isinstance(given, str) or not isinstance(given, Iterable)
+    return [] if given is None else [given] if single else list(given)
+
+
+def _parts(item: Any, known: Container[str]) -> Parts:
     if isinstance(item, str):
         return (item,) if item in known else crossed_names(item)
     if isinstance(item, tuple) and item and not _holds_labels(item, None, known):
@@ -77,7 +83,7 @@ def _columns(given: Any, what: str) -> list[Any] | None:
     return list(given.T) if isinstance(given, np.ndarray) and given.ndim == 2 else None
 
 
-def requested(given: Any, what: str, n_rows: int | None, known: Collection[str]) -> list[Parts]:
+def requested(given: Any, what: str, n_rows: int | None, known: Container[str]) -> list[Parts]:
     """The parts of each factor in an argument. ``known`` are the names of any columns."""
     if given is None:
         return []
@@ -249,7 +255,7 @@ def read_roles(
     absorb: Any,
     cluster: Any,
     n_rows: int | None,
-    known: Collection[str] = (),
+    known: Container[str] = (),
     after_bar: Sequence[Parts] = (),
 ) -> dict[str, Parts]:
     """The parts of each factor that a formula's bar and the two arguments ask for."""

@@ -12,11 +12,10 @@ from .builder import OFFSET, Builder, level_names, spelling
 from .columns import Categories, Column, Numbers, objects
 from .containers import is_absent
 from .factors import code_labels
-from .formula.expression import Expression
+from .formula.expression import Recall
 from .formula.indicators import Scaled
-from .formula.parsing import Variable
-from .formula.recall import Recall
 from .formula.source import read_vector
+from .formula.terms import Variable
 from .grouping import crossed
 from .reading import as_numbers, read_numbers, read_stored
 from .source import NO_WEIGHTS, Block, Factor, Source
@@ -98,7 +97,7 @@ def _evaluate(term: Variable, old: UserTable, new: UserTable) -> Any:
     if term.column:
         return new.column(term.column)
     try:
-        found = _beside(term, old, new)
+        found = None if term.is_lagged else _beside(term, old, new)
     except (InputError, MemoryError, Warning):
         raise
     except Exception as error:
@@ -127,7 +126,7 @@ class NewRows:
         self._source, self._builder = source, builder
         self._written = self._builder.written
         self._terms: dict[str, Variable] = {}
-        self._offsets: list[Expression] = []
+        self._offsets: list[Variable] = []
         self._names: dict[str, Sequence[str]] = {}  # of the user's columns behind each variable
         if self._written and self._written.formula is None:
             raise InputError(

@@ -38,6 +38,8 @@ def _moment(cell: Any) -> np.datetime64:
 
 def read_levels(data: Any, what: str) -> Categories:
     """A column whose values only tell rows apart."""
+    if isinstance(data, Categories):
+        return data
     cells = distinct_cells(data, what)
     if cells.levels.dtype.kind == "f" and is_long(cells.levels):
         warn(

@@ -182,6 +182,8 @@ class Source(ABC):
     locator: Callable[[int], str] | None = None  # names the line of a file that a row stands on
     first_row = 0  # what to call the first row where there are no labels
     offset_name: str | None = None  # the column that was named as the offset, where known
+    # Where lags leave rows without a value, which is no error: the others that lack one.
+    incomplete_rows: np.ndarray | None = None
     _builder: Any = None  # set by each source that reads the user's columns
 
     @property

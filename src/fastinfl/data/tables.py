@@ -75,6 +75,8 @@ def common_index(inputs: Mapping[str, tuple[int, Any]]) -> Any:
 class UserTable:
     """Named columns as their library holds them, and the labels of the rows if there are any."""
 
+    panel: Any = None  # a `Panel`, if the rows have a unit and a time
+
     def __init__(self, columns: Mapping[str, Any], n_rows: int, index: Any = None) -> None:
         self._columns, self.n_rows, self.index = columns, n_rows, index
         self.names = list(columns)

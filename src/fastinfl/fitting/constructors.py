@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ..data.arguments import array_source
-from ..data.formula.instruments import split_instruments
 from ..data.formula.source import formula_source
 from ..data.partitioned import DaskSource
 from ..data.source import Source
@@ -150,6 +149,7 @@ def fit_formula(
     family: str | None = None,
     link: str | None = None,
     offset: Any = None,
+    panel: str | Sequence[str] | None = None,
     reml: bool = True,
     workers: int | None = None,
     progress: bool | None = None,
@@ -172,6 +172,10 @@ def fit_formula(
         Likewise. It adds to any ``offset()`` terms.
     absorb, cluster : str, labels or list, optional
         As in `fit`, or the names of columns. ``"a:b"`` is an interaction.
+    panel : str or pair of str, optional
+        The columns of the unit and the time, or for one series that of the time. The formula may
+        then hold lags ``l(x)`` or ``l(x, 1:4)``, leads ``f(x)`` and differences ``d(x)``. Rows
+        whose unit lacks the period that these need are left out.
     reml : bool
         Whether a mixed model is fitted by REML, or else by maximum likelihood.
     missing, vcov, singletons, family, link, workers, progress
@@ -190,11 +194,10 @@ def fit_formula(
     """
     selection, run = selection_of(missing), Executor(workers, progress)
     method, cluster = read_method(vcov, cluster, family, link, singletons)
-    formula, instruments = split_instruments(formula, scope := _callers_names())
     source, intercept = formula_source(
-        formula, data, weights, offset, scope, absorb, cluster, method.binomial
+        formula, data, weights, offset, _callers_names(), absorb, cluster, method.binomial, panel
     )
-    method = method._replace(instruments=instruments, reml=bool(reml), absorbs=_is_given(absorb))
+    method = method._replace(reml=bool(reml), absorbs=_is_given(absorb))
     return shown(estimate(source, selection, intercept, method, run, forced=intercept))
 
 
@@ -215,6 +218,7 @@ def fit_file(
     family: str | None = None,
     link: str | None = None,
     offset: str | None = None,
+    panel: str | Sequence[str] | None = None,
     reml: bool = True,
     intercept: bool = True,
     missing: str = "drop",
@@ -257,7 +261,7 @@ def fit_file(
         The column of clusters, for standard errors; or two, to cluster in two ways.
     vcov, singletons, family, link : str, optional
         As in `fit`.
-    reml : bool
+    panel, reml
         As in `fit_formula`.
     intercept : bool
         As in `fit`. A formula says so itself.
@@ -291,6 +295,8 @@ def fit_file(
     method = method._replace(reml=bool(reml), absorbs=_is_given(absorb))
     if (response is None) == (formula is None) or (formula and predictors is not None):
         raise InputError("Pass either a response, with any predictors, or a formula.")
+    if panel is not None and formula is None:
+        raise InputError("panel serves the lags of a formula, such as 'y ~ l(x)'. Pass one.")
     if formula and not intercept:
         raise InputError("To fit a formula without an intercept, end it in '- 1'.")
     for module in ("polars", "pyarrow"):
@@ -312,13 +318,12 @@ def fit_file(
         cluster,
         offset,
         method.binomial,
+        panel,
     )
     if formula is None:
         source, intercept, gaps = file_source(path, response, predictors, bool(intercept), options)
     else:
-        formula, instruments = split_instruments(formula, scope := _callers_names())
-        source, intercept, gaps = file_formula_source(path, formula, options, scope)
-        method = method._replace(instruments=instruments)
+        source, intercept, gaps = file_formula_source(path, formula, options, _callers_names())
     try:
         found = estimate(
             source,
@@ -331,7 +336,8 @@ def fit_file(
     except TooFewRows as error:
         where = gaps()
         raise InputError(f"{error} Cells are missing, {where}." if where else str(error)) from None
-    if dropped := found.unused.get(Status.MISSING):
+    lacks_only_lags = source.incomplete_rows is not None and not len(source.incomplete_rows)
+    if (dropped := found.unused.get(Status.MISSING)) and not lacks_only_lags:
         where = gaps()
         cause = f"missing cells, {where}" if where else "terms of the formula that are undefined"
         warn(f"Dropped {dropped:,} of {found.n_rows:,} rows for {cause}.")

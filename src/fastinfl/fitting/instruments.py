@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from ..data.arguments import INSTRUMENTS, MATRIX
-from ..data.builder import Builder
+from ..data.builder import Builder, Part
 from ..data.tables import is_dask
 from ..errors import InputError, check_choice, listing, require
 from ..estimators.instruments.estimator import TwoStage
@@ -59,9 +59,10 @@ class Arguments(NamedTuple):
         return sorted(found), excluded
 
 
-def two_stage(roles: Any, builder: Builder) -> TwoStage:
-    """The estimator, from `Arguments` or from the parts of a formula."""
-    endogenous, excluded = roles.columns(builder)
+def two_stage(given: Arguments | None, builder: Builder) -> TwoStage:
+    """The estimator, from the arguments of ``fit`` or else from the parts of a formula."""
+    parts = map(builder.columns_of, (Part.ENDOGENOUS, Part.INSTRUMENT))
+    endogenous, excluded = given.columns(builder) if given else parts
     if not endogenous:
         raise InputError("There are instruments, but no endogenous column. Name at least one.")
     if len(excluded) < len(endogenous):

@@ -1,9 +1,11 @@
 """What all ways to make a fit share: the choice of a method, and the estimate."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from ..data.builder import Part
 from ..data.source import Source
 from ..errors import InputError, check_choice
 from ..estimators.glm.estimator import estimator_for
@@ -13,11 +15,12 @@ from ..executor import Executor
 from ..model.fit import Fit
 from ..model.interfaces import Estimator
 from ..model.model import Model, Specification
-from ..model.selection import Selection
+from ..model.reduction import explain_cell
+from ..model.selection import BadCell, Selection
 from ..model.variance import Variance
 from ..variance.covariance import check_clusters, choose_variance, suited_to
 from .doubts import warn_of_doubts
-from .instruments import two_stage
+from .instruments import Arguments, two_stage
 from .mixed import has_random_effects, mixed, refuse_beside_random_effects
 from .singletons import singleton_rows
 
@@ -27,15 +30,17 @@ class Method(NamedTuple):
 
     variance: Variance
     family: Family | None
-    instruments: Any = None  # says which columns they are, and which are endogenous
+    instruments: Arguments | None = None  # unless a formula has them
     drops_singletons: bool = False
     reml: bool = True
     absorbs: bool = False  # by the argument of that name
 
     def estimator(self, source: Source) -> Estimator:
+        terms = source.builder.terms
+        is_instrumented = self.instruments or any(term.part == Part.ENDOGENOUS for term in terms)
         if has_random_effects(source):
             refuse_beside_random_effects(
-                family=self.family, instruments=self.instruments, absorb=self.absorbs,
+                family=self.family, instruments=is_instrumented, absorb=self.absorbs,
                 vcov=not self.variance.is_classical, singletons=self.drops_singletons,
             )  # fmt: skip
             return mixed(source, self.reml)
@@ -44,7 +49,7 @@ class Method(NamedTuple):
                 "reml=False (--no-reml) is for mixed models, and this has no random effect. "
                 "Leave it out, or add a term such as (1 | g) to the formula."
             )
-        if self.instruments is None:
+        if not is_instrumented:
             return estimator_for(self.family) if self.family else LeastSquares()
         if self.family:
             raise InputError(
@@ -93,6 +98,10 @@ def estimate(
     run: Executor,
     forced: bool = False,
 ) -> Model:
+    if (incomplete := source.incomplete_rows) is not None and not selection.drop_missing:
+        if len(incomplete):
+            raise explain_cell(source, BadCell(int(incomplete[0]), 0, math.nan))
+        selection = replace(selection, drop_missing=True)
     estimator, variance = method.estimator(source), suited_to(source, method.variance)
     variance = estimator.variance or variance
     spec = Specification(source, selection, intercept, estimator, variance, forced, run)

@@ -7,7 +7,7 @@ from ..estimators.mixed.estimator import Mixed
 
 def has_random_effects(source: Source) -> bool:
     written = source.builder.written
-    return bool(written and written.formula.random)
+    return bool(written and written.formula.random_intercept is not None)
 
 
 def refuse_beside_random_effects(**given: object) -> None:
@@ -32,10 +32,14 @@ def refuse_beside_random_effects(**given: object) -> None:
 def mixed(source: Source, reml: bool) -> Mixed:
     formula, terms = source.builder.written.formula, source.builder.terms
     names = [name for term in terms if term.varies_by for name in term.names]
-    slopes = [name.removesuffix(f" | {formula.random.factor}") for name in names]
-    if not (slopes or formula.random.intercept):
-        raise InputError(f"Nothing is left to vary by {formula.random.factor}. Add its intercept.")
+    factor = ":".join(formula.effects[0])
+    slopes = [name.removesuffix(f" | {factor}") for name in names]
+    if not (slopes or formula.random_intercept):
+        raise InputError(
+            f"There is no random effect: nothing is left to vary by {factor}. Before its bar come "
+            "1, or the terms whose slopes vary."
+        )
     intercept = "Intercept"
     while intercept in source.names:
         intercept += "_"
-    return Mixed(intercept if formula.intercept else None, slopes, formula.random.intercept, reml)
+    return Mixed(intercept if formula.intercept else None, slopes, formula.random_intercept, reml)

@@ -66,8 +66,8 @@ def _categories(source: Source) -> Iterator[_Condition]:
     builder, end = source.builder, 0
     for term in builder.terms:
         columns, part = tuple(range(end, end := end + term.width)), term.parts[0]
-        if len(term.parts) == 1 and isinstance(part, Dummies) and columns:
-            name, levels = part.names[0].partition("[")[0], builder.seen[part.key].levels
+        if len(term.parts) == 1 and isinstance(part, Dummies) and part.factor and columns:
+            name, levels = part.factor, builder.seen[part.key].levels
             for code in np.flatnonzero(builder.used[part.key]):
                 words, place = _is(name, level_names(levels[[code]])[0]), part.places[code]
                 has_dummy = bool(place >= 0)

@@ -98,6 +98,11 @@ def choose_variance(vcov: Any, has_cluster: bool) -> Variance:
     word = str(vcov).lower()
     if vcov is None or (has_cluster and word == "robust"):  # as Stata's "robust cluster(id)"
         return Clustered() if has_cluster else Classical()
+    if word in ("nw", "newey_west", "dk", "driscoll_kraay", "hac"):
+        raise InputError(
+            f"vcov {vcov!r}, which allows for correlation over time, is not built. In a panel, "
+            "errors that are clustered by unit allow for it: pass cluster (--cluster)."
+        )
     variance = VARIANCES[check_choice("vcov", _SPELLINGS.get(word, vcov), VARIANCES)]
     if variance.by_cluster and not has_cluster:
         raise InputError(f"vcov {vcov!r} needs clusters. Pass their labels as cluster (--cluster).")

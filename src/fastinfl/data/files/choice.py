@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ import polars as pl
 
 from ...errors import InputError, check_choice, warn
 from ..builder import OFFSET_KEY, WEIGHTS
-from ..factors import added_names, by_role, crossed_names
+from ..factors import column_names, read_roles
 from ..source import Source
 from .cells import MARKS, Missing, as_text
 from .columns import FileColumn
@@ -27,14 +26,8 @@ class Opened(NamedTuple):
     gaps: Callable[[], str | None]  # says where its missing cells are
 
 
-def as_list(names: Any) -> list[Any]:
-    """None, one or several."""
-    single = isinstance(names, str) or not isinstance(names, Iterable)
-    return [] if names is None else [names] if single else list(names)
-
-
 def _parts(name: Any) -> list[Any]:
-    return list(filter(None, map(str.strip, name.split(",")))) if "," in str(name) else [name]
+    return list(filter(None, map(str.strip, name.split(",")))) if isinstance(name, str) else [name]
 
 
 @dataclass(frozen=True)
@@ -54,22 +47,25 @@ class FileOptions:
     cluster: Any
     offset: str | None
     binomial: bool  # whether the response may hold categories
+    panel: Any
 
 
 class Choice:
     """A data set, and the columns that the options name."""
 
-    def __init__(
-        self, path: Any, names: Sequence[Any], options: FileOptions, after_bar: Sequence[Names] = ()
-    ) -> None:
+    def __init__(self, path: Any, names: Sequence[Any], options: FileOptions) -> None:
         if options.decimal is not None:
             check_choice("decimal mark", options.decimal, MARKS)
-        roles = (*as_list(options.id), *as_list(options.absorb), *as_list(options.cluster))
+        roles = (
+            *column_names(options.id),
+            *column_names(options.absorb),
+            *column_names(options.cluster),
+        )
         given = [n for n in (*names, options.weights, options.offset, *roles) if isinstance(n, str)]
         wanted = {*given, *(part for name in given for part in _parts(name))}
-        missing = Missing(tuple(map(str, as_list(options.na_values))), options.keep_default_na)
+        missing = Missing(tuple(map(str, column_names(options.na_values))), options.keep_default_na)
         self.data = Dataset(path, wanted, options.encoding, options.sheet, missing)
-        self._decimal, self._binomial = options.decimal, options.binomial
+        self._decimal, self.binomial = options.decimal, options.binomial
         self._columns: dict[str, FileColumn] = {}
         if "(" in str(options.offset) and not self.data.match(str(options.offset)):
             # The nearest name would be that of the exposure, without its log.
@@ -81,30 +77,24 @@ class Choice:
         self.vectors = {key: self.data.find(n) for key, n in vectors.items() if n is not None}
         self._ids, self.omitted = self.find(options.id), set(self.find(options.omit))
         self.categorical = set(self.find(options.categorical))
-        self.roles = by_role(
-            self._find_factors([*after_bar, *as_list(options.absorb)]),
-            None if options.cluster is None else self._find_factors(as_list(options.cluster)),
-        )
+        self.panel, self._options = self.find(options.panel), options
+        self.set_roles(())
         self.factors: dict[str, LabelCells] = {}
 
-    def _find_factors(self, given: Iterable[Any]) -> list[Names]:
-        """The columns of each factor: a name, a tuple of names, or names joined by : or ^."""
-        found: list[Sequence[Any]] = []
-        for item in given:
-            if not isinstance(item, str) or self.data.match(item):
-                found.append(item if isinstance(item, tuple) and item else [item])
-            else:
-                listed = ([n] if self.data.match(n) else added_names(n) for n in _parts(item))
-                found += [[n] if self.data.match(n) else crossed_names(n) for n in chain(*listed)]
-        return [tuple(map(self.data.find, names)) for names in found]
+    def set_roles(self, after_bar: Sequence[Names]) -> None:
+        """Find the columns of each factor that is absorbed or clustered by."""
+        given = self._options.absorb, self._options.cluster
+        absorb, cluster = (None if own is None else self._listed(own) for own in given)
+        roles = read_roles(absorb, cluster, None, self.data, after_bar)
+        self.roles = {role: tuple(map(self.data.find, names)) for role, names in roles.items()}
+
+    def _listed(self, names: Any) -> list[Any]:
+        """Commas separate names, unless a column has them in its."""
+        return [p for n in column_names(names) for p in ([n] if n in self.data else _parts(n))]
 
     def find(self, names: Any) -> list[str]:
-        """The columns of these names. Commas separate names, unless a column has them in its."""
-        whole = [
-            [n] if not isinstance(n, str) or self.data.match(n) else _parts(n)
-            for n in as_list(names)
-        ]
-        return [self.data.find(name) for parts in whole for name in parts]
+        """The columns of these names."""
+        return list(map(self.data.find, self._listed(names)))
 
     def _head(self, names: list[str]) -> dict[str, pl.Series]:
         batch = next(self.data.batches(names, ()), None) if names else None
@@ -113,7 +103,7 @@ class Choice:
     def others(self, taken: Iterable[str]) -> list[str]:
         """The columns that have no other role."""
         file = self.data.first
-        used = {*taken, *self._ids, file.row_names, *file.index, *self.omitted}
+        used = {*taken, *self._ids, file.row_names, *file.index, *self.omitted, *self.panel}
         used.update(self.vectors.values(), *self.roles.values())
         for name, cells in self._head(sorted(file.unnamed - used)).items():
             if cells.count():
@@ -140,7 +130,7 @@ class Choice:
         """How to read these columns, the response and the vectors. It also codes the factors."""
         kinds = {name: "categories" if name in self.categorical else None for name in names}
         numbers = dict.fromkeys(self.vectors.values(), "numbers")
-        if response and self._binomial:
+        if response and self.binomial:
             kinds[response] = "categories" if response in self.categorical else None
         elif response:
             numbers[response] = "response"

@@ -119,6 +119,9 @@ class Dataset:
             raise InputError(f"{self.title} has more than one column {name!r}. Rename them.")
         return found[0] if found else None
 
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and self.match(name) is not None
+
     def find(self, name: Any) -> str:
         """The column of this name."""
         if not isinstance(name, str):

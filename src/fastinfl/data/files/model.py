@@ -12,22 +12,21 @@ from ...errors import InputError, require
 from ...executor import Executor
 from ..builder import RESPONSE, Builder, column_terms
 from ..columns import Column, Numbers, is_long, objects
-from ..factors import Factors, absorbs
-from ..formula.coding import check_slopes
+from ..factors import Factors, absorbs, column_names
 from ..formula.indicators import ByLevel
-from ..formula.parsing import Formula, explained, is_varying_slope, parse_formula
-from ..formula.random import split_effects
+from ..formula.parsing import Formula, explained, parse_formula
 from ..formula.source import evaluated_source, formula_builder, formula_columns
-from ..formula.translation import candidate_names, split_sides
+from ..formula.syntax import split_sides
+from ..formula.translation import candidate_names
 from ..reading import as_numbers, read_stored
 from ..response import read_response
 from ..source import Source
 from ..tables import UserTable
 from .cells import as_text
-from .choice import Choice, FileOptions, Opened, as_list
+from .choice import Choice, FileOptions, Opened
 from .columns import CategoryCells, FileColumn
 from .dataset import Dataset
-from .factors import columns_of, read_factors
+from .factors import columns_of
 from .source import FileSource, Recipe, label_cells, labels_of
 
 
@@ -59,17 +58,17 @@ def _plain_builder(
 
 
 def _formula_variables(
-    text: str, names: Sequence[str], formula: Formula, vectors: Mapping[str, str], table: UserTable
+    text: str, choice: Choice, formula: Formula, table: UserTable
 ) -> dict[str, Column]:
-    with explained(text, names):
-        return formula_columns(formula, table, _vectors(table, vectors))
+    with explained(text, choice.data.first.names):
+        return formula_columns(formula, table, _vectors(table, choice.vectors), choice.binomial)
 
 
 def file_source(
     path: Any, response: Any, predictors: Any, intercept: bool, options: FileOptions
 ) -> Opened:
     """Stream the response and the predictors, by default all other columns."""
-    choice = Choice(path, [response, *as_list(predictors)], options)
+    choice = Choice(path, [response, *column_names(predictors)], options)
     y = choice.data.find(response)
     x = choice.others([y]) if predictors is None else choice.find(predictors)
     x = [name for name in x if name not in choice.omitted]
@@ -127,19 +126,9 @@ def _loaded(
     table = UserTable(columns, len(next(iter(columns.values()))), index)
     vectors = _vectors(table, choice.vectors)
     cells = {r: f.typed(pl.concat([own[r] for own in codes])) for r, f in choice.factors.items()}
-    return evaluated_source(formula, table, vectors, Factors.of(choice.roles, cells))
-
-
-def _readers(choice: Choice, formula: Formula, names: Sequence[str]) -> dict[str, FileColumn]:
-    try:
-        return choice.columns(names, formula.response.column)
-    except InputError:
-        # The reader's remedy for too many levels is to absorb them, which is what was asked for.
-        for slope in filter(is_varying_slope, formula.variables.values()):
-            if factor := tuple(name for name in slope.columns if name not in slope.computed):
-                cells = read_factors(choice.data, {slope.name: factor})[slope.name]
-                check_slopes([slope.name], len(cells.levels))
-        raise
+    return evaluated_source(
+        formula, table, vectors, Factors.of(choice.roles, cells), choice.binomial, choice.panel
+    )
 
 
 def _without_empty_cells(source: Source, formula: Formula) -> Source:
@@ -155,8 +144,7 @@ def file_formula_source(
 ) -> Opened:
     """Stream a formula whose terms go row by row; load the columns of any other."""
     left = split_sides(text)[0]
-    terms, after_bar = split_effects(text)
-    choice = Choice(path, list(candidate_names(text)), options, after_bar)
+    choice = Choice(path, list(candidate_names(text)), options)
     data = choice.data
     if left.isidentifier() and left not in scope:
         data.find(left)  # for its error, which suggests a name
@@ -167,21 +155,21 @@ def file_formula_source(
 
     with explained(text, data.first.names):
         formula = parse_formula(
-            terms, find, choice.others, scope, absorbs(choice.roles), options.binomial
+            text, find, choice.others, scope, absorbs(choice.roles), bool(choice.panel)
         )
+    choice.set_roles(formula.effects)
     used = list(dict.fromkeys(name for part in formula.expressions for name in part.columns))
     computed = {name for part in formula.expressions for name in part.computed}
-    choice.categorical |= set(used) - computed
-    readers = _readers(choice, formula, used)
+    choice.categorical |= {*used, *choice.panel} - computed
+    choice.categorical -= set(choice.panel[-1:])
+    readers = choice.columns([*used, *choice.panel], formula.response.column)
     readers = {name: _with_numeric_levels(reader) for name, reader in readers.items()}
     labels = choice.labels(used)
 
-    variables = functools.partial(
-        _formula_variables, text, data.first.names, formula, choice.vectors
-    )
+    variables = functools.partial(_formula_variables, text, choice, formula)
     with explained(text, data.first.names):
         example = UserTable({name: reader.example() for name, reader in readers.items()}, 1)
-        if all(part.streams(example) for part in formula.expressions):
+        if not choice.panel and all(part.streams(example) for part in formula.expressions):
             builder = functools.partial(formula_builder, formula, table=example)
             recipe = Recipe(variables, builder)
             source: Source = FileSource(data, readers, recipe, labels, choice.factors)

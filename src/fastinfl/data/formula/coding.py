@@ -1,19 +1,21 @@
 """Decides the columns of each term: which factors lose a level, and to which contrasts."""
 
+import functools
+import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, require
-from ..builder import Coding, Contrasts, Dummies, Plain, Term, check_levels, level_names
+from ..builder import Coding, Contrasts, Dummies, Part, Plain, Term, check_levels, level_names
 from ..columns import Categories, Column, objects
 from ..source import MAX_COLUMNS
 from .contrasts import Scheme
 from .expression import Basis
 from .indicators import ByLevel
-from .parsing import Formula, Variable, is_varying_slope
+from .parsing import Formula, is_varying_slope
+from .terms import Keys, Variable
 
 
 def _spans_constant(variable: Variable, column: Column) -> bool:
@@ -24,17 +26,25 @@ def _spans_constant(variable: Variable, column: Column) -> bool:
     return isinstance(column, Basis) and column.redundant is not None
 
 
-def _structure(formula: Formula, columns: Mapping[str, Column]) -> list[Any]:
-    """formulaic's rule for full rank needs only the kind of each variable, so two rows do."""
+def _full_rank(
+    terms: Sequence[Keys], intercept: bool, spanning: Mapping[str, bool]
+) -> dict[Keys, list[list[tuple[str, bool]]]]:
+    """The products that stand for each term: their variables, and whether those lose a level.
+
+    formulaic's rule for full rank needs only the kind of each variable, so two rows do.
+    """
+    if not any(spanning[key] for keys in terms for key in keys):
+        return {keys: [[(key, False) for key in keys]] for keys in terms}
     formulaic, pandas = require("formulaic", "formula"), require("pandas", "formula")
-    stand_ins = {
-        key: pandas.Categorical([0, 1]) if _spans_constant(variable, columns[key]) else [0.0, 1.0]
-        for key, variable in formula.variables.items()
+    kinds = {
+        k: pandas.Categorical([0, 1]) if spans else [0.0, 1.0] for k, spans in spanning.items()
     }
-    terms = ["1"] * formula.intercept + [":".join(term.keys) for term in formula.terms]
-    table = pandas.DataFrame(stand_ins, index=[0, 1])
-    matrix = formulaic.Formula(terms, _ordering="none").get_model_matrix(table, output="numpy")
-    return matrix.model_spec.structure[int(formula.intercept) :]
+    written = formulaic.Formula(["1"] * intercept + list(map(":".join, terms)), _ordering="none")
+    matrix = written.get_model_matrix(pandas.DataFrame(kinds), output="numpy")
+    return {
+        keys: [[(own.factor.expr, own.reduced) for own in p.factors] for p in found.scoped_terms]
+        for keys, found in zip(terms, matrix.model_spec.structure[intercept:], strict=True)
+    }
 
 
 def _contrasts(key: str, name: str, column: Any, used: np.ndarray, reduced: bool) -> Contrasts:
@@ -64,44 +74,38 @@ def _coding(key: str, name: str, column: Column, used: Any, reduced: bool) -> Co
     return Plain(key, [column.names[j] for j in kept], kept)
 
 
-def check_slopes(names: Sequence[str], count: int) -> None:
-    """Refuse more varying slopes than there can be columns."""
-    if count > MAX_COLUMNS:
-        raise InputError(
-            f"{' + '.join(names)} asks for {count:,} varying slopes. Each takes a column, and a "
-            f"model may have {MAX_COLUMNS:,}. Let the slopes vary by a coarser factor."
-        )
-
-
-def _terms(
+def formula_terms(
     formula: Formula, columns: Mapping[str, Column], used: Mapping[str, np.ndarray]
 ) -> list[Term]:
+    """The terms of the model, given its variables and the levels in use of each factor.
+
+    Endogenous terms and instruments are each coded after the exogenous ones, which they thus
+    cannot change. As in lme4, random slopes are coded as a model of their own.
+    """
     slopes = {key: v.name for key, v in formula.variables.items() if is_varying_slope(v)}
-    check_slopes(list(slopes.values()), sum(int(used[key].sum()) for key in slopes))
+    if (count := sum(int(used[key].sum()) for key in slopes)) > MAX_COLUMNS:
+        raise InputError(
+            f"{' + '.join(slopes.values())} asks for {count:,} varying slopes. Each takes a "
+            f"column, and a model may have {MAX_COLUMNS:,}. Let them vary by a coarser factor."
+        )
+    spanning = {key: _spans_constant(v, columns[key]) for key, v in formula.variables.items()}
+
+    @functools.cache
+    def products(part: Part) -> dict[Keys, list[list[tuple[str, bool]]]]:
+        is_random = part == Part.RANDOM
+        parts = dict.fromkeys([part] if is_random else [Part.EXOGENOUS, part])
+        terms = [keys for one in parts for keys, own in formula.terms if own == one]
+        intercept = formula.random_intercept if is_random else formula.intercept
+        return _full_rank(terms, bool(intercept), spanning)
 
     def coding(key: str, reduced: bool) -> Coding:
         if isinstance(variable := formula.variables[key], ByLevel):
             return variable.coding(key, columns[key], used[key], reduced)
         return _coding(key, variable.name, columns[key], used.get(key), reduced)
 
-    if not any(_spans_constant(v, columns[key]) for key, v in formula.variables.items()):
-        return [Term([coding(key, False) for key in t.keys], t.scale) for t in formula.terms]
+    varies_by = {Part.RANDOM: ":".join(formula.effects[0])} if formula.effects else {}
     return [
-        Term([coding(part.factor.expr, part.reduced) for part in piece.factors], term.scale)
-        for term, structure in zip(formula.terms, _structure(formula, columns), strict=True)
-        for piece in structure.scoped_terms
+        Term(list(itertools.starmap(coding, product)), part, varies_by.get(part, ""))
+        for keys, part in formula.terms
+        for product in products(part)[keys]
     ]
-
-
-def formula_terms(
-    formula: Formula, columns: Mapping[str, Column], used: Mapping[str, np.ndarray]
-) -> list[Term]:
-    """The terms of the model, given its variables and the levels in use of each factor.
-
-    Any random slopes come last. As in lme4, they are coded as a model of their own.
-    """
-    terms = _terms(formula, columns, used) if formula.terms else []
-    if (random := formula.random) and random.terms:
-        own = replace(formula, terms=random.terms, intercept=random.intercept)
-        terms += [replace(term, varies_by=random.factor) for term in _terms(own, columns, used)]
-    return terms

@@ -1,11 +1,12 @@
 """One variable of a formula: which columns it uses, and its values for any rows."""
 
 import ast
+import copy
 import functools
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -21,19 +22,12 @@ from .translation import FindColumn, translate
 _TESTS = {"is.na", "isna", "isnull", "notna", "notnull", "isnan", "isnat", "isfinite"}
 # These fill a hole, or take their value from other rows.
 _NOT_FROM_THE_ROW = {
-    "fillna", "nan_to_num", "combine_first", "ffill", "bfill", "interpolate", "lag", "shift",
+    "fillna", "nan_to_num", "combine_first", "ffill", "bfill", "interpolate", "shift",
     "diff", "rolling", "transform", "mean", "median", "min", "max", "sum", "sd", "std", "var",
     "quantile", "nanmean", "nanmedian", "nanmin", "nanmax", "nanstd", "nanquantile", "len",
+    *functions.TIME_FUNCTIONS,
 }  # fmt: skip
-_HELPERS = {
-    "_number": functions.as_number,
-    "_power": functions.power,
-    "_not": functions.negation,
-    "_in": functions.member,
-    "_and": lambda *values: functools.reduce(operator.and_, map(functions.as_truth, values)),
-    "_or": lambda *values: functools.reduce(operator.or_, map(functions.as_truth, values)),
-}
-_THREE_VALUED = {
+_LOGIC: dict[str, Callable[..., Any]] = {
     "_not": logic.negation,
     "_in": logic.member,
     "_compare": logic.compare,
@@ -62,8 +56,39 @@ def as_written(site: int, function: Callable[..., Any], /, *args: Any, **named: 
     return function(*args, **named)
 
 
+class Recall:
+    """Keeps what calls learn from the rows of a fit, such as knots and means, for new rows.
+
+    Its two methods are ways to make the calls of one expression, each known by its ``site`` there.
+    """
+
+    def __init__(self) -> None:
+        self._states: dict[int, dict[str, Any]] = {}
+        self._summaries: dict[int, Any] = {}
+
+    def learn(self, site: int, function: Callable[..., Any], /, *args: Any, **named: Any) -> Any:
+        """On the rows of the fit."""
+        if getattr(function, "__is_stateful_transform__", False):  # formulaic's protocol
+            self._states[site] = {}
+            return function(*args, **named, _state=self._states[site])
+        value, pandas = function(*args, **named), require("pandas", "formula")
+        inputs = getattr(function, "__self__", None), *args
+        lengths = tuple(len(own) for own in inputs if isinstance(own, pandas.Series))[:1]
+        shorter = isinstance(value, np.ndarray | pandas.Series) and np.shape(value)[:1] < lengths
+        if lengths and (shorter or pandas.api.types.is_scalar(value)):
+            self._summaries[site] = value
+        return value
+
+    def repeat(self, site: int, function: Callable[..., Any], /, *args: Any, **named: Any) -> Any:
+        """On any others."""
+        if site in self._summaries:
+            return self._summaries[site]
+        state = {"_state": self._states[site]} if site in self._states else {}
+        return function(*args, **named, **state)
+
+
 class _WithRsRules(ast.NodeTransformer):
-    """Booleans count in arithmetic, logic works on columns, and comparisons note missing values."""
+    """Booleans count in arithmetic, and logic works on columns and knows missing values."""
 
     sites = 0
 
@@ -74,10 +99,8 @@ class _WithRsRules(ast.NodeTransformer):
         return ast.Call(ast.Name("_through", ast.Load()), arguments, node.keywords)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        left, right = self.visit(node.left), self.visit(node.right)
-        if isinstance(node.op, ast.Pow):
-            return _call("_power", left, right)
-        return ast.BinOp(_call("_number", left), node.op, _call("_number", right))
+        left, right = (_call("_number", self.visit(side)) for side in (node.left, node.right))
+        return ast.BinOp(left, node.op, right)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         operand = self.visit(node.operand)
@@ -86,21 +109,12 @@ class _WithRsRules(ast.NodeTransformer):
         return ast.UnaryOp(node.op, _call("_number", operand))
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        return _call(
-            "_and" if isinstance(node.op, ast.And) else "_or", *map(self.visit, node.values)
-        )
+        helper = "_and" if isinstance(node.op, ast.And) else "_or"
+        return _call(helper, *map(self.visit, node.values))
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        left, *others = (_call("_compared", self.visit(n)) for n in (node.left, *node.comparators))
-        if isinstance(node.ops[0], ast.In):
-            return _call("_in", left, others[0])
-        return ast.Compare(left, node.ops, others)
-
-
-class _WithThreeValues(_WithRsRules):
-    """Comparisons give true, false or missing."""
-
-    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        if len(node.ops) > 1 or type(node.ops[0]) not in (*_COMPARISONS, ast.In):
+            return cast(ast.expr, self.generic_visit(node))
         sides = self.visit(node.left), self.visit(node.comparators[0])
         if isinstance(node.ops[0], ast.In):
             return _call("_in", *sides)
@@ -145,16 +159,18 @@ def _blanked(column: Column, absent: np.ndarray) -> Column:
 
 
 class Expression:
-    """A column's name, or code in R's syntax or Python's. ``name`` is what results call it."""
+    """Code in R's syntax or Python's, or without ``text`` a variable. Results use its ``name``."""
 
-    def __init__(self, text: str, name: str, find: FindColumn, scope: Mapping[str, Any]) -> None:
-        self.name = name
-        self._text = text
-        code = self._code = translate(text, find, scope)
+    def __init__(
+        self, text: str | None, name: str, find: FindColumn, scope: Mapping[str, Any]
+    ) -> None:
+        self.name, self._text = name, text
+        code = self._code = translate(name if text is None else text, find, scope, text is None)
         self.columns = list(code.columns.values())
         self.column = self._column_of(code.tree)  # None unless it is nothing but a column
         self.is_offset = self._function(code.tree) == "offset"
         self._nodes = list(ast.walk(code.tree))
+        self.is_lagged = any(self._function(n) in functions.TIME_FUNCTIONS for n in self._nodes)
         self._tested = {
             name for n in self._nodes if self._function(n) in _TESTS for name in self._within(n)
         }
@@ -179,8 +195,7 @@ class Expression:
         self._as_text = {name for n in self._nodes for name in self._taken_as_text(n)}
         # Python's functions may hide a hole, so around them the holes are tracked apart.
         self._is_plain_r = all(map(self._knows_missing, self._nodes))
-        rules = _WithThreeValues() if self._is_plain_r else _WithRsRules()
-        tree = ast.Expression(rules.visit(translate(text, find, scope).tree))
+        tree = ast.Expression(_WithRsRules().visit(copy.deepcopy(code.tree)))
         self._compiled = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -196,7 +211,7 @@ class Expression:
         """The name of the built-in function or the method that a node calls."""
         called = node.func if isinstance(node, ast.Call) else None
         if isinstance(called, ast.Name) and called.id not in self._code.callers:
-            return self._code.spelled.get(called.id)
+            return self._code.spelled.get(called.id, called.id)
         return called.attr if isinstance(called, ast.Attribute) else None
 
     def _within(self, node: ast.AST) -> set[str]:
@@ -207,10 +222,8 @@ class Expression:
         return isinstance(called, ast.Name) and called.id in self._code.callers
 
     def _knows_missing(self, node: ast.AST) -> bool:
-        if isinstance(node, ast.Compare):
-            return len(node.ops) == 1 and type(node.ops[0]) in (*_COMPARISONS, ast.In)
         if isinstance(node, ast.Call):
-            return self._function(node) in functions.KNOW_MISSING
+            return self._function(node) in (*functions.KNOW_MISSING, "_power")
         return not isinstance(node, ast.Attribute | ast.Subscript | ast.comprehension | ast.IfExp)
 
     def _tells_apart(self, node: ast.AST) -> bool:
@@ -263,7 +276,7 @@ class Expression:
             return isinstance(member, np.ufunc | float) or member is np.where
         if isinstance(node, ast.Name) and node.id in self._code.values:
             value = self._code.values[node.id]
-            known = any(value is own for own in (np, *functions.ROW_WISE.values()))
+            known = any(value is own for own in (np, functions.power, *functions.ROW_WISE.values()))
             return known or isinstance(value, np.ufunc) or np.isscalar(value)
         return not isinstance(node, ast.Subscript | ast.comprehension | ast.Lambda)
 
@@ -281,6 +294,9 @@ class Expression:
 
     def _inputs(self, table: UserTable) -> dict[str, Any]:
         inputs = dict(self._code.values)
+        for alias, name in self._code.spelled.items():
+            if name in functions.TIME_FUNCTIONS and alias not in self._code.callers:
+                inputs[alias] = getattr(table.panel, functions.TIME_FUNCTIONS[name])
         for alias in self._code.callers:  # rows go by position, so a caller's series must as well
             index = pandas_index(inputs[alias])
             if index is not None and len(index) == table.n_rows:
@@ -314,14 +330,18 @@ class Expression:
     def _run(self, inputs: dict[str, Any], n_rows: int) -> Column:
         absent = np.zeros(n_rows, bool)
 
-        def compared(value: Any) -> Any:
-            if np.shape(value) == (n_rows,) and hasattr(value, "dtype") and not self._tested:
-                absent[np.asarray(require("pandas", "formula").isna(value))] = True
-            return value
+        def two_valued(logical: Callable[..., Any], *operands: Any) -> Any:
+            """Python's functions know no third truth value, so the rows that have it are noted."""
+            truth = logical(*operands)
+            if self._is_plain_r or not getattr(truth, "hasnans", False):
+                return truth
+            if len(truth) == n_rows and not self._tested:
+                absent[truth.isna()] = True
+            return truth.fillna(False).astype(bool)
 
+        helpers = {name: functools.partial(two_valued, own) for name, own in _LOGIC.items()}
         with np.errstate(all="ignore"):  # log(0) is reported later, with its row
-            own = _THREE_VALUED if self._is_plain_r else {"_compared": compared}
-            value = eval(self._compiled, {**inputs, **_HELPERS, **own})
+            value = eval(self._compiled, {**inputs, **helpers, "_number": functions.as_number})
         return _blanked(self._typed(value, n_rows), absent)
 
     def evaluate(self, table: UserTable, through: Callable[..., Any] = as_written) -> Column:
@@ -336,8 +356,8 @@ class Expression:
         absent = np.zeros(table.n_rows, bool)
         for name in self.feeding:
             absent |= holes[name]
-        if absent.any() and not absent.all() and found.missing().all():
-            return self._on_rows(inputs, ~absent)  # one NaN spoils all of scale(x)
+        if absent.any() and not absent.all() and found.missing().all() and not self.is_lagged:
+            return self._on_rows(inputs, ~absent)  # one NaN spoils all of center(x)
         found = _blanked(found, absent)
         self._warn_of_filled(holes, found)
         return found

@@ -3,8 +3,7 @@
 import builtins
 import functools
 import itertools
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,9 +13,13 @@ from ...errors import InputError, listing, require
 from ..columns import Categories, is_long, objects
 from ..grouping import crossed
 from ..reading import read_levels
+from ..source import check_width
 from .contrasts import CONTR, read_contrasts
 from .logic import is_na
-from .splines import SPLINES
+from .splines import SPLINES, as_basis
+
+# By their names in a formula, the methods of a `Panel`.
+TIME_FUNCTIONS = {"l": "lag", "lag": "lag", "f": "lead", "d": "difference"}
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Factor(Categories):
 
 
 def _cells(values: Any) -> Categories:
-    return values if isinstance(values, Categories) else read_levels(values, "A factor")
+    return read_levels(values, "A factor")
 
 
 def categorical(
@@ -43,17 +46,26 @@ def categorical(
 ) -> Factor:
     """formulaic's ``C``, and R's. Values outside ``levels`` are missing, as in R."""
     contrasts = read_contrasts(contr if contrasts is None else contrasts, base)
+    if levels is not None and (isinstance(levels, str) or len(set(levels)) < len(levels)):
+        raise InputError(
+            "The levels of a factor must be a list, as in c('a', 'b'), with each once."
+        )
     cells = _cells(data) if levels is None else _cells(data).with_levels(objects(list(levels)))
     return Factor(
         cells.codes, cells.levels, True, contrasts=contrasts, spans_intercept=spans_intercept
     )
 
 
-def _factor(data: Any, levels: Any = None, labels: Any = None, ordered: bool = False) -> Factor:
+def _factor(data: Any, levels: Any = None, labels: Any = None, *, ordered: bool = False) -> Factor:
     found = categorical(data, levels=levels)
-    if labels is not None and len(labels) != len(found.levels):
-        raise InputError(f"factor has {len(found.levels)} levels and {len(labels)} labels.")
-    return found if labels is None else replace(found, levels=objects(list(labels)))
+    if labels is None:
+        return found
+    if not len(found.levels) == len(labels) == len(set(labels)):
+        raise InputError(
+            f"factor has {len(found.levels)} levels and {len(set(labels))} different labels. Give "
+            "each level a label of its own, and merge levels with ifelse."
+        )
+    return replace(found, levels=objects(list(labels)))
 
 
 def _relevel(data: Any, ref: Any) -> Factor:
@@ -134,6 +146,7 @@ def _cut(
     if np.ndim(breaks):
         edges = np.sort(np.asarray(breaks, float))
     else:
+        check_width(int(breaks))
         edges = np.linspace(np.nanmin(values), np.nanmax(values), int(breaks) + 1)
         edges[[0, -1]] += np.array([-1, 1]) * (edges[-1] - edges[0]) / 1000
     count = len(edges) - 1
@@ -170,12 +183,29 @@ def _round(values: Any, digits: int = 0) -> Any:
 
 
 def _summary(function: Callable[..., Any]) -> Callable[..., Any]:
-    """R's summaries, which here always pass over missing values."""
+    """R's summaries of one variable, which here always pass over missing values."""
 
-    def summarize(*values: Any, na_rm: bool = True) -> Any:
-        return function(as_number(values[0]) if len(values) == 1 else np.hstack(values))
+    def summary(x: Any, *, na_rm: bool = True) -> Any:
+        if np.ndim(x) > 1:
+            raise InputError("A summary takes one variable. Compute any other before the fit.")
+        return function(as_number(x))
 
-    return summarize
+    return summary
+
+
+def _extreme(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *values, na_rm=True: function(np.hstack(values) if values[1:] else values[0])
+
+
+def _of_one(function: np.ufunc) -> Callable[..., Any]:
+    """NumPy would write its result into a second argument."""
+    return lambda x: function(as_number(x))
+
+
+def _poly(x: Any, degree: int = 1, *, raw: bool = False, _state: Any = None) -> Any:
+    if np.ndim(x) > 1 or np.ndim(degree):
+        raise InputError("poly takes one variable. Write poly(x, 2) + poly(z, 2) + x:z.")
+    return require("formulaic.transforms", "formula").poly(x, degree, raw, _state=_state)
 
 
 def _is_boolean(value: Any) -> bool:
@@ -189,24 +219,13 @@ def as_number(value: Any) -> Any:
     return float(value) if isinstance(value, bool) else value.astype(float)
 
 
-def as_truth(value: Any) -> Any:
-    """Booleans with holes are stored as floats. Whole numbers keep their bits."""
-    return value != 0 if getattr(getattr(value, "dtype", None), "kind", "") == "f" else value
-
-
-def negation(value: Any) -> Any:
-    return value == 0
-
-
 def power(base: Any, exponent: Any) -> Any:
-    """R's ``^``. Between two Booleans it stays Python's exclusive or."""
+    """R's ``^``."""
     if _is_boolean(base) and _is_boolean(exponent):
-        return base ^ exponent
+        raise InputError("^ is a power, and no exclusive or. Between two conditions, write !=.")
+    if isinstance(base, int) and isinstance(exponent, int):
+        float(base) ** exponent  # it overflows at once, where integers would go on for ever
     return as_number(base) ** as_number(exponent)
-
-
-def member(values: Any, choices: Sequence[Any]) -> Any:
-    return require("pandas", "formula").Series(values).isin(np.ravel(objects(list(choices))))
 
 
 def _same(value: Any) -> Any:
@@ -226,8 +245,8 @@ ROW_WISE: dict[str, Callable[..., Any]] = {
     "I": _same,
     "offset": _same,
     "log": _log,
-    "exp10": functools.partial(operator.pow, 10.0),
-    "ceiling": np.ceil,
+    "exp10": lambda x: 10.0**x,
+    "ceiling": _of_one(np.ceil),
     "round": _round,
     "ifelse": _ifelse,
     "pmin": _parallel(np.minimum, np.fmin),
@@ -238,11 +257,10 @@ ROW_WISE: dict[str, Callable[..., Any]] = {
     "as.integer": lambda values: np.trunc(_as_numeric(values)),
     "c": _combine,
     "cbind": lambda *values: np.column_stack([as_number(value) for value in values]),
-    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "tanh")},
-    **{
-        name: getattr(np, name)
-        for name in "abs sqrt log1p expm1 sin cos tan tanh floor trunc sign".split()  # noqa: SIM905
-    },
+    **{f"a{n}": _of_one(getattr(np, f"arc{n}")) for n in ("sin", "cos", "tan", "sinh", "tanh")},
+    **{n: _of_one(getattr(np, n)) for n in ("sin", "cos", "tan", "tanh", "floor", "trunc", "sign")},
+    **{n: _of_one(getattr(np, n)) for n in ("abs", "sqrt", "exp", "exp2", "expm1")},
+    **{n: _of_one(getattr(np, n)) for n in ("log2", "log10", "log1p")},
 }
 _OTHERS: dict[str, Any] = {
     "interaction": _interaction,
@@ -252,8 +270,8 @@ _OTHERS: dict[str, Any] = {
     "var": _summary(functools.partial(np.nanvar, ddof=1)),
     "mean": _summary(np.nanmean),
     "median": _summary(np.nanmedian),
-    "min": _summary(np.nanmin),
-    "max": _summary(np.nanmax),
+    "min": _extreme(np.nanmin),
+    "max": _extreme(np.nanmax),
     "sd": _summary(functools.partial(np.nanstd, ddof=1)),
     "TRUE": True,
     "FALSE": False,
@@ -264,19 +282,15 @@ _OTHERS: dict[str, Any] = {
     "pi": np.pi,
 }
 # These pass a missing value on by themselves, as in R.
-KNOW_MISSING = {*FACTOR_MAKERS, *ROW_WISE, *_OTHERS}
+KNOW_MISSING = {*FACTOR_MAKERS, *ROW_WISE, *_OTHERS, *TIME_FUNCTIONS}
 
 
 @functools.cache
 def built_in_names() -> dict[str, Any]:
     """All that a formula may use besides columns and the caller's variables."""
     own = require("formulaic.transforms", "formula").TRANSFORMS
-    return {
-        **vars(builtins),
-        **own,
-        "contr": CONTR,
-        **SPLINES,
-        **FACTOR_MAKERS,
-        **ROW_WISE,
-        **_OTHERS,
-    }
+    bases = {name: as_basis(f) for name, f in {**SPLINES, "poly": _poly}.items()}
+    bases |= {name: as_basis(own[name]) for name in ("cr", "cs", "cc")}
+    ours = {"contr": CONTR, **bases, **FACTOR_MAKERS, **ROW_WISE, **_OTHERS}
+    # A table's `Panel` takes the place of its functions.
+    return {**vars(builtins), **own, **ours, **dict.fromkeys(TIME_FUNCTIONS, object)}

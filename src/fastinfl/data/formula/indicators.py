@@ -1,6 +1,5 @@
 """fixest's ``i()`` and its varying slopes: a column for each level, perhaps times a number."""
 
-import ast
 import itertools
 import math
 import re
@@ -11,14 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError, check_choice, listing, warn
-from ..builder import Indicators, check_levels, level_names, spelling
+from ..builder import Dummies, check_levels, level_names, spelling
 from ..columns import Categories, Column, Rows, objects
 from ..grouping import crossed
 from ..source import MAX_COLUMNS
 from ..tables import UserTable
-from .bar import SLOPES, split_call
 from .expression import Expression, as_written
-from .translation import FindColumn, translate
+from .translation import FindColumn, constants, translate
 
 _ARGUMENTS = ("factor_var", "var", "ref", "keep", "ref2", "keep2")
 _KEYWORD = re.compile(r"([\w.]+)\s*=(?!=)(.*)", re.DOTALL)
@@ -102,6 +100,7 @@ class ByLevel:
         self.columns = list(dict.fromkeys(name for part in parts for name in part.columns))
         self.feeding = {name for part in parts for name in part.feeding}
         self.computed = {name for part in parts for name in part.computed}
+        self.is_lagged = any(part.is_lagged for part in parts)
 
     def streams(self, example: UserTable) -> bool:
         """Whether each part does, and the combinations of levels are known and few."""
@@ -143,7 +142,7 @@ class ByLevel:
         levels = map(form.format, self._labels, map(spelling, cell))
         return ":".join([*levels, self._labels[-1]] if scaled else levels)
 
-    def coding(self, key: str, column: Any, used: np.ndarray, reduced: bool) -> Indicators:
+    def coding(self, key: str, column: Any, used: np.ndarray, reduced: bool) -> Dummies:
         """A column for each level that is ``used`` and selected."""
         cells = [own if self.crosses(column) else (own,) for own in level_names(column.levels)]
         chosen = used.copy()
@@ -162,7 +161,7 @@ class ByLevel:
         places = np.full(len(cells), -1)
         places[kept] = np.arange(len(kept))
         names = [self._name(cells[j], scaled) for j in kept]
-        return Indicators(key, names, places, scaled, self.after_bar)
+        return Dummies(key, names, places, scaled=scaled, nuisance=self.after_bar)
 
 
 def _arguments(name: str, texts: Sequence[str], shift: Callable[[str], bool]) -> dict[str, str]:
@@ -180,25 +179,11 @@ def _arguments(name: str, texts: Sequence[str], shift: Callable[[str], bool]) ->
     return given
 
 
-def _constants(name: str, text: str, find: FindColumn, scope: Mapping[str, Any]) -> list[Any]:
-    code = translate(f"({text})", find, scope)
-    if code.columns:
-        raise InputError(
-            f"In {name}, {text} uses a column. Write the levels themselves, as in ref=-1, "
-            "ref=c(-1, 0) or ref='b'."
-        )
-    value = eval(compile(ast.Expression(code.tree), "<formula>", "eval"), dict(code.values))
-    return level_names(np.ravel(value) if isinstance(value, np.ndarray) else objects(_list(value)))
+def read_i(name: str, texts: Sequence[str], find: FindColumn, scope: Mapping[str, Any]) -> ByLevel:
+    """From the text of each argument of ``i``."""
 
-
-def _list(value: Any) -> list[Any]:
-    several = hasattr(value, "__len__") and not isinstance(value, str)
-    return list(value) if several else [value]
-
-
-def _read_i(name: str, texts: Sequence[str], find: FindColumn, scope: Mapping[str, Any]) -> ByLevel:
     def is_constant(text: str) -> bool:
-        code = translate(text.removeprefix("i."), find, scope)
+        code = translate(text.removeprefix("i."), find, scope, False)
         return not (
             find(text) or code.columns or any(np.ndim(code.values[a]) for a in code.callers)
         )
@@ -209,7 +194,7 @@ def _read_i(name: str, texts: Sequence[str], find: FindColumn, scope: Mapping[st
     if len(labels) > 1 and labels[1].startswith("i.") and not find(labels[1]):
         labels[1] = labels[1].removeprefix("i.")
         codes[1] = f"as.factor({labels[1]})"
-    values = {a: _constants(name, given[a], find, scope) for a in _ARGUMENTS[2:] if a in given}
+    values = {a: constants(name, given[a], find, scope) for a in _ARGUMENTS[2:] if a in given}
     selections = [Selection(values.get(f"ref{j}"), values.get(f"keep{j}")) for j in ("", "2")]
     if len(labels) == 1 and any(selections[1]):
         raise InputError(f"{name} has no second factor. Use ref and keep for the first.")
@@ -217,17 +202,11 @@ def _read_i(name: str, texts: Sequence[str], find: FindColumn, scope: Mapping[st
     return ByLevel(name, parts, [label.replace("`", "") for label in labels], selections)
 
 
-def read_by_level(
-    text: str, name: str, find: FindColumn, scope: Mapping[str, Any]
-) -> ByLevel | None:
-    """The `ByLevel` that a variable's text asks for, if it does."""
-    function, texts = split_call(text)
-    if function == "i" and not callable(scope.get("i")):
-        return _read_i(name, texts, find, scope)
-    if function != SLOPES:
-        return None
-    *factors, slope = texts
-    labels = [text.replace("`", "") for text in texts]
-    name = f"{'^'.join(labels[:-1])}[{labels[-1]}]"
-    codes = [*(f"as.factor({factor})" for factor in factors), slope]
+def varying_slope(
+    factor: Sequence[str], slope: str, find: FindColumn, scope: Mapping[str, Any]
+) -> ByLevel:
+    """A slope for each level of a factor, which is given by the names of its columns."""
+    labels = [*factor, slope.replace("`", "")]
+    name = f"{'^'.join(factor)}[{labels[-1]}]"
+    codes = [*(f"as.factor(`{column}`)" for column in factor), slope]
     return ByLevel(name, [Expression(c, name, find, scope) for c in codes], labels, after_bar=True)

@@ -1,51 +1,35 @@
-"""From the text of a formula to its response, terms and offsets."""
+"""Reads a formula once, into a record of its parts. No part can edit another."""
 
 import functools
-import math
-import operator
-import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
-from ...errors import InputError, listing, require, warn
-from .bar import SLOPES
+from ...errors import InputError, listing, warn
+from ..builder import Part
 from .expression import Expression
-from .indicators import ByLevel, read_by_level
-from .random import split_random
-from .translation import FindColumn, split_sides
+from .functions import TIME_FUNCTIONS
+from .indicators import ByLevel, varying_slope
+from .panel import needs_panel
+from .syntax import Node, parse_terms, split_outside, split_sides
+from .terms import Keys, Signed, Terms, Variable, intercept_of, shown, summands, without
+from .translation import FindColumn
 
-Variable = Expression | ByLevel
-_PACKAGE = re.compile(r"""(`[^`]*`|'[^']*'|"[^"]*")|\b(?:splines|stats|fixest)::""")
-
-
-class FormulaTerm(NamedTuple):
-    """A product of variables, given by their keys, and of any number written beside them."""
-
-    keys: tuple[str, ...]
-    scale: float
-
-
-class RandomTerms(NamedTuple):
-    """What varies by the first factor of a mixed model."""
-
-    factor: str
-    terms: list[FormulaTerm]
-    intercept: bool
+Names = tuple[str, ...]  # of the columns whose combinations are the levels of a factor
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula. Terms come in order of degree, as in R, after any varying slopes."""
+    """Terms come in order of degree, as in R, after any varying slopes and before random ones."""
 
     response: Expression
     variables: dict[str, Variable]
-    terms: list[FormulaTerm]
+    terms: list[tuple[Keys, Part]]
     intercept: bool
-    offsets: list[Expression]
-    binomial: bool  # whether the response may be two categories, or two columns of counts
-    random: RandomTerms | None = None
+    offsets: list[Variable]
+    effects: list[Names]  # the factors that are absorbed, or else those of random effects
+    random_intercept: bool | None  # of the first of those; None if effects are not random
 
     @property
     def expressions(self) -> list[Variable]:
@@ -61,157 +45,215 @@ def explained(formula: str, columns: Sequence[str]) -> Iterator[None]:
         raise
     except Exception as error:
         cause = (str(error) or type(error).__name__).splitlines()[0].rstrip(".")
-        hint = " Put backticks around a name that is not a plain word."
-        in_a_call = isinstance(error, TypeError | AttributeError)  # so its names were found
+        hint = ""
+        if isinstance(error, NameError | SyntaxError):
+            hint = " Put backticks around a name that is not a plain word."
         raise InputError(
-            f"The formula {formula!r} fails: {cause}. The columns are {listing(columns)}."
-            + hint * (not in_a_call)
+            f"The formula {formula!r} fails: {cause}. The columns are {listing(columns)}.{hint}"
         ) from error
 
 
-def _shown(code: str) -> str:
-    """Python is named as formulaic prints it, and R's own syntax as it was typed."""
-    tidy = require("formulaic.parser.algos.sanitize_tokens", "formula").sanitize_python_code
-    try:
-        return code if "^" in code else tidy(code)
-    except SyntaxError:
-        return code
+def _operands(node: Node, *kinds: str) -> tuple[Node, ...]:
+    return node.parts if node.kind in kinds else (node,)
 
 
-class _Variables:
-    """Gives each variable a plain key, so that formulaic need not parse any code."""
-
-    def __init__(self, find: FindColumn, scope: Mapping[str, Any]) -> None:
-        self._find, self._scope = find, scope
-        self._keys: dict[str, str] = {}
-        self.expressions: dict[str, Variable] = {}
-
-    def key(self, text: str, is_code: bool) -> str:
-        name = _shown(text) if is_code else text
-        found = self._code(text, name) if is_code else self._plain(text)
-        key = self._keys.setdefault(found.column or f"\0{name}", f"v{len(self._keys)}")
-        self.expressions.setdefault(key, found)
-        return key
-
-    def _code(self, text: str, name: str) -> Variable:
-        by_level = read_by_level(text, name, self._find, self._scope)
-        return by_level or Expression(text, name, self._find, self._scope)
-
-    def _plain(self, text: str) -> Expression:
-        """A plain name may hold any character, so it does not go through the scanner."""
-        found = Expression("_", text, lambda _: self._find(text), self._scope)
-        return found if found.column else Expression(f"`{text}`", text, self._find, self._scope)
-
-    def with_keys(self, side: str, others: Callable[[list[str]], Iterable[str]]) -> str:
-        """``others`` says what a dot stands for, given the columns of any varying slopes."""
-        side = _PACKAGE.sub(lambda found: found[1] or "", side)  # splines::ns is ns
-        tokens = list(require("formulaic.parser.algos.tokenize", "formula").tokenize(side))
-        slopes = [self.key(t.token, True) for t in tokens if t.token.startswith(SLOPES)]
-        taken = [name for key in slopes for name in self.expressions[key].columns]
-        pieces = []
-        for token in tokens:
-            kind = token.kind.value
-            if token.token == "." and kind == "value":
-                keys = [self.key(name, False) for name in others(taken)]
-                pieces.append(f"({' + '.join(keys) or 1})")
-            elif kind in ("name", "python"):
-                pieces.append(self.key(token.token, kind == "python"))
-            else:
-                pieces.append("%in%" if token.token == "in" else token.token)
-        return " ".join(pieces)
+def _factor(node: Node) -> Names:
+    """The columns in a, a:b, a^b or C(a)."""
+    if node.kind in (":", "^"):
+        return sum(map(_factor, node.parts), ())
+    if node.kind == "call" and node.parts[0].text in ("C", "factor", "as.factor"):
+        node = parse_terms(node.parts[1].text) if len(node.parts) == 2 else node
+    if node.kind != "name" or node.text == ".":
+        raise InputError(
+            f"After a bar come names of columns, as in 'y ~ x | firm + state:year' or (1 | a/b), "
+            f"and {node.text!r} is none. Make it a column, or put backticks around a name that is "
+            "not a plain word. Write (1 | a) + (1 | b) for two factors, and I(a | b) for logic."
+        )
+    return (node.text.strip("`"),)
 
 
-def _parser() -> Any:
-    """formulaic's, with R's ``%in%``. Its own adds the outer terms, and binds as ``*`` does."""
-    types = require("formulaic.parser.types", "formula")
-
-    def within(inner: Any, outer: Any) -> Any:
-        return types.OrderedSet(functools.reduce(operator.mul, [*outer, term]) for term in inner)
-
-    parser = require("formulaic.parser", "formula").DefaultFormulaParser()
-    parser.operator_resolver.operator_table["in"] = [
-        types.Operator("in", arity=2, precedence=250, associativity="left", to_terms=within)
-    ]
-    return parser
-
-
-def _response(text: str, find: FindColumn, scope: Mapping[str, Any]) -> Expression:
-    """The left side is arithmetic, as in R, and no list of terms."""
-    text = text[1:-1] if text.startswith("{") and text.endswith("}") else text
-    found = Expression(text, _shown(text), find, scope)
-    found.name = found.name.strip("`") if found.column else found.name
-    return found
+def _absorbed(sign: str, node: Node) -> tuple[Names, list[str], bool]:
+    """As fixest writes them: a factor, the slopes that vary by it, and whether it has effects."""
+    *first, last = _operands(node, ":", "^")
+    if sign == "-":
+        raise InputError(f"After a bar nothing can be taken away. Leave out '- {node.text}'.")
+    if last.kind != "index":
+        return _factor(node), [], True
+    name, *slopes = last.parts
+    texts, has_effects = [slope.text for slope in slopes], not slopes[0].text.startswith("[")
+    texts = texts if has_effects else split_outside(",".join(texts)[1:-1], ",")
+    if not all(texts) or any(len(split_outside(text, "+*:")) > 1 for text in texts):
+        raise InputError(
+            f"{node.text} is ambiguous, and cannot be read as varying slopes. Write g[x], g[x, z], "
+            "g[I(x + z)] or a^b[x], or g[[x]] for slopes without the effects of g."
+        )
+    return sum(map(_factor, [*first, name]), ()), texts, has_effects
 
 
-def is_varying_slope(variable: Variable) -> bool:
-    return isinstance(variable, ByLevel) and variable.after_bar
+def _refuse_older_instruments(left: str, regressors: Node, after: Node) -> None:
+    """R's ivreg has all instruments after the bar, which here means effects."""
+    ours, theirs = ([node.text for _, node in summands(side)] for side in (regressors, after))
+    shared = " + ".join(term for term in ours if term in theirs and not term.isdigit())
+    endogenous = " + ".join(term for term in ours if term not in theirs)
+    excluded = " + ".join(term for term in theirs if term not in ours)
+    if shared and endogenous and excluded:
+        raise InputError(
+            f"{shared} stands on both sides of the bar, after which factors are absorbed. For "
+            f"instruments, write '{left} ~ {shared} | {endogenous} ~ {excluded}'. For effects, "
+            "leave it out of the first part."
+        )
 
 
-def _same(one: Variable, other: Expression) -> bool:
-    return one.column == other.column if one.column else one.name == other.name
+def _holds(node: Node, kind: str) -> bool:
+    """Whether it is brackets around that operator."""
+    return node.kind in ("(", "[") and node.parts[0].kind == kind
 
 
-def _read_terms(
-    keyed: str, variables: _Variables, response: Expression, formula: str
-) -> tuple[list[FormulaTerm], bool, list[Any]]:
-    """The terms of a right side, whether it has an intercept, and its offsets."""
-    formulaic = require("formulaic", "formula")
-    parsed = formulaic.Formula(keyed, _parser=_parser())
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        raise InputError(f"Write the formula as 'response ~ predictors', not {formula!r}.")
+def _split_parts(left: str, right: str) -> tuple[list[Signed], list[Signed], Node | None]:
+    """The regressors, what is absorbed, and the instruments. Those also stand among the first."""
+    whole = parse_terms(right)
+    first, *after = _operands(whole, "|")
+    regressors = summands(first)
+    if after and after[-1].kind == "~":
+        regressors.insert(0, ("+", Node("[", after[-1].text, (after.pop(),))))
+    elif after and _holds(after[-1], "~"):
+        regressors.insert(0, ("+", after.pop()))
+    stages = [node.parts[0] for sign, node in regressors if sign == "+" and _holds(node, "~")]
+    is_odd = len(stages) > 1 or any(len(stage.parts) > 2 for stage in stages)
+    if is_odd or len(after) > 1 or "||" in whole.operators or first.kind == "~":
+        raise InputError(
+            f"The formula '{left} ~{right}' has a part too many. Write instruments as "
+            "'y ~ w | x ~ z', 'y ~ w | effects | x ~ z' or 'y ~ w + [x ~ z]', with all "
+            "endogenous terms in one part. Pass clusters as cluster."
+        )
+    if after and not stages:
+        _refuse_older_instruments(left, first, after[0])
+    absorbed = [part for node in after for part in summands(node) if part[1].text != "0"]
+    return regressors, absorbed, stages[0] if stages else None
 
-    terms, intercept = [], False
-    offsets: list[Any] = []
-    for term in parsed:
-        keys = tuple(f.expr for f in term.factors if f.expr in variables.expressions)
-        scale = math.prod(float(f.expr) for f in term.factors if f.expr not in keys)
-        if any(variables.expressions[key].is_offset for key in keys):
-            if len(term.factors) > 1:
-                raise InputError("An offset cannot be part of an interaction. Add it on its own.")
-            offsets.append(variables.expressions[keys[0]])
-        elif len(keys) == 1 and _same(variables.expressions[keys[0]], response):
+
+def _random_effects(bars: Sequence[Node]) -> tuple[list[Names], Node]:
+    """As lme4 writes them: the factors, and what varies by the first. a/b stands for a and a:b."""
+    effects: list[tuple[Node, Names]] = []
+    for bar in bars:
+        if bar.operators != ("|", "|"):
+            raise InputError(
+                f"({bar.text}) cannot be read as a random effect. Write one bar, as in "
+                "(1 + x | subject): uncorrelated random effects are not built."
+            )
+        is_nested = "*" not in bar.parts[1].operators[1:]
+        steps = list(map(_factor, _operands(bar.parts[1], "*") if is_nested else bar.parts[1:]))
+        effects += [(bar.parts[0], sum(steps[: i + 1], ())) for i in range(len(steps))]
+    effects.sort(key=lambda effect: effect[0].text == "1")
+    factors = [names for _, names in effects]
+    for i, (varying, names) in enumerate(effects[1:], 1):
+        if set(names) in map(set, factors[:i]):
+            raise InputError(
+                f"{':'.join(names)} has two random terms. Independent effects of one factor are "
+                f"not built: join them, as in (1 + x | {':'.join(names)})."
+            )
+        if varying.text != "1":
+            raise InputError(
+                f"Both {':'.join(factors[0])} and {':'.join(names)} have random slopes, and they "
+                "are built for one factor. Give the others an intercept alone, as in (1 | item)."
+            )
+    return factors, effects[0][0]
+
+
+def _without_offsets(
+    terms: list[tuple[Keys, Part]], expand: Terms, response: Expression
+) -> tuple[list[tuple[Keys, Part]], list[Variable]]:
+    """The terms that get columns, and the offsets."""
+    kept, offsets, own = [], [], (expand.key(response),)
+    for keys, part in terms:
+        if any(expand.variables[key].is_offset for key in keys):
+            if len(keys) > 1 or part != Part.EXOGENOUS:
+                raise InputError("An offset cannot be part of another term. Add it on its own.")
+            offsets.append(expand.variables[keys[0]])
+        elif keys == own:
             warn(
                 f"The response {response.name!r} is also on the right side, and is left out there."
             )
-        elif keys:
-            terms.append(FormulaTerm(keys, scale))
         else:
-            intercept = True
-    return terms, intercept, offsets
+            kept.append((keys, part))
+    return kept, offsets
 
 
 def parse_formula(
-    formula: str,
+    text: str,
     find: FindColumn,
     other_columns: Callable[[Sequence[str]], Iterable[str]],
     scope: Mapping[str, Any],
     absorbs: bool,
-    binomial: bool,
+    has_panel: bool,
 ) -> Formula:
-    """``other_columns`` says what a dot stands for, given the columns of the response.
+    """``other_columns`` says what a dot stands for, given the columns of the other parts.
 
     Absorbed effects span the constant, so beside them terms are coded as beside an intercept.
     """
-    left, right = split_sides(formula)
-    (right, written), random = split_random(right), None
-    response, variables = _response(left, find, scope), _Variables(find, scope)
+    left, right = split_sides(text)
+    if has_panel:
+        scope = {n: v for n, v in scope.items() if not (n in TIME_FUNCTIONS and callable(v))}
+    left = left[1:-1] if left.startswith("{") and left.endswith("}") else left
+    response, expand = Expression(left, shown(left), find, scope), Terms(find, scope)
+    response.name = response.name.strip("`") if response.column else response.name
+    regressors, after_bar, stage = _split_parts(left, right)
 
-    def read(side: str) -> tuple[list[FormulaTerm], bool, list[Any]]:
-        keyed = variables.with_keys(side, lambda taken: other_columns([*response.columns, *taken]))
-        return _read_terms(keyed, variables, response, formula)
+    absorbed = [_absorbed(*part) for part in after_bar]
+    effects = [names for names, _, has_effects in absorbed if has_effects]
+    slopes = [varying_slope(names, x, find, scope) for names, texts, _ in absorbed for x in texts]
+    varying = without(((expand.key(slope),) for slope in slopes), ())
+    sides = stage.parts if stage else ()
+    endogenous, instruments = [expand.of_sum(summands(side)) for side in sides] or ([], [])
+    if stage and not endogenous:
+        raise InputError("There are instruments, but no endogenous column. Name at least one.")
 
-    terms, intercept, offsets = read(right)
-    # Of collinear columns the later one is aliased, and that must be the user's, as when absorbing.
-    terms.sort(key=lambda term: not is_varying_slope(variables.expressions[term.keys[0]]))
-    if written:
-        slopes, has_intercept, misplaced = read(written.terms)
-        random = RandomTerms(":".join(written.factors[0]), slopes, has_intercept)
-        if misplaced or not (slopes or has_intercept):
+    is_random = [sign == "+" and _holds(node, "|") for sign, node in regressors]
+    bars = [node.parts[0] for (_, node), flag in zip(regressors, is_random, strict=True) if flag]
+    if bars and after_bar:
+        raise InputError(
+            "Random effects beside absorbed ones are not built. Put the absorbed factors among "
+            "the predictors, as in C(year), or make them random too."
+        )
+    effects, random = _random_effects(bars) if bars else (effects, None)
+
+    taken = [name for own in (response, *expand.variables.values()) for name in own.columns]
+    taken += [find(name) or name for names in effects for name in names]
+    expand.dot = functools.partial(other_columns, taken)
+    fixed = [part for part, flag in zip(regressors, is_random, strict=True) if not flag]
+    at = next((i for i, (_, node) in enumerate(fixed) if stage in node.parts), len(fixed))
+    exogenous = expand.of_sum(fixed[:at] + fixed[at + 1 :])
+    for keys in endogenous:
+        if not without([keys], exogenous + instruments):
+            name = ":".join(expand.variables[key].name for key in keys)
             raise InputError(
-                f"({written.terms} | {random.factor}) is no random effect. Before its bar come 1, "
-                "or the terms whose slopes vary."
+                f"{name!r} is endogenous, and also exogenous or an instrument. Write it once, "
+                "before the second ~."
             )
-    every = terms + (random.terms if random else [])
-    used = {key: variables.expressions[key] for term in every for key in term.keys}
-    intercept |= absorbs and not random
-    return Formula(response, used, terms, intercept, offsets, binomial, random)
+
+    terms = [(keys, Part.EXOGENOUS) for keys in exogenous]
+    at = len(expand.of_sum(fixed[:at])) if stage else 0
+    terms[at:at] = [(keys, Part.ENDOGENOUS) for keys in endogenous]
+    terms += [(keys, Part.INSTRUMENT) for keys in without(instruments, exogenous)]
+    terms.sort(key=lambda term: len(term[0]))
+    # Of collinear columns the later one is aliased, and that must be the user's, as when absorbing.
+    terms[:0] = [(keys, Part.EXOGENOUS) for keys in varying]
+    if random:
+        terms += [(keys, Part.RANDOM) for keys in sorted(expand.of_sum(summands(random)), key=len)]
+    terms, offsets = _without_offsets(terms, expand, response)
+    formula = Formula(
+        response,
+        {key: expand.variables[key] for keys, _ in terms for key in keys},
+        terms,
+        intercept_of(fixed) or (not random and (absorbs or bool(effects))),
+        offsets,
+        effects,
+        intercept_of(summands(random)) if random else None,
+    )
+    if not has_panel and (lagged := [own for own in formula.expressions if own.is_lagged]):
+        raise needs_panel(lagged[0].name)
+    return formula
+
+
+def is_varying_slope(variable: Variable) -> bool:
+    return isinstance(variable, ByLevel) and variable.after_bar

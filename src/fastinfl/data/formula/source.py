@@ -1,7 +1,7 @@
 """The rows of a formula on a table in memory."""
 
 import pickle
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,16 +10,16 @@ import numpy as np
 from ...errors import InputError, warn
 from ..arguments import one_column
 from ..builder import OFFSET_KEY, RESPONSE, WEIGHTS, Builder, used_levels
-from ..columns import Column, Numbers
-from ..factors import Factors, Named, absorbs, code_factors, name_of, read_roles
+from ..columns import Column, Numbers, any_missing
+from ..factors import Factors, Named, absorbs, code_factors, column_names, name_of, read_roles
 from ..memory import MemorySource
 from ..reading import as_numbers, read_numbers, read_stored
 from ..response import USE_BINOMIAL, read_response, shares_and_trials
 from ..tables import UserTable, common_index, find_table
 from .coding import formula_terms
 from .indicators import Scaled
+from .panel import Panel
 from .parsing import Formula, explained, parse_formula
-from .random import split_effects
 
 _OFFSET_APART = "\0offset apart"  # the key of an offset that is given beside offset() terms
 
@@ -48,17 +48,16 @@ def _one_number(column: Column, what: str) -> Numbers:
     return Numbers(numbers.values.reshape(len(numbers)), numbers.taken_off)
 
 
-def _response(formula: Formula, table: UserTable, weights: Numbers | None) -> dict[str, Column]:
+def _response(response: Any, table: UserTable, weights: Any, binomial: bool) -> dict[str, Column]:
     """The response; and for successes and failures, the weights times their trials."""
-    response = formula.response
     what = f"The response {response.name!r}"
     given = read_stored(table.column(response.column), what) if response.column else None
-    y = read_response(response.evaluate(table) if given is None else given, what, formula.binomial)
+    y = read_response(response.evaluate(table) if given is None else given, what, binomial)
     if not isinstance(y, Numbers):
         return {RESPONSE: y}
     if y.values.shape[1:] != (2,):
         return {RESPONSE: _one_number(y, what)}
-    if not formula.binomial:
+    if not binomial:
         raise InputError(f"{what} must be one column of numbers. {USE_BINOMIAL}")
     shares, trials = shares_and_trials(y.floats())
     trials = trials if weights is None else trials * weights.floats()
@@ -66,11 +65,11 @@ def _response(formula: Formula, table: UserTable, weights: Numbers | None) -> di
 
 
 def formula_columns(
-    formula: Formula, table: UserTable, vectors: Mapping[str, Numbers]
+    formula: Formula, table: UserTable, vectors: Mapping[str, Numbers], binomial: bool
 ) -> dict[str, Column]:
     """Evaluate every variable on some rows. ``vectors`` are any weights and offset given apart."""
     columns = {key: variable.evaluate(table) for key, variable in formula.variables.items()}
-    columns |= {**vectors, **_response(formula, table, vectors.get(WEIGHTS))}
+    columns |= {**vectors, **_response(formula.response, table, vectors.get(WEIGHTS), binomial)}
     if formula.offsets:
         parts = [_one_number(part.evaluate(table), part.name).floats() for part in formula.offsets]
         if OFFSET_KEY in vectors:
@@ -99,10 +98,16 @@ def formula_builder(
 
 
 def evaluated_source(
-    formula: Formula, table: UserTable, vectors: Mapping[str, Numbers], factors: Factors
+    formula: Formula,
+    table: UserTable,
+    vectors: Mapping[str, Numbers],
+    factors: Factors,
+    binomial: bool,
+    panel: Sequence[str],
 ) -> MemorySource:
     """Evaluate the variables on whole columns. Dummies are left to each block."""
-    columns = formula_columns(formula, table, vectors) | factors.columns
+    table.panel = Panel(table, panel) if panel else None
+    columns = formula_columns(formula, table, vectors, binomial) | factors.columns
     builder = formula_builder(formula, columns, used_levels(columns), table)
     source = MemorySource(columns, builder, table.index)
     feeding = [n for part in formula.expressions for n in part.columns if n in part.feeding]
@@ -112,6 +117,9 @@ def evaluated_source(
     labels = [(title, columns[key]) for key, title in factors.titles.items()]
     source.inputs, source.lookup = given + terms + labels, table.column
     source.factors = factors.by_role
+    if panel:
+        absent = any_missing(list(columns.values()))
+        source.incomplete_rows = np.flatnonzero(absent & ~table.panel.lacking)
     return source
 
 
@@ -139,6 +147,7 @@ def formula_source(
     absorb: Any,
     cluster: Any,
     binomial: bool,
+    panel: Any = None,
 ) -> tuple[MemorySource, bool]:
     """The rows of a formula, and whether it has an intercept."""
     table = find_table(data, "data")
@@ -147,24 +156,28 @@ def formula_source(
     if not table.n_rows:
         raise InputError("There are no rows. Pass more rows than coefficients.")
     known = {*table.names, *(name for name in table.index_names if name not in scope)}
-    terms, after_bar = split_effects(text)
-    bar = [tuple(_labels(name, table, scope) for name in names) for names in after_bar]
-    roles = read_roles(absorb, cluster, table.n_rows, [*table.names, *table.index_names], bar)
-    purpose = "random effects" if after_bar and terms == text else "absorb"
-    factors = code_factors(roles, {"data": (table.n_rows, table.index)}, table.column, purpose)
-    labels = {name_of(part) for parts in roles.values() for part in parts}
-    labels |= {offset} if isinstance(offset, str) else set()
+    names, panel = [*table.names, *table.index_names], column_names(panel)
+    if not all(isinstance(name, str) for name in panel):
+        raise InputError("panel takes the names of columns, as in panel=('firm', 'year').")
+    roles = read_roles(absorb, cluster, table.n_rows, names)
+    others = {name_of(part) for parts in roles.values() for part in parts}
+    others |= {*panel, offset} if isinstance(offset, str) else set(panel)
     given = (WEIGHTS, "weights", weights), (OFFSET_KEY, "offset", offset)
     with explained(text, table.names):
         formula = parse_formula(
-            terms,
+            text,
             lambda name: name if name in known else None,
-            lambda taken: [name for name in table.names if name not in (*taken, *labels)],
+            lambda taken: [name for name in table.names if name not in (*taken, *others)],
             scope,
             absorbs(roles),
-            binomial,
+            bool(panel),
         )
-        vectors = {key: read_vector(v, what, table) for key, what, v in given if v is not None}
-        source = evaluated_source(formula, table, vectors, factors)
+    bar = [tuple(_labels(name, table, scope) for name in own) for own in formula.effects]
+    roles = read_roles(absorb, cluster, table.n_rows, names, bar)
+    purpose = "absorb" if formula.random_intercept is None else "random effects"
+    factors = code_factors(roles, {"data": (table.n_rows, table.index)}, table.column, purpose)
+    vectors = {key: read_vector(v, what, table) for key, what, v in given if v is not None}
+    with explained(text, table.names):
+        source = evaluated_source(formula, table, vectors, factors, binomial, panel)
     source.offset_name = offset if isinstance(offset, str) else None
     return source, formula.intercept

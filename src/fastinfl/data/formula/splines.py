@@ -1,21 +1,28 @@
 """The bases of R's ``ns`` and ``bs``."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, check_count, require, warn
 from ..reading import read_numbers
+from ..source import check_width
 
-F = TypeVar("F", bound=Callable[..., Any])
 _CUBIC = 3
 
 
-def _remembers(function: F) -> F:
-    """By formulaic's protocol, ``_state`` then carries the knots of the fit to new rows."""
-    function.__is_stateful_transform__ = True  # type: ignore[attr-defined]
-    return function
+def as_basis(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of x and a size, whose columns are counted before they are built."""
+
+    def basis(x: Any, *args: Any, **named: Any) -> Any:
+        for size in (*args[:1], named.get("df"), named.get("degree")):
+            check_width(int(size) if isinstance(size, int | float) else 0)
+        return function(x, *args, **named)
+
+    # By formulaic's protocol, ``_state`` then carries the knots of the fit to new rows.
+    basis.__is_stateful_transform__ = True  # type: ignore[attr-defined]
+    return basis
 
 
 def _boundary(name: str, x: np.ndarray, given: Any) -> np.ndarray:
@@ -83,7 +90,6 @@ def _columns(basis: np.ndarray, x: np.ndarray, intercept: bool) -> Any:
     return values(columns, kind="numerical", spans_intercept=intercept, drop_field=len(columns))
 
 
-@_remembers
 def natural_spline(
     x: Any,
     df: Any = None,
@@ -123,7 +129,6 @@ def _as_in_r(
     return _columns(_b_splines(state["knots"], degree, intercept)(x), x, intercept)
 
 
-@_remembers
 def b_spline(
     x: Any,
     df: Any = None,

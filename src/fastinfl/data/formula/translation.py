@@ -1,29 +1,38 @@
 """From the text of one variable, in R's syntax or Python's, to a Python syntax tree."""
 
 import ast
+import builtins
+import difflib
 import keyword
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, require
+from ..builder import level_names
+from ..columns import objects
 from .contrasts import R_KINDS
-from .functions import built_in_names
-from .unknown import function_names, unknown_function
+from .functions import built_in_names, power
 
 FindColumn = Callable[[str], str | None]
 
 _PIECE = re.compile(
     r"""`(?P<ticked>[^`]*)`|\bQ\(\s*(?P<mark>['"])(?P<quoted>.*?)(?P=mark)\s*\)"""
     r"""|(?P<text>'(?:\\.|[^'])*'|"(?:\\.|[^"])*")"""
-    r"""|(?<=[(,=%])\s*(?P<first>-?\d+):(?P<last>-?\d+)(?=\s*(?:[),&|]|$))"""
+    r"""|(?<=[(,=%])\s*(?P<first>-?\d+):(?P<last>-?\d+(?:e\d+)?)(?=\s*(?:[),&|]|$))"""
     r"""|(?P<number>(?<![\w.])[\d.]+(?:[eE][-+]?\d+)?L?)"""
     r"""|(?<![\w.])(?P<name>[^\W\d][\w.]*)(?=(?P<after>\s*(?:\(|=(?!=)))?)"""
     r"""|(?P<operator>\^|&&?|\|\|?|!(?!=)|%in%|%/%|%%)"""
 )
+# The word in R's C(g, sum), which is never a column.
+_CONTRAST = re.compile(
+    rf"(\bC\((?:[^(),]|\([^()]*\))*,\s*(?:contr\w*\s*=\s*)?)({'|'.join(R_KINDS)})(?=\s*[,)])"
+)
+_LONGEST_RANGE = 10**6  # far more than any list of levels or lags, and quick to build
+_ALIKE = 0.65  # enough for two swapped letters in three
 # Python gives ^, & and | other precedences than R does, so they must go before it parses.
 _OPERATORS = {
     "^": "**", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ",
@@ -36,11 +45,14 @@ _SPECIAL: dict[str, Callable[[ast.expr, ast.expr], ast.expr]] = {
 }
 
 
-class _SpecialOperators(ast.NodeTransformer):
+class _Operators(ast.NodeTransformer):
     """R's %in%, %/% and %% bind more tightly than * and /, as none of Python's operators does."""
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
+        if isinstance(node.op, ast.Pow):
+            call = ast.Call(ast.Name("_power", ast.Load()), [node.left, node.right], [])
+            return ast.copy_location(call, node)
         marked = node.left
         if not isinstance(marked, ast.BinOp) or getattr(marked.right, "id", "") not in _SPECIAL:
             return node
@@ -59,34 +71,17 @@ def candidate_names(formula: str) -> set[str]:
     return {name for names in found for name in names if name}
 
 
-def blank_words(text: str) -> str:
-    """The text with its names, numbers and quotations struck out, so that only syntax shows."""
-    return _PIECE.sub(lambda m: m[0] if m["operator"] else "_" * len(m[0]), text)
-
-
-def split_sides(formula: Any) -> tuple[str, str]:
-    """The text on each side of the ~."""
-    blanked = blank_words(str(formula))
-    left = blanked.partition("~")[0]
-    if not isinstance(formula, str) or "~" not in blanked or not left.strip() or _has_bar(left):
-        raise InputError(f"Write the formula as 'response ~ predictors', not {formula!r}.")
-    return formula[: len(left)].strip(), formula[len(left) + 1 :]
-
-
-def _has_bar(text: str) -> bool:
-    return any(
-        text.count("(", 0, i) == text.count(")", 0, i) for i, c in enumerate(text) if c == "|"
+def _unknown_function(name: str, known: Iterable[str]) -> InputError:
+    """It suggests the nearest of the ``known`` names, which are those after any last dot."""
+    if name == "i":
+        return InputError("i() is a term of its own, as in 'y ~ x + i(k)', and fits in no call.")
+    stem = name[: name.rfind(".") + 1]
+    close = difflib.get_close_matches(name.removeprefix(stem), list(known), 1, _ALIKE)
+    hint = f" Did you mean {stem + close[0]!r}?" if close else ""
+    return InputError(
+        f"Unknown function {name!r} in the formula.{hint} A function of your own must be defined "
+        "or imported where the fit is called. Otherwise compute the term as a column."
     )
-
-
-def _names_contrasts(piece: re.Match[str]) -> bool:
-    """Whether it is a word such as the sum in R's ``C(g, sum)``, which is never a column."""
-    if piece[0] not in R_KINDS or not piece.string[piece.end() :].lstrip().startswith((",", ")")):
-        return False
-    before, closed = piece.string[: piece.start()], 1
-    while closed:
-        before, closed = re.subn(r"`[^`]*`|\([^()]*\)", "", before)
-    return bool(re.search(r"(?<![\w.])C\s*\([^(,]*,\s*(contr(asts)?\s*=\s*)?$", before))
 
 
 @dataclass
@@ -104,7 +99,7 @@ class Translation:
 class _Translator:
     def __init__(self, find: FindColumn, scope: Mapping[str, Any]) -> None:
         self._find, self._scope = find, scope
-        self.found = Translation(ast.Constant(None))
+        self.found = Translation(ast.Constant(None), values={"_power": power})
 
     def _column(self, name: str) -> str | None:
         if (own := self._find(name)) is None:
@@ -142,34 +137,40 @@ class _Translator:
             series = require("pandas", "formula").Series
             owner = self.found.values.get(root, series)
             if len(members) == 1 and not hasattr(owner, members[0]):
-                stem = name.removesuffix(members[0])
-                raise unknown_function(name, [stem + member for member in dir(owner)])
+                raise _unknown_function(name, dir(owner))
             return
         local = re.search(rf"\b(lambda|for)\s[\w\s,=()]*\b{root}\b", piece.string)
         whole = piece.string[piece.start() : piece.string.find(")", piece.end()) + 1]
         if not (keyword.iskeyword(name) or local or self._find(whole)):  # a column "Mass(kg)"
-            raise unknown_function(name, function_names(self._scope))
+            ours = {n: f for n, f in built_in_names().items() if f is not vars(builtins).get(n)}
+            known = [n for n, f in {**self._scope, **ours}.items() if callable(f)]
+            raise _unknown_function(name, known)
 
     def _range(self, piece: re.Match[str]) -> str:
         """R's ``1:5``. Within Python's brackets it is a slice or a dict's entry."""
         before = piece.string[: piece.start()]
         if sum(map(before.count, "[{")) > sum(map(before.count, "]}")):
             return piece[0]
-        first, last = int(piece["first"]), int(piece["last"])
+        first, last = int(piece["first"]), int(float(piece["last"]))
+        if abs(last - first) > _LONGEST_RANGE:
+            raise InputError(f"The range {first}:{last} is too long. Compare with its ends.")
         step = 1 if first <= last else -1
         alias = f"_value{len(self.found.values)}"
         self.found.values[alias] = np.arange(first, last + step, step)
         return alias
 
+    def variable(self, name: str) -> str:
+        """A name that may hold any character."""
+        alias = self._column(name) or self._value(name, False)
+        if not alias or callable(self.found.values.get(alias)):
+            raise NameError(f"name {name!r} is not defined")
+        return alias
+
     def replace(self, piece: re.Match[str]) -> str:
         if (quoted := piece["ticked"] or piece["quoted"]) is not None:
-            if alias := self._column(quoted) or self._value(quoted, False):
-                return alias
-            raise NameError(f"name {quoted!r} is not defined")
+            return self.variable(quoted)
         if piece["first"]:
             return self._range(piece)
-        if _names_contrasts(piece) and callable(self._scope.get(piece[0], sum)):
-            return repr(piece[0])  # unless the caller has a matrix of that name
         if piece["name"]:
             after = (piece["after"] or "").strip()
             if after == "=":
@@ -181,9 +182,29 @@ class _Translator:
         return _OPERATORS.get(piece[0], piece[0].removesuffix("L") if piece["number"] else piece[0])
 
 
-def translate(text: str, find: FindColumn, scope: Mapping[str, Any]) -> Translation:
+def translate(text: str, find: FindColumn, scope: Mapping[str, Any], is_name: bool) -> Translation:
     """Names are columns first, then the caller's variables, then built-in functions."""
     translator = _Translator(find, scope)
-    code = _PIECE.sub(translator.replace, text)
-    translator.found.tree = _SpecialOperators().visit(ast.parse(f"({code})", mode="eval").body)
+
+    def quoted(word: re.Match[str]) -> str:  # unless the caller has a matrix of that name
+        return word[1] + repr(word[2]) if callable(scope.get(word[2], sum)) else word[0]
+
+    if is_name:
+        code = translator.variable(text)
+    else:
+        code = _PIECE.sub(translator.replace, _CONTRAST.sub(quoted, text))
+    tree = _Operators().visit(ast.parse(f"({code})", mode="eval").body)
+    translator.found.tree = ast.fix_missing_locations(tree)
     return translator.found
+
+
+def constants(name: str, text: str, find: FindColumn, scope: Mapping[str, Any]) -> list[Any]:
+    """The values of an argument such as ``c(-1, 0)``, which may use no column."""
+    code = translate(f"({text})", find, scope, False)
+    if code.columns:
+        raise InputError(
+            f"In {name}, {text} uses a column. Write the values themselves, as in -1, c(-1, 0), "
+            "1:4 or 'b'."
+        )
+    value = eval(compile(ast.Expression(code.tree), "<formula>", "eval"), dict(code.values))
+    return level_names(np.ravel(objects(list(value)) if isinstance(value, list | tuple) else value))

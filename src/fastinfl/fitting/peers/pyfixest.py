@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from ...data.formula.instruments import split_instruments
 from ...data.formula.source import formula_source
 from ...data.tables import find_table
 from ...errors import InputError
@@ -81,13 +80,11 @@ def read_pyfixest(result: Any, data: Any, run: Executor) -> tuple[Model, Peer]:
     cluster = fields["clustervar"] if kind in ("CRV1", "CRV3") else None
     family, scope = _FAMILIES[type(result).__name__], fields.get("context") or {}
     method, cluster = read_method(_CARRIED.get(kind), cluster, family, None, "keep")
-    formula, instruments = split_instruments(fields["fml"], scope)
     given = fields.get("weights_name"), fields.get("offset_name"), scope, None, cluster, False
-    source, intercept = formula_source(formula, table, *given)
+    source, intercept = formula_source(fields["fml"], table, *given)
     if data is None:  # pyfixest has replaced the user's labels by positions
         source.forget_labels()
     intercept &= not fields.get("drop_intercept")
-    method = method._replace(instruments=instruments)
     model = estimate(source, Selection(True, dropped), intercept, method, run, forced=intercept)
     residuals = np.ravel(result.resid()) if "u_hat" in fields else None
     coef, stderr = ({str(k): v for k, v in own.items()} for own in (result.coef(), result.se()))
