@@ -169,8 +169,7 @@ def test_dask_arrays_and_interactions():
 
 
 @pytest.mark.parametrize("kind", ["csv", "parquet"])
-def test_files_code_many_levels_over_many_batches(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr("fastinfl.data.files.factors._SPARE_LABELS", 10)
+def test_files_code_many_levels_over_many_batches(kind, tmp_path):
     data = panel(9000, 2500)
     for i, ids in enumerate(
         [data.firm[:3000], data.firm[3000:6000], "0" + data.firm[6000:].astype(str)]

@@ -85,8 +85,8 @@ SAVED = {
     "index": (TABLE.to_csv(), ""),
     "write.table": (TABLE.to_csv(sep=" ", index_label=False, quoting=2), "row names"),
     "index twice": (TABLE.rename_axis("Unnamed: 0").reset_index().to_csv(), "no real name"),
-    "mean and count": (CLEAN + f"Mean,{np.mean(SIZES)},,\nCount,10,10,10\n", "from line 13"),
-    "totals": (CLEAN + f"Total,{sum(SIZES)},,{sum(PRICES)}\n", "totals from line 13"),
+    "mean and count": (CLEAN + f"Mean,{np.mean(SIZES)},,\nCount,10,10,10\n", "lines 13 and 14"),
+    "totals": (CLEAN + f"Total,{sum(SIZES)},,{sum(PRICES)}\n", "totals in line 13"),
 }
 
 
@@ -252,8 +252,8 @@ def large():
     return table, fi.fit(X, y, w)
 
 
-@pytest.mark.parametrize("form", ["csv", "parquet", "large groups", "folder", "pattern"])
-def test_every_source_gives_the_same_answers(large, tmp_path, monkeypatch, form):
+@pytest.mark.parametrize("form", ["csv", "parquet", "folder", "pattern"])
+def test_every_source_gives_the_same_answers(large, tmp_path, form):
     (table, memory), path = large, tmp_path / "data [1]"
     if form in ("folder", "pattern"):
         path.mkdir()
@@ -263,8 +263,6 @@ def test_every_source_gives_the_same_answers(large, tmp_path, monkeypatch, form)
         path = path / "*.parquet" if form == "pattern" else path
     else:
         (table.write_csv if form == "csv" else table.write_parquet)(path)
-    if form == "large groups":
-        monkeypatch.setattr("fastinfl.data.files.parquet._LARGE_GROUP", 1)
     fit = fi.fit_file(path, "y", weights="w", id="id")
     assert_allclose(fi.influence(fit)["dfbetas"], fi.influence(memory)["dfbetas"], atol=1e-12)
     worst, pairs = fi.screen(fit), fi.scan(fit)

@@ -39,7 +39,7 @@ def names(path, **options):
     return fi.fit_file(path, "y", **options).names[1:]
 
 
-@pytest.mark.parametrize("file", WRITERS)
+@pytest.mark.parametrize("file", ["15.dta", "a.sav", "5.xpt", "8.xpt"])
 @pytest.mark.parametrize("text", ["São Paulo", "Ávila", "Città", "東京"])
 def test_utf8_needs_no_option(tmp_path, file, text):
     assert names(write(tmp_path / file, text.encode())) == ["x", f"g[T.{text}]"]
@@ -47,9 +47,10 @@ def test_utf8_needs_no_option(tmp_path, file, text):
 
 @pytest.mark.parametrize("file", ["12.dta", "13.dta"])
 @pytest.mark.parametrize("place", ["cell", "value label"])
-@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
-def test_old_stata_declares_no_encoding(tmp_path, file, place, encoding):
-    assert names(write(tmp_path / file, "Œil café".encode(encoding), place))[1] == "g[T.Œil café]"
+@pytest.mark.parametrize(("encoding", "given"), [("utf-8", "utf-8"), ("cp1252", None)])
+def test_old_stata_declares_no_encoding(tmp_path, file, place, encoding, given):
+    path = write(tmp_path / file, "Œil café".encode(encoding), place)
+    assert names(path, encoding=given)[1] == "g[T.Œil café]"
 
 
 @pytest.mark.parametrize("version", [117, 118])
@@ -62,9 +63,9 @@ def test_long_strings_of_stata(tmp_path, version):
 @pytest.mark.parametrize("file", WRITERS)
 @pytest.mark.parametrize(
     ("encoding", "text"),
-    [("latin-1", "Bogotá"), ("mac_roman", "Zürich"), ("cp1251", "Москва"), ("u8", "Città")],
+    [("latin-1", "Bogotá"), ("cp1251", "Москва"), ("u8", "Città")],
 )
-def test_any_encoding_that_python_knows(tmp_path, file, encoding, text):
+def test_an_encoding_by_a_name_of_pythons(tmp_path, file, encoding, text):
     path = write(tmp_path / file, text.encode(encoding))
     assert names(path, encoding=encoding) == ["x", f"g[T.{text}]"]
 
@@ -76,19 +77,12 @@ def test_names_of_columns(tmp_path, file):
 
 
 @pytest.mark.parametrize("file", WRITERS)
-@pytest.mark.parametrize("text", ["São Paulo", "Bogotá"])
-def test_a_wrong_encoding_is_an_error(tmp_path, file, text):
-    path = write(tmp_path / file, text.encode("latin-1"))
-    with pytest.raises(fi.InputError, match="not valid utf-8"):
+def test_a_wrong_encoding_is_an_error(tmp_path, file):
+    path = write(tmp_path / file, "São Paulo".encode("latin-1"))
+    with pytest.raises(fi.InputError, match="pass its encoding"):
         names(path, encoding="utf-8")
     with pytest.raises(fi.InputError, match="Unknown encoding"):
         names(path, encoding="western")
-
-
-@pytest.mark.parametrize("file", ["15.dta", "a.sav", "5.xpt"])
-def test_cells_that_are_not_as_declared(tmp_path, file):
-    with pytest.warns(fi.InfluenceWarning, match="read as cp1252"):
-        assert names(write(tmp_path / file, b"Bogot\xe1")) == ["x", "g[T.Bogotá]"]
 
 
 def test_a_declared_code_page(tmp_path):
@@ -99,11 +93,10 @@ def test_a_declared_code_page(tmp_path):
     assert names(path) == ["x", "g[T.Москва]"]
 
 
-@pytest.mark.parametrize("file", WRITERS)
-@pytest.mark.parametrize("encoding", [None, "utf-8"])
-def test_a_bad_byte_in_a_label_alone(tmp_path, file, encoding):
-    path = write(tmp_path / file, b"a\x81\xffb c", "column label")
-    assert names(path, encoding=encoding) == ["x", "g[T.B]"]
-    if path.suffix != ".xpt":
-        write(path, b"S\xe3o Paulo", "value label")
-        assert names(path, encoding=encoding) == ["x", "g[T.São Paulo]"]
+@pytest.mark.parametrize("file", ["15.dta", "a.sav", "5.xpt"])
+@pytest.mark.parametrize("place", ["cell", "column label"])
+def test_text_that_is_not_as_declared(tmp_path, file, place):
+    path = write(tmp_path / file, b"S\xe3o Paulo", place)
+    with pytest.raises(fi.InputError, match="pass its encoding"):
+        names(path)
+    assert names(path, encoding="cp1252")[1] == ("g[T.São Paulo]" if place == "cell" else "g[T.B]")

@@ -12,12 +12,6 @@ import fastinfl as fi
 X, Y = [1, 2, 3, 4, 5, 6], [1.0, 3, 2, 5, 4, 9]
 
 
-@pytest.fixture(autouse=True)
-def without_newer_types(monkeypatch):
-    fi.fit(pl.DataFrame({"x": [0.5, 1, 3]}), [1, 3, 2])  # narwhals lists the types on first use
-    monkeypatch.delattr(pl, "UInt128", raising=False)
-
-
 @pytest.mark.parametrize("x", [X, [Decimal(x) for x in X], [date(2024, 1, x) for x in X]])
 def test_numbers(x):
     fit = fi.fit(pl.DataFrame({"x": [*x, None]}), pl.Series([*Y, 0]), missing="drop")

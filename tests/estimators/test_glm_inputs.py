@@ -174,7 +174,7 @@ def test_outcomes_in_files(data, tmp_path):
     for options, name in (
         ({"response": "status", "predictors": X}, "status == 'yes'"),
         ({"response": "flag", "predictors": X}, "flag"),
-        ({"response": "code", "predictors": X, "categorical": "code"}, "code == '2'"),
+        ({"response": "code", "predictors": X, "categorical": "code"}, "code == 2"),
         ({"formula": "status ~ a + b"}, "status == 'yes'"),
         ({"formula": "status ~ a + I(b + 0 * mean(b))"}, "status == 'yes'"),
         ({"formula": "status == 'yes' ~ a + b"}, "status == 'yes'"),

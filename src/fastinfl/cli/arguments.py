@@ -119,6 +119,9 @@ def _shared(parser: argparse.ArgumentParser) -> None:
     reading.add_argument(
         "--no-default-na", action="store_false", dest="keep_default_na", help="NA is a category"
     )
+    _list(reading, "--zero-values", "TEXT", "spellings of zero, such as -")
+    _list(reading, "--skip-lines", "LINES", "that are no part of the table: 2-3 15-")
+    reading.add_argument("--keep-totals", action="store_true", help="sums of other rows are data")
     reading.add_argument("--decimal", metavar="MARK", help="the decimal mark, '.' or ','")
     reading.add_argument("--encoding", help="such as cp1251")
     reading.add_argument("--sheet", help="the sheet of a workbook")

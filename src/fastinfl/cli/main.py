@@ -29,7 +29,8 @@ from .naming import Naming
 _FILE_OPTIONS = (
     "response", "predictors", "weights", "id", "formula", "omit", "categorical", "na_values",
     "keep_default_na", "decimal", "encoding", "sheet", "absorb", "cluster", "vcov", "family",
-    "link", "offset", "panel", "singletons", "reml", "workers",
+    "link", "offset", "panel", "singletons", "reml", "zero_values", "skip_lines", "keep_totals",
+    "workers",
 )  # fmt: skip
 
 

@@ -10,13 +10,13 @@ import numpy as np
 from ..errors import InputError
 from .builder import OFFSET_KEY, RESPONSE, WEIGHTS, Builder, column_terms, used_levels
 from .columns import Categories, Column, Numbers
-from .containers import as_array
+from .containers import as_array, is_series
 from .factors import Factors, absorbs, code_factors, read_roles
 from .memory import MemorySource
 from .reading import names_rows, read_column, read_numbers, read_stored
 from .response import read_response
 from .source import check_width
-from .tables import common_index, find_table, is_series, pandas_index
+from .tables import common_index, find_table, pandas_index
 
 MATRIX = "\0matrix"
 INSTRUMENTS = "\0instruments "  # starts the keys of their columns

@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..lazy import cached_property
 from .coded import Coded, Layout
 from .columns import Categories, Column, Numbers, any_missing
+from .levels import level_names
 from .response import Event
 from .source import MAX_COLUMNS, NO_WEIGHTS, Block, check_width, coded_block_rows
 from .tables import distinct_names
@@ -22,7 +23,6 @@ RESPONSE, WEIGHTS = "\0response", "\0weights"
 OFFSET = "offset"
 _FEWEST_CODED = 24  # dummies; fewer are as quick in a matrix
 _FURTHER = "\0further "
-_BOOLEANS = {"TRUE": "True", "true": "True", "FALSE": "False", "false": "False"}
 
 
 def further_key(role: str) -> str:
@@ -124,20 +124,6 @@ class Contrasts:
 
     def fill(self, column: Categories, out: np.ndarray) -> None:
         out[:] = self.matrix[column.codes]
-
-
-def level_names(levels: np.ndarray) -> list[Any]:
-    """Levels as Python shows them; NumPy would show nanosecond times as integers."""
-    return (levels.astype("M8[us]") if levels.dtype.kind == "M" else levels).tolist()
-
-
-def spelling(level: Any) -> Any:
-    """A file holds as text what a table may hold as a number, a date or a Boolean."""
-    if isinstance(level, tuple):
-        return tuple(map(spelling, level))
-    if isinstance(level, str):
-        return _BOOLEANS.get(level, level)
-    return str(level).removesuffix(".0").removesuffix(" 00:00:00")
 
 
 class Part(Enum):

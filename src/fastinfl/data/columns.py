@@ -111,17 +111,13 @@ class Categories:
         seen[self.codes[rows]] = True
         return seen[:-1]
 
-    def with_levels(self, levels: np.ndarray) -> "Categories":
-        """The same cells among other levels. Those that have no place there become missing."""
-        position = {level: i for i, level in enumerate(levels.tolist())}
-        places = np.array([position.get(level, -1) for level in self.levels.tolist()], np.int64)
-        return Categories(self.spread(places, -1), levels, self.declared)
-
     def in_order(self) -> "Categories":
         """With the levels sorted. Levels that do not compare stay as they are."""
         with contextlib.suppress(TypeError):
             order = np.argsort(self.levels, kind="stable")
-            return Categories(self.spread(np.argsort(order), -1), self.levels[order], self.declared)
+            if (order[1:] < order[:-1]).any():
+                codes = self.spread(np.argsort(order), -1)
+                return Categories(codes, self.levels[order], self.declared)
         return self
 
 

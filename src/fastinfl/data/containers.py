@@ -1,15 +1,23 @@
 """Gets the cells of one column out of NumPy, pandas, Polars or Arrow, and judges none of them."""
 
 import sys
-from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..errors import InputError
 from .columns import Categories, is_long, objects
 
+if TYPE_CHECKING:
+    import narwhals as nw
+
 _DENSE_RANGE = 2**24  # whole numbers this close together are counted, which beats sorting
+_SERIES = {
+    "pandas": ("Series", "Index"),
+    "pandas.api.extensions": ("ExtensionArray",),
+    "polars": ("Series",),
+    "pyarrow": ("Array", "ChunkedArray"),
+}
 
 
 def is_from(library: str, data: Any, *kinds: str) -> bool:
@@ -18,14 +26,19 @@ def is_from(library: str, data: Any, *kinds: str) -> bool:
     return module is not None and isinstance(data, tuple(getattr(module, k) for k in kinds))
 
 
-def _is_pandas(data: Any) -> bool:
-    return is_from("pandas", data, "Series", "Index", "Categorical") or is_from(
-        "pandas.api.extensions", data, "ExtensionArray"
-    )
+def is_series(data: Any) -> bool:
+    """Whether this is one column of pandas, Polars or Arrow."""
+    return any(is_from(library, data, *kinds) for library, kinds in _SERIES.items())
 
 
-def _is_arrow(data: Any) -> bool:
-    return is_from("pyarrow", data, "Array", "ChunkedArray")
+def _series(data: Any) -> "nw.Series[Any]":
+    import narwhals as nw  # arrays need not wait for it
+
+    if is_from("pyarrow", data, "Array"):
+        data = sys.modules["pyarrow"].chunked_array([data])
+    elif not is_from("polars", data, "Series") and not is_from("pyarrow", data, "ChunkedArray"):
+        data = sys.modules["pandas"].Series(data, copy=False)
+    return nw.from_native(data, series_only=True)
 
 
 def as_array(data: Any) -> np.ndarray:
@@ -41,64 +54,31 @@ def as_array(data: Any) -> np.ndarray:
     return np.asarray(data)
 
 
-def _unless_rounded(floats: np.ndarray, were_floats: bool) -> np.ndarray | None:
-    return floats if were_floats or not is_long(floats) else None
-
-
-def _pandas_numbers(data: Any) -> np.ndarray | None:
-    kind = data.dtype
-    if isinstance(kind, np.dtype):
-        return np.asarray(data) if kind.kind in "biufmMc" else None
-    if hasattr(kind, "pyarrow_dtype"):
-        return _arrow_numbers(sys.modules["pyarrow"].array(data))
-    if kind.kind == "M":  # with a time zone
-        return data.to_numpy(f"M8[{kind.unit}]")
-    if kind.kind not in "biuf":
-        return None
-    if np.any(data.isna()):
-        return _unless_rounded(data.to_numpy(float, na_value=np.nan), kind.kind == "f")
-    return data.to_numpy(getattr(kind, "numpy_dtype", float))
-
-
-def _is_wide(kind: Any) -> bool:
-    """Whether a type of Polars has no like in NumPy. Older releases lack some of these."""
-    return kind.base_type().__name__ in ("Decimal", "Int128", "UInt128")
-
-
-def _polars_numbers(data: Any) -> np.ndarray | None:
-    polars, kind = sys.modules["polars"], data.dtype
-    if kind in (polars.Date, polars.Datetime, polars.Duration):
-        return data.to_numpy()
-    if not (kind.is_numeric() or kind in (polars.Boolean, polars.Null)):
-        return None
-    if _is_wide(kind) or kind == polars.Null or data.has_nulls():
-        return _unless_rounded(data.cast(polars.Float64).to_numpy(), kind.is_float())
-    return data.to_numpy()
-
-
-def _arrow_numbers(data: Any) -> np.ndarray | None:
-    types, kind = sys.modules["pyarrow"].types, data.type
-    timed = types.is_date(kind) or types.is_timestamp(kind) or types.is_duration(kind)
-    plain = types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind)
-    if types.is_decimal(kind):  # through text, since the direct cast rounds wrongly
-        data = data.cast("string").cast("float64")
-    elif types.is_null(kind) or (plain and data.null_count):
-        data = data.cast("float64", safe=False)
-    else:
-        return data.to_numpy(zero_copy_only=False) if timed or plain else None
-    return _unless_rounded(data.to_numpy(zero_copy_only=False), types.is_floating(kind))
+def _in_numpy(data: Any) -> bool:
+    return not is_series(data) or isinstance(getattr(data, "dtype", None), np.dtype)
 
 
 def stored_numbers(data: Any) -> np.ndarray | None:
     """The column, without a copy where possible, if it is of numbers or times that NumPy holds."""
-    if _is_pandas(data):
-        return _pandas_numbers(data)
-    if is_from("polars", data, "Series"):
-        return _polars_numbers(data)
-    if _is_arrow(data):
-        return _arrow_numbers(data)
-    values = as_array(data)
-    return values if values.dtype.kind in "biufmMc" else None
+    if _in_numpy(data):
+        values = as_array(data)
+        return values if values.dtype.kind in "biufmMc" else None
+    series = _series(data)
+    kind, name = series.dtype, type(series.dtype).__name__
+    if getattr(kind, "time_zone", None):
+        series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    if kind.is_temporal() and name != "Time":
+        values = series.to_numpy()
+        return values if values.dtype != object else None
+    if not (kind.is_numeric() or kind.is_boolean()) or name in ("Decimal", "Int128", "UInt128"):
+        return None
+    if kind.is_integer() and series.null_count():  # floats must hold them
+        ends = np.array([series.min(), series.max()], float) if series.count() else np.zeros(2)
+        if is_long(ends):
+            return None
+    return (
+        series.cast(sys.modules["narwhals"].Float64) if series.null_count() else series
+    ).to_numpy()
 
 
 def is_absent(cell: Any) -> bool:
@@ -135,52 +115,46 @@ def _pandas_cells(data: Any) -> Categories:
     if isinstance(data.dtype, pandas.CategoricalDtype):
         own = pandas.Categorical(data)
         return Categories(own.codes, np.asarray(own.categories), declared=True)
-    if hasattr(data.dtype, "pyarrow_dtype"):
-        return _arrow_cells(sys.modules["pyarrow"].array(data))
-    if isinstance(data.dtype, np.dtype) and data.dtype != object:
-        return _numpy_cells(np.asarray(data))
     codes, levels = pandas.factorize(data)
     return Categories(codes, np.asarray(levels)).in_order()
 
 
-def _polars_cells(data: Any) -> Categories:
-    polars = sys.modules["polars"]
-    if data.dtype in (polars.String, polars.Categorical):
-        declared, text = data.dtype == polars.Categorical, data.cast(polars.String)
-        ordered = text.cast(polars.Enum(text.drop_nulls().unique().sort()))
-        return replace(_polars_cells(ordered), declared=declared)
-    if data.dtype == polars.Enum:
-        codes = data.to_physical().cast(polars.Int64).fill_null(-1).to_numpy()
-        return Categories(codes, objects(data.dtype.categories.to_list()), declared=True)
-    exact = None if data.has_nulls() or _is_wide(data.dtype) else _polars_numbers(data)
-    return _numpy_cells(objects(data.to_list()) if exact is None else exact)
+def _dictionary_cells(data: Any) -> Categories:
+    """Those of Arrow's categories, whose order narwhals does not give."""
+    whole = data.unify_dictionaries().combine_chunks()
+    own = _numpy_cells(as_array(whole.dictionary.to_pylist()))
+    ranks = np.where(own.codes < 0, -1, np.cumsum(own.codes >= 0) - 1)
+    codes = np.append(ranks, -1)[whole.indices.cast("int64").fill_null(-1).to_numpy()]
+    cells = Categories(codes, own.levels[own.codes[own.codes >= 0]], declared=True)
+    return cells if data.type.ordered else cells.in_order()
 
 
-def _arrow_cells(data: Any) -> Categories:
-    arrow = sys.modules["pyarrow"]
-    declared = arrow.types.is_dictionary(data.type)
-    if arrow.types.is_nested(data.type) or arrow.types.is_null(data.type):
-        return _numpy_cells(objects(data.to_pylist()))
-    encoded = data if declared else data.dictionary_encode()
-    if isinstance(encoded, arrow.ChunkedArray):
-        encoded = encoded.unify_dictionaries().combine_chunks()
-    codes = encoded.indices.cast("int64").fill_null(-1).to_numpy()
-    own = encoded.dictionary
-    levels = objects(own.to_pylist()) if own.null_count else own.to_numpy(zero_copy_only=False)
-    cells = Categories(codes, levels, declared)
-    if own.null_count or (levels != levels).any():
-        cells = cells.with_levels(levels[[not is_absent(level) for level in levels]])
-    return cells if declared and data.type.ordered else cells.in_order()
+def _series_cells(series: "nw.Series[Any]") -> Categories:
+    nw, kind = sys.modules["narwhals"], series.dtype
+    if kind == nw.Categorical and series.implementation.is_pyarrow():
+        return _dictionary_cells(series.to_native())
+    if kind.is_nested() or kind in (nw.Object, nw.Unknown):
+        return _numpy_cells(objects(series.to_list()))
+    declared = kind in (nw.Categorical, nw.Enum)
+    series = series.cast(nw.String) if declared else series
+    levels = getattr(kind, "categories", None) or series.unique().drop_nulls().sort().to_list()
+    levels = [level for level in levels if level == level]
+    if not levels:
+        return Categories(np.full(len(series), -1), objects([]))
+    codes = series.replace_strict(levels, range(len(levels)), default=-1, return_dtype=nw.Int64)
+    return Categories(codes.to_numpy(), as_array(levels), declared)
 
 
 def distinct_cells(data: Any, what: str) -> Categories:
     """The column's exact values as levels: in their declared order, or else sorted."""
     try:
-        if _is_pandas(data):
-            return _pandas_cells(data)
-        if is_from("polars", data, "Series"):
-            return _polars_cells(data)
-        return _arrow_cells(data) if _is_arrow(data) else _numpy_cells(as_array(data))
+        if not is_series(data):
+            return _numpy_cells(as_array(data))
+        if (values := stored_numbers(data)) is not None and not (values != values).any():
+            return _numpy_cells(values)
+        if hasattr(getattr(data, "dtype", None), "pyarrow_dtype"):
+            data = sys.modules["pyarrow"].array(data)
+        return _pandas_cells(data) if hasattr(data, "isna") else _series_cells(_series(data))
     except TypeError as error:
         raise InputError(
             f"{what} holds a value that cannot name a group ({error}). Use text or numbers."

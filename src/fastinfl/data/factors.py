@@ -10,11 +10,11 @@ import numpy as np
 from ..errors import InputError
 from .builder import further_key
 from .columns import Categories
-from .containers import as_array, distinct_cells, stored_numbers
+from .containers import as_array, distinct_cells, is_series, stored_numbers
 from .grouping import crossed
 from .reading import names_rows, read_levels
 from .source import CLUSTER, WAYS, Factor, absorbed_role
-from .tables import common_index, find_table, is_dask, is_series, pandas_index
+from .tables import common_index, find_table, is_dask, pandas_index
 
 _MOST_NAMES = 20  # a longer list of text holds labels
 

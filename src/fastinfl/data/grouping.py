@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .builder import level_names
 from .columns import Categories, objects
-from .containers import as_array, distinct_cells
+from .containers import as_array, distinct_cells, is_series
+from .levels import level_names
 from .reading import read_levels
 from .source import CLUSTER, Block, Grouping, Source
-from .tables import find_table, is_dask, is_series, pandas_index
+from .tables import find_table, is_dask, pandas_index
 
 
 def crossed(factors: list[Categories]) -> Categories:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError, check_choice, listing, require
 from .arguments import MATRIX, named_columns, read_array
-from .builder import OFFSET, Builder, level_names, spelling
+from .builder import OFFSET, Builder
 from .columns import Categories, Column, Numbers, objects
 from .containers import is_absent
 from .factors import code_labels
@@ -17,19 +17,12 @@ from .formula.indicators import Scaled
 from .formula.source import read_vector
 from .formula.terms import Variable
 from .grouping import crossed
+from .levels import Levels, level_names, spelling
 from .reading import as_numbers, read_numbers, read_stored
 from .source import NO_WEIGHTS, Block, Factor, Source
 from .tables import UserTable, find_table
 
 _TIMES = {"M": "dates", "m": "durations"}
-
-
-def _places(cells: Categories, levels: np.ndarray) -> np.ndarray:
-    """Where each level of the cells stands among ``levels``, or −1."""
-    exact = {level: i for i, level in enumerate(level_names(levels))}
-    own = level_names(cells.levels)
-    spelled = {} if exact.keys() >= set(own) else {spelling(k): i for k, i in exact.items()}
-    return np.array([exact.get(k, spelled.get(spelling(k), -1)) for k in own], np.int64)
 
 
 def _labels(cells: Any, what: str) -> Categories:
@@ -56,7 +49,7 @@ def _around(old: Column, cells: Any, what: str) -> Column:
             np.concatenate([c.floats() if c.taken_off else c.values for c in (new, old, new)])
         )
     own = _labels(cells, what)
-    places = _places(own, old.levels)
+    places = Levels(old.levels, True).places(own.levels)
     if more := level_names(own.levels[places < 0]):
         places[places < 0] = len(old.levels) + np.arange(len(more))
         more = list(map(spelling, more)) if isinstance(old.levels[0], str) else more
@@ -70,7 +63,7 @@ def _same(one: Column, other: Column) -> bool:
         if not _same(Numbers(one.times), Numbers(other.times)):
             return False
     if isinstance(one, Categories) and isinstance(other, Categories):
-        return np.array_equal(one.spread(_places(one, other.levels), -1), other.codes)
+        return np.array_equal(Levels(other.levels, True).code(one).codes, other.codes)
     a, b = (as_numbers(column, "A term").floats() for column in (one, other))
     rounding = 1e-12 * np.abs(b[np.isfinite(b)]).max(initial=0.0)
     return a.shape == b.shape and np.allclose(a, b, 0.0, rounding, equal_nan=True)
@@ -201,7 +194,7 @@ class NewRows:
         labels: list[tuple[str, Categories, np.ndarray, np.ndarray]] = []
 
         def coded(what: str, cells: Categories, levels: np.ndarray, used: np.ndarray) -> np.ndarray:
-            codes = cells.spread(_places(cells, levels), -1)
+            codes = Levels(levels, True).code(cells).codes
             labels.append((what, cells, ~np.append(used, False)[codes], levels[used]))
             absent[cells.missing()] = True
             return codes

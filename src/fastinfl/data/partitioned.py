@@ -13,18 +13,11 @@ import numpy as np
 from ..errors import InputError, require
 from ..executor import Executor
 from .arguments import Arguments, read_arguments
-from .builder import (
-    RESPONSE,
-    Builder,
-    categorical_columns,
-    check_levels,
-    further_key,
-    used_levels,
-)
-from .columns import Categories, Numbers, objects
-from .containers import distinct_cells
+from .builder import RESPONSE, Builder, categorical_columns, check_levels, further_key, used_levels
+from .columns import Categories, Numbers
 from .factors import absorbs, cells_of, code_factors, code_labels, factor_names, read_roles
 from .grouping import crossed, misaligned, read_groups
+from .levels import Levels, all_united, distinct
 from .memory import MemorySource
 from .parcel import Parcel
 from .partitions import align, argument_of, split_labels, unstable
@@ -51,7 +44,7 @@ class _Layout(NamedTuple):
     """How every partition becomes blocks, with the same levels in each."""
 
     builder: Builder
-    levels: dict[str, np.ndarray]
+    levels: dict[str, Levels]
     labelled: bool
     date_orders: dict[str, frozenset[str]]
 
@@ -85,36 +78,21 @@ def _first_look(*partition: Any) -> Arguments:
     return replace(found, columns={k: c[rows] for k, c in found.columns.items()}, index=None)
 
 
-def _levels_in(*partition: Any) -> dict[str, tuple[list[Any], list[Any]]]:
-    """For each column of categories, its levels and those in use."""
-    found, levels = _open(*partition), {}
-    used = used_levels(found.columns)
-    for key, column in categorical_columns(found.columns).items():
-        if key == RESPONSE and used[key].sum() > MAX_COLUMNS:  # too many to send and list
-            raise too_many_outcomes(found.response, column.levels[used[key]].tolist())
-        check_levels(key, int(used[key].sum()))
-        levels[key] = column.levels.tolist(), column.levels[used[key]].tolist()
-    return levels
+def _levels_in(*partition: Any) -> dict[str, Categories]:
+    """For each column of categories, its levels, with a row for each that is in use."""
+    found = _open(*partition)
+    columns, used = categorical_columns(found.columns), used_levels(found.columns)
+    for key, own in used.items():
+        if key == RESPONSE and own.sum() > MAX_COLUMNS:  # too many to send and list
+            raise too_many_outcomes(found.response, columns[key].levels[own].tolist())
+        check_levels(key, int(own.sum()))
+    return {key: distinct(own, used[key]) for key, own in columns.items()}
 
 
-def _labels_in(what: str, *parts: Any) -> np.ndarray:
-    return crossed([code_labels(part, what) for part in parts]).levels
-
-
-def _united(what: str, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    if not (len(one) and len(other)):
-        return one if len(one) else other
-    kind = None if one.dtype == other.dtype else object
-    return distinct_cells(np.concatenate([one, other], dtype=kind), what).levels
-
-
-def _among_labels(column: Categories, levels: np.ndarray) -> Categories:
-    """As ``with_levels``, with no step of Python for each of what may be millions."""
-    index = functools.partial(require("pandas", "dask").Index, tupleize_cols=False)
-    places = index(levels).get_indexer(index(column.levels)).astype(np.int64)
-    if (places < 0).any():
-        raise unstable()
-    return Categories(column.spread(places, -1), levels, declared=True)
+def _labels_in(factors: dict[str, list[Any]]) -> dict[str, Categories]:
+    """The same for what is absorbed or clustered by. All count as in use."""
+    cells = {r: crossed([code_labels(p, argument_of(r)) for p in factors[r]]) for r in factors}
+    return {further_key(r): Categories(np.arange(0), own.levels) for r, own in cells.items()}
 
 
 def _missing_in(row: int, *partition: Any) -> str | None:
@@ -123,15 +101,14 @@ def _missing_in(row: int, *partition: Any) -> str | None:
     return next(lacking, None)
 
 
-def _on_common_levels(found: Arguments, levels: dict[str, np.ndarray]) -> None:
-    predictors = categorical_columns(found.columns)
+def _on_common_levels(found: Arguments, levels: dict[str, Levels]) -> None:
     for key, column in found.columns.items():
-        if isinstance(column, Categories) and key not in predictors:
-            found.columns[key] = _among_labels(column, levels[key])
-        elif isinstance(column, Categories) and key in levels:
-            found.columns[key] = column.with_levels(levels[key])
+        if key in levels and isinstance(column, Categories):
+            coded = found.columns[key] = levels[key].code(column)
+            if (coded.missing() != column.missing()).any():
+                raise unstable()
         elif key in levels and column.missing().all():
-            found.columns[key] = Categories(np.full(len(column), -1), levels[key])
+            found.columns[key] = Categories(np.full(len(column), -1), levels[key].values)
         elif key in levels or isinstance(column, Categories):
             raise InputError(
                 f"{found.titles[key]} holds numbers in some partitions and text in others. "
@@ -208,9 +185,13 @@ class DaskSource(Source):
         self._partitions, self.streams_labels = align(given, labels, binomial)
         self.n_rows = sum(partition.length for partition in self._partitions)
         look: Arguments = self._dask.delayed(_first_look)(*self._partitions[0]).compute()
-        self.factors = {r: Factor(n, self._find_labels(r)) for r, n in factor_names(roles).items()}
-        levels, used = self._find_levels(look)
-        levels |= {further_key(role): factor.levels for role, factor in self.factors.items()}
+        found = self._find_levels(look)
+        levels, used = (
+            {k: Levels(c.levels) for k, c in found.items()},
+            {k: c.used() for k, c in found.items()},
+        )
+        names = factor_names(roles)
+        self.factors = {r: Factor(n, found[further_key(r)].levels) for r, n in names.items()}
         _on_common_levels(look, levels)
         builder = self._builder = look.builder(used, self.n_rows, intercept or absorbs(roles))
         self._layout = _Layout(builder, levels, self.streams_labels, _date_orders(look))
@@ -218,38 +199,22 @@ class DaskSource(Source):
         self.further, self._sample = builder.further, builder.block(0, look.columns)
         self._groups: dict[int, Any] = {}  # by first row: pieces that blocks get as their labels
 
-    def _find_levels(self, look: Arguments) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        """The levels of each column of categories, and which are in use. That takes a pass."""
+    def _find_levels(self, look: Arguments) -> dict[str, Categories]:
+        """That takes a pass over any labels, and one over all columns if some hold categories."""
+        delayed, partitions = self._dask.delayed, self._partitions
+        tasks = [delayed(_labels_in)(p.factors) for p in partitions if p.factors]
         # A column that starts out empty may hold text further on.
-        labels = set(map(further_key, self.factors))
-        empty = [k for k, c in look.columns.items() if k not in labels and c.missing().all()]
-        keys = list(dict.fromkeys([*categorical_columns(look.columns), *empty]))
-        survey = self._dask.delayed(_levels_in)
-        parts = self._dask.compute(*(survey(*p) for p in self._partitions)) if keys else ()
-        levels, used = {}, {}
-        for key in keys:
-            lists = [part[key] for part in parts if key in part]
-            if not lists:
-                continue
-            seen = list(dict.fromkeys(level for own, _ in lists for level in own))
-            merged = Categories(np.empty(0, np.int64), objects(seen))
-            agreed = all(own == seen for own, _ in lists)
-            levels[key] = (merged if agreed else merged.in_order()).levels
-            in_use = {level for _, own in lists for level in own}
-            used[key] = np.array([level in in_use for level in levels[key]], bool)
-        return levels, used
+        if categorical_columns(look.columns) or any(
+            c.missing().all() for c in look.columns.values()
+        ):
+            tasks += [delayed(_levels_in)(*partition) for partition in partitions]
+        return self._merged(tasks, all_united).compute() if tasks else {}
 
     def _merged(self, tasks: list[Any], merge: Callable[[T, T], T]) -> Any:
         merged = self._dask.delayed(functools.partial(_merge_all, merge))
         while len(tasks) > 1:
             tasks = [merged(*tasks[i : i + _FAN_IN]) for i in range(0, len(tasks), _FAN_IN)]
         return tasks[0]
-
-    def _find_labels(self, role: str) -> np.ndarray:
-        """Those of an absorbed factor, or of clusters. That takes a pass over them alone."""
-        survey, what = self._dask.delayed(_labels_in), argument_of(role)
-        tasks = [survey(what, *partition.factors[role]) for partition in self._partitions]
-        return self._merged(tasks, functools.partial(_united, what)).compute()
 
     def missing_in(self, row: int) -> str | None:
         holding = next(p for p in self._partitions if row < p.start + p.length)

@@ -16,7 +16,7 @@ import numpy as np
 from ..errors import InputError, warn
 from .columns import Categories, Column, Numbers, is_long, objects
 from .containers import distinct_cells, stored_numbers
-from .dates import DateText, looks_like_dates
+from .dates import looks_like_dates, read_date_text
 
 _NUMBERS = (numbers.Real, decimal.Decimal, np.bool_)
 _DATES = (datetime.date, np.datetime64)
@@ -103,10 +103,8 @@ def read_dates(column: Column, what: str) -> Column:
     levels = column.levels.tolist()
     if not (all(isinstance(level, str) for level in levels) and looks_like_dates(levels)):
         return column
-    dates = DateText(what, _AS_CATEGORIES)
-    dates.add(levels)
-    dates.refuse_doubt()
-    return Numbers(column.spread(dates.parse(levels), "NaT"), orders=dates.orders)
+    dates, orders = read_date_text(levels, what, _AS_CATEGORIES)
+    return Numbers(column.spread(dates, "NaT"), orders=frozenset(orders))
 
 
 def _judge_text(cells: Categories, what: str) -> Column:

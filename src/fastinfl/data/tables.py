@@ -8,23 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, check_choice, listing, require
-from .containers import as_array, is_from, stored_numbers
-
-_SERIES = {
-    "pandas": ("Series", "Index", "Categorical"),
-    "polars": ("Series",),
-    "pyarrow": ("Array", "ChunkedArray"),
-}
+from .containers import as_array, is_from, is_series, stored_numbers
 
 
 def is_dask(data: Any) -> bool:
     """Whether this is a Dask collection, without importing Dask."""
     return "dask" in sys.modules and sys.modules["dask"].is_dask_collection(data)
-
-
-def is_series(data: Any) -> bool:
-    """Whether this is one column of pandas, Polars or Arrow."""
-    return any(is_from(library, data, *kinds) for library, kinds in _SERIES.items())
 
 
 def _exact_index(labels: Any, name: Any) -> Any:

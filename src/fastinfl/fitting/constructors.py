@@ -2,20 +2,22 @@
 
 import inspect
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..data.arguments import array_source
+from ..data.factors import column_names
 from ..data.formula.source import formula_source
+from ..data.formula.translation import candidate_names
 from ..data.partitioned import DaskSource
 from ..data.source import Source
 from ..data.tables import is_dask
 from ..errors import InputError, require, warn
 from ..executor import Executor
 from ..model.fit import Fit, check_rows, model_of, positions_of
-from ..model.model import TooFewRows
+from ..model.model import Model, TooFewRows
 from ..model.selection import Status
 from .instruments import Arguments, beside_on_dask
 from .method import estimate, read_method, selection_of, shown
@@ -224,9 +226,12 @@ def fit_file(
     missing: str = "drop",
     na_values: str | Sequence[str] | None = None,
     keep_default_na: bool = True,
+    zero_values: str | Sequence[str] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    skip_lines: int | str | Sequence[int | str] | None = None,
+    keep_totals: bool = False,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -271,9 +276,16 @@ def fit_file(
         Further spellings of a missing value, such as ``"-999"``.
     keep_default_na : bool
         False keeps a category such as ``NA`` from being read as missing.
+    zero_values : str or sequence of str, optional
+        Spellings of zero, such as the ``"-"`` of accounts.
     decimal : {".", ","}, optional
     encoding, sheet : str, optional
         Needed only where the file does not settle them.
+    skip_lines : int, str or a sequence of them, optional
+        Lines of a text file or rows of a sheet that are no part of the table, counted from 1 as in
+        messages: ``2``, ``"2-3"``, or ``"15-"`` up to the end.
+    keep_totals : bool
+        True keeps rows that are the sums of other rows.
     workers, progress
         As in `fit`.
 
@@ -301,41 +313,38 @@ def fit_file(
         raise InputError("To fit a formula without an intercept, end it in '- 1'.")
     for module in ("polars", "pyarrow"):
         require(module, "files")
-    from ..data.files.choice import FileOptions
+    from ..data.files.choice import Choice, FileOptions
+    from ..data.files.dataset import Dataset, StartAgain
     from ..data.files.model import file_formula_source, file_source
 
     options = FileOptions(
-        weights,
-        id,
-        omit,
-        categorical,
-        na_values,
-        keep_default_na,
-        decimal,
-        encoding,
-        sheet,
-        absorb,
-        cluster,
-        offset,
-        method.binomial,
-        panel,
-    )
-    if formula is None:
-        source, intercept, gaps = file_source(path, response, predictors, bool(intercept), options)
-    else:
-        source, intercept, gaps = file_formula_source(path, formula, options, _callers_names())
+        weights, id, omit, categorical, absorb, cluster, offset, panel,
+        na_values, keep_default_na, zero_values, decimal, encoding, sheet, skip_lines, keep_totals,
+    )  # fmt: skip
+    names = candidate_names(str(formula)) if formula else [response, *column_names(predictors)]
+    data, scope = Dataset(path, options.hints(list(names))), _callers_names()
+
+    def attempt() -> tuple[Model, Callable[[], str | None]]:
+        choice = Choice(data, options, method.binomial)
+        if formula is None:
+            source, constant, gaps = file_source(choice, response, predictors, bool(intercept))
+        else:
+            source, constant, gaps = file_formula_source(choice, formula, scope)
+        try:
+            return estimate(
+                source, selection, constant, method, run, constant and bool(formula)
+            ), gaps
+        except TooFewRows as error:
+            where = gaps()
+            raise InputError(
+                f"{error} Cells are missing, {where}." if where else str(error)
+            ) from None
+
     try:
-        found = estimate(
-            source,
-            selection,
-            intercept,
-            method,
-            run,
-            forced=intercept and bool(formula),
-        )
-    except TooFewRows as error:
-        where = gaps()
-        raise InputError(f"{error} Cells are missing, {where}." if where else str(error)) from None
+        found, gaps = attempt()
+    except StartAgain:
+        found, gaps = attempt()
+    source = found.spec.source
     lacks_only_lags = source.incomplete_rows is not None and not len(source.incomplete_rows)
     if (dropped := found.unused.get(Status.MISSING)) and not lacks_only_lags:
         where = gaps()

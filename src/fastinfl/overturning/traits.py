@@ -12,7 +12,8 @@ import numpy as np
 from scipy import special
 
 from .. import text
-from ..data.builder import Dummies, level_names
+from ..data.builder import Dummies
+from ..data.levels import level_names
 from ..data.source import Block, Source
 from ..executor import Executor
 from ..model.model import Model

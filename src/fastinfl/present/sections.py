@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import text
-from ..data.builder import level_names
+from ..data.levels import level_names
 from ..diagnosis import noise
 from ..diagnosis.coefficients import Changes, of_interest
 from ..diagnosis.influential import InfluentialSets, Leader

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..data.builder import level_names
 from ..data.grouping import by_cluster
+from ..data.levels import level_names
 from ..data.source import CLUSTER, Grouping
 from ..deletion.deleter import deleter_of
 from ..deletion.remainders import Remainders

@@ -1,9 +1,14 @@
-"""What the text of a cell means: a number in some spelling, a word, or nothing."""
+"""What the text of a cell means: a number in some spelling, a label, or nothing."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 import polars as pl
+
+from ..columns import Categories, objects
+from ..containers import distinct_cells
 
 MARKS = (".", ",")
 # In any column, whatever the letter case:
@@ -11,15 +16,18 @@ _MISSING = [
     "", ".", "?", "na", "n/a", "n.a.", "nan", "null", "<na>", "\\n", "#n/a", "#na", "#null!",
     "#div/0!", "#value!", "#ref!", "#num!", "#name?",
 ]  # fmt: skip
+DASHES = ["-", "--", "–", "—"]
 # Among words these may well be categories.
-_MISSING_NUMBER = ["-", "--", "–", "—", "..", "none", "nil", "missing", "-nan", "(null)"]
+_MISSING_NUMBER = [*DASHES, "..", ":", "none", "nil", "missing", "-nan", "(null)"]
 # Not Unicode's NFKC, which would turn the footnote in 12¹ into a digit.
 _PLAIN = dict(
     zip("０１２３４５６７８９．，－＋−’\xa0\u202f\u2009", "0123456789.,-+-'   ", strict=True)
 )
+_FLAGGED = r"^[+-]?[0-9][0-9., ]*( [a-z]{1,3}|[*†‡]+|[(\[]\w+[)\]])$"  # as 125 b, 12* or 3 (p)
+_SAMPLE = 500  # cells of a batch, which show how it is written at a small part of its cost
 
 
-def _spelling(mark: str) -> str:
+def _pattern(mark: str) -> str:
     gap = "[, ']" if mark == "." else "[. ']"
     grouped = f"[1-9][0-9]{{0,2}}({gap}[0-9]{{3}})+|[1-9][0-9]?({gap}[0-9]{{2}})+{gap}[0-9]{{3}}"
     return f"^[+-]?(([0-9]+|{grouped})([{mark}][0-9]*)?|[{mark}][0-9]+)(e[+-]?[0-9]+)?%?$"
@@ -27,8 +35,6 @@ def _spelling(mark: str) -> str:
 
 def as_text(cells: pl.Series) -> pl.Series:
     """Cells of any type as trimmed text, null where there is none."""
-    if isinstance(cells.dtype, pl.BaseExtension):
-        cells = cells.ext.storage()
     if cells.dtype == pl.Datetime:
         return cells.cast(pl.String).str.replace(r"( 00:00:00)?\.0+$", "")
     if cells.dtype.is_float():
@@ -37,6 +43,40 @@ def as_text(cells: pl.Series) -> pl.Series:
         return pl.Series([None if cell is None else str(cell) for cell in cells], dtype=pl.String)
     text = cells.cast(pl.String).str.strip_chars().str.strip_chars("\0").str.normalize("NFC")
     return text.replace("", None)
+
+
+def is_whole(text: pl.Series) -> pl.Series:
+    """Which texts are whole numbers that lose nothing as such, as 007 would."""
+    return (text.cast(pl.Int64, strict=False).cast(pl.String) == text).fill_null(False)
+
+
+def read_labels(cells: pl.Series) -> Categories:
+    """Cells that only tell rows apart, as whole numbers or else as trimmed text. 1.0 is 1."""
+    if cells.dtype == pl.String and is_whole(cells[:1]).all() and is_whole(cells).all():
+        cells = cells.cast(pl.Int64)
+    if cells.dtype.is_integer():
+        return distinct_cells(cells, "labels")
+    cells = cells.cast(pl.String) if cells.dtype == pl.Categorical else cells
+    distinct = cells.dtype.categories if isinstance(cells.dtype, pl.Enum) else cells.unique()
+    text = as_text(distinct).str.replace(r"^(-?[0-9]+)[.,]00?$", "${1}")
+    levels = text.drop_nulls().unique(maintain_order=True)
+    levels = levels if cells.dtype == pl.Enum else levels.sort()
+    places = text.cast(pl.Enum(levels)).to_physical().cast(pl.Int64).fill_null(-1)
+    codes = cells.replace_strict(distinct, places, default=-1, return_dtype=pl.Int64)
+    values, whole = objects(levels.to_list()), is_whole(levels)
+    values[whole.to_numpy()] = levels.filter(whole).cast(pl.Int64).to_list()
+    return Categories(codes.to_numpy(), values, declared=cells.dtype == pl.Enum)
+
+
+def level_text(levels: np.ndarray) -> pl.Series:
+    """Levels of `read_labels` as text."""
+    own = list(map(str, levels)) if levels.dtype == object else levels
+    return pl.Series(own).cast(pl.String)
+
+
+def whole_or_text(text: pl.Series) -> pl.Series:
+    """Labels as whole numbers if all are, and otherwise as they are."""
+    return text.cast(pl.Int64) if is_whole(text).all() else text
 
 
 @dataclass(frozen=True)
@@ -52,28 +92,32 @@ class Missing:
         found = text.str.to_lowercase().is_in(usual) | text.is_in(list(self.spellings))
         return found.fill_null(True)
 
+    def labels(self, cells: pl.Series) -> Categories:
+        """As `read_labels`, with no level in the rows that stand for no value."""
+        own = read_labels(cells)
+        kept = ~self.among(level_text(own.levels), numbers=False).to_numpy()
+        return Categories(own.spread(np.where(kept, kept.cumsum() - 1, -1), -1), own.levels[kept])
+
 
 def bare(text: pl.Series) -> pl.Series:
     """Cells without what surrounds a number: currency, brackets for a minus, odd digits."""
     text = text.str.replace_many(_PLAIN).str.strip_chars().str.to_lowercase()
     text = text.str.replace(r"^\((.*)\)$", "-${1}").str.replace(r" ?\p{Sc}$", "")
-    text = text.str.replace(r"^([+-]?)\p{Sc} ?", "${1}").str.replace(r" %$", "%")
+    text = text.str.replace(r"^([+-]?)\p{Sc} *", "${1}").str.replace(r" %$", "%")
     return text.replace({"true": "1", "false": "0"})
 
 
-def is_number(text: pl.Series, mark: str) -> pl.Series:
-    """Which bare cells are numbers with this decimal mark."""
-    return text.str.contains(_spelling(mark))
+def unit_of(text: pl.Series) -> pl.Series:
+    """The sign for a currency or for percent in each cell; empty if it has none."""
+    return text.str.extract(r"(\p{Sc}|%)").fill_null("")
 
 
 def _parse(text: pl.Series, mark: str) -> pl.Series:
     text = bare(text)
     digits = text.str.replace_all("[, '%]" if mark == "." else "[. '%]", "").str.replace(",", ".")
-    values = digits.cast(pl.Float64, strict=False) / (
-        1 + 99 * text.str.ends_with("%").cast(pl.Int8)
-    )
-    valid = is_number(text, mark) | text.str.contains("^[+-]?inf(inity)?$")
-    return values.zip_with(valid.fill_null(False), pl.Series([None], dtype=pl.Float64))
+    divisor = 1 + 99 * text.str.ends_with("%").cast(pl.Int8)
+    valid = text.str.contains(_pattern(mark)) | text.str.contains("^[+-]?inf(inity)?$")
+    return (digits.cast(pl.Float64, strict=False) / divisor).set(~valid.fill_null(False), None)
 
 
 def to_numbers(cells: pl.Series, mark: str) -> pl.Series:
@@ -88,3 +132,46 @@ def to_numbers(cells: pl.Series, mark: str) -> pl.Series:
         at = (values.is_null() & text.is_not_null()).arg_true()
         values.scatter(at, _parse(text.gather(at), mark))
     return values
+
+
+class Spelling(NamedTuple):
+    """What a sample of a column's text shows."""
+
+    is_numeric: bool
+    mark: str | None  # the decimal mark, if some number can be read with only one
+    doubtful: str | None  # a number that can be read with both, such as 1,234
+    has_whole: bool  # whether some number has no mark at all
+    unit: str  # the most usual
+    is_money: bool
+
+    @classmethod
+    def of(cls, cells: pl.Series, missing: Missing) -> "Spelling | None":
+        """None if the cells hold no value."""
+        cells = cells.cast(pl.String).drop_nulls()
+        cells = cells.filter(~cells.is_in(["", "NA"]))  # so that a sparse column fills its sample
+        even = as_text(cells.gather_every(1 + len(cells) // _SAMPLE))
+        even = even.filter(~missing.among(even, numbers=True))
+        # Whole numbers tell nothing of a mark, and may be nearly all.
+        telling = cells.filter(cells.cast(pl.Int64, strict=False).is_null())
+        text = pl.concat([even, as_text(telling.head(_SAMPLE))])
+        text = text.filter(~missing.among(text, numbers=True))
+        if not len(text):
+            return None
+        plain, count = bare(text), len(even) or len(text)
+        point, comma = (plain.str.contains(_pattern(mark)) for mark in MARKS)
+        number, flagged = point | comma, plain.str.contains(_FLAGGED)
+        # Doses such as "5 mg" look like flagged numbers, but come again and again.
+        if number.any() or 2 * text[:count].n_unique() > count:
+            number |= flagged
+        kinds = text.filter(number).n_unique()
+        is_numeric = 2 * number[:count].sum() >= count or 2 * kinds > text.n_unique() + 2
+        votes = [(point & ~comma).sum(), (comma & ~point).sum()]
+        has_mark, units = plain.str.contains("[.,]"), unit_of(text.filter(point | comma))
+        return cls(
+            is_numeric,
+            MARKS[votes[1] > votes[0]] if any(votes) else None,
+            next(iter(text.filter(point & comma & has_mark)), None),
+            (point & ~has_mark).any(),
+            next(iter(units.filter(units != "").mode().sort()), ""),
+            text.filter(number).str.contains(r"\p{Sc}|^\(").any(),
+        )

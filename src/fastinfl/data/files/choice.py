@@ -1,33 +1,35 @@
 """Finds the columns of a data set that the caller gives a role."""
 
-from collections.abc import Callable, Iterable, Sequence
+import codecs
+import re
+import sys
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from ...errors import InputError, check_choice, warn
-from ..builder import OFFSET_KEY, WEIGHTS
-from ..factors import column_names, read_roles
+from ..builder import OFFSET_KEY, WEIGHTS, further_key
+from ..factors import Factors, column_names, read_roles
 from ..source import Source
 from .cells import MARKS, Missing, as_text
 from .columns import FileColumn
 from .dataset import Dataset
-from .factors import LabelCells, Names, columns_of, read_factors
-from .profile import read_columns
-
-
-class Opened(NamedTuple):
-    """The rows of a file's model."""
-
-    source: Source
-    intercept: bool
-    gaps: Callable[[], str | None]  # says where its missing cells are
+from .profile import Names, read_columns
+from .reader import Hints
 
 
 def _parts(name: Any) -> list[Any]:
     return list(filter(None, map(str.strip, name.split(",")))) if isinstance(name, str) else [name]
+
+
+def _line_range(given: Any) -> range:
+    found = re.fullmatch(r"([1-9][0-9]*)(-([0-9]*))?", str(given))
+    if not found or int(found[3] or found[1]) < int(found[1]):
+        raise InputError(f"skip_lines takes lines such as 2, '2-3' or '15-', not {given!r}.")
+    return range(int(found[1]), int(found[3] or (sys.maxsize // 2 if found[2] else found[1])) + 1)
 
 
 @dataclass(frozen=True)
@@ -38,48 +40,55 @@ class FileOptions:
     id: Any
     omit: Any
     categorical: Any
-    na_values: Any
-    keep_default_na: bool
-    decimal: str | None
-    encoding: str | None
-    sheet: str | None
     absorb: Any
     cluster: Any
     offset: str | None
-    binomial: bool  # whether the response may hold categories
     panel: Any
+    na_values: Any
+    keep_default_na: bool
+    zero_values: Any
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+    skip_lines: Any
+    keep_totals: bool
+
+    def hints(self, names: Sequence[Any]) -> Hints:
+        """``names`` are the other columns that the caller has spelled."""
+        try:
+            codecs.getincrementaldecoder(self.encoding or "utf-8")
+        except (LookupError, TypeError):
+            raise InputError(f"Unknown encoding {self.encoding!r}. Try 'cp1252'.") from None
+        roles = (self.weights, self.offset, self.id, self.absorb, self.cluster, self.panel)
+        given = [n for own in (names, *roles) for n in column_names(own) if isinstance(n, str)]
+        return Hints(
+            {*given, *(part for name in given for part in _parts(name))},
+            Missing(tuple(map(str, column_names(self.na_values))), self.keep_default_na),
+            tuple(map(str, column_names(self.zero_values))),
+            None if self.decimal is None else check_choice("decimal mark", self.decimal, MARKS),
+            self.encoding,
+            self.sheet,
+            [_line_range(part) for own in column_names(self.skip_lines) for part in _parts(own)],
+            self.keep_totals,
+        )
 
 
 class Choice:
-    """A data set, and the columns that the options name."""
+    """The columns of a data set that the options name. A ``binomial`` response may be words."""
 
-    def __init__(self, path: Any, names: Sequence[Any], options: FileOptions) -> None:
-        if options.decimal is not None:
-            check_choice("decimal mark", options.decimal, MARKS)
-        roles = (
-            *column_names(options.id),
-            *column_names(options.absorb),
-            *column_names(options.cluster),
-        )
-        given = [n for n in (*names, options.weights, options.offset, *roles) if isinstance(n, str)]
-        wanted = {*given, *(part for name in given for part in _parts(name))}
-        missing = Missing(tuple(map(str, column_names(options.na_values))), options.keep_default_na)
-        self.data = Dataset(path, wanted, options.encoding, options.sheet, missing)
-        self._decimal, self.binomial = options.decimal, options.binomial
-        self._columns: dict[str, FileColumn] = {}
-        if "(" in str(options.offset) and not self.data.match(str(options.offset)):
+    def __init__(self, data: Dataset, options: FileOptions, binomial: bool) -> None:
+        self.data, self._options, self.binomial = data, options, binomial
+        if "(" in str(options.offset) and options.offset not in data:
             # The nearest name would be that of the exposure, without its log.
             raise InputError(
                 f"The offset must be a column, and {options.offset!r} is none. To compute it, "
                 f"add offset({options.offset}) to a formula (--formula)."
             )
         vectors = {WEIGHTS: options.weights, OFFSET_KEY: options.offset}
-        self.vectors = {key: self.data.find(n) for key, n in vectors.items() if n is not None}
+        self.vectors = {key: data.find(n) for key, n in vectors.items() if n is not None}
         self._ids, self.omitted = self.find(options.id), set(self.find(options.omit))
-        self.categorical = set(self.find(options.categorical))
-        self.panel, self._options = self.find(options.panel), options
+        self.categorical, self.panel = set(self.find(options.categorical)), self.find(options.panel)
         self.set_roles(())
-        self.factors: dict[str, LabelCells] = {}
 
     def set_roles(self, after_bar: Sequence[Names]) -> None:
         """Find the columns of each factor that is absorbed or clustered by."""
@@ -115,19 +124,17 @@ class Choice:
         for name, cells in self._head(self._ids).items():
             if not cells.count():
                 raise InputError(f"Column {name!r} has no values. Choose another id (--id).")
-        if self.data.first.index and not self._ids:
-            return self.data.first.index
         own = self.data.first.row_names
-        if self._ids or own is None or own in (*taken, *self.omitted):
-            return self._ids
+        if self._ids or self.data.index or own is None or own in (*taken, *self.omitted):
+            return self._ids or self.data.index
         for cells in self._head([own]).values():
             offsets = cells.cast(pl.Int64, strict=False) - np.arange(len(cells))
-            if not cells.count() or offsets.unique().to_list() in ([0], [1]):
+            if not cells.count() or offsets.drop_nulls().unique().to_list() in ([0], [1]):
                 return []
         return [own]
 
-    def columns(self, names: Iterable[str], response: str | None) -> dict[str, FileColumn]:
-        """How to read these columns, the response and the vectors. It also codes the factors."""
+    def readers(self, names: Iterable[str], response: str | None) -> dict[str, FileColumn]:
+        """How to read these columns, the response, the vectors, and by their keys the factors."""
         kinds = {name: "categories" if name in self.categorical else None for name in names}
         numbers = dict.fromkeys(self.vectors.values(), "numbers")
         if response and self.binomial:
@@ -136,28 +143,17 @@ class Choice:
             numbers[response] = "response"
         for name, kind in numbers.items():  # labelled values give their numbers
             kinds[name] = "categories" if self.data.first.codes(name) else kind
-        self._columns = read_columns(self.data, kinds, self._decimal)
-        self.factors = read_factors(self.data, self.roles)
-        return self._columns
+        columns, factors = read_columns(self.data, kinds, set(self.roles.values()))
+        return columns | {further_key(role): factors[own] for role, own in self.roles.items()}
 
-    def _gaps(self) -> str | None:
-        names = [*self._columns, *columns_of(self.factors.values())]
-        for batch in self.data.batches(list(dict.fromkeys(names)), ()):
-            gaps = {
-                n: pl.Series(c.typed(c.read(batch)).missing()) for n, c in self._columns.items()
-            }
-            gaps |= {":".join(f.names): f.read(batch) < 0 for f in self.factors.values()}
-            if found := [(gap.arg_true()[0], name) for name, gap in gaps.items() if gap.any()]:
-                (row, first), most = min(found), max(gaps, key=lambda name: gaps[name].sum())
-                more = f", and often {most!r}" if gaps[most].sum() > 2 * gaps[first].sum() else ""
-                return f"first {first!r} in {batch.where(row)}{more}"
-        return None
+    def factors(self, columns: dict[str, Any]) -> Factors:
+        """From typed columns by their keys."""
+        return Factors.of(self.roles, {role: columns[further_key(role)] for role in self.roles})
 
-    def describe(self, source: Source, labels: Sequence[str], intercept: bool) -> Opened:
+    def describe(self, source: Source, labels: Sequence[str]) -> None:
         """Let a source say where its rows come from, and what they are called."""
         source.paths = tuple(self.data.paths)
         source.lookup, source.locator = self.data.labels, self.data.locate
         if labels:
             ids = " and ".join(map(repr, self._ids))
             source.label_name = f"named by {ids}" if ids else "named as in the file"
-        return Opened(source, intercept, self._gaps)

@@ -1,76 +1,127 @@
 """How each column is read: as numbers, as dates or as categories."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from ...errors import InputError
+from ...text import and_more
 from ..columns import Categories, Numbers
-from ..dates import DateText
+from ..dates import parse_dates
+from ..grouping import crossed
+from ..levels import Levels
 from ..response import USE_BINOMIAL
-from .cells import MARKS, Missing, as_text, to_numbers
-from .reader import Batch
+from .cells import DASHES, MARKS, as_text, bare, read_labels, to_numbers, unit_of
+from .dataset import Dataset
+from .reader import Batch, Hints
+
+_MOST_SPELLINGS = 20  # that a message lists. With ten times as many, the column is no measurement
+_REMEDIES = {
+    "word": "Correct what is not a number, name it in na_values (--na-values) if it means missing, "
+    "or name the column in categorical (--categorical).",
+    "outcome": f"A response must be numbers. {USE_BINOMIAL}",
+    "mark": "A column has one decimal mark. Correct the cells, or pass it as decimal (--decimal).",
+    "unit": "A column is all in one currency or all in percent. Give its cells the same unit.",
+    "dash": "Among amounts of money a dash may mean zero or missing. Name it in zero_values "
+    "(--zero-values) or in na_values (--na-values).",
+    "date": "Write all dates of a column in one way, or name it in categorical (--categorical).",
+}
 
 
-def changed(name: str) -> InputError:
-    """The error for a file that is not as it was."""
-    return InputError(f"{name} has changed since it was first read. Fit the model again.")
+class BadCells:
+    """The cells that a pass cannot read: by column and spelling, the first place and the count."""
+
+    def __init__(self) -> None:
+        self.found: dict[tuple[str, str], tuple[str, int]] = {}
+        self._causes: dict[str, None] = {}
+
+    def add(self, batch: Batch, name: str, rows: pl.Series, cause: str) -> None:
+        cells = pl.DataFrame({"text": as_text(batch[name].gather(rows)), "row": rows})
+        distinct = cells.group_by("text", maintain_order=True).agg(pl.first("row"), pl.len())
+        for text, row, count in distinct.head(10 * _MOST_SPELLINGS).rows():
+            where, earlier = self.found.get((name, text), (batch.where(row), 0))
+            self.found[name, text], self._causes[cause] = (where, earlier + count), None
+
+    def error(self) -> InputError:
+        columns: dict[str, list[str]] = {}
+        for (name, text), (where, count) in self.found.items():
+            cells = f" ({count:,} cells)" if count > 1 else ""
+            columns.setdefault(name, []).append(f"{text[:60]!r} in {where}{cells}")
+        said = [
+            f"Column {name!r} holds {', '.join(own[:_MOST_SPELLINGS])}"
+            f"{and_more(len(own), _MOST_SPELLINGS)}."
+            for name, own in columns.items()
+        ]
+        return InputError(" ".join([*said, *map(_REMEDIES.__getitem__, self._causes)]))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class NumberCells:
     """A numeric column, less a round ``origin`` where float64 could not hold its integers."""
 
-    name: str
-    mark: str
-    missing: Missing
-    origin: int
+    names: tuple[str]
+    hints: Hints
+    mark: str = "."
+    unit: str = ""
+    is_money: bool = False
+    origin: int = 0
     outcomes: bool = False  # whether it is the response, and looks like two categories
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a parser of floats reads it rightly, if at all."""
+        return self.mark == "." and self.unit != "%" and not self.origin
 
     def typed(self, values: pl.Series) -> Numbers:
         """What ``read`` gave, for the builder."""
         return Numbers(values.to_numpy(), float(self.origin))
 
     def example(self) -> Numbers:
-        return Numbers(np.ones(1), float(self.origin))
+        return self.typed(pl.Series([1.0]))
 
-    def _refuse_words(self, batch: Batch, values: pl.Series) -> None:
-        at = values.is_null().arg_true()
-        text = as_text(batch[self.name].gather(at))
-        for i in (~self.missing.among(text, numbers=True)).arg_true()[:1]:
-            cell = f"Column {self.name!r} holds {text[i][:60]!r} in {batch.where(at[i])}"
-            if to_numbers(text[i : i + 1], MARKS[self.mark == "."])[0] is not None:
-                raise InputError(
-                    f"{cell}, but its decimal mark is taken to be {self.mark!r}. Correct the cell, "
-                    "or pass the mark as decimal (--decimal)."
-                )
-            if self.outcomes:
-                raise InputError(f"{cell}, which is not a number. {USE_BINOMIAL}")
-            raise InputError(
-                f"{cell}, which is not a number. Correct it, name it in na_values (--na-values), "
-                "or name the column in categorical (--categorical)."
-            )
+    def _checked(self, batch: Batch, values: pl.Series, bad: BadCells) -> pl.Series:
+        """Look at the cells that are no plain numbers."""
+        cells, missing = batch[self.names[0]].cast(pl.String), self.hints.missing
+        is_plain = values.is_not_null() & ~cells.str.contains(r"\p{Sc}|%") & (self.unit != "%")
+        at = (~is_plain & (cells != "")).arg_true()
+        text, own = as_text(cells.gather(at)), values.gather(at)
+        short, units, zeros = bare(text), unit_of(text), list(self.hints.zeros)
+        is_zero = text.is_in(zeros) | short.is_in(zeros)
+        is_open = ~(
+            is_zero | text.is_in(list(missing.spellings)) | short.is_in(list(missing.spellings))
+        )
+        is_dash = is_open & short.is_in(DASHES) & (self.is_money | (units != ""))
+        is_word = is_open & own.is_null() & ~is_dash & ~missing.among(text, numbers=True)
+        has_other_mark = to_numbers(text, MARKS[self.mark == "."]).is_not_null()
+        causes = {
+            "outcome" if self.outcomes else "word": is_word & ~has_other_mark,
+            "mark": is_word & has_other_mark,
+            "unit": is_open & (own != 0) & (units != self.unit),
+            "dash": is_dash,
+        }
+        for cause, is_bad in causes.items():
+            bad.add(batch, self.names[0], at.filter(is_bad), cause)
+        return values.scatter(at.filter(is_zero), 0.0).scatter(at.filter(~is_open & ~is_zero), None)
 
-    def read(self, batch: Batch) -> pl.Series:
+    def read(self, batch: Batch, bad: BadCells) -> pl.Series:
         """The column as float64, null or NaN where it is missing."""
-        cells = batch[self.name]
+        cells = batch[self.names[0]]
         values = to_numbers(cells, self.mark)
-        if values.null_count() > cells.null_count():
-            self._refuse_words(batch, values)
-        if self.missing.spellings:
-            sentinels = to_numbers(pl.Series(self.missing.spellings), self.mark).drop_nulls()
+        if not (cells.dtype.is_numeric() or cells.dtype == pl.Boolean):
+            values = self._checked(batch, values, bad)
+        if self.hints.missing.spellings:
+            sentinels = to_numbers(pl.Series(self.hints.missing.spellings), self.mark).drop_nulls()
             if cells.dtype.is_float():  # rounded as they were when they were stored
                 sentinels = sentinels.cast(cells.dtype).cast(pl.Float64)
             values = values.replace(sentinels.unique(), None) if len(sentinels) else values
-        if not self.origin:
-            return values
-        rounded = values - float(self.origin)
-        if cells.dtype.is_float():
-            return rounded
+        if not self.origin or cells.dtype.is_float():
+            return values - float(self.origin) if self.origin else values
         exact = cells.cast(pl.Int128, strict=False) - pl.Series([self.origin], dtype=pl.Int128)
-        return exact.cast(pl.Float64).zip_with(exact.is_not_null() & values.is_not_null(), rounded)
+        is_exact = exact.is_not_null() & values.is_not_null()
+        return exact.cast(pl.Float64).zip_with(is_exact, values - float(self.origin))
 
 
 def stored_times(cells: pl.Series) -> pl.Series:
@@ -82,13 +133,13 @@ def stored_times(cells: pl.Series) -> pl.Series:
     return cells.cast(pl.Datetime("us"))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class DateCells:
-    """A column of dates or durations; ``text`` reads them where they are not stored as such."""
+    """A column of dates or durations. Those that are text have their parts in this ``order``."""
 
-    name: str
-    missing: Missing
-    text: DateText | None
+    names: tuple[str]
+    hints: Hints
+    order: str
     first: np.ndarray  # one of them
 
     def typed(self, values: pl.Series) -> Numbers:
@@ -97,45 +148,62 @@ class DateCells:
     def example(self) -> Numbers:
         return Numbers(self.first)
 
-    def read(self, batch: Batch) -> pl.Series:
-        cells = batch[self.name]
-        if self.text is None or cells.dtype.is_temporal():
-            return stored_times(cells)
-        text = as_text(cells)
-        distinct = text.drop_nulls().unique(maintain_order=True)
-        distinct = distinct.filter(~self.missing.among(distinct, numbers=True))
-        dates = pl.Series(self.text.parse(distinct.to_list()))
+    def read(self, batch: Batch, bad: BadCells) -> pl.Series:
+        if batch[self.names[0]].dtype.is_temporal():
+            return stored_times(batch[self.names[0]])
+        text = as_text(batch[self.names[0]])
+        distinct = text.unique()
+        distinct = distinct.filter(~self.hints.missing.among(distinct, numbers=True))
+        dates = pl.Series(parse_dates(distinct.to_list(), self.order))
+        is_bad = text.is_in(distinct.filter(dates.is_null()).to_list())
+        bad.add(batch, self.names[0], is_bad.arg_true(), "date")
         return text.replace_strict(distinct, dates, default=None, return_dtype=dates.dtype)
 
 
-@dataclass(frozen=True)
+def labels_in(batch: Batch, names: Sequence[str]) -> Categories:
+    """Those of a column, or the combinations of several."""
+    return crossed([read_labels(batch[name]) for name in names])
+
+
+@dataclass(frozen=True, eq=False)
 class CategoryCells:
-    """A column of categories, which the file spells as ``texts``."""
+    """Categories, or the labels of a factor. What `labels_in` gives is looked up in ``known``."""
 
-    name: str
-    texts: Sequence[str]
-    levels: np.ndarray
-    missing: Missing
-    numbers: Mapping[str, float] | None  # behind the texts, where those are labels of values
+    names: Sequence[str]
+    known: Levels
+    levels: np.ndarray  # the same, as results show them
+    numbers: np.ndarray | None = None  # behind them, where they are labels of values
 
-    def typed(self, values: pl.Series) -> Categories:
-        codes = values.alias("code").fill_null(-1).cast(pl.Int32).to_numpy()
-        numbers = np.array([self.numbers[t] for t in self.texts], float) if self.numbers else None
-        return Categories(codes, self.levels, True, numbers)
+    def typed(self, codes: pl.Series) -> Categories:
+        return Categories(codes.to_numpy(writable=True), self.levels, True, self.numbers)
 
     def example(self) -> Categories:
         return self.typed(pl.Series([0]))
 
-    def read(self, batch: Batch) -> pl.Series:
-        """The position of each cell among the levels, null where it is missing."""
-        cells = batch[self.name]
-        cells = cells.cast(pl.String) if cells.dtype in (pl.Categorical, pl.Enum) else cells
-        distinct = cells.drop_nulls().unique()
-        text = as_text(distinct)
-        codes = text.cast(pl.Enum(self.texts), strict=False).to_physical().cast(pl.Float64)
-        if (codes.is_null() & ~self.missing.among(text, numbers=False)).any():
-            raise changed(batch.reader.path.name)
-        return cells.replace_strict(distinct, codes, default=None, return_dtype=pl.Float64)
+    def read(self, batch: Batch, bad: BadCells) -> pl.Series:
+        """The position of each row among the levels, −1 where it has none."""
+        return pl.Series(self.known.code(labels_in(batch, self.names)).codes)
 
 
 FileColumn = NumberCells | DateCells | CategoryCells
+
+
+def read_batches(
+    data: Dataset, readers: Mapping[str, FileColumn], others: Sequence[str] = ()
+) -> Iterator[tuple[Batch, dict[str, Any]]]:
+    """Each batch, also with the columns ``others``, and what each reader makes of it.
+
+    After a bad cell the pass goes on in silence, so that one error can list them all.
+    """
+    distinct, bad = list(dict.fromkeys(readers.values())), BadCells()
+    plain = [reader for reader in distinct if isinstance(reader, NumberCells) and reader.is_plain]
+    spelled = [name for reader in distinct if reader not in plain for name in reader.names]
+    numbers = [reader.names[0] for reader in plain]
+    for batch in data.batches([*numbers, *spelled, *others], {*numbers} - {*spelled, *others}):
+        values = {reader: reader.read(batch, bad) for reader in distinct}
+        if len(bad.found) >= 10 * _MOST_SPELLINGS:
+            break
+        if not bad.found:
+            yield batch, {key: values[reader] for key, reader in readers.items()}
+    if bad.found:
+        raise bad.error()

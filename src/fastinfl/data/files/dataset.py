@@ -8,24 +8,30 @@ from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from ...errors import InputError, listing
 from ...text import fold
-from .cells import Missing, as_text
-from .columns import changed
-from .decoding import check_encoding
+from .cells import Missing, level_text, whole_or_text
 from .delimited import Delimited
 from .labelled import Labelled, find_format
-from .parquet import Parquet
-from .reader import Batch, Reader
+from .observations import observations
+from .parquet import Parquet, folder_keys
+from .reader import Batch, Hints, Reader
 from .workbook import Workbook
+
+
+class StartAgain(BaseException):
+    """The pass that has just ended held rows that are no observations. Later ones will not."""
 
 
 def _magic(path: Path) -> bytes:
     with path.open("rb") as stream:
-        return stream.read(4)
+        return stream.read(32)
+
+
+def _is_parquet(path: Path) -> bool:
+    return path.suffix.lower() == ".parquet" or _magic(path).startswith(b"PAR1")
 
 
 def _find(given: Any) -> tuple[Path, list[Path]]:
@@ -38,7 +44,7 @@ def _find(given: Any) -> tuple[Path, list[Path]]:
     if path.is_dir():
         root, found = path, [file for file in path.rglob("*") if file.is_file()]
         found = [f for f in found if not any(p[0] in "._" for p in f.relative_to(root).parts)]
-        found = [file for file in found if _magic(file) == b"PAR1" or file.suffix == ".parquet"]
+        found = [file for file in found if _is_parquet(file)]
         if not found:
             raise InputError(f"The folder {given} holds no Parquet file. Name a file or a pattern.")
     elif path.exists():
@@ -62,54 +68,40 @@ def _stamp(path: Path) -> tuple[int, ...] | None:
     return status.st_size, status.st_mtime_ns, status.st_ino
 
 
-def _open(
-    path: Path,
-    root: Path,
-    wanted: Collection[str],
-    encoding: str | None,
-    sheet: str | None,
-    missing: Missing,
-) -> Reader:
-    magic, suffix = _magic(path), path.suffix.lower()
-    if not magic:
+def _open(path: Path, hints: Hints, keys: dict[str, pl.Series]) -> Reader:
+    if not (start := _magic(path)):
         raise InputError(f"{path.name} is empty. Export it again.")
-    if suffix != ".zip" and magic in (b"PK\3\4", b"\xd0\xcf\x11\xe0"):
-        return Workbook(path, wanted, sheet, missing)
-    if sheet is not None:
+    if path.suffix.lower() != ".zip" and start[:4] in (b"PK\3\4", b"\xd0\xcf\x11\xe0"):
+        return Workbook(path, hints)
+    if hints.sheet is not None:
         raise InputError(f"{path.name} is no workbook. Leave out sheet (--sheet).")
-    if magic == b"PAR1" or suffix == ".parquet":
-        return Parquet(path, path.relative_to(root).parts[:-1])
-    if kind := find_format(path):
-        return Labelled(path, kind, encoding, missing.spellings)
-    return Delimited(path, wanted, encoding)
+    if not ((kind := find_format(path, start)) or _is_parquet(path)):
+        return Delimited(path, hints)
+    if hints.skipped:
+        raise InputError(
+            f"{path.name} has no lines to skip. Leave rows out with refit (--without)."
+        )
+    return Labelled(path, hints, kind) if kind else Parquet(path, hints, keys)
 
 
 class Dataset:
-    """Files with the same columns. ``wanted`` are names that help to find the header."""
+    """Files with the same columns."""
 
-    def __init__(
-        self,
-        path: Any,
-        wanted: Collection[str],
-        encoding: str | None,
-        sheet: str | None,
-        missing: Missing,
-    ) -> None:
+    def __init__(self, path: Any, hints: Hints) -> None:
         if int(pl.__version__.partition(".")[0]) < 2:
             raise ImportError(
                 f"Reading files needs Polars 2.0 or later, and {pl.__version__} is installed. "
                 "Run: pip install --upgrade polars"
             )
-        check_encoding(encoding)
         root, self.paths = _find(path)
         self._stamps = [_stamp(file) for file in self.paths]
-        self._readers = [_open(file, root, wanted, encoding, sheet, missing) for file in self.paths]
+        keys = folder_keys(root, self.paths)
+        self._readers = [_open(f, hints, own) for f, own in zip(self.paths, keys, strict=True)]
         first = self.first = self._readers[0]
-        first.join(self._readers)
-        self.title = first.path.name if len(self.paths) == 1 else str(path)
-        self.separator, self.typed = first.separator, first.typed
+        self.title, self.hints = first.path.name if len(self.paths) == 1 else str(path), hints
         # A typed file has real nulls, so its "NA" is a word.
-        self.missing = Missing(missing.spellings, missing.usual and not first.typed)
+        self.missing = Missing(hints.missing.spellings, hints.missing.usual and not first.typed)
+        self.index = [n for n in first.index if all(n in own.names for own in self._readers)]
 
     def match(self, name: str) -> str | None:
         """The column of this name, whatever its case and spaces; None if there is none."""
@@ -137,11 +129,15 @@ class Dataset:
     def _check(self) -> None:
         for path, stamp in zip(self.paths, self._stamps, strict=True):
             if _stamp(path) != stamp:
-                raise changed(path.name)
+                raise InputError(f"{path.name} has changed since it was first read. Fit it again.")
 
     def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:
         """Make one pass."""
         self._check()
+        columns, unknown = (
+            list(dict.fromkeys(columns)),
+            [r for r in self._readers if r.left_out is None],
+        )
         try:
             for reader in self._readers:
                 if absent := [name for name in columns if name not in reader.names]:
@@ -149,7 +145,8 @@ class Dataset:
                         f"{reader.path} lacks the column {absent[0]!r}, which "
                         f"{self.first.path.name} has. Pass files with the same columns."
                     )
-                yield from filter(len, reader.batches(columns, numbers))
+                own = reader.batches(columns, numbers)
+                yield from filter(len, own if reader.typed else observations(reader, own))
         except (InputError, OSError):
             self._check()  # the likelier cause
             raise
@@ -157,6 +154,8 @@ class Dataset:
             self._check()
             raise InputError(f"{self.title} cannot be read ({error}). Write it again.") from error
         self._check()
+        if any(reader.left_out is not None and len(reader.left_out) for reader in unknown):
+            raise StartAgain
 
     def locate(self, row: int) -> str:
         """Name the line that a row stands on."""
@@ -166,20 +165,9 @@ class Dataset:
             row -= len(batch)
         return batch.where(row)
 
-    def labels(self, name: str) -> np.ndarray:
+    def labels(self, name: str) -> pl.Series:
         """A whole column of labels."""
         name = self.find(name)
-        cells = (batch[name] for batch in self.batches([name], ()))
-        return whole_or_text(pl.concat([self.label_text(part) for part in cells]))
-
-    def label_text(self, cells: pl.Series) -> pl.Series:
-        """Labels as text, null where they are missing."""
-        text = as_text(cells)
-        return text.set(self.missing.among(text, numbers=False), None)
-
-
-def whole_or_text(text: pl.Series) -> np.ndarray:
-    """Labels as whole numbers if nothing is lost by that, and otherwise as they are."""
-    whole = text.cast(pl.Int64, strict=False)
-    exact = not text.has_nulls() and whole.cast(pl.String).equals(text)
-    return (whole if exact else text).to_numpy()
+        parts = (self.missing.labels(batch[name]) for batch in self.batches([name], ()))
+        texts = [level_text(own.levels).extend_constant(None, 1).gather(own.codes) for own in parts]
+        return whole_or_text(pl.concat(texts))

@@ -7,14 +7,19 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 from ...errors import InputError, require
+from .reader import Reader
 
-PIECE = 2**22
-AS_WESTERN = "fastinfl.western"  # a way to handle errors in decoding
+PIECE = 2**22  # bytes: enough to keep a thread busy, and few enough to stay in its cache
+# Of those that read a text equally well, the first is taken.
+_ENCODINGS = [
+    "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32",
+    "cp1252", "cp1250", "cp1251", "cp1253", "gbk", "cp932", "cp949", "big5",
+]  # fmt: skip
 
 
 def _only_member(path: Path, mode: str) -> IO[bytes]:
@@ -26,133 +31,68 @@ def _only_member(path: Path, mode: str) -> IO[bytes]:
 
 
 _PACKED: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip.open,
-    b"PK\3\4": _only_member,
-    b"\xfd7zXZ": lzma.open,
-}
-_PACKED |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 10)}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "gbk", "cp932", "cp949", "big5"]
+    b"\x1f\x8b": gzip.open, b"PK\3\4": _only_member, b"\xfd7zXZ": lzma.open, b"BZh.1AY": bz2.open,
+}  # fmt: skip
 
 
-def _western(error: UnicodeError) -> tuple[str, int]:
-    """Read the bytes that a codec rejects as Windows' Western letters."""
-    assert isinstance(error, UnicodeDecodeError)
-    byte = error.object[error.start : error.start + 1]
-    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+def _encoding(file: Reader, piece: bytes) -> str:
+    """That of the first piece which is not plain UTF-8. A name that the caller spelled decides."""
+    wide = b"\0" in piece[:100]
+    sample = piece if wide else b"".join(re.findall(rb"(?m)^.*[\x80-\xff].*\n", piece)[:500])
+    found = require("charset_normalizer", "files").from_bytes(sample, cp_isolation=_ENCODINGS)
+    readings = [
+        (-sum(name in str(match) for name in file.hints.wanted), match.chaos, _ENCODINGS.index(own))
+        for match in found
+        for own in match.could_be_from_charset
+    ]
+    if not readings:
+        raise InputError(
+            f"{file.path.name} is no table. Pass CSV, TSV, Parquet, xlsx, or a Stata, SPSS or SAS "
+            "file. If it is text, pass its encoding (--encoding)."
+        )
+    encoding = _ENCODINGS[min(readings)[2]]
+    if encoding.startswith(("cp", "gb", "big")):
+        file.note(
+            "encoding",
+            f"{file.path.name} is not UTF-8, and is read as {encoding}. If names look wrong, pass "
+            "its encoding (--encoding).",
+        )
+    return encoding
 
 
-codecs.register_error(AS_WESTERN, _western)
+def _as_utf8(file: Reader, stream: IO[bytes]) -> Iterator[bytes]:
+    decoder = codecs.getincrementaldecoder(file.hints.encoding or "utf-8")()
+    is_known = bool(file.hints.encoding)
+    while piece := stream.read(PIECE) + stream.readline(0 if is_known else PIECE):
+        if not is_known and (b"\0" in piece[:100] or not piece.isascii()):
+            is_known, is_utf8 = True, piece.decode(errors="ignore").encode() == piece
+            if b"\0" in piece[:100] or not is_utf8:
+                piece += stream.read(-len(piece) % 4)  # to the end of a wide character
+                decoder = codecs.getincrementaldecoder(_encoding(file, piece))()
+        yield decoder.decode(piece).encode() if is_known else piece
+    yield decoder.decode(b"", final=True).encode()
 
 
-def check_encoding(encoding: str | None) -> None:
-    """Refuse a name that is none of Python's encodings of text."""
-    try:
-        "a".encode("utf-8" if encoding is None else encoding)
-    except (LookupError, TypeError):
-        raise InputError(f"Unknown encoding {encoding!r}. Try 'cp1252'.") from None
-
-
-def not_valid(path: Path, encoding: str | None) -> InputError:
-    """The error for text that is not in the encoding that was given or marked."""
-    return InputError(f"{path.name} is not valid {encoding}. Pass the right encoding (--encoding).")
-
-
-def _raw_pieces(path: Path) -> Iterator[bytes]:
+def pieces(file: Reader) -> Iterator[bytes]:
+    """Yield whole lines, a few megabytes at a time."""
+    path, rest = file.path, b""
     with path.open("rb") as stream:
         start = stream.read(8)
-    opener = next((o for magic, o in _PACKED.items() if start.startswith(magic)), open)
+    opener = next((o for magic, o in _PACKED.items() if re.match(magic, start)), open)
     try:
         with opener(path, "rb") as stream:
-            while piece := stream.read(PIECE):
-                yield piece
+            for piece in _as_utf8(file, stream):
+                piece = (rest + piece).removeprefix(codecs.BOM_UTF8)
+                if b"\r" in piece:
+                    piece = re.sub(b"\r(?=.)", b"\n", piece.replace(b"\r\n", b"\n"))
+                end = piece.rfind(b"\n") + 1
+                rest = piece[end:]
+                yield from [piece[:end]] if end else ()
+    except UnicodeError as error:
+        raise InputError(
+            f"{path.name} is not valid {getattr(error, 'encoding', 'text')} throughout. Pass its "
+            "encoding (--encoding), or save it as UTF-8."
+        ) from error
     except (EOFError, OSError, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path.name} is damaged ({error}). Copy or pack it again.") from error
-
-
-def _marked_encoding(start: bytes) -> str | None:
-    """The wide encoding that a byte-order mark, or a zero in every other byte, gives away."""
-    for mark, name in _MARKS.items():
-        if start.startswith(mark):
-            return name
-    for offset, name in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if start[offset:200:2].count(0) > len(start[:200]) / 4:
-            return name
-    return None
-
-
-def _guess_code_page(data: bytes, wanted: Collection[str]) -> str:
-    foreign = b"\n".join([line for line in data.split(b"\n") if not line.isascii()][:500])
-    if re.search("[^\0-\x7f]", foreign.decode("utf-8", "ignore")):
-        stray = foreign.decode("utf-8", "replace")
-        if 2 * stray.count("\ufffd") <= len(re.findall("[^\0-\x7f]", stray)):
-            return "utf-8"
-    for page in _CODE_PAGES:  # a name that the caller spelled settles it
-        if any(not name.isascii() and name in foreign.decode(page, "replace") for name in wanted):
-            return page
-    runs = re.findall(rb"[\x80-\xff]+", foreign)
-    if sum(map(len, runs)) < 1.5 * len(runs):  # accents stand alone among plain letters
-        return "cp1252"
-    words = b" ".join(re.findall(rb"[^,;\t\n]*[\x80-\xff][^,;\t\n]*", foreign))
-    best = require("charset_normalizer", "files").from_bytes(words, cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else "cp1252"
-
-
-class Decoder:
-    """Reads a file as UTF-8, or in the encoding that is given, marked or has to be guessed."""
-
-    def __init__(
-        self,
-        path: Path,
-        encoding: str | None,
-        wanted: Collection[str],
-        note: Callable[[str, str], None],
-    ) -> None:
-        self._path, self._encoding, self._wanted, self._note = path, encoding, wanted, note
-        self._guess: str | None = None
-
-    def _transcoded(self) -> Iterator[bytes]:
-        decoder = None
-        try:
-            for i, piece in enumerate(_raw_pieces(self._path)):
-                if not i and (name := self._encoding or _marked_encoding(piece)):
-                    decoder = codecs.getincrementaldecoder(name)()
-                piece = decoder.decode(piece).encode() if decoder else piece
-                yield piece if i else piece.removeprefix(codecs.BOM_UTF8)
-            if decoder:
-                yield decoder.decode(b"", final=True).encode()
-        except UnicodeError as error:
-            raise not_valid(self._path, name) from error
-
-    def _mended(self, lines: bytes) -> bytes:
-        if b"\r" in lines:
-            lines = lines.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        try:
-            if not lines.isascii():
-                lines.decode()
-            return lines
-        except UnicodeDecodeError:
-            self._guess = self._guess or _guess_code_page(lines, self._wanted)
-        read_as = "UTF-8 with stray cp1252 letters" if self._guess == "utf-8" else self._guess
-        self._note(
-            "encoding",
-            f"{self._path.name} is not UTF-8, and is read as {read_as}. "
-            "If names look wrong, pass its encoding (--encoding).",
-        )
-        return lines.decode(self._guess, AS_WESTERN).encode()
-
-    def pieces(self) -> Iterator[bytes]:
-        """Yield whole lines, a few megabytes at a time."""
-        rest = b""
-        for piece in self._transcoded():
-            end = piece.rfind(b"\n") + 1 or piece.rfind(b"\r", 0, -1) + 1
-            if end:
-                yield self._mended(b"".join([rest, memoryview(piece)[:end]]))
-            rest = piece[end:] if end else rest + piece
-        if rest:
-            yield self._mended(rest + b"\n")
+    yield from [rest.removesuffix(b"\r") + b"\n"] if rest else ()

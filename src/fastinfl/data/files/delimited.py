@@ -1,143 +1,174 @@
-"""CSV and its kin: Polars parses each piece, and Python's reader those that Polars rejects."""
+"""CSV and its kin, which Arrow parses a piece at a time."""
 
-import csv
-import io
+import re
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
+from pyarrow import csv
 
 from ...errors import InputError
 from ...executor import Executor
-from .decoding import Decoder
-from .layout import Layout, find_layout, parse
-from .reader import Batch, Reader
-from .totals import without_totals
+from . import decoding
+from .layout import Layout, find_layout, quoted_cell, tidied
+from .reader import Batch, Hints, Reader
 
-_END = "\x1e"  # a last line, which an open quote would swallow
+_LONGEST_CELL = 2**20  # bytes. Beyond that, a quote is taken for one that is never closed
+_MOST_THREADS = 8  # each holds two pieces, and one thread reads for all
+
+
+def _blanked(piece: bytes, first: int, skipped: Sequence[range]) -> bytes:
+    """With some lines emptied, so that the others keep their numbers."""
+    if not (own := [lines for lines in skipped if lines.stop > first]):
+        return piece
+    lines = piece[:-1].split(b"\n", max(lines.stop for lines in own) - first)
+    for part in own:
+        at = slice(max(part.start - first, 0), part.stop - first)
+        lines[at] = [b""] * len(lines[at])
+    return b"\n".join([*lines, b""])
 
 
 class Delimited(Reader):
     """A text file with a header."""
 
+    unit = "line"
     separator: str
 
-    def __init__(self, path: Path, wanted: Collection[str], encoding: str | None) -> None:
-        super().__init__(path)
-        self._decoder = Decoder(path, encoding, wanted, self.note)
-        start = next(self._decoder.pieces(), b"")
-        if start[:4096].count(0) > len(start[:4096]) / 2 or b"\1" in start[:4096]:
-            raise InputError(
-                f"{path.name} is no table. Pass CSV, TSV, Parquet, xlsx, or "
-                "a Stata, SPSS or SAS file."
-            )
-        layout = find_layout(start, wanted)
+    def __init__(self, path: Path, hints: Hints) -> None:
+        super().__init__(path, hints)
+        self._skipped = list(hints.skipped)
+        before, start = next((own for own in self._lines() if not own[1].isspace()), (1, b""))
+        layout = find_layout(start, hints.wanted)
         if layout is None:
             raise InputError(f"{path.name} is empty, or starts with an open quote or a huge cell.")
-        self.separator, self._skipped = layout.separator, layout.skipped
+        self.separator = layout.separator
+        self._skipped.append(range(1, before + layout.skipped))
         self._name_columns(self._full_header(layout, start))
 
     def _full_header(self, layout: Layout, start: bytes) -> list[str]:
-        """Make up for a header that is one cell shorter than every record."""
+        """R's write.table gives the row names no cell in the header."""
         header, below = layout.header, layout.below
         if not below or any(len(record) != len(header) + 1 for record in below):
             return header
         if not any(record[-1].strip() for record in below):
             return [*header, ""]
-        # R's write.table does this. With commas it may as well be a number that fell apart.
+        # With commas it may as well be a number that fell apart.
         quoted = start.split(b"\n", layout.skipped + 1)[layout.skipped].startswith(b'"')
-        if len({record[0] for record in below}) == len(below) and (quoted or self.separator != ","):
-            self.note(
-                "row names",
-                f"The header of {self.path.name} is one name short, so its first column is read "
-                "as row names, the way R writes them.",
-            )
-            return ["", *header]
-        return header
-
-    def _parse(self, piece: bytes, numbers: Collection[str]) -> pl.DataFrame | None:
-        """Parse a well-formed piece with one record on each line; None for any other."""
-        quoted = b'"' in piece
-        if quoted and (piece.count(b'"') % 2 or f'{self.separator} "'.encode() in piece):
-            return None
-        if self.separator == " " or not piece:
-            return None
-        schema = {name: pl.Float64 if name in numbers else pl.String for name in self.names}
-        try:
-            frame = pl.read_csv(piece, has_header=False, separator=self.separator, schema=schema)
-        except (pl.exceptions.PolarsError, OSError):  # a spelling to clean, or a start like zlib's
-            return self._parse(piece, ()) if numbers else None
-        return None if quoted and frame.height != piece.count(b"\n") else frame
-
-    def _checked(self, piece: bytes, frame: pl.DataFrame, line: int) -> Batch | None:
-        """The rows that are not blank; None if any lacks cells."""
-        batch = Batch(frame, range(line, line + frame.height), self).without_blank_rows()
-        if batch[self.names[-1]].has_nulls():  # Polars pads a short record in silence
-            codes = np.frombuffer(piece, np.uint8)
-            starts = np.r_[0, np.flatnonzero(codes == 10)[:-1] + 1]
-            counts = np.add.reduceat(codes == ord(self.separator), starts, dtype=np.int32)
-            if (counts[np.asarray(batch.lines) - line] < len(self.names) - 1).any():
-                return None
-        return batch
-
-    def _unclosed(self, line: int) -> InputError:
-        return InputError(
-            f"A quote in {self.where(line)} is never closed, or a cell there has over 131,072 "
-            "characters. Mend that line."
+        if len({record[0] for record in below}) < len(below) or (
+            not quoted and self.separator == ","
+        ):
+            return header
+        self.note(
+            "row names",
+            f"The header of {self.path.name} is one name short, so its first column is read as row "
+            "names, the way R writes them.",
         )
+        return ["", *header]
 
-    def _fitted(self, record: list[str], line: int) -> list[str]:
-        """A record with as many cells as the header."""
-        width = len(self.names)
-        counts = f"header has {width} cells, and {self.where(line)} has {len(record)}"
-        if "".join(record[width:]).strip():
-            raise InputError(f"The {counts}. Put quotes around cells that hold {self.separator!r}.")
-        if len(record) < width and not self.unnamed.issuperset(self.names[len(record) :]):
-            self.note("short", f"The {counts}. Cells that a line lacks are read as missing.")
-        return (record + [""] * width)[:width]
+    def _lines(self) -> Iterator[tuple[int, bytes]]:
+        """Each piece, after the number of its first line."""
+        first = 1
+        for piece in decoding.pieces(self):
+            yield first, _blanked(piece, first, self._skipped)
+            first += int(np.count_nonzero(np.frombuffer(piece, np.uint8) == 10))
 
-    def _carefully(self, piece: bytes, line: int) -> tuple[Batch, int, bytes]:
-        """Parse any piece; return also the lines used, and an unfinished last record."""
-        text = io.StringIO(piece.decode(), newline="\n").readlines()
-        reader, used = parse([*text, _END], self.separator), 0
-        records, lines = [], []
+    def _records(self) -> Iterator[tuple[int, bytes]]:
+        """The same, but no piece ends within a quoted cell."""
+        held, start = b"", 0
+        for first, piece in self._lines():
+            held, start = held + piece, start if held else first
+            is_odd = b'"' in held and held.count(b'"') % 2
+            last = re.findall(quoted_cell(self.separator), held)[-1:] if is_odd else []
+            if not (last and last[0].endswith(b"\n") and len(last[0]) < _LONGEST_CELL):
+                yield start, held
+                held = b""
+        yield from [(start, held)] if held else ()
+
+    def _first_lines(self, piece: bytes, first: int) -> np.ndarray:
+        """Of each record, where some cells hold line breaks."""
+        ends = np.flatnonzero(np.frombuffer(piece, np.uint8) == 10)
+        is_first = np.ones(len(ends), bool)
+        closed = re.compile(rb'(?<=") *[\n%s]' % re.escape(self.separator).encode())
+        for cell in re.finditer(quoted_cell(self.separator), piece):
+            if b"\n" in cell[0]:
+                line, last = np.searchsorted(ends, cell.span())
+                if not closed.match(piece, cell.end()):  # it would swallow the rows between
+                    where = self.where(first + int(line))
+                    raise InputError(f"A quote in {where} is never closed. Mend that line.")
+                is_first[line + 1 : last + 1] = False
+        return first + np.flatnonzero(is_first)
+
+    def _parse(self, text: bytes, types: dict[str, Any], misfits: list[Any]) -> pl.DataFrame:
+        """The records with a cell for each of ``types``. The others go to ``misfits``."""
+
+        def set_aside(record: Any) -> str:
+            misfits.append(record)
+            return "skip"
+
+        table = csv.read_csv(
+            pa.BufferReader(text),
+            csv.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=list(types)),
+            csv.ParseOptions(
+                delimiter=self.separator,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=set_aside,
+            ),
+            csv.ConvertOptions(check_utf8=False, column_types=types, null_values=["", "NA"]),
+        )
+        return pl.DataFrame(table)
+
+    def _fitted(self, records: list[Any], lines: np.ndarray) -> pl.DataFrame:
+        """Records that have the same number of cells, cut or filled to that of the header."""
+        width, count = len(self.names), records[0].actual_columns
+        names = [*self.names, *(f"\0{j}" for j in range(width, count))][:count]
+        text = "".join(f"{record.text}\n" for record in records).encode()
+        own = Batch(self._parse(text, dict.fromkeys(names, pa.string()), []), lines, self)
+        beyond = Batch(own.frame[:, width:], lines, self) if count > width else own
+        lacks_nothing = count < width and self.unnamed.issuperset(self.names[count:])
+        if lacks_nothing or not len(odd := beyond.without_blank_rows()):
+            return own.frame[:, :width]
+        counts = f"The header has {width} cells, and {odd.where(0)} has {count}"
+        if count > width or (count > 1 and self.separator == " "):
+            raise InputError(
+                f"{counts}. Put quotes around cells that hold {self.separator!r}. If a second "
+                f"table starts there, pass skip_lines='{odd.lines[0]}-' (--skip-lines)."
+            )
+        if count > 1:
+            self.note("short", f"{counts}. Cells that a line lacks are read as missing.")
+        return own.frame
+
+    def _batch(self, numbers: Collection[str], numbered: tuple[int, bytes]) -> Batch:
+        first, piece = numbered[0], tidied(numbered[1], self.separator)
+        types = {name: pa.float64() if name in numbers else pa.string() for name in self.names}
+        misfits: list[Any] = []
         try:
-            for record in reader:
-                if reader.line_num > len(text):
-                    break
-                if reader.line_num > used + 1:  # two stray quotes must not swallow the rows between
-                    list(parse(text[used : reader.line_num], self.separator, strict=True))
-                if "".join(record).strip():
-                    fits = len(record) == len(self.names)
-                    records.append(record if fits else self._fitted(record, line + used))
-                    lines.append(line + used)
-                used = reader.line_num
-        except csv.Error:
-            raise self._unclosed(line + used) from None
-        frame = pl.DataFrame(records, dict.fromkeys(self.names, pl.String), orient="row")
-        return Batch(frame, np.array(lines, np.int64), self), used, "".join(text[used:]).encode()
-
-    def _batches(self, numbers: Collection[str]) -> Iterator[Batch]:
-        line, unfinished = self._skipped + 1, b""
-
-        def parsed(numbered: tuple[int, bytes]) -> tuple[bytes, pl.DataFrame | None]:
-            i, piece = numbered
-            piece = piece if i else piece.split(b"\n", self._skipped)[-1]
-            return piece, self._parse(piece, numbers)
-
-        # Polars gives so small a piece to one thread. A pass for text may well end at the first.
-        run = Executor(min(Executor().workers, 8) if numbers else 1)
-        for piece, frame in run.map(parsed, enumerate(self._decoder.pieces())):
-            batch = None if frame is None or unfinished else self._checked(piece, frame, line)
-            if frame is None or batch is None:
-                batch, used, unfinished = self._carefully(unfinished + piece, line)
-            else:
-                used = frame.height
-            line += used
-            yield batch
-        if unfinished:
-            raise self._unclosed(line)
+            frame = self._parse(piece, types, misfits)
+        except pa.ArrowInvalid as error:
+            if numbers:  # some are not spelled in the plain way
+                return self._batch((), numbered)
+            self._first_lines(piece, first)
+            raise InputError(f"{self.path.name} cannot be read ({error}). Save it again.") from None
+        if misfits and numbers:
+            return self._batch((), numbered)
+        lines = np.arange(first, first + len(frame) + len(misfits))
+        if b'"' in piece and (len(lines) != piece.count(b"\n") or piece.count(b'"') % 2):
+            lines = self._first_lines(piece, first)
+        if misfits:
+            by_count = defaultdict(list)
+            for record in misfits:
+                by_count[record.actual_columns].append(record)
+            places = [np.array([record.number - 1 for record in own]) for own in by_count.values()]
+            parts = map(self._fitted, by_count.values(), (lines[at] for at in places))
+            order = np.concatenate([np.delete(np.arange(len(lines)), np.hstack(places)), *places])
+            frame = pl.concat([frame, *parts], how="diagonal")[np.argsort(order)]
+        return Batch(frame, lines, self).without_blank_rows()
 
     def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:
-        return without_totals(self._batches(numbers))
+        run = Executor(min(Executor().workers, _MOST_THREADS))
+        return run.map(partial(self._batch, numbers), self._records())

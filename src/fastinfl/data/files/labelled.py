@@ -1,205 +1,169 @@
-"""Stata, SPSS and SAS files, with their missing codes and value labels."""
+"""Stata, SPSS and SAS files, which pyreadstat reads, with their value labels."""
 
+import codecs
+import mmap
+import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from .calendars import with_dates
-from .reader import Batch, Reader
-from .readstat import Format, StoredFile
-from .transport import check_transport
+from ...errors import InputError, require
+from ..levels import spelling
+from .cells import as_text
+from .reader import Batch, Hints, Reader
 
-_BATCH_CELLS = 2**21
+_BATCH_CELLS = 2**21  # as Python objects, some 70 MB
 _MOST_SCANS = 16  # a packed SPSS file is unpacked from its start for each batch
-_TYPES = {"string": pl.String, "float": pl.Float32, "double": pl.Float64}
-Value = tuple[float | str, str]  # a code and its label
-
-_STATA, _UNICODE_STATA = Format("Stata", "read_dta"), Format("Stata", "read_dta", "utf-8")
-_SPSS, _PORTABLE = Format("SPSS", "read_sav"), Format("SPSS", "read_por", decodes_itself=True)
-_SAS, _TRANSPORT = Format("SAS", "read_sas7bdat"), Format("SAS", "read_xport")
-_CATALOGUE = Format("SAS", "read_sas7bcat")
-_STARTS = {
-    b"<stata_dta><header><release>117": _STATA,
-    b"<stata_dta>": _UNICODE_STATA,
-    b"$FL2": _SPSS,
-    b"$FL3": _SPSS,
-    bytes(12) + b"\xc2\xea\x81\x60": _SAS,
-    b"HEADER RECORD*******LIB": _TRANSPORT,
+_RECORD = 80  # bytes, in SAS's transport files
+# By the ending of pyreadstat's function: the program, how a file starts, and its suffixes.
+_FORMATS = {
+    "dta": ("Stata", rb"<stata_dta>|[f-s][\0-\2]\x01", ()),  # text may be .dta too
+    "sav": ("SPSS", rb"\$FL[23]", (".sav", ".zsav")),
+    "por": ("SPSS", rb"(?!)", (".por",)),
+    "sas7bdat": ("SAS", rb"\0{12}\xc2\xea\x81\x60", (".sas7bdat",)),
+    "xport": ("SAS", rb"HEADER RECORD\*{7}LIB", (".xpt",)),
 }
-_SUFFIXES = {
-    ".sav": _SPSS,
-    ".zsav": _SPSS,
-    ".por": _PORTABLE,
-    ".sas7bdat": _SAS,
-    ".xpt": _TRANSPORT,
-}
+# Display formats of dates and of moments, of which pyreadstat knows only the plainest.
+_DATES = r"%-?t?d.*|(MOYR|[QW]K?YR|MONYY|YYMON|YYQ|YYMM|WORDDAT|WEEKDAT|[DMY]{6}|DATE\d).*"
+_MOMENTS = r"%-?tc.*|DATETIME.*"
 
 
-def find_format(path: Path) -> Format | None:
-    """The format of a file, if it is one of these."""
-    with path.open("rb") as stream:
-        start = stream.read(32)
-    # Before Stata 13 a file began with its release, its byte order and a 1. Text may be .dta too.
-    if len(start) > 2 and 102 <= start[0] <= 115 and start[1] <= 2 and start[2] == 1:
-        return _STATA
-    marked = (kind for magic, kind in _STARTS.items() if start.startswith(magic))
-    return next(marked, _SUFFIXES.get(path.suffix.lower()))
+def find_format(path: Path, start: bytes) -> str | None:
+    """The format of a file that starts so, if it is one of these."""
+    marked = (kind for kind, own in _FORMATS.items() if re.match(own[1], start))
+    named = (kind for kind, own in _FORMATS.items() if path.suffix.lower() in own[2])
+    return next(marked, None) or next(named, None)
 
 
-def _level_names(values: Collection[Value]) -> dict[Value, str]:
-    """Labels in the order of their codes. Codes that share a label stay apart."""
-    uses = Counter(label for _, label in values)
-    return {
-        (code, label): label if uses[label] == 1 else f"{label} ({str(code).removesuffix('.0')})"
-        for code, label in sorted(values)
-    }
+def _check_transport(path: Path, row_bytes: int) -> None:
+    """pyreadstat takes all that follows the first header for rows, and misses a cut."""
+    with path.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        found = re.finditer(rb"HEADER RECORD\*{7}OBS.{5}HEADER RECORD!{7}", data)
+        starts = [header.start() + _RECORD for header in found if not header.start() % _RECORD]
+        if len(starts) > 1:
+            raise InputError(f"{path.name} holds {len(starts)} data sets. Export the one to fit.")
+        rows, spare = divmod(len(data) - starts[0], max(row_bytes, 1))
+        stated = data[starts[0] - 32 : starts[0] - 17].strip()  # only version 8 counts its rows
+        is_padded = spare <= _RECORD and not data[len(data) - spare :].strip(b" ")
+        if len(data) % _RECORD or (stated.isdigit() and int(stated) > rows) or not is_padded:
+            raise InputError(f"{path.name} is cut short. Copy or export it again.")
 
 
 class Labelled(Reader):
-    """One file. ``na_values`` are the caller's own missing codes."""
+    """One file of a ``kind``."""
 
     typed = True
-    _unit = "row"
 
-    def __init__(
-        self, path: Path, kind: Format, encoding: str | None, na_values: Sequence[str]
-    ) -> None:
-        super().__init__(path)
-        self._format, self._na_values = kind, list(na_values)
-        self._file = StoredFile(path, kind, encoding, self.note)
-        about = self._about = self._file.about()
-        if kind == _TRANSPORT:
-            check_transport(path, sum(about.variable_storage_width.values()))
-        self._name_columns([self._file.decode(name) for name in about.column_names])
+    def __init__(self, path: Path, hints: Hints, kind: str) -> None:
+        super().__init__(path, hints)
+        self._kind = kind
+        self._options = {"encoding": codecs.lookup(hints.encoding).name} if hints.encoding else {}
+        catalogues = path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")
+        about = self._about = self._read(metadataonly=True)[1]
+        sets = about.value_labels
+        for catalogue in [own for own in catalogues if kind == "sas7bdat" and own.is_file()][:1]:
+            sets = require("pyreadstat", "files").read_sas7bcat(catalogue)[1].value_labels
+        if kind == "xport":
+            _check_transport(path, sum(about.variable_storage_width.values()))
+        self._name_columns(about.column_names)
         self._stored = dict(zip(self.names, about.column_names, strict=True))
-        own = self._file, about.value_labels
-        file, sets = self._catalogue(encoding) or own
-        self.value_labels = {name: self._usable(name, file, sets) for name in self.names}
-        self.siblings = [self]
-        self.shared_levels: dict[str, dict[Value, str] | None] = {}
-
-    def _catalogue(self, encoding: str | None) -> tuple[StoredFile, dict[str, Any]] | None:
-        """SAS keeps its sets of value labels in a file of their own."""
-        for path in (self.path.with_suffix(".sas7bcat"), self.path.with_name("formats.sas7bcat")):
-            if self._format == _SAS and self._about.variable_to_label and path.is_file():
-                file = StoredFile(path, _CATALOGUE, encoding, self.note)
-                return file, file.about().value_labels
-        return None
-
-    def _type(self, name: str) -> Any:
-        return _TYPES.get(self._about.readstat_variable_types[self._stored[name]], pl.Int64)
-
-    def _usable(self, name: str, file: StoredFile, sets: dict[str, Any]) -> dict[Any, str]:
-        """A column's labels, without those of missing codes such as .a."""
-        text = self._type(name) == pl.String
-        stored = sets.get(self._about.variable_to_label.get(self._stored[name]), {})
-        return {
-            file.decode(code, is_label=True) if text else float(code): words
-            for code, label in stored.items()
-            if isinstance(code, str) == text
-            and (words := file.decode(label, is_label=True).strip())
+        self._labels = {
+            n: sets.get(about.variable_to_label.get(s)) for n, s in self._stored.items()
         }
+        self._levels: dict[str, dict[str, str]] = {}
 
-    def _cells(self, name: str, values: Sequence[Any]) -> pl.Series:
-        """Missing codes of every kind come as None."""
-        cells = pl.Series(values, dtype=self._type(name))
-        if cells.dtype == pl.String:
-            # Stata's long strings have no width, and pyreadstat always decodes them as UTF-8.
-            encoded = self._about.variable_storage_width[self._stored[name]]
-            distinct = cells.drop_nulls().unique() if encoded else ()
-            texts = {cell: self._file.decode(cell) for cell in distinct}
-            return cells.replace({**texts, "": None})
-        display = self._about.original_variable_types[self._stored[name]]
-        return with_dates(cells, self._format.program, display)
+    def _read(self, **options: Any) -> Any:
+        library = require("pyreadstat", "files")
+        options |= {} if self._kind == "por" else self._options
+        try:
+            return getattr(library, f"read_{self._kind}")(
+                self.path, output_format="dict", **options
+            )
+        except (library.ReadstatError, library.PyreadstatError, UnicodeError) as error:
+            raise InputError(
+                f"{self.path.name} cannot be read as a {_FORMATS[self._kind][0]} file ({error}). "
+                "Save it again, or if its text is at fault, pass its encoding (--encoding)."
+            ) from error
 
-    def stored_frames(self, names: Sequence[str]) -> Iterator[pl.DataFrame]:
-        """Only Stata and SPSS say reliably how many rows there are. Other files come whole."""
-        counted = self._format in (_STATA, _UNICODE_STATA, _SPSS)
-        rows = self._about.number_rows if counted else None
-        rows, size = max(rows or 0, 0), max(1, _BATCH_CELLS // len(names))
-        size = max(size, -(-rows // _MOST_SCANS)) if self._format == _SPSS else size
+    def _columns(self, names: Sequence[str], **rows: int) -> Iterator[pl.Series]:
         stored = [self._stored[name] for name in names]
+        shown = {self._about.original_variable_types[own] or "" for own in stored}
+        dates, moments = ([f for f in shown if re.fullmatch(p, f)] for p in (_DATES, _MOMENTS))
+        data = self._read(
+            usecols=stored, extra_date_formats=dates, extra_datetime_formats=moments, **rows
+        )[0]
+        for own in stored:
+            kind = self._about.readstat_variable_types[own]
+            cells = pl.Series(
+                data[own], dtype=pl.String if kind == "string" else None, strict=False
+            )
+            if cells.dtype == pl.Time:  # pyreadstat wraps durations at 24 hours
+                raw = self._read(usecols=[own], disable_datetime_conversion=True, **rows)[0][own]
+                ticks = 1e3 if self._kind == "dta" else 1e6
+                cells = (pl.Series(raw, dtype=pl.Float64) * ticks).round().cast(pl.Duration("us"))
+            yield cells.cast(pl.Float32) if kind == "float" and cells.dtype.is_float() else cells
+
+    def _frames(self, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+        """Only Stata and SPSS say reliably how many rows there are. Other files come whole."""
+        rows = max(self._about.number_rows or 0, 0) if self._kind in ("dta", "sav") else 0
+        size = max(1, _BATCH_CELLS // len(names), rows // _MOST_SCANS if self._kind == "sav" else 0)
         for start in range(0, rows or 1, size):
             limit = min(size, rows - start)
-            data = self._file.read(
-                usecols=stored, row_offset=start, row_limit=limit, disable_datetime_conversion=True
-            )[0]
-            try:
-                frame = pl.DataFrame({n: self._cells(n, data[self._stored[n]]) for n in names})
-            except pl.exceptions.PolarsError as error:
-                raise self._file.damaged(error) from error
-            if rows and frame.height != limit:
-                raise self._file.damaged("rows are missing")
-            yield frame
+            columns = list(self._columns(names, row_offset=start, row_limit=limit))
+            if rows and any(len(cells) != limit for cells in columns):
+                raise InputError(f"{self.path.name} is cut short. Copy or export it again.")
+            yield pl.DataFrame(dict(zip(names, columns, strict=True)))
 
-    def _coded(self, cells: pl.Series) -> pl.Series:
-        """Cells as the keys of their labels, without the caller's missing codes."""
-        cells = cells if cells.dtype == pl.String else cells.cast(pl.Float64).fill_nan(None)
-        codes = pl.Series(self._na_values, dtype=pl.String).cast(cells.dtype, strict=False)
-        return cells.set(cells.is_in(codes.drop_nulls().to_list()).fill_null(False), None)
-
-    def _survey(self, columns: Sequence[str]) -> None:
-        """Find which columns have a label for every value in all the files, in one pass."""
-        names = [n for n in columns if n not in self.shared_levels]
-        names = [n for n in names if any(file.value_labels.get(n) for file in self.siblings)]
-        seen: dict[str, set[Value]] = {name: set() for name in names}
-        unlabelled = set()
-        for file in self.siblings:
-            own = [name for name in names if name in file.names]
-            for frame in file.stored_frames(own) if own else ():
-                for name, cells in frame.to_dict().items():
-                    if cells.dtype.is_temporal():
-                        unlabelled.add(name)
-                        continue
-                    labels, codes = (
-                        file.value_labels[name],
-                        self._coded(cells).drop_nulls().unique(),
-                    )
-                    known = codes.filter(codes.is_in(list(labels)))
-                    seen[name].update((code, labels[code]) for code in known)
-                    unlabelled.update([name] if len(known) < len(codes) else [])
-        for name, values in seen.items():
-            alike = len({type(code) for code, _ in values}) == 1
-            self.shared_levels[name] = (
-                _level_names(values) if alike and name not in unlabelled else None
+    def _find_levels(self, name: str) -> dict[str, str]:
+        """By its code, each value's label; none unless the labels stand for categories."""
+        given = self._labels[name] or {}
+        ordered = sorted(given, key=lambda code: (isinstance(code, str), code))
+        labels = {spelling(code): given[code].strip() for code in ordered if given[code].strip()}
+        is_measure = self._about.variable_measure.get(self._stored[name]) == "scale"
+        if (
+            not labels
+            or is_measure
+            or 2 * sum(c == own for c, own in labels.items()) >= len(labels)
+        ):
+            return {}
+        seen = {code for frame in self._frames([name]) for code in as_text(frame[name].unique())}
+        seen -= {None, *self.hints.missing.spellings}
+        if seen - labels.keys() and (known := seen & labels.keys()):
+            self.note(
+                f"labels of {name}",
+                f"Only some values of column {name!r} have labels, such as {labels[min(known)]!r}, "
+                "so it is read as its codes. If they are categories, name it in categorical "
+                "(--categorical); if a code means no answer, name that in na_values (--na-values).",
             )
-            if values and name in unlabelled:
-                self.note(
-                    f"labels of {name}",
-                    f"Only some values of column {name!r} have labels, such as "
-                    f"{min(label for _, label in values)!r}, so it is read as its codes. If they "
-                    "are categories, name it in categorical (--categorical); if a code means no "
-                    "answer, name that in na_values (--na-values).",
-                )
+        uses = Counter(labels.values())  # codes that share a label stay apart
+        levels = {c: own if uses[own] == 1 else f"{own} ({c})" for c, own in labels.items()}
+        return levels if seen <= labels.keys() else {}
 
-    def join(self, readers: Sequence[Reader]) -> None:
-        files = [reader for reader in readers if isinstance(reader, Labelled)]
-        for file in files:
-            file.siblings, file.shared_levels = files, self.shared_levels
+    def _levels_of(self, name: str) -> dict[str, str]:
+        if name not in self._levels:
+            self._levels[name] = self._find_levels(name)
+        return self._levels[name]
 
-    def codes(self, name: str) -> dict[str, float] | None:
-        self._survey([name])
-        levels = self.shared_levels.get(name) or {}
-        return {level: c for (c, _), level in levels.items() if not isinstance(c, str)} or None
+    def codes(self, name: str) -> Mapping[str, float]:
+        if self._about.readstat_variable_types[self._stored[name]] == "string":
+            return {}
+        levels = self._levels_of(name).items()
+        return {level: float(code) for code, level in levels if not code.isalpha()}
 
-    def _with_labels(self, name: str, cells: pl.Series) -> pl.Series:
-        levels = self.shared_levels.get(name)
-        if not levels:
+    def _with_labels(self, cells: pl.Series) -> pl.Series:
+        if not (levels := self._levels_of(cells.name)):
             return cells
-        own = {
-            c: levels[c, label]
-            for c, label in self.value_labels[name].items()
-            if (c, label) in levels
+        kept = {
+            code: own for code, own in levels.items() if code not in self.hints.missing.spellings
         }
-        text = self._coded(cells).replace_strict(own, default=None, return_dtype=pl.String)
-        return text.cast(pl.Enum(list(levels.values())))
+        kind = pl.Enum(list(levels.values()))
+        return as_text(cells).replace_strict(kept, default=None, return_dtype=kind)
 
     def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:
-        self._survey(columns)
         line = 1
-        for frame in self.stored_frames(list(dict.fromkeys(columns)) or self.names[:1]):
-            cells = {name: self._with_labels(name, c) for name, c in frame.to_dict().items()}
-            yield Batch(pl.DataFrame(cells), range(line, line := line + frame.height), self)
+        for frame in self._frames(columns or self.names[:1]):
+            frame = pl.DataFrame(list(map(self._with_labels, frame)))
+            yield Batch(frame, range(line, line := line + frame.height), self)

@@ -1,16 +1,13 @@
-"""Finds the separator and the header of a delimited text file."""
+"""Finds the separator and the header of a text file, from the names that the caller uses."""
 
 import csv
 import re
-from collections.abc import Collection, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import NamedTuple
 
-from .reader import find_header
+from .reader import HEAD, find_header
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
-_LINES = 300
-_QUOTED_OR_TAB = re.compile(r'((?<!\S)"(?:[^"]|"")*+")|\t')
-_NUMBER_AND_MORE = re.compile(r'\s*[-+.0-9e]+ +[-+."0-9]')
 
 
 class Layout(NamedTuple):
@@ -22,23 +19,23 @@ class Layout(NamedTuple):
     below: list[list[str]]
 
 
-def _spaced(line: str) -> str:
-    """A line with spaces for the tabs between its cells."""
-    line = line.strip() + "\n"
-    return _QUOTED_OR_TAB.sub(lambda found: found[1] or " ", line) if "\t" in line else line
+def quoted_cell(separator: str) -> bytes:
+    """The pattern of a cell that starts with a quote, up to any that closes it."""
+    before = re.escape(separator + "\t" * (separator == " ")).encode()
+    return rb'(?<![^\n%s]) *("(?:[^"]|"")*+"?)' % before
 
 
-def parse(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
-    """Python's reader, which forgives stray quotes and spaces where Polars does not."""
+def tidied(piece: bytes, separator: str) -> bytes:
+    """Without the spaces before a quote. Where blanks part the cells, with one between them."""
     if separator == " ":
-        lines = map(_spaced, lines)
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+        piece = re.sub(rb"(?m)^[ \t]+|[ \t]+$", b"", piece)
+        return re.sub(quoted_cell(" ") + rb"|[ \t]+", lambda found: found[1] or b" ", piece)
+    return re.sub(quoted_cell(separator), rb"\1", piece) if b' "' in piece else piece
 
 
-def _attempt(
-    lines: list[str], separator: str, wanted: Collection[str]
-) -> tuple[tuple[float, ...], Layout] | None:
-    reader = parse(lines, separator)
+def _attempt(head: bytes, separator: str, wanted: Collection[str]) -> tuple[tuple, Layout] | None:
+    lines = [line + "\n" for line in tidied(head, separator).decode().split("\n")]
+    reader = csv.reader(lines, delimiter=separator)
     try:
         found = [(record, reader.line_num) for record in reader if "".join(record).strip()]
     except csv.Error:
@@ -48,35 +45,20 @@ def _attempt(
     records = [record for record, _ in found]
     at, matched = find_header(records, wanted)
     header, below = records[at], records[at + 1 :]
-    fitting = sum({0: 1.0, 1: 0.6}.get(len(record) - len(header), 0.0) for record in below)
-    if separator == " " and "\t" in lines[found[at][1] - 1].strip() and fitting < len(below) / 2:
-        return None  # the spaces are part of the names
-    score = matched, len(header) > 1 and separator != " ", fitting / max(len(below), 1), len(header)
+    # R leaves the row names out of its header, which is then one cell short.
+    fitting = sum(
+        0 <= len(record) - len(header) <= 1 and not "".join(record[:-1]).count('"') % 2
+        for record in below
+    )
+    score = matched, len(header) > 1, fitting / max(len(below), 1), separator != " ", len(header)
     return score, Layout(separator, header, found[at][1], below)
 
 
-def _mixes_blanks(tabs: Layout, blanks: Layout) -> bool:
-    """Whether tabs alone fail to part the cells, where spaces and tabs together do."""
-    width = len(tabs.header)
-    if any(len(record) != len(blanks.header) for record in blanks.below):
-        return False
-
-    def misfit(record: list[str]) -> bool:
-        split_quote = any(' "' in cell and cell.count('"') % 2 for cell in record)
-        return len(record) < width or split_quote or bool("".join(record[width:]).strip())
-
-    misfits = list(filter(misfit, tabs.below))
-    crowded = all(len(r) > width or any(map(_NUMBER_AND_MORE.match, r)) for r in misfits)
-    return bool(misfits) and (crowded or 2 * len(misfits) > len(tabs.below))
-
-
 def find_layout(start: bytes, wanted: Collection[str]) -> Layout | None:
-    """Try each separator on the first lines; None if they hold nothing."""
-    lines = [line.decode() + "\n" for line in start.split(b"\n", _LINES)[:_LINES]]
-    separators: Iterable[str] = _SEPARATORS
-    if declared := re.fullmatch(r'"?sep=([ -~\t])"?[,;\t]*\n', lines[0], re.IGNORECASE):
-        lines[0], separators = "\n", declared.group(1)
-    attempts = {mark: found for mark in separators if (found := _attempt(lines, mark, wanted))}
-    if {"\t", " "} <= attempts.keys() and _mixes_blanks(attempts["\t"][1], attempts[" "][1]):
-        del attempts["\t"]
-    return max(attempts.values(), key=lambda attempt: attempt[0], default=(0, None))[1]
+    """The separator that lays bare the most wanted names; None if the first lines hold nothing."""
+    skipped = len(start) - len(start.lstrip(b"\n"))
+    head, separators = b"\n".join(start.split(b"\n", skipped + HEAD)[:-1]), list(_SEPARATORS)
+    if declared := re.match(rb'(?i)"?sep=([ -~\t])"?[,;\t]*(?=\n)', head):
+        head, separators = head[declared.end() :], [declared[1].decode()]
+    attempts = filter(None, (_attempt(head, separator, wanted) for separator in separators))
+    return max(attempts, key=lambda attempt: attempt[0], default=(0, None))[1]

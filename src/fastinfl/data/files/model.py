@@ -1,9 +1,9 @@
 """The model of a file: streamed, or loaded where a formula's terms need whole columns."""
 
-import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -12,140 +12,120 @@ from ...errors import InputError, require
 from ...executor import Executor
 from ..builder import RESPONSE, Builder, column_terms
 from ..columns import Column, Numbers, is_long, objects
-from ..factors import Factors, absorbs, column_names
+from ..factors import absorbs
 from ..formula.indicators import ByLevel
 from ..formula.parsing import Formula, explained, parse_formula
 from ..formula.source import evaluated_source, formula_builder, formula_columns
 from ..formula.syntax import split_sides
-from ..formula.translation import candidate_names
 from ..reading import as_numbers, read_stored
 from ..response import read_response
 from ..source import Source
 from ..tables import UserTable
-from .cells import as_text
-from .choice import Choice, FileOptions, Opened
-from .columns import CategoryCells, FileColumn
+from .cells import as_text, level_text
+from .choice import Choice
+from .columns import CategoryCells, FileColumn, NumberCells, read_batches
 from .dataset import Dataset
-from .factors import columns_of
 from .source import FileSource, Recipe, label_cells, labels_of
 
 
-def _numbers(table: UserTable, name: str) -> Numbers:
-    return as_numbers(table.column(name), f"Column {name!r}")
+class Opened(NamedTuple):
+    """The rows of a file's model."""
+
+    source: Source
+    intercept: bool
+    gaps: Callable[[], str | None]  # says where its missing cells are
 
 
-def _vectors(table: UserTable, names: Mapping[str, str]) -> dict[str, Numbers]:
-    return {key: _numbers(table, name) for key, name in names.items()}
+def _gaps(data: Dataset, readers: Mapping[str, FileColumn]) -> str | None:
+    for batch, columns in read_batches(data, readers):
+        gaps = {":".join(r.names): r.typed(columns[key]).missing() for key, r in readers.items()}
+        if found := [(int(gap.argmax()), name) for name, gap in gaps.items() if gap.any()]:
+            (row, first), most = min(found), max(gaps, key=lambda name: gaps[name].sum())
+            more = f", and often {most!r}" if gaps[most].sum() > 2 * gaps[first].sum() else ""
+            return f"first {first!r} in {batch.where(row)}{more}"
+    return None
 
 
-def _plain_variables(
-    x: Sequence[str], y: str, binomial: bool, vectors: Mapping[str, str], table: UserTable
-) -> dict[str, Column]:
+def _vectors(choice: Choice, table: UserTable) -> dict[str, Numbers]:
+    return {key: as_numbers(table.column(n), f"Column {n!r}") for key, n in choice.vectors.items()}
+
+
+def _plain_variables(choice: Choice, x: list[str], y: str, table: UserTable) -> dict[str, Column]:
     own = {name: table.column(name) for name in x}
-    own[RESPONSE] = read_response(table.column(y), f"Column {y!r}", binomial)
-    return own | _vectors(table, vectors)
+    own[RESPONSE] = read_response(table.column(y), f"Column {y!r}", choice.binomial)
+    return own | _vectors(choice, table)
 
 
-def _plain_builder(
-    x: Sequence[str],
-    y: str,
-    intercept: bool,
-    columns: Mapping[str, Column],
-    used: Mapping[str, np.ndarray],
-) -> Builder:
+def _plain_builder(x: list[str], y: str, intercept: bool, columns: Any, used: Any) -> Builder:
     terms = column_terms([(name, [name]) for name in x], columns, used, intercept)
     return Builder.of(y, terms, columns, used)
 
 
-def _formula_variables(
-    text: str, choice: Choice, formula: Formula, table: UserTable
-) -> dict[str, Column]:
-    with explained(text, choice.data.first.names):
-        return formula_columns(formula, table, _vectors(table, choice.vectors), choice.binomial)
-
-
-def file_source(
-    path: Any, response: Any, predictors: Any, intercept: bool, options: FileOptions
-) -> Opened:
+def file_source(choice: Choice, response: Any, predictors: Any, intercept: bool) -> Opened:
     """Stream the response and the predictors, by default all other columns."""
-    choice = Choice(path, [response, *column_names(predictors)], options)
     y = choice.data.find(response)
     x = choice.others([y]) if predictors is None else choice.find(predictors)
     x = [name for name in x if name not in choice.omitted]
     if y in x:
         raise InputError(f"{y!r} is the response. Leave it out of the predictors.")
-
-    variables = functools.partial(_plain_variables, x, y, options.binomial, choice.vectors)
-    builder = functools.partial(_plain_builder, x, y, intercept or absorbs(choice.roles))
-    readers, labels = choice.columns(x, y), choice.labels([*x, y])
-    source = FileSource(choice.data, readers, Recipe(variables, builder), labels, choice.factors)
-    return choice.describe(source, labels, intercept)
+    builder = partial(_plain_builder, x, y, intercept or absorbs(choice.roles))
+    readers, labels = choice.readers(x, y), choice.labels([*x, y])
+    source = FileSource(
+        choice, readers, Recipe(partial(_plain_variables, choice, x, y), builder), labels
+    )
+    choice.describe(source, labels)
+    return Opened(source, intercept, partial(_gaps, choice.data, readers))
 
 
 def _with_numeric_levels(reader: FileColumn) -> FileColumn:
     """In a formula, codes that are numbers are still numbers, as in ``C(k, levels=[2, 1])``."""
     if not isinstance(reader, CategoryCells):
         return reader
-    text, levels = pl.Series(reader.texts, dtype=pl.String), list(reader.texts)
+    text, levels = level_text(reader.levels), reader.levels.tolist()
     for kind in (pl.Float64, pl.Int128):
         cast = text.cast(kind, strict=False).fill_nan(None)
         levels = cast.to_list() if cast.drop_nulls().n_unique() == len(text) else levels
     return replace(reader, levels=objects(levels))
 
 
-def _whole_column(data: Dataset, reader: FileColumn, parts: Sequence[pl.Series]) -> Column:
+def _whole_column(data: Dataset, reader: FileColumn, cells: pl.Series) -> Column:
     """Whole numbers stay so, since ``C(k)`` names its levels by them. Long ones are read again."""
-    column = reader.typed(pl.concat(parts))
-    if not isinstance(column, Numbers) or column.values.dtype.kind != "f":
-        return column
-    values, absent = column.floats(), pl.Series(column.missing())
+    if not isinstance(reader, NumberCells):
+        return reader.typed(cells)
+    column = reader.typed(cells)
+    values, absent, name = column.floats(), pl.Series(column.missing()), reader.names[0]
     if not is_long(values):
         whole = np.isfinite(values).all() and (values == np.rint(values)).all()
         return Numbers(values.astype(np.int64)) if whole else column
-    text = pl.concat([as_text(batch[reader.name]) for batch in data.batches([reader.name], ())])
-    for kind in (pl.Int64, pl.Int128):
-        if (exact := text.set(absent, None).cast(kind, strict=False)).null_count() == absent.sum():
-            return read_stored(exact, f"Column {reader.name!r}")
-    return column
+    text = pl.concat([as_text(batch[name]) for batch in data.batches([name], ())])
+    exact = text.set(absent, None).cast(pl.Int128, strict=False)
+    return read_stored(exact, f"Column {name!r}") if exact.null_count() == absent.sum() else column
 
 
 def _loaded(
     choice: Choice, formula: Formula, readers: Mapping[str, FileColumn], labels: Sequence[str]
 ) -> Source:
-    parts, codes, names = [], [], []
-    wanted = [*readers, *labels, *columns_of(choice.factors.values())]
-    for batch in choice.data.batches(list(dict.fromkeys(wanted)), ()):
-        codes.append({role: factor.read(batch) for role, factor in choice.factors.items()})
-        parts.append({name: reader.read(batch) for name, reader in readers.items()})
+    parts, names = [], []
+    for batch, values in read_batches(choice.data, readers, labels):
+        parts.append(values)
         names += labels_of(label_cells(batch, labels)).to_list() if labels else []
-    columns = {
-        n: _whole_column(choice.data, r, [part[n] for part in parts]) for n, r in readers.items()
-    }
+    whole = {key: pl.concat([part[key] for part in parts]) for key in readers}
+    columns = {key: _whole_column(choice.data, readers[key], own) for key, own in whole.items()}
     kind = object if None in names else None  # or integers would become floats
     index = require("pandas", "formula").Index(names, kind) if labels else None
     table = UserTable(columns, len(next(iter(columns.values()))), index)
-    vectors = _vectors(table, choice.vectors)
-    cells = {r: f.typed(pl.concat([own[r] for own in codes])) for r, f in choice.factors.items()}
-    return evaluated_source(
-        formula, table, vectors, Factors.of(choice.roles, cells), choice.binomial, choice.panel
-    )
+    given = _vectors(choice, table), choice.factors(columns), choice.binomial, choice.panel
+    return evaluated_source(formula, table, *given)
 
 
-def _without_empty_cells(source: Source, formula: Formula) -> Source:
-    """Which combinations of levels occur is known only after a pass."""
-    seen = source.builder.seen
-    if any(isinstance(v, ByLevel) and v.crosses(seen[k]) for k, v in formula.variables.items()):
-        return source.without_empty_levels(Executor()) or source
-    return source
+def _formula_variables(choice: Choice, formula: Formula, table: UserTable) -> dict[str, Column]:
+    with explained(formula.text, choice.data.first.names):
+        return formula_columns(formula, table, _vectors(choice, table), choice.binomial)
 
 
-def file_formula_source(
-    path: Any, text: Any, options: FileOptions, scope: Mapping[str, Any]
-) -> Opened:
+def file_formula_source(choice: Choice, text: str, scope: Mapping[str, Any]) -> Opened:
     """Stream a formula whose terms go row by row; load the columns of any other."""
-    left = split_sides(text)[0]
-    choice = Choice(path, list(candidate_names(text)), options)
-    data = choice.data
+    data, left = choice.data, split_sides(text)[0]
     if left.isidentifier() and left not in scope:
         data.find(left)  # for its error, which suggests a name
 
@@ -154,26 +134,25 @@ def file_formula_source(
         return own if (own == name or name not in scope) and own not in choice.omitted else None
 
     with explained(text, data.first.names):
-        formula = parse_formula(
-            text, find, choice.others, scope, absorbs(choice.roles), bool(choice.panel)
-        )
+        given = scope, absorbs(choice.roles), bool(choice.panel)
+        formula = parse_formula(text, find, choice.others, *given)
     choice.set_roles(formula.effects)
-    used = list(dict.fromkeys(name for part in formula.expressions for name in part.columns))
+    used = [name for part in formula.expressions for name in part.columns] + choice.panel
     computed = {name for part in formula.expressions for name in part.computed}
-    choice.categorical |= {*used, *choice.panel} - computed
-    choice.categorical -= set(choice.panel[-1:])
-    readers = choice.columns([*used, *choice.panel], formula.response.column)
-    readers = {name: _with_numeric_levels(reader) for name, reader in readers.items()}
-    labels = choice.labels(used)
-
-    variables = functools.partial(_formula_variables, text, choice, formula)
+    choice.categorical |= set(used) - computed - set(choice.panel[-1:])
+    readers, labels = choice.readers(used, formula.response.column), choice.labels(used)
+    readers |= {name: _with_numeric_levels(readers[name]) for name in used}
     with explained(text, data.first.names):
-        example = UserTable({name: reader.example() for name, reader in readers.items()}, 1)
-        if not choice.panel and all(part.streams(example) for part in formula.expressions):
-            builder = functools.partial(formula_builder, formula, table=example)
-            recipe = Recipe(variables, builder)
-            source: Source = FileSource(data, readers, recipe, labels, choice.factors)
-            source = _without_empty_cells(source, formula)
-        else:
+        example = UserTable({key: reader.example() for key, reader in readers.items()}, 1)
+        if choice.panel or not all(part.streams(example) for part in formula.expressions):
             source = _loaded(choice, formula, readers, labels)
-    return choice.describe(source, labels, formula.intercept)
+        else:
+            builder = partial(formula_builder, formula, table=example)
+            recipe = Recipe(partial(_formula_variables, choice, formula), builder)
+            source = FileSource(choice, readers, recipe, labels)
+            seen, variables = source.builder.seen, formula.variables.items()
+            # Which combinations of levels occur is known only after a pass.
+            if any(isinstance(v, ByLevel) and v.crosses(seen[key]) for key, v in variables):
+                source = source.without_empty_levels(Executor()) or source
+    choice.describe(source, labels)
+    return Opened(source, formula.intercept, partial(_gaps, data, readers))

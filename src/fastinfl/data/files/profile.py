@@ -1,25 +1,30 @@
 """Reads as far as it takes to tell what each column holds."""
 
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
-from ...errors import InputError, warn
-from ..columns import objects, origin_of
-from ..dates import DateText, looks_like_dates
+from ...errors import InputError, listing, warn
+from ...text import fold
+from ..columns import Categories, objects, origin_of
+from ..dates import ORDERS, date_orders, looks_like_dates, parse_dates, refuse_doubt
+from ..factors import check_discrete
+from ..levels import Levels, all_united, distinct
 from ..reading import names_rows
-from ..source import MAX_COLUMNS
-from .cells import MARKS, Missing, as_text, bare, is_number, to_numbers
-from .columns import CategoryCells, DateCells, FileColumn, NumberCells, stored_times
+from ..source import MAX_COLUMNS, tree_reduce
+from .cells import MARKS, Spelling, as_text, level_text, to_numbers, whole_or_text
+from .columns import CategoryCells, DateCells, FileColumn, NumberCells, labels_in, stored_times
 from .dataset import Dataset
-from .levels import warn_of_spellings
 from .reader import Batch
 
+Names = tuple[str, ...]  # of a factor's columns; several make an interaction
 _LEAVE_OUT = (
     "If it names the rows, pass it as id (--id). Otherwise leave it out with omit (--omit)."
 )
+_CODE_SHARE = 1 / 4  # of the levels. NA may be one where so many others are two letters as well
 
 
 @dataclass
@@ -28,182 +33,227 @@ class _Profile:
 
     name: str
     must_be: str | None  # "categories", "numbers" or a "response" of them, if the caller has said
-    cells: int = 0
-    numbers: int = 0
-    words: int = 0
-    distinct: set[str] = field(default_factory=set)
-    kinds_of_number: int = 0
-    votes: dict[str, int] = field(default_factory=lambda: dict.fromkeys(MARKS, 0))
-    doubtful: tuple[str, str] | None = None  # a cell such as 1,234, and where it stands
-    stored: bool = False  # as numbers, so that no mark matters
+    kind: str | None = None  # "stored" numbers, "numbers" as text, "dates" or "categories"
+    spelling: Spelling | None = None
+    doubt: str = ""  # a cell such as 1,234, and where it stands
     origin: int = 0
-    order: list[str] = field(default_factory=list)
     date: np.ndarray | None = None  # the first, if it holds dates
-    date_text: DateText | None = None
+    orders: Sequence[str] = ORDERS[:1]
+    dates: list[str] = field(default_factory=list)  # which have not settled the order
+    outcomes: bool = False
 
-    @property
-    def numeric(self) -> bool:
-        if self.must_be or self.stored or self.date_text:
-            return self.must_be != "categories"
-        return self.numbers > 0 and (
-            self.numbers >= self.words or 2 * self.kinds_of_number > len(self.distinct) + 2
-        )
+    def _start(self, cells: pl.Series, data: Dataset) -> None:
+        """The first values tell its kind."""
+        kind, present = cells.dtype, cells.drop_nulls()
+        if self.must_be == "categories" or (kind in (pl.Categorical, pl.Enum) and not self.must_be):
+            self.kind = self.must_be = "categories"
+        elif kind.is_temporal() and len(present):
+            self.kind, self.date = "dates", stored_times(present.head(1)).to_numpy()
+        elif (kind.is_numeric() or kind == pl.Boolean) and len(present):
+            self.kind = "stored"
+        elif spelling := Spelling.of(as_text(cells) if kind == pl.Binary else cells, data.missing):
+            self.spelling, self.orders = spelling, ORDERS
+            self.outcomes = self.must_be == "response" and self._texts(cells, data).len() <= 2
+            self.kind = "numbers" if spelling.is_numeric or self.must_be else "categories"
+            if not spelling.is_numeric and looks_like_dates(self._texts(cells, data).to_list()):
+                self.kind = "dates"
+        if self.kind in ("stored", "numbers") and not kind.is_float():
+            whole = cells[:1000].cast(pl.UInt64 if kind == pl.UInt64 else pl.Int64, strict=False)
+            self.origin = int(origin_of(whole.drop_nulls().to_numpy()))
+
+    @staticmethod
+    def _texts(cells: pl.Series, data: Dataset) -> pl.Series:
+        text = as_text(cells.unique(maintain_order=True))
+        return text.filter(~data.missing.among(text, numbers=True))
+
+    def add(self, batch: Batch, data: Dataset) -> None:
+        cells, is_first = batch[self.name], self.kind is None
+        if is_first:
+            self._start(cells, data)
+        if self.kind == "dates" and len(self.orders) > 1:
+            texts = self._texts(cells, data).to_list()
+            self.orders = date_orders(
+                texts, date_orders(texts[:: 1 + len(texts) // 200], self.orders)
+            )
+            self.dates += texts[:1000]
+        elif self.kind == "numbers" and self.spelling and (is_first or not self.spelling.mark):
+            later = self.spelling if is_first else Spelling.of(cells, data.missing) or self.spelling
+            self.spelling = self.spelling._replace(mark=later.mark)
+            if later.doubtful and not self.doubt:
+                row = (as_text(cells) == later.doubtful).arg_true()[0]
+                self.doubt = f"{later.doubtful!r} in column {self.name!r}, {batch.where(row)},"
+                self.spelling = self.spelling._replace(doubtful=later.doubtful)
 
     @property
     def mark(self) -> str | None:
-        return max(MARKS, key=self.votes.__getitem__) if any(self.votes.values()) else None
-
-    def add(self, batch: Batch, missing: Missing) -> None:
-        cells = batch[self.name]
-        if cells.dtype.is_temporal() and self.must_be != "categories":
-            self.stored, self.cells = True, cells.count()
-            self.date = stored_times(cells.drop_nulls().head(1)).to_numpy()
-            return
-        if cells.dtype.is_nested() or cells.dtype == pl.Binary:
-            raise InputError(f"Column {self.name!r} has the type {cells.dtype}. {_LEAVE_OUT}")
-        if (cells.dtype.is_numeric() or cells.dtype == pl.Boolean) and self.must_be != "categories":
-            self.stored, self.cells = True, cells.count()
-            if cells.dtype in (pl.Int64, pl.UInt64):
-                self.origin = int(origin_of(cells.drop_nulls().to_numpy()))
-            return
-        if cells.dtype in (pl.Categorical, pl.Enum):
-            self.must_be = self.must_be or "categories"
-        if isinstance(cells.dtype, pl.Enum):
-            self.order = as_text(cells.dtype.categories).to_list()
-        self._count(batch, missing)
-
-    def _add_dates(self, text: pl.Series, missing: Missing) -> bool:
-        """Take distinct texts as dates, if the first of the column look so."""
-        text = text.filter(~missing.among(text, numbers=True))
-        if not self.cells and looks_like_dates(text.head(200).to_list()):
-            remedy = f"For dummies, name it in categorical (--categorical). {_LEAVE_OUT}"
-            self.date_text = DateText(f"Column {self.name!r}", remedy)
-        if self.date_text is None:
-            return False
-        self.date_text.add(text.to_list())
-        if not self.cells:
-            self.date = self.date_text.parse([text[0]])
-        self.cells += len(text)
-        return True
+        return self.spelling.mark if self.spelling and self.kind == "numbers" else None
 
     def is_decided(self, mark_known: bool) -> bool:
         """Whether later rows can tell nothing more."""
-        if self.date_text:
-            return self.date_text.settled
-        return bool(self.numeric and self.cells and (self.stored or self.mark or mark_known))
-
-    def _count(self, batch: Batch, missing: Missing) -> None:
-        cells = batch[self.name].rename("cell").to_frame().with_row_index()
-        seen = cells.group_by("cell").agg(pl.col("index").min(), pl.len()).sort("index")
-        seen = seen.with_columns(cell=as_text(seen["cell"]))
-        seen = seen.filter(~missing.among(seen["cell"], numbers=False))
-        text, count = seen["cell"], seen["len"]
-        if self.must_be != "categories" and self._add_dates(text, missing):
-            return
-        plain = bare(text)
-        point, comma = is_number(plain, "."), is_number(plain, ",")
-        self.cells += int(count.sum())
-        self.numbers += int(count.filter(point | comma).sum())
-        self.words += int(count.filter(~(point | comma | missing.among(text, numbers=True))).sum())
-        self.votes["."] += int(count.filter(point & ~comma).sum())
-        self.votes[","] += int(count.filter(comma & ~point).sum())
-        self.kinds_of_number = max(self.kinds_of_number, int((point | comma).sum()))
-        if not self.origin and not (whole := text.cast(pl.Int64, strict=False)).has_nulls():
-            self.origin = int(origin_of(whole.to_numpy()))
-        self.distinct.update(text[: 4 * MAX_COLUMNS])
-        for i in (point & comma & plain.str.contains("[.,]")).arg_true()[:1]:
-            self.doubtful = self.doubtful or (text[i], batch.where(seen["index"][i]))
+        if self.kind == "numbers":
+            return bool(self.mark or mark_known)
+        return self.kind == "stored" or (self.kind == "dates" and len(self.orders) == 1)
 
 
-def _mark(profile: _Profile, others: str | None, separator: str | None) -> str:
+def _mark(profile: _Profile, spelling: Spelling, others: str | None, separator: str | None) -> str:
     """The column's own decimal mark, or else that of the other columns, or else the usual."""
-    if profile.mark or not profile.doubtful:
-        return profile.mark or others or "."
-    cell, where = profile.doubtful
+    if spelling.mark or not (cell := spelling.doubtful):
+        return spelling.mark or others or "."
     if others == "." or (others == "," and (separator != "," or "," in cell)):
         return others
-    if not others and "." in cell and separator != ";":
+    # Whoever writes three decimals throughout writes 950 as 950.000.
+    if (
+        not others
+        and "." in cell
+        and (separator == "," or not (separator == ";" or spelling.has_whole))
+    ):
         return "."
-    doubt = f"{cell!r} in column {profile.name!r}, {where}, may have decimals or thousands"
+    doubt = f"{profile.doubt} may have decimals or thousands"
     if not others and separator == ",":
         warn(f"{doubt}, and is read as thousands. If that is wrong, pass decimal (--decimal).")
         return "."
     raise InputError(f"{doubt}. Pass '.' or ',' as decimal (--decimal).")
 
 
-def _check_categories(profile: _Profile) -> None:
-    kinds = len(profile.distinct)
-    if kinds > MAX_COLUMNS:
+def _common_mark(profiles: Collection[_Profile]) -> str | None:
+    marks = {profile.mark for profile in profiles} - {None}
+    return marks.pop() if len(marks) == 1 else None
+
+
+def _no_values(name: str) -> InputError:
+    return InputError(f"Column {name!r} has no values. Fill it in, or leave it out.")
+
+
+def _measurements(p: _Profile, data: Dataset, common_mark: str | None) -> FileColumn:
+    if p.kind is None:
+        raise _no_values(p.name)
+    if p.kind == "dates":
+        if p.date is None:
+            remedy = f"For dummies, name it in categorical (--categorical). {_LEAVE_OUT}"
+            refuse_doubt(p.dates, p.orders, f"Column {p.name!r}", remedy)
+            p.date = np.sort(parse_dates(p.dates, p.orders[0]))[:1]
+        return DateCells((p.name,), data.hints, p.orders[0], p.date)
+    if not (spelling := p.spelling):
+        return NumberCells((p.name,), data.hints, origin=p.origin)
+    if data.first.typed and not p.must_be:
+        warn(
+            f"Column {p.name!r} stores numbers as text, and is read as numbers. "
+            "If they are codes, name it in categorical (--categorical)."
+        )
+    mark = data.hints.decimal or _mark(p, spelling, common_mark, data.first.separator)
+    outcomes = p.outcomes and not spelling.is_numeric
+    return NumberCells(
+        (p.name,), data.hints, mark, spelling.unit, spelling.is_money, p.origin, outcomes
+    )
+
+
+def _check_labels(name: str, text: pl.Series, data: Dataset) -> None:
+    """Doubt an NA among codes, and levels that differ only in letter case or spaces."""
+    is_na = (text.str.to_lowercase() == "na") & ~text.is_in(list(data.missing.spellings))
+    for na in text.filter(is_na) if data.missing.usual else ():
+        shape = "".join("[A-Z]" if letter.isupper() else "[a-z]" for letter in na)
+        codes = text.filter(text.str.contains(f"^{shape}$") & ~is_na)
+        if len(codes) >= max(1, _CODE_SHARE * (len(text) - 1)):
+            raise InputError(
+                f"Column {name!r} holds {na!r} among codes such as {listing(codes[:3])}. If it is "
+                "a code, pass keep_default_na=False (--no-default-na). If it means missing, pass "
+                f"na_values={na!r} (--na-values)."
+            )
+    spellings = defaultdict(list)
+    # Among very many labels, two that are alike are more likely to be codes than slips.
+    for level in (
+        text.filter(~data.missing.among(text, False)).sort() if len(text) <= MAX_COLUMNS else ()
+    ):
+        spellings[fold(level).rstrip(".")].append(level)
+    for alike in [same for same in spellings.values() if len(same) > 1][:1]:
+        warn(
+            f"Column {name!r} has the categories {listing(alike)}, which are kept apart. "
+            "If they are one, spell them alike."
+        )
+
+
+def _categories(names: Names, seen: Categories, data: Dataset, rows: int) -> CategoryCells:
+    """The levels in use, as declared or else sorted. A factor comes with its count of ``rows``."""
+    levels = seen.levels[seen.used()]
+    parts = [levels] if len(names) == 1 else map(objects, zip(*levels, strict=True))
+    texts = list(map(level_text, parts))
+    kept = ~np.any([data.missing.among(text, numbers=False) for text in texts], axis=0)
+    if not np.any(kept):
+        raise _no_values(":".join(names))
+    for name, text in zip(names, texts, strict=True):
+        if levels.dtype == object:
+            _check_labels(name, text.unique(maintain_order=True), data)
+            for values in (to_numbers(text.filter(kept)[:1000], mark) for mark in MARKS if rows):
+                if not values.has_nulls():
+                    check_discrete(values.to_numpy(), text.n_unique(), rows, f"Column {name!r}")
+    shown = pl.DataFrame({str(j): whole_or_text(t.filter(kept)) for j, t in enumerate(texts)})
+    values, order = to_numbers(shown["0"], "."), np.arange(len(shown))
+    if not seen.declared or len(names) > 1:
+        keys = shown if values.has_nulls() else shown.with_columns(values.alias("0"))
+        order = keys.with_row_index().sort(keys.columns)["index"].to_numpy()
+    own = shown["0"].to_numpy() if len(names) == 1 else objects(shown.rows())
+    known = own if own.dtype != object else levels[kept]
+    codes = [
+        data.first.codes(names[0]).get(spelled) for spelled in texts[0].filter(kept)[:MAX_COLUMNS]
+    ]
+    numbers = None if None in codes or len(codes) < len(own) else np.array(codes)[order]
+    return CategoryCells(names, Levels(known[order]), own[order], numbers)
+
+
+def _check_predictor(profile: _Profile, levels: np.ndarray, rows: int) -> None:
+    if not profile.must_be and names_rows(len(levels), rows):
+        raise InputError(
+            f"Column {profile.name!r} holds text with a different value in nearly every row, such "
+            f"as {str(levels[0])[:40]!r}. {_LEAVE_OUT}"
+        )
+    if not profile.must_be and len(levels) > MAX_COLUMNS:
         raise InputError(
             f"Column {profile.name!r} has over {MAX_COLUMNS:,} different values, too many for "
             f"dummies. For fixed effects, name it in absorb (--absorb). {_LEAVE_OUT}"
         )
 
 
-def _factor(profile: _Profile, data: Dataset) -> CategoryCells:
-    name, levels = profile.name, sorted(profile.distinct)
-    if not profile.must_be and names_rows(len(levels), profile.cells):
-        raise InputError(
-            f"Column {name!r} holds text with a different value in nearly every row, such as "
-            f"{levels[0][:40]!r}. {_LEAVE_OUT}"
-        )
-    values = to_numbers(pl.Series(levels), ".")
-    if profile.order or not values.has_nulls():
-        order = profile.order or pl.Series(levels).gather(values.arg_sort())
-        levels = list(dict.fromkeys([*(v for v in order if v in profile.distinct), *levels]))
-    if len(levels) == 1:
-        warn(f"Column {name!r} is {levels[0]!r} throughout, so it adds nothing to the model.")
-    warn_of_spellings(name, levels)
-    codes = data.first.codes(name)
-    numbers = codes if codes and set(levels) <= codes.keys() else None
-    return CategoryCells(name, levels, objects(levels), data.missing, numbers)
-
-
-def _common_mark(profiles: Collection[_Profile]) -> str | None:
-    marks = {profile.mark for profile in profiles if profile.numeric and not profile.stored}
-    return next(iter(marks - {None})) if len(marks - {None}) == 1 else None
-
-
 def read_columns(
-    data: Dataset, kinds: dict[str, str | None], decimal: str | None
-) -> dict[str, FileColumn]:
-    """Decide how to read columns, each of which must hold "numbers", "categories", or either.
+    data: Dataset, kinds: Mapping[str, str | None], factors: Collection[Names]
+) -> tuple[dict[str, FileColumn], dict[Names, CategoryCells]]:
+    """Decide how to read factors, and columns that must hold "numbers", "categories" or either.
 
-    Numbers usually show in the first batch. Categories take a pass over the whole file.
+    Numbers usually show in the first batch. Levels take one pass over the whole file.
     """
-    profiles = [_Profile(name, kind) for name, kind in kinds.items()]
-    undecided, rows = list(profiles), 0
-    for batch in data.batches(list(kinds), ()):
-        rows += len(batch)
-        for profile in undecided:
-            profile.add(batch, data.missing)
-            if not profile.numeric:
-                _check_categories(profile)
-        known = decimal or _common_mark(profiles) or data.separator == ","
-        undecided = [profile for profile in undecided if not profile.is_decided(bool(known))]
-        if not undecided:
-            break
-    if not rows:
-        raise InputError(f"{data.title} has a header but no rows.")
+    profiles, rows = [_Profile(name, kind) for name, kind in kinds.items()], 0
 
+    def levels() -> Iterator[dict[Names, Categories]]:
+        nonlocal rows
+        undecided = profiles
+        for batch in data.batches([*kinds, *(name for names in factors for name in names)], ()):
+            rows += len(batch)
+            for profile in undecided:
+                profile.add(batch, data)
+            known = data.hints.decimal or _common_mark(profiles) or data.first.separator == ","
+            undecided = [profile for profile in undecided if not profile.is_decided(bool(known))]
+            own = [(p.name,) for p in undecided if p.kind == "categories"]
+            found = {names: distinct(labels_in(batch, names)) for names in {*own, *factors}}
+            for profile in (p for p in undecided if (p.name,) in own):
+                if len(found[profile.name,].levels) > MAX_COLUMNS:
+                    _check_predictor(profile, found[profile.name,].levels, len(batch))
+            yield found
+            if not (undecided or factors):
+                return
+        if not rows:
+            raise InputError(f"{data.title} has a header but no rows.")
+
+    seen = tree_reduce(levels(), all_united)
+    cells = {
+        names: _categories(names, own, data, rows if names in factors else 0)
+        for names, own in seen.items()
+    }
     columns: dict[str, FileColumn] = {}
     for p in profiles:
-        if not p.cells:
-            raise InputError(f"Column {p.name!r} has no values. Fill it in, or leave it out.")
-        if not p.numeric:
-            columns[p.name] = _factor(p, data)
+        if p.kind != "categories":
+            columns[p.name] = _measurements(p, data, _common_mark(profiles))
             continue
-        if p.date is not None:
-            if p.date_text:
-                p.date_text.refuse_doubt()
-            columns[p.name] = DateCells(p.name, data.missing, p.date_text, p.date)
-            continue
-        if data.typed and not p.stored and not p.must_be:
-            warn(
-                f"Column {p.name!r} stores numbers as text, and is read as numbers. "
-                "If they are codes, name it in categorical (--categorical)."
-            )
-        mark = decimal or _mark(p, _common_mark(profiles), data.separator)
-        outcomes = p.must_be == "response" and not p.numbers and len(p.distinct) <= 2
-        columns[p.name] = NumberCells(p.name, mark, data.missing, p.origin, outcomes)
-    return columns
+        columns[p.name] = own = cells[p.name,]
+        _check_predictor(p, own.levels, rows)
+        if len(own.levels) == 1:
+            warn(f"Column {p.name!r} is {str(own.levels[0])!r} throughout, and adds nothing.")
+    return columns, {names: cells[names] for names in factors}

@@ -3,8 +3,8 @@
 import re
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +12,24 @@ import polars as pl
 
 from ...errors import warn
 from ...text import fold
+from .cells import Missing
 
 _ROW_NAMES = re.compile(r"|Unnamed: 0(\.[0-9]+)?|rownames")  # as R and pandas head their index
+HEAD = 300  # lines among which a header is looked for, which is more than any notes take
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the caller says of how to read a file."""
+
+    wanted: Collection[str] = ()  # names of columns, which show where the header is
+    missing: Missing = field(default_factory=Missing)
+    zeros: Sequence[str] = ()
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    skipped: Sequence[range] = ()  # lines, counted from 1
+    keep_totals: bool = False
 
 
 @dataclass(frozen=True)
@@ -34,6 +50,9 @@ class Batch:
         """Name a row of the batch in a message."""
         return self.reader.where(int(self.lines[row]))
 
+    def filter(self, kept: np.ndarray) -> "Batch":
+        return Batch(self.frame.filter(kept), np.asarray(self.lines)[kept], self.reader)
+
     def without_blank_rows(self) -> "Batch":
         """Drop the rows that hold nothing at all."""
         blank = pl.repeat(True, len(self), eager=True)
@@ -42,8 +61,7 @@ class Batch:
             blank &= (column.str.strip_chars() == "").fill_null(True) if text else column.is_null()
             if not blank.any():
                 return self
-        keep = ~blank
-        return Batch(self.frame.filter(keep), np.asarray(self.lines)[keep.to_numpy()], self.reader)
+        return self.filter(~blank.to_numpy())
 
 
 def find_header(records: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple[int, int]:
@@ -64,16 +82,17 @@ class Reader(ABC):
     """One file, readable any number of times."""
 
     separator: str | None = None
-    typed = False  # whether the file says of each column what it holds
-    _unit = "line"
+    typed = False  # whether the file says of each column what it holds, and so is no report
+    unit = "row"
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, hints: Hints) -> None:
+        self.path, self.hints = path, hints
         self.names: list[str] = []
         self.row_names: str | None = None
         self.index: list[str] = []  # the columns that the file itself marks as its row index
         self.unnamed: set[str] = set()
         self.repeated: set[str] = set()
+        self.left_out: np.ndarray | None = None  # lines of totals and notes, once they are known
         self._said: set[str] = set()
 
     def _name_columns(self, header: Sequence[str]) -> None:
@@ -85,14 +104,14 @@ class Reader(ABC):
             while own != name and (own in header or own in self.names):
                 own += "_"
             self.names.append(own)
-            if (j == 0 and _ROW_NAMES.fullmatch(name)) or name == "__index_level_0__":
+            if j == 0 and _ROW_NAMES.fullmatch(name):
                 self.row_names = own
             elif re.fullmatch(r"(Unnamed: [0-9.]+)?", name):
                 self.unnamed.add(own)
 
     def where(self, line: int) -> str:
         """Name a line in a message."""
-        return f"{self._unit} {line} of {self.path.name}"
+        return f"{self.unit} {line} of {self.path.name}"
 
     def note(self, topic: str, message: str) -> None:
         """Warn of something once, however many passes meet it."""
@@ -100,12 +119,9 @@ class Reader(ABC):
             self._said.add(topic)
             warn(message)
 
-    def join(self, readers: Sequence["Reader"]) -> None:  # noqa: B027
-        """As the first file of a data set, agree with all its files on the index and on levels."""
-
-    def codes(self, name: str) -> dict[str, float] | None:
+    def codes(self, name: str) -> Mapping[str, float]:
         """The number behind each level, if a column's levels are the labels of numbers."""
-        return None
+        return {}
 
     @abstractmethod
     def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:

@@ -10,17 +10,15 @@ import numpy as np
 import polars as pl
 
 from ...executor import Executor
-from ..builder import Builder, categorical_columns, further_key, used_levels
-from ..columns import Categories, Column
-from ..containers import distinct_cells
-from ..factors import Factors
+from ..builder import Builder, categorical_columns, used_levels
+from ..columns import Categories, Column, objects
 from ..grouping import read_groups
 from ..source import Block, Grouping, Source, block_rows
 from ..tables import UserTable
-from .cells import as_text
-from .columns import FileColumn, NumberCells
-from .dataset import Dataset, whole_or_text
-from .factors import LabelCells, columns_of
+from .cells import as_text, level_text, whole_or_text
+from .choice import Choice
+from .columns import FileColumn, read_batches
+from .dataset import Dataset
 from .reader import Batch
 
 T = TypeVar("T")
@@ -57,48 +55,32 @@ class _Labels:
 
 
 def _groups_in(data: Dataset, block: Block) -> Categories:
-    cells = block.labels.cells
-    if not cells.dtype.is_integer() or cells.has_nulls():
-        return distinct_cells(data.label_text(cells), "labels")
-    stored = distinct_cells(cells, "labels")  # so that only the few levels become text
-    spelled = distinct_cells(data.label_text(pl.Series(stored.levels)), "labels")
-    return spelled[stored.codes]
+    return data.missing.labels(block.labels.cells)
 
 
 def _spell(levels: np.ndarray) -> Categories:
-    return read_groups(whole_or_text(pl.Series(levels.tolist(), dtype=pl.String)), "labels")
+    return read_groups(whole_or_text(level_text(objects(levels.tolist()))), "labels")
 
 
 class Recipe(NamedTuple):
-    """How a model comes from the columns of a file."""
+    """How a model comes from the columns of a file: first its variables, and then its builder."""
 
     variables: Callable[[UserTable], dict[str, Column]]
-    builder: Callable[
-        [Mapping[str, Column], Mapping[str, np.ndarray]], Builder
-    ]  # given used levels
+    builder: Callable[[Mapping[str, Column], Mapping[str, np.ndarray]], Builder]
 
 
 class FileSource(Source):
     """Reads the files again for each pass, and holds a few batches at a time."""
 
     def __init__(
-        self,
-        data: Dataset,
-        columns: Mapping[str, FileColumn],
-        recipe: Recipe,
-        labels: Sequence[str],
-        factors: Mapping[str, LabelCells],
+        self, choice: Choice, readers: Mapping[str, FileColumn], recipe: Recipe, labels: list[str]
     ) -> None:
-        self._data, self._columns, self._recipe, self._labels = data, columns, recipe, labels
+        self._data, self._readers, self._recipe, self._labels = choice.data, readers, recipe, labels
         self.n_rows, self.streams_labels = 0, bool(labels)
-        example = UserTable({name: column.example() for name, column in columns.items()}, 1)
-        self._factors = {further_key(role): factor for role, factor in factors.items()}
-        found = Factors.of(
-            {role: factor.names for role, factor in factors.items()},
-            {role: factor.example() for role, factor in factors.items()},
-        )
-        self.factors, self._titles = found.by_role, found.titles
-        self._example = recipe.variables(example) | found.columns
+        example = {key: reader.example() for key, reader in readers.items()}
+        factors = choice.factors(example)
+        self.factors, self._titles = factors.by_role, factors.titles
+        self._example = recipe.variables(UserTable(example, 1)) | factors.columns
         dummies = categorical_columns(self._example)
         self._use_levels({key: np.ones(len(c.levels), bool) for key, c in dummies.items()})
 
@@ -127,27 +109,15 @@ class FileSource(Source):
 
     def missing_in(self, row: int) -> str | None:
         start, frame = next(piece for piece in self._pieces() if piece[0] + len(piece[1]) > row)
-        table = self._table(frame.slice(row - start, 1))
-        lacking = [f"Column {n!r}" for n in table.names if table.column(n).missing()[0]]
-        lacking += [title for key, title in self._titles.items() if frame[key][row - start] < 0]
-        return next(iter(lacking), None)
+        columns = self._typed(frame.slice(row - start, 1))
+        lacking = (key for key, column in columns.items() if column.missing()[0])
+        return next((self._titles.get(key, f"Column {key!r}") for key in lacking), None)
 
     def _frames(self) -> Iterator[pl.DataFrame]:
         """Batches with every cell converted."""
-        spelled = [*self._labels, *columns_of(self._factors.values())]
-        names = list(dict.fromkeys([*self._columns, *spelled]))
-        plain = {
-            n
-            for n, c in self._columns.items()
-            if isinstance(c, NumberCells) and c.mark == "." and not c.origin
-        }
-        for batch in self._data.batches(names, plain - set(spelled)):
-            columns = {name: column.read(batch) for name, column in self._columns.items()}
-            codes = {factor: factor.read(batch) for factor in set(self._factors.values())}
-            columns |= {key: codes[factor] for key, factor in self._factors.items()}
-            if self._labels:
-                columns[_LABEL] = label_cells(batch, self._labels)
-            yield pl.DataFrame(columns)
+        for batch, columns in read_batches(self._data, self._readers, self._labels):
+            labels = {_LABEL: label_cells(batch, self._labels)} if self._labels else {}
+            yield pl.DataFrame(columns | labels)
 
     def _pieces(self) -> Iterator[tuple[int, pl.DataFrame]]:
         """The rows in blocks of one size, so that how they are stored changes no result."""
@@ -165,14 +135,13 @@ class FileSource(Source):
             held = [whole]
         self.n_rows = start
 
-    def _table(self, frame: pl.DataFrame) -> UserTable:
-        return UserTable(
-            {n: c.typed(frame.get_column(n)) for n, c in self._columns.items()}, len(frame)
-        )
+    def _typed(self, frame: pl.DataFrame) -> dict[str, Column]:
+        return {key: reader.typed(frame.get_column(key)) for key, reader in self._readers.items()}
 
     def _variables(self, frame: pl.DataFrame) -> dict[str, Column]:
-        codes = {key: factor.typed(frame[key]) for key, factor in self._factors.items()}
-        return self._recipe.variables(self._table(frame)) | codes
+        columns = self._typed(frame)
+        factors = {key: columns[key] for key in self._titles}
+        return self._recipe.variables(UserTable(columns, len(frame))) | factors
 
     def _block(self, start: int, frame: pl.DataFrame) -> Block:
         labels = _Labels(frame[_LABEL]) if self._labels else None

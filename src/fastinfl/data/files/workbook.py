@@ -1,119 +1,114 @@
 """Excel workbooks, which are read whole."""
 
+import itertools
 from collections.abc import Collection, Iterator, Sequence
-from datetime import timedelta
+from datetime import date, datetime, time, timedelta
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from ...errors import InputError, check_choice, listing, require
-from .cells import Missing, bare, is_number
-from .reader import Batch, Reader, find_header
-from .totals import without_totals
-
-_HEAD = 300
-_DATE_CELL = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}[ T][0-9:.]+$"  # as the reader spells one
-_CALENDAR_START = timedelta(days=61)  # Excel's dates before March 1900 are times, or wrong
+from .cells import Missing, Spelling
+from .reader import HEAD, Batch, Hints, Reader, find_header
 
 
-def _sheet(book: Any, name: str, kind: str) -> Any:
-    return book.load_sheet(name, header_row=None, skip_rows=0, dtypes=kind)
-
-
-def _load(book: Any, sheet: str, kind: str) -> pl.DataFrame:
-    return _sheet(book, sheet, kind).to_polars()
-
-
-def _records(text: pl.DataFrame) -> list[tuple[str, ...]]:
-    return text.head(_HEAD).fill_null("").rows()
-
-
-def _exact(text: pl.Series, numbers: pl.Series, numeric: pl.Series) -> pl.Series:
-    """A column with all the digits of its number cells, which the reader's text rounds away."""
-    numeric = numeric.is_not_null() & ~text.is_in(["true", "false"])
-    if numeric.sum() == text.count():
-        return numbers
+def _text(cell: Any, mark: str = ".") -> str:
+    if not isinstance(cell, float):
+        return str(cell)
     # A further zero keeps the number 1.234 from looking like a thousand and more.
-    digits = numbers.cast(pl.String).str.replace(r"\.0$", "").str.replace(r"(\.\d{3})$", "${1}0")
-    typed = bare(text.filter(~numeric.fill_null(True)))
-    if (is_number(typed, ",") & ~is_number(typed, ".")).any():  # one mark for the whole column
-        digits = digits.str.replace(".", ",", literal=True)
-    return digits.zip_with(numeric.fill_null(False), text)
+    digits = str(cell).removesuffix(".0")
+    return (digits + "0" if digits[-4:-3] == "." else digits).replace(".", mark)
 
 
-def _dates(moments: pl.Series, spans: pl.Series) -> pl.Series:
-    """Date cells as dates, as moments if some have a time, or as durations if that is all."""
-    if spans.null_count() == moments.null_count() and (spans < _CALENDAR_START).any():
-        return spans
-    return moments.dt.date() if (moments == moments.dt.truncate("1d")).all() else moments
+def _column(cells: Sequence[Any], missing: Missing) -> pl.Series:
+    """In the type of its cells if they have one, and otherwise as text."""
+    words = pl.Series(list({cell for cell in cells if isinstance(cell, str)}), dtype=pl.String)
+    kinds = set(map(type, cells)) - {str}
+    if kinds and missing.among(words.str.strip_chars(), numbers=True).all():
+        own = [None if isinstance(cell, str) else cell for cell in cells]
+        if kinds <= {time, timedelta}:
+            midnight = datetime.min
+            spans = [
+                datetime.combine(midnight, c) - midnight if type(c) is time else c for c in own
+            ]
+            return pl.Series(spans)
+        if kinds <= {date, datetime} or (kinds <= {float, int} and len(words) <= ("" in words)):
+            return pl.Series(own, strict=False)
+    spelling = Spelling.of(words, missing)
+    mark = (spelling and spelling.is_numeric and spelling.mark) or "."  # one for the whole column
+    return pl.Series([_text(cell, mark) for cell in cells], dtype=pl.String)
 
 
 class Workbook(Reader):
     """The sheet that was asked for, or else the first visible one that has the wanted names."""
 
-    _unit = "row"
-
-    def __init__(
-        self, path: Path, wanted: Collection[str], sheet: str | None, missing: Missing
-    ) -> None:
-        super().__init__(path)
-        fastexcel = require("fastexcel", "files")
+    def __init__(self, path: Path, hints: Hints) -> None:
+        super().__init__(path, hints)
+        calamine = require("python_calamine", "files")
         try:
-            book = fastexcel.read_excel(path.read_bytes())
-            sheet, text = self._choose(book, wanted, sheet)
-            numbers, numeric = _load(book, sheet, "float"), _load(book, sheet, "boolean")
-            dated = [j for j, cells in enumerate(text) if cells.str.contains(_DATE_CELL).any()]
-            times = [_load(book, sheet, kind) for kind in ("datetime", "duration") if dated]
-        except fastexcel.FastExcelError as error:
+            with path.open("rb") as stream:
+                book = calamine.load_workbook(stream)
+                shown = calamine.SheetVisibleEnum.Visible
+                sheet = self._choose(
+                    book, {s.name: s.visible == shown for s in book.sheets_metadata}
+                )
+                rows, merged = self._rows(sheet), sheet.merged_cell_ranges or ()
+        except calamine.CalamineError as error:
             cause = str(error).splitlines()[0]
             raise InputError(f"{path.name} cannot be read ({cause}). Save it as xlsx.") from error
-        records = _records(text)
-        below = find_header(records, wanted)[0] + 1
-        self._name_columns(records[below - 1])
-        parts = zip(self.names, text[below:], numbers[below:], numeric[below:], strict=True)
-        frame = pl.DataFrame({name: _exact(*columns) for name, *columns in parts})
-        batch = Batch(frame, range(below + 1, len(text) + 1), self).without_blank_rows()
-        batch = next(without_totals(iter([batch])), batch)
-        columns, rows = batch.frame.to_dict(), np.asarray(batch.lines, np.int64) - 1
-        for j in dated:
-            cells = batch[self.names[j]]
-            moments, spans = (table.to_series(j).gather(rows) for table in times)
-            # Any number can be read as a date, but a date cell cannot be read as a number.
-            is_date = moments.is_not_null() & numbers.to_series(j).gather(rows).is_null()
-            absent = missing.among(cells.str.strip_chars(), numbers=True)
-            if is_date.any() and (is_date | absent).all():
-                gaps = ~is_date | absent
-                columns[self.names[j]] = _dates(moments.set(gaps, None), spans.set(gaps, None))
-        self._batch = Batch(pl.DataFrame(columns), batch.lines, self)
+        below = self._header(rows)[0] + 1
+        self._name_columns([_text(cell) for cell in rows[below - 1]])
+        for (top, left), (bottom, _) in merged:  # only its first cell holds the value
+            for row in rows[top + 1 : bottom + 1] if below <= top < len(rows) else ():
+                row[left : left + 1] = rows[top][left : left + 1]
+        columns = (_column(cells[below:], hints.missing) for cells in zip(*rows, strict=True))
+        frame = pl.DataFrame(dict(zip(self.names, columns, strict=True)))
+        self._batch = Batch(frame, range(below + 1, len(rows) + 1), self).without_blank_rows()
 
-    def _choose(
-        self, book: Any, wanted: Collection[str], sheet: str | None
-    ) -> tuple[str, pl.DataFrame]:
-        names = [check_choice("sheet", sheet, book.sheet_names)] if sheet else book.sheet_names
-        sheets = {name: _sheet(book, name, "string") for name in names}
-        texts = {n: s.to_polars() for n, s in sheets.items() if sheet or s.visible == "visible"}
-        hidden = [name for name in names if name not in texts]
-        hint = f" To read a hidden sheet ({listing(hidden)}), pass it as sheet (--sheet)."
-        matches = {
-            name: find_header(records, wanted)[1]
-            for name, text in texts.items()
-            if "".join(map("".join, records := _records(text))).strip()
-        }
-        if not matches:
-            empty = f"{self.path.name} has no cells in {listing(texts) or 'sight'}."
-            raise InputError(empty + hint if hidden else empty)
-        if hidden and wanted and not any(matches.values()):
-            self.note("hidden", f"No visible sheet of {self.path.name} has these columns.{hint}")
-        best = [name for name, count in matches.items() if count == max(matches.values())]
+    def _rows(self, sheet: Any, count: int | None = None) -> list[list[Any]]:
+        rows = sheet.to_python(skip_empty_area=False, nrows=count)
+        for i in itertools.chain(
+            *(range(len(rows))[s.start - 1 : s.stop - 1] for s in self.hints.skipped)
+        ):
+            rows[i] = [""] * len(rows[i])
+        return rows
+
+    def _header(self, rows: list[list[Any]]) -> tuple[int, int]:
+        """As `find_header`. A sheet without cells has −1 of the wanted names."""
+        filled = list(
+            itertools.islice(
+                (i for i, row in enumerate(rows) if "".join(map(str, row)).strip()), HEAD
+            )
+        )
+        if not filled:
+            return 0, -1
+        at, matched = find_header([list(map(_text, rows[i])) for i in filled], self.hints.wanted)
+        return filled[at], matched
+
+    def _choose(self, book: Any, is_shown: dict[str, bool]) -> Any:
+        given, title = self.hints.sheet, self.path.name
+        names = (
+            [check_choice("sheet", given, is_shown)] if given else filter(is_shown.get, is_shown)
+        )
+        sheets = {name: book.get_sheet_by_name(name, load_merged_cells=True) for name in names}
+        count = None if self.hints.skipped else HEAD
+        matches = {name: self._header(self._rows(s, count))[1] for name, s in sheets.items()}
+        most, hidden = max(matches.values(), default=-1), is_shown.keys() - sheets.keys()
+        hint = f" To read a hidden sheet ({listing(sorted(hidden))}), pass it as sheet (--sheet)."
+        hint = hint if hidden and not given else ""
+        if most < 0:
+            raise InputError(f"{title} has no cells in {listing(sheets) or 'sight'}.{hint}")
+        if hint and not most:
+            self.note("hidden", f"No visible sheet of {title} has these columns.{hint}")
+        best = [name for name in sheets if matches[name] == most]
         if len(best) > 1:
             self.note(
                 "sheet",
-                f"{self.path.name} has the sheets {listing(best)}, and {best[0]!r} is read. "
+                f"{title} has the sheets {listing(best)}, and {best[0]!r} is read. "
                 "Pass sheet (--sheet) for another.",
             )
-        return best[0], texts[best[0]]
+        return sheets[best[0]]
 
     def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:
         return iter([self._batch])

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, require
-from ..builder import Coding, Contrasts, Dummies, Part, Plain, Term, check_levels, level_names
+from ..builder import Coding, Contrasts, Dummies, Part, Plain, Term, check_levels
 from ..columns import Categories, Column, objects
+from ..levels import level_names
 from ..source import MAX_COLUMNS
 from .contrasts import Scheme
 from .expression import Basis

@@ -12,6 +12,7 @@ import numpy as np
 from ...errors import InputError, listing, require
 from ..columns import Categories, is_long, objects
 from ..grouping import crossed
+from ..levels import Levels
 from ..reading import read_levels
 from ..source import check_width
 from .contrasts import CONTR, read_contrasts
@@ -50,7 +51,9 @@ def categorical(
         raise InputError(
             "The levels of a factor must be a list, as in c('a', 'b'), with each once."
         )
-    cells = _cells(data) if levels is None else _cells(data).with_levels(objects(list(levels)))
+    cells = (
+        _cells(data) if levels is None else Levels(objects(list(levels)), True).code(_cells(data))
+    )
     return Factor(
         cells.codes, cells.levels, True, contrasts=contrasts, spans_intercept=spans_intercept
     )

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError, check_choice, listing, warn
-from ..builder import Dummies, check_levels, level_names, spelling
+from ..builder import Dummies, check_levels
 from ..columns import Categories, Column, Rows, objects
 from ..grouping import crossed
+from ..levels import level_names, spelling
 from ..source import MAX_COLUMNS
 from ..tables import UserTable
 from .expression import Expression, as_written

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import require
 from ..columns import Categories, is_long
-from ..dates import DateText
+from ..dates import read_date_text
 
 
 def _inferred(cells: Any) -> Any:
@@ -60,10 +60,7 @@ def _beside(value: Any, other: Any) -> Any:
         return int(value) if value.removeprefix("-").isdecimal() else float(value)
     if getattr(other.dtype, "tz", None) and value[:4].isdigit():
         return value  # pandas reads it in the zone of the column
-    dates = DateText("The formula", "")
-    dates.add([value])
-    dates.refuse_doubt()
-    return dates.parse([value])[0]
+    return read_date_text([value], "The formula", "")[0][0]
 
 
 def compare(name: str, left: Any, right: Any) -> Any:

@@ -23,6 +23,7 @@ Names = tuple[str, ...]  # of the columns whose combinations are the levels of a
 class Formula:
     """Terms come in order of degree, as in R, after any varying slopes and before random ones."""
 
+    text: str
     response: Expression
     variables: dict[str, Variable]
     terms: list[tuple[Keys, Part]]
@@ -242,6 +243,7 @@ def parse_formula(
         terms += [(keys, Part.RANDOM) for keys in sorted(expand.of_sum(summands(random)), key=len)]
     terms, offsets = _without_offsets(terms, expand, response)
     formula = Formula(
+        text,
         response,
         {key: expand.variables[key] for keys, _ in terms for key in keys},
         terms,

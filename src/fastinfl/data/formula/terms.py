@@ -158,7 +158,7 @@ class Terms:
             )
         if node.kind in ("|", "~", "["):
             raise InputError(
-                f"{node.text!r} cannot be part of a term, or be taken away. Add a random effect or a "
-                "first stage on its own, as in 'y ~ x + (1 | g)' or 'y ~ w + [x ~ z]'."
+                f"{node.text!r} cannot be part of a term, or be taken away. Add a random effect "
+                "or a first stage on its own, as in 'y ~ x + (1 | g)' or 'y ~ w + [x ~ z]'."
             )
         return [(self.key(variable),) for variable in self._variables(node)]

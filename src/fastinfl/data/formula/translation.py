@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, require
-from ..builder import level_names
 from ..columns import objects
+from ..levels import level_names
 from .contrasts import R_KINDS
 from .functions import built_in_names, power
 
