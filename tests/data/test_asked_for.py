@@ -255,12 +255,11 @@ def test_a_result_with_two_responses_is_refused():
         fi.from_statsmodels(sm.OLS(np.c_[Y, Z], sm.add_constant(X)).fit())
 
 
-def test_a_result_with_zero_weights_warns_of_its_other_errors():
+def test_a_result_with_zero_weights_keeps_its_errors():
     result = sm.WLS(Y, sm.add_constant(X), weights=1.0 * (X != 2)).fit()
-    with pytest.warns(fi.InfluenceWarning, match="weight zero"):
-        fit = fi.from_statsmodels(result)
+    fit = fi.from_statsmodels(result)
     assert_allclose(fit.coef, result.params)
-    assert_allclose(fit.stderr, result.bse * np.sqrt(6 / 5))
+    assert_allclose(fit.stderr, result.bse)
 
 
 def test_a_column_that_differs_from_the_others_by_rounding_alone():

@@ -48,10 +48,10 @@ def test_crv3_is_cr3(data):
     assert_allclose(fi.from_statsmodels(result).stderr, result.bse)
 
 
-def test_the_jackknife_about_the_mean_is_cr3_with_a_warning(data):
+def test_the_jackknife_about_the_mean_is_refused(data):
     result = smf.ols("y ~ x", data).fit(cov_type="cluster-jk", cov_kwds=CLUSTERS)
-    with pytest.warns(fi.InfluenceWarning, match="CR3 errors .* mean of the refits"):
-        assert fi.from_statsmodels(result).stderr[1] == pytest.approx(0.58798, abs=1e-5)
+    with pytest.raises(fi.InputError, match="not built"):
+        fi.from_statsmodels(result)
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,10 @@ AGREEING = {
     "binomial logit bfgs": lambda: sm.Logit(HIT, X).fit(method="bfgs", disp=0),
     "binomial logit clustered": lambda: sm.Logit(HIT, X).fit(disp=0, **CLUSTERED),
     "quasibinomial logit": lambda: sm.GLM(HIT, X, Binomial()).fit(scale="X2", use_t=True),
+    "binomial probit discrete": lambda: sm.Probit(HIT, X).fit(disp=0),
+    "binomial logit HC3": lambda: sm.Logit(HIT, X).fit(disp=0, cov_type="HC3"),
+    "gamma log HC0": lambda: sm.GLM(SIZE, X, Gamma(links.Log())).fit(cov_type="HC0"),
+    "poisson log HC1": lambda: sm.GLM(COUNT, X, Poisson()).fit(cov_type="HC1"),
     "poisson log": lambda: sm.GLM(COUNT, X, Poisson(), offset=T / 9, exposure=T).fit(),
     "poisson log discrete": lambda: sm.Poisson(COUNT, X, offset=T / 9, exposure=T).fit(disp=0),
     "poisson log HC0": lambda: sm.GLM(COUNT, X, Poisson(), var_weights=W).fit(cov_type="HC0"),
@@ -51,25 +55,6 @@ def test_the_same_model_without_a_warning(case):
     assert_allclose(fit.p_values, result.pvalues, atol=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("make", "cause"),
-    [
-        (lambda: sm.Probit(HIT, X).fit(disp=0), "observed information"),
-        (lambda: sm.GLM(SIZE, X, Gamma(links.Log())).fit(cov_type="HC0"), "observed information"),
-        (lambda: sm.Logit(HIT, X).fit(disp=0, cov_type="HC3"), "computes HC0 when"),
-        (lambda: sm.GLM(COUNT, X, Poisson()).fit(cov_type="HC1"), f"{(N / (N - 3)) ** 0.5:.4g} t"),
-        (lambda: sm.GLM(COUNT, X, Poisson()).fit(scale=4.0), "its scale is 4, and Pearson's"),
-        (lambda: sm.GLM(PAIRS, X, Binomial()).fit(scale="X2"), "its scale is"),
-        (lambda: sm.Logit(HIT, X).fit(disp=0, cov_type="HAC", cov_kwds={"maxlags": 1}), "HAC"),
-    ],
-)
-def test_other_errors_are_explained(make, cause):
-    result = make()
-    with pytest.warns(fi.InfluenceWarning, match=cause):
-        fit = fi.from_statsmodels(result)
-    assert_allclose(fit.coef, result.params, rtol=1e-4)
-
-
 @pytest.mark.filterwarnings("ignore:overflow:RuntimeWarning:statsmodels")
 @pytest.mark.filterwarnings("ignore:Maximum Likelihood", "ignore:Perfect sep", "ignore:Elastic")
 @pytest.mark.parametrize(
@@ -88,6 +73,8 @@ def test_other_errors_are_explained(make, cause):
         (lambda: sm.GEE(COUNT, X, GROUPS, family=Poisson()).fit(), "not GEE"),
         (lambda: sm.NegativeBinomial(COUNT, X).fit(disp=0), "not NegativeBinomial"),
         (lambda: sm.Logit(HIT, X), "not Logit"),
+        (lambda: sm.GLM(PAIRS, X, Binomial()).fit(scale="X2"), "another test"),
+        (lambda: sm.Logit(HIT, X).fit(disp=0, cov_type="HAC", cov_kwds={"maxlags": 1}), "HAC"),
         (lambda: sm.GLM(SIZE, X, Gamma(), freq_weights=W).fit(), "freq_weights"),
     ],
 )

@@ -1,4 +1,4 @@
-"""Results of pyfixest and linearmodels: the same fit, or a word on what differs."""
+"""Results of pyfixest and linearmodels: the same fit, or a refusal."""
 
 import subprocess
 import sys
@@ -69,19 +69,6 @@ def test_fepois(data):
     assert len(fi.leave_out(fit, "w", "kind")) == 3
 
 
-@pytest.mark.parametrize(
-    ("options", "words"),
-    [
-        ({"vcov": "hetero", "ssc": pf.ssc(k_adj=False)}, r"times those of pyfixest: .*k_adj=False"),
-        ({"vcov": "HC3"}, "factor for degrees of freedom to HC3"),
-        ({"vcov": "NW", "vcov_kwargs": {"time_id": "z", "lag": 2}}, "NW covariance is not carried"),
-    ],
-)
-def test_what_differs_from_pyfixest_is_said(data, options, words):
-    with pytest.warns(fi.InfluenceWarning, match=words):
-        fi.from_result(pf.feols("y ~ x + w", data, **options))
-
-
 def test_a_lean_result_needs_its_own_data(data):
     lean = pf.feols("y ~ x + w | firm", data, lean=True)
     assert_same(fi.from_result(lean, data), lean.coef(), lean.se())
@@ -120,13 +107,6 @@ def test_iv2sls(data, formula, kind):
     assert (rows["status"][5], rows.labels[5]) == ("missing", 1005)
 
 
-def test_what_differs_from_iv2sls_is_said(data):
-    model = IV2SLS.from_formula("y ~ 1 + w + [x ~ z]", data)
-    assert_same(fi.from_result(theirs := model.fit()), theirs.params, theirs.std_errors)
-    with pytest.warns(fi.InfluenceWarning, match="no correction for degrees of freedom"):
-        fi.from_result(model.fit(cov_type="unadjusted"))
-
-
 @pytest.mark.parametrize("kind", ["unadjusted", "robust"])
 @pytest.mark.parametrize("effects", ["1", "EntityEffects", "EntityEffects + TimeEffects"])
 def test_panel_ols(data, effects, kind):
@@ -137,15 +117,12 @@ def test_panel_ols(data, effects, kind):
     assert fi.influence(fit)["status"][5] == "missing"
 
 
-def test_what_differs_from_panel_ols_is_said(data):
+def test_other_effects_stand_for_the_intercept(data):
     panel = data.set_index(["firm", "year"])
     model = PanelOLS.from_formula("y ~ 1 + x + w + EntityEffects", panel, other_effects=panel.kind)
-    with pytest.warns(fi.InfluenceWarning) as caught:
-        fit = fi.from_result(model.fit(cov_type="clustered", cluster_entity=True))
-    assert "'Intercept' of linearmodels has no equal here" in str(caught[0].message)
-    assert "number of clusters" in str(caught[1].message)
+    fit = fi.from_result(theirs := model.fit(cov_type="clustered", cluster_entity=True))
     ours = fi.fit_formula("y ~ x + w | firm + kind", data, missing="drop", cluster="firm")
-    assert_allclose([fit.coef, fit.stderr], [ours.coef, ours.stderr])
+    assert_same(fit, theirs.params[1:], theirs.std_errors[1:])
     assert fi.leave_out(fit, "x")["group"][0] == fi.leave_out(ours, "x")["group"][0]
 
 

@@ -184,18 +184,6 @@ def test_from_statsmodels_carries_errors_over(kind):
     assert_allclose(fit.p_values, result.pvalues)
 
 
-def test_from_statsmodels_says_what_differs(base):
-    model, g = sm.OLS(base[1], sm.add_constant(base[0])), np.array([0, 0, 1, 1, 2, 2])
-    for kind, more, message in [
-        ("HAC", {"maxlags": 1}, "HAC covariance is not carried over"),
-        ("cluster", {"groups": np.c_[g, g[::-1] % 2]}, "t with 1 degrees .* 'x1'"),
-        ("cluster", {"groups": g, "use_correction": False}, "1.369 times the result's"),
-        ("cluster", {"groups": g}, "t with 2 degrees .* 'x1'"),
-    ]:
-        with pytest.warns(fi.InfluenceWarning, match=message):
-            fi.from_statsmodels(model.fit(cov_type=kind, cov_kwds=more))
-
-
 @pytest.mark.parametrize("kind", [*HC, "CR1", "CR3"])
 @pytest.mark.parametrize("factors", [1, 2])
 def test_absorbed_effects_equal_their_dummies(kind, factors):

@@ -56,6 +56,7 @@ class Remainders:
             removed, added, gap = sums[:, 0], growths[:, 0], 1 - leverages[:, 0]
             gap *= basis.omitted is None
 
+        self.model = model
         self.passed_over = np.zeros(len(sets.sizes), bool)
         self.n, self._unit = model.n - sets.sizes, unit_of(model, coefficient)
         limit, df_resid = fragile_limit(model), model.df_resid - sets.sizes + basis.lost
@@ -92,8 +93,8 @@ class Remainders:
         meat = Meat(basis, self._u, self._d, clusters)
         return self._unit * np.sqrt(meat.of_each(power, self._order, self._work))
 
-    def clusters_left(self, way: str) -> np.ndarray:
-        cells = Cells.of(self._basis.sets.owners, self._clusters(way))
+    def clusters_left(self, *ways: str) -> np.ndarray:
+        cells = Cells.of(self._basis.sets.owners, self._clusters(*ways))
         return np.count_nonzero(np.bincount(cells.level)) - np.bincount(cells.owner, cells.is_whole)
 
     def nested_parameters(self, ways: Sequence[str]) -> np.ndarray:

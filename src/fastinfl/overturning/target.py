@@ -25,7 +25,7 @@ class Target:
 
     def is_classical(self, model: Model) -> bool:
         """Whether the coefficient and the RSS are all that it depends on."""
-        return self.kind == "flip" or model.variance.is_classical
+        return self.kind == "flip" or model.variance.is_textbook
 
     def has_closed_form(self, model: Model) -> bool:
         """Whether a deletion can be judged without a refit."""

@@ -1,8 +1,8 @@
 """Errors that are clustered in one way: CR1 and the jackknife."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..errors import listing
 from ..model.fixed_effects import fixed
 from ..model.model import Model
 from ..model.selection import Status
-from ..model.variance import Covariance, Variance, WorstCase
+from ..model.variance import Correction, Count, Covariance, Sizes, Variance, WorstCase
 from .roots import from_root, undefined
 from .scores import cluster_scores
 
@@ -24,45 +24,45 @@ def _nested_parameters(model: Model, ways: Sequence[str]) -> int:
     return fixed(model.effects).nested_parameters(ways) if model.effects else 0
 
 
-def small_sample_factor(model: Model, ways: Sequence[str], count: int) -> float:
-    """G/(G − 1)·(n − 1)/(n − k), for ``count`` clusters."""
-    rows = (model.n - 1) / (model.df_resid + _nested_parameters(model, ways))
-    return count / (count - 1) * rows if count > 1 else math.nan
+def sizes_of(model: Model, ways: Sequence[str] = (), clusters: float = np.nan) -> Sizes:
+    return Sizes(model.n, model.df_resid, clusters, partial(_nested_parameters, model, ways))
 
 
-def small_sample_factors(left: Remainders, ways: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The same without each set, and G − 1. G is the least count of clusters among the ways."""
-    df = np.min([left.clusters_left(way) for way in ways], axis=0) - 1
-    rows = (left.n - 1) / (left.df_resid + left.nested_parameters(ways))
-    return (df + 1) / np.where(df > 0, df, np.nan) * rows, df
+def sizes_left(left: Remainders, ways: Sequence[str]) -> Sizes:
+    """The same without each set. G is the least count of clusters among the ways."""
+    clusters = np.min([left.clusters_left(way) for way in ways], axis=0)
+    return Sizes(left.n, left.df_resid, clusters, partial(left.nested_parameters, ways))
 
 
 class Clustered(Variance):
     """G/(G − 1)·(n − 1)/(n − k)·C·Σs_g s_g′·C."""
 
     name, ways = "CR1", (CLUSTER,)
+    correction = Correction(Count("rows", 1), Count("unnested"), power=1)
 
     def of(self, model: Model) -> Covariance:
         root, count = cluster_scores(model, model.spec.run)
-        factor = small_sample_factor(model, self.ways, count)
-        return replace(from_root(model, root, factor, count - 1), clusters=(count,))
+        sizes = sizes_of(model, self.ways, count)
+        found = from_root(model, root, self.correction.factor(sizes), self.degrees(model, sizes))
+        return replace(found, clusters=(count,))
 
     def without_each(self, left: Remainders) -> tuple[np.ndarray, np.ndarray]:
-        factor, df = small_sample_factors(left, self.ways)
-        return np.sqrt(factor) * left.sandwich(ways=self.ways), df
+        sizes = sizes_left(left, self.ways)
+        stderr = np.sqrt(self.correction.factor(sizes)) * left.sandwich(ways=self.ways)
+        return stderr, self.degrees(left.model, sizes)
 
     def inflation(self, model: Model, worst: WorstCase) -> tuple[np.ndarray, np.ndarray]:
-        df = np.where(worst.df_resid > 0, worst.clusters - 1, 0)
-        free = worst.df_resid + _nested_parameters(model, self.ways)
-        return np.sqrt((1 + 1 / np.maximum(df, 1)) * (model.n - 1) / np.maximum(free, 1)), df
+        return self.worst_factor(model, worst, _nested_parameters(model, self.ways))
 
 
-def jackknife(model: Model, clusters: Grouping, kind: str = "") -> Covariance:
+def jackknife(model: Model, variance: Variance, clusters: Grouping, kind: str = "") -> Covariance:
     """Over any groups. ``kind`` is their factor's name, where it takes that to tell them."""
     labels, deleted = deleter_of(model, model.spec.run).clusters(clusters)
-    count, moves = len(labels), deleted.dfbeta(model)
-    factor = (count - 1) / count if count > 1 else math.nan
-    found = replace(from_root(model, moves, factor, count - 1), clusters=(count,))
+    sizes, moves = sizes_of(model, variance.ways, len(labels)), deleted.dfbeta(model)
+    found = from_root(
+        model, moves, variance.correction.factor(sizes), variance.degrees(model, sizes)
+    )
+    found = replace(found, clusters=(len(labels),))
     needed = labels[np.isnan(moves[:, ~np.isnan(model.coef)]).any(axis=1)]
     if not len(needed):
         return found
@@ -84,10 +84,10 @@ def any_cluster_of(labels: np.ndarray) -> str:
 class Jackknife(Variance):
     """(G − 1)/G·Σ(β(g) − β)(β(g) − β)′."""
 
-    name, ways = "CR3", (CLUSTER,)
+    name, ways, correction = "CR3", (CLUSTER,), Correction(power=-1)
 
     def cost(self, model: Model) -> int:
         return 3 if model.estimator.exact else model.covariance.clusters[0]
 
     def of(self, model: Model) -> Covariance:
-        return jackknife(model, by_cluster(model.source))
+        return jackknife(model, self, by_cluster(model.source))

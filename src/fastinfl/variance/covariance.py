@@ -10,11 +10,11 @@ from ..data.source import Source
 from ..deletion.remainders import Remainders
 from ..errors import InputError, check_choice, listing
 from ..model.model import Model
-from ..model.variance import Covariance, Variance, WorstCase
+from ..model.variance import RESIDUAL, Correction, Covariance, Sizes, Variance, WorstCase
 from ..text import and_more
 from .bias_reduced import BiasReduced
 from .clustered import Clustered, Jackknife
-from .roots import correlation_of, degrees_of_test, from_root, undefined
+from .roots import correlation_of, from_root, undefined
 from .scores import row_scores
 from .two_way import TwoWayClustered, TwoWayJackknife
 
@@ -26,25 +26,28 @@ class Classical(Variance):
 
     def of(self, model: Model) -> Covariance:
         correlation = partial(correlation_of, model.coef_map / model.unit_errors[:, None])
-        stderr = model.root_dispersion * model.unit_errors
-        return Covariance(stderr, correlation, degrees_of_test(model, model.df_resid))
+        sizes = Sizes(model.n, model.df_resid)
+        stderr = model.root_dispersion * model.unit_errors * np.sqrt(self.correction.factor(sizes))
+        return Covariance(stderr, correlation, np.full(len(stderr), self.degrees(model, sizes)))
 
     def without_each(self, left: Remainders) -> tuple[np.ndarray, np.ndarray]:
-        return left.classical, left.df_resid
+        sizes = Sizes(left.n, left.df_resid)
+        stderr = left.classical * np.sqrt(self.correction.factor(sizes))
+        return stderr, self.degrees(left.model, sizes)
 
 
 @dataclass
 class Heteroskedastic(Variance):
-    """C·Σxᵢxᵢ′eᵢ²ωᵢ·C, with ω = 1/(1 − h)^power, times n/(n − p) if it ``counts_degrees``."""
+    """C·Σxᵢxᵢ′eᵢ²ωᵢ·C, with ω = 1/(1 − h)^power."""
 
     name: str
     power: int = 0
-    counts_degrees: bool = False
+    correction: Correction = Correction()  # noqa: RUF009 (a tuple)
 
     def of(self, model: Model) -> Covariance:
         root, lone = row_scores(model, self.power, model.spec.run)
-        factor = model.n / model.df_resid if self.counts_degrees else 1.0
-        found = from_root(model, root, factor, model.df_resid)
+        sizes = Sizes(model.n, model.df_resid)
+        found = from_root(model, root, self.correction.factor(sizes), self.degrees(model, sizes))
         if not len(lone):
             return found
         where = model.source.locate(int(lone[0])) + and_more(len(lone), 1)
@@ -56,12 +59,13 @@ class Heteroskedastic(Variance):
         return replace(found, doubts=(doubt,))
 
     def without_each(self, left: Remainders) -> tuple[np.ndarray, np.ndarray]:
-        factor = left.n / left.df_resid if self.counts_degrees else 1.0
-        return np.sqrt(factor) * left.sandwich(self.power), left.df_resid
+        sizes = Sizes(left.n, left.df_resid)
+        stderr = np.sqrt(self.correction.factor(sizes)) * left.sandwich(self.power)
+        return stderr, self.degrees(left.model, sizes)
 
     def inflation(self, model: Model, worst: WorstCase) -> tuple[np.ndarray, np.ndarray]:
-        factor = model.n / np.maximum(worst.df_resid, 1) if self.counts_degrees else 1.0
-        return np.sqrt(factor / worst.gap**self.power), worst.df_resid
+        factor, df = self.worst_factor(model, worst)
+        return factor / np.sqrt(worst.gap**self.power), df
 
 
 VARIANCES = {
@@ -69,7 +73,7 @@ VARIANCES = {
     for variance in (
         Classical(),
         Heteroskedastic("HC0"),
-        Heteroskedastic("HC1", counts_degrees=True),
+        Heteroskedastic("HC1", correction=Correction(bottom=RESIDUAL)),
         Heteroskedastic("HC2", power=1),
         Heteroskedastic("HC3", power=2),
         Clustered(),
@@ -125,7 +129,7 @@ def suited_to(source: Source, variance: Variance) -> Variance:
             f"vcov {variance.name!r} is not built for two-way clusters. "
             f"Use one of {listing(TWO_WAY)}, or cluster in one way."
         )
-    return TWO_WAY[variance.name]
+    return TWO_WAY[variance.name].corrected(variance.correction)
 
 
 def check_clusters(model: Model) -> None:

@@ -14,17 +14,12 @@ def correlation_of(directions: np.ndarray) -> np.ndarray:
     return directions @ directions.T
 
 
-def degrees_of_test(model: Model, df: int) -> np.ndarray:
-    """The same for each coefficient. With a dispersion that is known, tests are z tests."""
-    return np.full(len(model.coef), math.inf if model.fixes_dispersion else df)
-
-
-def from_root(model: Model, root: np.ndarray, factor: float, df: int) -> Covariance:
+def from_root(model: Model, root: np.ndarray, factor: float, df: float) -> Covariance:
     """factor·root′root. A column that holds NaN spoils its own coefficient alone."""
     unknown = np.isnan(root).any(axis=0) | np.isnan(model.coef)
     known = np.where(unknown, 0.0, root).T
     norms = np.where(unknown, np.nan, row_norms(known))
-    degrees = degrees_of_test(model, df)
+    degrees = np.full(len(model.coef), df)
     unit = known / np.where(norms == 0, 1.0, norms)[:, None]
     if unit.shape[1] > 2 * len(unit):  # keep no memory for each cluster
         correlation = partial(np.copy, correlation_of(unit))

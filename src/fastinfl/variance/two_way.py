@@ -13,13 +13,15 @@ import numpy as np
 from ..data.crossing import by_cell
 from ..data.grouping import by_cluster
 from ..data.source import WAYS
+from ..deletion.basis import cluster_codes
+from ..deletion.grouped import rows_in_use
 from ..deletion.remainders import Remainders
 from ..errors import listing
 from ..model.model import Model
 from ..model.tolerances import FRAGILE, NO_GAP
 from ..model.variance import Covariance, Variance
-from .clustered import jackknife, small_sample_factor, small_sample_factors
-from .roots import degrees_of_test, from_root
+from .clustered import Clustered, Jackknife, jackknife, sizes_left, sizes_of
+from .roots import from_root
 from .scores import two_way_scores
 
 _SIGNS = 1, 1, -1
@@ -51,29 +53,32 @@ class _TwoWay(Variance):
     def terms(self) -> list[tuple[int, tuple[str, ...]]]:
         return list(zip(_SIGNS, (WAYS[:1], WAYS[1:], WAYS), strict=True))
 
-    @staticmethod
     def _covariance(
-        model: Model, parts: Sequence[Covariance], stderr: np.ndarray, counts: tuple[int, ...]
+        self, model: Model, parts: Sequence[Covariance], stderr: np.ndarray, counts: tuple[int, ...]
     ) -> Covariance:
-        df = degrees_of_test(model, min(counts) - 1)
+        df = np.full(len(stderr), self.degrees(model, sizes_of(model, WAYS, min(counts))))
         return Covariance(stderr, partial(_correlation, parts, stderr), df, counts)
 
 
 class TwoWayClustered(_TwoWay):
     """CR1, with the factor of the way that has fewer clusters on all three terms, as in fixest."""
 
-    name = "CR1"
+    name, correction = "CR1", Clustered.correction
 
     def of(self, model: Model) -> Covariance:
         roots, counts = two_way_scores(model, model.spec.run)
-        factor = small_sample_factor(model, WAYS, min(counts))
-        parts = [from_root(model, root, factor, 0) for root in roots]
+        own = [min(counts)] * 3
+        if self.correction.each_way:
+            cells = cluster_codes(model, WAYS, model.spec.run)[rows_in_use(model, model.spec.run)]
+            own = [*counts, len(np.unique(cells))]
+        factors = [self.correction.factor(sizes_of(model, WAYS, count)) for count in own]
+        parts = [from_root(model, r, factor, 0) for r, factor in zip(roots, factors, strict=True)]
         stderr, share = _combined([part.stderr for part in parts])
         if not (fails := (share <= NO_GAP) & (parts[2].stderr > 0)).any():
             return self._covariance(model, parts, stderr, counts)
         one_way = [
-            part.stderr * np.sqrt(small_sample_factor(model, [way], count) / factor)
-            for part, way, count in zip(parts, WAYS, counts, strict=False)
+            part.stderr * np.sqrt(self.correction.factor(sizes_of(model, [way], count)) / factor)
+            for part, way, count, factor in zip(parts, WAYS, counts, factors, strict=False)
         ]
         names = listing(np.array(model.names)[fails].tolist())
         doubt = (
@@ -87,21 +92,26 @@ class TwoWayClustered(_TwoWay):
 
     def without_each(self, left: Remainders) -> tuple[np.ndarray, np.ndarray]:
         errors = [left.sandwich(ways=ways) for _, ways in self.terms]
-        (stderr, share), (factor, df) = _combined(errors), small_sample_factors(left, WAYS)
-        stderr *= np.sqrt(factor)
+        sizes = sizes_left(left, WAYS)
+        own = [sizes] * 3
+        if self.correction.each_way:
+            own = [sizes._replace(clusters=left.clusters_left(*ways)) for _, ways in self.terms]
+        factors = map(self.correction.factor, own)
+        stderr, share = _combined([e * np.sqrt(f) for e, f in zip(errors, factors, strict=True)])
         if (share < 0).any():
             one_way = [
-                error * np.sqrt(small_sample_factors(left, [way])[0])
+                error * np.sqrt(self.correction.factor(sizes_left(left, [way])))
                 for error, way in zip(errors, WAYS, strict=False)
             ]
             stderr = np.where(share < 0, np.maximum(*one_way), stderr)
-        return np.where(np.abs(share) > FRAGILE, stderr, np.nan), df  # else a refit tells its sign
+        stderr = np.where(np.abs(share) > FRAGILE, stderr, np.nan)  # else a refit tells its sign
+        return stderr, self.degrees(left.model, sizes)
 
 
 class TwoWayJackknife(_TwoWay):
     """CR3: the largest of V₁ + V₂ − V₁₂, V₁ and V₂ (MacKinnon, Nielsen and Webb 2024)."""
 
-    name = "CR3"
+    name, correction = "CR3", Jackknife.correction
 
     def cost(self, model: Model) -> int:
         first, second = model.covariance.clusters
@@ -109,9 +119,11 @@ class TwoWayJackknife(_TwoWay):
 
     def of(self, model: Model) -> Covariance:
         source = model.source
-        parts = [jackknife(model, by_cluster(source, w), source.factors[w].name) for w in WAYS]
+        parts = [
+            jackknife(model, self, by_cluster(source, w), source.factors[w].name) for w in WAYS
+        ]
         counts, doubts = parts[0].clusters + parts[1].clusters, parts[0].doubts + parts[1].doubts
-        parts.append(jackknife(model, by_cell(source, model.spec.run)))
+        parts.append(jackknife(model, self, by_cell(source, model.spec.run)))
         if parts[2].doubts and not doubts:
             doubts = ("Some CR3 errors are NaN, since a refit without one cell failed. Use 'CR1'.",)
         stderr, share = _combined([part.stderr for part in parts])

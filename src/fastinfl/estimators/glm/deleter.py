@@ -182,8 +182,6 @@ class GlmDeleter(Deleter):
                 errors = model.variance.without_each(left)
                 if errors and np.isfinite(errors[0]).any():
                     test[:] = left.coef, *errors
-            if model.fixes_dispersion:
-                found[:, 2] = math.inf
             return found
 
         with self.bar(len(which)) as advance:

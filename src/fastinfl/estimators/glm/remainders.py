@@ -33,7 +33,7 @@ class GlmRemainders:
         self, refits: Refits, coefficient: int, clusters: Callable[[tuple[str, ...]], np.ndarray]
     ) -> None:
         model, sizes = refits.together.model, refits.sets.sizes
-        self._refits, self._model, self._clusters = refits, model, clusters
+        self._refits, self.model, self._clusters = refits, model, clusters
         self._coef, self._unit = model.coef[coefficient], model.unit_errors[coefficient]
         self._direction = model.coef_map[coefficient] / self._unit
         self.n = model.n - sizes
@@ -48,7 +48,7 @@ class GlmRemainders:
     @property
     def classical(self) -> np.ndarray:
         variance = self._refits.solved.inverses @ self._direction @ self._direction
-        if not self._model.fixes_dispersion:
+        if not self.model.fixes_dispersion:
             variance *= self._refits.solved.pearson / self.df_resid
         return self._unit * np.sqrt(variance)
 
@@ -70,8 +70,8 @@ class GlmRemainders:
             meat[at] = np.square(sums).sum(axis=1) if ways else sums[:, 0]
         return self._unit * np.sqrt(meat)
 
-    def clusters_left(self, way: str) -> np.ndarray:
-        sets, codes = self._refits.sets, self._clusters((way,))
+    def clusters_left(self, *ways: str) -> np.ndarray:
+        sets, codes = self._refits.sets, self._clusters(ways)
         sizes, cells = np.bincount(codes + 1)[1:], Cells.of(sets.owners, codes[sets.rows])
         emptied = np.bincount(cells.of_row) == sizes[cells.level]
         return np.count_nonzero(sizes) - np.bincount(cells.owner, emptied)

@@ -1,5 +1,6 @@
 """Reads a result of linearmodels' ``IV2SLS`` or ``PanelOLS``, and fits its own columns."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ from ...errors import InputError, require
 from ...executor import Executor
 from ...model.model import Model
 from ...model.selection import Selection
+from ...model.variance import NORMAL, Correction, Count
 from ..instruments import Arguments
 from ..method import estimate, read_method
-from .peer import Peer
+from .peer import Peer, corrected, count, not_built, with_variance
 
-_PANEL_KINDS = {"Unadjusted": "unadjusted", "Robust": "robust", "Clustered": "clustered"}
+# By the class of its estimator, which each of its many names for one leads to.
+_KINDS = {"Homoskedastic": "classical", "Heteroskedastic": "HC0", "Clustered": "CR1"}
 
 
 class _Rows:
@@ -36,12 +39,6 @@ class _Rows:
         return self.frame(require("pandas", "formula").DataFrame(codes)) if codes else None
 
 
-def _vcov(kind: str, is_debiased: bool) -> str | None:
-    robust = "HC1" if is_debiased else "HC0"
-    spelled = {"unadjusted": "classical", "homoskedastic": "classical", "clustered": "CR1"}
-    return (spelled | {"robust": robust, "heteroskedastic": robust}).get(kind)
-
-
 def _ways(clusters: Any, known: dict[str, Any]) -> dict[str, Any]:
     """Codes by name. Those of an entity or a time get its own labels."""
     ways = {}
@@ -56,30 +53,24 @@ def _ways(clusters: Any, known: dict[str, Any]) -> dict[str, Any]:
     return ways
 
 
-def _instrumented(result: Any) -> tuple[_Rows, dict[str, Any], str, list[str]]:
+def _instrumented(result: Any) -> tuple[_Rows, dict[str, Any]]:
     model, pandas = result.model, require("pandas", "formula")
     index = vars(model).get("_original_index", ())
     rows = _Rows(~np.asarray(model.isnull), len(model.dependent.pandas), index)
-    clusters = result.cov_config.get("clusters") if result.cov_type == "clustered" else ()
+    clusters = result.cov_config.get("clusters")
     parts = {
         "X": pandas.concat([model.exog.pandas, model.endog.pandas], axis=1),
         "y": model.dependent.pandas,
         "weights": model.weights.pandas,
         "absorb": {},
-        "cluster": _ways(clusters, {}) if clusters is not None and len(clusters) else {},
+        "cluster": {} if clusters is None else _ways(clusters, {}),
         "endogenous": list(map(str, model.endog.cols)),
         "instruments": model.instruments.pandas,
     }
-    kind = "robust" if clusters is None else result.cov_type
-    return (
-        rows,
-        parts,
-        kind,
-        ["it makes no correction for degrees of freedom"] * (not result.debiased),
-    )
+    return rows, parts
 
 
-def _panel(result: Any) -> tuple[_Rows, dict[str, Any], str, list[str]]:
+def _panel(result: Any, options: dict[str, Any]) -> tuple[_Rows, dict[str, Any]]:
     model, fields, y = result.model, vars(result.model), result.model.dependent.dataframe
     rows = _Rows(np.asarray(model.not_null), len(y), fields.get("_original_index", ()))
     names = [name or usual for name, usual in zip(y.index.names, ("entity", "time"), strict=True)]
@@ -89,20 +80,33 @@ def _panel(result: Any) -> tuple[_Rows, dict[str, Any], str, list[str]]:
     if model.other_effects:
         others = fields["_other_effect_cats"].dataframe
         absorb |= {str(name): others[name].to_numpy() for name in others}
-    X, covariance = model.exog.dataframe, vars(vars(result)["_deferred_cov"].__self__)
-    kind = _PANEL_KINDS.get(vars(result)["_cov_type"], vars(result)["_cov_type"])
+    X, clusters = model.exog.dataframe, options.get("_clusters")
     parts = {
         "X": X.loc[:, (X.nunique() > 1) | (not absorb)],
         "y": y,
         "weights": model.weights.dataframe,
         "absorb": absorb,
-        "cluster": _ways(covariance["_clusters"], known) if kind == "clustered" else {},
+        "cluster": {} if clusters is None else _ways(clusters, known),
         "endogenous": [],
     }
-    causes = ["it makes no correction for degrees of freedom"] * (not covariance["_debiased"])
-    if kind == "clustered":
-        causes.append("it has other factors for the number of clusters and of effects")
-    return rows, parts, kind, causes
+    return rows, parts
+
+
+def _correction(result: Any, fields: dict[str, Any], model: Model) -> Correction:
+    """Variances are over n, unless it is debiased or, in a panel, counts the effects."""
+    n, ways = int(result.nobs), len(model.variance.ways)
+    is_debiased, effects = fields["_debiased"], fields.get("_extra_df", 0)
+    left = fields.get("_nobs_eff", result.df_resid if is_debiased else n)
+    falls_as: Any = "residual" if effects or (is_debiased and not model.absorbed) else "rows"
+    by_clusters = bool(ways and fields.get("_group_debias", is_debiased))
+    top = Count("rows", int(by_clusters))
+    return Correction(
+        Count("residual") if model.variance.is_classical else top,
+        count(model, falls_as, left),
+        int(by_clusters),
+        count(model, "residual", result.df_resid) if is_debiased else NORMAL,
+        by_clusters and ways > 1,
+    )
 
 
 def read_linearmodels(result: Any, data: Any, run: Executor) -> tuple[Model, Peer]:
@@ -112,9 +116,18 @@ def read_linearmodels(result: Any, data: Any, run: Executor) -> tuple[Model, Pee
         raise InputError(
             f"Of linearmodels, the results of fit() on IV2SLS and PanelOLS are read, not {name}."
         )
-    rows, parts, kind, causes = (_instrumented if name == "IV2SLS" else _panel)(result)
-    is_debiased = getattr(result, "debiased", vars(result).get("_debiased"))
-    cluster, vcov = rows.labels(parts["cluster"]), _vcov(kind, bool(is_debiased))
+    if name == "IV2SLS":
+        kind = sys.modules["linearmodels.iv.model"].COVARIANCE_ESTIMATORS[result.cov_type]
+        options, (rows, parts) = {"_debiased": result.debiased}, _instrumented(result)
+    else:
+        covariance = vars(result)["_deferred_cov"].__self__
+        kind, options = type(covariance), vars(covariance)
+        rows, parts = _panel(result, options)
+    if (vcov := _KINDS.get(kind.__name__.removesuffix("Covariance"))) is None:
+        raise not_built("linearmodels", kind.__name__)
+    cluster = rows.labels(parts["cluster"])
+    if vcov != "classical" and cluster is None:
+        vcov = "HC1" if options["_debiased"] else "HC0"
     method, instruments = read_method(vcov, cluster, None, None, "keep")[0], None
     if parts["endogenous"]:
         method = method._replace(instruments=Arguments(parts["endogenous"]))
@@ -125,10 +138,6 @@ def read_linearmodels(result: Any, data: Any, run: Executor) -> tuple[Model, Pee
         rows.labels(parts["absorb"]), cluster, False, instruments,
     )  # fmt: skip
     model = estimate(source, Selection(True), False, method, run)
-    coef, stderr = (
-        {str(k): v for k, v in own.items()} for own in (result.params, result.std_errors)
-    )
-    used, residuals = np.flatnonzero(rows.is_used), np.ravel(result.resids)
-    return model, Peer(
-        "linearmodels", coef, stderr, used, residuals, causes, None if vcov else kind
-    )
+    tests = result.params, result.std_errors, result.pvalues
+    peer = Peer("linearmodels", list(map(str, result.params.index)), *tests, result.resids)
+    return with_variance(model, corrected(model, _correction(result, options, model))), peer

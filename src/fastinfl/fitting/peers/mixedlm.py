@@ -12,15 +12,14 @@ from ...data.factors import code_labels
 from ...data.memory import MemorySource
 from ...data.source import Factor, absorbed_role
 from ...data.tables import pandas_index
-from ...errors import InputError, warn
+from ...errors import InputError, require
 from ...estimators.mixed.estimator import Mixed
+from ...estimators.mixed.observed import WithEstimatedVariances
 from ...executor import Executor
 from ...model.model import Model, Specification
 from ...model.selection import Selection
+from .peer import Peer
 from .statsmodels import restore_labels
-
-# Its optimizers stop early: in standard errors of a coefficient, and as a share of such an error.
-_SAME_COEF, _SAME_ERRORS = 0.01, 0.005
 
 
 def is_mixed(result: Any) -> bool:
@@ -54,13 +53,17 @@ def _factors(model: Any, name: str) -> dict[str, Categories]:
 def _dropped(model: Any, data: Any) -> tuple[np.ndarray, Any]:
     """Before which of its rows others were dropped as missing, and the labels of all.
 
-    A formula's result does not know, but the index of its data tells.
+    A formula's result does not know, but it keeps the others, and equal rows share their fate.
     """
     dropped, labels = np.sort(getattr(model.data, "missing_row_idx", [])), model.data.row_labels
-    index = pandas_index(data)
-    if labels is not None and index is not None and index.is_unique:
-        is_kept = index.isin(labels)
-        dropped = np.flatnonzero(~is_kept) if index[is_kept].equals(labels) else dropped
+    kept: Any = getattr(model.data, "frame", None)
+    if pandas_index(kept) is not None and pandas_index(data) is not None and len(kept) < len(data):
+        names = [name for name in kept if name in data]
+        marks = require("pandas", "formula").util.hash_pandas_object
+        is_kept = marks(data[names]).isin(marks(kept[names])).to_numpy()
+        if not data.index[is_kept].equals(labels):
+            raise InputError("data must be the table that was fitted, with its rows in that order.")
+        dropped = np.flatnonzero(~is_kept)
     before = dropped.astype(np.int64) - np.arange(len(dropped))
     return before, restore_labels(labels, data, before) if len(before) else labels
 
@@ -89,26 +92,7 @@ def _source(
     return source
 
 
-def _compare(result: Any, model: Model) -> None:
-    with np.errstate(invalid="ignore"):  # it takes the root of a negative variance
-        coef, stderr = np.asarray(result.fe_params), np.asarray(result.bse_fe)
-    gaps, ratios = np.abs(model.coef - coef) / model.stderr, model.stderr / stderr
-    if (gaps > _SAME_COEF).any():
-        j = int(np.nanargmax(gaps))
-        warn(
-            f"{model.names[j]!r} is {model.coef[j]:.5g} here, and {coef[j]:.5g} in the result. "
-            "statsmodels stopped short of the maximum, found another, or was given a penalty."
-        )
-    elif (np.abs(ratios - 1) > _SAME_ERRORS).any():
-        j = int(np.nanargmax(np.abs(ratios - 1)))
-        warn(
-            f"For {model.names[j]!r}, the standard error here is {ratios[j]:.4g} times the "
-            "result's. As in lme4 it takes the variances as known, and statsmodels does not; its "
-            "search for them may also have stopped early."
-        )
-
-
-def read_mixedlm(result: Any, data: Any, run: Executor) -> Model:
+def read_mixedlm(result: Any, data: Any, run: Executor) -> tuple[Model, Peer]:
     """The same model, estimated again by the same criterion."""
     model = result.model
     if model.exog is None:
@@ -126,6 +110,9 @@ def read_mixedlm(result: Any, data: Any, run: Executor) -> Model:
     group = str(known[0]) if first and model.k_re and hasattr(result.cov_re, "columns") else "Group"
     group = group.removesuffix(" Var")  # as statsmodels names it without a formula
     source = _source(model, data, group, z[:, first:], names)
-    spec = Specification(source, Selection(True), False, estimator, estimator.variance, run=run)
-    _compare(result, found := spec.estimate(run))
-    return found
+    spec = Specification(
+        source, Selection(True), False, estimator, WithEstimatedVariances(), run=run
+    )
+    with np.errstate(invalid="ignore"):  # it takes the root of a negative variance
+        tests = result.fe_params, result.bse_fe, result.pvalues[: len(result.fe_params)]
+    return spec.estimate(run), Peer("statsmodels", list(map(str, model.exog_names)), *tests)

@@ -1,78 +1,120 @@
-"""What another package's result says, and the check that our fit says the same."""
+"""What another package's result says, and the one check that our fit says the same."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
+from scipy import special
 
 from ...deletion.single.passes import measure_all
-from ...errors import InputError, listing, warn
-from ...executor import Executor
+from ...errors import InputError
 from ...model.model import Model
 from ...model.selection import in_use
+from ...model.variance import ROWS, Correction, Count, Variance
+from ...variance.clustered import sizes_of
 
 _SAME_FIT = 1e-3  # of the residuals' length; the peers iterate to remove effects
-_SAME_ERRORS = 1e-4
+_SAME_COEF = 0.02  # standard errors; statsmodels' gradient methods stop that far from the maximum
+# Of a standard error. Iterations leave some slack, which moves a p-value of 0.05 by 0.001 at most.
+_SAME_ERRORS, _SAME_ITERATED_ERRORS = 1e-4, 4e-3
+_OWN_FIT = "To fit the model with errors that are built, use fit or fit_formula."
 
 
 @dataclass
 class Peer:
-    """A result's estimates by name, and the residuals of the rows that it used."""
+    """A result's tests, and the residuals of the rows that it used."""
 
     package: str
-    coef: dict[str, float]
-    stderr: dict[str, float]
-    rows: np.ndarray  # their positions
-    residuals: np.ndarray | None  # None if it keeps none
-    causes: list[str] = field(default_factory=list)  # for which errors may differ
-    lost_vcov: str | None = None  # a kind of covariance that is not built
+    names: list[str]
+    coef: Any
+    stderr: Any
+    p_values: Any
+    residuals: Any = None  # of the response; None if it keeps none
 
 
-def _check_fit(peer: Peer, model: Model, run: Executor) -> None:
-    """Residuals are the same however the terms are coded and named."""
-    columns, codes = measure_all(model, ["residual"], run)
-    ours, is_used = columns["residual"][peer.rows], in_use(codes)[peer.rows]
-    if not is_used.all():
-        warn(
-            f"{peer.package} counts {(~is_used).sum():,} rows that tell nothing and are left out "
-            "here. So n differs, and the standard errors may."
-        )
-    if peer.residuals is None:
-        return
-    gap = np.linalg.norm((ours - peer.residuals)[is_used])
-    if not gap <= _SAME_FIT * np.linalg.norm(ours[is_used]) + 16 * model.solution.root_noise:
-        raise InputError(
-            f"This result of {peer.package} cannot be reproduced: its residuals differ from those "
-            "of the same model here. It may not have converged, or have terms that depend on rows "
-            "which it dropped. Pass the data that it was fitted to, or use fit_formula."
-        )
-
-
-def check_agreement(peer: Peer, model: Model, run: Executor) -> None:
-    """Refuse a result that is another model, and say where only its report of it differs."""
-    _check_fit(peer, model, run)
-    coef, stderr = (
-        np.array([own.get(n, np.nan) for n in model.names]) for own in (peer.coef, peer.stderr)
+def not_built(package: str, kind: str) -> InputError:
+    """The error for a kind of covariance."""
+    return InputError(
+        f"This result of {package} has {kind!r} standard errors. They are not built, and any "
+        f"others would test something else. {_OWN_FIT}"
     )
-    is_same = np.abs(coef - model.coef) <= _SAME_FIT * (np.abs(coef) + np.nan_to_num(stderr))
-    same = set(np.array(model.names)[is_same])
-    if others := [name for name in peer.coef if name not in same]:
-        if peer.residuals is None:
-            raise InputError(
-                f"{listing(others)} of this result cannot be reproduced. Pass the very data that "
-                "it was fitted to, or use fit_formula."
-            )
-        warn(
-            f"The fit is the same, but {listing(others)} of {peer.package} has no equal here: "
-            "it is absorbed, or its terms are named or coded in another way."
+
+
+def count(model: Model, of: Literal["rows", "residual", "unnested"], theirs: float) -> Count:
+    """The count that is ``theirs`` in the whole fit, and falls as ours does when rows go."""
+    return Count(of, Count(of).at(sizes_of(model, model.variance.ways)) - round(theirs))
+
+
+def corrected(model: Model, correction: Correction) -> Variance:
+    """The model's kind of errors with another correction, spelled as ours is where it is ours."""
+    if correction.top == correction.bottom:
+        correction = correction._replace(top=ROWS, bottom=ROWS)
+    sizes = sizes_of(model, model.variance.ways, 0.5)  # so that no other count equals G − 1
+    if correction.degrees and correction.degrees.at(sizes) == model.variance.degrees(model, sizes):
+        correction = correction._replace(degrees=None)
+    if correction == model.variance.correction:
+        return model.variance
+    return model.variance.corrected(correction)
+
+
+def with_variance(model: Model, variance: Variance) -> Model:
+    if variance is model.variance:
+        return model
+    return replace(model.spec, variance=variance, start=model.state).estimate(model.spec.run)
+
+
+def _fits_alike(peer: Peer, model: Model) -> bool:
+    """Residuals are the same however the terms are coded and named."""
+    columns, codes = measure_all(model, ["residual"], model.spec.run)
+    ours, theirs = columns["residual"][in_use(codes)], np.ravel(peer.residuals)
+    if len(ours) != len(theirs):
+        return False
+    limit = _SAME_FIT * np.linalg.norm(ours) + _SAME_COEF * np.std(ours)
+    return bool(np.linalg.norm(ours - theirs) <= limit + 16 * model.solution.root_noise)
+
+
+def check_agreement(peer: Peer, model: Model) -> None:
+    """Refuse a result unless its estimates, errors and p-values are those of the model.
+
+    Beside aliased columns each package chooses its own coefficients, so the residuals must tell.
+    """
+    places = {name: j for j, name in enumerate(model.names)}
+    if places.keys().isdisjoint(peer.names) and len(places) == len(peer.names):
+        places = {name: j for j, name in enumerate(peer.names)}  # it spells the terms otherwise
+    shared = [i for i, name in enumerate(peer.names) if name in places]
+    names, own = np.array(peer.names)[shared], [places[peer.names[i]] for i in shared]
+    with np.errstate(all="ignore"):
+        coef, stderr, p_values = (
+            np.asarray(values, float)[shared] for values in (peer.coef, peer.stderr, peer.p_values)
         )
-    if peer.lost_vcov:
-        kind = model.variance.name
-        warn(f"The {peer.lost_vcov} covariance is not carried over: standard errors are {kind}.")
-        return
-    ratios = np.where(is_same & (stderr > 0), model.stderr / np.where(stderr > 0, stderr, 1), 1.0)
-    if (gaps := np.nan_to_num(np.abs(ratios - 1))).max(initial=0.0) > _SAME_ERRORS:
-        j, causes = int(gaps.argmax()), peer.causes or ["it counts its parameters in another way"]
-        warn(
-            f"For {model.names[j]!r}, the {model.variance.name} errors here are {ratios[j]:.5g} "
-            f"times those of {peer.package}: {'; and '.join(causes)}."
+        rounding = model.unit_errors[own] * model.sign_noise(model.solution)
+        near = _SAME_COEF * model.unit_errors[own] * model.root_dispersion + 16 * rounding
+        is_same = np.abs(coef - model.coef[own]) <= near
+        ratios = np.where(is_same & (stderr > 16 * rounding), model.stderr[own] / stderr, 1.0)
+        ours = 2 * special.stdtr(model.covariance.df[own], -np.abs(coef / stderr))
+    if peer.residuals is None:
+        agrees = is_same.all() and len(shared) >= len(model.names) - len(model.aliased)
+    else:
+        agrees = (is_same.all() or model.aliased) and _fits_alike(peer, model)
+    if not (agrees and (len(shared) or not peer.names)):
+        raise InputError(
+            f"This result of {peer.package} cannot be reproduced: the same model has other "
+            "estimates here. It may come from fit_regularized, fit_constrained or a search that "
+            "stopped early, or the data are not those that it was fitted to. Fit it again plainly, "
+            "or use fit or fit_formula."
+        )
+    gaps = np.nan_to_num(np.abs(ratios - 1))
+    if gaps.max(initial=0.0) > (
+        _SAME_ITERATED_ERRORS if model.estimator.by_one_step else _SAME_ERRORS
+    ):
+        j = gaps.argmax()
+        raise InputError(
+            f"The standard errors of this result of {peer.package} cannot be reproduced: that of "
+            f"{str(names[j])!r} is {stderr[j]:.4g}, and {model.stderr[own[j]]:.4g} here. Deleting "
+            f"rows would then judge another test. {_OWN_FIT}"
+        )
+    if (is_same & (np.abs(ours - p_values) > _SAME_ERRORS * p_values + 1e-12)).any():
+        raise InputError(
+            f"The p-values of this result of {peer.package} cannot be reproduced: its tests have "
+            f"other degrees of freedom. {_OWN_FIT}"
         )

@@ -2,21 +2,75 @@
 
 from typing import Any
 
-from ...data.tables import find_table
+import numpy as np
+
+from ...data.containers import stored_numbers
+from ...data.tables import UserTable, find_table, pandas_index
 from ...errors import InputError
 from ...executor import Executor
-from ...model.fit import READERS, Fit, model_of
-from ...model.selection import Selection
-from ...variance.covariance import choose_variance
-from ..method import Method, estimate, shown
-from . import peer
-from .agreement import check_agreement
+from ...model.fit import READERS, Fit
+from ...model.model import Model
+from ..method import shown
 from .linearmodels import read_linearmodels
 from .mixedlm import is_mixed, read_mixedlm
+from .peer import check_agreement
 from .pyfixest import read_pyfixest
-from .statsmodels import carried_over, check_kind, family_of, statsmodels_source
+from .statsmodels import read_statsmodels
 
-_READ = {"pyfixest": read_pyfixest, "linearmodels": read_linearmodels}
+_READ = {
+    "statsmodels": read_statsmodels,
+    "pyfixest": read_pyfixest,
+    "linearmodels": read_linearmodels,
+}
+_COMPARED = 100  # rows, of which any other order moves nearly all
+
+
+def _is_reordered(table: UserTable, model: Model) -> bool:
+    """Whether a column of the fit has its values in a column of the table, but in other rows."""
+    source = model.spec.source
+    rows = np.arange(0, model.n_rows, 1 + model.n_rows // _COMPARED)
+    block = source.take(rows, model.spec.run)
+    rows, block = rows[np.isfinite(block.y)], block.pick(np.flatnonzero(np.isfinite(block.y)))
+    columns = {name: stored_numbers(table.column(name)) for name in table.names}
+    numbers = {
+        name: own for name, own in columns.items() if own is not None and own.dtype.kind in "biuf"
+    }
+    for name, values in zip((source.response, *source.names), (block.y, *block.x.T), strict=True):
+        # Without its name, only a column of fractions can be known by its values.
+        alike = (
+            [numbers[name]] if name in numbers else numbers.values() if (values % 1).any() else []
+        )
+        twins = [own for own in alike if values[0] in own and np.isin(values, own).all()]
+        if twins and not any((own[rows] == values).all() for own in twins):
+            return True
+    return False
+
+
+def _aligned(data: Any, model: Model) -> UserTable:
+    """The table with its rows in the order of the fit's: by its index, or as they are."""
+    index, labels, orders = pandas_index(data), model.source.labels(), [data]
+    if index is not None and hasattr(labels, "equals") and index.is_unique:
+        places = index.get_indexer(labels)
+        orders = (
+            [data.iloc[places], data] if len(index) == len(places) and places.min() >= 0 else orders
+        )
+    for table in (find_table(own, "data") for own in orders):
+        if table is None or table.n_rows != model.n_rows:
+            raise InputError(f"data must be the table of {model.n_rows:,} rows that was fitted.")
+        if not _is_reordered(table, model):
+            return table
+    raise InputError(
+        "The rows of data are in another order than those of the result, and no index matches "
+        "them up. Pass the table as it was fitted."
+    )
+
+
+def _take_over(read: Any, result: Any, data: Any, run: Executor) -> Fit:
+    model, peer = (read_mixedlm if is_mixed(result) else read)(result, data, run)
+    check_agreement(peer, model)
+    if data is not None:
+        model.source.lookup = model.spec.source.lookup = _aligned(data, model).column
+    return shown(model)
 
 
 def from_statsmodels(
@@ -44,19 +98,7 @@ def from_statsmodels(
     >>> fi.from_statsmodels(result).names
     ['const', 'x1']
     """
-    if is_mixed(result):
-        return shown(read_mixedlm(result, None, Executor(workers, progress)))
-    check_kind(result)
-    family = family_of(result)
-    source, run = statsmodels_source(result, family), Executor(workers, progress)
-    variance = choose_variance(carried_over(result), bool(source.factors))
-    model = estimate(source, Selection(True), False, Method(variance, family), run)
-    check_agreement(result, model)
-    return shown(model)
-
-
-def _package_of(result: Any) -> str:
-    return type(result).__module__.partition(".")[0]
+    return _take_over(read_statsmodels, result, None, Executor(workers, progress))
 
 
 def from_result(
@@ -64,9 +106,10 @@ def from_result(
 ) -> Fit:
     """Take over a result of statsmodels, pyfixest or linearmodels.
 
-    It is fitted again, with the same rows, weights, effects, instruments and kind of errors. A
-    warning says what differs, and a fit that cannot be reproduced is an error. Every function that
-    takes a `Fit` does this itself when it is given such a result.
+    It is fitted again, with the same rows, weights, effects and instruments, and keeps its own
+    test: the kind of errors, their small-sample factor and their degrees, in every deletion too.
+    A result whose estimates or tests cannot be reproduced is refused. Every function that takes a
+    `Fit` does this itself when it is given such a result.
 
     Parameters
     ----------
@@ -74,8 +117,9 @@ def from_result(
         Of pyfixest's ``feols`` or ``fepois``; of linearmodels' ``IV2SLS`` or ``PanelOLS``; or as in
         `from_statsmodels`. The rows that it dropped keep their positions.
     data : table, optional
-        What it was fitted to. Groups can then be named by any of its columns. A result of pyfixest
-        also takes its row labels from it, and needs it if it keeps no data.
+        What it was fitted to, in that order or with its index. Groups can then be named by any of
+        its columns. A result of pyfixest takes its row labels from it, and needs it if it keeps
+        no data.
     workers, progress
         As in `fit`.
 
@@ -90,26 +134,12 @@ def from_result(
     >>> fi.from_result(result).coef.round(3)
     array([-0.6  ,  1.314])
     """
-    package, run = _package_of(result), Executor(workers, progress)
-    if is_mixed(result):
-        fit = shown(read_mixedlm(result, data, run))
-    elif package == "statsmodels":
-        fit = from_statsmodels(result, workers=workers, progress=progress)
-    elif package in _READ:
-        model, theirs = _READ[package](result, data, run)
-        peer.check_agreement(theirs, model, run)
-        fit = shown(model)
-    else:
+    if not (read := _READ.get(type(result).__module__.partition(".")[0])):
         raise InputError(
             "Expected a result of statsmodels, pyfixest or linearmodels, not "
             f"{type(result).__name__}."
         )
-    if data is not None:
-        model, table = model_of(fit), find_table(data, "data")
-        if table is None or table.n_rows != model.n_rows:
-            raise InputError(f"data must be the table of {model.n_rows:,} rows that was fitted.")
-        model.source.lookup = model.spec.source.lookup = table.column
-    return fit
+    return _take_over(read, result, data, Executor(workers, progress))
 
 
-READERS.update(dict.fromkeys(["statsmodels", *_READ], from_result))
+READERS.update(dict.fromkeys(_READ, from_result))

@@ -1,5 +1,6 @@
 """Reads a result of statsmodels: its rows, its family and its covariance."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,16 @@ from ...data.containers import is_from
 from ...data.factors import code_labels
 from ...data.memory import MemorySource
 from ...data.source import WAYS, Factor
-from ...errors import InputError
+from ...errors import InputError, warn
 from ...estimators.glm.family import Family, choose_family
+from ...estimators.glm.observed import ObservedInformation
+from ...executor import Executor
+from ...model.model import Model
+from ...model.selection import Selection
+from ...model.variance import CLUSTERS, NORMAL, Correction, Variance
+from ...variance.covariance import choose_variance
+from ..method import Method, estimate
+from .peer import Peer, corrected, count, not_built, with_variance
 
 # By the names of their classes, since subclasses such as GEE and Cauchy are other models.
 _DISCRETE = {
@@ -28,7 +37,9 @@ _USED = {
     "Probit": ("offset",),
     "Poisson": ("offset", "exposure"),
 }
-_CLUSTERED = {"CLUSTER": "CR1", "CLUSTER-CRV3": "CR3", "CLUSTER-JK": "CR3"}
+_KINDS = {"NONROBUST": "classical", "CLUSTER": "CR1", "CLUSTER-CRV3": "CR3"}
+_KINDS |= {kind: kind for kind in ("HC0", "HC1", "HC2", "HC3")}
+_TWO_LEVELS = re.compile(r"(.+)\[(.*)\]\n\1\[(.*)\]")  # as a formula names a response's dummies
 _POWERS: dict[Any, str] = {1: "identity", -1: "inverse"}
 
 
@@ -39,15 +50,15 @@ def _kind(thing: Any) -> str:
     return kind.__name__ if own else f"{kind.__module__}.{kind.__name__}".removeprefix("builtins.")
 
 
-def is_linear(result: Any) -> bool:
+def _is_linear(result: Any) -> bool:
     """Whether it comes from OLS or WLS."""
     return is_from("statsmodels.regression.linear_model", getattr(result, "model", None), "WLS")
 
 
-def check_kind(result: Any) -> None:
+def _check_kind(result: Any) -> None:
     """Refuse all but the results that we can take over."""
     model: Any = getattr(result, "model", None)
-    known = is_linear(result) or _kind(model) in ("GLM", *_DISCRETE)
+    known = _is_linear(result) or _kind(model) in ("GLM", *_DISCRETE)
     if not (known and hasattr(result, "params")):
         raise InputError(
             "Expected the result of fit() on OLS, WLS, GLM, Logit, Probit, Poisson or MixedLM, not "
@@ -59,14 +70,22 @@ def check_kind(result: Any) -> None:
         raise InputError(
             f"This result has {model.endog.shape[1]} responses. Fit one response at a time."
         )
-    if not is_linear(result) and _kind(result).startswith(("Regularized", "L1")):
+    if not _is_linear(result) and _kind(result).startswith(("Regularized", "L1")):
         raise InputError(
             "This result comes from fit_regularized, and penalties are not built. "
             "Pass the result of fit() on the columns that you keep."
         )
+    search = getattr(result, "mle_retvals", None) or {}
+    if not (_is_linear(result) or search.get("converged", getattr(result, "converged", True))):
+        raise InputError(
+            "statsmodels did not converge to the maximum likelihood in this result. Call fit() "
+            "with a larger maxiter, not fit_constrained or fit_regularized; or use fastinfl.fit."
+        )
+    if not hasattr(result, "cov_type"):
+        raise InputError("This result has no test, as after fit_regularized. Pass that of fit().")
 
 
-def family_of(result: Any) -> Family | None:
+def _family_of(result: Any) -> Family | None:
     """None is least squares. A binomial or Poisson result with a scale of its own is quasi."""
     model = result.model
     if _kind(model) != "GLM":
@@ -100,18 +119,39 @@ def restore_labels(labels: Any, frame: Any, before: np.ndarray) -> Any:
 
 def _groups(result: Any) -> list[np.ndarray]:
     """The labels of each way in which a result is clustered."""
-    if getattr(result, "cov_type", "").upper() not in _CLUSTERED:
+    if not result.cov_type.lower().startswith("cluster"):
         return []
     groups = np.asarray(result.cov_kwds["groups"])
     return list(groups.reshape(len(groups), -1).T)
 
 
-def carried_over(result: Any) -> str:
-    """Our name for the covariance of a result; "classical" if we have none."""
-    kind = getattr(result, "cov_type", "").upper()
-    if kind in ("HC0", "HC1", "HC2", "HC3"):
-        return kind
-    return _CLUSTERED.get(kind, "classical")
+def _vcov(result: Any) -> str:
+    """Beyond least squares, statsmodels computes HC0 when it is asked for HC1 to HC3."""
+    if (kind := _KINDS.get(result.cov_type.upper())) is None:
+        raise not_built("statsmodels", result.cov_type)
+    return "HC0" if kind.startswith("HC") and not _is_linear(result) else kind
+
+
+def _variance(result: Any, model: Model) -> Variance:
+    """With its own factor and degrees. Its n counts rows of weight zero."""
+    options, kind, n = getattr(result, "cov_kwds", {}), model.variance.name, len(result.model.endog)
+    residual = count(model, "residual", result.df_resid)
+    own = model.variance.correction
+    if kind == "classical" and not model.fixes_dispersion:
+        own = Correction(count(model, "residual", model.df_resid), residual)
+    elif kind == "HC1":
+        own = Correction(count(model, "rows", n), residual)
+    elif not options.get("use_correction", True):
+        own = Correction()
+    elif kind == "CR1":
+        bottom = count(model, "unnested", n - result.model.exog.shape[1])
+        each_way = len(model.variance.ways) > 1
+        own = Correction(count(model, "rows", n - 1), bottom, 1, each_way=each_way)
+    degrees = NORMAL if not result.use_t else CLUSTERS if options.get("adjust_df") else residual
+    variance = corrected(model, own._replace(degrees=degrees))
+    by_fisher = kind == "classical" and getattr(result, "method", None) == "IRLS"
+    is_curved = model.state and model.state.family.for_steps().observed
+    return ObservedInformation(variance) if is_curved and not by_fisher else variance
 
 
 def _used(result: Any, *names: str) -> list[np.ndarray]:
@@ -122,7 +162,7 @@ def _used(result: Any, *names: str) -> list[np.ndarray]:
     return [np.ravel(vector) for vector in given if vector is not None]
 
 
-def has_frequencies(result: Any) -> bool:
+def _has_frequencies(result: Any) -> bool:
     """Whether some row stands for several."""
     return any((counts != 1).any() for counts in _used(result, "freq_weights"))
 
@@ -130,11 +170,28 @@ def has_frequencies(result: Any) -> bool:
 def _check_frequencies(result: Any, family: Family | None) -> None:
     """Frequencies act as weights only where no estimate counts the rows."""
     counts_rows = not (family and family.fixes_dispersion) or result.cov_type != "nonrobust"
-    if has_frequencies(result) and counts_rows:
+    if _has_frequencies(result) and counts_rows:
         raise InputError(
             "freq_weights cannot be taken over with an estimated scale or a robust covariance, "
             "since weights here are not frequencies. Repeat each row as often as its weight "
             "says, and fit again; or use var_weights if the rows are means."
+        )
+    if _has_frequencies(result):
+        warn(
+            "A row with freq_weights stands for all its copies: n counts it once, and its measures "
+            "are those of deleting them all. For single observations, repeat the rows."
+        )
+
+
+def _check_event(result: Any) -> None:
+    """statsmodels takes the dummies of a categorical response for successes and failures."""
+    levels = _TWO_LEVELS.fullmatch("\n".join(map(str, np.ravel(result.model.endog_names))))
+    if levels and np.all(result.model.n_trials == 1):
+        name, first, second = levels.groups()
+        warn(
+            f"This result models the chance that {name} is {first}, and so does this fit. R and "
+            f"fit_formula model {second}, so their signs are the opposite. For that, give "
+            f"statsmodels a response that is 1 for {second} and 0 for {first}."
         )
 
 
@@ -154,9 +211,8 @@ def _response_name(names: Any) -> str:
     return f"cbind({', '.join(map(str, names))})" if isinstance(names, list) else str(names)
 
 
-def statsmodels_source(result: Any, family: Family | None) -> MemorySource:
+def _source(result: Any) -> MemorySource:
     """The rows of a result, with NaN in those that statsmodels dropped as missing."""
-    _check_frequencies(result, family)
     model, labels = result.model, result.model.data.row_labels
     given = {"x": model.exog, RESPONSE: model.endog, **_vectors(result)}
     dropped = np.asarray(getattr(model.data, "missing_row_idx", ()), dtype=np.int64)
@@ -175,3 +231,20 @@ def statsmodels_source(result: Any, family: Family | None) -> MemorySource:
     source = MemorySource(columns, builder, labels)
     source.factors = factors
     return source
+
+
+def read_statsmodels(result: Any, data: Any, run: Executor) -> tuple[Model, Peer]:
+    """The same model here, and what it is to agree with."""
+    _check_kind(result)
+    family, vcov = _family_of(result), _vcov(result)
+    _check_frequencies(result, family)
+    _check_event(result)
+    source = _source(result)
+    method = Method(choose_variance(vcov, bool(source.factors)), family)
+    model = estimate(source, Selection(True), False, method, run)
+    residuals = result.resid if _is_linear(result) else result.model.endog - result.predict()
+    if WEIGHTS in (vectors := _vectors(result)):
+        residuals = np.asarray(residuals)[vectors[WEIGHTS] > 0]
+    tests = result.params, result.bse, result.pvalues
+    peer = Peer("statsmodels", list(source.names), *tests, residuals)
+    return with_variance(model, _variance(result, model)), peer

@@ -93,6 +93,6 @@ def widths_of(
     row_effects: RowEffects, h: np.ndarray, items: Items, sums: Sums, alpha: float, run: Executor
 ) -> Widths:
     """For the model's own covariance. ``h`` is the leverage that went into the sums."""
-    if row_effects.model.variance.is_classical:
+    if row_effects.model.variance.is_textbook:
         return _classical(row_effects, items, sums, alpha)
     return _sandwich(row_effects, h, items, sums, alpha, run)
