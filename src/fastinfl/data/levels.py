@@ -3,7 +3,6 @@
 import graphlib
 import itertools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -47,7 +46,14 @@ class Levels:
     def places(self, levels: np.ndarray) -> np.ndarray:
         """The position of each, or −1."""
         if self._ascend and levels.dtype == self.values.dtype:
-            at = np.searchsorted(self.values, levels).clip(max=len(self.values) - 1)
+            first, count = self.values[0], len(self.values)
+            is_dense = levels.dtype.kind == "i" and int(self.values[-1]) - int(first) == count - 1
+            at = (
+                levels.astype(np.int64) - first
+                if is_dense
+                else np.searchsorted(self.values, levels)
+            )
+            at = at.clip(0, count - 1)
             return np.where(self.values[at] == levels, at, -1)
         own, known = level_names(levels), self._positions
         own = [k if k in known else spelling(k) for k in own] if self._by_spelling else own
@@ -87,13 +93,3 @@ def united(one: Categories, other: Categories) -> Categories:
     for part in (part for part in parts if len(part)):
         used[known.places(part.levels[part.used()])] = True
     return Categories(np.flatnonzero(used), levels, one.declared or other.declared)
-
-
-def distinct(cells: Categories, used: np.ndarray | None = None) -> Categories:
-    """The same levels, with one row for each that is in use."""
-    return replace(cells, codes=np.flatnonzero(cells.used() if used is None else used))
-
-
-def all_united(one: dict[Any, Categories], other: dict[Any, Categories]) -> dict[Any, Categories]:
-    """The same for each of several factors."""
-    return one | other | {key: united(one[key], other[key]) for key in one.keys() & other.keys()}

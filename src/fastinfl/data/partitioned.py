@@ -17,7 +17,7 @@ from .builder import RESPONSE, Builder, categorical_columns, check_levels, furth
 from .columns import Categories, Numbers
 from .factors import absorbs, cells_of, code_factors, code_labels, factor_names, read_roles
 from .grouping import crossed, misaligned, read_groups
-from .levels import Levels, all_united, distinct
+from .levels import Levels, united
 from .memory import MemorySource
 from .parcel import Parcel
 from .partitions import align, argument_of, split_labels, unstable
@@ -86,13 +86,17 @@ def _levels_in(*partition: Any) -> dict[str, Categories]:
         if key == RESPONSE and own.sum() > MAX_COLUMNS:  # too many to send and list
             raise too_many_outcomes(found.response, columns[key].levels[own].tolist())
         check_levels(key, int(own.sum()))
-    return {key: distinct(own, used[key]) for key, own in columns.items()}
+    return {key: replace(own, codes=np.flatnonzero(used[key])) for key, own in columns.items()}
 
 
 def _labels_in(factors: dict[str, list[Any]]) -> dict[str, Categories]:
     """The same for what is absorbed or clustered by. All count as in use."""
     cells = {r: crossed([code_labels(p, argument_of(r)) for p in factors[r]]) for r in factors}
     return {further_key(r): Categories(np.arange(0), own.levels) for r, own in cells.items()}
+
+
+def _all_united(one: dict[str, Categories], other: dict[str, Categories]) -> dict[str, Categories]:
+    return one | other | {key: united(one[key], other[key]) for key in one.keys() & other.keys()}
 
 
 def _missing_in(row: int, *partition: Any) -> str | None:
@@ -208,7 +212,7 @@ class DaskSource(Source):
             c.missing().all() for c in look.columns.values()
         ):
             tasks += [delayed(_levels_in)(*partition) for partition in partitions]
-        return self._merged(tasks, all_united).compute() if tasks else {}
+        return self._merged(tasks, _all_united).compute() if tasks else {}
 
     def _merged(self, tasks: list[Any], merge: Callable[[T, T], T]) -> Any:
         merged = self._dask.delayed(functools.partial(_merge_all, merge))

@@ -24,6 +24,7 @@ _PLAIN = dict(
     zip("０１２３４５６７８９．，－＋−’\xa0\u202f\u2009", "0123456789.,-+-'   ", strict=True)
 )
 _FLAGGED = r"^[+-]?[0-9][0-9., ]*( [a-z]{1,3}|[*†‡]+|[(\[]\w+[)\]])$"  # as 125 b, 12* or 3 (p)
+_POINT = r"\.([0-9]{1,2}|[0-9]{4,})$"  # which no reading as thousands explains
 _SAMPLE = 500  # cells of a batch, which show how it is written at a small part of its cost
 
 
@@ -52,8 +53,6 @@ def is_whole(text: pl.Series) -> pl.Series:
 
 def read_labels(cells: pl.Series) -> Categories:
     """Cells that only tell rows apart, as whole numbers or else as trimmed text. 1.0 is 1."""
-    if cells.dtype == pl.String and is_whole(cells[:1]).all() and is_whole(cells).all():
-        cells = cells.cast(pl.Int64)
     if cells.dtype.is_integer():
         return distinct_cells(cells, "labels")
     cells = cells.cast(pl.String) if cells.dtype == pl.Categorical else cells
@@ -149,7 +148,10 @@ class Spelling(NamedTuple):
         """None if the cells hold no value."""
         cells = cells.cast(pl.String).drop_nulls()
         cells = cells.filter(~cells.is_in(["", "NA"]))  # so that a sparse column fills its sample
-        even = as_text(cells.gather_every(1 + len(cells) // _SAMPLE))
+        even = cells.gather_every(1 + len(cells) // _SAMPLE)
+        if not even.cast(pl.Float64, strict=False).has_nulls() and even.str.contains(_POINT).any():
+            return cls(True, ".", None, False, "", False)
+        even = as_text(even)
         even = even.filter(~missing.among(even, numbers=True))
         # Whole numbers tell nothing of a mark, and may be nearly all.
         telling = cells.filter(cells.cast(pl.Int64, strict=False).is_null())

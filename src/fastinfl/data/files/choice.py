@@ -106,7 +106,7 @@ class Choice:
         return list(map(self.data.find, self._listed(names)))
 
     def _head(self, names: list[str]) -> dict[str, pl.Series]:
-        batch = next(self.data.batches(names, ()), None) if names else None
+        batch = next(self.data.batches(names, {}), None) if names else None
         return {name: as_text(batch[name]) for name in names} if batch else {}
 
     def others(self, taken: Iterable[str]) -> list[str]:

@@ -8,13 +8,14 @@ import numpy as np
 import polars as pl
 
 from ...errors import InputError
+from ...lazy import cached_property
 from ...text import and_more
 from ..columns import Categories, Numbers
 from ..dates import parse_dates
 from ..grouping import crossed
 from ..levels import Levels
 from ..response import USE_BINOMIAL
-from .cells import DASHES, MARKS, as_text, bare, read_labels, to_numbers, unit_of
+from .cells import DASHES, MARKS, as_text, bare, level_text, read_labels, to_numbers, unit_of
 from .dataset import Dataset
 from .reader import Batch, Hints
 
@@ -39,6 +40,8 @@ class BadCells:
         self._causes: dict[str, None] = {}
 
     def add(self, batch: Batch, name: str, rows: pl.Series, cause: str) -> None:
+        if not len(rows):
+            return
         cells = pl.DataFrame({"text": as_text(batch[name].gather(rows)), "row": rows})
         distinct = cells.group_by("text", maintain_order=True).agg(pl.first("row"), pl.len())
         for text, row, count in distinct.head(10 * _MOST_SPELLINGS).rows():
@@ -73,7 +76,7 @@ class NumberCells:
     @property
     def is_plain(self) -> bool:
         """Whether a parser of floats reads it rightly, if at all."""
-        return self.mark == "." and self.unit != "%" and not self.origin
+        return self.unit != "%" and not self.origin
 
     def typed(self, values: pl.Series) -> Numbers:
         """What ``read`` gave, for the builder."""
@@ -86,7 +89,8 @@ class NumberCells:
         """Look at the cells that are no plain numbers."""
         cells, missing = batch[self.names[0]].cast(pl.String), self.hints.missing
         is_plain = values.is_not_null() & ~cells.str.contains(r"\p{Sc}|%") & (self.unit != "%")
-        at = (~is_plain & (cells != "")).arg_true()
+        if not len(at := (~is_plain & (cells != "")).arg_true()):
+            return values
         text, own = as_text(cells.gather(at)), values.gather(at)
         short, units, zeros = bare(text), unit_of(text), list(self.hints.zeros)
         is_zero = text.is_in(zeros) | short.is_in(zeros)
@@ -151,18 +155,20 @@ class DateCells:
     def read(self, batch: Batch, bad: BadCells) -> pl.Series:
         if batch[self.names[0]].dtype.is_temporal():
             return stored_times(batch[self.names[0]])
-        text = as_text(batch[self.names[0]])
-        distinct = text.unique()
-        distinct = distinct.filter(~self.hints.missing.among(distinct, numbers=True))
-        dates = pl.Series(parse_dates(distinct.to_list(), self.order))
-        is_bad = text.is_in(distinct.filter(dates.is_null()).to_list())
-        bad.add(batch, self.names[0], is_bad.arg_true(), "date")
-        return text.replace_strict(distinct, dates, default=None, return_dtype=dates.dtype)
+        cells = batch[self.names[0]].cast(pl.String)
+        text = as_text(distinct := cells.unique())
+        is_there = ~self.hints.missing.among(text, numbers=True)
+        dates = pl.Series(parse_dates(text.filter(is_there).to_list(), self.order))
+        distinct = distinct.filter(is_there)
+        if dates.has_nulls():
+            is_bad = cells.is_in(distinct.filter(dates.is_null()).to_list())
+            bad.add(batch, self.names[0], is_bad.arg_true(), "date")
+        return cells.replace_strict(distinct, dates, default=None, return_dtype=dates.dtype)
 
 
-def labels_in(batch: Batch, names: Sequence[str]) -> Categories:
+def labels_in(cells: pl.DataFrame) -> Categories:
     """Those of a column, or the combinations of several."""
-    return crossed([read_labels(batch[name]) for name in names])
+    return crossed([read_labels(own) for own in cells])
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +188,24 @@ class CategoryCells:
 
     def read(self, batch: Batch, bad: BadCells) -> pl.Series:
         """The position of each row among the levels, −1 where it has none."""
-        return pl.Series(self.known.code(labels_in(batch, self.names)).codes)
+        cells = batch.columns(self.names)
+        first = cells["0"]
+        # Most cells are spelled as their level is, and are found with no step of Python.
+        if self.known.values.dtype == np.int64 and first.dtype in (pl.String, pl.Int64):
+            whole = first.cast(pl.Int64, strict=False)
+            codes = pl.Series(self.known.places(whole.fill_null(0).to_numpy()))
+            codes = codes.set(whole.is_null(), None)
+        elif cells.dtypes == [pl.String]:
+            codes = first.cast(self._spelled, strict=False).to_physical().cast(pl.Int64)
+        else:
+            return pl.Series(self.known.code(labels_in(cells)).codes)
+        if len(others := codes.is_null().arg_true()):
+            codes.scatter(others, self.known.code(labels_in(cells[others])).codes)
+        return codes
+
+    @cached_property
+    def _spelled(self) -> pl.Enum:
+        return pl.Enum(level_text(self.known.values))
 
 
 FileColumn = NumberCells | DateCells | CategoryCells
@@ -198,8 +221,8 @@ def read_batches(
     distinct, bad = list(dict.fromkeys(readers.values())), BadCells()
     plain = [reader for reader in distinct if isinstance(reader, NumberCells) and reader.is_plain]
     spelled = [name for reader in distinct if reader not in plain for name in reader.names]
-    numbers = [reader.names[0] for reader in plain]
-    for batch in data.batches([*numbers, *spelled, *others], {*numbers} - {*spelled, *others}):
+    numbers = {own.names[0]: own.mark for own in plain if own.names[0] not in (*spelled, *others)}
+    for batch in data.batches([*numbers, *spelled, *others], numbers):
         values = {reader: reader.read(batch, bad) for reader in distinct}
         if len(bad.found) >= 10 * _MOST_SPELLINGS:
             break

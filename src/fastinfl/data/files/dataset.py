@@ -4,7 +4,7 @@ import difflib
 import glob
 import os
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from .delimited import Delimited
 from .labelled import Labelled, find_format
 from .observations import observations
 from .parquet import Parquet, folder_keys
-from .reader import Batch, Hints, Reader
+from .reader import Batch, Hints, Marks, Reader
 from .workbook import Workbook
 
 
@@ -131,7 +131,7 @@ class Dataset:
             if _stamp(path) != stamp:
                 raise InputError(f"{path.name} has changed since it was first read. Fit it again.")
 
-    def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[str], numbers: Marks) -> Iterator[Batch]:
         """Make one pass."""
         self._check()
         columns, unknown = (
@@ -159,7 +159,7 @@ class Dataset:
 
     def locate(self, row: int) -> str:
         """Name the line that a row stands on."""
-        for batch in self.batches([], ()):
+        for batch in self.batches([], {}):
             if row < len(batch):
                 break
             row -= len(batch)
@@ -168,6 +168,6 @@ class Dataset:
     def labels(self, name: str) -> pl.Series:
         """A whole column of labels."""
         name = self.find(name)
-        parts = (self.missing.labels(batch[name]) for batch in self.batches([name], ()))
+        parts = (self.missing.labels(batch[name]) for batch in self.batches([name], {}))
         texts = [level_text(own.levels).extend_constant(None, 1).gather(own.codes) for own in parts]
         return whole_or_text(pl.concat(texts))

@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import itertools
 import lzma
 import re
 import zipfile
@@ -12,7 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from ...errors import InputError, require
-from .reader import Reader
+from .reader import HEAD, Reader
 
 PIECE = 2**22  # bytes: enough to keep a thread busy, and few enough to stay in its cache
 # Of those that read a text equally well, the first is taken.
@@ -35,10 +36,17 @@ _PACKED: dict[bytes, Any] = {
 }  # fmt: skip
 
 
-def _encoding(file: Reader, piece: bytes) -> str:
+def _is_utf8(piece: bytes) -> bool:
+    try:
+        return piece.isascii() or bool(piece.decode())
+    except UnicodeDecodeError:
+        return False
+
+
+def _encoding(file: Reader, piece: bytes, is_wide: bool) -> str:
     """That of the first piece which is not plain UTF-8. A name that the caller spelled decides."""
-    wide = b"\0" in piece[:100]
-    sample = piece if wide else b"".join(re.findall(rb"(?m)^.*[\x80-\xff].*\n", piece)[:500])
+    foreign = itertools.filterfalse(bytes.isascii, piece.splitlines(keepends=True))
+    sample = piece if is_wide else b"".join(itertools.islice(foreign, HEAD))
     found = require("charset_normalizer", "files").from_bytes(sample, cp_isolation=_ENCODINGS)
     readings = [
         (-sum(name in str(match) for name in file.hints.wanted), match.chaos, _ENCODINGS.index(own))
@@ -61,16 +69,15 @@ def _encoding(file: Reader, piece: bytes) -> str:
 
 
 def _as_utf8(file: Reader, stream: IO[bytes]) -> Iterator[bytes]:
-    decoder = codecs.getincrementaldecoder(file.hints.encoding or "utf-8")()
-    is_known = bool(file.hints.encoding)
-    while piece := stream.read(PIECE) + stream.readline(0 if is_known else PIECE):
-        if not is_known and (b"\0" in piece[:100] or not piece.isascii()):
-            is_known, is_utf8 = True, piece.decode(errors="ignore").encode() == piece
-            if b"\0" in piece[:100] or not is_utf8:
-                piece += stream.read(-len(piece) % 4)  # to the end of a wide character
-                decoder = codecs.getincrementaldecoder(_encoding(file, piece))()
-        yield decoder.decode(piece).encode() if is_known else piece
-    yield decoder.decode(b"", final=True).encode()
+    encoding, decoder = file.hints.encoding, None
+    while piece := stream.read(PIECE) + stream.readline(PIECE):
+        is_wide = b"\0" in piece[:100]
+        if not (encoding or decoder) and (is_wide or not _is_utf8(piece)):
+            piece += stream.read(-len(piece) % 4 if is_wide else 0)  # to the end of a character
+            encoding = _encoding(file, piece, is_wide)
+        decoder = decoder or (codecs.getincrementaldecoder(encoding)() if encoding else None)
+        yield decoder.decode(piece).encode() if decoder else piece
+    yield decoder.decode(b"", final=True).encode() if decoder else b""
 
 
 def pieces(file: Reader) -> Iterator[bytes]:
@@ -83,8 +90,8 @@ def pieces(file: Reader) -> Iterator[bytes]:
         with opener(path, "rb") as stream:
             for piece in _as_utf8(file, stream):
                 piece = (rest + piece).removeprefix(codecs.BOM_UTF8)
-                if b"\r" in piece:
-                    piece = re.sub(b"\r(?=.)", b"\n", piece.replace(b"\r\n", b"\n"))
+                piece = piece.replace(b"\r\n", b"\n") if b"\r" in piece else piece
+                piece = re.sub(b"\r(?=.)", b"\n", piece) if b"\r" in piece else piece
                 end = piece.rfind(b"\n") + 1
                 rest = piece[end:]
                 yield from [piece[:end]] if end else ()

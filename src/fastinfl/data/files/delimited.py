@@ -1,8 +1,9 @@
 """CSV and its kin, which Arrow parses a piece at a time."""
 
+import itertools
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from ...errors import InputError
 from ...executor import Executor
 from . import decoding
 from .layout import Layout, find_layout, quoted_cell, tidied
-from .reader import Batch, Hints, Reader
+from .reader import Batch, Hints, Marks, Reader
 
 _LONGEST_CELL = 2**20  # bytes. Beyond that, a quote is taken for one that is never closed
 _MOST_THREADS = 8  # each holds two pieces, and one thread reads for all
@@ -103,23 +104,29 @@ class Delimited(Reader):
                 is_first[line + 1 : last + 1] = False
         return first + np.flatnonzero(is_first)
 
-    def _parse(self, text: bytes, types: dict[str, Any], misfits: list[Any]) -> pl.DataFrame:
-        """The records with a cell for each of ``types``. The others go to ``misfits``."""
+    def _parse(
+        self, text: bytes, names: list[str], numbers: Marks, misfits: list[Any]
+    ) -> pl.DataFrame:
+        """The records with a cell for each name. The others go to ``misfits``."""
 
         def set_aside(record: Any) -> str:
             misfits.append(record)
             return "skip"
 
+        mark = min(numbers.values(), default=".")
+        types = {n: pa.float64() if numbers.get(n) == mark else pa.string() for n in names}
         table = csv.read_csv(
             pa.BufferReader(text),
-            csv.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=list(types)),
+            csv.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names),
             csv.ParseOptions(
                 delimiter=self.separator,
                 newlines_in_values=True,
                 ignore_empty_lines=False,
                 invalid_row_handler=set_aside,
             ),
-            csv.ConvertOptions(check_utf8=False, column_types=types, null_values=["", "NA"]),
+            csv.ConvertOptions(
+                check_utf8=False, column_types=types, null_values=["", "NA"], decimal_point=mark
+            ),
         )
         return pl.DataFrame(table)
 
@@ -128,7 +135,7 @@ class Delimited(Reader):
         width, count = len(self.names), records[0].actual_columns
         names = [*self.names, *(f"\0{j}" for j in range(width, count))][:count]
         text = "".join(f"{record.text}\n" for record in records).encode()
-        own = Batch(self._parse(text, dict.fromkeys(names, pa.string()), []), lines, self)
+        own = Batch(self._parse(text, names, {}, []), lines, self)
         beyond = Batch(own.frame[:, width:], lines, self) if count > width else own
         lacks_nothing = count < width and self.unnamed.issuperset(self.names[count:])
         if lacks_nothing or not len(odd := beyond.without_blank_rows()):
@@ -143,19 +150,18 @@ class Delimited(Reader):
             self.note("short", f"{counts}. Cells that a line lacks are read as missing.")
         return own.frame
 
-    def _batch(self, numbers: Collection[str], numbered: tuple[int, bytes]) -> Batch:
+    def _batch(self, numbers: Marks, numbered: tuple[int, bytes]) -> Batch:
         first, piece = numbered[0], tidied(numbered[1], self.separator)
-        types = {name: pa.float64() if name in numbers else pa.string() for name in self.names}
         misfits: list[Any] = []
         try:
-            frame = self._parse(piece, types, misfits)
+            frame = self._parse(piece, self.names, numbers, misfits)
         except pa.ArrowInvalid as error:
             if numbers:  # some are not spelled in the plain way
-                return self._batch((), numbered)
+                return self._batch({}, numbered)
             self._first_lines(piece, first)
             raise InputError(f"{self.path.name} cannot be read ({error}). Save it again.") from None
         if misfits and numbers:
-            return self._batch((), numbered)
+            return self._batch({}, numbered)
         lines = np.arange(first, first + len(frame) + len(misfits))
         if b'"' in piece and (len(lines) != piece.count(b"\n") or piece.count(b'"') % 2):
             lines = self._first_lines(piece, first)
@@ -169,6 +175,8 @@ class Delimited(Reader):
             frame = pl.concat([frame, *parts], how="diagonal")[np.argsort(order)]
         return Batch(frame, lines, self).without_blank_rows()
 
-    def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[str], numbers: Marks) -> Iterator[Batch]:
         run = Executor(min(Executor().workers, _MOST_THREADS))
-        return run.map(partial(self._batch, numbers), self._records())
+        parse, pieces = partial(self._batch, numbers), self._records()
+        yield from map(parse, itertools.islice(pieces, 1))  # many a pass needs no more
+        yield from run.map(parse, pieces)

@@ -4,7 +4,7 @@ import codecs
 import mmap
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import polars as pl
 from ...errors import InputError, require
 from ..levels import spelling
 from .cells import as_text
-from .reader import Batch, Hints, Reader
+from .reader import Batch, Hints, Marks, Reader
 
 _BATCH_CELLS = 2**21  # as Python objects, some 70 MB
 _MOST_SCANS = 16  # a packed SPSS file is unpacked from its start for each batch
@@ -162,7 +162,7 @@ class Labelled(Reader):
         kind = pl.Enum(list(levels.values()))
         return as_text(cells).replace_strict(kept, default=None, return_dtype=kind)
 
-    def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[str], numbers: Marks) -> Iterator[Batch]:
         line = 1
         for frame in self._frames(columns or self.names[:1]):
             frame = pl.DataFrame(list(map(self._with_labels, frame)))

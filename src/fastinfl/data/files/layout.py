@@ -27,10 +27,13 @@ def quoted_cell(separator: str) -> bytes:
 
 def tidied(piece: bytes, separator: str) -> bytes:
     """Without the spaces before a quote. Where blanks part the cells, with one between them."""
-    if separator == " ":
-        piece = re.sub(rb"(?m)^[ \t]+|[ \t]+$", b"", piece)
+    if separator == " " and any(gap in piece for gap in (b"\t", b"  ", b" \n", b"\n ")):
+        piece = b"\n".join(line.strip(b" \t") for line in piece.split(b"\n"))
+        if b'"' not in piece:
+            return re.sub(rb"[ \t]+", b" ", piece)
         return re.sub(quoted_cell(" ") + rb"|[ \t]+", lambda found: found[1] or b" ", piece)
-    return re.sub(quoted_cell(separator), rb"\1", piece) if b' "' in piece else piece
+    is_spaced = b'"' in piece and f'{separator} "'.encode() in piece
+    return re.sub(quoted_cell(separator), rb"\1", piece) if is_spaced else piece
 
 
 def _attempt(head: bytes, separator: str, wanted: Collection[str]) -> tuple[tuple, Layout] | None:

@@ -97,7 +97,7 @@ def _whole_column(data: Dataset, reader: FileColumn, cells: pl.Series) -> Column
     if not is_long(values):
         whole = np.isfinite(values).all() and (values == np.rint(values)).all()
         return Numbers(values.astype(np.int64)) if whole else column
-    text = pl.concat([as_text(batch[name]) for batch in data.batches([name], ())])
+    text = pl.concat([as_text(batch[name]) for batch in data.batches([name], {})])
     exact = text.set(absent, None).cast(pl.Int128, strict=False)
     return read_stored(exact, f"Column {name!r}") if exact.null_count() == absent.sum() else column
 

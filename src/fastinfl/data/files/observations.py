@@ -35,7 +35,7 @@ def _numeric_columns(batch: Batch) -> dict[str, str]:
 
 def _condensed(values: np.ndarray, lines: np.ndarray) -> _Rows:
     """The largest rows, which alone can be totals of very many, and the sums between them."""
-    zeroed = np.nan_to_num(values)
+    zeroed = np.where(np.isfinite(values), values, 0.0)
     kept = np.unique(np.abs(zeroed).argmax(axis=0))
     starts = np.setdiff1d(np.r_[0, kept, kept + 1], len(lines))
     return np.add.reduceat(zeroed, starts), np.where(np.isin(starts, kept), lines[starts], 0)
@@ -99,7 +99,8 @@ def observations(reader: Reader, batches: Iterator[Batch]) -> Iterator[Batch]:
             values, lines = np.array(columns).T, np.asarray(batch.lines)
             has_numbers = np.isfinite(values).any(axis=1)
             if has_numbers.any():
-                parts.append((values[has_numbers], lines[has_numbers]))
+                kept = slice(None) if has_numbers.all() else has_numbers
+                parts.append((values[kept], lines[kept]))
             # The first and the last rows stay as they are, to show any subtotals.
             if len(parts) > 2 and len(parts[-2][1]) > _FEW_ROWS:
                 parts[-2] = _condensed(*parts[-2])

@@ -4,7 +4,7 @@ import base64
 import functools
 import re
 import zoneinfo
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ...errors import InputError
-from .reader import Batch, Hints, Reader
+from .reader import Batch, Hints, Marks, Reader
 
 _BATCH_CELLS = 2**20  # 8 MB of numbers
 # Other programs keep these names when they copy a file, but not its metadata.
@@ -120,7 +120,7 @@ class Parquet(Reader):
             )
         return _series(values, has_order)
 
-    def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[str], numbers: Marks) -> Iterator[Batch]:
         columns, start = columns or self.names[:1], 0
         stored = [self._stored[name] for name in columns if name in self._stored]
         size = max(1024, _BATCH_CELLS // len(columns))  # fewer rows would cost more in calls

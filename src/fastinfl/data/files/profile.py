@@ -1,7 +1,8 @@
 """Reads as far as it takes to tell what each column holds."""
 
+import functools
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,9 +13,9 @@ from ...text import fold
 from ..columns import Categories, objects, origin_of
 from ..dates import ORDERS, date_orders, looks_like_dates, parse_dates, refuse_doubt
 from ..factors import check_discrete
-from ..levels import Levels, all_united, distinct
+from ..levels import Levels, united
 from ..reading import names_rows
-from ..source import MAX_COLUMNS, tree_reduce
+from ..source import MAX_COLUMNS
 from .cells import MARKS, Spelling, as_text, level_text, to_numbers, whole_or_text
 from .columns import CategoryCells, DateCells, FileColumn, NumberCells, labels_in, stored_times
 from .dataset import Dataset
@@ -79,8 +80,10 @@ class _Profile:
         elif self.kind == "numbers" and self.spelling and (is_first or not self.spelling.mark):
             later = self.spelling if is_first else Spelling.of(cells, data.missing) or self.spelling
             self.spelling = self.spelling._replace(mark=later.mark)
-            if later.doubtful and not self.doubt:
-                row = (as_text(cells) == later.doubtful).arg_true()[0]
+            if later.doubtful and not (self.doubt or later.mark):
+                row = (
+                    cells.cast(pl.String).str.contains(later.doubtful, literal=True).arg_max() or 0
+                )
                 self.doubt = f"{later.doubtful!r} in column {self.name!r}, {batch.where(row)},"
                 self.spelling = self.spelling._replace(doubtful=later.doubtful)
 
@@ -93,6 +96,25 @@ class _Profile:
         if self.kind == "numbers":
             return bool(self.mark or mark_known)
         return self.kind == "stored" or (self.kind == "dates" and len(self.orders) == 1)
+
+
+class _Labels:
+    """The distinct rows of some columns, in memory that grows with those alone."""
+
+    def __init__(self) -> None:
+        self._parts: dict[str, list[pl.DataFrame]] = defaultdict(list)  # by their types
+        self.least = 0  # of their number
+
+    def add(self, cells: pl.DataFrame) -> None:
+        parts = self._parts[repr(cells.dtypes)]
+        parts.append(cells.unique(maintain_order=True))
+        if sum(map(len, parts)) > 3 * len(parts[0]):
+            parts[:] = [pl.concat(parts).unique(maintain_order=True)]
+        self.least = len(parts[0])
+
+    def whole(self) -> Categories:
+        parts = (pl.concat(own).unique(maintain_order=True) for own in self._parts.values())
+        return functools.reduce(united, map(labels_in, parts))
 
 
 def _mark(profile: _Profile, spelling: Spelling, others: str | None, separator: str | None) -> str:
@@ -220,33 +242,27 @@ def read_columns(
 
     Numbers usually show in the first batch. Levels take one pass over the whole file.
     """
-    profiles, rows = [_Profile(name, kind) for name, kind in kinds.items()], 0
+    profiles = undecided = [_Profile(name, kind) for name, kind in kinds.items()]
+    rows, seen = 0, {names: _Labels() for names in factors}
+    for batch in data.batches([*kinds, *(name for names in factors for name in names)], {}):
+        rows += len(batch)
+        for profile in undecided:
+            profile.add(batch, data)
+            if profile.kind == "categories":
+                seen.setdefault((profile.name,), _Labels())
+        for names, labels in seen.items():
+            labels.add(batch.columns(names))
+        for profile in (own for own in undecided if own.kind == "categories" and not own.must_be):
+            if seen[profile.name,].least > 2 * MAX_COLUMNS:  # no later row can mend that
+                _check_predictor(profile, seen[profile.name,].whole().levels, rows)
+        known = data.hints.decimal or _common_mark(profiles) or data.first.separator == ","
+        undecided = [profile for profile in undecided if not profile.is_decided(bool(known))]
+        if not (undecided or factors):
+            break
+    if not rows:
+        raise InputError(f"{data.title} has a header but no rows.")
 
-    def levels() -> Iterator[dict[Names, Categories]]:
-        nonlocal rows
-        undecided = profiles
-        for batch in data.batches([*kinds, *(name for names in factors for name in names)], ()):
-            rows += len(batch)
-            for profile in undecided:
-                profile.add(batch, data)
-            known = data.hints.decimal or _common_mark(profiles) or data.first.separator == ","
-            undecided = [profile for profile in undecided if not profile.is_decided(bool(known))]
-            own = [(p.name,) for p in undecided if p.kind == "categories"]
-            found = {names: distinct(labels_in(batch, names)) for names in {*own, *factors}}
-            for profile in (p for p in undecided if (p.name,) in own):
-                if len(found[profile.name,].levels) > MAX_COLUMNS:
-                    _check_predictor(profile, found[profile.name,].levels, len(batch))
-            yield found
-            if not (undecided or factors):
-                return
-        if not rows:
-            raise InputError(f"{data.title} has a header but no rows.")
-
-    seen = tree_reduce(levels(), all_united)
-    cells = {
-        names: _categories(names, own, data, rows if names in factors else 0)
-        for names, own in seen.items()
-    }
+    cells = {n: _categories(n, own.whole(), data, rows * (n in factors)) for n, own in seen.items()}
     columns: dict[str, FileColumn] = {}
     for p in profiles:
         if p.kind != "categories":

@@ -15,6 +15,7 @@ from ...text import fold
 from .cells import Missing
 
 _ROW_NAMES = re.compile(r"|Unnamed: 0(\.[0-9]+)?|rownames")  # as R and pandas head their index
+Marks = Mapping[str, str]  # columns of numbers, each with its decimal mark
 HEAD = 300  # lines among which a header is looked for, which is more than any notes take
 
 
@@ -46,6 +47,10 @@ class Batch:
     def __getitem__(self, name: str) -> pl.Series:
         return self.frame.get_column(name).alias("cell")  # Polars takes some names for patterns
 
+    def columns(self, names: Sequence[str]) -> pl.DataFrame:
+        """Some of them, by their numbers from "0"."""
+        return pl.DataFrame({str(j): self[name] for j, name in enumerate(names)})
+
     def where(self, row: int) -> str:
         """Name a row of the batch in a message."""
         return self.reader.where(int(self.lines[row]))
@@ -55,6 +60,8 @@ class Batch:
 
     def without_blank_rows(self) -> "Batch":
         """Drop the rows that hold nothing at all."""
+        if any(own.dtype != pl.String and not own.has_nulls() for own in self.frame):
+            return self
         blank = pl.repeat(True, len(self), eager=True)
         for column in map(self.__getitem__, self.frame.columns):
             text = column.dtype == pl.String
@@ -124,5 +131,5 @@ class Reader(ABC):
         return {}
 
     @abstractmethod
-    def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:
-        """Yield at least these columns. ``numbers`` may be parsed already, with a decimal point."""
+    def batches(self, columns: Sequence[str], numbers: Marks) -> Iterator[Batch]:
+        """Yield at least these columns. ``numbers`` may be parsed already."""

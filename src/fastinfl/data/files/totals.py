@@ -9,6 +9,7 @@ import numpy as np
 
 _ROUNDING = 1e-3  # of a total, by which the sum of its printed parts may differ
 _SURE = 2.5  # digits, for totals that account for the whole table: one chance in 300
+_SUSPECT = 1  # with fewer, small counts add up by chance in many a table
 _TELLING = 8  # for those of a part of it, which has had many more chances
 _FOOTER = 8  # rows at most: the sum, the mean, and the six other usual summaries
 _FEWEST = 3  # rows that a lone total must sum
@@ -74,7 +75,7 @@ class _Table:
         return _Chain(found, digits, start)
 
     def mean_row(self) -> int | None:
-        """A last row that is the mean of all above it, and has a value that none of them has."""
+        """A last row that is the mean of all above it, with a value that none could have."""
         for at in range(max(_FEWEST, len(self.values) - _FOOTER), len(self.values)):
             known = np.isfinite(self.values[at]) & np.isfinite(self.values[:at]).any(axis=0)
             row, above = self.values[at, known], self.values[:at, known]
@@ -83,7 +84,8 @@ class _Table:
             near = _ROUNDING ** (1 if (spreads > 0).sum() > 1 else 2) * np.minimum(
                 np.abs(row), 10 * spreads
             )
-            if (gaps <= near).all() and (above != row).all(axis=0).any():
+            is_new = (above != row).all(axis=0) & ((row % 1 > 0) | (above % 1 > 0).any(axis=0))
+            if (gaps <= near).all() and is_new.any():
                 return at
         return None
 
@@ -109,7 +111,9 @@ def find_totals(values: np.ndarray, single: np.ndarray) -> Totals | None:
     chains = list(map(table.chain, orders))
     # Summing rows leaves at least two for each total.
     whole = [
-        c for c in chains if c.end == n and c.digits and n >= max(_FEWEST + 1, 2.5 * len(c.rows))
+        c
+        for c in chains
+        if c.end == n and c.digits >= _SUSPECT and n >= max(_FEWEST + 1, 2.5 * len(c.rows))
     ]
     if best := max(whole, key=lambda chain: chain.digits, default=None):
         return Totals(np.sort(best.rows), best.digits >= _SURE)

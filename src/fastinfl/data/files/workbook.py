@@ -1,7 +1,7 @@
 """Excel workbooks, which are read whole."""
 
 import itertools
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date, datetime, time, timedelta
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ import polars as pl
 
 from ...errors import InputError, check_choice, listing, require
 from .cells import Missing, Spelling
-from .reader import HEAD, Batch, Hints, Reader, find_header
+from .reader import HEAD, Batch, Hints, Marks, Reader, find_header
 
 
 def _text(cell: Any, mark: str = ".") -> str:
@@ -110,5 +110,5 @@ class Workbook(Reader):
             )
         return sheets[best[0]]
 
-    def batches(self, columns: Sequence[str], numbers: Collection[str]) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[str], numbers: Marks) -> Iterator[Batch]:
         return iter([self._batch])

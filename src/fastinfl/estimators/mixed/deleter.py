@@ -133,7 +133,7 @@ class MixedDeleter(Deleter):
     def tests_without(
         self, coefficients: Sequence[int], sets: Sets, which: np.ndarray, deadline: float
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        if not self._can_share:
+        if not self._can_share or self.model.variance is not self.model.estimator.variance:
             return
         model, done = self.model, 0
         to_coef = model.coef_map[list(coefficients), model.first_named :].T
