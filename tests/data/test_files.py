@@ -75,6 +75,7 @@ SAVED = {
     "dollars": (spelled(",", ".,", "$"), ""),
     "quoted decimal commas": (spelled(",", ",."), ""),
     "minus sign": (CLEAN.replace("-3.0", "−3.0").replace("-1.25", "(1.25)"), ""),
+    "minus behind": (CLEAN.replace("-3.0", "3.0-"), ""),
     "sep line": ("sep=;\n" + spelled(";", ".,"), ""),
     "title": ("Prices, 2024\nResponse,price\n\n" + CLEAN, ""),
     "empty rows": (CLEAN.replace("\n007", "\n\n,,,\n  \n007") + ",,,\n\n", ""),
@@ -168,9 +169,10 @@ def test_roles_of_columns(save):
 
 
 def test_doubts_are_noted(save):
-    assert (
-        "'U', 'u'" in fit_noting(save(CLEAN.replace("5,u,1.5", "5,U,1.5")), "price", id="name")[1]
-    )
+    path = save(CLEAN.replace("5,u,1.5", "5,U,1.5"))
+    with pytest.raises(fi.InputError, match=r"'U', 'u'.* spell them alike.* categorical"):
+        fi.fit_file(path, "price", id="name")
+    assert fi.fit_file(path, "price", id="name", categorical="Kind").rank == 5
     assert (
         "line 9 of data.csv has 3"
         in fit_noting(save(CLEAN.replace(",u,7.0", ",u")), "price", id="name")[1]

@@ -33,7 +33,7 @@ def opened(path, sheet=None, na=()):
 
 def column(data, name):
     """Concatenation fails unless every batch has the same type."""
-    return pl.concat([batch[name] for batch in data.batches([name], ())])
+    return pl.concat([batch[name] for batch in data.batches([name], {})])
 
 
 def slope(path, **options):

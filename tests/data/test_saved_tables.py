@@ -295,3 +295,8 @@ def test_inches_are_no_quotes(save):
     fit = fi.fit_file(save(*lines, '"two\nlines",6,9'), "y", id="name")
     assert fi.influence(fit).labels[-2:].tolist() == ['4" nail', "two\nlines"]
     assert fit.coef[1] == pytest.approx(SLOPE)
+
+
+def test_a_last_row_with_only_its_name_keeps_its_place(save):
+    assert len(fi.influence(noting(save(*SIX, "g,,"))[0])) == 7
+    assert len(fi.influence(fi.fit_file(save(*SIX, "", "Source: the bureau"), "y", "x"))) == 6

@@ -35,7 +35,7 @@ _FILE_OPTIONS = (
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"{kind}: {text.printable(' '.join(str(message).splitlines()), 2000)}", file=sys.stderr)
+    print(f"{kind}: {text.printable(' '.join(str(message).splitlines()), 20_000)}", file=sys.stderr)
 
 
 @contextmanager

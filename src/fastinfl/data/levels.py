@@ -34,26 +34,37 @@ class Levels:
 
     def __init__(self, values: np.ndarray, by_spelling: bool = False) -> None:
         self.values, self._by_spelling = values, by_spelling
-        self._ascend = (
-            values.dtype.kind in "iuf" and len(values) and (values[1:] > values[:-1]).all()
-        )
 
     @cached_property
     def _positions(self) -> dict[Any, int]:
         exact = {level: i for i, level in enumerate(level_names(self.values))}
         return {spelling(level): i for level, i in exact.items() if self._by_spelling} | exact
 
+    @cached_property
+    def _ascend(self) -> bool:
+        return len(self.values) > 0 and bool((self.values[1:] > self.values[:-1]).all())
+
+    @cached_property
+    def _table(self) -> np.ndarray | None:
+        """For whole numbers that lie close together, each one's position, with −1 at both ends."""
+        values = self.values
+        if (
+            values.dtype != np.int64
+            or not self._ascend
+            or int(values[-1]) - int(values[0]) > 8 * len(values)
+        ):
+            return None
+        table = np.full(values[-1] - values[0] + 3, -1)
+        table[values - values[0] + 1] = np.arange(len(values))
+        return table
+
     def places(self, levels: np.ndarray) -> np.ndarray:
         """The position of each, or −1."""
-        if self._ascend and levels.dtype == self.values.dtype:
-            first, count = self.values[0], len(self.values)
-            is_dense = levels.dtype.kind == "i" and int(self.values[-1]) - int(first) == count - 1
-            at = (
-                levels.astype(np.int64) - first
-                if is_dense
-                else np.searchsorted(self.values, levels)
-            )
-            at = at.clip(0, count - 1)
+        if levels.dtype.kind == "i" and self._table is not None:
+            steps = levels.astype(np.int64) - self.values[0] + 1
+            return self._table.take(steps, mode="clip")
+        if self.values.dtype.kind in "iuf" and levels.dtype == self.values.dtype and self._ascend:
+            at = np.searchsorted(self.values, levels).clip(max=len(self.values) - 1)
             return np.where(self.values[at] == levels, at, -1)
         own, known = level_names(levels), self._positions
         own = [k if k in known else spelling(k) for k in own] if self._by_spelling else own

@@ -99,9 +99,10 @@ class Missing:
 
 
 def bare(text: pl.Series) -> pl.Series:
-    """Cells without what surrounds a number: currency, brackets for a minus, odd digits."""
+    """Cells without what surrounds a number: currency, other ways to write a minus, odd digits."""
     text = text.str.replace_many(_PLAIN).str.strip_chars().str.to_lowercase()
-    text = text.str.replace(r"^\((.*)\)$", "-${1}").str.replace(r" ?\p{Sc}$", "")
+    text = text.str.replace(r"^\((.*)\)$", "-${1}").str.replace(r"^(.*[0-9])-$", "-${1}")
+    text = text.str.replace(r" ?\p{Sc}$", "")
     text = text.str.replace(r"^([+-]?)\p{Sc} *", "${1}").str.replace(r" %$", "%")
     return text.replace({"true": "1", "false": "0"})
 

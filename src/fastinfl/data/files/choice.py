@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from ...errors import InputError, check_choice, warn
+from ...text import fold
 from ..builder import OFFSET_KEY, WEIGHTS, further_key
 from ..factors import Factors, column_names, read_roles
 from ..source import Source
@@ -64,6 +65,7 @@ class FileOptions:
         return Hints(
             {*given, *(part for name in given for part in _parts(name))},
             Missing(tuple(map(str, column_names(self.na_values))), self.keep_default_na),
+            {fold(str(n)) for own in column_names(self.categorical) for n in (own, *_parts(own))},
             tuple(map(str, column_names(self.zero_values))),
             None if self.decimal is None else check_choice("decimal mark", self.decimal, MARKS),
             self.encoding,

@@ -92,7 +92,8 @@ def observations(reader: Reader, batches: Iterator[Batch]) -> Iterator[Batch]:
         yield from (b.filter(~np.isin(b.lines, left_out)) if len(left_out) else b for b in batches)
         return
     parts: list[_Rows] = []
-    marks, notes = None, np.empty(0, np.int64)
+    marks: dict[str, str] = {}
+    notes = np.empty(0, np.int64)
     for batch in filter(len, batches):
         if marks := marks or _numeric_columns(batch):
             columns = [to_numbers(batch[name], mark).to_numpy() for name, mark in marks.items()]
@@ -113,6 +114,8 @@ def observations(reader: Reader, batches: Iterator[Batch]) -> Iterator[Batch]:
     if parts:
         values, lines = map(np.concatenate, zip(*parts, strict=True))
         values[np.isinf(values)] = np.nan
-        notes = notes[notes > lines[-1]] if len(reader.names) > 1 else notes[:0]
-        notes = np.r_[notes, _totals(reader, values, lines)]
-    reader.left_out = notes if parts else notes[:0]
+        totals, notes = _totals(reader, values, lines), notes[notes > lines[-1]]
+        # A name alone, right below the other names, is an observation that lacks its values.
+        is_name = lines[-1] + 1 in notes and reader.names[0] not in marks and not len(totals)
+        left_out = totals if is_name or len(reader.names) == 1 else np.r_[notes, totals]
+    reader.left_out = notes[:0] if left_out is None else left_out

@@ -183,15 +183,18 @@ def _check_labels(name: str, text: pl.Series, data: Dataset) -> None:
             )
     spellings = defaultdict(list)
     # Among very many labels, two that are alike are more likely to be codes than slips.
-    for level in (
-        text.filter(~data.missing.among(text, False)).sort() if len(text) <= MAX_COLUMNS else ()
-    ):
+    if len(text) > MAX_COLUMNS or fold(name) in data.hints.categorical:
+        return
+    for level in text.filter(~data.missing.among(text, numbers=False)).sort():
         spellings[fold(level).rstrip(".")].append(level)
     for alike in [same for same in spellings.values() if len(same) > 1][:1]:
-        warn(
-            f"Column {name!r} has the categories {listing(alike)}, which are kept apart. "
-            "If they are one, spell them alike."
-        )
+        said = f"Column {name!r} has the categories {listing(alike)}"
+        if not data.first.typed:
+            raise InputError(
+                f"{said}. If they are one, spell them alike. If they differ, name the column in "
+                "categorical (--categorical)."
+            )
+        warn(f"{said}, which are kept apart. If they are one, spell them alike.")
 
 
 def _categories(names: Names, seen: Categories, data: Dataset, rows: int) -> CategoryCells:
