@@ -300,3 +300,82 @@ def test_inches_are_no_quotes(save):
 def test_a_last_row_with_only_its_name_keeps_its_place(save):
     assert len(fi.influence(noting(save(*SIX, "g,,"))[0])) == 7
     assert len(fi.influence(fi.fit_file(save(*SIX, "", "Source: the bureau"), "y", "x"))) == 6
+
+
+ROUND = ["A,120,340", "B,230,515", "C,870,220", "D,140,630", "E,660,400", "F,390,310"]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["A,1.2,3.4", "B,2.3,5.1", "C,8.7,2.2", "D,1.4,6.3", "E,6.6,4", "F,3.9,3.1", "T,24,24.2"],
+        [
+            "A,5121,3.4",
+            "B,2303,5.1",
+            "C,8717,2.2",
+            "D,1450,6.3",
+            "E,6602,4",
+            "F,39,3",
+            "T,24232,3.5",
+        ],
+        [*ROUND, "Average,402,403"],
+        [*ROUND, "Total,2410,2415", "Source: one bureau, and another"],
+    ],
+    ids=["rounded parts", "a count beside a rate", "a rounded mean", "a source with a comma"],
+)
+def test_summaries_as_they_are_printed(save, lines):
+    assert len(fi.influence(noting(save(*lines))[0])) == 6
+
+
+def test_a_total_beside_a_suppressed_cell_or_above_other_figures(save):
+    with pytest.raises(fi.InputError, match="line 8 of"):
+        fi.fit_file(save(*ROUND[1:], "A,120,:", "Total,2410,2385"), "y", "x")
+    with pytest.raises(fi.InputError, match=r"skip_lines='8' .* pass '8-'"):
+        fi.fit_file(save(*ROUND, "Total,2410,2415", "Last year,2300,2280"), "y", "x")
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [(2**i, 3 * 2**i + i % 2) for i in range(14)],
+        [(10, 0.101), (20, 0.199), (20, 0.202), (50, 0.502)],
+        [(150, 39.3), (150, 40.0), (160, 40.9), (160, 41.5), (155, 40.3), (155, 40.4)],
+        [(x, y) for x, y in enumerate(Y) for _ in range(2)],
+    ],
+    ids=["doubling", "a calibration", "centre points", "pairs"],
+)
+def test_observations_that_add_up_by_design(save, rows):
+    assert fi.fit_file(save(*(f"a,{x},{y}" for x, y in rows)), "y", "x").n == len(rows)
+
+
+@pytest.mark.parametrize(
+    ("lines", "words"),
+    [
+        ([*SIX[:3], "g,<0.5,<0.1", *SIX[3:]], "'<0.5' in line 5.* na_values"),
+        ([",kg,kg", *SIX], "skip_lines='2-2'"),
+        ([*SIX[:2], '",3,2', '",4,5', *SIX[4:]], "quote in line 4"),
+        ([*SIX[:5], "f,6%,9"], "holds '6%' in line 7 of data.csv. A column"),
+    ],
+)
+def test_the_error_names_the_odd_line(save, lines, words):
+    with pytest.raises(fi.InputError, match=words):
+        fi.fit_file(save(*lines), "y", "x")
+
+
+def test_codes_that_are_no_numbers_keep_their_zeros(save):
+    path = save(*with_x("250", "250.0", "V58.6", "250", "250.0", "V58.6"))
+    assert fi.fit_file(path, "y", "x", categorical="x").rank == 3
+
+
+def test_pounds_in_windows_text(save):
+    path = save(*with_x(*(f"£{x}.00" for x in range(1, 7))))
+    path.write_bytes(path.read_text("utf-8").encode("cp1252"))
+    assert noting(path)[0].coef[1] == pytest.approx(SLOPE)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [pa.array(list("aaabbb"), pa.string_view()), pa.array([2**63] * 3 + [5, 5, None], pa.uint64())],
+)
+def test_rare_types_of_arrow(labels):
+    assert fi.fit(range(6), Y, absorb=labels, missing="drop").absorbed == {"factor1": 2}

@@ -307,5 +307,5 @@ def test_a_formula_passed_to_fit(data):
 @pytest.mark.parametrize("role", ["absorb", "cluster"])
 def test_labels_that_are_spelled_nearly_alike(data, tmp_path, role):
     data["firm"] = np.array(["North", "north.", "South", "East", "West"])[data["firm"]]
-    with pytest.warns(fi.InfluenceWarning, match="'North', 'north.', which are kept apart"):
+    with pytest.raises(fi.InputError, match=r"'North', 'north\.'.* spell them alike"):
         fi.fit_file(saved(data, tmp_path / "d.csv"), "count", X, **{role: "firm"})

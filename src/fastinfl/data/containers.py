@@ -135,10 +135,13 @@ def _series_cells(series: "nw.Series[Any]") -> Categories:
         return _dictionary_cells(series.to_native())
     if kind.is_nested() or kind in (nw.Object, nw.Unknown):
         return _numpy_cells(objects(series.to_list()))
+    if (values := stored_numbers(series.drop_nulls().to_native())) is not None:
+        own, spread = _numpy_cells(values), np.full(len(series), -1)
+        spread[~series.is_null().to_numpy()] = own.codes
+        return Categories(spread, own.levels)
     declared = kind in (nw.Categorical, nw.Enum)
-    series = series.cast(nw.String) if declared else series
+    series = series.cast(nw.String) if declared or kind == nw.String else series
     levels = getattr(kind, "categories", None) or series.unique().drop_nulls().sort().to_list()
-    levels = [level for level in levels if level == level]
     if not levels:
         return Categories(np.full(len(series), -1), objects([]))
     codes = series.replace_strict(levels, range(len(levels)), default=-1, return_dtype=nw.Int64)

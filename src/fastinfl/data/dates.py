@@ -1,5 +1,6 @@
 """Dates that are written as text."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -19,11 +20,16 @@ ORDERS = (
     "%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d",
     "%d %b %Y", "%d %b %y", "%b %d %Y",
 )  # fmt: skip
+_SAMPLE = 200  # texts, which show the shape of a column
+
+
+def _sample(texts: Sequence[str]) -> Sequence[str]:
+    return texts[:: 1 + len(texts) // _SAMPLE]
 
 
 def looks_like_dates(texts: Sequence[str]) -> bool:
     """Whether most of these distinct texts have the shape of a date."""
-    sample = texts[:: 1 + len(texts) // 200]
+    sample = _sample(texts)
     return 2 * sum(bool(_DATE_AND_TIME.match(text.strip())) for text in sample) > len(sample)
 
 
@@ -42,6 +48,8 @@ def parse_dates(texts: Sequence[str], order: str) -> np.ndarray:
 
 def date_orders(texts: Sequence[str], orders: Sequence[str] = ORDERS) -> Sequence[str]:
     """Those of the ``orders`` that suit the most texts."""
+    if len(texts) > 2 * _SAMPLE:  # a few rule out most
+        orders = date_orders(_sample(texts), orders)
     if len(orders) == 1:
         return orders
     suited = [np.isfinite(parse_dates(texts, order)).sum() for order in orders]
@@ -50,8 +58,7 @@ def date_orders(texts: Sequence[str], orders: Sequence[str] = ORDERS) -> Sequenc
 
 def refuse_doubt(texts: Sequence[str], orders: Sequence[str], what: str, remedy: str) -> None:
     """Stop if the orders read some text in two ways."""
-    first, *others = (parse_dates(texts, order) for order in orders)
-    for other in others:
+    for first, other in itertools.pairwise(parse_dates(texts, o) for o in orders if orders[1:]):
         for at in np.flatnonzero((first != other) & np.isfinite(first))[:1]:
             raise InputError(
                 f"{what} holds dates such as {texts[at]!r}, which could have the day or the month "
@@ -63,8 +70,8 @@ def read_date_text(
     texts: Sequence[str], what: str, remedy: str
 ) -> tuple[np.ndarray, Sequence[str]]:
     """The dates of all texts of a column, and the orders that read them so."""
-    orders = date_orders(texts, date_orders(texts[:: 1 + len(texts) // 200]))
-    refuse_doubt(texts if len(orders) > 1 else [], orders, what, remedy)
+    orders = date_orders(texts)
+    refuse_doubt(texts, orders, what, remedy)
     dates = parse_dates(texts, orders[0])
     for at in np.flatnonzero(np.isnat(dates))[:1]:
         raise InputError(

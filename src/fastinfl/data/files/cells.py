@@ -52,12 +52,12 @@ def is_whole(text: pl.Series) -> pl.Series:
 
 
 def read_labels(cells: pl.Series) -> Categories:
-    """Cells that only tell rows apart, as whole numbers or else as trimmed text. 1.0 is 1."""
+    """Cells that only tell rows apart, as whole numbers or else as trimmed text."""
     if cells.dtype.is_integer():
         return distinct_cells(cells, "labels")
     cells = cells.cast(pl.String) if cells.dtype == pl.Categorical else cells
     distinct = cells.dtype.categories if isinstance(cells.dtype, pl.Enum) else cells.unique()
-    text = as_text(distinct).str.replace(r"^(-?[0-9]+)[.,]00?$", "${1}")
+    text = as_text(distinct)
     levels = text.drop_nulls().unique(maintain_order=True)
     levels = levels if cells.dtype == pl.Enum else levels.sort()
     places = text.cast(pl.Enum(levels)).to_physical().cast(pl.Int64).fill_null(-1)
@@ -74,8 +74,9 @@ def level_text(levels: np.ndarray) -> pl.Series:
 
 
 def whole_or_text(text: pl.Series) -> pl.Series:
-    """Labels as whole numbers if all are, and otherwise as they are."""
-    return text.cast(pl.Int64) if is_whole(text).all() else text
+    """Labels as whole numbers if all are, so that 1.0 is 1; otherwise as they are."""
+    short = text.str.replace(r"[.,]00?$", "")
+    return short.cast(pl.Int64) if is_whole(short.drop_nulls()).all() else text
 
 
 @dataclass(frozen=True)
@@ -138,20 +139,20 @@ class Spelling(NamedTuple):
     """What a sample of a column's text shows."""
 
     is_numeric: bool
-    mark: str | None  # the decimal mark, if some number can be read with only one
-    doubtful: str | None  # a number that can be read with both, such as 1,234
-    has_whole: bool  # whether some number has no mark at all
-    unit: str  # the most usual
-    is_money: bool
+    mark: str | None = None  # the decimal mark, if some number can be read with only one
+    doubtful: str | None = None  # a number that can be read with both, such as 1,234
+    has_whole: bool = False  # whether some number has no mark at all
+    unit: str = ""  # the most usual
+    is_money: bool = False
 
     @classmethod
     def of(cls, cells: pl.Series, missing: Missing) -> "Spelling | None":
         """None if the cells hold no value."""
-        cells = cells.cast(pl.String).drop_nulls()
+        cells = (as_text(cells) if cells.dtype == pl.Binary else cells.cast(pl.String)).drop_nulls()
         cells = cells.filter(~cells.is_in(["", "NA"]))  # so that a sparse column fills its sample
         even = cells.gather_every(1 + len(cells) // _SAMPLE)
         if not even.cast(pl.Float64, strict=False).has_nulls() and even.str.contains(_POINT).any():
-            return cls(True, ".", None, False, "", False)
+            return cls(True, ".")
         even = as_text(even)
         even = even.filter(~missing.among(even, numbers=True))
         # Whole numbers tell nothing of a mark, and may be nearly all.
@@ -170,6 +171,8 @@ class Spelling(NamedTuple):
         is_numeric = 2 * number[:count].sum() >= count or 2 * kinds > text.n_unique() + 2
         votes = [(point & ~comma).sum(), (comma & ~point).sum()]
         has_mark, units = plain.str.contains("[.,]"), unit_of(text.filter(point | comma))
+        if 2 * (units == "%").sum() < len(units):  # then those few are the odd ones
+            units = units.filter(units != "%")
         return cls(
             is_numeric,
             MARKS[votes[1] > votes[0]] if any(votes) else None,

@@ -18,7 +18,8 @@ from ..source import Source
 from .cells import MARKS, Missing, as_text
 from .columns import FileColumn
 from .dataset import Dataset
-from .profile import Names, read_columns
+from .levels import Names
+from .profile import read_columns
 from .reader import Hints
 
 

@@ -15,7 +15,17 @@ from ..dates import parse_dates
 from ..grouping import crossed
 from ..levels import Levels
 from ..response import USE_BINOMIAL
-from .cells import DASHES, MARKS, as_text, bare, level_text, read_labels, to_numbers, unit_of
+from .cells import (
+    DASHES,
+    MARKS,
+    Spelling,
+    as_text,
+    bare,
+    level_text,
+    read_labels,
+    to_numbers,
+    unit_of,
+)
 from .dataset import Dataset
 from .reader import Batch, Hints
 
@@ -38,6 +48,7 @@ class BadCells:
     def __init__(self) -> None:
         self.found: dict[tuple[str, str], tuple[str, int]] = {}
         self._causes: dict[str, None] = {}
+        self.currencies: dict[str, str] = {}  # the first in each column that starts with none
 
     def add(self, batch: Batch, name: str, rows: pl.Series, cause: str) -> None:
         if not len(rows):
@@ -67,16 +78,15 @@ class NumberCells:
 
     names: tuple[str]
     hints: Hints
-    mark: str = "."
-    unit: str = ""
-    is_money: bool = False
-    origin: int = 0
-    outcomes: bool = False  # whether it is the response, and looks like two categories
+    mark: str
+    spelling: Spelling
+    origin: int
+    outcomes: bool  # whether it is the response, and looks like two categories
 
     @property
     def is_plain(self) -> bool:
         """Whether a parser of floats reads it rightly, if at all."""
-        return self.unit != "%" and not self.origin
+        return self.spelling.unit != "%" and not self.origin
 
     def typed(self, values: pl.Series) -> Numbers:
         """What ``read`` gave, for the builder."""
@@ -88,7 +98,9 @@ class NumberCells:
     def _checked(self, batch: Batch, values: pl.Series, bad: BadCells) -> pl.Series:
         """Look at the cells that are no plain numbers."""
         cells, missing = batch[self.names[0]].cast(pl.String), self.hints.missing
-        is_plain = values.is_not_null() & ~cells.str.contains(r"\p{Sc}|%") & (self.unit != "%")
+        is_plain = (
+            values.is_not_null() & ~cells.str.contains(r"\p{Sc}|%") & (self.spelling.unit != "%")
+        )
         if not len(at := (~is_plain & (cells != "")).arg_true()):
             return values
         text, own = as_text(cells.gather(at)), values.gather(at)
@@ -97,13 +109,16 @@ class NumberCells:
         is_open = ~(
             is_zero | text.is_in(list(missing.spellings)) | short.is_in(list(missing.spellings))
         )
-        is_dash = is_open & short.is_in(DASHES) & (self.is_money | (units != ""))
+        is_dash = is_open & short.is_in(DASHES) & (self.spelling.is_money | (units != ""))
         is_word = is_open & own.is_null() & ~is_dash & ~missing.among(text, numbers=True)
         has_other_mark = to_numbers(text, MARKS[self.mark == "."]).is_not_null()
+        unit = self.spelling.unit
+        for currency in () if unit else units.filter(~units.is_in(["", "%"]))[:1]:
+            unit = bad.currencies.setdefault(self.names[0], currency)
         causes = {
             "outcome" if self.outcomes else "word": is_word & ~has_other_mark,
             "mark": is_word & has_other_mark,
-            "unit": is_open & (own != 0) & (units != self.unit),
+            "unit": is_open & (own != 0) & (units != unit),
             "dash": is_dash,
         }
         for cause, is_bad in causes.items():
@@ -177,7 +192,8 @@ class CategoryCells:
 
     names: Sequence[str]
     known: Levels
-    levels: np.ndarray  # the same, as results show them
+    places: np.ndarray  # of each of those among the levels, and last −1 for none
+    levels: np.ndarray
     numbers: np.ndarray | None = None  # behind them, where they are labels of values
 
     def typed(self, codes: pl.Series) -> Categories:
@@ -198,10 +214,10 @@ class CategoryCells:
         elif cells.dtypes == [pl.String]:
             codes = first.cast(self._spelled, strict=False).to_physical().cast(pl.Int64)
         else:
-            return pl.Series(self.known.code(labels_in(cells)).codes)
+            return pl.Series(self.places[self.known.code(labels_in(cells)).codes])
         if len(others := codes.is_null().arg_true()):
             codes.scatter(others, self.known.code(labels_in(cells[others])).codes)
-        return codes
+        return pl.Series(self.places[codes.to_numpy()])
 
     @cached_property
     def _spelled(self) -> pl.Enum:

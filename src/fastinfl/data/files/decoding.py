@@ -16,7 +16,7 @@ from ...errors import InputError, require
 from .reader import HEAD, Reader
 
 PIECE = 2**22  # bytes: enough to keep a thread busy, and few enough to stay in its cache
-# Of those that read a text equally well, the first is taken.
+# Of those that the library finds equally plausible, the first is taken.
 _ENCODINGS = [
     "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32",
     "cp1252", "cp1250", "cp1251", "cp1253", "gbk", "cp932", "cp949", "big5",
@@ -45,11 +45,14 @@ def _is_utf8(piece: bytes) -> bool:
 
 def _encoding(file: Reader, piece: bytes, is_wide: bool) -> str:
     """That of the first piece which is not plain UTF-8. A name that the caller spelled decides."""
-    foreign = itertools.filterfalse(bytes.isascii, piece.splitlines(keepends=True))
-    sample = piece if is_wide else b"".join(itertools.islice(foreign, HEAD))
+    words = itertools.filterfalse(bytes.isascii, re.findall(rb"[@-\xff]{2,}", piece))
+    sample = piece if is_wide else b" ".join(itertools.islice(words, HEAD))
+    if not sample:  # there are only signs, such as that of the pound
+        return "cp1252"
     found = require("charset_normalizer", "files").from_bytes(sample, cp_isolation=_ENCODINGS)
+    names = [word for name in file.hints.wanted for word in re.findall(r"[^\W\d]+", name)]
     readings = [
-        (-sum(name in str(match) for name in file.hints.wanted), match.chaos, _ENCODINGS.index(own))
+        (-sum(name in str(match) for name in names), match.chaos, _ENCODINGS.index(own))
         for match in found
         for own in match.could_be_from_charset
     ]

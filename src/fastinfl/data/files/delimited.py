@@ -94,11 +94,15 @@ class Delimited(Reader):
         """Of each record, where some cells hold line breaks."""
         ends = np.flatnonzero(np.frombuffer(piece, np.uint8) == 10)
         is_first = np.ones(len(ends), bool)
-        closed = re.compile(rb'(?<=") *[\n%s]' % re.escape(self.separator).encode())
+        mark = self.separator.encode()
+        closed = re.compile(rb'(?<=") *[\n%s]' % re.escape(mark))
         for cell in re.finditer(quoted_cell(self.separator), piece):
             if b"\n" in cell[0]:
                 line, last = np.searchsorted(ends, cell.span())
-                if not closed.match(piece, cell.end()):  # it would swallow the rows between
+                # Stray quotes, or two ditto marks, would swallow the rows between.
+                spans_rows = cell[1].count(mark) == (last - line) * (len(self.names) - 1) > 0
+                is_ditto = spans_rows and re.match(rb'"[\n%s].*\d' % re.escape(mark), cell[1], re.S)
+                if is_ditto or not closed.match(piece, cell.end()):
                     where = self.where(first + int(line))
                     raise InputError(f"A quote in {where} is never closed. Mend that line.")
                 is_first[line + 1 : last + 1] = False

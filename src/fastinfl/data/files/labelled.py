@@ -11,6 +11,7 @@ from typing import Any
 import polars as pl
 
 from ...errors import InputError, require
+from ...text import fold
 from ..levels import spelling
 from .cells import as_text
 from .reader import Batch, Hints, Marks, Reader
@@ -122,12 +123,9 @@ class Labelled(Reader):
         given = self._labels[name] or {}
         ordered = sorted(given, key=lambda code: (isinstance(code, str), code))
         labels = {spelling(code): given[code].strip() for code in ordered if given[code].strip()}
-        is_measure = self._about.variable_measure.get(self._stored[name]) == "scale"
-        if (
-            not labels
-            or is_measure
-            or 2 * sum(c == own for c, own in labels.items()) >= len(labels)
-        ):
+        is_scale = self._about.variable_measure.get(self._stored[name]) == "scale"
+        are_digits = 2 * sum(code == own for code, own in labels.items()) >= len(labels)
+        if not labels or ((is_scale or are_digits) and fold(name) not in self.hints.categorical):
             return {}
         seen = {code for frame in self._frames([name]) for code in as_text(frame[name].unique())}
         seen -= {None, *self.hints.missing.spellings}

@@ -1,6 +1,7 @@
 """Tells the observations of a table that people made from its totals, notes and further headers."""
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -41,28 +42,34 @@ def _condensed(values: np.ndarray, lines: np.ndarray) -> _Rows:
     return np.add.reduceat(zeroed, starts), np.where(np.isin(starts, kept), lines[starts], 0)
 
 
-def _refuse_headers(batch: Batch, names: list[str], first_numbers: int | None) -> None:
-    """Among rows without numbers, a header repeats a name, or has different words for them."""
-    reader, texts = batch.reader, [as_text(batch[name]) for name in names]
-    words = [text.set(reader.hints.missing.among(text, numbers=True), None) for text in texts]
-    headers = {
-        int(line): [*filter(None, row)]
-        for line, *row in zip(batch.lines, *words, strict=True)
-        if len({*filter(None, row)}) > 1 or {*row} & {*names}
+def _headers(rows: Batch, names: list[str], first_numbers: float) -> dict[int, list[str]]:
+    """Among rows without numbers, those with words for them: by line, those words.
+
+    Further down, one word throughout is more likely to mean missing, unless it is a name.
+    """
+    missing, texts = rows.reader.hints.missing, [as_text(rows[name]) for name in names]
+    words = [t.set(missing.among(t, True) | t.str.contains(r"^\W*[0-9]"), None) for t in texts]
+    found = {int(n): [*filter(None, row)] for n, *row in zip(rows.lines, *words, strict=True)}
+    return {
+        line: own
+        for line, own in found.items()
+        if len(own if line < first_numbers else {*own}) > 1 or {*own} & {*names}
     }
-    if not headers:
-        return
-    line, cells = next(iter(headers.items()))
-    said = f"In place of numbers, {reader.where(line)} holds {listing(cells, 3)}"
-    if first_numbers is None or line < first_numbers:
-        lines = f"{line}-{max(own for own in headers if own < (first_numbers or np.inf))}"
-        raise InputError(
-            f"{said}, so the header has further rows. Read the table with skip_lines='{lines}' "
-            "(--skip-lines)."
+
+
+def _further_header(
+    reader: Reader, headers: dict[int, list[str]], first_numbers: int
+) -> InputError:
+    line = min(headers)
+    said = f"In place of numbers, {reader.where(line)} holds {listing(headers[line], 3)}"
+    if line < first_numbers:
+        return InputError(
+            f"{said}, so the header has further rows. Read the table with "
+            f"skip_lines='{line}-{first_numbers - 1}' (--skip-lines)."
         )
-    raise InputError(
-        f"{said}, so a second table starts there. Read the first with skip_lines='{line}-' "
-        f"(--skip-lines), or the second with '1-{line - 1}'."
+    return InputError(
+        f"{said}. If a second table starts there, read the first with skip_lines='{line}-' "
+        f"(--skip-lines), or the second with '1-{line - 1}'. If the table goes on, skip '{line}'."
     )
 
 
@@ -77,13 +84,16 @@ def _totals(reader: Reader, values: np.ndarray, lines: np.ndarray) -> np.ndarray
         return lines[:0]
     own = lines[found.rows]
     keep = "If they are observations, pass keep_totals=True (--keep-totals)."
-    if not found.is_sure:
-        raise InputError(
-            f"The numbers in {_lines(reader, own)} sum up other rows. If they are totals, delete "
-            f"them, or pass skip_lines='{','.join(map(str, own[:30]))}' (--skip-lines). {keep}"
-        )
-    reader.note("totals", f"The totals in {_lines(reader, own)} are left out. {keep}")
-    return own
+    if found.verdict == "sure":
+        reader.note("totals", f"The totals in {_lines(reader, own)} are left out. {keep}")
+        return own
+    remedy = "Delete those and all further totals."
+    if found.verdict == "doubtful":
+        skipped = ",".join(map(str, own))
+        remedy = f"If they are totals, pass skip_lines='{skipped}' (--skip-lines)."
+        if own[-1] < lines[-1]:
+            remedy += f" If the rows below are no observations either, pass '{skipped}-'."
+    raise InputError(f"The numbers in {_lines(reader, own)} sum up other rows. {remedy} {keep}")
 
 
 def observations(reader: Reader, batches: Iterator[Batch]) -> Iterator[Batch]:
@@ -93,29 +103,36 @@ def observations(reader: Reader, batches: Iterator[Batch]) -> Iterator[Batch]:
         return
     parts: list[_Rows] = []
     marks: dict[str, str] = {}
+    headers: dict[int, list[str]] = {}
     notes = np.empty(0, np.int64)
+    without_numbers = [notes]
     for batch in filter(len, batches):
         if marks := marks or _numeric_columns(batch):
             columns = [to_numbers(batch[name], mark).to_numpy() for name, mark in marks.items()]
             values, lines = np.array(columns).T, np.asarray(batch.lines)
             has_numbers = np.isfinite(values).any(axis=1)
-            if has_numbers.any():
-                kept = slice(None) if has_numbers.all() else has_numbers
-                parts.append((values[kept], lines[kept]))
+            kept = slice(None) if has_numbers.all() else has_numbers
+            parts += [(values[kept], lines[kept])] if has_numbers.any() else []
             # The first and the last rows stay as they are, to show any subtotals.
             if len(parts) > 2 and len(parts[-2][1]) > _FEW_ROWS:
                 parts[-2] = _condensed(*parts[-2])
             if not has_numbers.all():
                 rest = batch.filter(~has_numbers)
-                _refuse_headers(rest, list(marks), parts[0][1][0] if parts else None)
+                headers |= _headers(rest, list(marks), parts[0][1][0] if parts else math.inf)
                 filled = sum(as_text(rest[name]).is_not_null().to_numpy() for name in reader.names)
                 notes = np.r_[notes, np.asarray(rest.lines)[filled == 1]]
+                without_numbers += [np.asarray(rest.lines)]
+            if headers and parts and min(headers) < parts[-1][1][-1]:
+                raise _further_header(reader, headers, parts[0][1][0])
         yield batch
-    if parts:
+    if not parts:
+        reader.left_out = notes[:0]
+    else:
         values, lines = map(np.concatenate, zip(*parts, strict=True))
-        values[np.isinf(values)] = np.nan
-        totals, notes = _totals(reader, values, lines), notes[notes > lines[-1]]
+        totals = _totals(reader, np.where(np.isinf(values), np.nan, values), lines)
+        if lines[-1] in totals:  # nothing below the last total is an observation
+            notes = np.concatenate(without_numbers)
+        notes = notes[(notes > lines[-1]) & (len(reader.names) > 1)]
         # A name alone, right below the other names, is an observation that lacks its values.
         is_name = lines[-1] + 1 in notes and reader.names[0] not in marks and not len(totals)
-        left_out = totals if is_name or len(reader.names) == 1 else np.r_[notes, totals]
-    reader.left_out = notes[:0] if left_out is None else left_out
+        reader.left_out = np.r_[totals, notes[:0] if is_name else notes, [*headers]]

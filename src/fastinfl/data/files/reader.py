@@ -25,9 +25,7 @@ class Hints:
 
     wanted: Collection[str] = ()  # names of columns, which show where the header is
     missing: Missing = field(default_factory=Missing)
-    categorical: Collection[
-        str
-    ] = ()  # folded names of columns whose levels are as they are spelled
+    categorical: Collection[str] = ()  # folded names of columns whose levels stand as spelled
     zeros: Sequence[str] = ()
     decimal: str | None = None
     encoding: str | None = None
