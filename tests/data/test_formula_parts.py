@@ -222,3 +222,36 @@ def test_a_panel_on_the_command_line(tmp_path, capsys):
     TWELVE.to_csv(path := tmp_path / "data.csv", index=False)
     assert not main(["screen", str(path), "--formula", "y ~ l(x) | firm", "--panel", *PANEL])
     assert "n = 9" in capsys.readouterr().out
+
+
+def short_panel():
+    rng = np.random.default_rng(4)
+    rows = pd.DataFrame({"unit": np.arange(60) // 10, "time": np.arange(60) % 10})
+    rows = rows.assign(y=rng.normal(size=60), x=rng.normal(size=60), k=rng.integers(1, 4, 60))
+    return rows.join(rows.groupby("unit")[["x", "k"]].shift().add_suffix("_before"))
+
+
+@pytest.mark.parametrize(
+    ("lagged", "by_hand"),
+    [
+        ("l(factor(k))", "factor(k_before)"),
+        ("l(relevel(factor(k), '2'))", "relevel(factor(k_before), '2')"),
+        ("l(cut(x, c(-9, -0.5, 0.5, 9)))", "cut(x_before, c(-9, -0.5, 0.5, 9))"),
+        ("scale(l(x))", "scale(x_before)"),
+        ("x + + l(x)", "x + x_before"),
+        ("l(x) + I(x^2) - I(x ^ 2)", "x_before"),
+    ],
+)
+@pytest.mark.parametrize("as_periods", [False, True])
+def test_a_lag_is_the_column_that_one_would_make(lagged, by_hand, as_periods):
+    rows = short_panel()
+    expected = fi.fit_formula(f"y ~ {by_hand}", rows, missing="drop").coef
+    if as_periods:
+        rows["time"] = pd.period_range("2001Q1", periods=10, freq="Q")[rows.time]
+    fit = fi.fit_formula(f"y ~ {lagged}", rows, panel=("unit", "time"))
+    assert fit.coef == pytest.approx(expected)
+
+
+def test_a_lag_that_no_row_has():
+    with pytest.raises(fi.InputError, match="20 periods"):
+        fi.fit_formula("y ~ l(x, 20)", short_panel(), panel=("unit", "time"))

@@ -150,3 +150,29 @@ def test_positions_are_not_passed_off_as_labels(data):
     alone, with_data = (fi.overturn(one, "x") for one in (result, fi.from_result(result, shuffled)))
     assert "Rows: " in " ".join(repr(alone).split())
     assert with_data.labels.tolist() == shuffled.index[alone.rows].tolist()
+
+
+@pytest.mark.filterwarnings("ignore:Aliased")
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC1"])
+def test_coefficients_that_collinear_columns_leave_open_cannot_be_chosen(data, cov_type):
+    theirs = smf.ols("y ~ x + C(firm)*year + C(year)", data[:-8]).fit(cov_type=cov_type)
+    with pytest.warns(UserWarning, match="the data do not determine"):
+        fit = fi.from_result(theirs)
+    assert fit.coef[fit.names.index("x")] == pytest.approx(theirs.params["x"])
+    fi.leave_out(fit, "x")
+    with pytest.raises(fi.InputError, match=r"do not determine 'C\(year\)\[T.2\]'"):
+        fi.leave_out(fit, "C(year)[T.2]")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_regressor_that_pyfixest_absorbs_too_is_no_instrument(data):
+    theirs = pf.feols("y ~ x + year | firm + year", data)
+    assert fi.from_result(theirs).coef[0] == pytest.approx(theirs.coef()["x"])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_square_that_pyfixest_did_not_fit_is_named(data):
+    with pytest.raises(
+        fi.InputError, match=r"gives 'I\(x ?\*\* ?2\)' here, which the result lacks"
+    ):
+        fi.from_result(pf.feols("y ~ x + x**2", data))

@@ -21,7 +21,7 @@ def of_interest(model: Model) -> np.ndarray:
     """All but the intercept and the dummies of large factors, unless there is nothing else."""
     terms = [re.sub(r"\[[^\]]*\]", "[]", name) for name in model.names]
     counts, estimated = Counter(terms), ~np.isnan(model.coef)
-    slopes = estimated & ~np.isin(terms, INTERCEPTS)
+    slopes = estimated & ~np.isin(terms, INTERCEPTS) & ~np.isin(model.names, model.arbitrary)
     main = slopes & model.shown & np.array([counts[term] <= _MOST_DUMMIES for term in terms])
     return next((mask for mask in (main, slopes) if mask.any()), estimated)
 

@@ -85,7 +85,9 @@ def _spelled(weights: np.ndarray, names: Sequence[str]) -> str:
     return " ".join(terms).removeprefix("+ ")
 
 
-def read_coefficient(coef: Any, names: Sequence[str], aliased: Sequence[str]) -> int | Contrast:
+def read_coefficient(
+    coef: Any, names: Sequence[str], aliased: Sequence[str], arbitrary: Sequence[str]
+) -> int | Contrast:
     """The position of an estimated coefficient; or a contrast, from a dict or from text."""
     weights = np.zeros(len(names))
     if isinstance(coef, Mapping):
@@ -102,6 +104,11 @@ def read_coefficient(coef: Any, names: Sequence[str], aliased: Sequence[str]) ->
         raise InputError("A contrast needs finite weights, and at least one that is not zero.")
     for name in (names[j] for j in used.tolist() if names[j] in aliased):
         raise InputError(f"The coefficient {name!r} is aliased. Choose an estimated one.")
+    for name in (names[j] for j in used.tolist() if names[j] in arbitrary):
+        raise InputError(
+            f"The data do not determine {name!r}, and it has another value here than in the result "
+            f"that was taken over. Fit that again without {listing(aliased)}."
+        )
     if len(used) == 1 and weights[used[0]] == 1:
         return int(used[0])
     return Contrast(coef.strip() if isinstance(coef, str) else _spelled(weights, names), weights)

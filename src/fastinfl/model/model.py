@@ -13,7 +13,7 @@ Measures, searches and plots work on a `Model` and on nothing else of a fit. It 
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any
@@ -132,7 +132,11 @@ class Model:
         √Cⱼⱼ, NaN where aliased. It normalizes DFBETAS, whatever the covariance.
     root_tss : float
         The norm of the response about its mean.
+    arbitrary : sequence of str
+        The coefficients that a result of another package has chosen otherwise among aliases.
     """
+
+    arbitrary: Sequence[str] = ()
 
     def __init__(
         self,
@@ -390,7 +394,7 @@ class Model:
 
     def about(self, coef: Any) -> tuple["Model", int]:
         """A model that has the coefficient or contrast which a user names, and its position."""
-        found = read_coefficient(coef, self.names, self.aliased)
+        found = read_coefficient(coef, self.names, self.aliased, self.arbitrary)
         if isinstance(found, int):
             return self, found
         model = copy.copy(self)

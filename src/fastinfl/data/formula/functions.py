@@ -211,6 +211,19 @@ def _poly(x: Any, degree: int = 1, *, raw: bool = False, _state: Any = None) -> 
     return require("formulaic.transforms", "formula").poly(x, degree, raw, _state=_state)
 
 
+def _past_missing(transform: Callable[..., Any]) -> Callable[..., Any]:
+    """formulaic's ``scale`` or ``center``, which then learns from the known values, as in R."""
+
+    def learning(x: Any, *args: Any, _state: Any = None, **named: Any) -> Any:
+        x, state = np.asarray(as_number(x), float), {} if _state is None else _state
+        if not state:
+            transform(x[~np.isnan(x).reshape(len(x), -1).any(axis=1)], *args, **named, _state=state)
+        return transform(x, *args, **named, _state=state)
+
+    learning.__is_stateful_transform__ = True  # type: ignore[attr-defined]
+    return learning
+
+
 def _is_boolean(value: Any) -> bool:
     return isinstance(value, bool) or getattr(getattr(value, "dtype", None), "kind", "") == "b"
 
@@ -294,6 +307,7 @@ def built_in_names() -> dict[str, Any]:
     own = require("formulaic.transforms", "formula").TRANSFORMS
     bases = {name: as_basis(f) for name, f in {**SPLINES, "poly": _poly}.items()}
     bases |= {name: as_basis(own[name]) for name in ("cr", "cs", "cc")}
+    bases |= {name: _past_missing(own[name]) for name in ("scale", "center", "standardize")}
     ours = {"contr": CONTR, **bases, **FACTOR_MAKERS, **ROW_WISE, **_OTHERS}
     # A table's `Panel` takes the place of its functions.
     return {**vars(builtins), **own, **ours, **dict.fromkeys(TIME_FUNCTIONS, object)}

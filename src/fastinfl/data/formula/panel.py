@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..reading import read_column, read_levels
 from ..source import check_width
 from ..tables import UserTable
 from .functions import TIME_FUNCTIONS, as_number
-from .logic import level_series
+from .logic import is_na
 from .translation import FindColumn, constants
 
 _UNEVEN = 0.12  # of a step: months have 28 to 31 days
@@ -66,6 +67,8 @@ class Panel:
 
     def __init__(self, table: UserTable, names: Sequence[str]) -> None:
         *units, time = (table.column(name, "column for panel") for name in names)
+        if str(getattr(time, "dtype", "")).startswith("period"):  # of pandas, which numbers them
+            time = np.where(time.isna(), np.nan, time.array.asi8)
         time = read_column(time, f"The time {names[-1]!r}")
         if isinstance(time, Categories):
             raise InputError(
@@ -101,9 +104,17 @@ class Panel:
         is_there = (self._periods[times] == wanted) & (self._keys[at] == keys)
         rows = np.full(len(self._times), -1)
         rows[self._known[is_there]] = self._known[at[is_there]]
-        series = require("pandas", "formula").Series(as_number(level_series(values)))
-        lagged = series.reindex(rows).reset_index(drop=True)
-        self.lacking |= self.lacking[rows] & lagged.isna().to_numpy() & (rows >= 0)
+        if not is_there.any():
+            raise InputError(
+                f"No unit has two rows that are {abs(k):g} periods apart. Choose a shorter lag, or "
+                "number the periods 1, 2, 3 and pass that column in panel."
+            )
+        if isinstance(values, Categories):
+            lagged = replace(values, codes=np.append(values.codes, -1)[rows])
+        else:
+            series = require("pandas", "formula").Series(as_number(values))
+            lagged = series.reindex(rows).reset_index(drop=True)
+        self.lacking |= self.lacking[rows] & np.asarray(is_na(lagged)) & (rows >= 0)
         self.lacking[self._known[~is_there]] = True
         return lagged
 

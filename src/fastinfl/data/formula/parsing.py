@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...errors import InputError, listing, warn
 from ..builder import Part
@@ -48,7 +48,7 @@ def explained(formula: str, columns: Sequence[str]) -> Iterator[None]:
         cause = (str(error) or type(error).__name__).splitlines()[0].rstrip(".")
         hint = ""
         if isinstance(error, NameError | SyntaxError):
-            hint = " Put backticks around a name that is not a plain word."
+            hint = " Put backticks around a name that is not a plain word, and I() around logic."
         raise InputError(
             f"The formula {formula!r} fails: {cause}. The columns are {listing(columns)}.{hint}"
         ) from error
@@ -110,16 +110,33 @@ def _holds(node: Node, kind: str) -> bool:
     return node.kind in ("(", "[") and node.parts[0].kind == kind
 
 
-def _split_parts(left: str, right: str) -> tuple[list[Signed], list[Signed], Node | None]:
-    """The regressors, what is absorbed, and the instruments. Those also stand among the first."""
+class _Parts(NamedTuple):
+    """The trees of a right side."""
+
+    regressors: list[Signed]
+    absorbed: list[Signed]
+    random: list[Node]  # each with its bar
+    stage: Node | None  # endogenous ~ instruments
+    stage_at: int  # how many of the regressors stand before it
+
+
+def _split_parts(left: str, right: str) -> _Parts:
     whole = parse_terms(right)
     first, *after = _operands(whole, "|")
-    regressors = summands(first)
-    if after and after[-1].kind == "~":
-        regressors.insert(0, ("+", Node("[", after[-1].text, (after.pop(),))))
-    elif after and _holds(after[-1], "~"):
-        regressors.insert(0, ("+", after.pop()))
-    stages = [node.parts[0] for sign, node in regressors if sign == "+" and _holds(node, "~")]
+    added = summands(first)
+    if after and (after[-1].kind == "~" or _holds(after[-1], "~")):
+        last = after.pop()
+        added.insert(0, ("+", Node("[", last.text, (last,)) if last.kind == "~" else last))
+    regressors: list[Signed] = []
+    random, stages, stage_at = [], [], 0
+    for sign, node in added:
+        if sign == "+" and _holds(node, "|"):
+            random.append(node.parts[0])
+        elif sign == "+" and _holds(node, "~"):
+            stages.append(node.parts[0])
+            stage_at = len(regressors)
+        else:
+            regressors.append((sign, node))
     is_odd = len(stages) > 1 or any(len(stage.parts) > 2 for stage in stages)
     if is_odd or len(after) > 1 or "||" in whole.operators or first.kind == "~":
         raise InputError(
@@ -130,7 +147,12 @@ def _split_parts(left: str, right: str) -> tuple[list[Signed], list[Signed], Nod
     if after and not stages:
         _refuse_older_instruments(left, first, after[0])
     absorbed = [part for node in after for part in summands(node) if part[1].text != "0"]
-    return regressors, absorbed, stages[0] if stages else None
+    if random and absorbed:
+        raise InputError(
+            "Random effects beside absorbed ones are not built. Put the absorbed factors among "
+            "the predictors, as in C(year), or make them random too."
+        )
+    return _Parts(regressors, absorbed, random, stages[0] if stages else None, stage_at)
 
 
 def _random_effects(bars: Sequence[Node]) -> tuple[list[Names], Node]:
@@ -159,6 +181,31 @@ def _random_effects(bars: Sequence[Node]) -> tuple[list[Names], Node]:
                 "are built for one factor. Give the others an intercept alone, as in (1 | item)."
             )
     return factors, effects[0][0]
+
+
+def _fixed_terms(
+    parts: _Parts, expand: Terms, other_columns: Callable[[list[str]], Iterable[str]]
+) -> list[tuple[Keys, Part]]:
+    """Each part is expanded on its own. A dot stands for the columns that no other has taken."""
+    sides = parts.stage.parts if parts.stage else ()
+    endogenous, instruments = [expand.of_sum(summands(side)) for side in sides] or ([], [])
+    if parts.stage and not endogenous:
+        raise InputError("There are instruments, but no endogenous column. Name at least one.")
+    taken = [name for variable in expand.variables.values() for name in variable.columns]
+    expand.dot = functools.partial(other_columns, taken)
+    exogenous = expand.of_sum(parts.regressors)
+    for keys in endogenous:
+        if not without([keys], exogenous + instruments):
+            name = ":".join(expand.variables[key].name for key in keys)
+            raise InputError(
+                f"{name!r} is endogenous, and also exogenous or an instrument. Write it once, "
+                "before the second ~."
+            )
+    terms = [(keys, Part.EXOGENOUS) for keys in exogenous]
+    at = len(expand.of_sum(parts.regressors[: parts.stage_at]))
+    terms[at:at] = [(keys, Part.ENDOGENOUS) for keys in endogenous]
+    terms += [(keys, Part.INSTRUMENT) for keys in without(instruments, exogenous)]
+    return sorted(terms, key=lambda term: len(term[0]))
 
 
 def _without_offsets(
@@ -198,47 +245,18 @@ def parse_formula(
     left = left[1:-1] if left.startswith("{") and left.endswith("}") else left
     response, expand = Expression(left, shown(left), find, scope), Terms(find, scope)
     response.name = response.name.strip("`") if response.column else response.name
-    regressors, after_bar, stage = _split_parts(left, right)
+    parts = _split_parts(left, right)
+    absorbed = [_absorbed(*part) for part in parts.absorbed]
+    effects, random = [names for names, _, has_effects in absorbed if has_effects], None
+    if parts.random:
+        effects, random = _random_effects(parts.random)
+    taken = [*response.columns, *(find(name) or name for names in effects for name in names)]
 
-    absorbed = [_absorbed(*part) for part in after_bar]
-    effects = [names for names, _, has_effects in absorbed if has_effects]
-    slopes = [varying_slope(names, x, find, scope) for names, texts, _ in absorbed for x in texts]
-    varying = without(((expand.key(slope),) for slope in slopes), ())
-    sides = stage.parts if stage else ()
-    endogenous, instruments = [expand.of_sum(summands(side)) for side in sides] or ([], [])
-    if stage and not endogenous:
-        raise InputError("There are instruments, but no endogenous column. Name at least one.")
-
-    is_random = [sign == "+" and _holds(node, "|") for sign, node in regressors]
-    bars = [node.parts[0] for (_, node), flag in zip(regressors, is_random, strict=True) if flag]
-    if bars and after_bar:
-        raise InputError(
-            "Random effects beside absorbed ones are not built. Put the absorbed factors among "
-            "the predictors, as in C(year), or make them random too."
-        )
-    effects, random = _random_effects(bars) if bars else (effects, None)
-
-    taken = [name for own in (response, *expand.variables.values()) for name in own.columns]
-    taken += [find(name) or name for names in effects for name in names]
-    expand.dot = functools.partial(other_columns, taken)
-    fixed = [part for part, flag in zip(regressors, is_random, strict=True) if not flag]
-    at = next((i for i, (_, node) in enumerate(fixed) if stage in node.parts), len(fixed))
-    exogenous = expand.of_sum(fixed[:at] + fixed[at + 1 :])
-    for keys in endogenous:
-        if not without([keys], exogenous + instruments):
-            name = ":".join(expand.variables[key].name for key in keys)
-            raise InputError(
-                f"{name!r} is endogenous, and also exogenous or an instrument. Write it once, "
-                "before the second ~."
-            )
-
-    terms = [(keys, Part.EXOGENOUS) for keys in exogenous]
-    at = len(expand.of_sum(fixed[:at])) if stage else 0
-    terms[at:at] = [(keys, Part.ENDOGENOUS) for keys in endogenous]
-    terms += [(keys, Part.INSTRUMENT) for keys in without(instruments, exogenous)]
-    terms.sort(key=lambda term: len(term[0]))
     # Of collinear columns the later one is aliased, and that must be the user's, as when absorbing.
-    terms[:0] = [(keys, Part.EXOGENOUS) for keys in varying]
+    slopes = [varying_slope(names, x, find, scope) for names, texts, _ in absorbed for x in texts]
+    terms: list[tuple[Keys, Part]]
+    terms = [((key,), Part.EXOGENOUS) for key in dict.fromkeys(map(expand.key, slopes))]
+    terms += _fixed_terms(parts, expand, lambda own: other_columns([*taken, *own]))
     if random:
         terms += [(keys, Part.RANDOM) for keys in sorted(expand.of_sum(summands(random)), key=len)]
     terms, offsets = _without_offsets(terms, expand, response)
@@ -247,7 +265,7 @@ def parse_formula(
         response,
         {key: expand.variables[key] for keys, _ in terms for key in keys},
         terms,
-        intercept_of(fixed) or (not random and (absorbs or bool(effects))),
+        intercept_of(parts.regressors) or (not random and (absorbs or bool(effects))),
         offsets,
         effects,
         intercept_of(summands(random)) if random else None,

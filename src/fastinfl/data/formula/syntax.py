@@ -37,6 +37,11 @@ def _top_level(text: str) -> str:
     return "".join(kept)
 
 
+def without_spaces(text: str) -> str:
+    """But for those in quotations and between words."""
+    return re.sub(rf"({_QUOTED}|\b\s\b)|\s", lambda found: found[1] or "", text)
+
+
 def split_outside(text: str, marks: str) -> list[str]:
     """Split at the marks that stand in no bracket or quotation."""
     cuts = [i for i, character in enumerate(_top_level(text)) if character in marks]
@@ -94,6 +99,8 @@ class _Parser:
         self._at += closing.end()
 
     def _operand(self) -> Node:
+        while self._next() == "+":  # as in x + + w, which R reads too
+            self._take()
         token, start = self._next(), self._at
         if token in ("(", "["):
             inner = self.closed_by(")" if self._take() == "(" else "]")

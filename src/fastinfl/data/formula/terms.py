@@ -11,7 +11,7 @@ from ..source import MAX_COLUMNS
 from .expression import Expression
 from .indicators import ByLevel, read_i
 from .panel import each_lag
-from .syntax import Node
+from .syntax import Node, without_spaces
 from .translation import FindColumn
 
 Variable = Expression | ByLevel
@@ -89,7 +89,8 @@ class Terms:
 
     def key(self, variable: Variable) -> str:
         """A plain word, and the same for each spelling of a variable."""
-        key = self._keys.setdefault(variable.column or f"\0{variable.name}", f"v{len(self._keys)}")
+        spelling = variable.column or "\0" + without_spaces(variable.name)
+        key = self._keys.setdefault(spelling, f"v{len(self._keys)}")
         self.variables.setdefault(key, variable)
         return key
 

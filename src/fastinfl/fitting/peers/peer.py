@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ...deletion.single.passes import measure_all
-from ...errors import InputError
+from ...errors import InputError, listing, warn
 from ...model.model import Model
 from ...model.selection import in_use
 from ...model.variance import ROWS, Correction, Count, Variance
@@ -15,6 +15,7 @@ from ...variance.clustered import sizes_of
 
 _SAME_FIT = 1e-3  # of the residuals' length; the peers iterate to remove effects
 _SAME_COEF = 0.02  # standard errors; statsmodels' gradient methods stop that far from the maximum
+_IDENTICAL = 1e-5  # standard errors: two choices of an arbitrary coefficient are seldom as close
 # Of a standard error. Iterations leave some slack, which moves a p-value of 0.05 by 0.001 at most.
 _SAME_ERRORS, _SAME_ITERATED_ERRORS = 1e-4, 4e-3
 _OWN_FIT = "To fit the model with errors that are built, use fit or fit_formula."
@@ -88,8 +89,10 @@ def check_agreement(peer: Peer, model: Model) -> None:
             np.asarray(values, float)[shared] for values in (peer.coef, peer.stderr, peer.p_values)
         )
         rounding = model.unit_errors[own] * model.sign_noise(model.solution)
-        near = _SAME_COEF * model.unit_errors[own] * model.root_dispersion + 16 * rounding
-        is_same = np.abs(coef - model.coef[own]) <= near
+        gaps = np.abs(coef - model.coef[own]) - 16 * rounding
+        unit = model.unit_errors[own] * model.root_dispersion
+        is_recoded = model.aliased and (gaps > _SAME_COEF * unit).any()
+        is_same = gaps <= (_IDENTICAL if is_recoded else _SAME_COEF) * unit
         ratios = np.where(is_same & (stderr > 16 * rounding), model.stderr[own] / stderr, 1.0)
         ours = 2 * special.stdtr(model.covariance.df[own], -np.abs(coef / stderr))
     if peer.residuals is None:
@@ -97,11 +100,16 @@ def check_agreement(peer: Peer, model: Model) -> None:
     else:
         agrees = (is_same.all() or model.aliased) and _fits_alike(peer, model)
     if not (agrees and (len(shared) or not peer.names)):
+        extra = [name for name in places if name not in (*peer.names, *model.aliased)]
+        cause = (
+            "It may come from fit_regularized, fit_constrained or a search that stopped early, or "
+            "the data are not those that it was fitted to, in that order."
+        )
+        if extra and len(places) > len(peer.names):
+            cause = f"Its formula gives {listing(extra)} here, which the result lacks."
         raise InputError(
             f"This result of {peer.package} cannot be reproduced: the same model has other "
-            "estimates here. It may come from fit_regularized, fit_constrained or a search that "
-            "stopped early, or the data are not those that it was fitted to. Fit it again plainly, "
-            "or use fit or fit_formula."
+            f"estimates here. {cause} Fit it again plainly, or use fit or fit_formula."
         )
     gaps = np.nan_to_num(np.abs(ratios - 1))
     if gaps.max(initial=0.0) > (
@@ -111,10 +119,17 @@ def check_agreement(peer: Peer, model: Model) -> None:
         raise InputError(
             f"The standard errors of this result of {peer.package} cannot be reproduced: that of "
             f"{str(names[j])!r} is {stderr[j]:.4g}, and {model.stderr[own[j]]:.4g} here. Deleting "
-            f"rows would then judge another test. {_OWN_FIT}"
+            "rows would then judge another test. If columns are nearly collinear, as a year and "
+            f"its square are, the cause is rounding: centre them. {_OWN_FIT}"
         )
     if (is_same & (np.abs(ours - p_values) > _SAME_ERRORS * p_values + 1e-12)).any():
         raise InputError(
             f"The p-values of this result of {peer.package} cannot be reproduced: its tests have "
             f"other degrees of freedom. {_OWN_FIT}"
+        )
+    if arbitrary := [name for name in names[~is_same].tolist() if name not in model.aliased]:
+        model.arbitrary = arbitrary
+        warn(
+            f"The columns are collinear, so the data do not determine {listing(arbitrary)}. They "
+            f"have other values here than in {peer.package}, and cannot be chosen as coef."
         )

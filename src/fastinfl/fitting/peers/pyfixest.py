@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...data.formula.source import formula_source
+from ...data.formula.syntax import split_outside
 from ...data.tables import find_table
 from ...errors import InputError
 from ...executor import Executor
@@ -60,6 +61,14 @@ def _rows(fields: dict[str, Any], data: Any) -> tuple[Any, np.ndarray]:
     return own.iloc[nearest].reset_index(drop=True), dropped
 
 
+def _unambiguous(formula: str) -> str:
+    """In brackets, a regressor that is absorbed too does not look like one of ivreg's."""
+    first, *after = split_outside(formula, "|")
+    if formula.count("~") > 1 or not after:
+        return formula
+    return " | ".join([first.replace("~", "~ (") + ")", *after])
+
+
 def _correction(fields: dict[str, Any], model: Model) -> Correction:
     """That of its ``ssc``. It counts absorbed levels by their number, and not by their rank."""
     ssc, kind, n = fields["ssc_dict"], fields["vcov_type_detail"], fields["N"]
@@ -87,7 +96,7 @@ def read_pyfixest(result: Any, data: Any, run: Executor) -> tuple[Model, Peer]:
     family, scope = _FAMILIES[type(result).__name__], fields.get("context") or {}
     method, cluster = read_method(_CARRIED[kind], cluster, family, None, "keep")
     given = fields.get("weights_name"), fields.get("offset_name"), scope, None, cluster, False
-    source, intercept = formula_source(fields["fml"], table, *given)
+    source, intercept = formula_source(_unambiguous(fields["fml"]), table, *given)
     if data is None:  # pyfixest has replaced the user's labels by positions
         source.forget_labels()
     intercept &= not fields.get("drop_intercept")

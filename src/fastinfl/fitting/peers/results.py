@@ -27,21 +27,19 @@ _COMPARED = 100  # rows, of which any other order moves nearly all
 
 def _is_reordered(table: UserTable, model: Model) -> bool:
     """Whether a column of the fit has its values in a column of the table, but in other rows."""
-    source = model.spec.source
-    rows = np.arange(0, model.n_rows, 1 + model.n_rows // _COMPARED)
+    source, rows = model.spec.source, np.arange(0, model.n_rows, 1 + model.n_rows // _COMPARED)
     block = source.take(rows, model.spec.run)
-    rows, block = rows[np.isfinite(block.y)], block.pick(np.flatnonzero(np.isfinite(block.y)))
-    columns = {name: stored_numbers(table.column(name)) for name in table.names}
-    numbers = {
-        name: own for name, own in columns.items() if own is not None and own.dtype.kind in "biuf"
-    }
-    for name, values in zip((source.response, *source.names), (block.y, *block.x.T), strict=True):
-        # Without its name, only a column of fractions can be known by its values.
-        alike = (
-            [numbers[name]] if name in numbers else numbers.values() if (values % 1).any() else []
-        )
-        twins = [own for own in alike if values[0] in own and np.isin(values, own).all()]
-        if twins and not any((own[rows] == values).all() for own in twins):
+    cells = np.column_stack([block.y, block.x])
+    is_complete = np.isfinite(cells).all(axis=1)
+    stored = {name: stored_numbers(table.column(name)) for name in table.names}
+    numbers = {n: own for n, own in stored.items() if own is not None and own.dtype.kind in "biuf"}
+    for name, values in zip((source.response, *source.names), cells[is_complete].T, strict=True):
+        if name in numbers:
+            twins = [numbers[name]]
+        else:  # only a column of fractions can be known by its values
+            twins = [own for own in numbers.values() if (values % 1).any() and values[0] in own]
+        twins = [own for own in twins if np.isin(values, own).all()]
+        if twins and not any((own[rows[is_complete]] == values).all() for own in twins):
             return True
     return False
 
@@ -49,11 +47,10 @@ def _is_reordered(table: UserTable, model: Model) -> bool:
 def _aligned(data: Any, model: Model) -> UserTable:
     """The table with its rows in the order of the fit's: by its index, or as they are."""
     index, labels, orders = pandas_index(data), model.source.labels(), [data]
-    if index is not None and hasattr(labels, "equals") and index.is_unique:
+    if index is not None and index.is_unique and hasattr(labels, "equals"):
         places = index.get_indexer(labels)
-        orders = (
-            [data.iloc[places], data] if len(index) == len(places) and places.min() >= 0 else orders
-        )
+        if len(places) == len(index) and places.min() >= 0:
+            orders.insert(0, data.iloc[places])
     for table in (find_table(own, "data") for own in orders):
         if table is None or table.n_rows != model.n_rows:
             raise InputError(f"data must be the table of {model.n_rows:,} rows that was fitted.")
