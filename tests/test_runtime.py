@@ -132,9 +132,10 @@ def test_import_loads_no_extra():
 
 
 def test_missing_extra_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "formulaic", None)
+    for module in ["formulaic", *(name for name in sys.modules if name.startswith("formulaic."))]:
+        monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=r"\.\[formula\]"):
-        fi.fit_formula("y ~ x", {"x": [1, 2, 3], "y": [1, 3, 2]})
+        fi.fit_formula("y ~ log(x)", {"x": [1, 2, 3], "y": [1, 3, 2]})
 
 
 def test_progress_goes_to_stderr(capsys):

@@ -92,7 +92,7 @@ RESULTS = {
     "feols, no effects": lambda d: feols(d, vcov=BY_FIRM, k_fixef="none", G_adj=False),
     "feols, each G": lambda d: feols(d, "y ~ x + w", BOTH, G_df="conventional"),
     "mixed": lambda d: smf.mixedlm("I(y + firm % 3) ~ x + w", d, groups="firm").fit(
-        method="powell", xtol=1e-10, ftol=1e-14
+        method="powell", ftol=1e-14
     ),
     "fepois": lambda d: pf.fepois("k ~ x | firm", d, vcov="iid", iwls_tol=1e-12),
 }
@@ -105,7 +105,7 @@ def own_test(result):
     return result.params["x"], stderr["x"], result.pvalues["x"]
 
 
-@pytest.mark.filterwarnings("ignore:Aliased")
+@pytest.mark.filterwarnings("ignore:Aliased", "ignore:The columns are collinear")
 @pytest.mark.parametrize("case", RESULTS)
 def test_in_the_fit_and_in_deletions(case):
     make, columns = RESULTS[case], ["coef", "stderr", "p_value"]

@@ -86,7 +86,7 @@ def _spelled(weights: np.ndarray, names: Sequence[str]) -> str:
 
 
 def read_coefficient(
-    coef: Any, names: Sequence[str], aliased: Sequence[str], arbitrary: Sequence[str]
+    coef: Any, names: Sequence[str], aliased: Sequence[str], arbitrary: Sequence[str] = ()
 ) -> int | Contrast:
     """The position of an estimated coefficient; or a contrast, from a dict or from text."""
     weights = np.zeros(len(names))
