@@ -379,3 +379,15 @@ def test_pounds_in_windows_text(save):
 )
 def test_rare_types_of_arrow(labels):
     assert fi.fit(range(6), Y, absorb=labels, missing="drop").absorbed == {"factor1": 2}
+
+
+def test_open_classes_are_no_negative_numbers(save):
+    path = save(*with_x("50-", "55-", "60-", "50-", "55-", "60-"))
+    assert fi.fit_file(path, "y", "x").names == ["Intercept", "x[T.55-]", "x[T.60-]"]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_changes_in_single_precision_are_no_totals(save, seed):
+    level = np.random.default_rng(seed).normal(6, 1, 150).round(1).astype("f4")
+    rows = [f"a,{x:.9g},{y:.9g}" for x, y in zip(np.diff(level), level[1:], strict=True)]
+    assert fi.fit_file(save(*rows), "y", "x").n == 149

@@ -169,6 +169,7 @@ class Spelling(NamedTuple):
             number |= flagged
         kinds = text.filter(number).n_unique()
         is_numeric = 2 * number[:count].sum() >= count or 2 * kinds > text.n_unique() + 2
+        is_numeric &= not text.str.contains("^[0-9]+-$").all()  # classes, such as 50- and 55-
         votes = [(point & ~comma).sum(), (comma & ~point).sum()]
         has_mark, units = plain.str.contains("[.,]"), unit_of(text.filter(point | comma))
         if 2 * (units == "%").sum() < len(units):  # then those few are the odd ones

@@ -107,6 +107,6 @@ class Survey:
 
 def _ascending(levels: pl.DataFrame) -> np.ndarray:
     """Their order. Text that is all numbers goes by their values."""
-    values = to_numbers(levels["0"], ".")
+    values = levels["0"].cast(pl.Float64, strict=False)
     keys = levels if values.has_nulls() else levels.with_columns(values.alias("0"))
     return keys.with_row_index().sort(keys.columns, maintain_order=True)["index"].to_numpy()

@@ -12,13 +12,13 @@ _ROUNDING, _MOST_ROUNDING = 1e-3, 0.05
 _SURE = 2.5  # digits, for totals that account for the whole table
 _SUSPECT = 1.2  # with fewer, small counts add up by chance in many a table
 _TELLING = 8  # for totals of a part of it, which have had many more chances
-_MOST_DIGITS = 4  # from one cell, since the numbers may be coarser than their decimals show
 _SURE_MEAN = 4  # ordinary rows lie near the mean, and several rows are tried
 _FOOTER = 8  # rows at most: the sum, the mean, and the six other usual summaries
 _FEWEST = 3  # rows that a lone total must sum
 _MOST_TOTALS = 0.4  # of the rows. Near a half, they are rows that come in pairs
 _NEARBY = 256  # rows in which the next subtotal is looked for first, to spare a pass for each
 _DECIMALS = 9  # a number with more is taken as not rounded
+_SINGLE = 1e-6  # of a column's largest: the noise of numbers that were once in single precision
 
 
 class Totals(NamedTuple):
@@ -38,7 +38,10 @@ class _Chain(NamedTuple):
 
 def _steps(values: np.ndarray) -> np.ndarray:
     """The greatest common divisor of each column's numbers, as they are printed."""
-    ticks = np.rint(np.nan_to_num(values).clip(-1e9, 1e9) * 10.0**_DECIMALS).astype(np.int64)
+    values = np.nan_to_num(values).clip(-1e9, 1e9)
+    tidy = values.round(3)
+    is_noisy = np.abs(values - tidy) <= _SINGLE * np.abs(values).max(axis=0, initial=0.0)
+    ticks = np.rint(np.where(is_noisy, tidy, values) * 10.0**_DECIMALS).astype(np.int64)
     return np.maximum(np.gcd.reduce(ticks, axis=0), 1) / 10.0**_DECIMALS
 
 
@@ -90,7 +93,7 @@ class _Table:
         differs = ~agrees & np.isfinite(self.values[rows[at]] + before.cumsum(axis=0)[at])
         misses = (differs & (gaps[at] < sizes[at] / 2) & (counts > 1)).sum(axis=1)
         is_lone = (agrees.sum(axis=1) == 1) & differs.any(axis=1)
-        digits[at] = np.log10(ratios.clip(1, 10**_MOST_DIGITS)).sum(axis=1) - misses - is_lone
+        digits[at] = np.log10(ratios.clip(1)).sum(axis=1) - misses - is_lone
         return digits.clip(0)
 
     def _next_total(self, rest: np.ndarray) -> tuple[int, float] | None:
@@ -165,4 +168,10 @@ def find_totals(values: np.ndarray, single: np.ndarray) -> Totals | None:
     last_rows = range(max(_FEWEST, n - _FOOTER), n) if single.all() else ()
     if (mean := next(filter(table.is_mean, last_rows), None)) is not None:
         return _with_footer(table, [mean])
-    return Totals(np.sort(chains[0].rows), "some") if chains[0].digits >= _TELLING else None
+    if chains[0].digits < _TELLING:
+        return None
+    # The running sum of changes or residuals wanders, and meets many a value on its way.
+    is_signed = (table.values < 0).any(axis=0)
+    if is_signed.any():
+        return None if is_signed.all() else find_totals(table.values[:, ~is_signed], single)
+    return Totals(np.sort(chains[0].rows), "some")
