@@ -45,8 +45,9 @@ def _is_utf8(piece: bytes) -> bool:
 
 def _encoding(file: Reader, piece: bytes, is_wide: bool) -> str:
     """That of the first piece which is not plain UTF-8. A name that the caller spelled decides."""
-    words = itertools.filterfalse(bytes.isascii, re.findall(rb"[@-\xff]{2,}", piece))
-    sample = piece if is_wide else b" ".join(itertools.islice(words, HEAD))
+    lines = itertools.islice(itertools.filterfalse(bytes.isascii, piece.split(b"\n")), HEAD)
+    words = itertools.filterfalse(bytes.isascii, re.findall(rb"[@-\xff]{2,}", b" ".join(lines)))
+    sample = piece if is_wide else b" ".join(words)
     if not sample:  # there are only signs, such as that of the pound
         return "cp1252"
     found = require("charset_normalizer", "files").from_bytes(sample, cp_isolation=_ENCODINGS)
