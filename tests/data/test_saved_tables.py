@@ -391,3 +391,11 @@ def test_changes_in_single_precision_are_no_totals(save, seed):
     level = np.random.default_rng(seed).normal(6, 1, 150).round(1).astype("f4")
     rows = [f"a,{x:.9g},{y:.9g}" for x, y in zip(np.diff(level), level[1:], strict=True)]
     assert fi.fit_file(save(*rows), "y", "x").n == 149
+
+
+def test_a_code_page_that_no_word_shows_is_named(save):
+    path = save(*with_x(*"МЖМЖМЖ"))
+    path.write_bytes(path.read_text("utf-8").encode("cp1251"))
+    with pytest.warns(fi.InfluenceWarning, match="is read as cp1252"):
+        fi.fit_file(path, "y", "x")
+    assert fi.fit_file(path, "y", "x", encoding="cp1251").names[1] == "x[T.М]"

@@ -48,8 +48,6 @@ def _encoding(file: Reader, piece: bytes, is_wide: bool) -> str:
     lines = itertools.islice(itertools.filterfalse(bytes.isascii, piece.split(b"\n")), HEAD)
     words = itertools.filterfalse(bytes.isascii, re.findall(rb"[@-\xff]{2,}", b" ".join(lines)))
     sample = piece if is_wide else b" ".join(words)
-    if not sample:  # there are only signs, such as that of the pound
-        return "cp1252"
     found = require("charset_normalizer", "files").from_bytes(sample, cp_isolation=_ENCODINGS)
     names = [word for name in file.hints.wanted for word in re.findall(r"[^\W\d]+", name)]
     readings = [
@@ -62,7 +60,8 @@ def _encoding(file: Reader, piece: bytes, is_wide: bool) -> str:
             f"{file.path.name} is no table. Pass CSV, TSV, Parquet, xlsx, or a Stata, SPSS or SAS "
             "file. If it is text, pass its encoding (--encoding)."
         )
-    encoding = _ENCODINGS[min(readings)[2]]
+    # Without words there are only signs, such as that of the pound, or single letters.
+    encoding = _ENCODINGS[min(readings)[2]] if sample else "cp1252"
     if encoding.startswith(("cp", "gb", "big")):
         file.note(
             "encoding",
