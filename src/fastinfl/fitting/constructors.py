@@ -322,7 +322,8 @@ def fit_file(
         na_values, keep_default_na, zero_values, decimal, encoding, sheet, skip_lines, keep_totals,
     )  # fmt: skip
     names = candidate_names(str(formula)) if formula else [response, *column_names(predictors)]
-    data, scope = Dataset(path, options.hints(list(names))), _callers_names()
+    data = Dataset(path, options.hints(list(names)))
+    scope = {} if formula is None else _callers_names()
 
     def attempt() -> tuple[Model, Callable[[], str | None]]:
         choice = Choice(data, options, method.binomial)

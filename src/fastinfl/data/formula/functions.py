@@ -17,7 +17,7 @@ from ..reading import read_levels
 from ..source import check_width
 from .contrasts import CONTR, read_contrasts
 from .logic import is_na
-from .splines import SPLINES, as_basis
+from .splines import SPLINES, as_basis, stateful
 
 # By their names in a formula, the methods of a `Panel`.
 TIME_FUNCTIONS = {"l": "lag", "lag": "lag", "f": "lead", "d": "difference"}
@@ -220,8 +220,7 @@ def _past_missing(transform: Callable[..., Any]) -> Callable[..., Any]:
             transform(x[~np.isnan(x).reshape(len(x), -1).any(axis=1)], *args, **named, _state=state)
         return transform(x, *args, **named, _state=state)
 
-    learning.__is_stateful_transform__ = True  # type: ignore[attr-defined]
-    return learning
+    return stateful(learning)
 
 
 def _is_boolean(value: Any) -> bool:

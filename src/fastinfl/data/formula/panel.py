@@ -82,8 +82,8 @@ class Panel:
         self._starts = codes.astype(np.int64) * len(times.levels)
         self._known = np.flatnonzero((codes >= 0) & ~times.missing())
         keys = (self._starts + times.codes)[self._known]
-        self._known = self._known[np.argsort(keys, kind="stable")]
-        self._keys = np.sort(keys)
+        order = np.argsort(keys, kind="stable")
+        self._known, self._keys = self._known[order], keys[order]
         for at in np.flatnonzero(np.diff(self._keys) == 0)[:1]:
             raise InputError(
                 f"Rows {self._known[at]} and {self._known[at + 1]}, counted from 0, have the same "

@@ -12,6 +12,12 @@ from ..source import check_width
 _CUBIC = 3
 
 
+def stateful(function: Callable[..., Any]) -> Callable[..., Any]:
+    """By formulaic's protocol, its ``_state`` then carries knots or means to new rows."""
+    function.__is_stateful_transform__ = True  # type: ignore[attr-defined]
+    return function
+
+
 def as_basis(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function of x and a size, whose columns are counted before they are built."""
 
@@ -20,9 +26,7 @@ def as_basis(function: Callable[..., Any]) -> Callable[..., Any]:
             check_width(int(size) if isinstance(size, int | float) else 0)
         return function(x, *args, **named)
 
-    # By formulaic's protocol, ``_state`` then carries the knots of the fit to new rows.
-    basis.__is_stateful_transform__ = True  # type: ignore[attr-defined]
-    return basis
+    return stateful(basis)
 
 
 def _boundary(name: str, x: np.ndarray, given: Any) -> np.ndarray:

@@ -10,7 +10,7 @@ from ...errors import InputError, require
 from ...executor import Executor
 from ...model.model import Model
 from ...model.selection import Selection
-from ...model.variance import NORMAL, Correction, Count
+from ...model.variance import NORMAL, RESIDUAL, Correction, Count
 from ..instruments import Arguments
 from ..method import estimate, read_method
 from .peer import Peer, corrected, count, not_built, with_variance
@@ -101,7 +101,7 @@ def _correction(result: Any, fields: dict[str, Any], model: Model) -> Correction
     by_clusters = bool(ways and fields.get("_group_debias", is_debiased))
     top = Count("rows", int(by_clusters))
     return Correction(
-        Count("residual") if model.variance.is_classical else top,
+        RESIDUAL if model.variance.is_classical else top,
         count(model, falls_as, left),
         int(by_clusters),
         count(model, "residual", result.df_resid) if is_debiased else NORMAL,

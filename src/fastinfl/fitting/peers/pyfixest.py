@@ -11,7 +11,7 @@ from ...errors import InputError
 from ...executor import Executor
 from ...model.model import Model
 from ...model.selection import Selection
-from ...model.variance import CLUSTERS, NORMAL, ROWS, Correction, Count
+from ...model.variance import CLUSTERS, NORMAL, RESIDUAL, ROWS, Correction
 from ..method import estimate, read_method
 from .peer import Peer, corrected, count, not_built, with_variance
 
@@ -78,7 +78,7 @@ def _correction(fields: dict[str, Any], model: Model) -> Correction:
     top = count(model, "rows", n - 1 if ways or kind == "iid" else n)
     own = Correction(top, left) if ssc["k_adj"] else Correction(ROWS, ROWS)
     if kind == "iid" and not is_poisson:  # its RSS is over n − 1
-        own = Correction(Count("residual"), left if ssc["k_adj"] else top)
+        own = Correction(RESIDUAL, left if ssc["k_adj"] else top)
     return own._replace(
         power=int(bool(ways and ssc["G_adj"])),
         degrees=NORMAL if is_poisson else CLUSTERS if ways else left,
