@@ -10,11 +10,11 @@ from scipy import special
 
 import fastinfl as fi
 from fastinfl.executor import Executor
-from fastinfl.model.fit import model_of
-from fastinfl.overturning.chance import against_chance
-from fastinfl.overturning.finding import targets_of
-from fastinfl.overturning.trials import Trials
-from fastinfl.overturning.units import Units
+from fastinfl.fitting.fit import model_of
+from fastinfl.search.overturn.chance import against_chance
+from fastinfl.search.overturn.finding import targets_of
+from fastinfl.search.overturn.trials import Trials
+from fastinfl.search.overturn.units import Units
 
 N, RUNS = 400, 1000
 CLUSTERS = np.sort(np.random.default_rng(0).integers(7, size=(N, 2)).prod(axis=1))  # unequal

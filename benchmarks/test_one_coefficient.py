@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import fastinfl as fi
-from fastinfl.model.fit import model_of
-from fastinfl.overturning.finding import investigate
+from fastinfl.fitting.fit import model_of
+from fastinfl.search.overturn.finding import investigate
 
 
 def least_time(call):

@@ -12,17 +12,16 @@ from numpy.testing import assert_allclose
 import fastinfl as fi
 from fastinfl.estimators.least_squares import LeastSquares
 from fastinfl.executor import Executor
-from fastinfl.model.fit import Fit, model_of
-from fastinfl.model.interfaces import Estimator
+from fastinfl.fitting.fit import Fit, model_of
+from fastinfl.model.estimator import Estimator
 
 SOURCE = Path(fi.__file__).parent
 # A layer imports only from those before it. The top-level modules come first.
 LAYERS = [
-    "kernels", "data", "distributions", "model", "deletion", "variance", "estimators", "fitting",
-    "rows", "search", "subsets", "robust", "overturning",
-    "diagnosis", "plot", "present", "cli",
+    "kernels", "design", "io", "distributions", "model", "deletion", "variance", "estimators",
+    "fitting", "measures", "search", "outlier_detection", "plot", "reporting", "cli",
 ]  # fmt: skip
-MAY_ASK = {"kernels", "data", "model", "deletion", "variance", "estimators", "fitting"}
+MAY_ASK = set(LAYERS[: LAYERS.index("fitting") + 1])
 KINDS = re.compile(r"classical|HC\d|CR\d|gaussian|(quasi)?(binomial|poisson)|gamma")
 
 

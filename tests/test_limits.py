@@ -10,13 +10,13 @@ import tqdm.auto
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
-from fastinfl.data.memory import MemorySource
 from fastinfl.deletion import refits
+from fastinfl.design.memory import MemorySource
 from fastinfl.executor import Executor
 from fastinfl.kernels.jit import clock
-from fastinfl.overturning import chance, proof
-from fastinfl.robust import trimming, wide
-from fastinfl.subsets import confirming, proposing
+from fastinfl.outlier_detection import trimming, wide
+from fastinfl.search.overturn import chance, proof
+from fastinfl.search.subsets import confirming, proposing
 
 RNG = np.random.default_rng(0)
 X, LEVELS = RNG.normal(size=(2000, 3)), np.arange(2000) % 40

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
+from fastinfl.measures.catalogue import CATALOGUE
 from fastinfl.model import level_graph
-from fastinfl.rows.catalogue import CATALOGUE
 
 MEASURES = [name for name in CATALOGUE if name != "wssd"]
 NAMED = ("dfbeta", "dfbetas", "partial_cooks_d")

@@ -16,9 +16,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import fastinfl as fi
-from fastinfl.deletion.coordinates import Coordinates
+from fastinfl.deletion.rows import Coordinates
 from fastinfl.estimators.glm.family import choose_family, negative_binomial
 from fastinfl.executor import Executor
+from fastinfl.fitting.fit import model_of
 from fastinfl.kernels import bounds, level_graph
 from fastinfl.kernels.factor import fold_groups
 from fastinfl.kernels.medians import subtract_medians
@@ -26,8 +27,7 @@ from fastinfl.kernels.partners import top_partners
 from fastinfl.kernels.reweighting import reduce_working_rows, working_rows
 from fastinfl.kernels.shortfall import root_shortfalls_from
 from fastinfl.kernels.tiles import aligned
-from fastinfl.model.fit import model_of
-from fastinfl.search.subproblem import Objective, build_subproblem
+from fastinfl.search.branching.subproblem import Objective, build_subproblem
 
 # A register holds 4 or 8 rows, a panel 16 or 32, and a tile 256.
 ROWS = [7, 8, 9, 15, 16, 17, 31, 32, 33, 63, 65, 255, 256, 257, 511, 513]

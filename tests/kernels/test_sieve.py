@@ -11,7 +11,7 @@ import fastinfl as fi
 from fastinfl.kernels import bounds
 from fastinfl.kernels.leaves import Threshold
 from fastinfl.kernels.sieve import Sieve, dismisses, set_rows, set_test, sieve_sizes, singles
-from fastinfl.search import tasks
+from fastinfl.search.branching import tasks
 
 WIDE = 32  # a whole block of rows at any width of register
 

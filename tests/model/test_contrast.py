@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
 from fastinfl.cli.main import main
-from fastinfl.model.contrast import read_coefficient
+from fastinfl.model.quantities import read_coefficient
 
 NAMES = ["Intercept", "a", "a.b", "I(a - 1)", "g[T.x-y]", "a:g[T.x-y]", "net income", "2"]
 

@@ -16,11 +16,11 @@ from naive_instruments import TwoStages
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
-from fastinfl.estimators.standins import plain_model
+from fastinfl.estimators.dummy_models import plain_model
 from fastinfl.executor import Executor
+from fastinfl.fitting.fit import model_of
 from fastinfl.model.effects import Demeaning, Numbering
-from fastinfl.model.fit import model_of
-from fastinfl.robust import far_off, polish
+from fastinfl.outlier_detection import far_off, polish
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 MEASURES = ["leverage", "studentized_external", "partial_cooks_d", "dfbetas"]

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import fastinfl as fi
-from fastinfl.model.fit import model_of
+from fastinfl.fitting.fit import model_of
 
 
 def sample(seed=0, n=72, clusters=6):

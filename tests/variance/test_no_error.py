@@ -86,7 +86,7 @@ def test_a_glm_jackknife_loses_one_error_alone(lost):
 
 
 def test_workers_with_other_registers_send_no_padding(monkeypatch):
-    from fastinfl.model.fit import model_of
+    from fastinfl.fitting.fit import model_of
     from fastinfl.variance import scores
 
     fit, real = fi.fit_formula("y ~ x", TWELVE, cluster="m"), scores._sum_clusters

@@ -9,9 +9,9 @@ from .. import __version__
 from ..errors import InputError
 from ..estimators.glm.family import FAMILIES, LINKS
 from ..markup import FORMATS
-from ..overturning.finding import TARGETS
-from ..rows.catalogue import CATALOGUE, RULES
-from ..search import STATISTICS
+from ..measures.catalogue import CATALOGUE, RULES
+from ..search.branching import STATISTICS
+from ..search.overturn.finding import TARGETS
 from ..variance.covariance import VARIANCES
 
 _EXAMPLES = {

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from .. import plot, text
-from ..diagnosis.stability import Hinge
 from ..errors import check_choice, check_count, check_level, warn
 from ..executor import Executor
-from ..model.fit import Fit, model_of
-from ..overturning.finding import investigate
-from ..overturning.leave_out import (
+from ..fitting.fit import Fit, model_of
+from ..measures.catalogue import CATALOGUE
+from ..measures.groups import groups
+from ..measures.influence import SHOWN as ROW_COLUMNS
+from ..measures.layout import shown_for_groups, shown_for_subsets
+from ..measures.leave_out import (
     LeaveOutTable,
     approximation,
     explanations,
@@ -20,21 +22,19 @@ from ..overturning.leave_out import (
     leave_units_out,
     shown_for,
 )
-from ..overturning.overturn import result_of
+from ..measures.screen import BONFERRONI, screen
 from ..plot.grouped import draw_groups
 from ..plot.leave_out import draw_left_out
 from ..plot.overturn import draw_finding
-from ..present.conclusions import tell_hinge
-from ..present.draft import draft_report
-from ..present.page import Picture
-from ..present.sections import Section
-from ..rows.catalogue import CATALOGUE
-from ..rows.influence import SHOWN as ROW_COLUMNS
-from ..rows.screen import BONFERRONI, screen
-from ..subsets.groups import groups
-from ..subsets.layout import shown_for_groups, shown_for_subsets
-from ..subsets.scan import scan
-from ..subsets.scan_table import summarize
+from ..reporting.conclusions import tell_hinge
+from ..reporting.draft import draft_report
+from ..reporting.page import Picture
+from ..reporting.sections import Section
+from ..reporting.stability import Hinge
+from ..search.overturn.finding import investigate
+from ..search.overturn.overturn import result_of
+from ..search.subsets.scan import scan
+from ..search.subsets.scan_table import summarize
 from ..table import Table
 from .naming import Naming
 from .report import VERDICT, coefficient_facts, report_result

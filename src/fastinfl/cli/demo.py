@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..diagnosis.outliers import outliers
 from ..executor import Executor
 from ..fitting.constructors import fit
 from ..kernels.jit import clock
-from ..present.sections import Section
-from ..rows.influence import influence
-from ..rows.screen import BONFERRONI
+from ..measures.influence import influence
+from ..measures.screen import BONFERRONI
+from ..outlier_detection.outliers import outliers
+from ..reporting.sections import Section
 from ..text import p_value, wrap
 from . import stars
 

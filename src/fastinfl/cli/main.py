@@ -17,8 +17,8 @@ from typing import Any
 from .. import text
 from ..errors import InfluenceWarning, InputError
 from ..fitting.constructors import fit_file, refit
+from ..fitting.fit import Fit, model_of
 from ..markup import FORMATS
-from ..model.fit import Fit, model_of
 from ..saving import check_output, replacing
 from . import results
 from .arguments import UsageError, build_parser

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Sequence
 
-from ..data.labels import find_labels
+from ..design.labels import find_labels
 from ..errors import InputError
-from ..model.fit import Fit, model_of
+from ..fitting.fit import Fit, model_of
 
 
 def _parts(name: str) -> list[str]:

@@ -5,21 +5,21 @@ from typing import Any
 import numpy as np
 
 from ..deletion.single.extremes import lone_rows
-from ..diagnosis.fits import united
-from ..diagnosis.questions import answers, questions_of
-from ..diagnosis.survey import Survey
 from ..kernels.jit import clock
+from ..measures.leave_out import LeaveOutTable
+from ..measures.screen import BONFERRONI, screen_many
 from ..model.model import Model
-from ..overturning.finding import Finding
-from ..overturning.leave_out import LeaveOutTable
-from ..overturning.leaving import LeftOut
-from ..overturning.overturn import result_of
-from ..present.draft import CoefficientDraft, Draft
-from ..rows.screen import BONFERRONI, screen_many
-from ..search import STATISTICS, Objective
-from ..subsets.proposing import SubsetSearch
-from ..subsets.query import Query
-from ..subsets.scan_table import tabulate
+from ..outlier_detection.fits import united
+from ..reporting.draft import CoefficientDraft, Draft
+from ..reporting.questions import answers, questions_of
+from ..reporting.survey import Survey
+from ..search.branching import STATISTICS, Objective
+from ..search.overturn.finding import Finding
+from ..search.overturn.leaving import LeftOut
+from ..search.overturn.overturn import result_of
+from ..search.subsets.proposing import SubsetSearch
+from ..search.subsets.query import Query
+from ..search.subsets.scan_table import tabulate
 from ..table import Table
 from .naming import Naming
 from .results import Result, records, subset_of

@@ -12,10 +12,10 @@ import numpy as np
 from .. import text
 from ..errors import require
 from ..export import csv_bytes
+from ..fitting.fit import Fit, model_of
 from ..markup import FORMATS
-from ..model.fit import Fit, model_of
-from ..present import page
-from ..present.sections import Section, describe
+from ..reporting import page
+from ..reporting.sections import Section, describe
 from ..table import Table, layout_of
 from .naming import Naming
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from .. import plot, text
-from ..diagnosis.outliers import checked_detection
 from ..errors import check_count, check_level, warn
 from ..executor import Executor
-from ..model.fit import Fit, model_of
+from ..fitting.fit import Fit, model_of
+from ..outlier_detection.detection import Detection
+from ..outlier_detection.outliers import checked_detection
+from ..outlier_detection.table import outlier_table
 from ..plot.drawing import with_rows
-from ..present.caveats import MANY_LEVELS
-from ..robust.detection import Detection
-from ..robust.table import outlier_table
+from ..reporting.caveats import MANY_LEVELS
 from ..table import Table
 from .naming import Naming
 from .results import Result, section_of

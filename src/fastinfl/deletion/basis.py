@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.containers import distinct_cells
-from ..data.source import Block
+from ..design.containers import distinct_cells
+from ..design.source import Block
 from ..executor import Executor
 from ..model.effects import POSITION
 from ..model.model import Model
-from .coordinates import Coordinates
 from .deletions import Sets
 from .panel.held import HeldRows
 from .panel.whole_units import WholeUnits
+from .rows import Coordinates
 
 _MOST_LEVELS, _MOST_CELLS = 400, 3 * 10**7  # that become columns
 

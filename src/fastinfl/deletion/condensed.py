@@ -7,12 +7,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..data.source import NO_WEIGHTS, Block, join
+from ..design.source import NO_WEIGHTS, Block, join
 from ..executor import Executor
 from ..model.model import Model
 from ..model.reduction import PartialSource, Reduction, reduce_source
 from ..model.selection import Selection
-from .coordinates import Coordinates
+from .rows import Coordinates
 from .single.measuring import measurer_of
 from .single.passes import corrections_of
 

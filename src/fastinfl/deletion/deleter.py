@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..data.grouping import stream_labels
-from ..data.memory import MemorySource
-from ..data.source import Grouping
+from ..design.grouping import stream_labels
+from ..design.memory import MemorySource
+from ..design.source import Grouping
 from ..executor import Executor
 from ..model.model import Model
 from .basis import Basis
-from .coordinates import Coordinates
 from .deleting import delete_ragged
 from .deletions import Deletions, Sets
 from .grouped import Grouped, delete_absorbed_groups, delete_held_groups, group_sets
 from .refits import Refit, Refitter, affordable
+from .rows import Coordinates
 from .streamed_groups import delete_streamed_groups
 
 

@@ -12,10 +12,10 @@ from ..model.model import Model
 from ..model.selection import Status
 from ..model.solution import Solution
 from ..model.tolerances import NO_GAP
-from .coordinates import Coordinates
 from .deletions import Deletions, Sets
 from .panel.deleting import SMALL_SUBSET, delete_sets
 from .panel.held import HeldRows
+from .rows import Coordinates
 from .single.measuring import fragile_limit, fragile_limit_of
 from .without import solve_without
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.grouping import sort_by_code
+from ..design.grouping import sort_by_code
 from ..kernels.factor import fold_groups
 
 _SPARE_ROWS = 2**17  # that may wait to be folded in, beyond as many as are folded already

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.columns import Categories
-from ..data.grouping import GroupsMet, group_rows, own_grouping, read_labels, stream_labels
-from ..data.memory import MemorySource
-from ..data.source import Block, Grouping
+from ..design.columns import Categories
+from ..design.grouping import GroupsMet, group_rows, own_grouping, read_labels, stream_labels
+from ..design.memory import MemorySource
+from ..design.source import Block, Grouping
 from ..executor import Executor
 from ..model.model import Model
 from ..model.selection import Selection
-from .coordinates import Coordinates
 from .deleting import delete_ragged
 from .deletions import Deletions, Sets
 from .panel.deleting import SMALL_GROUP, delete_sets
 from .panel.held import HeldRows
+from .rows import Coordinates
 from .single.passes import measure_all
 
 _VALUES = 2**19  # of Q, in one step

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.builder import OFFSET
-from ..data.source import NO_WEIGHTS, Block
+from ..design.builder import OFFSET
+from ..design.source import NO_WEIGHTS, Block
 from ..executor import Executor
 from ..model.effects import Effects
-from ..model.interfaces import DEVIANCE_RESIDUAL, MEAN, OBSERVED, PRIOR
+from ..model.estimator import DEVIANCE_RESIDUAL, MEAN, OBSERVED, PRIOR
 from ..model.model import Model, row_norms
 from ..model.tolerances import NO_GAP
 from .subfit import predict

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..executor import Executor
 from .basis import Basis, Cells, cluster_codes
-from .coordinates import direction_of, unit_of
 from .deleting import closed_forms
 from .panel.whole_units import WholeUnits
+from .rows import direction_of, unit_of
 from .sandwich import Meat, summing_by
 from .single.measuring import fragile_limit
 

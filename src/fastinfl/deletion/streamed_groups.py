@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.columns import Categories
-from ..data.grouping import GroupsMet, missing_label, sort_by_code
-from ..data.source import Block, Grouping
+from ..design.columns import Categories
+from ..design.grouping import GroupsMet, missing_label, sort_by_code
+from ..design.source import Block, Grouping
 from ..executor import Executor
 from ..model.model import Model
 from ..model.reduction import upper_factor

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..data.source import Block
+from ..design.source import Block
 from ..kernels.prediction import ERROR, LENGTH, PREDICTION_LINES, predict_rows
 from ..kernels.tiles import aligned
 from ..model.coded import map_rows

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.source import Block
+from ..design.source import Block
 from ..executor import Executor
 from ..model.absorbing import absorb_without
 from ..model.model import Model

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.containers import as_array
-from ..data.reading import read_numbers
+from ..design.containers import as_array
+from ..design.reading import read_numbers
 from ..errors import InputError, check_level
 from ..executor import Executor
 from .tails import LONG_SERIES, SHORT_SERIES, TOL, Bracket, Tails, bracket, tails

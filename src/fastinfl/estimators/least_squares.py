@@ -5,7 +5,7 @@ from dataclasses import replace
 from ..executor import Executor
 from ..model.absorbing import absorb
 from ..model.design import settle
-from ..model.interfaces import Estimator
+from ..model.estimator import Estimator
 from ..model.model import Model, Specification, no_usable_row
 from ..model.reduction import reduce_source, rough_centre, without_offset
 from .law import ResponseLaw

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..data.arguments import array_source
-from ..data.factors import column_names
-from ..data.formula.source import formula_source
-from ..data.formula.translation import candidate_names
-from ..data.partitioned import DaskSource
-from ..data.source import Source
-from ..data.tables import is_dask
+from ..design.arguments import array_source
+from ..design.factors import column_names
+from ..design.formula.source import formula_source
+from ..design.formula.translation import candidate_names
+from ..design.source import Source
+from ..design.tables import is_dask
 from ..errors import InputError, require, warn
 from ..executor import Executor
-from ..model.fit import Fit, check_rows, model_of, positions_of
+from ..io.partitioned import DaskSource
 from ..model.model import Model, TooFewRows
 from ..model.selection import Status
+from .fit import Fit, check_rows, model_of, positions_of
 from .instruments import Arguments, beside_on_dask
 from .method import estimate, read_method, selection_of, shown
 
@@ -313,9 +313,9 @@ def fit_file(
         raise InputError("To fit a formula without an intercept, end it in '- 1'.")
     for module in ("polars", "pyarrow"):
         require(module, "files")
-    from ..data.files.choice import Choice, FileOptions
-    from ..data.files.dataset import Dataset, StartAgain
-    from ..data.files.model import file_formula_source, file_source
+    from ..io.choice import Choice, FileOptions
+    from ..io.dataset import Dataset, StartAgain
+    from ..io.model import file_formula_source, file_source
 
     options = FileOptions(
         weights, id, omit, categorical, absorb, cluster, offset, panel,

@@ -4,9 +4,9 @@ import numbers
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from ..data.arguments import INSTRUMENTS, MATRIX
-from ..data.builder import Builder, Part
-from ..data.tables import is_dask
+from ..design.arguments import INSTRUMENTS, MATRIX
+from ..design.builder import Builder, Part
+from ..design.tables import is_dask
 from ..errors import InputError, check_choice, listing, require
 from ..estimators.instruments.estimator import TwoStage
 

@@ -5,21 +5,21 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ..data.builder import Part
-from ..data.source import Source
+from ..design.builder import Part
+from ..design.source import Source
 from ..errors import InputError, check_choice
 from ..estimators.glm.estimator import estimator_for
 from ..estimators.glm.family import Family, choose_family
 from ..estimators.least_squares import LeastSquares
 from ..executor import Executor
-from ..model.fit import Fit
-from ..model.interfaces import Estimator
+from ..model.estimator import Estimator
 from ..model.model import Model, Specification
 from ..model.reduction import explain_cell
 from ..model.selection import BadCell, Selection
 from ..model.variance import Variance
 from ..variance.covariance import check_clusters, choose_variance, suited_to
 from .doubts import warn_of_doubts
+from .fit import Fit
 from .instruments import Arguments, two_stage
 from .mixed import has_random_effects, mixed, refuse_beside_random_effects
 from .singletons import singleton_rows

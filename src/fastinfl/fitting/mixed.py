@@ -1,6 +1,6 @@
 """Chooses the estimator of a formula with random effects, and refuses what it cannot have."""
 
-from ..data.source import Source
+from ..design.source import Source
 from ..errors import InputError
 from ..estimators.mixed.estimator import Mixed
 

@@ -11,16 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import (
-    IndexMatrix,
-    Indices,
-    OutIndexMatrix,
-    OutIndices,
-    OutVector,
-    Vector,
-    inline,
-    kernel,
-)
+from .jit import IndexMatrix, Indices, OutIndexMatrix, OutIndices, OutVector, Vector, inline, kernel
 from .simd import peek
 from .tiles import scratch
 

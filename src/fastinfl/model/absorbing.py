@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.source import Block, Source
+from ..design.source import Block, Source
 from ..executor import Executor
 from ..kernels.levels import add_level_sums, in_registers, stays_within
 from .design import Design

@@ -5,7 +5,7 @@ Their cost for each row grows with the factors, and not with the square of the l
 
 import numpy as np
 
-from ..data.coded import Coded
+from ..design.coded import Coded
 from ..kernels.coded import add_pair_weights, map_coded_rows
 from ..kernels.factor import reduce_rows
 from ..kernels.levels import add_level_sums, in_registers

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..data.builder import OFFSET
-from ..data.source import Block, Source
+from ..design.builder import OFFSET
+from ..design.source import Block, Source
 from ..executor import Executor
 from ..kernels.levels import in_registers, subtract_effects
 from .level_graph import LevelGraph

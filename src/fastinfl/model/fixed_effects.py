@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.source import Block
+from ..design.source import Block
 from ..executor import Executor, Lock
 from ..lazy import cached_property
 from .effects import POSITION, Census, Effects

@@ -21,14 +21,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..data.source import Block, Source
+from ..design.source import Block, Source
 from ..errors import InputError, listing
 from ..executor import Executor
 from ..lazy import cached_property
-from .contrast import Contrast, read_coefficient
 from .design import Design
 from .effects import Effects
-from .interfaces import Estimator
+from .estimator import Estimator
+from .quantities import Contrast, read_coefficient
 from .random_terms import RandomTerm
 from .reduction import PartialSource, Reduction
 from .selection import Selection, Status

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..data.source import Block, Source
+from ..design.source import Block, Source
 from ..executor import Executor
 from .cells import Tally, cell_codes, cell_keys
 from .effects import Numbering

@@ -8,8 +8,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..data.builder import OFFSET
-from ..data.source import SAMPLE_ROWS, Block, Source
+from ..design.builder import OFFSET
+from ..design.source import SAMPLE_ROWS, Block, Source
 from ..errors import InputError
 from ..executor import Executor
 from ..kernels.factor import cholesky, fold_rows, reduce_rows

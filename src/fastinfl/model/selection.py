@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from ..data.source import Block
+from ..design.source import Block
 from ..kernels.tiles import mark_nonfinite
 
 

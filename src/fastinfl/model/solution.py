@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.source import Block
+from ..design.source import Block
 from ..kernels.factor import regress_columns
 
 EPS = float(np.finfo(np.float64).eps)

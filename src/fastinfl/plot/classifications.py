@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..model.fit import Fit, model_of
+from ..fitting.fit import Fit, model_of
+from ..measures.depth import UNTYPICAL_RESIDUAL, shallow_depth
+from ..measures.depth import depth as depth_table
+from ..measures.evidence import evidence as evidence_table
+from ..measures.evidence import evidence_cutoffs
 from ..model.selection import Status
-from ..rows.depth import UNTYPICAL_RESIDUAL, shallow_depth
-from ..rows.depth import depth as depth_table
-from ..rows.evidence import evidence as evidence_table
-from ..rows.evidence import evidence_cutoffs
 from .canvas import key, prepare, scatter
 from .style import GREY, GUIDE, Axes, Label
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from .. import text
 from ..errors import InputError, require
-from ..model.contrast import Coefficient
-from ..model.fit import Fit, model_of
-from ..rows.influence import fit_cutoffs
+from ..fitting.fit import Fit, model_of
+from ..measures.influence import fit_cutoffs
+from ..model.quantities import Coefficient
 from .canvas import across, dots, key, prepare, scatter, subtitle
 from .diagnostics import draw_index, measured, one_step
 from .style import GREY, GUIDE, Axes, Label

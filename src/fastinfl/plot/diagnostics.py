@@ -7,10 +7,10 @@ import numpy as np
 from ..deletion.single.passes import measure_all, warn_if_exact
 from ..errors import InputError
 from ..executor import Executor
-from ..model.fit import Fit, model_of
+from ..fitting.fit import Fit, model_of
+from ..measures.catalogue import CATALOGUE, select
+from ..measures.influence import fit_cutoffs
 from ..model.model import Model, Need
-from ..rows.catalogue import CATALOGUE, select
-from ..rows.influence import fit_cutoffs
 from .canvas import across, key, prepare, scatter
 from .style import GREY, GUIDE, Axes, Label
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..data.source import Block
+from ..design.source import Block
 from ..errors import InputError
-from ..estimators.glm.laws import Kind, Law, Responses
+from ..estimators.glm.distributions import Kind, Law, Responses
 from ..executor import Executor
-from ..model.interfaces import OBSERVED, PRIOR
+from ..model.estimator import OBSERVED, PRIOR
 from ..model.model import Model
 from ..model.selection import in_use
 from .canvas import dots, key, prepare, scatter, squeeze_beyond

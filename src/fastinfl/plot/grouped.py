@@ -7,10 +7,10 @@ import numpy as np
 from .. import text
 from ..errors import check_count
 from ..executor import Executor
-from ..model.contrast import Coefficient
-from ..model.fit import Fit, model_of
+from ..fitting.fit import Fit, model_of
+from ..measures.groups import group_table
 from ..model.model import Model
-from ..subsets.groups import group_table
+from ..model.quantities import Coefficient
 from ..table import Table
 from .canvas import dots, key, prepare, subtitle
 from .style import BLUE, GREY, GUIDE, RED, Axes

@@ -7,10 +7,10 @@ import numpy as np
 from .. import text
 from ..errors import check_level, require
 from ..executor import Executor
-from ..model.contrast import Coefficient
-from ..model.fit import Fit, model_of
-from ..overturning.leave_out import heading, leave_units_out
-from ..overturning.leaving import LeftOut
+from ..fitting.fit import Fit, model_of
+from ..measures.leave_out import heading, leave_units_out
+from ..model.quantities import Coefficient
+from ..search.overturn.leaving import LeftOut
 from .canvas import dots, key, prepare, subtitle
 from .style import BLUE, GREY, GUIDE, PLAIN, RED, Axes
 

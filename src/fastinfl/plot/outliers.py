@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..diagnosis.outliers import outliers
-from ..model.fit import Fit
+from ..fitting.fit import Fit
 from ..model.selection import Status
-from ..robust.detection import Detection
-from ..robust.table import OutlierTable, detection_of
+from ..outlier_detection.detection import Detection
+from ..outlier_detection.outliers import outliers
+from ..outlier_detection.table import OutlierTable, detection_of
 from .canvas import dots, key, prepare, scatter, squeeze_beyond
 from .style import GREY, GUIDE, RED, Axes, Label
 

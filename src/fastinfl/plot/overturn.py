@@ -6,11 +6,11 @@ import numpy as np
 
 from .. import text
 from ..errors import require
-from ..model.contrast import Coefficient
-from ..model.fit import Fit, model_of
-from ..overturning.account import counted, deed_of
-from ..overturning.finding import MAX_FRACTION, TIME_LIMIT, Finding, investigate
-from ..overturning.path import path_of
+from ..fitting.fit import Fit, model_of
+from ..model.quantities import Coefficient
+from ..search.overturn.account import counted, deed_of
+from ..search.overturn.finding import MAX_FRACTION, TIME_LIMIT, Finding, investigate
+from ..search.overturn.path import path_of
 from .canvas import dots, key, prepare, subtitle
 from .style import BLUE, GREY, GUIDE, RED, Axes
 

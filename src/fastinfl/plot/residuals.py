@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from ..executor import Executor
-from ..model.fit import Fit, model_of
+from ..fitting.fit import Fit, model_of
 from . import glm
 from .canvas import key, prepare, scatter, squeeze_beyond
 from .diagnostics import measured

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.source import CLUSTER, Block
 from ..deletion.group_factors import Folder, GroupFactors, fold
+from ..design.source import CLUSTER, Block
 from ..errors import InputError, listing
 from ..executor import Executor
 from ..model.fixed_effects import FixedEffects, fixed

@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from ..data.grouping import by_cluster
-from ..data.levels import level_names
-from ..data.source import CLUSTER, Grouping
 from ..deletion.deleter import deleter_of
 from ..deletion.remainders import Remainders
+from ..design.grouping import by_cluster
+from ..design.levels import level_names
+from ..design.source import CLUSTER, Grouping
 from ..errors import listing
 from ..model.fixed_effects import fixed
 from ..model.model import Model

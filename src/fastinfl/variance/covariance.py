@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..data.source import Source
 from ..deletion.remainders import Remainders
+from ..design.source import Source
 from ..errors import InputError, check_choice, listing
 from ..model.model import Model
 from ..model.variance import RESIDUAL, Correction, Covariance, Sizes, Variance, WorstCase

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.crossing import cell_keys, shared_cells, sides
-from ..data.grouping import renumbered
-from ..data.source import CLUSTER, WAYS, Block
 from ..deletion.subfit import predict
 from ..deletion.without import each_outside
+from ..design.crossing import cell_keys, shared_cells, sides
+from ..design.grouping import renumbered
+from ..design.source import CLUSTER, WAYS, Block
 from ..executor import Executor
 from ..kernels.scores import add_scores, add_two_way_scores
 from ..kernels.simd import LANES

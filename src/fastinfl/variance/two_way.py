@@ -10,12 +10,12 @@ from functools import partial
 
 import numpy as np
 
-from ..data.crossing import by_cell
-from ..data.grouping import by_cluster
-from ..data.source import WAYS
 from ..deletion.basis import cluster_codes
 from ..deletion.grouped import rows_in_use
 from ..deletion.remainders import Remainders
+from ..design.crossing import by_cell
+from ..design.grouping import by_cluster
+from ..design.source import WAYS
 from ..errors import listing
 from ..model.model import Model
 from ..model.tolerances import FRAGILE, NO_GAP

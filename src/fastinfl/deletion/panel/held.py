@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ...data.source import Block
+from ...design.source import Block
 from ...executor import Executor
 from ...model.effects import Numbering
 from ...model.fixed_effects import FixedEffects, fixed

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...data.grouping import sort_by_code
+from ...design.grouping import sort_by_code
 from ...kernels.sets import WAITING, add_squares, downdate_links, sum_cells
 from ...model.level_graph import LevelGraph
 from ..deletions import Deletions

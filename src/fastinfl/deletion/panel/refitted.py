@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...data.source import Block
+from ...design.source import Block
 from ...executor import Executor
 from ...model.absorbing import Absorbed, absorb_without
 from ...model.selection import Status

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...data.source import Block
+from ...design.source import Block
 from ...executor import Executor
 from ...model.model import Model
 from ...model.selection import Status, in_use

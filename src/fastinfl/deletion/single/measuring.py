@@ -8,14 +8,14 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy import special
 
-from ...data.builder import OFFSET
-from ...data.source import Block
+from ...design.builder import OFFSET
+from ...design.source import Block
 from ...distributions.quantiles import chi2_upper, f_upper
 from ...executor import Executor
 from ...kernels.measures import LINES, Geometry, Patches, Request, measure_rows
 from ...kernels.tiles import aligned
 from ...lazy import cached_property
-from ...model.interfaces import DEVIANCE_RESIDUAL, MEAN, OBSERVED
+from ...model.estimator import DEVIANCE_RESIDUAL, MEAN, OBSERVED
 from ...model.model import Model
 from ...model.selection import Selection, Status
 from ...model.solution import Solution

@@ -8,10 +8,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...data.partitioned import DaskSource
-from ...data.source import Block, tree_reduce
+from ...design.source import Block, tree_reduce
 from ...errors import InputError, warn
 from ...executor import Executor
+from ...io.partitioned import DaskSource
 from ...kernels.tiles import PANEL, aligned
 from ...model.model import Model
 from ...model.reduction import PartialSource

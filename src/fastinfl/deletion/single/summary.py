@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...data.coded import Coded
+from ...design.coded import Coded
 from ...kernels.measures import Geometry
 from ...model.coded import map_rows
 

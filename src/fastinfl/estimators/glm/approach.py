@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data.builder import OFFSET
-from ...data.held import fits_in_memory
-from ...data.source import Block, Source
+from ...design.builder import OFFSET
+from ...design.held import fits_in_memory
+from ...design.source import Block, Source
 from ...executor import Executor
 from ...kernels.levels import in_registers, lined_up
 from ...kernels.unit_scoring import place_rows, sum_within_units, weigh_units

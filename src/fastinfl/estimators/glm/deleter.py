@@ -10,23 +10,23 @@ from typing import TypeVar
 
 import numpy as np
 
-from ...data.held import fits_in_memory
 from ...deletion.basis import cluster_codes
 from ...deletion.deleter import Deleter
 from ...deletion.deletions import Deletions, Sets
 from ...deletion.grouped import rows_in_use
 from ...deletion.refits import affordable, until
 from ...deletion.single.passes import measure_some
+from ...design.held import fits_in_memory
 from ...executor import Executor
 from ...kernels.jit import clock
 from ...model.model import Model, NoColumns, NotConverged, Separated, TooFewRows
 from ...model.selection import Status
 from ...model.tolerances import FRAGILE
+from .batched_refits import Together
 from .remainders import GlmRemainders, Refits
 from .scoring import Problem
 from .separation import keeps_sides
 from .steps import Rows
-from .together import Together
 from .together_theta import TogetherWithTheta
 
 T = TypeVar("T")

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from ...data.source import Source
+from ...design.source import Source
 from ...executor import Executor
-from ...model.interfaces import Estimator
+from ...model.estimator import Estimator
 from ...model.model import Model, Separated, Specification
 from ...model.selection import Status
 from .deleter import GlmDeleter, NegativeBinomialDeleter
+from .distributions import Responses, responses_of
 from .family import NEGATIVE_BINOMIAL, Family
-from .laws import Responses, responses_of
 from .scoring import Problem
 from .separated_rows import with_all_rows
 from .steps import Step

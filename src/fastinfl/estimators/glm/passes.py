@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...data.builder import OFFSET
-from ...data.source import Block
 from ...deletion.deletions import Sets
+from ...design.builder import OFFSET
+from ...design.source import Block
 from ...kernels import refitting
 from ...model.model import Model
 from ...model.selection import Selection, Status

@@ -9,7 +9,7 @@ import numpy as np
 from ...deletion.basis import Cells
 from ...deletion.deletions import Sets
 from ...lazy import cached_property
-from .together import Solved, Together
+from .batched_refits import Solved, Together
 
 _MOST_SUMS = 2**21  # by refit and cluster, in one pass
 _NO_CLUSTERS = np.empty(0, np.int64)

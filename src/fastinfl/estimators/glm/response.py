@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data.builder import OFFSET
-from ...data.source import Block, Source
+from ...design.builder import OFFSET
+from ...design.source import Block, Source
 from ...errors import InputError
 from ...executor import Executor
 from ...model.model import no_usable_row

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...data.builder import OFFSET
-from ...data.held import held_if_small
-from ...data.source import Source
+from ...design.builder import OFFSET
+from ...design.held import held_if_small
+from ...design.source import Source
 from ...errors import InputError
 from ...executor import Executor
 from ...lazy import cached_property

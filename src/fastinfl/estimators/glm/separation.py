@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data.source import NO_WEIGHTS, Block, Source
 from ...deletion.subfit import predict
+from ...design.source import NO_WEIGHTS, Block, Source
 from ...errors import listing
 from ...executor import Executor
-from ...model.interfaces import OBSERVED
+from ...model.estimator import OBSERVED
 from ...model.model import Separated
 from ...text import and_more
 from .steps import Rows, Step

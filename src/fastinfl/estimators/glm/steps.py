@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data.source import Block, Source
+from ...design.source import Block, Source
 from ...executor import Executor
 from ...kernels.reweighting import reduce_working_rows
 from ...model.design import Design, settle
 from ...model.effects import Effects
-from ...model.interfaces import DEVIANCE_RESIDUAL
+from ...model.estimator import DEVIANCE_RESIDUAL
 from ...model.model import Specification
 from ...model.reduction import Reduction, check_range, counted, factor_by, factor_of, merge
 from ...model.selection import Selection

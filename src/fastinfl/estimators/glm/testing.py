@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from ...data.builder import OFFSET
 from ...deletion.prediction import Predicted
+from ...design.builder import OFFSET
 from ...executor import Executor
 from ...model.model import Model
 from ..law import ResponseLaw
-from .laws import Kind, Law
+from .distributions import Kind, Law
 
 _GRID = np.linspace(-12, 12, 241)
 _MASS = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ...data.source import Block
-from ...model.interfaces import MEAN, OBSERVED, PRIOR
+from ...design.source import Block
+from ...model.estimator import MEAN, OBSERVED, PRIOR
 from ...model.model import NotConverged, Separated
 from .family import Family, negative_binomial
 from .scoring import Problem

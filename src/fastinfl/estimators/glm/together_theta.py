@@ -9,15 +9,15 @@ from functools import partial
 
 import numpy as np
 
-from ...data.source import Block
 from ...deletion.deletions import Sets
+from ...design.source import Block
 from ...lazy import cached_property
 from ...model.model import NotConverged
+from .batched_refits import Solved, Together
 from .family import negative_binomial
 from .scoring import Problem
 from .steps import Rows
 from .theta import Tally
-from .together import Solved, Together
 
 _MOST_TRIALS = 10
 _TOLERANCE, _NUDGE, _FARTHEST = 1e-9, 1e-3, 0.7  # in log θ

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ...data.builder import OFFSET
-from ...data.source import Block, Source
+from ...design.builder import OFFSET
+from ...design.source import Block, Source
 from ...kernels import reweighting
 from ...kernels.tiles import aligned
 from ...model.effects import Numbering
-from ...model.interfaces import DEVIANCE_RESIDUAL, MEAN, OBSERVED, PRIOR
+from ...model.estimator import DEVIANCE_RESIDUAL, MEAN, OBSERVED, PRIOR
 from .family import Family
 
 _NONE = np.empty(0)

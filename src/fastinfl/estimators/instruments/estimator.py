@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...data.source import Source
+from ...design.source import Source
 from ...errors import InputError, listing
 from ...executor import Executor
+from ...model.estimator import Estimator
 from ...model.first_stage import FirstStage
-from ...model.interfaces import Estimator
 from ...model.model import Model, Specification
 from ..least_squares import LeastSquares
 from .deleter import TwoStageDeleter

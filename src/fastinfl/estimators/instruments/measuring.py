@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...data.source import Block
 from ...deletion.prediction import Prediction
 from ...deletion.refits import Refitter
 from ...deletion.single.measuring import NAMED_ONLY, Audit, Corrections, Measurer
+from ...design.source import Block
 from ...executor import Executor
 from ...kernels.instruments import LINES, TwoStages, measure_two_stages
 from ...kernels.tiles import aligned

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ...data.builder import OFFSET
-from ...data.source import Block, Source
+from ...design.builder import OFFSET
+from ...design.source import Block, Source
 from ...executor import Executor
 from ...lazy import cached_property
 from ...model.absorbing import absorb, absorbed_design

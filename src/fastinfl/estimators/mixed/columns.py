@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...data.source import Block, Source
+from ...design.source import Block, Source
 
 Z = "z"  # the role of the first factor's k columns
 

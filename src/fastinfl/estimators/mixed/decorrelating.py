@@ -8,10 +8,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...data.source import Block
 from ...deletion.basis import Basis, Cells
 from ...deletion.deletions import Sets
 from ...deletion.sandwich import summing_by
+from ...design.source import Block
 from ...executor import Executor
 from ...model.absorbing import absorb_without
 from ...model.model import Model

@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from ...data.held import fits_in_memory
 from ...deletion.basis import Basis
-from ...deletion.coordinates import Coordinates
 from ...deletion.deleter import Deleter
 from ...deletion.deleting import closed_forms, in_closed_form
 from ...deletion.deletions import Deletions, Sets
 from ...deletion.grouped import Grouped, group_sets, partial_leverages
 from ...deletion.refits import affordable, until
+from ...deletion.rows import Coordinates
 from ...deletion.single.passes import measure_all
+from ...design.held import fits_in_memory
 from ...model.absorbing import absorb_without
 from ...model.model import TooFewRows
 from ...model.selection import Status
+from .batched_refits import Refits, refit_together
 from .decorrelating import decorrelated
-from .together import Refits, refit_together
 
 _BATCH_CELLS, _LARGEST_BATCH = 2**17, 512  # sums by level of a batch, and its refits
 _PER_SUM, _PER_REFIT = 1.5e-7, 5e-5  # seconds, as `affordable` reckons them

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...data.builder import OFFSET
-from ...data.source import Block, Source
+from ...design.builder import OFFSET
+from ...design.source import Block, Source
 from ...executor import Executor, Lock
 from ...kernels.levels import in_registers
 from ...kernels.sets import add_link_hats

@@ -7,21 +7,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...data.source import Source
 from ...deletion.single.measuring import Measurer
+from ...design.source import Source
 from ...errors import listing
 from ...executor import Executor
 from ...model.absorbing import DEMEANING_NOISE
 from ...model.effects import Census
-from ...model.interfaces import Estimator
-from ...model.model import (
-    Model,
-    NoColumns,
-    NotConverged,
-    Specification,
-    TooFewRows,
-    no_usable_row,
-)
+from ...model.estimator import Estimator
+from ...model.model import Model, NoColumns, NotConverged, Specification, TooFewRows, no_usable_row
 from ...model.random_terms import LevelTests, RandomTerm
 from ...model.reduction import reduce_source, rough_centre, upper_factor, without_offset
 from ...model.solution import Solution, regress

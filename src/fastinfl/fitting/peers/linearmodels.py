@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...data.arguments import array_source
+from ...design.arguments import array_source
 from ...errors import InputError, require
 from ...executor import Executor
 from ...model.model import Model

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ...data.builder import RESPONSE, Builder, Plain, Term, further_key
-from ...data.columns import Categories, Column, Numbers
-from ...data.containers import is_from
-from ...data.factors import code_labels
-from ...data.memory import MemorySource
-from ...data.source import Factor, absorbed_role
-from ...data.tables import pandas_index
+from ...design.builder import RESPONSE, Builder, Plain, Term, further_key
+from ...design.columns import Categories, Column, Numbers
+from ...design.containers import is_from
+from ...design.factors import code_labels
+from ...design.memory import MemorySource
+from ...design.source import Factor, absorbed_role
+from ...design.tables import pandas_index
 from ...errors import InputError, require
 from ...estimators.mixed.estimator import Mixed
 from ...estimators.mixed.observed import WithEstimatedVariances

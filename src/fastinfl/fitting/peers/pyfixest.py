@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ...data.formula.source import formula_source
-from ...data.formula.syntax import split_outside
-from ...data.tables import find_table
+from ...design.formula.source import formula_source
+from ...design.formula.syntax import split_outside
+from ...design.tables import find_table
 from ...errors import InputError
 from ...executor import Executor
 from ...model.model import Model

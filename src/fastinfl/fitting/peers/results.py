@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ...data.containers import stored_numbers
-from ...data.tables import UserTable, find_table, pandas_index
+from ...design.containers import stored_numbers
+from ...design.tables import UserTable, find_table, pandas_index
 from ...errors import InputError
 from ...executor import Executor
-from ...model.fit import READERS, Fit
 from ...model.model import Model
+from ..fit import READERS, Fit
 from ..method import shown
 from .linearmodels import read_linearmodels
 from .mixedlm import is_mixed, read_mixedlm

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ...data.builder import OFFSET_KEY, RESPONSE, WEIGHTS, Builder, Plain, Term, further_key
-from ...data.columns import Categories, Column, Numbers
-from ...data.containers import is_from
-from ...data.factors import code_labels
-from ...data.memory import MemorySource
-from ...data.source import WAYS, Factor
+from ...design.builder import OFFSET_KEY, RESPONSE, WEIGHTS, Builder, Plain, Term, further_key
+from ...design.columns import Categories, Column, Numbers
+from ...design.containers import is_from
+from ...design.factors import code_labels
+from ...design.memory import MemorySource
+from ...design.source import WAYS, Factor
 from ...errors import InputError, warn
 from ...estimators.glm.family import Family, choose_family
 from ...estimators.glm.observed import ObservedInformation

@@ -1,0 +1,188 @@
+"""Refits a GLM without each of a batch of sets, with passes over the rows that all share.
+
+Each refit starts one step from the whole fit, and keeps stepping with the whole fit's information
+less the set's own. That is renewed only where it is seen to be stale. Any refit that does not
+plainly converge is given up, and left to the driver of real refits, which can tell why.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ...deletion.deletions import Sets
+from ...design.source import Block
+from ...executor import Executor
+from ...lazy import cached_property
+from ...model.model import Model
+from ...model.tolerances import FRAGILE
+from .family import Family
+from .passes import Batch, Passes, Sums
+from .working import Working
+
+T = TypeVar("T")
+
+_MOST_PASSES = 12
+_TOLERANCE = 1e-9  # of a step's length in standard errors, as in a real fit
+_LEAST_INFORMATION = 1e-3  # the share of the whole fit's that must be left in every direction
+_SLOW = 0.05  # a step this long beside the last shows that the information is stale
+_NUDGE = 0.1  # standard errors, over which the change in the information is taken
+_WIDEST_BEND, _REFITS_PER_COLUMN = 60, 4  # within which that change repays its passes
+_FAR = 0.25  # of a log or a logit. Within it no weight that matters can vanish unseen
+
+
+class Solved(NamedTuple):
+    """A batch of refits. Only those that are ``settled`` have values that mean anything."""
+
+    batch: Batch
+    settled: np.ndarray
+    deviance: np.ndarray
+    pearson: np.ndarray
+    misfit: np.ndarray
+    inverses: np.ndarray  # of the information
+
+
+def _inverses(information: np.ndarray) -> np.ndarray:
+    """NaN where little is left in some direction, as when the rank falls or the rows separate."""
+    out, identity = np.full_like(information, np.nan), np.eye(information.shape[1])
+    sound = np.isfinite(information).all(axis=(1, 2))
+    # Mostly the matrix is so near the identity that its eigenvalues need not be found.
+    doubtful = sound & (np.linalg.norm(information - identity, axis=(1, 2)) > 0.9)
+    sound[doubtful] = np.linalg.eigvalsh(information[doubtful])[:, 0] > _LEAST_INFORMATION
+    out[sound] = np.linalg.inv(information[sound])
+    return out
+
+
+class Together:
+    """About ``count`` refits of one model without absorbed effects. Threads may share it."""
+
+    def __init__(self, model: Model, count: int, run: Executor) -> None:
+        self.model, self.passes, self.run = model, Passes.of(model), run
+        self.family: Family = model.state.family
+        self._stepping = self.family.for_steps()
+        self.count, rank = count, model.solution.rank
+        self._bends = rank <= _WIDEST_BEND and count >= _REFITS_PER_COLUMN * rank
+
+    def reduce(self, function: Callable[[Block], T], merge: Callable[[T, T], T]) -> T:
+        """One pass."""
+        return self.model.spec.source.reduce(function, merge, self.run, "Refitting")
+
+    def sums(self, family: Family, batch: Batch, with_information: bool) -> Sums:
+        return self.reduce(partial(self.passes.sums, family, batch, with_information), Sums.merge)
+
+    def _unmoved(self, sets: Sets) -> Batch:
+        count = len(sets.sizes)
+        moves = np.zeros((count, self.model.solution.rank))
+        return Batch(sets, moves, np.full(count, self.family.theta))
+
+    @cached_property
+    def _whole(self) -> Sums:
+        return self.sums(self._stepping, self._unmoved(Sets.of(np.empty((1, 0)))), True)
+
+    @cached_property
+    def _bend(self) -> np.ndarray:
+        """The derivative of the whole fit's information along each coordinate."""
+        rank, nudge = self.model.solution.rank, _NUDGE * self.model.sigma
+        nudged = self._unmoved(Sets.of(np.empty((rank, 0))))._replace(moves=nudge * np.eye(rank))
+        change = self.sums(self._stepping, nudged, True).information - self._whole.information
+        return change / nudge
+
+    def _second_order(self, moves: np.ndarray, inverses: np.ndarray) -> np.ndarray:
+        """Mend small first steps, so that one pass can confirm them.
+
+        Returns the factor by which the steps after that are expected to shrink.
+        """
+        if not self._bends:
+            return np.zeros(len(moves))
+        drift = inverses @ np.tensordot(moves, self._bend, 1)
+        shrink = np.linalg.norm(drift, axis=(1, 2))
+        small = shrink < _SLOW
+        moves[small] -= np.einsum("kij,kj->ki", drift[small], moves[small]) / 2
+        return np.where(small, shrink, 0.0)
+
+    def _at_whole_fit(self, sets: Sets) -> tuple[np.ndarray, np.ndarray]:
+        """The scores and the information of the other rows, from each set's own."""
+        rows, back = np.unique(sets.rows, return_inverse=True)
+        predictor = self.model.state.predictor
+        own = Working(self._stepping, predictor)(self.model.spec.source.take(rows, self.run))
+        root = np.sqrt(own.w)
+        q = self.passes.coordinates(own) * root[:, None]
+        e = (own.y - predictor.of(own, self.family)) * root
+        members = list(Sets(back, sets.starts).each(range(len(sets.sizes))))
+        return (
+            self._whole.scores - np.array([e[at] @ q[at] for at in members]),
+            self._whole.information - np.array([q[at].T @ q[at] for at in members]),
+        )
+
+    def _is_short(self, length: np.ndarray, shrink: np.ndarray, deviance: np.ndarray) -> np.ndarray:
+        """Whether a step is the last that is needed.
+
+        It is still taken, so what counts for the coefficients is the next one. The sums are not
+        formed again, and they move by the length over √n.
+        """
+        tolerance = _TOLERANCE * np.sqrt(deviance / self.model.n)
+        leaves_sums = length <= tolerance * min(math.sqrt(self.model.n), 300)
+        return (length <= tolerance) | (leaves_sums & (10 * length * shrink <= tolerance))
+
+    @np.errstate(all="ignore")  # a refit that runs away is given up
+    def solve(self, sets: Sets, for_errors: bool = False) -> Solved:
+        """Without each set of ascending rows in use.
+
+        ``for_errors``, the inverses are those of Fisher's information at each refit, or NaN.
+        """
+        # Errors need the information at the end, and the first pass may well be the last.
+        always_renew = for_errors and self._bends and not self._stepping.observed
+        solved = self.maximize(sets, always_renew)
+        at, lacks_information = np.flatnonzero(solved.settled), for_errors and not always_renew
+        if len(at) and (lacks_information or self._stepping.observed):  # Fisher's weights
+            sums = self.sums(self.family, solved.batch.pick(at), for_errors)
+            solved.pearson[at] = sums.pearson
+            if for_errors:
+                solved.inverses[at] = _inverses(sums.information)
+        solved.settled[:] &= solved.pearson > FRAGILE * self.model.solution.root_rss**2
+        solved.inverses[~solved.settled] = np.nan
+        return solved
+
+    def maximize(self, sets: Sets, always_renew: bool = False) -> Solved:
+        """Its sums have the weights of the steps, which need not be Fisher's."""
+        batch, (scores, information) = self._unmoved(sets), self._at_whole_fit(sets)
+        inverses = _inverses(information)
+        batch.moves[:] = np.einsum("kij,kj->ki", inverses, scores)
+        batch.moves[sets.sizes >= self.model.df_resid] = np.nan
+        expected = self._second_order(batch.moves, inverses)
+        last = np.linalg.norm(batch.moves, axis=1)
+        return self._converge(batch, inverses, last, expected, always_renew)
+
+    def resume(self, batch: Batch, inverses: np.ndarray) -> Solved:
+        """From refits that had settled under a slightly different θ."""
+        count = len(inverses)
+        return self._converge(batch, inverses, np.full(count, np.inf), np.full(count, _SLOW), False)
+
+    def _converge(
+        self, batch: Batch, inverses: np.ndarray, last: np.ndarray, expected: np.ndarray,
+        always_renew: bool,
+    ) -> Solved:  # fmt: skip
+        """After steps of length ``last``. It updates the moves and the ``inverses`` in place."""
+        count, going = len(last), np.isfinite(batch.moves).all(axis=1)
+        settled, stale = np.zeros(count, bool), np.full(count, always_renew)
+        deviance, pearson, misfit = np.zeros((3, count))
+        for _ in range(_MOST_PASSES):
+            for renew in (False, True):
+                if not len(at := np.flatnonzero(going & (stale == renew))):
+                    continue
+                sums = self.sums(self._stepping, batch.pick(at), renew)
+                deviance[at], pearson[at], misfit[at] = sums.deviance, sums.pearson, sums.misfit
+                if renew:
+                    inverses[at] = _inverses(sums.information)
+                step = np.einsum("kij,kj->ki", inverses[at], sums.scores)
+                batch.moves[at] += step
+                length = np.linalg.norm(step, axis=1)
+                shrink, last[at] = np.maximum(length / last[at], expected[at]), length
+                far = self.family.can_separate & (sums.farthest > _FAR)
+                settled[at] = self._is_short(length, shrink, sums.deviance) & (renew | ~far)
+                going[at] = ~settled[at] & (shrink < 2) & np.isfinite(sums.deviance)
+                stale[at] = far | (shrink > _SLOW) | always_renew
+        settled &= np.isfinite(deviance)
+        return Solved(batch, settled, deviance, pearson, misfit, inverses)

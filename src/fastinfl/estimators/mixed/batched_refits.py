@@ -1,0 +1,78 @@
+"""Many refits of a model with one factor, from its sums by level less those of the deleted rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...deletion.deletions import Sets
+from ...deletion.sandwich import summing_by
+from ...design.source import Source
+from ...executor import Executor
+from ...model.model import Model
+from ...model.reduction import without_offset
+from ...model.tolerances import FRAGILE
+from .columns import Z
+from .equations import Products
+from .likelihood import Likelihood
+from .maximizing import by_newton
+
+
+class Refits(NamedTuple):
+    """Those of some sets that have settled. The others take a real refit."""
+
+    at: np.ndarray
+    moves: np.ndarray  # β − β₍I₎, in the named coordinates of q
+    rss: np.ndarray
+    errors: np.ndarray  # a root of each one's covariance of those coordinates
+
+
+def _without_each(
+    model: Model, rows: Source, sets: Sets, run: Executor
+) -> tuple[Likelihood, np.ndarray]:
+    """A problem for each set, and whether it has the levels and the digits for one."""
+    assert model.effects
+    whole, census = model.state.likelihood, model.effects.census
+    distinct, back = np.unique(sets.rows, return_inverse=True)
+    block = without_offset(rows).take(distinct, run).pick(back)
+    root = np.sqrt(block.w)[:, None] if block.w.size else 1.0
+    z, u = block.further[Z] * root, np.c_[block.x, block.y] @ model.state.to_basis.T * root
+    count, (k, units) = len(sets.sizes), whole.products.own.shape[2:]
+
+    own, sums = whole.products.own.repeat(count, axis=0), whole.sums.repeat(count, axis=0)
+    keys = sets.owners * units + block.further[census.numbering.roles[0]]
+    cells, of_row, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+    (owner, unit), of_units = np.divmod(cells, units), whole.products.split(sums)[0]
+    for j in range(k):
+        summing = summing_by(of_row, z[:, j])
+        own[owner, :, j, unit] -= summing @ z
+        of_units[owner, :, j, unit] -= summing @ u
+    gram = whole.gram - np.array([part.T @ part for part in np.split(u, sets.starts[1:-1])])
+
+    n = model.n - sets.sizes
+    levels = census.levels_in_use(0) - np.bincount(owner, sizes == census.counts[unit], count)
+    is_sound = (levels > 1) & (levels * k < n) & (np.linalg.eigvalsh(gram)[:, 0] > FRAGILE)
+    return Likelihood(Products(own, None), sums, gram, n, whole.reml), is_sound
+
+
+def refit_together(model: Model, rows: Source, sets: Sets, run: Executor) -> Refits:
+    """``rows`` are the model's `linear_rows`."""
+    state, (likelihood, is_sound) = model.state, _without_each(model, rows, sets, run)
+    at, p = np.flatnonzero(is_sound), model.named_rank
+    nothing = Refits(at[:0], np.empty((0, p)), np.empty(0), np.empty((0, p, p)))
+    if not len(at):
+        return nothing
+    likelihood = likelihood if is_sound.all() else likelihood.pick(at)
+    try:
+        with np.errstate(all="ignore"):
+            best = by_newton(likelihood, likelihood.at(state.theta.repeat(len(at), axis=0)))
+            lower = likelihood.solve(best.theta)[2]
+    except np.linalg.LinAlgError:
+        return nothing
+
+    # The last line of the inverse takes [x, y] to the refit's residual, and the others whiten X.
+    maps = np.pad(np.linalg.inv(lower) @ state.to_basis, ((0, 0), (0, 0), (1, 0)))
+    root_rss = 1 / maps[:, -1, -1]
+    maps[:, -1] = model.solution.slopes + maps[:, -1] * root_rss[:, None]
+    in_q = model.solution.in_q(maps.reshape(-1, maps.shape[2]))[:, 1:].reshape(len(at), -1, p)
+    errors = in_q[:, :-1] * (root_rss / np.sqrt(likelihood.df))[:, None, None]
+    return Refits(*(values[best.settled] for values in (at, in_q[:, -1], root_rss**2, errors)))

@@ -1,0 +1,113 @@
+"""From deletions to the statistics and p-values that users see."""
+
+import math
+
+import numpy as np
+
+from ..deletion.deletions import Deletions
+from ..distributions.tails import SHORT_SERIES, TABLE_SERIES, bracket, log_f_tail, tails
+from ..executor import Executor
+from ..model.model import Model
+from ..model.selection import status_names
+
+_CHUNK = 2048
+_MANY = 10_000  # subsets, beyond which long series give way to the contour
+_P_PARTS = ("", "_error", "_terms", "_lower", "_mean", "_upper")
+
+
+def log_subsets(n: int, size: int) -> float:
+    """log C(n, size)."""
+    size = min(size, n - size)
+    return float(np.log(n - np.arange(size)).sum()) - math.lgamma(size + 1)
+
+
+def _spare_df(model: Model, found: Deletions) -> np.ndarray:
+    df = model.df_resid - found.spent
+    return np.where(df > 0, df, np.nan)
+
+
+def _spent_df(found: Deletions) -> np.ndarray:
+    """At least 1. Rows that the effects alone fit spend none, and `_f_ratio` is NaN for them."""
+    return np.maximum(found.spent, 1)
+
+
+def _f_ratio(found: Deletions, df: np.ndarray) -> np.ndarray:
+    return np.where(found.spent > 0, _ratio(found.removed, found, df), np.nan)
+
+
+def _partial_cooks_d(model: Model, found: Deletions) -> np.ndarray:
+    named = model.named_rank
+    return found.named * (model.df_resid / named if named else np.nan)
+
+
+def _ratio(top: np.ndarray, found: Deletions, df: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return top / found.left + 0 * df
+
+
+def _law(found: Deletions, which: str) -> tuple[np.ndarray, np.ndarray]:
+    return (found.full, found.odds) if which == "full" else (found.kept, found.leverages)
+
+
+def log_p(model: Model, found: Deletions, which: str, budget: int, run: Executor) -> np.ndarray:
+    """The log of the p-value ``"f"``, ``"full"`` or ``"kept"``."""
+    df = _spare_df(model, found)
+    top, weights = _law(found, which)
+    ratio = _f_ratio(found, df) if which == "f" else _ratio(top, found, df)
+    spent, out = _spent_df(found), np.empty(len(df))
+
+    def fill(part: slice) -> None:
+        if which == "f":
+            out[part] = log_f_tail(ratio[part], spent[part], df[part])
+        else:
+            out[part] = tails(ratio[part], weights[part], df[part], budget).log_sf
+
+    run.each_slice(fill, len(df), _CHUNK)
+    return out
+
+
+def _judge(
+    model: Model, found: Deletions, which: str, budget: int, run: Executor
+) -> dict[str, np.ndarray]:
+    df = _spare_df(model, found)
+    top, weights = _law(found, which)
+    statistic, out = _ratio(top, found, df), np.empty((len(_P_PARTS), len(df)))
+    ratio = np.where(np.isnan(weights[:, 0]), np.nan, statistic)  # no law without the leverages
+
+    def fill(part: slice) -> None:
+        tail = tails(ratio[part], weights[part], df[part], budget)
+        bounds = bracket(ratio[part], weights[part], df[part])
+        out[:, part] = np.exp(tail.log_sf), tail.error, tail.terms, *bounds
+
+    run.each_slice(fill, len(df), _CHUNK)
+    columns = {f"p_{which}{part}": line for part, line in zip(_P_PARTS, out, strict=True)}
+    columns[f"p_{which}_terms"] = np.where(np.isnan(ratio), 0, out[2]).astype(np.int64)
+    return {f"d_{which}": statistic * (df / found.size)} | columns
+
+
+def subset_columns(
+    model: Model, found: Deletions, log_tests: float, run: Executor
+) -> dict[str, np.ndarray]:
+    """Every statistic. Bonferroni's correction is for exp(``log_tests``) tests."""
+    df, p, root_rss = _spare_df(model, found), model.rank, model.solution.root_rss
+    budget = TABLE_SERIES if len(df) <= _MANY else SHORT_SERIES
+    log_p_f = log_p(model, found, "f", budget, run)
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+        log_left = np.where(found.removed < 0.5, np.log1p(-found.removed), np.log(found.left))
+        covratio = np.exp(p * (log_left + np.log1p(found.size / df)) - found.log_det)
+    return {
+        "f": _f_ratio(found, df) * (df / _spent_df(found)),
+        "p_f": np.exp(log_p_f),
+        "log_p_f": log_p_f,
+        "p_bonferroni": np.exp(np.minimum(log_p_f + log_tests, 0.0)),
+        **_judge(model, found, "full", budget, run),
+        **_judge(model, found, "kept", budget, run),
+        "cooks_d": found.full * (model.df_resid / p),
+        "partial_cooks_d": _partial_cooks_d(model, found),
+        "covratio": covratio,
+        "andrews_pregibon": np.exp(found.log_det) * found.left,
+        "deleted_sigma": root_rss * np.sqrt(found.left / df),
+        "canonical_leverages": found.leverages,
+        "dfbeta": found.dfbeta(model),
+        "status": status_names(found.codes),
+    }

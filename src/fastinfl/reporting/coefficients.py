@@ -1,0 +1,90 @@
+"""Which coefficients a user is likely to care for, and what rows do to them."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from ..deletion.refits import Refit
+from ..deletion.single.passes import measure_some
+from ..model.model import Model
+from ..outlier_detection.fits import Fits
+from .pool import Pool
+
+_MOST_DUMMIES = 2  # of a factor whose levels are taken to be of interest
+MOST_MOVERS = 5
+INTERCEPTS = ("Intercept", "Intercept_", "const")
+
+
+def of_interest(model: Model) -> np.ndarray:
+    """All but the intercept and the dummies of large factors, unless there is nothing else."""
+    terms = [re.sub(r"\[[^\]]*\]", "[]", name) for name in model.names]
+    counts, estimated = Counter(terms), ~np.isnan(model.coef)
+    slopes = estimated & ~np.isin(terms, INTERCEPTS) & ~np.isin(model.names, model.arbitrary)
+    main = slopes & model.shown & np.array([counts[term] <= _MOST_DUMMIES for term in terms])
+    return next((mask for mask in (main, slopes) if mask.any()), estimated)
+
+
+def yardsticks(model: Model, spread: float) -> np.ndarray:
+    """The standard errors that moves are measured in: the fit's own, unless they are too small."""
+    classical = spread * model.unit_errors
+    return (
+        classical
+        if model.variance.is_classical
+        else np.where(model.stderr > 0, model.stderr, np.nan)
+    )
+
+
+class Changes(NamedTuple):
+    """What a deletion does to the conclusions, with an entry for each coefficient."""
+
+    flipped: np.ndarray  # and significant before or after
+    lost: np.ndarray  # significance, like the next
+    gained: np.ndarray
+    inestimable: np.ndarray
+    untestable: np.ndarray  # for lack of a standard error
+    moves: np.ndarray  # in standard errors
+
+    @classmethod
+    def between(cls, model: Model, refit: Refit, alpha: float) -> "Changes":
+        coef, p_values = refit.only_estimable("coef"), refit.only_estimable("p_values")
+        before, after = model.p_values < alpha, p_values < alpha
+        return cls(
+            flipped=(np.sign(model.coef) * np.sign(coef) < 0) & (before | after),
+            lost=before & (p_values >= alpha),
+            gained=after & (model.p_values >= alpha),
+            inestimable=~refit.estimable & ~np.isnan(model.coef),
+            untestable=before & np.isnan(p_values) & refit.estimable,
+            moves=np.nan_to_num((coef - model.coef) / model.stderr),
+        )
+
+
+class Mover(NamedTuple):
+    """A row whose deletion alone moves a coefficient by over a standard error."""
+
+    row: int
+    coefficient: int
+    move: float  # in standard errors, to the coefficient without it
+
+
+def moves_far(fit: Model, rows: np.ndarray, fits: Fits) -> np.ndarray:
+    """Whether each of some rows has a DFBETAS over 1 in a fit."""
+    moves = measure_some(fit, ["dfbetas"], rows, fits.run)[0]["dfbetas"][:, of_interest(fits.model)]
+    return ~(np.fmax.reduce(np.abs(moves), axis=1) <= 1)  # an undefined value clears no row
+
+
+def find_movers(fits: Fits, pool: Pool, errors: np.ndarray) -> list[Mover]:
+    """In the fit of all rows, worst first. Refits confirm what one step suggests."""
+    model, movers = fits.model, []
+    moves = -measure_some(model, ["dfbeta"], pool.rows, fits.run)[0]["dfbeta"] / errors
+    moves = np.nan_to_num(moves) * of_interest(model)
+    sizes = np.abs(moves).max(axis=1, initial=0.0)
+    order = np.argsort(-sizes, kind="stable")[:MOST_MOVERS]
+    for i in order[sizes[order] > 0.5]:
+        if model.estimator.by_one_step:
+            after = fits.refit(pool.rows[i, None]).only_estimable("coef")
+            moves[i] = np.nan_to_num((after - model.coef) / errors) * of_interest(model)
+        if abs(moves[i, j := int(np.abs(moves[i]).argmax())]) > 1:
+            movers.append(Mover(int(pool.rows[i]), j, float(moves[i, j])))
+    return sorted(movers, key=lambda mover: -abs(mover.move))

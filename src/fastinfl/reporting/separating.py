@@ -1,0 +1,55 @@
+"""Finds rows without which a likelihood has no maximum.
+
+A Newton step on separated data moves some linear predictors by about 1 or more, however many rows
+there are. So the rows whose deletion moves their own that far are the ones to try.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..deletion.deleter import deleter_of
+from ..outlier_detection.fits import NO_ROWS, Fits, united
+from .pool import Pool
+
+_SHIFT = 0.3  # well under 1, which holds for the logit and log links only
+_FEWEST_TRIES, _MOST_TRIES, _CELLS = 8, 60, 10**7
+_MEMBERS, _SETS = 20, 3
+
+
+class Separating(NamedTuple):
+    """Rows that each separate the data when deleted, and the smallest other set that was found."""
+
+    rows: np.ndarray = NO_ROWS
+    together: np.ndarray = NO_ROWS
+    untried: int = 0  # candidates for the first
+
+
+def _sets(pool: Pool, ranked: np.ndarray) -> Iterator[np.ndarray]:
+    """Pairs and then triples: those that move their own predictors most, and the worst fitted."""
+    worst = ranked[np.argsort(-np.abs(pool.e[ranked]), kind="stable")]
+    for size in range(2, min(3, pool.fit.df_resid - 1, len(ranked)) + 1):
+        members = np.array(list(itertools.combinations(ranked[:_MEMBERS], size)))
+        shifts = pool.moves(members)[1]
+        order = np.argsort(-shifts, kind="stable")[: min(_SETS, (shifts > _SHIFT).sum())]
+        yield from pool.rows[members[order]]
+        yield from [pool.rows[worst[:size]]] * bool(len(order))
+
+
+def find_separating(fits: Fits, pool: Pool, excluded: np.ndarray, seek_sets: bool) -> Separating:
+    """In the fit of all rows."""
+    model = fits.model
+    if not (model.estimator.can_separate and len(pool.rows)):
+        return Separating()
+    shifts = pool.moves(np.arange(len(pool.rows))[:, None])[1]
+    ranked = np.argsort(-shifts, kind="stable")
+    tries = int(np.clip(_CELLS // (model.n * model.rank), _FEWEST_TRIES, _MOST_TRIES))
+    candidates = pool.rows[ranked[: min(tries, (shifts > _SHIFT).sum())], None]
+    separates = deleter_of(model, fits.run).separates
+    alone = united(*filter(separates, candidates))
+    free = ranked[~np.isin(pool.rows[ranked], united(alone, excluded))]
+    sets = _sets(pool, free) if seek_sets else ()
+    together = next(filter(separates, sets), NO_ROWS)
+    return Separating(alone, np.sort(together), int((shifts[ranked[tries:]] > 0.9).sum()))

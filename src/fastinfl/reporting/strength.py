@@ -1,0 +1,79 @@
+"""How strong the instruments are, and whether that rests on one row or cluster."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..deletion.refits import refit
+from ..executor import Executor
+from ..model.first_stage import FirstStage
+from ..model.model import Model
+from ..search.overturn.leaving import LeftOut, leave_each
+from ..search.overturn.units import Units
+
+WEAK = 10  # Staiger and Stock's rule of thumb for the first-stage F
+_SECONDS = 0.2
+_REFITTED = 3  # units of each kind
+_MOST_CELLS = 3 * 10**7  # rows times columns, since the rows are held
+
+
+class Strength(NamedTuple):
+    """The first stage of one endogenous column, conditional on any others."""
+
+    name: str
+    f: float
+    is_conditional: bool
+    is_checked: bool = True  # against each unit
+    found: LeftOut | None = None  # with the ``entry`` that it rests on, if there is one
+    entry: int = 0
+    f_without: float = 0.0
+
+
+def _stages(model: Model) -> dict[str, FirstStage]:
+    """Each column can have a large F of its own, though the instruments cannot tell them apart."""
+    return model.estimator.first_stages(model, conditional=True)
+
+
+def _f_without(whole: Model, name: str, rows: np.ndarray, run: Executor) -> float:
+    """Zero if no estimate is left."""
+    rest = refit(whole, rows, run).model
+    return _stages(rest)[name].f if rest and name not in rest.aliased else 0.0
+
+
+def _weakest(
+    whole: Model, name: str, stage: FirstStage, units: Units, run: Executor
+) -> tuple[float, LeftOut, int]:
+    """The strongest mix of the instruments ranks the units, and refits give their F."""
+    (at, weights), names = stage.strongest_mix(), stage.model.names
+    weights = weights / weights[np.abs(weights).argmax()]
+    model, j = stage.model.about({names[i]: w for i, w in zip(at, weights, strict=True)})
+    [found], sets = leave_each(model, [j], units, run, _SECONDS), units.sets(model, run)
+    t = np.where(np.isnan(found.coef), -np.inf, found.t * np.sign(model.coef[j]))
+    entries = np.argsort(t)[:_REFITTED]
+    strengths = [_f_without(whole, name, rows, run) for rows in sets.each(entries)]
+    least = int(np.argmin(np.nan_to_num(strengths, nan=np.inf)))
+    return strengths[least], found, int(entries[least])
+
+
+def _judge(whole: Model, name: str, stage: FirstStage, run: Executor) -> Strength:
+    model, f = stage.model, stage.f
+    strength = Strength(name, f, stage.others > 0)
+    if not np.isfinite(f) or not f:
+        return strength
+    if model.n_rows * model.solution.rank > _MOST_CELLS:
+        return strength._replace(is_checked=False)
+    for units in [
+        *(Units.clusters(model, way, run) for way in model.variance.ways),
+        Units(model.n),
+    ]:
+        without, found, entry = _weakest(whole, name, stage, units, run)
+        # A fall that leaves it far above the rule of thumb is no news.
+        if without < WEAK <= f or without < min(f / 2, 2 * WEAK):
+            return strength._replace(found=found, entry=entry, f_without=without)
+    return strength
+
+
+def judge_instruments(model: Model, run: Executor) -> list[Strength]:
+    """For each endogenous column that has an estimate."""
+    stages = _stages(model).items()
+    return [_judge(model, name, stage, run) for name, stage in stages if name not in model.aliased]

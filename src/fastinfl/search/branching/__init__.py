@@ -1,0 +1,22 @@
+"""Branch and bound over subsets of rows. docs/search.md explains it.
+
+`branch_and_bound` is the one entry point; the other names here make or check its arguments.
+"""
+
+from .branching import branch_and_bound
+from .cluster import check_client
+from .incumbents import MOST_RESULTS, OutOfTime, incumbents_for, too_many
+from .ranking import STATISTICS, Ranking
+from .subproblem import Objective
+
+__all__ = [
+    "MOST_RESULTS",
+    "STATISTICS",
+    "Objective",
+    "OutOfTime",
+    "Ranking",
+    "branch_and_bound",
+    "check_client",
+    "incumbents_for",
+    "too_many",
+]

@@ -1,0 +1,77 @@
+"""Pieces of a walk: how one is run, split, and continued where it stopped."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels.bounds import Candidates
+from ...kernels.leaves import Found, Threshold
+from ...kernels.walk import walk
+
+
+class Task(NamedTuple):
+    """The subsets that start with ``prefix`` and then one of the rows low, low + stride, ...."""
+
+    prefix: tuple[int, ...]
+    low: int
+    stride: int
+    share: float  # of the whole scan, for the progress bar
+    spent: int = 0  # the work already done on this prefix at this level
+
+    def halves(self) -> list["Task"]:
+        """Deal the rows out in turn, since early rows hold most of the work."""
+        half = self._replace(stride=2 * self.stride, share=self.share / 2)
+        return [half, half._replace(low=self.low + self.stride)]
+
+
+class Outcome(NamedTuple):
+    """What a task reported and scored, and the tasks that it left."""
+
+    subsets: np.ndarray
+    scores: np.ndarray
+    scored: int
+    rest: list[Task]
+
+
+def _rest(
+    candidates: Candidates, task: Task, path: list[int], depth: int, closed: int, work: int
+) -> list[Task]:
+    """The tasks that finish each level of the path, deepest first."""
+    rest, share, low = [], task.share, task.low
+    for level in range(len(task.prefix), depth + 1):
+        top = level == len(task.prefix)
+        stride, more = task.stride if top else 1, candidates.size - level
+        end = closed if top else candidates.n
+        after = path[level] + (stride if level < depth else 0)
+        # About this share of the subsets starts between a row and the end.
+        whole, here, later = (
+            max(
+                0.0,
+                ((candidates.n - min(row, end)) / (candidates.n - low)) ** more
+                - ((candidates.n - end) / (candidates.n - low)) ** more,
+            )
+            for row in (low, path[level], after)
+        )
+        unit = share / whole if whole else 0.0
+        if after < end:
+            spent = task.spent + work if top else 0
+            rest.append(Task(tuple(path[:level]), after, stride, unit * later, spent))
+        share, low = unit * (here - later), path[level] + 1
+        if low >= candidates.n:
+            break
+    return rest[::-1]
+
+
+def run_task(
+    candidates: Candidates, threshold: Threshold, budget: int, enough: int, task: Task
+) -> Outcome:
+    """Work on a task until it is done, the budget is spent, or enough subsets are reported."""
+    path = np.zeros(candidates.size, np.int64)
+    path[: len(task.prefix) + 1] = *task.prefix, task.low
+    room = candidates.n + enough + 1
+    found = Found(np.empty((room, candidates.size), np.int64), np.empty(room))
+    count, scored, work, depth, closed = walk(
+        candidates, threshold, path, len(task.prefix), task.stride, budget, enough, found
+    )
+    rest = _rest(candidates, task, path.tolist(), depth, closed, work)
+    return Outcome(found.subsets[:count].copy(), found.scores[:count].copy(), scored, rest)

@@ -1,0 +1,202 @@
+"""Scans a large fit by searching only the rows that can matter.
+
+The leading rows are searched first. The threshold that they set tells what any other row needs.
+Either no other row has that, or a second pass fetches those that do, and they are searched too.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...deletion.condensed import Kept, condense
+from ...deletion.single.extremes import lone_rows
+from ...executor import Executor
+from ...kernels.jit import clock
+from ...model.model import Model
+from .certificate import Bounds, Case, open_cases, split_cases
+from .query import Found, Query, search_pool
+from .room import LARGE_SIZE, free_bytes, no_room, row_bytes
+from .sifting import LEVERAGE, SQUARE, Leading, Need, Sieve
+
+_DEPTHS = {"f": (512, 128, 1), "cooks_d": (128, 128, 8192)}  # rows to keep by e², h and e²h
+_FEWEST_ROWS = 100_000  # a search of fewer is quick anyway
+_WORTHWHILE = 0.25  # the largest share of the rows that is better searched apart
+_MOST_TOP = 10**6
+_MOST_BY_MOVE = 3  # the bound on larger subsets by Cook's distance seldom leaves out many rows
+_DOMINANT, _MOST_DOMINANT = 0.05, 3  # of h + e²; and rows, since each doubles the cases
+
+
+@dataclass(frozen=True)
+class _Shortlist:
+    """The rows to search first, and what is known of the others in each case."""
+
+    kept: Kept
+    bounds: list[Bounds]
+    sieve: Sieve  # of the rows that are not dominant
+
+    @classmethod
+    def of(cls, kept: Kept, cases: list[Case], leading: Leading, sieve: Sieve) -> "_Shortlist":
+        parts = zip(cases, leading.keys, leading.caps, strict=True)
+        return cls(kept, [Bounds(*part) for part in parts], sieve)
+
+    def dominant(self) -> np.ndarray:
+        """Before any split: the ascending positions of the rows that most loosen the bounds."""
+        keys = self.bounds[0].keys
+        sizes = keys[SQUARE] + keys[LEVERAGE]
+        at = np.flatnonzero(sizes > _DOMINANT)
+        return self.kept.positions[np.sort(at[np.argsort(-sizes[at])[:_MOST_DOMINANT]])]
+
+
+class Filter:
+    """Searches a model's rows, less the excluded. Several searches share their first pass.
+
+    With ``most_rows`` it gives up where more would have to be held. Otherwise it holds what memory
+    allows, and beyond that raises an error. Unless ``passes_count``, reading the data does not
+    use up the time that a query allows.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        excluded: np.ndarray,
+        run: Executor,
+        most_rows: int | None = None,
+        passes_count: bool = True,
+    ) -> None:
+        self._model, self._excluded, self._run = model, np.unique(excluded).astype(np.int64), run
+        self._most_rows, self._passes_count = most_rows, passes_count
+        self.extension = 0.0  # the seconds by which passes put off the last search's deadline
+        self._sifted: dict[tuple[int, ...], Leading] = {}
+        self._evaluated = 0
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        start = clock()
+        yield
+        self.extension += 0.0 if self._passes_count else clock() - start
+
+    def _extended(self, query: Query) -> Query:
+        return replace(query, deadline=query.deadline + self.extension)
+
+    def _all_rows_fit(self, size: int) -> bool:
+        return self._model.n_rows * row_bytes(self._model, size) <= free_bytes()
+
+    def _suits(self, query: Query, depths: tuple[int, ...]) -> bool:
+        model = self._model
+        enough = max(_FEWEST_ROWS, sum(depths) / _WORTHWHILE) + len(self._excluded)
+        if not (query.prune and model.sigma and model.n >= enough):
+            return False
+        return query.by == "f" or query.size <= _MOST_BY_MOVE or not self._all_rows_fit(query.size)
+
+    def _lone_rows(self) -> np.ndarray:
+        """The allowed rows of leverage 1. Every subset that holds one is singular."""
+        return np.setdiff1d(lone_rows(self._model, self._run), self._excluded)
+
+    def _search(self, kept: Kept, query: Query) -> Found:
+        coordinates = condense(self._model, kept, self._run)
+        found = search_pool(coordinates, np.arange(len(kept.positions)), self._extended(query))
+        self._evaluated += found.evaluated
+        return replace(found, positions=kept.positions)
+
+    def _farthest(self, shortlist: _Shortlist, found: Found, query: Query) -> float:
+        """A bound on the move by any subset of one row fewer, built up size by size."""
+        farthest, pool = 0.0, np.arange(len(shortlist.kept.positions))
+        for size in range(1, query.size):
+            smaller = replace(self._extended(query), size=size, top=1)
+            best = search_pool(found.coordinates, pool, smaller)
+            if not (best.complete and best.threshold > 0):
+                return math.inf
+            cases = open_cases(shortlist.bounds, size)
+            others = max(one.farthest_with_other_row(size, farthest) for one in cases)
+            farthest = max(math.sqrt(best.threshold), others)
+        return farthest
+
+    def _needs(self, shortlist: _Shortlist, found: Found, query: Query) -> list[Need]:
+        size, bounds = query.size, shortlist.bounds
+        if query.by == "f":
+            return [one.need_for_f(size, found.threshold) for one in bounds]
+        move, farthest = math.sqrt(max(found.threshold, 0)), self._farthest(shortlist, found, query)
+        return [one.need_for_move(size, move, farthest) for one in bounds]
+
+    def _split(self, plain: _Shortlist, size: int, depths: tuple[int, ...]) -> _Shortlist | None:
+        """Sift again, in the fits without the dominant rows."""
+        dominant = plain.dominant()
+        cases = split_cases(self._model, dominant, size, self._run) if len(dominant) else None
+        if cases is None:
+            return None
+        sieve = replace(plain.sieve, barred=np.union1d(plain.sieve.barred, dominant))
+        leading = sieve.leading([case.solution for case in cases], depths)
+        return _Shortlist.of(plain.kept.united(leading.kept), cases, leading, sieve)
+
+    def _widen(self, shortlist: _Shortlist, needs: list[Need], size: int) -> Kept | None:
+        """Add all rows that meet a need; None if they are too many to search apart."""
+        model, free = self._model, free_bytes()
+        if min(need.floor for need in needs) <= 0:
+            return None
+        each = row_bytes(model, size) + 16 * len(model.solution.shift)  # and their data, twice
+        may_give_up = self._most_rows is not None or self._all_rows_fit(size)
+        most = min(free / each, self._most_rows or math.inf)
+        most = min(most, _WORTHWHILE * model.n) if may_give_up else most
+        solutions = [one.case.solution for one in shortlist.bounds]
+        more, count = shortlist.sieve.meeting(solutions, needs, most)
+        if more is None and not may_give_up:
+            raise no_room(count, count * each, free)
+        return None if more is None else shortlist.kept.united(more)
+
+    def _certified(
+        self, shortlist: _Shortlist, query: Query, depths: tuple[int, ...], may_split: bool
+    ) -> Found | None:
+        found = self._search(shortlist.kept, query)
+        if not found.complete:
+            return found
+        needs = self._needs(shortlist, found, query)
+        if all(one.covers(need) for one, need in zip(shortlist.bounds, needs, strict=True)):
+            return found
+        # Beside a dominant row, leverage alone lets ordinary rows meet the need.
+        by_leverage = needs[0].weight * shortlist.bounds[0].caps[LEVERAGE] > needs[0].floor / 4
+        with self._reading():
+            split = may_split and by_leverage and self._split(shortlist, query.size, depths)
+        if split:
+            return self._certified(split, query, depths, may_split=False)
+        if clock() > self._extended(query).deadline:
+            return replace(found, complete=False)
+        with self._reading():
+            wider = self._widen(shortlist, needs, query.size)
+        if wider is None:
+            return None
+        if len(wider.positions) == len(shortlist.kept.positions):
+            return found
+        again = self._search(wider, query)
+        stopped_early = not again.complete and again.threshold < found.threshold
+        return replace(found, complete=False) if stopped_early else again
+
+    def search(self, query: Query) -> tuple[Found, int] | None:
+        """What a search of all rows would find, and among how many subsets.
+
+        None if bounds single out no small share of the rows.
+        """
+        top, self.extension, self._evaluated = query.top or 0, 0.0, 0
+        if query.by not in _DEPTHS or not 0 < top <= _MOST_TOP or query.size > LARGE_SIZE:
+            return None
+        depths = tuple(max(depth, query.size) for depth in _DEPTHS[query.by])
+        depths = (max(depths[SQUARE], 2 * (top + query.size)), *depths[1:])
+        if not self._suits(query, depths):
+            return None
+        with self._reading():
+            lone, plain = self._lone_rows(), Case.plain(self._model)
+            sieve = Sieve(self._model, np.union1d(self._excluded, lone), self._run)
+            if depths not in self._sifted:
+                self._sifted[depths] = sieve.leading([plain.solution], depths)
+        leading = self._sifted[depths]
+        if len(leading.kept.positions) < query.size:
+            return None
+        shortlist = _Shortlist.of(leading.kept, [plain], leading, sieve)
+        found = self._certified(shortlist, query, depths, may_split=query.size > 1)
+        if found is None:
+            return None
+        total = math.comb(leading.allowed + len(lone), query.size)
+        singular = found.singular + total - math.comb(leading.allowed, query.size)
+        return replace(found, evaluated=self._evaluated, singular=singular), total

@@ -1,0 +1,235 @@
+"""Searches a least-squares problem for its leading subsets. A plain model stands in for effects."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...deletion.deleting import delete
+from ...deletion.deletions import Deletions
+from ...deletion.rows import Coordinates, direction_of
+from ...deletion.single.extremes import Terms, extreme_rows, pinned_rows
+from ...deletion.single.passes import measure_some
+from ...estimators.dummy_models import local_model, plain_model
+from ...executor import Executor
+from ...kernels import bounds
+from ...kernels.jit import clock
+from ...lazy import cached_property
+from ...measures.screen import screen_many
+from ...model.model import Model
+from ...model.selection import in_use
+from ...model.tolerances import NO_GAP
+from .filtering import Filter
+from .query import Found, Query, search_pool
+from .room import check_room, check_scale, too_large
+
+CANDIDATES = 300  # rows that are searched where the levels are too many for dummies
+_MOST_CELLS, _EXTREMES = 3 * 10**7, 20_000  # of Q, and rows by each measure, in bounded memory
+_MOST_CORES = 4096
+# A search of all rows has to lay them out first. Seconds for that, and by which it may end late:
+_SECONDS_A_CELL, _GRACE = 6e-8, 0.25
+_HURRIED = 2000  # rows by each measure, where there is no time for all
+
+
+class Searched(NamedTuple):
+    """Subsets as positions in the real model, and an account of the search."""
+
+    subsets: np.ndarray
+    total: int
+    in_time: bool
+    complete: bool  # whether it is proved that no other subset does better
+    evaluated: int = 0
+    singular: int = 0
+    candidates: int | None = None  # how many rows were searched, if not all
+    measured: Found | None = None  # if the search ran on the model itself
+    refits: Deletions | None = None  # of the subsets, if they were confirmed
+    codes: np.ndarray | None = None  # of all that were refitted
+
+    @classmethod
+    def of(cls, found: Found, total: int) -> "Searched":
+        subsets = found.subsets if found.positions is None else found.positions[found.subsets]
+        counts = found.evaluated, found.singular
+        return cls(subsets, total, found.complete, found.complete, *counts, measured=found)
+
+
+def _keys(directions: np.ndarray, row: Terms) -> list[np.ndarray]:
+    """What makes a row likely to count: for some coefficients, or without any for the whole fit."""
+    error = row.e / row.gap
+    if not len(directions):
+        return [error * row.e, error * row.e, error**2 * (1 - row.gap), row.potential()]
+    moves = (directions @ row.q.T) * error
+    return [*moves, *-moves, error * row.e, row.potential()]
+
+
+def _moves(coordinates: Coordinates, subsets: np.ndarray, query: Query) -> np.ndarray:
+    change = delete(coordinates, subsets, query.run).change
+    return query.objective.sign * change[:, query.objective.coefficient]
+
+
+def count_allowed(model: Model, barred: np.ndarray, run: Executor) -> int:
+    """How many rows in use are not among some ascending positions."""
+    codes = measure_some(model, [], barred, run)[1] if len(barred) else barred
+    return model.n - int(in_use(codes).sum())
+
+
+class SubsetSearch:
+    """Searches the rows that are neither excluded nor fitted by the effects alone.
+
+    In ``bounded`` memory it may keep to the most extreme rows, and reading takes none of its time.
+
+    Attributes
+    ----------
+    allowed : int
+        How many such rows there are.
+    candidates : int or None
+        How many of them are searched, if the levels are too many to search all. They are then the
+        most extreme for the ``coefficients``, or if there are none for the fit as a whole.
+    """
+
+    def __init__(
+        self, model: Model, excluded: np.ndarray, coefficients: Sequence[int], run: Executor,
+        fewest: int = 0, bounded: bool = False,
+    ) -> None:  # fmt: skip
+        self._model, self._run, self._bounded = model, run, bounded
+        self._barred = np.union1d(excluded, pinned_rows(model, run)).astype(int)
+        self.candidates, self._positions = None, None
+        plain = plain_model(model, run)
+        if plain is None and self.allowed:
+            directions = np.array([direction_of(model, j)[1:] for j in coefficients])
+            count = max(CANDIDATES, min(2 * fewest, 1000))
+            wanted = extreme_rows(model, partial(_keys, directions), count, self._barred, run)
+            plain, self._positions = local_model(model, wanted, run)
+            self.candidates = len(self._positions)
+        self._plain = plain or model
+        most_rows = _MOST_CELLS // (4 * self._plain.rank) if bounded else None
+        self._filter = Filter(self._plain, self._barred, run, most_rows, passes_count=not bounded)
+
+    @cached_property
+    def allowed(self) -> int:
+        return count_allowed(self._model, self._barred, self._run)
+
+    @property
+    def searched(self) -> int:
+        """How many rows a subset is chosen from."""
+        return self.allowed if self.candidates is None else self.candidates
+
+    @cached_property
+    def _coordinates(self) -> Coordinates:
+        return Coordinates.of(self._plain, self._run)
+
+    @cached_property
+    def _pool(self) -> np.ndarray:
+        if self.candidates is not None:
+            return np.arange(self.candidates)
+        allowed = in_use(self._coordinates.codes)
+        allowed[self._barred] = False
+        return np.flatnonzero(allowed)
+
+    def _most_extreme(self, count: int) -> Coordinates:
+        keys, model = ["studentized_external", "leverage", "cooks_d"], self._plain
+        best = screen_many(model, keys, count, keys, "r", 0.05, self._run, None, self._barred)
+        rows = np.unique(np.concatenate([table["row"] for table in best.values()]))
+        return Coordinates.of(model, self._run, rows)
+
+    @cached_property
+    def _extremes(self) -> Coordinates:
+        return self._most_extreme(_EXTREMES)
+
+    def _lacks_time(self, query: Query) -> bool:
+        """Whether the time would be over before a search of all rows could begin."""
+        setup = _SECONDS_A_CELL * self._plain.n * self._plain.rank
+        has_choice = self.allowed > 10 * _HURRIED and 2 * query.size < _HURRIED
+        return has_choice and setup > max(query.deadline - clock(), 0.0) + _GRACE
+
+    def _search_in_a_hurry(self, query: Query) -> Searched:
+        extremes = self._most_extreme(_HURRIED)
+        assert extremes.positions is not None
+        found = search_pool(extremes, extremes.positions, query)
+        return Searched.of(replace(found, complete=False), math.comb(self.allowed, query.size))
+
+    def _search_extremes(self, query: Query) -> Searched:
+        start, rows = clock(), self._extremes.positions
+        assert rows is not None
+        query = replace(query, deadline=query.deadline + self._filter.extension + clock() - start)
+        found = Searched.of(
+            search_pool(self._extremes, rows, query), math.comb(len(rows), query.size)
+        )
+        return found._replace(complete=False, candidates=len(rows))
+
+    def _search(self, query: Query) -> Searched:
+        if self.candidates is None:
+            if filtered := self._filter.search(query):
+                return Searched.of(*filtered)
+            if self._bounded and self._plain.n * self._plain.rank > _MOST_CELLS:
+                return self._search_extremes(query)
+            if not self._bounded and self._lacks_time(query):
+                return self._search_in_a_hurry(query)
+            check_room(self._plain, query.size)
+        elif self.candidates < query.size <= self.allowed:
+            raise too_large(query.size, self.allowed)
+        check_scale(len(self._pool), query)
+        found = replace(
+            search_pool(self._coordinates, self._pool, query), positions=self._positions
+        )
+        rows = len(self._pool) if self.candidates is None else self.allowed
+        return Searched.of(found, math.comb(rows, query.size))
+
+    def search(self, query: Query) -> Searched:
+        """The leading subsets among those whose deletion lowers no rank."""
+        found = self._search(query)
+        if self._plain is self._model:
+            return found
+        complete = found.complete and self.candidates is None
+        some = self.candidates if self.searched < self.allowed else None
+        return found._replace(complete=complete, candidates=some, measured=None)
+
+    def _left_alone(self, core: np.ndarray, gaps: np.ndarray) -> list[int]:
+        """The rows that have leverage 1 once a core is deleted. ``gaps`` is 1 − h of the pool."""
+        q = self._coordinates.q
+        across = (q @ q[core].T)[self._pool]
+        taken = np.linalg.solve(np.eye(len(core)) - q[core] @ q[core].T, across.T).T * across
+        return np.setdiff1d(self._pool[taken.sum(axis=1) > (1 - NO_GAP) * gaps], core).tolist()
+
+    def leading(self, query: Query) -> Searched:
+        """The same, with the subsets that empty an absorbed level and move a coefficient as far.
+
+        Each is a smaller subset, its core, with rows that the effects alone fit once the core is
+        gone. So it moves the slopes just as its core does.
+        """
+        found = self.search(query)
+        if query.objective.kind != bounds.COEF or found.measured or not found.complete:
+            return found
+        full = len(found.subsets) == query.top
+        least = _moves(self._coordinates, found.subsets[-1:], query)[0] if full else -math.inf
+        gaps = 1 - np.square(self._coordinates.q).sum(axis=1)[self._pool]
+        more: set[tuple[int, ...]] = set()
+        for size in range(1, query.size):
+            top = query.top and 16
+            while True:
+                cores = self.search(replace(query, size=size, top=top))
+                moves = _moves(self._coordinates, cores.subsets, query)
+                leading = cores.subsets[moves >= least - 1e-12]
+                if not top or len(leading) < top or top >= _MOST_CORES or not cores.in_time:
+                    break
+                top *= 16
+            complete = found.complete and cores.complete and len(leading) != top
+            found = found._replace(complete=complete, in_time=found.in_time and cores.in_time)
+            for core in leading:
+                for rest in itertools.combinations(self._left_alone(core, gaps), query.size - size):
+                    more.add(tuple(sorted([*core.tolist(), *rest])))
+        if not more:
+            return found
+        subsets = np.vstack([found.subsets, sorted(more)])
+        moves = _moves(Coordinates.of(self._model, self._run, np.unique(subsets)), subsets, query)
+        order = np.lexsort((*subsets.T[::-1], -moves.round(12)))
+        return found._replace(subsets=subsets[order[~np.isnan(moves[order])][: query.top]])
+
+
+def propose(model: Model, query: Query, excluded: np.ndarray) -> Searched:
+    """The leading subsets of a least-squares model."""
+    moved = [query.objective.coefficient] if query.by == "coef" else []
+    return SubsetSearch(model, excluded, moved, query.run, query.size).leading(query)

@@ -1,0 +1,124 @@
+"""The most influential subsets of a given size."""
+
+import math
+from typing import Any
+
+from ...deletion.single.passes import warn_if_exact
+from ...errors import InputError, check_choice, check_count, check_number, warn
+from ...executor import Executor
+from ...fitting.fit import Fit, check_rows, model_of
+from ...kernels.jit import clock
+from ...measures.joint import check_size
+from ...model.model import Model
+from ...model.quantities import Coefficient
+from ..branching import STATISTICS, Objective, check_client
+from .confirming import propose_and_confirm
+from .proposing import propose
+from .query import Query
+from .scan_table import ScanTable, tabulate
+
+
+def _objective(model: Model, by: str, coef: Any, direction: str | None) -> tuple[Model, Objective]:
+    if by != "coef":
+        if coef is not None or direction is not None:
+            raise InputError('coef and direction go with by="coef". Pass that, or leave them out.')
+        return model, Objective(STATISTICS[by].kind)
+    if coef is None:
+        raise InputError('by="coef" needs the name of a coefficient. Pass it as coef.')
+    model, j = model.about(coef)
+    if direction is None:
+        direction = "decrease" if model.coef[j] > 0 else "increase"
+    falls = check_choice("direction", direction, ("increase", "decrease")) == "decrease"
+    return model, Objective(STATISTICS[by].kind, j, 1.0 if falls else -1.0)
+
+
+def scan(
+    fit: Fit,
+    size: int = 2,
+    by: str = "f",
+    top: int | None = 20,
+    exclude: Any = None,
+    max_p: float | None = None,
+    method: str = "auto",
+    time_limit: float | None = None,
+    client: Any = None,
+    *,
+    coef: Coefficient | None = None,
+    direction: str | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> ScanTable:
+    """Find the subsets of rows that, deleted together, matter most.
+
+    Parameters
+    ----------
+    fit : Fit
+    size : int
+        The rows in a subset, from 1 to n − rank − 1.
+    by : str
+        ``"f"``, ``"cooks_d"``, ``"d_full"`` or ``"d_kept"``, largest first; ``"p_full"``,
+        ``"p_kept"`` or ``"andrews_pregibon"``, smallest first; or ``"coef"``. Other models than
+        least squares take ``"f"``, which is then the fall in deviance for each row, ``"cooks_d"``
+        or ``"coef"``.
+    top : int or None
+        How many subsets to return; None for all that pass ``max_p``.
+    exclude : sequence of int, optional
+        Rows that stay in the fit but out of the subsets.
+    max_p : float, optional
+        Keep only subsets whose p-value, that of the statistic ``by``, is under this.
+    method : {"auto", "exhaustive"}
+        Both give the same list; ``"auto"`` skips the subsets that bounds rule out. A GLM has
+        no bounds: ``"exhaustive"`` refits every subset, and ``"auto"``, unless that is cheap, only
+        those that lead by one step.
+    time_limit : float, optional
+        Seconds after which to return the best so far, with a warning and ``complete`` false.
+    client : dask.distributed.Client, optional
+        Spread the work over its workers.
+    coef : str, int or dict, optional
+        With ``by="coef"``, the coefficient or contrast to move, as in `overturn`.
+    direction : {"increase", "decrease"}, optional
+        Which way the deletion is to move it; by default toward zero.
+    workers, progress
+        As in `fit`.
+
+    Returns
+    -------
+    Table
+        The columns of `joint`, and with ``by="coef"`` also ``coef``, its value after the deletion.
+        Equal values are ordered by rows. Its attributes ``total``, ``evaluated``, ``singular`` and
+        ``complete`` describe the search. Judge a subset found here by ``p_bonferroni``.
+        With over 300 absorbed levels only the most extreme rows are searched; see docs/panels.md.
+        For a GLM, subsets whose deletion separates the data come first, with NaN.
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> fit = fi.fit([1, 2, 3, 4, 5, 6, 20, 20], [1, 3, 2, 5, 4, 9, 0, 0])
+    >>> found = fi.scan(fit, size=2, by="cooks_d", top=2)
+    >>> found["rows"][0], found["cooks_d"].round(3), found.complete
+    (array([6, 7]), array([76.065,  0.857]), True)
+    """
+    model = model_of(fit)
+    size = check_size(model, check_count("size", size))
+    statistic = STATISTICS[check_choice("statistic", by, STATISTICS)]
+    prune = check_choice("method", method, ("auto", "exhaustive")) == "auto"
+    top = None if top is None else check_count("top", top)
+    max_p = None if max_p is None else check_number("max_p", max_p, 1.0, closed=True)
+    if max_p and not statistic.p_value:
+        raise InputError(f"{by!r} has no p-value. Leave out max_p, or scan by f, d_full or d_kept.")
+    limit = (
+        math.inf if time_limit is None else check_number("time_limit", time_limit, math.inf, True)
+    )
+    (model, objective), run = _objective(model, by, coef, direction), Executor(workers, progress)
+    excluded = check_rows(model, () if exclude is None else exclude, "exclude")
+    check_client(client)
+    query = Query(size, by, objective, top, run, clock() + limit, max_p, prune, client)
+
+    warn_if_exact(model)
+    found = (propose if model.estimator.exact else propose_and_confirm)(model, query, excluded)
+    if not found.in_time:
+        warn(
+            f"The scan stopped at its time limit of {limit:g} s. These are the best subsets so "
+            "far, and better ones may exist. Raise time_limit, or use a smaller size."
+        )
+    return tabulate(model, query, found)
