@@ -14,7 +14,8 @@ from fastinfl.deletion import refits
 from fastinfl.design.memory import MemorySource
 from fastinfl.executor import Executor
 from fastinfl.kernels.jit import clock
-from fastinfl.outlier_detection import trimming, wide
+from fastinfl.outlier_detection import trimming
+from fastinfl.outlier_detection import trimming as wide
 from fastinfl.search.overturn import chance, proof
 from fastinfl.search.subsets import confirming, proposing
 

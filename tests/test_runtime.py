@@ -16,7 +16,7 @@ from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import fastinfl as fi
-from fastinfl import blas
+from fastinfl import executor as blas
 from fastinfl.executor import Executor
 from fastinfl.lazy import cached_property
 

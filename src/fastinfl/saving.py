@@ -1,4 +1,4 @@
-"""Writes output files whole or not at all."""
+"""Writes output files whole or not at all, and CSV that a spreadsheet opens safely."""
 
 import os
 import secrets
@@ -6,9 +6,12 @@ import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
-from .errors import InputError
+from .errors import InputError, require
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
 def check_output(path: Any, inputs: Iterable[Path] = ()) -> Path:
@@ -70,3 +73,13 @@ def filling(path: Any) -> Iterator[Path]:
             file.replace(target / file.name)
     finally:
         shutil.rmtree(draft)
+
+
+def csv_bytes(frame: "pl.DataFrame", header: bool = True, separator: str = ",") -> bytes:
+    """UTF-8, with an apostrophe before any text that a spreadsheet would take for a formula."""
+    polars = require("polars", "files")
+    frame = frame.with_columns(polars.col(polars.Duration).dt.to_string())
+    text = polars.col(polars.String)
+    formula = text.str.contains(r"^(\s*[=+@-]|[\t\r])") & ~text.str.contains(r"^-[0-9.]+$")
+    safe = polars.when(formula).then(text.str.replace("^", "'")).otherwise(text)
+    return frame.with_columns(safe).write_csv(include_header=header, separator=separator).encode()

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fastinfl as fi
-from fastinfl.design.coded import Coded
+from fastinfl.design.source import Coded
 from fastinfl.executor import Executor
 from fastinfl.fitting.fit import model_of
 

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
 from fastinfl.fitting.fit import model_of
-from fastinfl.search.branching.cluster import Cluster
+from fastinfl.search.branching.tasks import Cluster
 
 
 @pytest.fixture(scope="module")

@@ -22,7 +22,7 @@ from fastinfl.executor import Executor
 from fastinfl.fitting.fit import model_of
 from fastinfl.kernels import bounds, level_graph
 from fastinfl.kernels.factor import fold_groups
-from fastinfl.kernels.medians import subtract_medians
+from fastinfl.kernels.levels import subtract_medians
 from fastinfl.kernels.partners import top_partners
 from fastinfl.kernels.reweighting import reduce_working_rows, working_rows
 from fastinfl.kernels.shortfall import root_shortfalls_from

@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fastinfl as fi
-from fastinfl.deletion import basis, refits
-from fastinfl.deletion.panel import whole_units
+from fastinfl.deletion import basis, refits, whole_units
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastinfl.InfluenceWarning")
 

@@ -20,7 +20,8 @@ from fastinfl.estimators.dummy_models import plain_model
 from fastinfl.executor import Executor
 from fastinfl.fitting.fit import model_of
 from fastinfl.model.effects import Demeaning, Numbering
-from fastinfl.outlier_detection import far_off, polish
+from fastinfl.outlier_detection import polish
+from fastinfl.outlier_detection import polish as far_off
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 MEASURES = ["leverage", "studentized_external", "partial_cooks_d", "dfbetas"]

@@ -10,7 +10,7 @@ from scipy import stats
 from statsmodels.nonparametric.smoothers_lowess import lowess
 
 import fastinfl as fi
-from fastinfl.plot.drawing import with_rows
+from fastinfl.plot.canvas import with_rows
 
 NASTY = ["<script>alert(1)</script>", r"$\frac{$", "\x1b[2Jbell\a"]
 ROW_PLOTS = {

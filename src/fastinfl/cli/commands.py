@@ -11,9 +11,9 @@ from ..errors import check_choice, check_count, check_level, warn
 from ..executor import Executor
 from ..fitting.fit import Fit, model_of
 from ..measures.catalogue import CATALOGUE
+from ..measures.columns import shown_for_groups, shown_for_subsets
 from ..measures.groups import groups
 from ..measures.influence import SHOWN as ROW_COLUMNS
-from ..measures.layout import shown_for_groups, shown_for_subsets
 from ..measures.leave_out import (
     LeaveOutTable,
     approximation,
@@ -23,22 +23,19 @@ from ..measures.leave_out import (
     shown_for,
 )
 from ..measures.screen import BONFERRONI, screen
-from ..plot.grouped import draw_groups
-from ..plot.leave_out import draw_left_out
+from ..plot.leave_out import draw_groups, draw_left_out
 from ..plot.overturn import draw_finding
 from ..reporting.conclusions import tell_hinge
-from ..reporting.draft import draft_report
 from ..reporting.page import Picture
+from ..reporting.report import draft_report
 from ..reporting.sections import Section
 from ..reporting.stability import Hinge
 from ..search.overturn.finding import investigate
 from ..search.overturn.overturn import result_of
-from ..search.subsets.scan import scan
-from ..search.subsets.scan_table import summarize
+from ..search.subsets.scan import scan, summarize
 from ..table import Table
-from .naming import Naming
 from .report import VERDICT, coefficient_facts, report_result
-from .results import Result, section_of, subset_of, worst_entries
+from .results import Naming, Result, section_of, subset_of, worst_entries
 from .suspects import run_outliers
 
 _LARGEST_FIRST = ("cooks_d", "partial_cooks_d", "f", "d_full", "d_kept", "leverage", "size")

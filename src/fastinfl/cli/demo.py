@@ -1,4 +1,8 @@
-"""A tour that needs no download and no extra."""
+"""A tour that needs no download and no extra.
+
+Humphreys's (1978) measurements, as in Rousseeuw and Leroy (1987), Robust Regression and Outlier
+Detection, p. 27.
+"""
 
 import numpy as np
 
@@ -10,8 +14,18 @@ from ..measures.screen import BONFERRONI
 from ..outlier_detection.outliers import outliers
 from ..reporting.sections import Section
 from ..text import p_value, wrap
-from . import stars
 
+GIANTS = [11, 20, 30, 34]  # counted from 1
+TEMPERATURE = [
+    4.37, 4.56, 4.26, 4.56, 4.30, 4.46, 3.84, 4.57, 4.26, 4.37, 3.49, 4.43, 4.48, 4.01, 4.29, 4.42,
+    4.23, 4.42, 4.23, 3.49, 4.29, 4.29, 4.42, 4.49, 4.38, 4.42, 4.29, 4.38, 4.22, 3.48, 4.38, 4.56,
+    4.45, 3.49, 4.23, 4.62, 4.53, 4.45, 4.53, 4.43, 4.38, 4.45, 4.50, 4.45, 4.55, 4.45, 4.42,
+]  # fmt: skip
+LIGHT = [
+    5.23, 5.74, 4.93, 5.74, 5.19, 5.46, 4.65, 5.27, 5.57, 5.12, 5.73, 5.45, 5.42, 4.05, 4.26, 4.58,
+    3.94, 4.18, 4.18, 5.89, 4.38, 4.22, 4.42, 4.85, 5.02, 4.66, 4.66, 4.90, 4.39, 6.05, 4.42, 5.10,
+    5.22, 6.29, 4.34, 5.62, 5.10, 5.22, 5.18, 5.57, 4.62, 5.06, 5.34, 5.34, 5.54, 4.98, 4.50,
+]  # fmt: skip
 _ALPHA = 0.05
 _TRIPS, _FURTHER_PREDICTORS = 1_000_000, 8
 _LITRES_PER_KM, _KM_PER_MILE = 0.3, 1.609344
@@ -27,11 +41,11 @@ def _show(title: str, cells: list[list[str]], left: int = 1) -> None:
 
 
 def _stars() -> None:
-    model = fit(stars.TEMPERATURE, stars.LIGHT)
+    model = fit(TEMPERATURE, LIGHT)
     single, found = influence(model, ["studentized_external", BONFERRONI]), outliers(model, _ALPHA)
     cells = [["star", "known as", "verdict", "t, one at a time", "robust residual"]]
     for row in sorted(found.suspects, key=lambda row: -abs(found["robust_residual"][row])):
-        known = "giant" if row + 1 in stars.GIANTS else ""
+        known = "giant" if row + 1 in GIANTS else ""
         verdict = "outlier" if row in found.rows else "doubtful"
         residuals = single["studentized_external"][row], found["robust_residual"][row]
         cells.append([str(row + 1), known, verdict, *(f"{value:.1f}" for value in residuals)])

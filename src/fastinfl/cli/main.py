@@ -24,7 +24,7 @@ from . import results
 from .arguments import UsageError, build_parser
 from .commands import COMMANDS
 from .demo import run_demo
-from .naming import Naming
+from .results import Naming
 
 _FILE_OPTIONS = (
     "response", "predictors", "weights", "id", "formula", "omit", "categorical", "na_values",

@@ -10,8 +10,8 @@ from ..measures.leave_out import LeaveOutTable
 from ..measures.screen import BONFERRONI, screen_many
 from ..model.model import Model
 from ..outlier_detection.fits import united
-from ..reporting.draft import CoefficientDraft, Draft
-from ..reporting.questions import answers, questions_of
+from ..reporting.pool import answers, questions_of
+from ..reporting.report import CoefficientDraft, Draft
 from ..reporting.survey import Survey
 from ..search.branching import STATISTICS, Objective
 from ..search.overturn.finding import Finding
@@ -19,10 +19,9 @@ from ..search.overturn.leaving import LeftOut
 from ..search.overturn.overturn import result_of
 from ..search.subsets.proposing import SubsetSearch
 from ..search.subsets.query import Query
-from ..search.subsets.scan_table import tabulate
+from ..search.subsets.scan import tabulate
 from ..table import Table
-from .naming import Naming
-from .results import Result, records, subset_of
+from .results import Naming, Result, records, subset_of
 
 Records = list[dict[str, Any]]
 VERDICT = (

@@ -11,13 +11,11 @@ from ..errors import check_count, check_level, warn
 from ..executor import Executor
 from ..fitting.fit import Fit, model_of
 from ..outlier_detection.detection import Detection
-from ..outlier_detection.outliers import checked_detection
-from ..outlier_detection.table import outlier_table
-from ..plot.drawing import with_rows
+from ..outlier_detection.outliers import checked_detection, outlier_table
+from ..plot.canvas import with_rows
 from ..reporting.caveats import MANY_LEVELS
 from ..table import Table
-from .naming import Naming
-from .results import Result, section_of
+from .results import Naming, Result, section_of
 
 _TABLE_ROWS = 20
 _LEGEND = (

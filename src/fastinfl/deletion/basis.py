@@ -16,9 +16,9 @@ from ..executor import Executor
 from ..model.effects import POSITION
 from ..model.model import Model
 from .deletions import Sets
-from .panel.held import HeldRows
-from .panel.whole_units import WholeUnits
+from .panel import HeldRows
 from .rows import Coordinates
+from .whole_units import WholeUnits
 
 _MOST_LEVELS, _MOST_CELLS = 400, 3 * 10**7  # that become columns
 

@@ -10,11 +10,9 @@ from ..executor import Executor
 from ..kernels.deletion import SUM_COLUMNS, delete_subsets
 from ..model.model import Model
 from ..model.selection import Status
-from ..model.solution import Solution
-from ..model.tolerances import NO_GAP
+from ..model.solution import NO_GAP, Solution
 from .deletions import Deletions, Sets
-from .panel.deleting import SMALL_SUBSET, delete_sets
-from .panel.held import HeldRows
+from .panel import SMALL_SUBSET, HeldRows, delete_sets
 from .rows import Coordinates
 from .single.measuring import fragile_limit, fragile_limit_of
 from .without import solve_without

@@ -15,8 +15,7 @@ from ..model.model import Model
 from ..model.selection import Selection
 from .deleting import delete_ragged
 from .deletions import Deletions, Sets
-from .panel.deleting import SMALL_GROUP, delete_sets
-from .panel.held import HeldRows
+from .panel import SMALL_GROUP, HeldRows, delete_sets
 from .rows import Coordinates
 from .single.passes import measure_all
 

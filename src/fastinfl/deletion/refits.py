@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..design.held import fits_in_memory, held_if_small
+from ..design.memory import fits_in_memory, held_if_small
 from ..executor import Executor
 from ..kernels.jit import clock
 from ..lazy import cached_property

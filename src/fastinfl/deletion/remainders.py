@@ -7,10 +7,10 @@ import numpy as np
 from ..executor import Executor
 from .basis import Basis, Cells, cluster_codes
 from .deleting import closed_forms
-from .panel.whole_units import WholeUnits
 from .rows import direction_of, unit_of
 from .sandwich import Meat, summing_by
 from .single.measuring import fragile_limit
+from .whole_units import WholeUnits
 
 # Where not all sets can have a pass over the rows, more than the leading ones are of little use.
 _LEADING_SHARE, _FEWEST_LEADING = 1 / 40, 32  # of the work; sets

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.tolerances import FRAGILE
+from ..model.solution import FRAGILE
 from .basis import Basis, Cells
 
 _CHUNK = 2**20  # numbers

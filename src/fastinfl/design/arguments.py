@@ -13,8 +13,7 @@ from .columns import Categories, Column, Numbers
 from .containers import as_array, is_series
 from .factors import Factors, absorbs, code_factors, read_roles
 from .memory import MemorySource
-from .reading import names_rows, read_column, read_numbers, read_stored
-from .response import read_response
+from .reading import names_rows, read_column, read_numbers, read_response, read_stored
 from .source import check_width
 from .tables import common_index, find_table, pandas_index
 

@@ -11,11 +11,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..lazy import cached_property
-from .coded import Coded, Layout
 from .columns import Categories, Column, Numbers, any_missing
 from .levels import level_names
-from .response import Event
-from .source import MAX_COLUMNS, NO_WEIGHTS, Block, check_width, coded_block_rows
+from .reading import Event
+from .source import MAX_COLUMNS, NO_WEIGHTS, Block, Coded, Layout, check_width, coded_block_rows
 from .tables import distinct_names
 
 # Keys of the columns that are no predictors. No user's name can be one of them.

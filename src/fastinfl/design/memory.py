@@ -1,4 +1,4 @@
-"""Rows held in memory or in a memory map."""
+"""Sources of rows in memory: the user's arrays, or a copy of rows that are slow to read."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -14,6 +14,7 @@ from .reading import read_stored
 from .source import SAMPLE_ROWS, Block, Source, block_rows, tree_reduce
 
 T = TypeVar("T")
+_MOST_HELD = 2 * 10**7  # cells: 160 MB
 
 
 class MemorySource(Source):
@@ -91,3 +92,65 @@ class MemorySource(Source):
             return super().locate(row)
         label = np.asarray(self._labels[[row]]).tolist()[0]
         return f"row {row}" + ("" if str(label) == str(row) else f" (label {label!r})")
+
+
+def _unlabelled(block: Block) -> Block:
+    return replace(block, labels=None)
+
+
+class HeldSource(Source):
+    """The blocks of another source, at the same positions. Labels are left to that source."""
+
+    def __init__(self, source: Source, run: Executor) -> None:
+        self._blocks = list(source.map(_unlabelled, run, "Reading"))
+        self._sample, self.n_rows = _unlabelled(source.sample()), sum(map(len, self._blocks))
+        self.names, self.response, self.origin = source.names, source.response, source.origin
+        self.further, self.factors = source.further, source.factors
+        self._source, self.locator = source, source.locate
+
+    def labels(self, rows: np.ndarray | None = None) -> Any:
+        return self._source.labels(rows)
+
+    def sample(self) -> Block:
+        return self.prepare(self._sample)
+
+    def map(self, function: Callable[[Block], T], run: Executor, title: str) -> Iterator[T]:
+        return run.map(lambda block: function(self.prepare(block)), self._blocks)
+
+
+def fits_in_memory(source: Source) -> bool:
+    """Whether rows that have been counted are in memory, or few enough to be put there."""
+    cells = source.n_rows * (len(source.names) + len(source.further) + 3)
+    return cells <= _MOST_HELD or isinstance(source, MemorySource)
+
+
+def held_if_small(source: Source, run: Executor) -> Source:
+    """A copy in memory if that is of use and affordable; otherwise the source itself."""
+    needless = isinstance(source, MemorySource | HeldSource)
+    return source if needless or not fits_in_memory(source) else HeldSource(source, run)
+
+
+class Recast(Source):
+    """``recast`` gives each block ``width`` columns. They have no names, factors or labels."""
+
+    def __init__(self, source: Source, recast: Callable[[Block], Block], width: int) -> None:
+        self._rows, self.n_rows, self.remote = source.prepared(recast), source.n_rows, source.remote
+        self.names, self.response = tuple(f"x{j}" for j in range(width)), "y"
+        self.origin = np.zeros(width + 1)
+
+    def prepared(self, prepare: Callable[[Block], Block]) -> "Recast":
+        return Recast(self._rows, prepare, len(self.names))
+
+    def sample(self) -> Block:
+        return self._rows.sample()
+
+    def map(self, function: Callable[[Block], T], run: Executor, title: str) -> Iterator[T]:
+        return self._rows.map(function, run, title)
+
+    def reduce(
+        self, function: Callable[[Block], T], merge: Callable[[T, T], T], run: Executor, title: str
+    ) -> T:
+        return self._rows.reduce(function, merge, run, title)
+
+    def take(self, rows: np.ndarray, run: Executor) -> Block:
+        return self._rows.take(rows, run)

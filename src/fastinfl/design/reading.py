@@ -8,12 +8,12 @@ import datetime
 import decimal
 import numbers
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import InputError, listing, warn
 from .columns import Categories, Column, Numbers, is_long, objects
 from .containers import distinct_cells, stored_numbers
 from .dates import looks_like_dates, read_date_text
@@ -23,6 +23,7 @@ _DATES = (datetime.date, np.datetime64)
 _DURATIONS = (datetime.timedelta, np.timedelta64)
 _NUMBER_TEXT = re.compile(r"\s*[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*")
 _AS_CATEGORIES = "For categories, write C(...) in a formula, or give it a categorical type."
+USE_BINOMIAL = 'For two outcomes, pass family="binomial" (--family binomial).'
 
 
 def names_rows(levels: int, cells: int) -> bool:
@@ -155,3 +156,67 @@ def as_numbers(column: Column, what: str) -> Numbers:
         return dates
     held = "the category " * column.declared + (_first(column, words) if levels else "None")
     raise InputError(f"{what} holds {held}, and must hold numbers. Convert it to numbers.")
+
+
+def read_response(column: Column, what: str, binomial: bool) -> Column:
+    """Categories stay so if they can be a binomial family's outcomes. All else must be numbers."""
+    if isinstance(column, Numbers):
+        return column
+    words = column.declared or all(isinstance(level, str | bytes) for level in column.levels)
+    if binomial and words:
+        return column
+    try:
+        return as_numbers(column, what)
+    except InputError as error:
+        if words and column.used().sum() == 2:
+            raise InputError(f"{error} {USE_BINOMIAL}") from None
+        raise
+
+
+def too_many_outcomes(name: str, levels: list[Any]) -> InputError:
+    """The error for a binomial response of more than two categories."""
+    return InputError(
+        f"The response {name!r} has {len(levels):,} categories, {listing(levels, 6)}, and a "
+        "binomial one must have two. Merge them, mark some as missing, or compare with one, as in "
+        f"{_comparison(name, levels[-1])}."
+    )
+
+
+def _comparison(name: str, level: Any) -> str:
+    return f"{name} == {level!r}"
+
+
+@dataclass(frozen=True)
+class Event:
+    """The level of a categorical response that counts as 1: as in R, the second of two."""
+
+    code: int
+    name: str  # of the response, such as "status == 'yes'"
+
+    @classmethod
+    def of(cls, name: str, levels: list[Any], used: np.ndarray) -> "Event":
+        """Levels that are not ``used`` do not count."""
+        codes = np.flatnonzero(used).tolist()
+        if len(codes) > 2:
+            raise too_many_outcomes(name, [levels[code] for code in codes])
+        if len(codes) < 2:
+            held = f"is {levels[codes[0]]!r} in every" if codes else "has no"
+            raise InputError(
+                f"The response {name!r} {held} complete row, so a binomial model has nothing to "
+                "explain. Add rows with each outcome, or leave out a column with missing values."
+            )
+        return cls(codes[1], _comparison(name, levels[codes[1]]))
+
+    def floats(self, column: Categories) -> np.ndarray:
+        """1 for the event, 0 for another level, and NaN for none."""
+        return column.spread(1.0 * (np.arange(len(column.levels)) == self.code), np.nan)
+
+
+def shares_and_trials(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From columns of successes and failures. A row of no trials has weight zero."""
+    trials, least = counts.sum(axis=1), counts.min(axis=1)
+    # A bad count stands in for its share, so that the fit refuses it and can name its row.
+    bad = (least < 0) | np.isinf(trials)
+    trials = np.where(bad, 1.0, trials)
+    shares = counts[:, 0] / np.where(trials == 0, 1.0, trials)
+    return np.where(bad, np.where(least < 0, least, np.inf), shares), trials

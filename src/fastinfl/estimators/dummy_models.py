@@ -10,14 +10,14 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..design.recast import Recast
+from ..design.memory import Recast
 from ..design.source import SAMPLE_ROWS, Block, Source, block_rows, join
 from ..executor import Executor
 from ..model.absorbing import absorb_without
 from ..model.model import Model, Specification
 from ..model.reduction import without_offset
 from ..model.selection import Selection
-from ..model.tolerances import FRAGILE_IN_SEARCH
+from ..model.solution import FRAGILE_IN_SEARCH
 from ..variance.covariance import Classical
 from .least_squares import LeastSquares
 

@@ -19,8 +19,7 @@ from ..io.partitioned import DaskSource
 from ..model.model import Model, TooFewRows
 from ..model.selection import Status
 from .fit import Fit, check_rows, model_of, positions_of
-from .instruments import Arguments, beside_on_dask
-from .method import estimate, read_method, selection_of, shown
+from .method import Arguments, beside_on_dask, estimate, read_method, selection_of, shown
 
 _NOT_GIVEN = inspect.Parameter.empty  # ``without`` has no default, unless labels take its place
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from .. import text
-from ..design.labels import find_labels
+from ..design.grouping import find_labels
 from ..design.source import CLUSTER
 from ..errors import InputError, check_level, require, warn
 from ..model.model import Model

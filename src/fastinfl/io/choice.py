@@ -18,8 +18,7 @@ from ..text import fold
 from .cells import MARKS, Missing, as_text
 from .columns import FileColumn
 from .dataset import Dataset
-from .levels import Names
-from .profile import read_columns
+from .profile import Names, read_columns
 from .reader import Hints
 
 

@@ -11,7 +11,7 @@ from ..design.columns import Categories, Numbers
 from ..design.dates import parse_dates
 from ..design.grouping import crossed
 from ..design.levels import Levels
-from ..design.response import USE_BINOMIAL
+from ..design.reading import USE_BINOMIAL
 from ..errors import InputError
 from ..lazy import cached_property
 from ..text import and_more

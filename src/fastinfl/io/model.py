@@ -15,8 +15,7 @@ from ..design.formula.indicators import ByLevel
 from ..design.formula.parsing import Formula, explained, parse_formula
 from ..design.formula.source import evaluated_source, formula_builder, formula_columns
 from ..design.formula.syntax import split_sides
-from ..design.reading import as_numbers, read_stored
-from ..design.response import read_response
+from ..design.reading import as_numbers, read_response, read_stored
 from ..design.source import Source
 from ..design.tables import UserTable
 from ..errors import InputError, require

@@ -2,8 +2,10 @@
 
 import copy
 import functools
+import io
 import itertools
 import operator
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -24,7 +26,7 @@ from ..design.factors import absorbs, cells_of, code_factors, code_labels, facto
 from ..design.grouping import crossed, misaligned, read_groups
 from ..design.levels import Levels, united
 from ..design.memory import MemorySource
-from ..design.response import too_many_outcomes
+from ..design.reading import too_many_outcomes
 from ..design.source import (
     MAX_COLUMNS,
     SAMPLE_ROWS,
@@ -38,13 +40,54 @@ from ..design.source import (
 )
 from ..design.tables import is_dask, pandas_index
 from ..errors import InputError, require
-from ..executor import Executor
-from .parcel import Parcel
+from ..executor import Executor, Lock
 from .partitions import align, argument_of, split_labels, unstable
 
+# All that a job may ask of a source, such as that of a model which goes with it.
+_DESCRIPTION = "names", "response", "n_rows", "origin", "further", "factors", "prepare", "remote"
 T = TypeVar("T")
 _FAN_IN = 8
 _INLINE = 2**15  # bytes of a job that goes with each task, which saves workers a wait for it
+
+
+def _leave_rows_behind(item: Any) -> Any:
+    described = {name: getattr(item, name) for name in _DESCRIPTION}
+    return object.__new__, (type(item),), described
+
+
+class Parcel:
+    """A job as bytes, so that Dask neither takes it apart nor hands the kernels read-only arrays.
+
+    A worker opens it once for all of its partitions.
+    """
+
+    def __init__(self, packed: bytes) -> None:
+        self._packed, self.size = packed, len(packed)
+        self._job, self._lock = None, Lock()
+
+    @classmethod
+    def of(cls, job: Any) -> "Parcel":
+        class Packer(require("cloudpickle", "dask").Pickler):  # type: ignore[misc]
+            def reducer_override(self, item: Any) -> Any:
+                if isinstance(item, Source) and item.remote:
+                    return _leave_rows_behind(item)
+                return super().reducer_override(item)
+
+        Packer(packed := io.BytesIO(), protocol=4).dump(job)
+        return cls(packed.getvalue())
+
+    def open(self) -> Any:
+        with self._lock:
+            if self._job is None:
+                self._job = pickle.loads(self._packed)
+        return self._job
+
+    def __reduce__(self) -> tuple[type["Parcel"], tuple[bytes]]:
+        return Parcel, (self._packed,)
+
+    def __sizeof__(self) -> int:
+        """For Dask, which weighs it against a partition in choosing what to move."""
+        return self.size
 
 
 class _Layout(NamedTuple):

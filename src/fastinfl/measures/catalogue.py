@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..distributions.quantiles import chi2_upper, f_upper, studentized_upper, t_upper
+from ..distributions.tails import chi2_upper, f_upper, studentized_upper, t_upper
 from ..errors import InputError, check_choice, check_count, check_level
 from ..model.model import Model, Need
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..deletion.single.passes import measure_all, warn_if_exact
 from ..design.arguments import read_floats
-from ..distributions.quantiles import beta_upper
+from ..distributions.tails import beta_upper
 from ..errors import InputError, check_count, check_level
 from ..executor import Executor
 from ..fitting.fit import Fit, model_of

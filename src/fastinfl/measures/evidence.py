@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..deletion.single.passes import measure_all, warn_if_exact
-from ..distributions.quantiles import f_upper, studentized_upper, t_upper
+from ..distributions.tails import f_upper, studentized_upper, t_upper
 from ..errors import InputError, check_choice, check_count, check_level
 from ..executor import Executor
 from ..fitting.fit import Fit, model_of

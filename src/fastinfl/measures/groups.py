@@ -13,7 +13,7 @@ from ..executor import Executor
 from ..fitting.fit import Fit, model_of
 from ..model.model import Model
 from ..table import Table
-from .layout import MATRICES, columns_of, shown_for_groups, statistics
+from .columns import MATRICES, columns_of, shown_for_groups, statistics
 
 _SECONDS, _FEWEST = 10.0, 30  # of refits
 

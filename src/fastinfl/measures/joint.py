@@ -16,8 +16,7 @@ from ..fitting.fit import Fit, check_rows, model_of
 from ..model.model import Model, Need
 from ..model.selection import Status, in_use
 from ..table import Table
-from .columns import log_subsets
-from .layout import MATRICES, columns_of, shown_for_subsets
+from .columns import MATRICES, columns_of, log_subsets, shown_for_subsets
 
 
 def check_size(model: Model, size: int) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from ..deletion.single.measuring import NAMED_ONLY, Audit, Corrections, Measurer, measurer_of
 from ..deletion.single.passes import corrected, corrections_of, warn_if_exact
 from ..design.source import Block, join
-from ..distributions.quantiles import t_upper
+from ..distributions.tails import t_upper
 from ..errors import check_choice, check_count
 from ..executor import Executor
 from ..fitting.fit import Fit, check_rows, model_of

@@ -15,12 +15,11 @@ from ..deletion.single.passes import changed, corrections_of, verify, warn_if_ex
 from ..design.source import Block, tree_reduce
 from ..errors import InputError, require
 from ..executor import Executor
-from ..export import csv_bytes
 from ..fitting.fit import Fit, model_of
 from ..io.partitioned import DaskSource
 from ..model.model import Model
 from ..model.selection import BadCell
-from ..saving import check_output, filling, names_folder, replacing
+from ..saving import check_output, csv_bytes, filling, names_folder, replacing
 from ..table import Table
 from .catalogue import select
 from .influence import MATRICES, status_column

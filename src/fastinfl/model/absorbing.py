@@ -11,14 +11,13 @@ import numpy as np
 from ..design.source import Block, Source
 from ..executor import Executor
 from ..kernels.levels import add_level_sums, in_registers, stays_within
-from .design import Design
 from .effects import Census, Demeaning, Effects, Numbering
 from .fixed_effects import FixedEffects
 from .model import Model, Specification, no_usable_row
 from .reduction import Reduction, explain_cell, reduce_source, rough_centre, without_offset
 from .remote_effects import CellEffects, total_remotely
 from .selection import BadCell, Selection
-from .solution import EPS, Regressions, Solution, regress, storage_noise
+from .solution import EPS, Design, Regressions, Solution, regress, storage_noise
 
 # Where less than this share of a column's norm is left, the effects get a second round.
 _SMALL = 1e-5

@@ -5,10 +5,10 @@ Their cost for each row grows with the factors, and not with the square of the l
 
 import numpy as np
 
-from ..design.coded import Coded
-from ..kernels.coded import add_pair_weights, map_coded_rows
+from ..design.source import Coded
 from ..kernels.factor import reduce_rows
 from ..kernels.levels import add_level_sums, in_registers
+from ..kernels.prediction import add_pair_weights, map_coded_rows
 
 # Pivots of the indicators' cross products, as shares of the diagonal. Between these two, the
 # factor would lose over four digits, and is left to the dense route.

@@ -2,21 +2,95 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
+from .. import text
 from ..design.source import Source
 from ..executor import Executor
-from .first_stage import FirstStage
-from .random_terms import LevelTests, RandomTerm
 
+if TYPE_CHECKING:
+    from .model import Model
 if TYPE_CHECKING:
     from .model import Model, Specification
     from .variance import Variance
 
 # Further roles in the blocks of a model that has working rows in place of the user's y and w.
 OBSERVED, PRIOR, MEAN, DEVIANCE_RESIDUAL = "observed", "prior", "mean", "deviance_residual"
+
+
+class FirstStage(NamedTuple):
+    """A least-squares model with the errors of the fit, and its ``excluded`` instruments.
+
+    If it is conditional, its response is what some ``others`` among the endogenous columns leave.
+    """
+
+    model: "Model"
+    excluded: np.ndarray  # positions among its coefficients
+    others: int = 0
+
+    def strongest_mix(self) -> tuple[np.ndarray, np.ndarray]:
+        """The instruments that are not aliased, and the contrast of them with the largest t."""
+        model, at = self.model, self.excluded[~np.isnan(self.model.coef[self.excluded])]
+        correlation = model.covariance.correlation()[np.ix_(at, at)]
+        stderr = np.where(model.stderr[at] > 0, model.stderr[at], np.nan)
+        if not len(at) or np.isnan(stderr).any() or np.linalg.eigvalsh(correlation)[0] < 1e-12:
+            return at, np.full(len(at), np.nan)  # as with fewer clusters than instruments
+        return at, np.linalg.solve(correlation, model.coef[at] / stderr) / stderr
+
+    @property
+    def f(self) -> float:
+        """Wald's statistic over the number of excluded instruments that the others do not take."""
+        at, weights = self.strongest_mix()
+        if (df := len(at) - self.others) < 1:
+            return math.nan
+        return float(weights @ self.model.coef[at] / df) if self.model.sigma else math.inf
+
+
+class RandomTerm(NamedTuple):
+    """``covariance`` is in the units of the response, with a line for each of ``names``."""
+
+    role: str
+    factor: str
+    levels: int  # in use
+    names: list[str]
+    covariance: np.ndarray
+
+    @property
+    def deviations(self) -> np.ndarray:
+        return np.sqrt(self.covariance.diagonal())
+
+    @property
+    def correlations(self) -> np.ndarray:
+        """Those above the diagonal; NaN beside a variance of zero."""
+        scales = np.where(self.deviations > 0, self.deviations, np.nan)
+        return (self.covariance / np.outer(scales, scales))[np.triu_indices(len(scales), 1)]
+
+    def describe(self) -> str:
+        """In one line."""
+        pairs = zip(self.names, self.deviations, strict=True)
+        spreads = ", ".join(f"{text.printable(name)} {text.cell(sd)}" for name, sd in pairs)
+        said = f"Random by {text.printable(self.factor)} ({self.levels:,} levels): sd of {spreads}"
+        if len(self.names) == 1:
+            return said
+        values = ", ".join(f"{value:.2f}" for value in self.correlations)
+        return f"{said}; correlation{'s' * (len(self.names) > 2)} {values}"
+
+
+class LevelTests(NamedTuple):
+    """For each level of a factor, a chi-square with a degree for each of its ``effects``."""
+
+    chi_squares: np.ndarray
+    effects: int
+    df: float  # of the variances
+
+    def p_value(self, level: int) -> float:
+        """By Hotelling's law, for a level that the variances were estimated without."""
+        df = max(self.df - self.effects + 1, 0.5)
+        ratio = self.chi_squares[level] / self.effects * df / (df + self.effects - 1)
+        return float(special.fdtrc(self.effects, df, ratio))
 
 
 class Estimator(ABC):

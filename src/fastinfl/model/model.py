@@ -25,14 +25,12 @@ from ..design.source import Block, Source
 from ..errors import InputError, listing
 from ..executor import Executor
 from ..lazy import cached_property
-from .design import Design
 from .effects import Effects
-from .estimator import Estimator
+from .estimator import Estimator, RandomTerm
 from .quantities import Contrast, read_coefficient
-from .random_terms import RandomTerm
 from .reduction import PartialSource, Reduction
 from .selection import Selection, Status
-from .solution import EPS, Solution
+from .solution import EPS, Design, Solution
 from .variance import Covariance, Variance
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..design.source import Block, Source
 from ..executor import Executor
-from .cells import Tally, cell_codes, cell_keys
 from .effects import Numbering
+from .remote_effects import Tally, cell_codes, cell_keys
 from .selection import Selection
 
 Score = Callable[[np.ndarray], np.ndarray]  # of responses: −1, 0 or 1

@@ -2,8 +2,12 @@
 
 It is an M-estimate with hard rejection. Since it only sets rows aside and refits, it serves every
 estimator.
+
+In a negative binomial fit they lower θ, and that shrinks their own residuals far more than those of
+the others, so no robust scale brings them out. They show only in a fit that lacks them all.
 """
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +19,7 @@ from ..deletion.prediction import Predicted, Prediction
 from ..design.source import Block
 from ..model.model import Model
 from ..model.selection import Selection
-from ..model.tolerances import FRAGILE_IN_SEARCH
+from ..model.solution import FRAGILE_IN_SEARCH
 from .fits import NO_ROWS, Fits, united
 
 CUT = 4.685  # scales, where Tukey's bisquare gives a row no weight
@@ -30,6 +34,7 @@ _HEAP = 1 / 3  # of the rows, that have one value of the response
 _HELD = 20_000  # rows of the tail, besides those set aside
 _ONE_BY_ONE = 300  # rows, whose residuals are updated as each worse one is set aside
 _LOW_LEVERAGE = 0.1  # any further row goes only if so many others can take its place
+_SHARES = 0.2, 0.03  # the second serves if the first leaves no finite estimate
 
 
 def _least_scale(sample: Predicted) -> float:
@@ -164,4 +169,17 @@ def fit_bulk(fits: Fits, bulk: Bulk) -> Bulk:
         if len(aside) > MOST_SHARE * fits.model.n or not (after := view(fits, aside)):
             break
         bulk = after
+    return bulk
+
+
+def without_highest(fits: Fits, bulk: Bulk) -> Bulk:
+    """Set aside the responses that most exceed their means. The search puts back those that fit."""
+    tail, sample = bulk.tail, bulk.sample
+    above = np.flatnonzero(tail.residual > 0)
+    highest = tail.rows[above[np.argsort(-tail.residual[above], kind="stable")]]
+    # Where most counts are zero, a share of all rows would take every other count.
+    positive = fits.model.n * np.count_nonzero(sample.observed) / max(len(sample.rows), 1)
+    for share in _SHARES:
+        if found := view(fits, united(bulk.aside, highest[: math.ceil(share * positive)])):
+            return found
     return bulk

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..deletion.prediction import Prediction
+from ..deletion.prediction import Prediction, Subfit
 from ..deletion.single.extremes import pinned_rows
 from ..deletion.single.passes import measure_some
-from ..deletion.subfit import Subfit
 from ..design.source import Block
 from ..estimators.dummy_models import plain_model
 from ..executor import Executor
@@ -23,10 +22,7 @@ from .distances import Scatter, panel_sample, robust_scatter
 from .many_levels import search_many_levels
 from .passes import Chooser, Factored, Rows, Split, beyond, listed
 from .paths import Path, exact_path, promising_sizes, streamed_path
-from .sample import draw_sample
-from .start import TrimmedFit
-from .trimming import half_of
-from .wide import search_bar
+from .trimming import TrimmedFit, draw_sample, half_of, search_bar
 
 _SAMPLE_ROWS = 2000
 _DOUBT = 2.5  # this many times alpha is the level for suspects

@@ -6,14 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..deletion.subfit import predict
+from ..deletion.prediction import predict
 from ..design.source import NO_WEIGHTS, Block
-from ..distributions.quantiles import chi2_upper, f_upper
+from ..distributions.tails import chi2_upper, f_upper
 from ..executor import Executor
 from ..model.model import Model
-from .sample import draw_sample
-from .trimming import best_half, whitening
-from .wide import factor, product
+from .trimming import best_half, draw_sample, factor, product, whitening
 
 _TAIL = 0.025
 _FLAT = 1e-5  # a scatter this thin, in round coordinates, comes from ties and not from a cloud

@@ -10,10 +10,10 @@ from scipy import special
 
 from ..deletion.prediction import Predicted
 from ..design.source import Block
-from ..estimators.law import ResponseLaw
+from ..estimators.least_squares import ResponseLaw
 from ..model.absorbing import explained_by_effects
 from ..model.model import Model, Need
-from ..model.tolerances import FRAGILE
+from ..model.solution import FRAGILE
 from .bulk import MOST_SHARE, UNEQUAL, Bulk
 from .fits import Fits
 

@@ -7,7 +7,7 @@ from ..executor import Executor
 from ..model import selection
 from ..model.model import Model
 from ..model.selection import Status
-from .sample import draw_sample
+from .trimming import draw_sample
 
 NO_ROWS = np.empty(0, np.int64)
 _SAMPLE, _SAMPLE_CELLS = 20_000, 4 * 10**6

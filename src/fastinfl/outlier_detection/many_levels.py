@@ -19,7 +19,7 @@ from . import levels
 from .distances import Scatter, panel_sample, robust_scatter
 from .paths import promising_sizes
 from .polish import polished_path
-from .sample import draw_sample
+from .trimming import draw_sample
 
 _ROUNDS = 6
 _NO_ROWS = np.empty(0, np.int64)

@@ -6,14 +6,13 @@ import numpy as np
 
 from ..deletion.prediction import Predicted, Prediction
 from ..deletion.single.extremes import lone_rows, pinned_rows
-from ..estimators.law import ResponseLaw
+from ..estimators.least_squares import ResponseLaw
 from ..model.model import Model
-from .bulk import MOST_SHARE, Bulk, fit_bulk, view, worst_first
+from .bulk import MOST_SHARE, Bulk, fit_bulk, view, without_highest, worst_first
 from .detection import Detection, doubt_level
 from .faults import LEVEL, Check, Kind, check_model
 from .fits import NO_ROWS, Fits, united
 from .tail import beyond_wide_gap, tail_p_values, trail_off
-from .unmasking import without_highest
 
 _FEWEST_FOR_TAIL = 100  # rows; among fewer the tail shows little, and the law has to serve
 _LONG_TAIL = 30  # over n, the level at which a hint of a long tail sets the law aside

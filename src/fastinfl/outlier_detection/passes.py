@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..deletion.subfit import Subfit
+from ..deletion.prediction import Subfit
 from ..design.source import Block
 from ..executor import Executor
 from ..model.model import Model
 from ..model.reduction import factor_of, with_rows
 from ..model.selection import Selection, Status
-from ..model.tolerances import NO_GAP
+from ..model.solution import NO_GAP
 from .distances import Scatter
 
 Chooser = Callable[[Block, np.ndarray], np.ndarray]  # from a block and its weights to a mask

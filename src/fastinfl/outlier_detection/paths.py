@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..deletion.subfit import Subfit
+from ..deletion.prediction import Subfit
 from ..model.model import Model
 from . import levels
 from .passes import Rows, off_the_fit
-from .start import TrimmedFit
-from .wide import factor
+from .trimming import TrimmedFit, factor
 
 _BEYOND_DOUBT = -30.0  # a log p-value that no share of alpha could lift over the level
 _CLEAN_IN_TAIL = 20_000  # about so many clean rows are held, at any n

@@ -1,28 +1,63 @@
 """A path for a fit with very many levels: trimmed slopes, median effects, and two real refits."""
 
 import math
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..deletion.prediction import standardized
-from ..deletion.subfit import Subfit
+from ..deletion.prediction import Subfit, standardized
 from ..design.grouping import sort_by_code
-from ..design.source import NO_WEIGHTS, Block
+from ..design.source import NO_WEIGHTS, Block, Source
 from ..executor import Executor
-from ..kernels.medians import subtract_medians
+from ..kernels.levels import subtract_medians
 from ..model.effects import Numbering
 from ..model.model import Model
 from ..model.reduction import upper_factor
+from ..model.remote_effects import Tally
 from .distances import Scatter
-from .far_off import MOST_HELD, far_off
 from .paths import Path
-from .start import TrimmedFit
+from .trimming import TrimmedFit
 
+MOST_HELD = 100_000
+# Gives the positions, levels, unweighted errors and weights of a block's rows in use.
+_Errors = Callable[[Block], tuple[np.ndarray, ...]]
 _SWEEPS, _PARTS = 3, 16
 _FIRST_CUT, _HELD_CUT = 3.0, 2.5  # robust standard deviations
 _CLEAN_IN_TAIL = 1000  # about so many clean rows are on the path, at any n
+
+
+class _FarOff(NamedTuple):
+    rows: np.ndarray
+    codes: np.ndarray
+    sizes: np.ndarray
+    counts: Tally  # of all rows in use, by level
+
+    def furthest(self) -> "_FarOff":
+        at = np.sort(np.argsort(-self.sizes, kind="stable")[:MOST_HELD])
+        return _FarOff(self.rows[at], self.codes[:, at], self.sizes[at], self.counts)
+
+    def merge(self, other: "_FarOff") -> "_FarOff":
+        rows, codes, sizes = map(np.hstack, zip(self[:3], other[:3], strict=True))
+        return _FarOff(rows, codes, sizes, self.counts.merge(other.counts)).furthest()
+
+
+def _beyond(errors_in: _Errors, least: float, block: Block) -> _FarOff:
+    rows, codes, errors, w = errors_in(block)
+    sizes, counts = np.abs(errors) * np.sqrt(w), Tally.of(codes.ravel(), np.ones((codes.size, 1)))
+    far = sizes > least
+    return _FarOff(rows[far], codes[:, far], sizes[far], counts).furthest()
+
+
+def far_off(
+    source: Source, errors_in: _Errors, least: float, run: Executor
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Rows with a weighted error over ``least``, their levels and errors; each level's count."""
+    task = partial(_beyond, errors_in, least)
+    rows, codes, sizes, counts = source.reduce(task, _FarOff.merge, run, "Seeking outliers")
+    return rows, codes, sizes, np.bincount(counts.keys, counts.sums[:, 0]).astype(np.int64)
 
 
 def _trimmed_slopes(

@@ -3,8 +3,7 @@
 from .classifications import depth, evidence
 from .coefficients import added_variable, dfbetas
 from .diagnostics import index, potential_residual, residual_leverage
-from .grouped import groups
-from .leave_out import leave_out
+from .leave_out import groups, leave_out
 from .outliers import outlier_map
 from .overturn import overturn
 from .residuals import qq, residual_fitted, scale_location

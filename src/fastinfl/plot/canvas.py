@@ -1,19 +1,96 @@
 """What the plots share: axes, scales, and a scatter that turns into a density when crowded."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+from matplotlib.transforms import IdentityTransform
 
 from .. import text
 from ..errors import InputError, check_count, require
 from ..model.model import Model
 from ..model.selection import in_use
-from .style import BLUE, PLAIN, RED, Axes, Label
 
+Axes = Any
+Label = int | Sequence[int] | np.ndarray  # how many of the worst rows, or which positions
+BLUE, RED, GREY = "#2b6cb0", "#c53030", "#5f6b7a"
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # a $ in a name is a dollar
+GUIDE: dict[str, Any] = {"color": "#dd7a14", "linewidth": 1.1, "linestyle": "--", "zorder": 3.2}
+_TURNS = np.radians([0, 180, 90, 270, 45, 135, 315, 225, 20, 160, 340, 200, 70, 110, 250, 290])
+_REACHES = np.array([4, 10, 18, 28, 40, 55, 75, 100, 130])  # in points
+_WAYS = np.c_[np.cos(_TURNS), np.sin(_TURNS)]
 _MOST_POINTS = 4000
 _MOST_NAMES, _FEW_NAMES = 12, 5
 _BINS = (150, 100)
+
+
+def with_rows(plot: Callable[..., Any], rows: Sequence[int] | np.ndarray) -> Callable[..., Any]:
+    """A row plot that marks exactly these positions, and of many labels the first few."""
+    return partial(plot, label=np.asarray(rows, dtype=np.int64))
+
+
+def _inside(points: np.ndarray, centres: np.ndarray, half: np.ndarray) -> np.ndarray:
+    """For each centre, how many points lie within ``half`` of it on both axes."""
+    return (np.abs(points[None] - centres[:, None]) < half).all(axis=2).sum(axis=1)
+
+
+class _Placer(Artist):
+    """Moves each label, worst row first, to the nearest free spot, and draws a line to far ones."""
+
+    def __init__(self, notes: list[Any], others: np.ndarray) -> None:
+        super().__init__()
+        self._notes, self._others = notes, others[:: 1 + len(others) // 500]
+        self.set(zorder=3.5, in_layout=False)
+
+    def draw(self, renderer: Any) -> None:
+        ax: Axes = self.axes
+        notes = [note for note in self._notes if note.axes is ax and note.get_visible()]
+        if not notes:  # the user has removed them
+            return
+        unit, frame = renderer.points_to_pixels(1.0), ax.bbox.get_points()
+        anchors = ax.transData.transform([note.xy for note in notes])
+        others = ax.transData.transform(self._others)
+        fixed = [
+            t.get_window_extent(renderer).get_points() for t in ax.texts if t not in self._notes
+        ]
+        taken = np.array(fixed).reshape(-1, 2, 2)
+        reach, ways = np.repeat(_REACHES, len(_WAYS)), np.tile(_WAYS, (len(_REACHES), 1))
+        for note, anchor in zip(notes, anchors, strict=True):
+            half = note.get_window_extent(renderer).size / 2 + unit * np.array([2.5, 1])
+            near = anchor + ways * (reach * unit)[:, None]
+            centres = near + half * np.clip(2 * ways, -1, 1)
+            outside = ((centres - half < frame[0]) | (centres + half > frame[1])).any(axis=1)
+            clashes = _inside(taken.mean(axis=1), centres, half + np.ptp(taken, axis=1) / 2)
+            cost = 1e4 * clashes + 1e3 * outside + 200 * _inside(anchors, centres, half + 2 * unit)
+            best = np.argmin(
+                cost + reach + 12 * np.minimum(_inside(others, centres, half + unit), 4)
+            )
+            note.set_position((centres[best] - anchor) / unit)
+            taken = np.r_[taken, [[centres[best] - half, centres[best] + half]]]
+            if reach[best] > _REACHES[0]:
+                line = Line2D(*np.c_[anchor, near[best]], color=GREY, linewidth=0.6)
+                line.set(transform=IdentityTransform(), figure=ax.figure)
+                line.draw(renderer)
+
+
+def place_labels(
+    ax: Axes, x: np.ndarray, y: np.ndarray, names: Sequence[str], others: np.ndarray
+) -> None:
+    """Write names beside points, avoiding each other and, where possible, the ``others``."""
+    notes = [
+        ax.annotate(
+            name, point, (0, 8), textcoords="offset points", ha="center", va="center",
+            fontsize="small", zorder=5, in_layout=False,
+            path_effects=[withStroke(linewidth=2, foreground=ax.get_facecolor())], **PLAIN,
+        )
+        for name, point in zip(names, zip(x, y, strict=True), strict=True)
+    ]  # fmt: skip
+    if notes:
+        ax.add_artist(_Placer(notes, others))
 
 
 def prepare(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
@@ -176,7 +253,6 @@ def scatter(
 
     ``mark`` takes the positions of the rows that are singled out, and draws them in its own way.
     """
-    from .labels import place_labels  # it needs Matplotlib, which is an extra
 
     drawn = np.isfinite(x) & np.isfinite(y)
     marked, named = _singled_out(label, badness, drawn)

@@ -8,8 +8,7 @@ from ..measures.depth import depth as depth_table
 from ..measures.evidence import evidence as evidence_table
 from ..measures.evidence import evidence_cutoffs
 from ..model.selection import Status
-from .canvas import key, prepare, scatter
-from .style import GREY, GUIDE, Axes, Label
+from .canvas import GREY, GUIDE, Axes, Label, key, prepare, scatter
 
 
 def _status_codes(known: np.ndarray) -> np.ndarray:

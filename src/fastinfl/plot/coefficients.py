@@ -11,9 +11,8 @@ from ..errors import InputError, require
 from ..fitting.fit import Fit, model_of
 from ..measures.influence import fit_cutoffs
 from ..model.quantities import Coefficient
-from .canvas import across, dots, key, prepare, scatter, subtitle
+from .canvas import GREY, GUIDE, Axes, Label, across, dots, key, prepare, scatter, subtitle
 from .diagnostics import draw_index, measured, one_step
-from .style import GREY, GUIDE, Axes, Label
 
 _MOST_PANELS = 9
 

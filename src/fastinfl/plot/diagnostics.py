@@ -11,8 +11,7 @@ from ..fitting.fit import Fit, model_of
 from ..measures.catalogue import CATALOGUE, select
 from ..measures.influence import fit_cutoffs
 from ..model.model import Model, Need
-from .canvas import across, key, prepare, scatter
-from .style import GREY, GUIDE, Axes, Label
+from .canvas import GREY, GUIDE, Axes, Label, across, key, prepare, scatter
 
 
 def measured(model: Model, *names: str) -> list[np.ndarray]:

@@ -13,10 +13,9 @@ from ..executor import Executor
 from ..model.estimator import OBSERVED, PRIOR
 from ..model.model import Model
 from ..model.selection import in_use
-from .canvas import dots, key, prepare, scatter, squeeze_beyond
+from .canvas import BLUE, GREY, Axes, Label, dots, key, prepare, scatter, squeeze_beyond
 from .diagnostics import measured
 from .guides import BAND, draw_band, draw_smooth
-from .style import BLUE, GREY, Axes, Label
 
 _FEWEST_BINS, _MOST_BINS = 4, 100
 

@@ -1,18 +1,20 @@
-"""A picture of a coefficient's interval without each group or row."""
+"""Pictures of a coefficient without each group or row."""
 
 from typing import Any
 
 import numpy as np
 
 from .. import text
-from ..errors import check_level, require
+from ..errors import check_count, check_level, require
 from ..executor import Executor
 from ..fitting.fit import Fit, model_of
+from ..measures.groups import group_table
 from ..measures.leave_out import heading, leave_units_out
+from ..model.model import Model
 from ..model.quantities import Coefficient
 from ..search.overturn.leaving import LeftOut
-from .canvas import dots, key, prepare, subtitle
-from .style import BLUE, GREY, GUIDE, PLAIN, RED, Axes
+from ..table import Table
+from .canvas import BLUE, GREY, GUIDE, PLAIN, RED, Axes, dots, key, prepare, subtitle
 
 _MOST_LINES = 70  # that a new figure makes room for
 _SMALLEST_FONT = 6
@@ -46,7 +48,7 @@ def _lines(
 def _band(
     ax: Axes, found: LeftOut, order: np.ndarray, reach: np.ndarray, marked: np.ndarray
 ) -> None:
-    from .labels import place_labels  # it needs Matplotlib, which is an extra
+    from .canvas import place_labels  # it needs Matplotlib, which is an extra
 
     coef, places = found.coef[order], np.arange(len(order))
     low, high = coef - reach, coef + reach
@@ -121,3 +123,63 @@ def leave_out(
     model, alpha = model_of(fit), check_level("alpha", alpha)
     require("matplotlib", "plot")  # before the work, which may be long
     return draw_left_out(leave_units_out(model, coef, groups, Executor()), alpha, ax)
+
+
+def groups(fit: Fit, labels: Any, coef: Coefficient, *, label: int = 3, ax: Axes = None) -> Axes:
+    """Plot a coefficient without each group, against the group's share of the information on it.
+
+    A band reaches one standard error, of the fit's own kind, to each side of the coefficient.
+
+    Parameters
+    ----------
+    fit : Fit
+    labels : sequence or str
+        As in `fastinfl.groups`.
+    coef : str, int or dict
+        A coefficient or contrast, as in `fastinfl.overturn`.
+    label : int
+        How many groups to name: those that move the coefficient most.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import fastinfl as fi
+    >>> fit = fi.fit([1, 2, 3, 4, 5, 6, 20, 20], [1, 3, 2, 5, 4, 9, 0, 0])
+    >>> ax = fi.plot.groups(fit, list("aabbccdd"), "x1")
+    """
+    model, count = model_of(fit), check_count("label", label, least=0)
+    model, j = model.about(coef)
+    return draw_groups(model, group_table(model, labels, Executor()), j, count, ax)
+
+
+def draw_groups(model: Model, found: Table, j: int, count: int, ax: Axes = None) -> Axes:
+    """The same, from the table of `groups`."""
+    name, whole, error = text.printable(model.names[j]), model.coef[j], model.stderr[j]
+    shares, moves = 100 * found["partial_leverage"][:, j], found["dfbeta"][:, j]
+    drawn, hidden = np.flatnonzero(np.isfinite(moves)), np.flatnonzero(~np.isfinite(moves))
+    worst = drawn[np.argsort(-np.abs(moves[drawn]), kind="stable")[:count]]
+
+    ax = prepare(
+        ax, f"Without each group: {name}", "the group's share of the information, %", "coefficient"
+    )
+    from .canvas import place_labels  # it needs Matplotlib, which is an extra
+
+    points = np.column_stack([shares, whole - moves])
+    dots(ax, shares[drawn], points[drawn, 1], BLUE, alpha=0.7)
+    dots(ax, shares[worst], points[worst, 1], RED)
+    ax.axhline(whole, label=f"all groups: {text.cell(whole)}", **GUIDE)
+    if np.isfinite(error):
+        band = f"± 1 standard error ({model.variance.name})"
+        ax.axhspan(whole - error, whole + error, color=GREY, alpha=0.12, linewidth=0, label=band)
+    ax.margins(0.07)
+    names = [text.abridged(group, 22) for group in found["group"][worst]]
+    place_labels(ax, shares[worst], points[worst, 1], names, points[drawn])
+    if len(hidden):
+        listed = ", ".join(text.abridged(group, 22) for group in found["group"][hidden[:3]])
+        subtitle(ax, f"Cannot be estimated without: {listed}{text.and_more(len(hidden), 3)}", RED)
+    key(ax)
+    return ax

@@ -5,10 +5,8 @@ import numpy as np
 from ..fitting.fit import Fit
 from ..model.selection import Status
 from ..outlier_detection.detection import Detection
-from ..outlier_detection.outliers import outliers
-from ..outlier_detection.table import OutlierTable, detection_of
-from .canvas import dots, key, prepare, scatter, squeeze_beyond
-from .style import GREY, GUIDE, RED, Axes, Label
+from ..outlier_detection.outliers import OutlierTable, detection_of, outliers
+from .canvas import GREY, GUIDE, RED, Axes, Label, dots, key, prepare, scatter, squeeze_beyond
 
 _COLORS = {
     "good leverage": "#2a9d8f",

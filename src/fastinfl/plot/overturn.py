@@ -11,8 +11,7 @@ from ..model.quantities import Coefficient
 from ..search.overturn.account import counted, deed_of
 from ..search.overturn.finding import MAX_FRACTION, TIME_LIMIT, Finding, investigate
 from ..search.overturn.path import path_of
-from .canvas import dots, key, prepare, subtitle
-from .style import BLUE, GREY, GUIDE, RED, Axes
+from .canvas import BLUE, GREY, GUIDE, RED, Axes, dots, key, prepare, subtitle
 
 _NAMED = 8  # of the first deletions
 
@@ -21,7 +20,7 @@ def _name_steps(
     ax: Axes, finding: Finding, counts: np.ndarray, coef: np.ndarray, order: np.ndarray
 ) -> None:
     """At each point what was last deleted. Where points skip some, a line lists the first."""
-    from .labels import place_labels  # it needs Matplotlib, which is an extra
+    from .canvas import place_labels  # it needs Matplotlib, which is an extra
 
     labels = finding.units.labels_of(finding.model, order[:_NAMED])
     names = [text.abridged(label, 18) for label in labels]

@@ -8,10 +8,9 @@ from scipy import special
 from ..executor import Executor
 from ..fitting.fit import Fit, model_of
 from . import glm
-from .canvas import key, prepare, scatter, squeeze_beyond
+from .canvas import GREY, Axes, Label, key, prepare, scatter, squeeze_beyond
 from .diagnostics import measured
 from .guides import draw_band, draw_smooth
-from .style import GREY, Axes, Label
 
 _KNOTS = 2000
 

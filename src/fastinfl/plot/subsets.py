@@ -5,8 +5,7 @@ import numpy as np
 from .. import text
 from ..errors import InputError, check_count
 from ..table import Table, layout_of
-from .canvas import prepare
-from .style import BLUE, GREY, PLAIN, RED, Axes
+from .canvas import BLUE, GREY, PLAIN, RED, Axes, prepare
 
 _MOST_ROWS = 14
 

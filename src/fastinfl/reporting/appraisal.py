@@ -15,7 +15,7 @@ from ..model.quantities import Coefficient
 from ..search.overturn.finding import Finding, investigate
 from ..search.overturn.leaving import SECONDS, LeftOut, leave_each
 from ..search.overturn.units import Units
-from .clusters import Concentration
+from .stability import Concentration
 from .survey import Survey, take_survey
 
 _PROOF_SECONDS = 0.5

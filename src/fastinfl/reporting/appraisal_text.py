@@ -13,13 +13,13 @@ from ..search.overturn.finding import Finding
 from ..search.overturn.leaving import LeftOut
 from ..search.overturn.traits import shared_trait
 from .appraisal import Appraisal
-from .carriers_text import tell_carrier
+from .carriers import tell_carrier
 from .conclusions import estimate, name_of, tell_concentration, tell_heavy, tell_hinge, units_of
 from .naming import Namer
 from .page import Picture
 from .sections import Section
 from .stability import Heavy, Hinge
-from .strength_text import tell_strengths
+from .strength import tell_strengths
 
 
 def _range(found: LeftOut) -> str:

@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import text
 from ..deletion.basis import cluster_codes
 from ..deletion.grouped import rows_in_use
-from ..model.random_terms import RandomTerm
+from ..measures.leave_out import unit_name
+from ..model.estimator import RandomTerm
 from ..outlier_detection.fits import Fits
 
 _REFITTED = 3  # levels of each factor
@@ -58,3 +60,17 @@ def find_carriers(fits: Fits, alpha: float) -> list[Carrier]:
         carriers = [one for one in judged if one and one.p_value < alpha and one.left < _LEFT]
         found += sorted(carriers, key=lambda one: one.left)[:1]
     return found
+
+
+def tell_carrier(one: Carrier) -> str:
+    factor, name = (
+        text.printable(s, 30) for s in (one.before.factor, one.before.names[one.effect])
+    )
+    effects = "intercepts" if name == "Intercept" else f"slopes of {name}"
+    before, after = (text.cell(term.deviations[one.effect]) for term in (one.before, one.after))
+    return (
+        f"The variance of the random {effects} by {factor} rests on "
+        f"{unit_name(one.label, one.before.factor)}: without it, their standard deviation goes "
+        f"from {before} to {after}. It lies too far from the other {one.after.levels:,} for chance "
+        f"(p {text.p_value(one.p_value)})."
+    )

@@ -7,8 +7,7 @@ from ..measures.leave_out import unit_name, unit_phrase
 from ..model.model import Model
 from ..search.overturn.account import unsteady_test
 from ..search.overturn.leaving import LeftOut
-from .clusters import Concentration
-from .stability import Heavy, Hinge, Stability
+from .stability import Concentration, Heavy, Hinge, Stability
 
 _MOST_TOLD = 3  # coefficients, in sentences of one kind
 

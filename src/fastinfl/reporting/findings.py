@@ -12,15 +12,14 @@ from ..outlier_detection.faults import Kind
 from ..outlier_detection.outlying import Outlying
 from ..table import Table
 from ..text import listed
-from . import noise
-from .carriers_text import tell_carrier
-from .caveats import caveats, is_thorough
+from . import influential as noise
+from .carriers import tell_carrier
+from .caveats import caveats, describe_faults, is_thorough
 from .coefficients import INTERCEPTS, Changes, of_interest
 from .conclusions import tell_stability
-from .faults_text import describe_faults
 from .influential import InfluentialSets, Leader
 from .naming import Namer
-from .strength_text import tell_strengths
+from .strength import tell_strengths
 from .survey import Survey
 
 SIZE_WORDS = {1: "row", 2: "pair", 3: "triple"}

@@ -9,8 +9,8 @@ import numpy as np
 from .. import plot
 from ..fitting.fit import Fit
 from ..outlier_detection.faults import Kind
-from ..outlier_detection.table import outlier_table
-from ..plot.drawing import with_rows
+from ..outlier_detection.outliers import outlier_table
+from ..plot.canvas import with_rows
 from .coefficients import Changes, of_interest
 from .page import Picture
 from .survey import Survey

@@ -1,17 +1,170 @@
 """From a fit to a verdict."""
 
 import copy
+import math
 import os
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from ..fitting.fit import Fit
+from .. import text
+from ..errors import InputError, check_count, check_level, check_number
+from ..executor import Executor, one_blas_thread
+from ..fitting.fit import Fit, check_rows, model_of
 from ..lazy import cached_property
 from ..model.quantities import Coefficient
+from ..outlier_detection.fits import united
 from ..saving import check_output, replacing
 from ..table import Table
-from .draft import TIME_LIMIT, Draft, draft_report
+from . import appraisal_text as appraisal
+from . import page, sections
+from .appraisal import Appraisal, appraise
+from .findings import findings
+from .naming import LISTED, Namer
+from .page import terms_in
+from .pictures import pictures
+from .sections import FEWEST, list_rows
+from .survey import Survey, take_survey
+
+TIME_LIMIT = 10.0
+_TERMS = 60  # of the model, on a page
+_ADVICE = (
+    "Look into these rows before you change anything: a row can be unusual and still be right."
+)
+
+
+def _mentioned(survey: Survey, listed: np.ndarray, top: int) -> np.ndarray:
+    """Every row whose label a report may show."""
+    screened = (table["row"][: top + len(survey.lone)] for table in survey.pool.screens.values())
+    leaders = (leader.rows for found in survey.searches for leader in found.leaders.values())
+    kinds = survey.excluded, survey.pinned, survey.model.selection.unvarying
+    return united(listed, survey.aside, *screened, *leaders, *(rows[:LISTED] for rows in kinds))
+
+
+class Draft:
+    """A survey in words and tables."""
+
+    def __init__(self, survey: Survey, top: int) -> None:
+        self.survey, self.rows, self._top = survey, list_rows(survey, top), top
+        source = survey.model.source
+        self._name = name = Namer(source, _mentioned(survey, self.rows["row"], top))
+        self.findings = self._findings(name)
+        self._about = sections.describe(survey.model)
+        if source.label_name or not name.labelled:
+            self._about.append(f"Rows are {source.label_name or 'counted from 0'}.")
+        elif name.numbers:
+            self._about.append("Rows go by their labels; fit.positions turns those into positions.")
+
+    def _findings(self, name: Namer) -> list[str]:
+        return findings(self.survey, self.rows, name)
+
+    def _advice(self) -> list[str]:
+        return [_ADVICE] if len(self.survey.named) else []
+
+    def _screen_tables(self, name: Namer) -> list[sections.Section]:
+        return [
+            sections.worst_rows(self.survey, self.rows, name, max(self._top, FEWEST)),
+            sections.coefficients(self.survey, name),
+            sections.worst_sets(self.survey, name),
+        ]
+
+    def _page_tables(self, name: Namer) -> list[sections.Section]:
+        survey, most = self.survey, max(self._top, LISTED)
+        shown = self.rows["row"][sections.shown_entries(self.rows, most)]
+        return [
+            sections.worst_rows(survey, self.rows, name, most),
+            sections.row_data(survey, shown, name),
+            sections.coefficients(survey, name),
+            sections.estimates(survey.model, name, _TERMS),
+            sections.worst_sets(survey, name),
+            *([sections.single_rows(survey, name, self._top)] if survey.model.sigma else []),
+        ]
+
+    def _title_and_pictures(self) -> tuple[str, Iterable[page.Picture]]:
+        response = text.printable(self.survey.model.source.response)
+        return f"Which rows drive the fit of {response}?", pictures(self.survey)
+
+    def tables(self, in_full: bool = False) -> list[sections.Section]:
+        """Those of the screen, with or without whole labels."""
+        name = self._name.in_full() if in_full else self._name
+        return [table for table in self._screen_tables(name) if len(table.cells) > 1]
+
+    def as_text(self) -> str:
+        """For a terminal."""
+        lines = ["Findings"]
+        for sentence in self.findings + self._advice():
+            lines += text.wrap(sentence, "- ")
+        lines += ["", *text.wrap(" ".join([self._about[0] + ".", *self._about[1:]]))]
+        for section in self.tables():
+            lines += ["", *section.lines()]
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        """For a notebook. Unlike a terminal it has room for whole labels, and for the data."""
+        name = self._name.in_full()
+        tables = [table for table in self._page_tables(name) if len(table.cells) > 1]
+        return page.body(self._findings(name) + self._advice(), self._about, tables)
+
+    def as_page(self) -> str:
+        """One self-contained page, with plots."""
+        (title, drawn), body = self._title_and_pictures(), self.as_html()
+        return page.document(title, body, drawn, terms_in(body))
+
+
+class CoefficientDraft(Draft):
+    """The same about one coefficient alone."""
+
+    def __init__(self, evidence: Appraisal, top: int) -> None:
+        self.evidence = evidence
+        super().__init__(evidence.survey, top)
+
+    def _findings(self, name: Namer) -> list[str]:
+        return appraisal.findings(self.evidence, name)
+
+    def _advice(self) -> list[str]:
+        return []
+
+    def _tables(self, name: Namer, kinds: int, most: int) -> list[sections.Section]:
+        alpha, found = self.survey.alpha, self.evidence.left_out[:kinds]
+        leading = [appraisal.leading_deletions(one, alpha, most, name) for one in found]
+        return [*leading, appraisal.fewest(self.evidence)]
+
+    def _screen_tables(self, name: Namer) -> list[sections.Section]:
+        return self._tables(name, max(1, len(self.evidence.left_out) - 1), self._top)
+
+    def _page_tables(self, name: Namer) -> list[sections.Section]:
+        return self._tables(name, len(self.evidence.left_out), max(self._top, 2 * FEWEST))
+
+    def _title_and_pictures(self) -> tuple[str, Iterable[page.Picture]]:
+        name = text.printable(self.evidence.model.names[self.evidence.coefficient])
+        return f"Does the result for {name} survive?", appraisal.pictures(self.evidence)
+
+
+def draft_report(
+    fit: Fit,
+    alpha: float,
+    top: int,
+    exclude: Any,
+    time_limit: float = TIME_LIMIT,
+    workers: int | None = None,
+    progress: bool | None = None,
+    coef: Coefficient | None = None,
+    groups: Any = None,
+) -> Draft:
+    """Check the arguments of `report`, and survey the fit."""
+    model = model_of(fit)
+    excluded = check_rows(model, () if exclude is None else exclude, "exclude").ravel()
+    alpha, top = check_level("alpha", alpha), check_count("top", top)
+    limit = check_number("time_limit", time_limit, math.inf, closed=True)
+    if coef is None and groups is not None:
+        raise InputError("groups are left out for one coefficient. Name it as coef (--coef).")
+    run = Executor(workers, progress)
+    with one_blas_thread(model.order):
+        if coef is None:
+            return Draft(take_survey(model, alpha, top, excluded, limit, run), top)
+        evidence = appraise(model, coef, groups, alpha, top, excluded, limit, run)
+        return CoefficientDraft(evidence, top)
 
 
 class Report:

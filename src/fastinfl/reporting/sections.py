@@ -6,22 +6,60 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import text
+from ..deletion.single.passes import measure_some
 from ..design.levels import level_names
 from ..fitting.fit import errors_line, headline
 from ..model.model import Model
 from ..model.selection import Status
+from ..outlier_detection.far import values_of
+from ..outlier_detection.fits import NO_ROWS, united
 from ..table import Table
 from ..text import listed
-from . import noise
+from . import influential as noise
 from .coefficients import Changes, of_interest
 from .findings import SIZE_WORDS, chance, cook
 from .influential import InfluentialSets, Leader
 from .naming import Namer
-from .questions import answers, questions_of
+from .pool import answers, questions_of
 from .survey import Survey
 
+FEWEST = 5  # of the worst rows, that are always listed
 _COEFFICIENTS = 6  # compared with and without the suspects
 _COLUMNS = 30  # of the data
+
+
+def list_rows(survey: Survey, top: int) -> Table:
+    """Worst first, by the score. The leading row by Cook's distance is always among them."""
+    model, fits, found = survey.model, survey.fits, survey.outlying
+    worst = found.worst(len(survey.aside) + max(top, FEWEST)) if found else NO_ROWS
+    others = worst[~np.isin(worst, survey.aside)][: max(top, FEWEST)]
+    rows = united(survey.named, others, survey.pool.largest(model.distance)[0][: bool(found)])
+    verdicts = np.full(len(rows), "no suspect", object)
+    for verdict, members in reversed(survey.verdicts.items()):
+        verdicts[np.isin(rows, members)] = verdict
+    values = values_of(fits, rows)
+    measures = measure_some(model, ["fitted", "cooks_d"], rows, fits.run)[0]
+    expected, (scores, p) = measures["fitted"], np.full((2, len(rows)), np.nan)
+    if found:
+        seen, scores, p = found.see(fits, rows)
+        unknown = np.isnan(seen.variance) | np.isin(rows, found.tied)
+        expected = np.where(unknown, expected, seen.expected)
+        scores, p = np.where(unknown, np.nan, [scores, p])
+    names = np.array([*model.spec.source.names, ""], object)
+    columns = {
+        "row": rows,
+        "verdict": verdicts,
+        "observed": values[:, -1],
+        "expected": expected,
+        "score": scores,
+        "p_value": p,
+        "cooks_d": measures["cooks_d"] * survey.per_spread**2,
+        "far_out": names[survey.usual.furthest(values)],
+    }
+    order = np.argsort(-np.nan_to_num(np.abs(scores), nan=-1.0), kind="stable")
+    columns = {name: values[order] for name, values in columns.items()}
+    labels, shown = model.source.labels(rows[order]), list(columns)[1:]
+    return Table(columns, len(rows), title="The worst rows", labels=labels, shown=shown)
 
 
 class Section(NamedTuple):

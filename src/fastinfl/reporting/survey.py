@@ -7,7 +7,7 @@ import numpy as np
 from ..deletion.refits import Refit
 from ..deletion.single.extremes import lone_rows, pinned_rows
 from ..deletion.single.passes import measure_some
-from ..distributions.quantiles import t_upper
+from ..distributions.tails import t_upper
 from ..executor import Executor
 from ..lazy import cached_property
 from ..model.model import Model, Need
@@ -19,8 +19,7 @@ from ..outlier_detection.outlying import Outlying, judge_responses
 from .carriers import Carrier, find_carriers
 from .coefficients import MOST_MOVERS, Mover, find_movers, moves_far, yardsticks
 from .influential import InfluentialSets, Judge, Leader
-from .pool import DEPTH, Pool
-from .questions import screen_all
+from .pool import DEPTH, Pool, screen_all
 from .separating import Separating, find_separating
 from .stability import Stability, check_stability
 from .strength import Strength, judge_instruments

@@ -18,11 +18,10 @@ from ..errors import InputError, listing
 from ..executor import Executor
 from ..model.fixed_effects import FixedEffects, fixed
 from ..model.model import Model
-from ..model.tolerances import NO_GAP
+from ..model.solution import NO_GAP
 from ..model.variance import Covariance, Variance
 from .clustered import any_cluster_of
-from .roots import from_root
-from .scores import Scorer, directions
+from .scores import Scorer, directions, from_root
 
 _CHUNK = 2**20  # numbers
 _MOST_HELD, _MOST_WORK = 10**8, 2 * 10**11  # numbers and multiplications, for absorbed effects

@@ -1,4 +1,8 @@
-"""Errors that are clustered in one way: CR1 and the jackknife."""
+"""Clustered errors, in one way or in two: CR1, and the jackknife CR3.
+
+That difference can be negative. Each coefficient then falls back on its own, since a repair of
+the whole matrix would depend on the units.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,18 +10,22 @@ from functools import partial
 
 import numpy as np
 
+from ..deletion.basis import cluster_codes
 from ..deletion.deleter import deleter_of
+from ..deletion.grouped import rows_in_use
 from ..deletion.remainders import Remainders
-from ..design.grouping import by_cluster
+from ..design.grouping import by_cell, by_cluster
 from ..design.levels import level_names
-from ..design.source import CLUSTER, Grouping
+from ..design.source import CLUSTER, WAYS, Grouping
 from ..errors import listing
 from ..model.fixed_effects import fixed
 from ..model.model import Model
 from ..model.selection import Status
+from ..model.solution import FRAGILE, NO_GAP
 from ..model.variance import Correction, Count, Covariance, Sizes, Variance, WorstCase
-from .roots import from_root, undefined
-from .scores import cluster_scores
+from .scores import cluster_scores, from_root, two_way_scores, undefined
+
+_SIGNS = 1, 1, -1
 
 
 def _nested_parameters(model: Model, ways: Sequence[str]) -> int:
@@ -91,3 +99,108 @@ class Jackknife(Variance):
 
     def of(self, model: Model) -> Covariance:
         return jackknife(model, self, by_cluster(model.source))
+
+
+def _combined(errors: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """√|V₁ + V₂ − V₁₂| from the three errors, and that sum as a share of its largest term."""
+    top = np.max(errors, axis=0)
+    share = np.dot(_SIGNS, np.square(errors / np.where(top > 0, top, 1.0)))
+    return top * np.sqrt(np.abs(share)), share
+
+
+def _correlation(parts: Sequence[Covariance], stderr: np.ndarray) -> np.ndarray:
+    """Off the diagonal it is always that of V₁ + V₂ − V₁₂."""
+    found = np.zeros((len(stderr),) * 2)
+    for sign, part in zip(_SIGNS, parts, strict=True):
+        ratio = part.stderr / np.where(stderr > 0, stderr, np.inf)
+        found += sign * ratio[:, None] * part.correlation() * ratio
+    np.fill_diagonal(found, 1.0)
+    return found
+
+
+class _TwoWay(Variance):
+    """Its t has one degree less than the way with fewer clusters has clusters."""
+
+    ways = WAYS
+
+    @property
+    def terms(self) -> list[tuple[int, tuple[str, ...]]]:
+        return list(zip(_SIGNS, (WAYS[:1], WAYS[1:], WAYS), strict=True))
+
+    def _covariance(
+        self, model: Model, parts: Sequence[Covariance], stderr: np.ndarray, counts: tuple[int, ...]
+    ) -> Covariance:
+        df = np.full(len(stderr), self.degrees(model, sizes_of(model, WAYS, min(counts))))
+        return Covariance(stderr, partial(_correlation, parts, stderr), df, counts)
+
+
+class TwoWayClustered(_TwoWay):
+    """CR1, with the factor of the way that has fewer clusters on all three terms, as in fixest."""
+
+    name, correction = "CR1", Clustered.correction
+
+    def of(self, model: Model) -> Covariance:
+        roots, counts = two_way_scores(model, model.spec.run)
+        own = [min(counts)] * 3
+        if self.correction.each_way:
+            cells = cluster_codes(model, WAYS, model.spec.run)[rows_in_use(model, model.spec.run)]
+            own = [*counts, len(np.unique(cells))]
+        factors = [self.correction.factor(sizes_of(model, WAYS, count)) for count in own]
+        parts = [from_root(model, r, factor, 0) for r, factor in zip(roots, factors, strict=True)]
+        stderr, share = _combined([part.stderr for part in parts])
+        if not (fails := (share <= NO_GAP) & (parts[2].stderr > 0)).any():
+            return self._covariance(model, parts, stderr, counts)
+        one_way = [
+            part.stderr * np.sqrt(self.correction.factor(sizes_of(model, [way], count)) / factor)
+            for part, way, count, factor in zip(parts, WAYS, counts, factors, strict=False)
+        ]
+        names = listing(np.array(model.names)[fails].tolist())
+        doubt = (
+            f"The two-way variance is negative or zero for {names}, so the larger one-way error "
+            "stands in. That happens with few clusters, and to the dummies of clusters. Absorb "
+            "such dummies, or cluster in one way."
+        )
+        stderr = np.where(fails, np.maximum(*one_way), stderr)
+        found = self._covariance(model, parts, stderr, counts)
+        return replace(found, doubts=(doubt,), negative=tuple(np.flatnonzero(fails).tolist()))
+
+    def without_each(self, left: Remainders) -> tuple[np.ndarray, np.ndarray]:
+        errors = [left.sandwich(ways=ways) for _, ways in self.terms]
+        sizes = sizes_left(left, WAYS)
+        own = [sizes] * 3
+        if self.correction.each_way:
+            own = [sizes._replace(clusters=left.clusters_left(*ways)) for _, ways in self.terms]
+        factors = map(self.correction.factor, own)
+        stderr, share = _combined([e * np.sqrt(f) for e, f in zip(errors, factors, strict=True)])
+        if (share < 0).any():
+            one_way = [
+                error * np.sqrt(self.correction.factor(sizes_left(left, [way])))
+                for error, way in zip(errors, WAYS, strict=False)
+            ]
+            stderr = np.where(share < 0, np.maximum(*one_way), stderr)
+        stderr = np.where(np.abs(share) > FRAGILE, stderr, np.nan)  # else a refit tells its sign
+        return stderr, self.degrees(left.model, sizes)
+
+
+class TwoWayJackknife(_TwoWay):
+    """CR3: the largest of V₁ + V₂ − V₁₂, V₁ and V₂ (MacKinnon, Nielsen and Webb 2024)."""
+
+    name, correction = "CR3", Jackknife.correction
+
+    def cost(self, model: Model) -> int:
+        first, second = model.covariance.clusters
+        return 10 if model.estimator.exact else first + second + min(first * second, model.n)
+
+    def of(self, model: Model) -> Covariance:
+        source = model.source
+        parts = [
+            jackknife(model, self, by_cluster(source, w), source.factors[w].name) for w in WAYS
+        ]
+        counts, doubts = parts[0].clusters + parts[1].clusters, parts[0].doubts + parts[1].doubts
+        parts.append(jackknife(model, self, by_cell(source, model.spec.run)))
+        if parts[2].doubts and not doubts:
+            doubts = ("Some CR3 errors are NaN, since a refit without one cell failed. Use 'CR1'.",)
+        stderr, share = _combined([part.stderr for part in parts])
+        stderr = np.max([stderr * (share > 0), parts[0].stderr, parts[1].stderr], axis=0)
+        found = self._covariance(model, parts, stderr, counts)
+        return replace(found, doubts=doubts, undecided=any(part.undecided for part in parts))

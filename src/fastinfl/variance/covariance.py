@@ -13,10 +13,8 @@ from ..model.model import Model
 from ..model.variance import RESIDUAL, Correction, Covariance, Sizes, Variance, WorstCase
 from ..text import and_more
 from .bias_reduced import BiasReduced
-from .clustered import Clustered, Jackknife
-from .roots import correlation_of, from_root, undefined
-from .scores import row_scores
-from .two_way import TwoWayClustered, TwoWayJackknife
+from .clustered import Clustered, Jackknife, TwoWayClustered, TwoWayJackknife
+from .scores import correlation_of, from_root, row_scores, undefined
 
 
 class Classical(Variance):

@@ -4,6 +4,7 @@ Each sum of squares is returned as a root, a matrix with a column for each coeff
 products are that sum between two slices of bread. No variance then comes from a difference.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -11,19 +12,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..deletion.subfit import predict
+from ..deletion.prediction import predict
 from ..deletion.without import each_outside
-from ..design.crossing import cell_keys, shared_cells, sides
-from ..design.grouping import renumbered
+from ..design.grouping import cell_keys, renumbered, shared_cells, sides
 from ..design.source import CLUSTER, WAYS, Block
+from ..errors import listing
 from ..executor import Executor
 from ..kernels.scores import add_scores, add_two_way_scores
 from ..kernels.simd import LANES
-from ..model.model import Model
+from ..model.model import Model, row_norms
 from ..model.reduction import factor_of, upper_factor, with_rows
 from ..model.selection import Selection, Status
-from ..model.solution import Solution
-from ..model.tolerances import FRAGILE, FRAGILE_WITH_EFFECTS
+from ..model.solution import FRAGILE, FRAGILE_WITH_EFFECTS, Solution
+from ..model.variance import Covariance
 
 _Coding = Callable[[Block], np.ndarray]  # gives each row the number of its sum, or −1
 _ROWS_A_CELL = 3  # on average, from which every possible cell of two ways gets a sum
@@ -271,3 +272,25 @@ def two_way_scores(model: Model, run: Executor) -> tuple[list[np.ndarray], tuple
         sums, alone = _sums_of_many_cells(model, run)
     (first, count), (second, other), (cells, _) = run.map(partial(_root_of_sums, model), sums)
     return [first, second, np.vstack([cells, _between_bread(model, alone)])], (count, other)
+
+
+def correlation_of(directions: np.ndarray) -> np.ndarray:
+    return directions @ directions.T
+
+
+def from_root(model: Model, root: np.ndarray, factor: float, df: float) -> Covariance:
+    """factor·root′root. A column that holds NaN spoils its own coefficient alone."""
+    unknown = np.isnan(root).any(axis=0) | np.isnan(model.coef)
+    known = np.where(unknown, 0.0, root).T
+    norms = np.where(unknown, np.nan, row_norms(known))
+    degrees = np.full(len(model.coef), df)
+    unit = known / np.where(norms == 0, 1.0, norms)[:, None]
+    if unit.shape[1] > 2 * len(unit):  # keep no memory for each cluster
+        correlation = partial(np.copy, correlation_of(unit))
+        return Covariance(math.sqrt(factor) * norms, correlation, degrees)
+    return Covariance(math.sqrt(factor) * norms, partial(correlation_of, unit), degrees)
+
+
+def undefined(model: Model, found: Covariance) -> str:
+    spoiled = np.flatnonzero(np.isnan(found.stderr) & ~np.isnan(model.coef))
+    return f"{model.variance.name} errors are NaN for {listing(model.names[j] for j in spoiled)}"

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import fastinfl as fi
-from fastinfl.estimators.mixed import decorrelating
+from fastinfl.estimators.mixed import deleter as decorrelating
 from fastinfl.executor import Executor
 from fastinfl.fitting.fit import model_of
 from fastinfl.search.overturn.leaving import leave_each

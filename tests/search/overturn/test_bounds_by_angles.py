@@ -14,16 +14,12 @@ from scipy import stats
 import fastinfl as fi
 from fastinfl.executor import Executor
 from fastinfl.fitting.fit import model_of
-from fastinfl.search.overturn.bounds.angles import Attempt, Climb, Ladder
-from fastinfl.search.overturn.bounds.factors import partial_out
-from fastinfl.search.overturn.bounds.goals import Goal, Goals
+from fastinfl.search.overturn.bounds.angles import Attempt, Climb, Goal, Goals, Ladder
 from fastinfl.search.overturn.bounds.items import Items
-from fastinfl.search.overturn.bounds.knapsack import Layout
 from fastinfl.search.overturn.bounds.loss import Loss
-from fastinfl.search.overturn.bounds.pairs import Budget, PairSum
-from fastinfl.search.overturn.bounds.reach import Reach
-from fastinfl.search.overturn.bounds.sums import Sums
-from fastinfl.search.overturn.bounds.widths import widths_of
+from fastinfl.search.overturn.bounds.pairs import Budget, Layout, PairSum
+from fastinfl.search.overturn.bounds.partialled import partial_out
+from fastinfl.search.overturn.bounds.reach import Reach, Sums, widths_of
 from fastinfl.search.overturn.row_effects import RowEffects
 from fastinfl.search.overturn.target import Target
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 import fastinfl as fi
 from fastinfl.deletion import grouped
-from fastinfl.deletion.panel import deleting
+from fastinfl.deletion import panel as deleting
 
 
 def refit(X, y, w, factors, keep):

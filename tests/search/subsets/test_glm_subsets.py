@@ -156,7 +156,7 @@ def test_absorbed_effects_equal_refits_with_dummies(family, link):
 @pytest.mark.parametrize("held", [True, False])
 def test_files_and_dask_give_the_same(held, tmp_path, monkeypatch):
     if not held:
-        monkeypatch.setattr("fastinfl.design.held._MOST_HELD", 0)
+        monkeypatch.setattr("fastinfl.design.memory._MOST_HELD", 0)
     pl, da = pytest.importorskip("polars"), pytest.importorskip("dask.array")
     x, y, _, _ = glm_sample("poisson", "log")
     labels = 1 - np.arange(len(y)) % 2

@@ -14,7 +14,7 @@ import fastinfl as fi
 from fastinfl.estimators import dummy_models as standins
 from fastinfl.executor import Executor
 from fastinfl.fitting.fit import Fit, model_of
-from fastinfl.reporting.noise import largest_moves
+from fastinfl.reporting.influential import largest_moves
 
 
 @pytest.fixture(params=["few", "many"])

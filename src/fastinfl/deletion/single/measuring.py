@@ -9,24 +9,65 @@ import numpy as np
 from scipy import special
 
 from ...design.builder import OFFSET
-from ...design.source import Block
-from ...distributions.quantiles import chi2_upper, f_upper
+from ...design.source import Block, Coded
+from ...distributions.tails import chi2_upper, f_upper
 from ...executor import Executor
 from ...kernels.measures import LINES, Geometry, Patches, Request, measure_rows
 from ...kernels.tiles import aligned
 from ...lazy import cached_property
+from ...model.coded import map_rows
 from ...model.estimator import DEVIANCE_RESIDUAL, MEAN, OBSERVED
 from ...model.model import Model
 from ...model.selection import Selection, Status
-from ...model.solution import Solution
-from ...model.tolerances import FRAGILE
-from .summary import Summary
+from ...model.solution import FRAGILE, Solution
 
+_PREDICTION, _FIRST_Q, _DISTANCE, _FIRST_DIRECTION = range(4)
 _NO_TALLIES, _NO_EFFECTS = np.empty((0, 4)), np.empty(0)
 _NO_RESPONSES = np.empty(0), np.empty(0), np.empty(0)
 # The measures of the named coefficients alone, which are 0 for a row that absorbed effects fit.
 NAMED_ONLY = ("partial_cooks_d", "dfbetas", "dfbeta")
 _P_VALUES = ("outlier_p", "outlier_p_bonferroni")
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The columns are a row's prediction, the first entry of its q, its distance for WSSD, any Cx
+    and last the length of the rest of q. ``geometry`` reads them.
+    """
+
+    whole: Geometry
+    maps: np.ndarray
+    geometry: Geometry
+
+    @classmethod
+    def of(cls, whole: Geometry, is_directed: bool) -> "Summary":
+        directions = whole.directions @ whole.whiten[:-1] if is_directed else whole.whiten[:0]
+        maps = np.vstack([whole.whiten[-1], whole.whiten[0], 0 * whole.shift, directions])
+        lines = np.eye(len(maps) + 3)[1:]  # of the data tile, which starts with √w
+        geometry = whole._replace(
+            shift=lines[-1] * whole.shift[-1],
+            whiten=lines[[_FIRST_Q, -2, _PREDICTION]],
+            directions=lines[_FIRST_DIRECTION:-2],
+            means=0 * lines[0],
+            spreads=lines[_DISTANCE],
+            directs_data=True,
+        )
+        return cls(whole, maps, geometry)
+
+    @np.errstate(invalid="ignore", over="ignore")  # in rows that are not in use
+    def columns(self, x: Coded, y: np.ndarray) -> np.ndarray:
+        whole = self.whole
+        columns = map_rows(x, y, whole.shift, whole.whiten[1:-1], self.maps)
+        if whole.spreads.any():
+            layout, means = x.layout, (whole.means + whole.shift)[1:-1]
+            squares = whole.spreads[1:-1] ** 2
+            numbers = np.square(x.numbers - means[layout.numeric])
+            # A dummy is as far from its mean as if it were 0, and further by this if it is 1.
+            dummies = x.of_dummies(squares * (1 - 2 * means), 0 * means)
+            dummies += layout.of_levels(squares * means**2).sum()
+            distances = np.einsum("ij,j->i", numbers, squares[layout.numeric]) + dummies
+            columns[:, _DISTANCE] = np.sqrt(distances.clip(0))
+        return columns
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,14 @@ from ..builder import OFFSET_KEY, RESPONSE, WEIGHTS, Builder, used_levels
 from ..columns import Column, Numbers, any_missing
 from ..factors import Factors, Named, absorbs, code_factors, column_names, name_of, read_roles
 from ..memory import MemorySource
-from ..reading import as_numbers, read_numbers, read_stored
-from ..response import USE_BINOMIAL, read_response, shares_and_trials
+from ..reading import (
+    USE_BINOMIAL,
+    as_numbers,
+    read_numbers,
+    read_response,
+    read_stored,
+    shares_and_trials,
+)
 from ..tables import UserTable, common_index, find_table
 from .coding import formula_terms
 from .indicators import Scaled

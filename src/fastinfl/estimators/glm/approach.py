@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...design.builder import OFFSET
-from ...design.held import fits_in_memory
+from ...design.memory import fits_in_memory
 from ...design.source import Block, Source
 from ...executor import Executor
 from ...kernels.levels import in_registers, lined_up

@@ -3,25 +3,42 @@
 Each refit starts one step from the whole fit, and keeps stepping with the whole fit's information
 less the set's own. That is renewed only where it is seen to be stale. Any refit that does not
 plainly converge is given up, and left to the driver of real refits, which can tell why.
+
+A refit is given by its move from the whole fit, in coordinates u in which the whole fit's
+information is the identity. A move of length 1 is thus one standard error, at a dispersion of 1.
+
+Each refit starts one step from the whole fit, and keeps stepping with the whole fit's information
+less the set's own. That is renewed only where it is seen to be stale. Any refit that does not
+plainly converge is given up, and left to the driver of real refits, which can tell why.
+
+As in a real fit, secants find where the misfit that is seen equals the misfit that θ allows, and
+that peak must beat the Poisson fit. A θ that moves far is left to a real refit.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ...deletion.deletions import Sets
+from ...design.builder import OFFSET
 from ...design.source import Block
 from ...executor import Executor
+from ...kernels import refitting
 from ...lazy import cached_property
-from ...model.model import Model
-from ...model.tolerances import FRAGILE
-from .family import Family
-from .passes import Batch, Passes, Sums
+from ...model.model import Model, NotConverged
+from ...model.selection import Selection, Status
+from ...model.solution import FRAGILE
+from .family import Family, negative_binomial
+from .scoring import Problem
+from .steps import Rows
+from .theta import Tally
 from .working import Working
 
+_NONE = np.empty(0)
 T = TypeVar("T")
 
 _MOST_PASSES = 12
@@ -31,6 +48,98 @@ _SLOW = 0.05  # a step this long beside the last shows that the information is s
 _NUDGE = 0.1  # standard errors, over which the change in the information is taken
 _WIDEST_BEND, _REFITS_PER_COLUMN = 60, 4  # within which that change repays its passes
 _FAR = 0.25  # of a log or a logit. Within it no weight that matters can vanish unseen
+_MOST_TRIALS = 10
+_THETA_TOLERANCE, _THETA_NUDGE, _FARTHEST = 1e-9, 1e-3, 0.7  # in log θ
+_LARGEST_THETA = 20  # times the largest count: a real fit may take one far beyond for infinite
+_CLEAR_GAIN = 1e-3  # in the log likelihood
+
+
+class Batch(NamedTuple):
+    """Refits as they stand. Each leaves out a set of ascending rows."""
+
+    sets: Sets
+    moves: np.ndarray
+    thetas: np.ndarray
+
+    def pick(self, at: np.ndarray) -> "Batch":
+        return Batch(Sets.joined(self.sets.each(at)), self.moves[at], self.thetas[at])
+
+
+class Sums(NamedTuple):
+    """Over the rows that each refit keeps."""
+
+    deviance: np.ndarray
+    pearson: np.ndarray
+    farthest: np.ndarray  # the largest change in a row's predictor
+    misfit: np.ndarray  # that is seen, in the steps of a negative binomial
+    scores: np.ndarray
+    information: np.ndarray  # empty unless it was asked for
+
+    def merge(self, other: "Sums") -> "Sums":
+        added = Sums(*map(np.add, self, other))
+        return added._replace(farthest=np.maximum(self.farthest, other.farthest))
+
+
+def _in_fours(lines: np.ndarray) -> np.ndarray:
+    return np.concatenate([lines, np.zeros((-len(lines) % 4, lines.shape[1]))])
+
+
+@dataclass(frozen=True)
+class Passes:
+    """The work on one block. It holds no data, so it can go to a worker."""
+
+    selection: Selection
+    inspect: bool  # whether some rows may hold NaN
+    shift: np.ndarray
+    maps: np.ndarray  # from [1, x] − shift to u, and in the last row to the whole fit's predictor
+
+    @classmethod
+    def of(cls, model: Model) -> "Passes":
+        solution = model.solution
+        maps = np.vstack([solution.whiten, solution.slopes])[:, :-1].copy()
+        maps[-1, 0] += solution.shift[-1]
+        return cls(model.selection, Status.MISSING in model.unused, solution.shift, maps)
+
+    def coordinates(self, block: Block) -> np.ndarray:
+        """The u of each row."""
+        return self.maps[:-1, 0] + (block.x - self.shift[1:-1]) @ self.maps[:-1, 1:].T
+
+    def _bound(
+        self, kernel: Callable[..., Any], family: Family, batch: Batch, block: Block
+    ) -> Callable[..., Any]:
+        """One of the two kernels, with the arguments that they share."""
+        w, gone = self.selection.apply(block, self.inspect)[0], batch.sets.rows - block.start
+        offset = np.ascontiguousarray(block.further.get(OFFSET, _NONE))
+        inside = (gone >= 0) & (gone < len(block))
+        starts = np.r_[0, np.cumsum(inside)][batch.sets.starts]
+        rows = block.x, block.y, w, 1.0 * (w > 0), offset, self.shift, self.maps
+        refits = batch.thetas, _in_fours(batch.moves), gone[inside], starts
+        return partial(kernel, *rows, *family.codes[:2], *refits)
+
+    def sums(self, family: Family, batch: Batch, with_information: bool, block: Block) -> Sums:
+        count, rank = batch.moves.shape
+        side = rank + -rank % 4
+        sums, scores = np.zeros((count, refitting.SUMS)), np.zeros((count, side))
+        upper = np.zeros((count * side * with_information, side))
+        self._bound(refitting.sum_refits, family, batch, block)(sums, scores, upper)
+        upper = upper.reshape(-1, side, side)[:, :rank, :rank]
+        deviance, pearson, farthest, misfit = sums.T
+        information = upper + np.triu(upper, 1).transpose(0, 2, 1)
+        return Sums(deviance, pearson, farthest, misfit, scores[:, :rank], information)
+
+    def by_cluster(
+        self, family: Family, batch: Batch, directions: np.ndarray, clusters: np.ndarray,
+        count: int, block: Block,
+    ) -> np.ndarray:  # fmt: skip
+        """The scores along ``directions``, summed in each of ``count`` clusters.
+
+        Without ``clusters``, the one column is the sum of the rows' squared scores.
+        """
+        out = np.zeros((len(directions), count))
+        own = clusters[block.start : block.start + len(block)]
+        kernel = self._bound(refitting.sum_refits_by_cluster, family, batch, block)
+        kernel(_in_fours(directions), own, out)
+        return out
 
 
 class Solved(NamedTuple):
@@ -186,3 +295,84 @@ class Together:
                 stale[at] = far | (shrink > _SLOW) | always_renew
         settled &= np.isfinite(deviance)
         return Solved(batch, settled, deviance, pearson, misfit, inverses)
+
+
+def _tally(rows: Rows, block: Block) -> Tally:
+    used = rows.used(block)
+    return Tally.of(block.y[used], block.w[used] if block.w.size else block.w)
+
+
+def _rises(tallies: list[Tally], solved: Solved) -> np.ndarray:
+    """The log of the allowed misfit over that seen; NaN for the refits that were given up."""
+    allowed = list(map(Tally.allowed_misfit, tallies, solved.batch.thetas))
+    return np.where(solved.settled, np.log(allowed / solved.misfit), np.nan)
+
+
+class TogetherWithTheta(Together):
+    """The ``deviance`` of a refit is the least that its rows can have under the whole fit's θ."""
+
+    @cached_property
+    def _whole_tally(self) -> Tally:
+        rows = Rows(self.family, self.passes.selection, self.passes.inspect)
+        return self.reduce(partial(_tally, rows), Tally.merge)
+
+    def _tallies(self, sets: Sets) -> list[Tally]:
+        """Of the rows that each set leaves."""
+        (values, weights), (rows, back) = (
+            self._whole_tally,
+            np.unique(sets.rows, return_inverse=True),
+        )
+        own = self.model.spec.source.take(rows, self.run)
+        places, w = np.searchsorted(values, own.y), own.w if own.w.size else np.ones(len(own))
+        members = Sets(back, sets.starts).each(range(len(sets.sizes)))
+        return [
+            Tally(values, weights - np.bincount(places[at], w[at], len(values))) for at in members
+        ]
+
+    @cached_property
+    def _slope(self) -> float:
+        """Of the rise in log θ at the whole fit, for each refit's first move."""
+        batch = self._unmoved(Sets.of(np.empty((2, 0))))
+        batch.thetas[1] *= math.exp(_THETA_NUDGE)
+        solved = self.resume(batch, np.linalg.inv(self._whole.information).repeat(2, axis=0))
+        return float(np.diff(_rises([self._whole_tally] * 2, solved))[0] / _THETA_NUDGE)
+
+    @cached_property
+    def _poisson(self) -> Together | None:
+        family = negative_binomial(math.inf)
+        try:
+            problem = Problem(self.model.spec, family, self.run)
+            model = problem.model(family, problem.maximize(family, self.model.state))
+        except NotConverged:
+            return None
+        return Together(model, self.count, self.run) if model.sigma else None
+
+    def _beats_poisson(self, tallies: list[Tally], solved: Solved) -> np.ndarray:
+        if self._poisson is None:
+            return np.zeros(len(tallies), bool)
+        poisson, thetas = self._poisson.maximize(solved.batch.sets), solved.batch.thetas
+        saturated = list(map(Tally.saturated, tallies, thetas))
+        gain = saturated + (poisson.deviance - solved.deviance) / 2
+        largest = [one.values[one.weights > _THETA_TOLERANCE].max(initial=1.0) for one in tallies]
+        return poisson.settled & (gain > _CLEAR_GAIN) & (thetas / largest < _LARGEST_THETA)
+
+    def maximize(self, sets: Sets, always_renew: bool = False) -> Solved:
+        solved, tallies = super().maximize(sets), self._tallies(sets)
+        batch, deviance = solved.batch, solved.deviance.copy()
+        rise, slope = _rises(tallies, solved), np.full(len(tallies), self._slope)
+        for _ in range(_MOST_TRIALS):
+            move = -rise / slope
+            near = np.abs(np.log(batch.thetas / self.family.theta) + move) < _FARTHEST
+            solved.settled[:] &= near & (slope < 0)
+            if not len(at := np.flatnonzero(solved.settled & (np.abs(move) > _THETA_TOLERANCE))):
+                break
+            batch.thetas[at] *= np.exp(move[at])
+            trial = self.resume(batch.pick(at), solved.inverses[at])
+            batch.moves[at] = trial.batch.moves
+            for name in ("settled", "deviance", "inverses"):
+                getattr(solved, name)[at] = getattr(trial, name)
+            now = _rises([tallies[i] for i in at], trial)
+            slope[at], rise[at] = (now - rise[at]) / move[at], now
+        settled = solved.settled & (np.abs(rise / slope) <= _THETA_TOLERANCE)
+        settled &= self._beats_poisson(tallies, solved)
+        return solved._replace(settled=settled, deviance=deviance)

@@ -1,23 +1,54 @@
 """The estimator of generalized linear models. Its model's ``state`` is a `Likelihood`."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ...design.source import Source
+from ...errors import InputError
 from ...executor import Executor
 from ...model.estimator import Estimator
-from ...model.model import Model, Separated, Specification
-from ...model.selection import Status
+from ...model.model import Model, NotConverged, Separated, Specification
+from ...model.selection import Status, united
+from ...model.variance import Covariance, Variance
 from .deleter import GlmDeleter, NegativeBinomialDeleter
-from .distributions import Responses, responses_of
+from .distributions import FamilyLaw, Responses, responses_of
 from .family import NEGATIVE_BINOMIAL, Family
 from .scoring import Problem
-from .separated_rows import with_all_rows
-from .steps import Step
-from .testing import FamilyLaw
+from .steps import Rows, Step, plain_step
 from .theta import maximize_with_theta
 from .working import Working
+
+
+def with_all_rows(error: Separated, problem: Problem, family: Family) -> Separated:
+    """Leave its rows out and fit again, until the rest have a maximum and so hold no more.
+
+    Rows that move far more slowly than the first show only then. Those of absorbed levels that do
+    not vary count too, so that the data less ``rows`` can be fitted as they are.
+    """
+    spec, found = problem.spec, error.rows
+    if found is None:
+        return error
+    rows, doubt = spec.selection.unvarying, ""
+    while True:
+        rows, spec = united(rows, found), replace(spec, selection=spec.selection.less(found))
+        try:
+            rest = Problem(spec, family, problem.run)
+            rows = united(rows, rest.spec.selection.unvarying)
+            rest.maximize(family, None)
+        except InputError as further:
+            if isinstance(further, Separated) and further.rows is not None:
+                found = further.rows
+                continue
+            doubt = " The others cannot be fitted either, so there may be more."
+        break
+    count = "that row" if len(rows) == 1 else f"all {len(rows):,} such rows"
+    if len(np.intersect1d(rows, problem.spec.selection.unvarying)):
+        count += ", with those of levels that do not vary"
+    whole = Separated(f"{error} In Python, this error's .rows has the positions of {count}.{doubt}")
+    whole.rows = rows
+    return whole
 
 
 class Glm(Estimator):
@@ -110,3 +141,24 @@ class NegativeBinomial(Glm):
 def estimator_for(family: Family) -> Glm:
     """That of a family."""
     return NegativeBinomial(family) if family.name == NEGATIVE_BINOMIAL.name else Glm(family)
+
+
+class ObservedInformation(Variance):
+    """Another kind, with the Hessian for its bread in place of Fisher's information."""
+
+    def __init__(self, kind: Variance) -> None:
+        self._kind, self.correction = kind, kind.correction
+        self.name, self.ways, self.is_classical = kind.name, kind.ways, kind.is_classical
+
+    @property
+    def terms(self) -> list[tuple[int, tuple[str, ...]]]:
+        return self._kind.terms
+
+    def of(self, model: Model) -> Covariance:
+        """Newton's working rows have that information, and the same scores."""
+        spec, state = replace(model.spec, variance=self._kind), model.state
+        rows = Rows(state.family.for_steps(), spec.selection, Status.MISSING in model.unused)
+        step = plain_step(spec, rows, state.predictor, math.inf, spec.run)
+        if step is None:
+            raise NotConverged("The observed information is not finite. Use fit or fit_formula.")
+        return self._kind.of(Model(spec, step.source, step.reduction, step.design, state=state))

@@ -6,19 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from ...design.builder import OFFSET
-from ...design.held import held_if_small
+from ...design.memory import held_if_small
 from ...design.source import Source
 from ...errors import InputError
 from ...executor import Executor
 from ...lazy import cached_property
 from ...model.model import Model, NotConverged, Separated, Specification
 from ...model.reduction import rough_centre
-from .absorbed import absorbed_step
 from .approach import SortedRows, is_worth_sorting
 from .family import Family
 from .response import check_response, rows_without_variation, whole_response
 from .separation import STILL, lost_weight, moves_of, separation
-from .steps import Rows, Step, plain_step
+from .steps import Rows, Step, absorbed_step, plain_step
 from .working import Guess, Likelihood, Predictor
 
 _MOST_STEPS, _MOST_HALVINGS = 200, 40

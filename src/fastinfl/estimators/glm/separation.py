@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...deletion.subfit import predict
+from ...deletion.prediction import predict
 from ...design.source import NO_WEIGHTS, Block, Source
 from ...errors import listing
 from ...executor import Executor

@@ -1,7 +1,7 @@
 """One step of Fisher's scoring, with or without absorbed effects."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,13 +10,13 @@ import numpy as np
 from ...design.source import Block, Source
 from ...executor import Executor
 from ...kernels.reweighting import reduce_working_rows
-from ...model.design import Design, settle
+from ...model.absorbing import absorb
 from ...model.effects import Effects
 from ...model.estimator import DEVIANCE_RESIDUAL
 from ...model.model import Specification
 from ...model.reduction import Reduction, check_range, counted, factor_by, factor_of, merge
 from ...model.selection import Selection
-from ...model.solution import Solution
+from ...model.solution import Design, Solution, settle
 from .family import Family
 from .working import Predictor, Working
 
@@ -112,3 +112,23 @@ def plain_step(
     working = Working(rows.family, at).rows_of(source)
     proposal = Predictor(at.shift, slopes)
     return Step(at, deviance, proposal, length, least, working, reduction, design, None)
+
+
+def absorbed_step(
+    spec: Specification, rows: Rows, at: Predictor, ceiling: float, run: Executor
+) -> Step | None:
+    """As `plain_step`, but the effects take passes of their own."""
+    working = Working(rows.family, at).rows_of(spec.source)
+    deviance = sum(working.map(rows.deviance, run, "Fitting"))
+    if not deviance < ceiling:
+        return None
+    found = absorb(replace(spec, source=working), run)
+    solution, demeaning, k = found.design.solution, found.demeaning, len(at.shift) - 2
+    slopes = slopes_about(at.shift, solution, np.r_[0.0, demeaning.centre[: k + 1]])
+    effects = demeaning.values[:, k] - demeaning.values[:, :k] @ slopes[1:]
+    proposal = Predictor(at.shift, slopes, effects, demeaning.numbering)
+    squares, least = zip(
+        *working.map(partial(rows.weigh, at, proposal), run, "Fitting"), strict=True
+    )
+    parts = found.source, found.reduction, found.design, found.effects
+    return Step(at, deviance, proposal, math.sqrt(sum(squares)), min(least), *parts)

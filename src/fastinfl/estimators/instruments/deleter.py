@@ -12,11 +12,10 @@ import numpy as np
 
 from ...deletion.deleter import Deleter
 from ...deletion.deletions import Deletions, Sets
-from ...deletion.panel.held import HeldRows
-from ...deletion.panel.small import hats_of
+from ...deletion.panel import HeldRows, hats_of
 from ...kernels.jit import clock
 from ...model.selection import Status
-from ...model.tolerances import FRAGILE, FRAGILE_IN_SEARCH, NO_GAP
+from ...model.solution import FRAGILE, FRAGILE_IN_SEARCH, NO_GAP
 from .stages import ALL_X, RAW_Y
 
 _ROWS = 2**18  # that are fetched together

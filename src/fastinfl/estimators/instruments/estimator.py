@@ -8,8 +8,7 @@ import numpy as np
 from ...design.source import Source
 from ...errors import InputError, listing
 from ...executor import Executor
-from ...model.estimator import Estimator
-from ...model.first_stage import FirstStage
+from ...model.estimator import Estimator, FirstStage
 from ...model.model import Model, Specification
 from ..least_squares import LeastSquares
 from .deleter import TwoStageDeleter

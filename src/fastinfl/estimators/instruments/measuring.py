@@ -17,7 +17,7 @@ from ...kernels.instruments import LINES, TwoStages, measure_two_stages
 from ...kernels.tiles import aligned
 from ...model.model import Model
 from ...model.selection import Status, in_use
-from ...model.tolerances import FRAGILE_IN_SEARCH
+from ...model.solution import FRAGILE_IN_SEARCH
 from .stages import ALL_X, RAW_Y
 
 _NO_EFFECTS = np.empty(0)

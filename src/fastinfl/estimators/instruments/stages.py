@@ -17,11 +17,10 @@ from ...design.source import Block, Source
 from ...executor import Executor
 from ...lazy import cached_property
 from ...model.absorbing import absorb, absorbed_design
-from ...model.design import Design, settle
 from ...model.effects import Effects
 from ...model.model import Model, Specification, no_usable_row
 from ...model.reduction import Reduction, reduce_source, rough_centre, upper_factor, without_offset
-from ...model.solution import EPS, Solution, regress, storage_noise
+from ...model.solution import EPS, Design, Solution, regress, settle, storage_noise
 
 ALL_X, RAW_Y = "all_x", "raw_y"  # further roles in the blocks of the second stage
 

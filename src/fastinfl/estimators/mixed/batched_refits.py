@@ -10,8 +10,8 @@ from ...design.source import Source
 from ...executor import Executor
 from ...model.model import Model
 from ...model.reduction import without_offset
-from ...model.tolerances import FRAGILE
-from .columns import Z
+from ...model.solution import FRAGILE
+from .effects import Z
 from .equations import Products
 from .likelihood import Likelihood
 from .maximizing import by_newton

@@ -13,23 +13,22 @@ from ...errors import listing
 from ...executor import Executor
 from ...model.absorbing import DEMEANING_NOISE
 from ...model.effects import Census
-from ...model.estimator import Estimator
+from ...model.estimator import Estimator, LevelTests, RandomTerm
 from ...model.model import Model, NoColumns, NotConverged, Specification, TooFewRows, no_usable_row
-from ...model.random_terms import LevelTests, RandomTerm
 from ...model.reduction import reduce_source, rough_centre, upper_factor, without_offset
 from ...model.solution import Solution, regress
-from ...model.variance import Covariance
+from ...model.variance import NORMAL, Correction, Covariance, Variance
 from ...variance.covariance import Classical
-from ..law import ResponseLaw
-from .columns import Columns
+from ...variance.scores import from_root
+from ..least_squares import ResponseLaw
 from .deleter import MixedDeleter
-from .effects import LevelSums, solve_given
-from .likelihood import Likelihood
+from .effects import Columns, LevelSums, solve_given
+from .likelihood import Estimate, Likelihood
 from .maximizing import maximize
-from .state import Estimate
 
 _CONSTANT = 1e-7  # the share of a random slope's column that the earlier ones leave, at most
 _SECONDS_A_MULTIPLICATION = 1e-10  # over the few steps of a refit
+_STEP = 1e-4  # of a parameter. Central differences are then good to about eight digits
 
 
 class _Measurer(Measurer):
@@ -206,3 +205,32 @@ class Mixed(Estimator):
                 "predictor or repeats another, or if a random slope is constant within levels."
             )
         return said
+
+
+def _coefficients(state: Estimate, theta: np.ndarray) -> np.ndarray:
+    """Those of generalized least squares, given the variances."""
+    lower = state.likelihood.solve(theta)[2][0]
+    residual = np.linalg.solve(lower.T, np.eye(len(lower))[-1]) @ state.to_basis
+    return -residual[:-1] / residual[-1]
+
+
+class WithEstimatedVariances(Variance):
+    """σ²·(X′V⁻¹X)⁻¹ + J·I⁻¹·J′, with I the information on the variances θ, and J = ∂β/∂θ."""
+
+    name, is_classical, correction = "classical", True, Correction(degrees=NORMAL)
+
+    def of(self, model: Model) -> Covariance:
+        state: Estimate = model.state
+        steps = _STEP * np.maximum(np.abs(state.theta[0]), state.likelihood.unit)
+        moves, curves = [], []
+        for size, step in zip(steps, np.diag(steps), strict=True):
+            up, down = state.theta + step, state.theta - step
+            moves.append((_coefficients(state, up) - _coefficients(state, down)) / (2 * size))
+            turn = state.likelihood.at(up).gradient - state.likelihood.at(down).gradient
+            curves.append(turn[0] / (4 * size))  # the criterion is twice the log-likelihood
+        sizes, axes = np.linalg.eigh(np.array(curves))
+        root = (axes / np.sqrt(np.where(sizes > 0, sizes, np.inf))).T @ np.array(moves)
+        if contrast := model.spec.contrast:
+            root = np.c_[root @ contrast.weights, root]
+        known = model.estimator.sigma(model) * model.coef_map.T
+        return from_root(model, np.vstack([known, root]), 1.0, math.inf)

@@ -11,8 +11,7 @@ from ...executor import Executor
 from ...model.model import Model
 from ...model.selection import Selection
 from ...model.variance import NORMAL, RESIDUAL, Correction, Count
-from ..instruments import Arguments
-from ..method import estimate, read_method
+from ..method import Arguments, estimate, read_method
 from .peer import Peer, corrected, count, not_built, with_variance
 
 # By the class of its estimator, which each of its many names for one leads to.

@@ -13,8 +13,7 @@ from ...design.memory import MemorySource
 from ...design.source import Factor, absorbed_role
 from ...design.tables import pandas_index
 from ...errors import InputError, require
-from ...estimators.mixed.estimator import Mixed
-from ...estimators.mixed.observed import WithEstimatedVariances
+from ...estimators.mixed.estimator import Mixed, WithEstimatedVariances
 from ...executor import Executor
 from ...model.model import Model, Specification
 from ...model.selection import Selection

@@ -12,8 +12,8 @@ from ...design.factors import code_labels
 from ...design.memory import MemorySource
 from ...design.source import WAYS, Factor
 from ...errors import InputError, warn
+from ...estimators.glm.estimator import ObservedInformation
 from ...estimators.glm.family import Family, choose_family
-from ...estimators.glm.observed import ObservedInformation
 from ...executor import Executor
 from ...model.model import Model
 from ...model.selection import Selection

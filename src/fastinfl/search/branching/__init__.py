@@ -4,10 +4,10 @@
 """
 
 from .branching import branch_and_bound
-from .cluster import check_client
 from .incumbents import MOST_RESULTS, OutOfTime, incumbents_for, too_many
 from .ranking import STATISTICS, Ranking
 from .subproblem import Objective
+from .tasks import check_client
 
 __all__ = [
     "MOST_RESULTS",

@@ -21,10 +21,9 @@ from ...kernels.jit import clock
 from ...kernels.leaves import Threshold
 from ...model.selection import Status
 from .alignment import aligned_seeds, suitable_rows
-from .cluster import Cluster
 from .incumbents import Incumbents, OutOfTime
 from .subproblem import Objective, Subproblem, build_subproblem
-from .tasks import Outcome, Task, run_task
+from .tasks import Cluster, Outcome, Task, run_task
 
 _WIDEST_WAVE = 64
 _FIRST_BUDGET, _BUDGET = 10**7, 2 * 10**9  # the larger is some tens of milliseconds

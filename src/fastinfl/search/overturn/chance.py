@@ -14,9 +14,9 @@ import numpy as np
 from ...deletion.prediction import Prediction
 from ...deletion.refits import until
 from ...deletion.rows import unit_of
-from ...estimators.law import ResponseLaw, TwoValues
+from ...estimators.least_squares import ResponseLaw, TwoValues
 from ...executor import Executor
-from ...model.tolerances import FRAGILE_IN_SEARCH
+from ...model.solution import FRAGILE_IN_SEARCH
 from .row_effects import RowEffects
 from .target import Target
 from .trials import Trials

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...deletion.rows import direction_of, unit_of
 from ...model.model import Model
-from ...model.tolerances import FRAGILE_IN_SEARCH
+from ...model.solution import FRAGILE_IN_SEARCH
 from .target import Target
 
 

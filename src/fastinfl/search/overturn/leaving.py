@@ -20,7 +20,7 @@ from ...kernels.jit import clock
 from ...lazy import cached_property
 from ...model.model import Model
 from ...model.selection import Status
-from ...model.tolerances import FRAGILE
+from ...model.solution import FRAGILE
 from .row_effects import RowEffects
 from .units import Units
 

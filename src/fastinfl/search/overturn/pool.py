@@ -11,7 +11,7 @@ import numpy as np
 
 from ...deletion.rows import unit_of
 from ...executor import Executor
-from ...model.tolerances import FRAGILE_IN_SEARCH
+from ...model.solution import FRAGILE_IN_SEARCH
 from .row_effects import RowEffects
 from .target import Target
 

@@ -15,11 +15,10 @@ from ...executor import Executor
 from ...kernels.jit import clock
 from ...model.model import Model
 from ..branching import OutOfTime
-from .bounds.angles import Climb, Ladder
-from .bounds.factors import partial_out
-from .bounds.goals import Goals
+from .bounds.angles import Climb, Goals, Ladder
 from .bounds.items import Items
 from .bounds.pairs import Budget
+from .bounds.partialled import partial_out
 from .bounds.reach import Reach, reach_of
 from .exhausting import Exhaustion
 from .row_effects import RowEffects

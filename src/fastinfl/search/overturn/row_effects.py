@@ -16,7 +16,7 @@ from ...design.grouping import sort_by_code
 from ...executor import Executor
 from ...model.model import Model, Need
 from ...model.selection import in_use
-from ...model.tolerances import NO_GAP
+from ...model.solution import NO_GAP
 from .target import Target
 from .units import Units
 

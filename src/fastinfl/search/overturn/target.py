@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ...deletion.without import solve_without
-from ...distributions.quantiles import t_upper
+from ...distributions.tails import t_upper
 from ...executor import Executor
 from ...model.model import Model, row_norms
 from ...model.solution import Solution

@@ -14,14 +14,13 @@ from ...deletion.refits import affordable
 from ...errors import InputError
 from ...estimators.least_squares import linearization
 from ...kernels.jit import clock
-from ...measures.layout import statistics
+from ...measures.columns import statistics
 from ...measures.screen import screen_many
 from ...model.model import Model, Need
 from ...model.selection import Status
 from ...text import big_number
 from .proposing import Searched, count_allowed, propose
-from .query import Query
-from .room import check_enough
+from .query import Query, check_enough
 
 BY = ("f", "cooks_d", "coef")
 _SECONDS = 2.0  # of refits, within which every subset gets one

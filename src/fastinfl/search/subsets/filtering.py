@@ -17,8 +17,7 @@ from ...executor import Executor
 from ...kernels.jit import clock
 from ...model.model import Model
 from .certificate import Bounds, Case, open_cases, split_cases
-from .query import Found, Query, search_pool
-from .room import LARGE_SIZE, free_bytes, no_room, row_bytes
+from .query import LARGE_SIZE, Found, Query, free_bytes, no_room, row_bytes, search_pool
 from .sifting import LEVERAGE, SQUARE, Leading, Need, Sieve
 
 _DEPTHS = {"f": (512, 128, 1), "cooks_d": (128, 128, 8192)}  # rows to keep by e², h and e²h

@@ -22,10 +22,9 @@ from ...lazy import cached_property
 from ...measures.screen import screen_many
 from ...model.model import Model
 from ...model.selection import in_use
-from ...model.tolerances import NO_GAP
+from ...model.solution import NO_GAP
 from .filtering import Filter
-from .query import Found, Query, search_pool
-from .room import check_room, check_scale, too_large
+from .query import Found, Query, check_room, check_scale, search_pool, too_large
 
 CANDIDATES = 300  # rows that are searched where the levels are too many for dummies
 _MOST_CELLS, _EXTREMES = 3 * 10**7, 20_000  # of Q, and rows by each measure, in bounded memory

@@ -9,9 +9,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ...deletion.condensed import Kept
+from ...deletion.prediction import predict
 from ...deletion.single.measuring import Audit
 from ...deletion.single.passes import changed, verify
-from ...deletion.subfit import predict
 from ...design.source import Block
 from ...executor import Executor
 from ...model.model import Model

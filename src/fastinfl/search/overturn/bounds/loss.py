@@ -6,8 +6,7 @@ import numpy as np
 
 from ....lazy import cached_property
 from ....model.solution import EPS
-from .knapsack import Layout
-from .pairs import Budget, PairSum, top_sum
+from .pairs import Budget, Layout, PairSum, top_sum
 from .partialled import Partialled, totals
 
 _LARGEST_SHRINKAGE = 0.99

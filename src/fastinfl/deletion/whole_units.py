@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...executor import Executor
-from ...kernels.whole_units import LinkedRows, solve_sets, sum_scores
-from ...model.level_graph import LevelGraph
-from ..deletions import Sets
-from .held import HeldRows
+from ..executor import Executor
+from ..kernels.whole_units import LinkedRows, solve_sets, sum_scores
+from ..model.level_graph import LevelGraph
+from .deletions import Sets
+from .panel import HeldRows
 
 MOST_ROWS = 400  # in a set that is solved
 _BATCH = 8  # sets that share a pass: whole registers
