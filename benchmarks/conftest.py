@@ -14,8 +14,8 @@ import pytest
 from results import Figure, Race, Target, draw_chart, table
 from threadpoolctl import threadpool_info
 
+from fastinfl.deletion.budget import clock
 from fastinfl.executor import Executor
-from fastinfl.kernels.jit import clock
 
 _RESULTS = []
 _CORES = Executor().workers

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
 from fastinfl.deletion import refits
+from fastinfl.deletion.budget import clock
 from fastinfl.design.memory import MemorySource
 from fastinfl.executor import Executor
-from fastinfl.kernels.jit import clock
 from fastinfl.outlier_detection import trimming
 from fastinfl.outlier_detection import trimming as wide
 from fastinfl.search.overturn import chance, proof

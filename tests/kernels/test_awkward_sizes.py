@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import fastinfl as fi
-from fastinfl.deletion.rows import Coordinates
+from fastinfl.deletion.rows import Rows
 from fastinfl.estimators.glm.family import choose_family, negative_binomial
 from fastinfl.executor import Executor
 from fastinfl.fitting.fit import model_of
@@ -178,7 +178,7 @@ def test_shortfalls(n, k, fixed):
     Q = np.linalg.qr(A)[0]
     e = b - Q @ (Q.T @ b)
     e /= np.linalg.norm(e)
-    root, pool = Coordinates.of(model_of(fi.fit(X, y, w)), run), np.setdiff1d(range(n), fixed)
+    root, pool = Rows.of(model_of(fi.fit(X, y, w)), run), np.setdiff1d(range(n), fixed)
     gone = np.array(fixed, np.int64)
     laid = build_subproblem(root, Objective(bounds.F), gone, pool, 3, 0, run, by_p=True)
     found, exact = np.empty(len(pool) - 3), []

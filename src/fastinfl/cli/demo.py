@@ -6,9 +6,9 @@ Detection, p. 27.
 
 import numpy as np
 
+from ..deletion.budget import clock
 from ..executor import Executor
 from ..fitting.constructors import fit
-from ..kernels.jit import clock
 from ..measures.influence import influence
 from ..measures.screen import BONFERRONI
 from ..outlier_detection.outliers import outliers

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..deletion.budget import clock
 from ..deletion.single.extremes import lone_rows
-from ..kernels.jit import clock
 from ..measures.leave_out import LeaveOutTable
 from ..measures.screen import BONFERRONI, screen_many
 from ..model.model import Model

@@ -17,7 +17,7 @@ from ..model.effects import POSITION
 from ..model.model import Model
 from .deletions import Sets
 from .panel import HeldRows
-from .rows import Coordinates
+from .rows import Rows
 from .whole_units import WholeUnits
 
 _MOST_LEVELS, _MOST_CELLS = 400, 3 * 10**7  # that become columns
@@ -101,7 +101,7 @@ class Basis:
     def of(cls, model: Model, sets: Sets, run: Executor) -> "Basis":
         rows, lost = sets.rows, np.zeros(len(sets.sizes))
         if not model.effects:
-            coordinates = Coordinates.of(model, run)
+            coordinates = Rows.of(model, run)
             return cls(model, sets, coordinates.q[rows], coordinates.e[rows], lost)
         held = HeldRows.of(model, run)
         effects, u, units = held.effects, held.u.take(rows, axis=0), held.units(rows)

@@ -12,7 +12,7 @@ from ..executor import Executor
 from ..model.model import Model
 from ..model.reduction import PartialSource, Reduction, reduce_source
 from ..model.selection import Selection
-from .rows import Coordinates
+from .rows import Rows
 from .single.measuring import measurer_of
 from .single.passes import corrections_of
 
@@ -69,7 +69,7 @@ class _KeptSource(PartialSource):
         return self._factors[key]
 
 
-def condense(model: Model, kept: Kept, run: Executor) -> Coordinates:
+def condense(model: Model, kept: Kept, run: Executor) -> Rows:
     """The coordinates of the kept rows, which are numbered from zero.
 
     Their model has the estimates and sizes of the whole fit. Its refits are those of the whole
@@ -85,4 +85,4 @@ def condense(model: Model, kept: Kept, run: Executor) -> Coordinates:
     small.source, small.selection = _KeptSource(model, kept), Selection(drop_missing=False)
     small.spec = replace(model.spec, source=small.source, selection=small.selection)
     small.n_rows = len(kept.positions)
-    return Coordinates(small, columns["q"], e, codes, None)
+    return Rows(small, columns["q"], e, codes, None)

@@ -16,7 +16,7 @@ from .deleting import delete_ragged
 from .deletions import Deletions, Sets
 from .grouped import Grouped, delete_absorbed_groups, delete_held_groups, group_sets
 from .refits import Refit, Refitter, affordable
-from .rows import Coordinates
+from .rows import Rows
 from .streamed_groups import delete_streamed_groups
 
 
@@ -58,9 +58,9 @@ class Deleter(Refitter):
         """That of a refit, on the scale of the whole fit's."""
         return self.model.estimator.deviance(rest)
 
-    def approximate(self, sets: Sets, coordinates: Coordinates | None = None) -> Deletions:
+    def approximate(self, sets: Sets, coordinates: Rows | None = None) -> Deletions:
         """In closed form. ``coordinates`` spare a pass, if they hold all rows of the sets."""
-        coordinates = coordinates or Coordinates.of(self.model, self.run, np.unique(sets.rows))
+        coordinates = coordinates or Rows.of(self.model, self.run, np.unique(sets.rows))
         return self.one_step(delete_ragged(coordinates, sets, self.run), sets)
 
     def linearized_groups(self, labels: Any, canonical: bool = True) -> Grouped:

@@ -13,7 +13,7 @@ from ..model.selection import Status
 from ..model.solution import NO_GAP, Solution
 from .deletions import Deletions, Sets
 from .panel import SMALL_SUBSET, HeldRows, delete_sets
-from .rows import Coordinates
+from .rows import Rows
 from .single.measuring import fragile_limit, fragile_limit_of
 from .without import solve_without
 
@@ -154,7 +154,7 @@ def _sharing(subsets: np.ndarray, in_core: np.ndarray, among: np.ndarray) -> lis
 
 
 def _share_refits(
-    coordinates: Coordinates, found: Deletions, todo: np.ndarray, subsets: np.ndarray, run: Executor
+    coordinates: Rows, found: Deletions, todo: np.ndarray, subsets: np.ndarray, run: Executor
 ) -> np.ndarray:
     """Settle the subsets ``todo`` that cancel for the same few rows, their core; return the rest.
 
@@ -187,9 +187,7 @@ def _share_refits(
     return todo[unsettled]
 
 
-def _hold_singular_cores(
-    coordinates: Coordinates, subsets: np.ndarray, run: Executor
-) -> np.ndarray:
+def _hold_singular_cores(coordinates: Rows, subsets: np.ndarray, run: Executor) -> np.ndarray:
     """Which subsets contain a smaller singular one. Many share it, so few refits settle them."""
     q = coordinates.q[coordinates.index(subsets)]
     needed = np.abs(np.linalg.eigh(q @ q.transpose(0, 2, 1))[1][:, :, -1]) > 1e-6
@@ -234,7 +232,7 @@ def with_refits(
 
 
 def delete_ragged(
-    coordinates: Coordinates, sets: Sets, run: Executor, *, skip_singular: bool = False
+    coordinates: Rows, sets: Sets, run: Executor, *, skip_singular: bool = False
 ) -> Deletions:
     """Delete each of some sets of rows in use.
 
@@ -258,7 +256,7 @@ def delete_ragged(
     return with_refits(model, found, todo, solve_without(model, list(sets.each(todo)), run))
 
 
-def delete(coordinates: Coordinates, subsets: np.ndarray, run: Executor) -> Deletions:
+def delete(coordinates: Rows, subsets: np.ndarray, run: Executor) -> Deletions:
     """For a search: delete each row of an (m, r) array of positions, unless that is singular."""
     found = delete_ragged(coordinates, Sets.of(subsets), run, skip_singular=True)
     found.change[found.codes == Status.SINGULAR] = np.nan

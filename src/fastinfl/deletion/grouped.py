@@ -16,7 +16,7 @@ from ..model.selection import Selection
 from .deleting import delete_ragged
 from .deletions import Deletions, Sets
 from .panel import SMALL_GROUP, HeldRows, delete_sets
-from .rows import Coordinates
+from .rows import Rows
 from .single.passes import measure_all
 
 _VALUES = 2**19  # of Q, in one step
@@ -86,7 +86,7 @@ def group_sets(model: Model, labels: Any, run: Executor) -> tuple[np.ndarray, Se
 
 def delete_held_groups(model: Model, labels: Any, run: Executor) -> Grouped:
     """For a fit from memory without absorbed effects."""
-    (names, sets), coordinates = group_sets(model, labels, run), Coordinates.of(model, run)
+    (names, sets), coordinates = group_sets(model, labels, run), Rows.of(model, run)
     found = delete_ragged(coordinates, sets, run)
     shares = partial(partial_leverages, model, coordinates.q, *sets)
     return Grouped(names, found, lambda: found.leverages.sum(axis=1), shares)

@@ -11,26 +11,19 @@ import numpy as np
 
 from ..design.memory import fits_in_memory, held_if_small
 from ..executor import Executor
-from ..kernels.jit import clock
 from ..lazy import cached_property
 from ..model.model import Model, NoColumns, NotConverged, Separated, TooFewRows
 from ..model.selection import Status, united
+from .budget import clock, refit_cost
 
 T = TypeVar("T")
 
-# A refit's rough cost in seconds. It is reckoned and not timed, so that results can be repeated.
-_OVERHEAD, _PER_CELL = 2e-3, 1.4e-8
-_WITH_EFFECTS, _STREAMED = 6, 10  # times as much
 _THREADED_CELLS = 10**5  # below which a refit is mostly Python, and threads only contend
 
 
 def affordable(model: Model, seconds: float) -> int:
     """About how many refits take that long."""
-    cost = _OVERHEAD + _PER_CELL * model.n_rows * len(model.names)
-    cost *= _WITH_EFFECTS if model.effects else 1
-    cost *= 1 if fits_in_memory(model.spec.source) else _STREAMED
-    cost = cost * model.estimator.refit_cost + model.estimator.seconds_beside_passes(model)
-    return int(seconds / cost)
+    return int(seconds / refit_cost(model))
 
 
 def refit_cells(model: Model) -> int:

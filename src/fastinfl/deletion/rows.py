@@ -11,7 +11,7 @@ from .single.passes import measure_all, measure_some
 
 
 @dataclass(frozen=True)
-class Coordinates:
+class Rows:
     """Rows of a fit, with residuals scaled so that their squares sum to 1 over the whole fit."""
 
     model: Model
@@ -21,7 +21,7 @@ class Coordinates:
     positions: np.ndarray | None  # None if it holds every row
 
     @classmethod
-    def of(cls, model: Model, run: Executor, positions: np.ndarray | None = None) -> "Coordinates":
+    def of(cls, model: Model, run: Executor, positions: np.ndarray | None = None) -> "Rows":
         """Measure all rows, or those at ascending positions."""
         names = ["q", "weighted_residual"]
         if positions is None:
@@ -47,7 +47,7 @@ def unit_of(model: Model, coefficient: int) -> float:
     return float(model.unit_errors[coefficient] * model.solution.root_rss)
 
 
-def slack_of(coordinates: Coordinates) -> float:
+def slack_of(coordinates: Rows) -> float:
     """The relative rounding to allow for in a closed form that cancels nothing."""
     return slack_of_solution(coordinates.model.solution)
 

@@ -39,14 +39,9 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
-_COMPILE_TIMES: list[float] = []
+COMPILE_TIMES: list[float] = []  # which no time limit counts
 # The plain function of every kernel whose module has been imported.
 KERNELS: list[Callable[..., Any]] = []
-
-
-def clock() -> float:
-    """Seconds that do not count compiling, so that a first call gets its whole time limit."""
-    return time.monotonic() - sum(_COMPILE_TIMES)
 
 
 def _numba_type(hint: Any) -> Any:
@@ -92,7 +87,7 @@ def kernel(function: F) -> F:
                 if not compiled:
                     start = time.monotonic()
                     compiled.append(load_or_compile(function))
-                    _COMPILE_TIMES.append(time.monotonic() - start)
+                    COMPILE_TIMES.append(time.monotonic() - start)
         return compiled[0](*args)
 
     return cast(F, call)

@@ -7,7 +7,7 @@ import numpy as np
 from ..deletion.deleter import deleter_of
 from ..deletion.deleting import delete
 from ..deletion.deletions import Deletions, Sets
-from ..deletion.rows import Coordinates
+from ..deletion.rows import Rows
 from ..deletion.single.passes import measure_some, warn_if_exact
 from ..distributions.generalized_f import GeneralizedF, as_floats
 from ..errors import InputError, check_choice, check_level
@@ -31,7 +31,7 @@ def check_size(model: Model, size: int) -> int:
     return size
 
 
-def _coordinates_of(model: Model, subsets: np.ndarray, run: Executor) -> Coordinates:
+def _coordinates_of(model: Model, subsets: np.ndarray, run: Executor) -> Rows:
     """Check an (m, r) array of positions, and measure its rows."""
     if subsets.ndim != 2:
         raise InputError("rows must be one subset, or an array with one subset in each row.")
@@ -41,7 +41,7 @@ def _coordinates_of(model: Model, subsets: np.ndarray, run: Executor) -> Coordin
     if repeated.size:
         raise InputError(f"Row {repeated[0]} appears twice in a subset. List each row once.")
     positions = np.unique(subsets)
-    coordinates = Coordinates.of(model, run, positions)
+    coordinates = Rows.of(model, run, positions)
     for at in np.flatnonzero(~in_use(coordinates.codes))[:1]:
         why = Status(coordinates.codes[at]).name.lower()
         raise InputError(f"Row {positions[at]} is not in the fit ({why}). Leave it out.")
@@ -49,7 +49,7 @@ def _coordinates_of(model: Model, subsets: np.ndarray, run: Executor) -> Coordin
 
 
 def joint_columns(
-    coordinates: Coordinates, subsets: np.ndarray, run: Executor, found: Deletions | None = None
+    coordinates: Rows, subsets: np.ndarray, run: Executor, found: Deletions | None = None
 ) -> dict[str, np.ndarray]:
     """The columns of a table of subsets of one size, whose exact deletions may be ``found``."""
     size, model, sets = subsets.shape[1], coordinates.model, Sets.of(subsets)
@@ -114,7 +114,7 @@ def joint(
     )
 
 
-def _canonical_vectors(coordinates: Coordinates, rows: np.ndarray, run: Executor) -> np.ndarray:
+def _canonical_vectors(coordinates: Rows, rows: np.ndarray, run: Executor) -> np.ndarray:
     """The eigenvectors of a subset's block of H, by falling eigenvalue."""
     model, index = coordinates.model, coordinates.index(rows)
     q = coordinates.q[index, model.first_named :]

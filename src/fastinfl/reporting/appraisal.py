@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..deletion.budget import clock
 from ..deletion.refits import Refit, refit
 from ..errors import InputError
 from ..executor import Executor
-from ..kernels.jit import clock
 from ..model.model import Model
 from ..model.quantities import Coefficient
 from ..search.overturn.finding import Finding, investigate

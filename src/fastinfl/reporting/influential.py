@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..deletion.budget import clock
 from ..deletion.deleter import deleter_of
 from ..deletion.deletions import Sets
 from ..deletion.prediction import Prediction
 from ..deletion.refits import affordable
 from ..deletion.single.extremes import lone_rows
 from ..estimators.least_squares import ResponseLaw, linearization
-from ..kernels.jit import clock
 from ..model.model import Need
 from ..model.selection import Status
 from ..model.solution import NO_GAP

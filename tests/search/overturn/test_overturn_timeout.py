@@ -9,7 +9,7 @@ import pytest
 from cases import weak_panel
 
 import fastinfl as fi
-from fastinfl.kernels.jit import clock
+from fastinfl.deletion.budget import clock
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from ...deletion.basis import Cells, cluster_codes
+from ...deletion.budget import clock
 from ...deletion.deleter import Deleter
 from ...deletion.deletions import Deletions, Sets
 from ...deletion.grouped import rows_in_use
@@ -18,7 +19,6 @@ from ...deletion.refits import affordable, until
 from ...deletion.single.passes import measure_some
 from ...design.memory import fits_in_memory
 from ...executor import Executor
-from ...kernels.jit import clock
 from ...lazy import cached_property
 from ...model.model import Model, NoColumns, NotConverged, Separated, TooFewRows
 from ...model.selection import Status

@@ -10,10 +10,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from ...deletion.budget import clock
 from ...deletion.deleter import Deleter
 from ...deletion.deletions import Deletions, Sets
 from ...deletion.panel import HeldRows, hats_of
-from ...kernels.jit import clock
 from ...model.selection import Status
 from ...model.solution import FRAGILE, FRAGILE_IN_SEARCH, NO_GAP
 from .stages import ALL_X, RAW_Y

@@ -19,7 +19,7 @@ from ...deletion.deleting import closed_forms, in_closed_form
 from ...deletion.deletions import Deletions, Sets
 from ...deletion.grouped import Grouped, group_sets, partial_leverages
 from ...deletion.refits import affordable, until
-from ...deletion.rows import Coordinates
+from ...deletion.rows import Rows
 from ...deletion.sandwich import summing_by
 from ...deletion.single.passes import measure_all
 from ...design.memory import fits_in_memory
@@ -143,7 +143,7 @@ class MixedDeleter(Deleter):
             self._absorb_again(found, int(at), rows)
         return found.mark_undefined(model)
 
-    def approximate(self, sets: Sets, coordinates: Coordinates | None = None) -> Deletions:
+    def approximate(self, sets: Sets, coordinates: Rows | None = None) -> Deletions:
         return self._held_fixed(self.decorrelated(sets))
 
     def linearized_groups(self, labels: Any, canonical: bool = True) -> Grouped:

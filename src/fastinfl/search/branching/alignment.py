@@ -8,7 +8,7 @@ import numpy as np
 
 from ...deletion.deleting import closed_forms
 from ...deletion.deletions import Sets
-from ...deletion.rows import Coordinates, slack_of
+from ...deletion.rows import Rows, slack_of
 from ...executor import Executor
 from ...kernels.shortfall import root_shortfalls_from
 from .subproblem import Subproblem
@@ -19,7 +19,7 @@ _BEAM = 32
 _ROUNDS = 3  # of narrowing: the rows that one drops tighten the bounds of the next
 
 
-def _best(coordinates: Coordinates, subsets: np.ndarray, count: int, run: Executor) -> np.ndarray:
+def _best(coordinates: Rows, subsets: np.ndarray, count: int, run: Executor) -> np.ndarray:
     """The subsets with the largest d_kept/λ₁, in closed form."""
     index = Sets.of(coordinates.index(subsets))
     sums, leverages, _ = closed_forms(coordinates.q, coordinates.e, *index, run)
@@ -30,7 +30,7 @@ def _best(coordinates: Coordinates, subsets: np.ndarray, count: int, run: Execut
 
 
 def _beam_search(
-    coordinates: Coordinates, firsts: np.ndarray, rows: np.ndarray, size: int, count: int,
+    coordinates: Rows, firsts: np.ndarray, rows: np.ndarray, size: int, count: int,
     run: Executor,
 ) -> np.ndarray:  # fmt: skip
     """Grow the best few subsets from one of ``firsts``, a row at a time."""
@@ -44,7 +44,7 @@ def _beam_search(
 
 
 def aligned_seeds(
-    coordinates: Coordinates, subproblem: Subproblem, count: int, run: Executor
+    coordinates: Rows, subproblem: Subproblem, count: int, run: Executor
 ) -> np.ndarray:
     """Subsets with small p-values, to set a first threshold. They prove nothing."""
     firsts, candidates = subproblem.promising[:_BEST_ALONE], subproblem.candidates
@@ -70,7 +70,7 @@ def _top_sum(values: np.ndarray, count: int) -> float:
 
 
 def suitable_rows(
-    coordinates: Coordinates,
+    coordinates: Rows,
     subproblem: Subproblem,
     prefix: tuple[int, ...],
     low: int,

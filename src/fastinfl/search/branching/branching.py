@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...deletion.budget import clock
 from ...deletion.deleting import delete
-from ...deletion.rows import Coordinates
+from ...deletion.rows import Rows
 from ...executor import Executor
-from ...kernels.jit import clock
 from ...kernels.leaves import Threshold
 from ...model.selection import Status
 from .alignment import aligned_seeds, suitable_rows
@@ -41,7 +41,7 @@ class Effort(NamedTuple):
 
 
 def branch_and_bound(
-    coordinates: Coordinates,
+    coordinates: Rows,
     objective: Objective,
     incumbents: Incumbents,
     pool: np.ndarray,
@@ -75,7 +75,7 @@ def branch_and_bound(
 class _Search:
     """One search of the subsets of a size. ``spare`` rows of duplicates stay out of the pool."""
 
-    coordinates: Coordinates
+    coordinates: Rows
     objective: Objective
     incumbents: Incumbents
     prune: bool

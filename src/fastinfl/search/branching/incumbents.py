@@ -8,11 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ...deletion.rows import Coordinates
+from ...deletion.budget import clock
+from ...deletion.rows import Rows
 from ...design.source import Block
 from ...errors import InputError
 from ...executor import Executor
-from ...kernels.jit import clock
 from .ranking import Ranking
 
 MOST_RESULTS = 10**7
@@ -40,7 +40,7 @@ class Duplicates:
     copies: np.ndarray
 
     @classmethod
-    def find(cls, coordinates: Coordinates, pool: np.ndarray, run: Executor) -> "Duplicates | None":
+    def find(cls, coordinates: Rows, pool: np.ndarray, run: Executor) -> "Duplicates | None":
         """Link the equal rows of a pool; None if there are none, or not all rows are measured."""
         if coordinates.positions is not None or np.diff(np.sort(coordinates.e[pool])).all():
             return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...deletion.deleting import closed_forms, delete
 from ...deletion.deletions import Sets
-from ...deletion.rows import Coordinates, slack_of
+from ...deletion.rows import Rows, slack_of
 from ...distributions.tails import SHORT_SERIES, log_f_tail
 from ...executor import Executor
 from ...kernels import bounds
@@ -54,7 +54,7 @@ def _ratio_at(log_tail: float, numerator: int, df: int) -> float:
 class Ranking:
     """Gives subsets of one size a key: the walk's score, or −log p. Larger is more extreme."""
 
-    coordinates: Coordinates
+    coordinates: Rows
     size: int
     statistic: Statistic
     objective: Objective

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...deletion.deleting import put_back
-from ...deletion.rows import Coordinates, direction_of, slack_of, unit_of
+from ...deletion.rows import Rows, direction_of, slack_of, unit_of
 from ...executor import Executor
 from ...kernels import bounds
 from ...kernels.bounds import Candidates, suffix_tables, table_row
@@ -74,7 +74,7 @@ def _interleave(keys: list[np.ndarray], run: Executor) -> tuple[np.ndarray, np.n
 class _Start(NamedTuple):
     """The fit without the fixed rows, and what their deletion did to the original one."""
 
-    coordinates: Coordinates
+    coordinates: Rows
     q_fixed: np.ndarray  # the fixed rows in the Q of that fit
     move: np.ndarray  # δ, in units of its √RSS
     left: float = 1.0  # the share of the original RSS that remains
@@ -104,7 +104,7 @@ class _Rows(NamedTuple):
     length: np.ndarray  # squared, in the metric
 
 
-def _delete_fixed(root: Coordinates, fixed: np.ndarray, run: Executor) -> _Start | None:
+def _delete_fixed(root: Rows, fixed: np.ndarray, run: Executor) -> _Start | None:
     """Refit without the fixed rows; None if that lowers the rank."""
     model = root.model
     if not len(fixed):
@@ -112,7 +112,7 @@ def _delete_fixed(root: Coordinates, fixed: np.ndarray, run: Executor) -> _Start
     refit = model.without(fixed, run)
     if refit.rank < model.rank:
         return None
-    coordinates, rest = Coordinates.of(refit, run, root.positions), refit.solution
+    coordinates, rest = Rows.of(refit, run, root.positions), refit.solution
     fixed_rows = rest.columns(model.source.take(np.sort(fixed), run))
     q_fixed, move, (root_removed, _, log_det) = put_back(rest, fixed_rows)
     root_rss = model.solution.root_rss
@@ -128,7 +128,7 @@ def _delete_fixed(root: Coordinates, fixed: np.ndarray, run: Executor) -> _Start
     )
 
 
-def _metric(root: Coordinates, start: _Start, objective: Objective) -> _Metric:
+def _metric(root: Rows, start: _Start, objective: Objective) -> _Metric:
     """Express the original fit's measure of a move in the coordinates of the refit."""
     if objective.kind == bounds.COEF:
         refit, j = start.coordinates.model, objective.coefficient
@@ -212,7 +212,7 @@ def _lay_out(
 
 
 def _original_rows(
-    root: Coordinates, positions: np.ndarray, fixed: np.ndarray, wide: int
+    root: Rows, positions: np.ndarray, fixed: np.ndarray, wide: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The original fit's q and e: of the candidates, padded to ``wide``, and of the fixed rows."""
     rows = np.zeros(wide + len(fixed), np.int64)
@@ -221,7 +221,7 @@ def _original_rows(
 
 
 def build_subproblem(
-    root: Coordinates,
+    root: Rows,
     objective: Objective,
     fixed: np.ndarray,
     pool: np.ndarray,

@@ -8,8 +8,8 @@ import itertools
 
 import numpy as np
 
+from ...deletion.budget import clock
 from ...executor import Executor
-from ...kernels.jit import clock
 from .pool import Deleted, Pool
 from .row_effects import RowEffects
 from .target import Target

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from ...deletion.budget import clock
 from ...deletion.deleting import closed_forms, delete
 from ...deletion.deletions import Sets
-from ...deletion.rows import Coordinates, direction_of, slack_of, unit_of
+from ...deletion.rows import Rows, direction_of, slack_of, unit_of
 from ...executor import Executor
 from ...kernels import bounds
-from ...kernels.jit import clock
 from ...lazy import cached_property
 from ...model.model import Need
 from ...model.selection import Status
@@ -44,7 +44,7 @@ class _Judge:
 
     def __init__(
         self,
-        coordinates: Coordinates,
+        coordinates: Rows,
         target: Target,
         reach: Reach,
         size: int,
@@ -105,8 +105,8 @@ class Exhaustion:
         self._targets, self._reaches = targets, reaches
 
     @cached_property
-    def _coordinates(self) -> Coordinates:
-        return Coordinates.of(self._model, self._run)
+    def _coordinates(self) -> Rows:
+        return Rows.of(self._model, self._run)
 
     def _by_search(self, target: Target, reach: Reach, size: int, deadline: float) -> None:
         if size > _LARGEST_SEARCH:

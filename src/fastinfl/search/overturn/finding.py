@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ...deletion.budget import clock
 from ...deletion.refits import affordable
 from ...errors import InputError, check_choice, check_level, check_number
 from ...executor import Executor
-from ...kernels.jit import clock
 from ...lazy import cached_property
 from ...model.model import Model, Need
 from ...model.quantities import Coefficient

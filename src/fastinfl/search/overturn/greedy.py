@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...deletion.rows import Coordinates
+from ...deletion.budget import clock
+from ...deletion.rows import Rows
 from ...executor import Executor
-from ...kernels.jit import clock
 from ...model.model import Model
 from ...model.selection import in_use
 from .downdate import Downdate
@@ -26,7 +26,7 @@ def _least(values: np.ndarray, count: int) -> np.ndarray:
 
 def _singly(model: Model, target: Target, run: Executor) -> tuple[np.ndarray, np.ndarray]:
     """The margin after deleting each row alone, and the rows that took a refit to tell."""
-    coordinates = Coordinates.of(model, run)
+    coordinates = Rows.of(model, run)
     margins = Downdate(
         model, target, coordinates.q, coordinates.e, np.zeros(len(coordinates.e), bool)
     ).options(False)

@@ -10,13 +10,13 @@ import numpy as np
 from scipy import special
 
 from ...deletion.basis import Basis
+from ...deletion.budget import clock
 from ...deletion.deleter import Deleter, deleter_of
 from ...deletion.deletions import Sets
 from ...deletion.refits import Refit, affordable
 from ...deletion.remainders import Remainders
 from ...deletion.single.passes import measure_all
 from ...executor import Executor
-from ...kernels.jit import clock
 from ...lazy import cached_property
 from ...model.model import Model
 from ...model.selection import Status

@@ -10,9 +10,9 @@ from functools import partial
 
 import numpy as np
 
+from ...deletion.budget import clock
 from ...errors import InputError
 from ...executor import Executor
-from ...kernels.jit import clock
 from ...model.model import Model
 from ..branching import OutOfTime
 from .bounds.angles import Climb, Goals, Ladder

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...deletion.budget import clock
 from ...deletion.refits import refit_cells
-from ...kernels.jit import clock
 from ...model.model import Model
 from .row_effects import RowEffects
 from .target import Target

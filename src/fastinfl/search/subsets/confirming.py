@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...deletion.budget import clock
 from ...deletion.deleter import deleter_of
 from ...deletion.deletions import Deletions, Sets
 from ...deletion.grouped import rows_in_use
 from ...deletion.refits import affordable
 from ...errors import InputError
 from ...estimators.least_squares import linearization
-from ...kernels.jit import clock
 from ...measures.columns import statistics
 from ...measures.screen import screen_many
 from ...model.model import Model, Need

@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...deletion.budget import clock
 from ...deletion.condensed import Kept, condense
 from ...deletion.single.extremes import lone_rows
 from ...executor import Executor
-from ...kernels.jit import clock
 from ...model.model import Model
 from .certificate import Bounds, Case, open_cases, split_cases
 from .query import LARGE_SIZE, Found, Query, free_bytes, no_room, row_bytes, search_pool

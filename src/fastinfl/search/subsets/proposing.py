@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...deletion.budget import clock
 from ...deletion.deleting import delete
 from ...deletion.deletions import Deletions
-from ...deletion.rows import Coordinates, direction_of
+from ...deletion.rows import Rows, direction_of
 from ...deletion.single.extremes import Terms, extreme_rows, pinned_rows
 from ...deletion.single.passes import measure_some
 from ...estimators.dummy_models import local_model, plain_model
 from ...executor import Executor
 from ...kernels import bounds
-from ...kernels.jit import clock
 from ...lazy import cached_property
 from ...measures.screen import screen_many
 from ...model.model import Model
@@ -64,7 +64,7 @@ def _keys(directions: np.ndarray, row: Terms) -> list[np.ndarray]:
     return [*moves, *-moves, error * row.e, row.potential()]
 
 
-def _moves(coordinates: Coordinates, subsets: np.ndarray, query: Query) -> np.ndarray:
+def _moves(coordinates: Rows, subsets: np.ndarray, query: Query) -> np.ndarray:
     change = delete(coordinates, subsets, query.run).change
     return query.objective.sign * change[:, query.objective.coefficient]
 
@@ -117,8 +117,8 @@ class SubsetSearch:
         return self.allowed if self.candidates is None else self.candidates
 
     @cached_property
-    def _coordinates(self) -> Coordinates:
-        return Coordinates.of(self._plain, self._run)
+    def _coordinates(self) -> Rows:
+        return Rows.of(self._plain, self._run)
 
     @cached_property
     def _pool(self) -> np.ndarray:
@@ -128,14 +128,14 @@ class SubsetSearch:
         allowed[self._barred] = False
         return np.flatnonzero(allowed)
 
-    def _most_extreme(self, count: int) -> Coordinates:
+    def _most_extreme(self, count: int) -> Rows:
         keys, model = ["studentized_external", "leverage", "cooks_d"], self._plain
         best = screen_many(model, keys, count, keys, "r", 0.05, self._run, None, self._barred)
         rows = np.unique(np.concatenate([table["row"] for table in best.values()]))
-        return Coordinates.of(model, self._run, rows)
+        return Rows.of(model, self._run, rows)
 
     @cached_property
-    def _extremes(self) -> Coordinates:
+    def _extremes(self) -> Rows:
         return self._most_extreme(_EXTREMES)
 
     def _lacks_time(self, query: Query) -> bool:
@@ -223,7 +223,7 @@ class SubsetSearch:
         if not more:
             return found
         subsets = np.vstack([found.subsets, sorted(more)])
-        moves = _moves(Coordinates.of(self._model, self._run, np.unique(subsets)), subsets, query)
+        moves = _moves(Rows.of(self._model, self._run, np.unique(subsets)), subsets, query)
         order = np.lexsort((*subsets.T[::-1], -moves.round(12)))
         return found._replace(subsets=subsets[order[~np.isnan(moves[order])][: query.top]])
 

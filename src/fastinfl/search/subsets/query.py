@@ -1,16 +1,13 @@
 """What a scan asks for, whether that can be done, and one search for it among given rows."""
 
 import math
-import os
-import re
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...deletion.rows import Coordinates
+from ...deletion.budget import free_bytes
+from ...deletion.rows import Rows
 from ...errors import InputError
 from ...executor import Executor
 from ...model.model import Model
@@ -50,7 +47,7 @@ class Query:
 class Found:
     """The leading subsets, as rows of ``coordinates``, and an account of the search."""
 
-    coordinates: Coordinates
+    coordinates: Rows
     subsets: np.ndarray
     threshold: float  # the score that a further subset would need to join them
     complete: bool
@@ -59,7 +56,7 @@ class Found:
     positions: np.ndarray | None = None  # of the rows in the input, if the fit was condensed
 
 
-def search_pool(coordinates: Coordinates, pool: np.ndarray, query: Query) -> Found:
+def search_pool(coordinates: Rows, pool: np.ndarray, query: Query) -> Found:
     """Search the subsets of ascending positions that are in use."""
     size, objective, run = query.size, query.objective, query.run
     ranking = Ranking(coordinates, size, STATISTICS[query.by], objective, query.max_p, run)
@@ -75,19 +72,6 @@ def search_pool(coordinates: Coordinates, pool: np.ndarray, query: Query) -> Fou
     if incumbents.duplicates and len(subsets) == query.top:  # copies may have filled the list
         threshold = float(ranking.limits(float(ranking.keys(subsets[-1:])[0][0]))[0])
     return Found(coordinates, subsets, threshold, complete, evaluated, incumbents.singular)
-
-
-def free_bytes() -> float:
-    """The least of what the system and a container allow; infinite if neither says."""
-    limits = [math.inf]
-    with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, IndexError):
-        free = re.findall(r"MemAvailable:\s+(\d+) kB", Path("/proc/meminfo").read_text())
-        limits.append(1024 * int(free[0]))
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limit for limit in limits if limit > 0)
 
 
 def row_bytes(model: Model, size: int) -> int:

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ...deletion.rows import Coordinates
+from ...deletion.budget import clock
+from ...deletion.rows import Rows
 from ...deletion.single.passes import warn_if_exact
 from ...errors import InputError, check_choice, check_count, check_number, warn
 from ...executor import Executor
 from ...fitting.fit import Fit, check_rows, model_of
-from ...kernels.jit import clock
 from ...measures.columns import MATRICES, shown_for_subsets
 from ...measures.joint import check_size, joint_columns
 from ...model.model import Model
@@ -93,7 +93,7 @@ def _in_order(values: np.ndarray, falling: bool) -> None:
 def _columns(model: Model, found: Searched, run: Executor) -> dict[str, np.ndarray]:
     if measured := found.measured:  # which spares a pass
         return joint_columns(measured.coordinates, measured.subsets, run) | {"rows": found.subsets}
-    coordinates = Coordinates.of(model, run, np.unique(found.subsets))
+    coordinates = Rows.of(model, run, np.unique(found.subsets))
     return joint_columns(coordinates, found.subsets, run, found.refits)
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....deletion.budget import clock
 from ....executor import Executor
-from ....kernels.jit import clock
 from ....kernels.partners import top_partners
 from ....kernels.tiles import aligned
 from ...branching import OutOfTime

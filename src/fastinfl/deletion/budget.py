@@ -1,0 +1,118 @@
+"""The one budget of work, and the one check of memory.
+
+Work is reckoned from sizes, in seconds of a typical core, so a result is the same on every machine
+and under any load. The clock counts only where a user has set a limit, and for proved bounds.
+"""
+
+import math
+import os
+import re
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from ..design.memory import fits_in_memory
+from ..errors import InputError
+from ..kernels.jit import COMPILE_TIMES
+from ..model.model import Model
+
+# Rough costs, from profiles of least squares and GLMs with 1e3 to 1e6 rows.
+_OVERHEAD = 2e-3  # seconds of Python in any refit
+_PER_CELL = 1.4e-8  # seconds for each number of the data, in all passes of a GLM's refit
+_PER_MULTIPLICATION = 1e-10  # seconds, in a kernel or in BLAS
+_WITH_EFFECTS = 6  # times as long, since each step absorbs them again
+_STREAMED = 10  # times as long, where each pass reads a file again
+
+
+class OutOfBudget(Exception):
+    """Ends a search, which then returns what it has."""
+
+
+def clock() -> float:
+    """Seconds that do not count compiling, so that a first call gets its whole time limit."""
+    return time.monotonic() - sum(COMPILE_TIMES)
+
+
+class Budget:
+    """So many ``seconds`` of reckoned work, within a ``time_limit`` by the clock."""
+
+    def __init__(self, seconds: float = math.inf, time_limit: float = math.inf) -> None:
+        self.seconds, self.deadline = seconds, clock() + time_limit
+        self._parent: Budget | None = None
+
+    @property
+    def time_left(self) -> float:
+        return max(0.0, self.deadline - clock())
+
+    @property
+    def is_timed(self) -> bool:
+        return self.deadline < math.inf
+
+    @property
+    def is_late(self) -> bool:
+        return clock() > self.deadline
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the work or the time is used up."""
+        return self.seconds <= 0 or self.is_late
+
+    def check(self) -> None:
+        if self.is_spent:
+            raise OutOfBudget
+
+    def spend(self, seconds: float) -> None:
+        self.seconds -= seconds
+        if self._parent:
+            self._parent.spend(seconds)
+
+    def affords(self, cost: float) -> int:
+        """How many steps of this cost the work that is left allows."""
+        return int(min(max(self.seconds, 0.0) / cost, 2**62))
+
+    def has_time_for(self, cost: float) -> bool:
+        """Whether a step that cannot be broken off would end within the time limit."""
+        return clock() + cost < self.deadline
+
+    def part(self, share: float = 1.0, time_limit: float = math.inf) -> "Budget":
+        """A share of the work and of the time that are left. What it spends counts here too."""
+        part = Budget(share * self.seconds, min(time_limit, share * self.time_left))
+        part._parent = self
+        return part
+
+
+def arithmetic_cost(multiplications: float) -> float:
+    return multiplications * _PER_MULTIPLICATION
+
+
+def pass_cost(model: Model) -> float:
+    """Of forming every row of Q, and sorting the rows by what it gives."""
+    return _PER_CELL * model.n_rows * model.solution.rank
+
+
+def refit_cost(model: Model) -> float:
+    """Of one refit, without its covariance."""
+    cost = (_OVERHEAD + pass_cost(model)) * (_WITH_EFFECTS if model.effects else 1)
+    cost *= 1 if fits_in_memory(model.spec.source) else _STREAMED
+    return cost * model.estimator.refit_cost + model.estimator.seconds_beside_passes(model)
+
+
+def free_bytes() -> float:
+    """The least of what the system and a container allow; infinite if neither says."""
+    limits = [math.inf]
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, IndexError):
+        free = re.findall(r"MemAvailable:\s+(\d+) kB", Path("/proc/meminfo").read_text())
+        limits.append(1024 * int(free[0]))
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def check_memory(what: str, needed: float, remedy: str) -> None:
+    """Refuse a request before it allocates more bytes than are free."""
+    if needed > (free := free_bytes()):
+        raise InputError(
+            f"{what} takes about {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free. {remedy}"
+        )
