@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .builder import OFFSET_KEY, RESPONSE, WEIGHTS, Builder, column_terms, used_levels
+from .builder import MATRIX, OFFSET_KEY, RESPONSE, WEIGHTS, Builder, column_terms, used_levels
 from .columns import Categories, Column, Numbers
 from .containers import as_array, is_series
 from .factors import Factors, absorbs, code_factors, read_roles
@@ -17,7 +17,6 @@ from .reading import names_rows, read_column, read_numbers, read_response, read_
 from .source import check_width
 from .tables import common_index, find_table, pandas_index
 
-MATRIX = "\0matrix"
 INSTRUMENTS = "\0instruments "  # starts the keys of their columns
 
 

@@ -17,8 +17,8 @@ from .reading import Event
 from .source import MAX_COLUMNS, NO_WEIGHTS, Block, Coded, Layout, check_width, coded_block_rows
 from .tables import distinct_names
 
-# Keys of the columns that are no predictors. No user's name can be one of them.
-RESPONSE, WEIGHTS = "\0response", "\0weights"
+# Keys of the columns that have no name. No user's name can be one of them.
+MATRIX, RESPONSE, WEIGHTS = "\0matrix", "\0response", "\0weights"
 OFFSET = "offset"
 _FEWEST_CODED = 24  # dummies; fewer are as quick in a matrix
 _FURTHER = "\0further "

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..executor import Executor
-from .builder import RESPONSE, Builder
-from .columns import Column, Rows
+from .builder import MATRIX, RESPONSE, WEIGHTS, Builder, Plain, Term
+from .columns import Column, Numbers, Rows
 from .reading import read_stored
 from .source import SAMPLE_ROWS, Block, Source, block_rows, tree_reduce
 
@@ -23,14 +23,13 @@ class MemorySource(Source):
     inputs: Sequence[tuple[str, Any]] = ()  # with their titles, to say where a value is missing
 
     def __init__(self, columns: Mapping[str, Column], builder: Builder, labels: Any = None) -> None:
-        self._columns, self._builder, self._labels = columns, builder, labels
-        self.names, self.origin, self.further = builder.names, builder.origin, builder.further
-        self.response, self.n_rows = builder.response, len(columns[RESPONSE])
+        self.use_builder(builder)
+        self._columns, self._labels, self.n_rows = columns, labels, len(columns[RESPONSE])
         self._codes = builder.codes(columns)  # two bytes a factor, which spare each pass the work
 
     def _block(self, start: int, rows: Rows) -> Block:
         columns, codes = {key: column[rows] for key, column in self._columns.items()}, self._codes
-        block = self._builder.block(start, columns, None, None if codes is None else codes[:, rows])
+        block = self.builder.block(start, columns, None, None if codes is None else codes[:, rows])
         return self.prepare(block if isinstance(rows, slice) else replace(block, taken=rows))
 
     def missing_in(self, row: int) -> str | None:
@@ -46,7 +45,7 @@ class MemorySource(Source):
         return function(self._block(start, slice(start, start + size)))
 
     def map(self, function: Callable[[Block], T], run: Executor, title: str) -> Iterator[T]:
-        size = self._builder.coded_rows or block_rows(len(self.names))
+        size = self.builder.coded_rows or block_rows(len(self.names))
         starts = range(0, self.n_rows, size)
         with run.bar(title, len(starts)) as advance:
             for result in run.map(partial(self._on_block, function, size), starts):
@@ -56,7 +55,7 @@ class MemorySource(Source):
     def reduce(
         self, function: Callable[[Block], T], merge: Callable[[T, T], T], run: Executor, title: str
     ) -> T:
-        size = self._builder.coded_rows or block_rows(len(self.names))
+        size = self.builder.coded_rows or block_rows(len(self.names))
         starts, apply = range(0, self.n_rows, size), partial(self._on_block, function, size)
         if len(starts) == 1:
             return apply(0)
@@ -130,27 +129,22 @@ def held_if_small(source: Source, run: Executor) -> Source:
     return source if needless or not fits_in_memory(source) else HeldSource(source, run)
 
 
-class Recast(Source):
-    """``recast`` gives each block ``width`` columns. They have no names, factors or labels."""
+def _numbered_builder(width: int) -> Builder:
+    names = tuple(f"x{j}" for j in range(width))
+    return Builder(
+        [Term([Plain(MATRIX, names)])], names, np.zeros(width + 1), (), "y", None, {}, {}
+    )
 
-    def __init__(self, source: Source, recast: Callable[[Block], Block], width: int) -> None:
-        self._rows, self.n_rows, self.remote = source.prepared(recast), source.n_rows, source.remote
-        self.names, self.response = tuple(f"x{j}" for j in range(width)), "y"
-        self.origin = np.zeros(width + 1)
 
-    def prepared(self, prepare: Callable[[Block], Block]) -> "Recast":
-        return Recast(self._rows, prepare, len(self.names))
+def block_source(block: Block) -> MemorySource:
+    """The rows of one weighted block, with numbered columns."""
+    columns = {MATRIX: Numbers(block.x), RESPONSE: Numbers(block.y), WEIGHTS: Numbers(block.w)}
+    return MemorySource(columns, _numbered_builder(block.x.shape[1]))
 
-    def sample(self) -> Block:
-        return self._rows.sample()
 
-    def map(self, function: Callable[[Block], T], run: Executor, title: str) -> Iterator[T]:
-        return self._rows.map(function, run, title)
-
-    def reduce(
-        self, function: Callable[[Block], T], merge: Callable[[T, T], T], run: Executor, title: str
-    ) -> T:
-        return self._rows.reduce(function, merge, run, title)
-
-    def take(self, rows: np.ndarray, run: Executor) -> Block:
-        return self._rows.take(rows, run)
+def recast_source(source: Source, recast: Callable[[Block], Block], width: int) -> Source:
+    """The same rows, to which ``recast`` gives ``width`` numbered columns and nothing else."""
+    other = source.prepared(recast)
+    other.use_builder(_numbered_builder(width))
+    other.factors, other.streams_labels = {}, False
+    return other

@@ -244,12 +244,12 @@ class Source(ABC):
     offset_name: str | None = None  # the column that was named as the offset, where known
     # Where lags leave rows without a value, which is no error: the others that lack one.
     incomplete_rows: np.ndarray | None = None
-    _builder: Any = None  # set by each source that reads the user's columns
+    builder: Any = None  # the `Builder` of the blocks, if they come from the user's columns
 
-    @property
-    def builder(self) -> Any:
-        """The `Builder` of the blocks, which can code new rows alike."""
-        return self._builder
+    def use_builder(self, builder: Any) -> None:
+        """Take the description of the columns from the `Builder` of the blocks."""
+        self.builder, self.names, self.response = builder, builder.names, builder.response
+        self.origin, self.further = builder.origin, builder.further
 
     @property
     def absorbed(self) -> list[str]:

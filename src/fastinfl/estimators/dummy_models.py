@@ -3,15 +3,14 @@
 In both, the named coefficients come first, and deleting rows does what it does to the real model.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from ..design.memory import Recast
-from ..design.source import SAMPLE_ROWS, Block, Source, block_rows, join
+from ..design.memory import block_source, recast_source
+from ..design.source import Block, Source, join
 from ..executor import Executor
 from ..model.absorbing import absorb_without
 from ..model.model import Model, Specification
@@ -21,35 +20,8 @@ from ..model.solution import FRAGILE_IN_SEARCH
 from ..variance.covariance import Classical
 from .least_squares import LeastSquares
 
-T = TypeVar("T")
-
 MOST_LEVELS, _MOST_CELLS = 300, 2 * 10**7  # for dummies to be formed
 _NO_SHARE = 1e-12  # an eigenvalue of H⁰ that is only rounding
-
-
-class _Held(Source):
-    """Rows that are already one block."""
-
-    def __init__(self, block: Block) -> None:
-        self._block, self.n_rows, self.response = block, len(block), "y"
-        self.names = tuple(f"x{j}" for j in range(block.x.shape[1]))
-        self.origin = np.zeros(len(self.names) + 1)
-
-    def sample(self) -> Block:
-        used = np.flatnonzero(self._block.w)
-        return self._block.pick(used[:: -(-len(used) // SAMPLE_ROWS)])
-
-    def map(self, function: Callable[[Block], T], run: Executor, title: str) -> Iterator[T]:
-        whole, size = self._block, block_rows(len(self.names))
-
-        def apply(start: int) -> T:
-            span = slice(start, start + size)
-            return function(Block(start, whole.x[span], whole.y[span], whole.w[span]))
-
-        yield from run.map(apply, range(0, self.n_rows, size))
-
-    def take(self, rows: np.ndarray, run: Executor) -> Block:
-        return self._block.pick(rows)
 
 
 def _solved(rows: Source, real: Model, run: Executor) -> Model:
@@ -80,9 +52,9 @@ def plain_model(model: Model, run: Executor) -> Model | None:
         return None
     rows, recast = without_offset(model.linear_spec.source), partial(_with_dummies, model)
     if rows.remote:
-        plain = _solved(Recast(rows, recast, len(rows.names) + levels), model, run)
+        plain = _solved(recast_source(rows, recast, len(rows.names) + levels), model, run)
     else:
-        plain = _solved(_Held(join(list(rows.map(recast, run, "Reading")))), model, run)
+        plain = _solved(block_source(join(list(rows.map(recast, run, "Reading")))), model, run)
     return plain if plain.rank == model.rank else None
 
 
@@ -131,6 +103,6 @@ def local_model(model: Model, wanted: np.ndarray, run: Executor) -> Local:
     named = np.vstack([own, -(g.T @ own) / outside[:, None], rest])
     effects = np.vstack([g, np.diag(outside), np.zeros((len(rest), len(shares)))])
     x = np.hstack([named[:, :-1] * model.solution.basis[1:-1], effects])
-    plain = _solved(_Held(Block(0, x, named[:, -1].copy(), np.ones(len(x)))), model, run)
+    plain = _solved(block_source(Block(0, x, named[:, -1].copy(), np.ones(len(x)))), model, run)
     plain.df_resid, plain.n, plain.sigma = model.df_resid, model.df_resid + plain.rank, model.sigma
     return Local(plain, rows)

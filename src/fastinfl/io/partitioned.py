@@ -247,10 +247,9 @@ class DaskSource(Source):
         names = factor_names(roles)
         self.factors = {r: Factor(n, found[further_key(r)].levels) for r, n in names.items()}
         _on_common_levels(look, levels)
-        builder = self._builder = look.builder(used, self.n_rows, intercept or absorbs(roles))
+        self.use_builder(builder := look.builder(used, self.n_rows, intercept or absorbs(roles)))
         self._layout = _Layout(builder, levels, self.streams_labels, _date_orders(look))
-        self.names, self.origin, self.response = builder.names, builder.origin, builder.response
-        self.further, self._sample = builder.further, builder.block(0, look.columns)
+        self._sample = builder.block(0, look.columns)
         self._groups: dict[int, Any] = {}  # by first row: pieces that blocks get as their labels
 
     def _find_levels(self, look: Arguments) -> dict[str, Categories]:

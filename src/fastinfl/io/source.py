@@ -85,9 +85,8 @@ class FileSource(Source):
         self._use_levels({key: np.ones(len(c.levels), bool) for key, c in dummies.items()})
 
     def _use_levels(self, used: Mapping[str, np.ndarray]) -> None:
-        self._used, self._builder = used, self._recipe.builder(self._example, used)
-        self.names, self.origin = self._builder.names, self._builder.origin
-        self.further, self.response = self._builder.further, self._builder.response
+        self._used = used
+        self.use_builder(self._recipe.builder(self._example, used))
 
     def without_empty_levels(self, run: Executor) -> Source | None:
         used = {key: np.zeros_like(levels) for key, levels in self._used.items()}
@@ -121,7 +120,7 @@ class FileSource(Source):
 
     def _pieces(self) -> Iterator[tuple[int, pl.DataFrame]]:
         """The rows in blocks of one size, so that how they are stored changes no result."""
-        size, start = self._builder.coded_rows or block_rows(len(self.names)), 0
+        size, start = self.builder.coded_rows or block_rows(len(self.names)), 0
         held: list[pl.DataFrame] = []
         for frame in itertools.chain(self._frames(), [None]):
             held += [] if frame is None else [frame]
@@ -145,7 +144,7 @@ class FileSource(Source):
 
     def _block(self, start: int, frame: pl.DataFrame) -> Block:
         labels = _Labels(frame[_LABEL]) if self._labels else None
-        return self.prepare(self._builder.block(start, self._variables(frame), labels))
+        return self.prepare(self.builder.block(start, self._variables(frame), labels))
 
     def sample(self) -> Block:
         """From the first block that has a complete row."""
