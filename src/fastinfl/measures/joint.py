@@ -114,12 +114,10 @@ def joint(
     )
 
 
-def _canonical_vectors(coordinates: Rows, rows: np.ndarray, run: Executor) -> np.ndarray:
+def _canonical_vectors(coordinates: Rows, rows: np.ndarray) -> np.ndarray:
     """The eigenvectors of a subset's block of H, by falling eigenvalue."""
-    model, index = coordinates.model, coordinates.index(rows)
-    q = coordinates.q[index, model.first_named :]
-    hat = model.absorbed_hat(model.source.take(np.sort(rows), run))[np.ix_(index, index)]
-    return np.linalg.eigh(hat + q @ q.T)[1][:, ::-1]
+    index = coordinates.index(rows)
+    return np.linalg.eigh(coordinates.hat()[np.ix_(index, index)])[1][:, ::-1]
 
 
 def power(fit: Fit, rows: Any, shift: Any, statistic: str = "f", alpha: float = 0.05) -> Any:
@@ -162,7 +160,7 @@ def power(fit: Fit, rows: Any, shift: Any, statistic: str = "f", alpha: float = 
         raise InputError(
             "Deleting these rows lowers the rank, so they have no test. Choose others."
         )
-    vectors = _canonical_vectors(coordinates, subset[0], run)
+    vectors = _canonical_vectors(coordinates, subset[0])
     odds = np.pad(found.odds[0], (0, size - found.odds.shape[1]))
     weights = {"f": np.ones(size), "d_full": odds, "d_kept": odds / (1 + odds)}[statistic]
     noncentrality = ((shifts * np.ones(size)) @ vectors) ** 2 / (1 + odds)

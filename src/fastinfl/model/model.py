@@ -348,6 +348,13 @@ class Model:
         """How many rows absorbed effects alone fit, such as those alone in a level."""
         return self.effects.pinned if self.effects else 0
 
+    @property
+    def row_maps(self) -> np.ndarray:
+        """From z to the named coordinates of q, and last to e over the root of the RSS."""
+        solution = self.solution
+        residual = solution.residual_map / (solution.root_rss or math.inf)
+        return np.vstack([solution.whiten[self.first_named :], residual])
+
     def named_coordinates(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """The part of each row's q that belongs to named columns, and its residual e."""
         z = self.solution.columns(block)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..design.source import Block
 from ..kernels.factor import regress_columns
+from .coded import map_rows
 
 # A closed form has lost four digits here, so a value that users see is worked out from the data.
 FRAGILE = 1e-4
@@ -107,6 +108,19 @@ class Solution:
         if block.w.size:
             z *= np.sqrt(block.w)[:, None]
         return z
+
+    @np.errstate(invalid="ignore", over="ignore")  # in rows that are not in use
+    def apply(self, maps: np.ndarray, block: Block) -> np.ndarray:
+        """Linear maps of z, with a column for each. Dummies that are codes stay so."""
+        if block.coded:
+            found = map_rows(block.coded, block.y, self.shift, maps[:0], maps)[:, :-1]
+            return found * np.sqrt(block.w)[:, None] if block.w.size else found
+        return self.columns(block) @ maps.T
+
+    @property
+    def residual_map(self) -> np.ndarray:
+        """What takes z to its residual."""
+        return np.append(-self.slopes[:-1], 1.0)
 
     def residuals(self, z: np.ndarray) -> np.ndarray:
         """The weighted prediction errors of rows given as z."""
