@@ -196,7 +196,7 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument("--groups", metavar="COLUMN", help="with --coef (default: the clusters)")
     _exclude(report, "pairs and triples")
     _alpha(report)
-    _time_limit(report, "for the pairs and triples, or with --coef for all (default: 10)")
+    _time_limit(report, "for the pairs and triples, or with --coef for all")
 
     _alpha(_command(commands, "outliers", "find outliers, even those that hide each other", 0))
 

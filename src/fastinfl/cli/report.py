@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from ..deletion.budget import clock
 from ..deletion.single.extremes import lone_rows
 from ..measures.leave_out import LeaveOutTable
 from ..measures.screen import BONFERRONI, screen_many
@@ -53,7 +52,7 @@ def _answer(draft: Draft, question: str, measure: str, top: int) -> Table:
 def _scanned(survey: Survey, naming: Naming) -> tuple[Records, bool]:
     """The leading pair and triple by f and Cook's distance, less the rows that fail alone.
 
-    Also tells whether the time sufficed.
+    Also tells whether the budget sufficed.
     """
     model, run, by = survey.model, survey.fits.run, "studentized_external"
     tests = survey.pool.screens[by]
@@ -64,8 +63,8 @@ def _scanned(survey: Survey, naming: Naming) -> tuple[Records, bool]:
     sizes = [size for size in (2, 3) if size < model.df_resid and size <= search.searched]
     leaders, in_time = [], True
     for size, by in ((size, by) for size in sizes for by in ("f", "cooks_d")):
-        deadline = clock() + survey.time_limit / (2 * len(sizes))
-        query = Query(size, by, Objective(STATISTICS[by].kind), 1, run, deadline)
+        budget = survey.budget.restarted(1 / (2 * len(sizes)))
+        query = Query(size, by, Objective(STATISTICS[by].kind), 1, run, budget)
         table = tabulate(model, query, found := search.search(query))
         leaders += records(
             subset_of(table, np.arange(len(table)), {"by": np.full(len(table), by)}), naming

@@ -8,7 +8,8 @@ import math
 import os
 import re
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..design.memory import fits_in_memory
@@ -37,7 +38,7 @@ class Budget:
     """So many ``seconds`` of reckoned work, within a ``time_limit`` by the clock."""
 
     def __init__(self, seconds: float = math.inf, time_limit: float = math.inf) -> None:
-        self.seconds, self.deadline = seconds, clock() + time_limit
+        self.seconds, self.time_limit, self.deadline = seconds, time_limit, clock() + time_limit
         self._parent: Budget | None = None
 
     @property
@@ -79,6 +80,19 @@ class Budget:
         part = Budget(share * self.seconds, min(time_limit, share * self.time_left))
         part._parent = self
         return part
+
+    def restarted(self, share: float = 1.0) -> "Budget":
+        """The same, but with that share of the whole time limit, counted from now."""
+        part = self.part(share)
+        part.deadline = clock() + share * self.time_limit
+        return part
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Put the deadline off by the time that a block takes."""
+        start = clock()
+        yield
+        self.deadline += clock() - start
 
 
 def arithmetic_cost(multiplications: float) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..deletion.budget import clock
+from ..deletion.budget import Budget, clock
 from ..deletion.refits import Refit, refit
 from ..errors import InputError
 from ..executor import Executor
@@ -62,9 +62,10 @@ def _overturn(appraisal: Appraisal, alpha: float, deadline: float, run: Executor
 
 def appraise(
     whole: Model, coef: Coefficient, groups: Any, alpha: float, top: int, exclude: np.ndarray,
-    time_limit: float, run: Executor,
+    budget: Budget, run: Executor,
 ) -> Appraisal:  # fmt: skip
     """The survey and the first kind of unit are worked out however little time there is."""
+    time_limit, searching = min(budget.seconds, budget.time_limit), budget.part(_SHARE / 2)
     deadline, seconds, (model, j) = clock() + time_limit, _SHARE * time_limit, whole.about(coef)
     clusters = {way: Units.clusters(model, way, run) for way in model.variance.ways}
     if groups is None:
@@ -72,7 +73,7 @@ def appraise(
         kinds = [*clusters.values(), *levels]
     else:
         kinds = [Units.of(model, groups, run)]
-    survey = take_survey(whole, alpha, top, exclude, seconds / 2, run, checks_conclusions=False)
+    survey = take_survey(whole, alpha, top, exclude, searching, run, checks_conclusions=False)
     found = Appraisal(model, j, survey)
     if len(rows := survey.aside):
         found.without_outliers = (

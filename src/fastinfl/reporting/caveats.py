@@ -81,11 +81,17 @@ def _unchecked_rows(survey: Survey, name: Namer) -> list[str]:
 
 
 def _skipped_checks(survey: Survey, name: Namer | None = None) -> list[str]:
-    said, searches = [], survey.searches
-    if any(found.stopped for found in searches):
+    said, searches, detection = [], survey.searches, survey.detection
+    if survey.outlying and survey.outlying.law and detection and not detection.complete:
+        said.append(MANY_LEVELS)
+    if count := max(one.candidates or 0 for one in searches):
+        said.append(f"Pairs and triples were sought among the {count:,} most extreme rows.")
+    if any(one.stopped for one in searches):
+        limit = "limit of work (a time_limit lifts it)"
+        if survey.budget.is_timed:
+            limit = f"time limit of {survey.budget.time_limit:.3g} s"
         said.append(
-            f"The search of pairs and triples reached its time limit of {survey.time_limit:g} s, "
-            "so worse ones may exist."
+            f"The search of pairs and triples reached its {limit}, so worse ones may exist."
         )
     if len(survey.excluded):
         rows = name.phrase(survey.excluded) if name else ""
@@ -130,8 +136,4 @@ def caveats(survey: Survey, name: Namer) -> list[str]:
         and survey.model.spec.source.sample().w.size
     ):
         said.append("Each row is tested as a single outcome, whatever its weight.")
-    if found and found.law and survey.detection and not survey.detection.complete:
-        said.append(MANY_LEVELS)
-    if count := max((one.candidates or 0 for one in survey.searches), default=0):
-        said.append(f"Pairs and triples were sought among the {count:,} most extreme rows.")
     return said + _skipped_checks(survey, name)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..deletion.budget import clock
+from ..deletion.budget import Budget
 from ..deletion.deleter import deleter_of
 from ..deletion.deletions import Sets
 from ..deletion.prediction import Prediction
@@ -128,7 +128,7 @@ class InfluentialSets:
     named: list[Leader] = field(default_factory=list)
     within_noise: Leader | None = None  # the fit leans on it, as fits of clean data do on some
     bounded: bool = False  # whether a bound keeps all pairs and triples under the cut-off
-    stopped: bool = False  # by the time limit
+    stopped: bool = False  # by the budget
     candidates: int | None = None  # how many rows the search was confined to
     skipped: int = 0  # coefficients that were not scanned
 
@@ -205,7 +205,7 @@ class Judge:
         kind = STATISTICS["coef"].kind
         return [Objective(kind, int(j), sign) for j in scanned for sign in (1.0, -1.0)]
 
-    def _search_sets(self, time_limit: float) -> None:
+    def _search_sets(self, budget: Budget, share: float) -> None:
         fit, found, run, objectives = self._fit, self.found, self._fits.run, self._objectives()
         by = "cooks_d" if fit.has(Need.ALL_COLUMNS) else "coef"
         moved = sorted({one.coefficient for one in objectives}) if by == "coef" else []
@@ -213,17 +213,18 @@ class Judge:
         search = SubsetSearch(linearization(fit), barred, moved, run, bounded=True)
         sizes = [size for size in (2, 3) if size < fit.df_resid and size <= search.searched]
         left, top = len(sizes) * len(objectives), 1 if fit.estimator.exact else 2
+        budget = budget.restarted(share)  # a time limit is for the search alone
         for size in sizes:
             proposed = []
             for objective in objectives:
-                start = clock()
-                one = search.search(Query(size, by, objective, top, run, start + time_limit / left))
-                time_limit, left = max(0.0, time_limit - (clock() - start)), left - 1
+                one = search.search(Query(size, by, objective, top, run, budget.part(1 / left)))
+                left -= 1
                 found.stopped |= not one.in_time
                 found.candidates = found.candidates or one.candidates
                 proposed.append(one.subsets)
             if len(subsets := np.unique(np.vstack(proposed), axis=0)):
-                found.leaders[size] = self._measure(subsets)[0]
+                with budget.paused():
+                    found.leaders[size] = self._measure(subsets)[0]
 
     def _noise_limits(self) -> dict[int, float]:
         """Draw errors from the law, or else from the fit's own residuals."""
@@ -256,14 +257,14 @@ class Judge:
                 return max(leader, self._measure(rows[None])[0], key=lambda one: one.cooks_d)
         return leader
 
-    def judge(self, time_limit: float) -> InfluentialSets:
+    def judge(self, budget: Budget, share: float) -> InfluentialSets:
         """Name the rows past both bars; or if there is none, the smallest set that is."""
         found, rows = self.found, self._pool.largest(self._fit.distance)[0]
         singles = self._measure(rows[:DEPTH, None]) if len(rows) else []
         found.leaders |= dict(enumerate(singles[:1], 1))
         found.bounded = self._bound() < found.cutoff and self._fit.estimator.exact
         if not found.bounded:
-            self._search_sets(time_limit)
+            self._search_sets(budget, share)
         if 3 in found.leaders and len((cluster := self._with_followers(found.leaders[3])).rows) > 3:
             found.leaders[len(cluster.rows)] = cluster
         far = [leader for leader in found.leaders.values() if leader.cooks_d > found.cutoff]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import text
+from ..deletion.budget import Budget
 from ..errors import InputError, check_count, check_level, check_number
 from ..executor import Executor, one_blas_thread
 from ..fitting.fit import Fit, check_rows, model_of
@@ -27,7 +28,7 @@ from .pictures import pictures
 from .sections import FEWEST, list_rows
 from .survey import Survey, take_survey
 
-TIME_LIMIT = 10.0
+_SECONDS = 10.0  # of reckoned work, without a time limit: about as long as a reader waits
 _TERMS = 60  # of the model, on a page
 _ADVICE = (
     "Look into these rows before you change anything: a row can be unusual and still be right."
@@ -146,7 +147,7 @@ def draft_report(
     alpha: float,
     top: int,
     exclude: Any,
-    time_limit: float = TIME_LIMIT,
+    time_limit: float | None = None,
     workers: int | None = None,
     progress: bool | None = None,
     coef: Coefficient | None = None,
@@ -156,14 +157,17 @@ def draft_report(
     model = model_of(fit)
     excluded = check_rows(model, () if exclude is None else exclude, "exclude").ravel()
     alpha, top = check_level("alpha", alpha), check_count("top", top)
-    limit = check_number("time_limit", time_limit, math.inf, closed=True)
+    if time_limit is None:
+        budget = Budget(_SECONDS)
+    else:
+        budget = Budget(time_limit=check_number("time_limit", time_limit, math.inf, closed=True))
     if coef is None and groups is not None:
         raise InputError("groups are left out for one coefficient. Name it as coef (--coef).")
     run = Executor(workers, progress)
     with one_blas_thread(model.order):
         if coef is None:
-            return Draft(take_survey(model, alpha, top, excluded, limit, run), top)
-        evidence = appraise(model, coef, groups, alpha, top, excluded, limit, run)
+            return Draft(take_survey(model, alpha, top, excluded, budget, run), top)
+        evidence = appraise(model, coef, groups, alpha, top, excluded, budget, run)
         return CoefficientDraft(evidence, top)
 
 
@@ -239,7 +243,7 @@ def report(
     groups: Any = None,
     top: int = 3,
     exclude: Any = None,
-    time_limit: float = TIME_LIMIT,
+    time_limit: float | None = None,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Report:
@@ -264,9 +268,10 @@ def report(
         The worst other rows to list, if more than five; and on the page, those by each measure.
     exclude : sequence of int, optional
         Rows to keep out of the influential pairs and triples.
-    time_limit : float
-        Seconds for the search of pairs and triples; with ``coef``, for the whole report. It says
-        so if they run out.
+    time_limit : float, optional
+        Seconds for the search of pairs and triples; with ``coef``, for the whole report. By default
+        about ten seconds' work is allowed, reckoned from sizes, so that the result is the same
+        under any load. The report says so if either runs out.
     workers, progress
         As in `fit`.
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..deletion.budget import Budget
 from ..deletion.refits import Refit
 from ..deletion.single.extremes import lone_rows, pinned_rows
 from ..deletion.single.passes import measure_some
@@ -33,7 +34,7 @@ class Survey:
 
     fits: Fits
     alpha: float
-    time_limit: float
+    budget: Budget  # for the search of pairs and triples
     excluded: np.ndarray  # from pairs and triples, by the caller
     pool: Pool
     lone: np.ndarray  # the rows of leverage 1
@@ -176,12 +177,12 @@ def _weigh_against_curve(survey: Survey, outlying: Outlying) -> None:
 
 def _judge_influence(survey: Survey, outlying: Outlying) -> None:
     fits, aside = survey.fits, survey.aside
-    clean, time_limit = fits.without(aside), survey.time_limit / (2 if 0 < len(aside) < 3 else 1)
+    clean, share = fits.without(aside), 0.5 if 0 < len(aside) < 3 else 1.0
     if not (clean and clean.sigma and clean.named_rank) or clean.df_resid < 2:
         return
 
     def judge(pool: Pool) -> InfluentialSets:
-        return Judge(fits, pool, outlying.law, survey.excluded).judge(time_limit)
+        return Judge(fits, pool, outlying.law, survey.excluded).judge(survey.budget, share)
 
     found = survey.influence = judge(Pool.of(clean, fits.run) if len(aside) else survey.pool)
     if found.is_carried and not _count_by_themselves(
@@ -203,14 +204,14 @@ def _judge_movers(survey: Survey) -> None:
 
 
 def take_survey(
-    model: Model, alpha: float, top: int, exclude: np.ndarray, time_limit: float, run: Executor,
+    model: Model, alpha: float, top: int, exclude: np.ndarray, budget: Budget, run: Executor,
     checks_conclusions: bool = True,
 ) -> Survey:  # fmt: skip
     """Judge the model and the rows, and refit without the suspects."""
     model.require("The report", Need.COEFFICIENTS)
     fits, pool = Fits(model, run), Pool(model, screen_all(model, max(top, DEPTH), alpha, run), run)
     lone, usual = lone_rows(model, run), Usual.of(fits)
-    survey = Survey(fits, alpha, time_limit, np.unique(exclude), pool, lone, usual)
+    survey = Survey(fits, alpha, budget, np.unique(exclude), pool, lone, usual)
     if not model.sigma or model.df_resid < 2:
         return survey
     survey.detection = detect(model, alpha, run) if model.estimator.exact else None

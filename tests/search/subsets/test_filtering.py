@@ -146,8 +146,8 @@ def test_memory_does_not_grow_with_the_rows():
 
 @pytest.mark.parametrize("options", [{"by": "d_kept"}, {"by": "cooks_d", "size": 3, "top": 3000}])
 def test_too_many_rows_are_refused_before_they_are_held(monkeypatch, options):
-    for module in ("room", "filtering"):
-        monkeypatch.setattr(f"fastinfl.subsets.{module}.free_bytes", lambda: 10_000)
+    for module in ("deletion.budget", "search.subsets.filtering"):
+        monkeypatch.setattr(f"fastinfl.{module}.free_bytes", lambda: 10_000)
     with pytest.raises(fi.InputError, match=r"has to hold [\d,]+ rows.*are free"):
         fi.scan(fi.fit(*large(0)), **options)
 
@@ -164,12 +164,12 @@ def test_only_a_scan_counts_reading_against_its_time_limit(monkeypatch):
     real, waited = sifting.Sieve.leading, []
     monkeypatch.setattr(sifting.Sieve, "leading", lambda *args: waited.append(1e4) or real(*args))
     monkeypatch.setattr(
-        "fastinfl.kernels.jit.time", SimpleNamespace(monotonic=lambda: sum(waited))
+        "fastinfl.deletion.budget.time", SimpleNamespace(monotonic=lambda: sum(waited))
     )  # only that pass takes any time
     # or a bound would spare the report its search
     monkeypatch.setattr("fastinfl.reporting.influential.Judge._bound", lambda _: np.inf)
     fit = fi.fit(*large(0))
-    assert fi.report(fit).complete
+    assert fi.report(fit, time_limit=10).complete
     assert waited
     with pytest.warns(fi.InfluenceWarning, match="time limit"):
         assert not fi.scan(fit, 3, "cooks_d", top=100, time_limit=10).complete

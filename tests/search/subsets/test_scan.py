@@ -78,7 +78,7 @@ def test_auto_equals_exhaustive_where_bounds_bite(kind, by):
 def test_stopping_resuming_and_refitting_lose_nothing(monkeypatch, kind, by):
     fit = fi.fit(*awkward(kind, 1, 90))
     expected = fi.scan(fit, 4, method="exhaustive", **options_for(by))
-    for name in ("_FIRST_BUDGET", "_BUDGET", "_REFIT_WORK"):
+    for name in ("_FIRST_STEPS", "_STEPS", "_REFIT_WORK"):
         monkeypatch.setattr(f"fastinfl.search.branching.branching.{name}", 20_000)
     assert_same_scan(fi.scan(fit, 4, **options_for(by)), expected)
     pieces = fi.scan(fit, 4, method="exhaustive", **options_for(by))
@@ -97,7 +97,7 @@ def one_outlier(seed, n, shift, k=3):
 def test_narrowing_by_p_value_loses_nothing(monkeypatch, kind, by):
     fit = fi.fit(*awkward(kind, 2, 60))
     expected = fi.scan(fit, 4, by, method="exhaustive")
-    for name, value in {"_FIRST_BUDGET": 20_000, "_FIRST_ROWS": 8, "_BEAM_ROWS": 8}.items():
+    for name, value in {"_FIRST_STEPS": 20_000, "_FIRST_ROWS": 8, "_BEAM_ROWS": 8}.items():
         monkeypatch.setattr(f"fastinfl.search.branching.branching.{name}", value)
     assert_same_scan(fi.scan(fit, 4, by), expected)
 

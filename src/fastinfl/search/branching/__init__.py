@@ -4,19 +4,19 @@
 """
 
 from .branching import branch_and_bound
-from .incumbents import MOST_RESULTS, OutOfTime, incumbents_for, too_many
+from .incumbents import MOST_RESULTS, incumbents_for, too_many
 from .ranking import STATISTICS, Ranking
-from .subproblem import Objective
+from .subproblem import Objective, layout_cost
 from .tasks import check_client
 
 __all__ = [
     "MOST_RESULTS",
     "STATISTICS",
     "Objective",
-    "OutOfTime",
     "Ranking",
     "branch_and_bound",
     "check_client",
     "incumbents_for",
+    "layout_cost",
     "too_many",
 ]

@@ -1,7 +1,7 @@
 """Drives the walk in waves of tasks, and refits where it hands a prefix back.
 
 The waves depend on the data alone, and the threshold changes only between them, so a search does
-the same work with any number of threads.
+the same work, and is cut short by a budget of work at the same point, with any number of threads.
 """
 
 import itertools
@@ -14,19 +14,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...deletion.budget import clock
+from ...deletion.budget import Budget, OutOfBudget, arithmetic_cost
 from ...deletion.deleting import delete
 from ...deletion.rows import Rows
 from ...executor import Executor
 from ...kernels.leaves import Threshold
 from ...model.selection import Status
 from .alignment import aligned_seeds, suitable_rows
-from .incumbents import Incumbents, OutOfTime
-from .subproblem import Objective, Subproblem, build_subproblem
+from .incumbents import Incumbents
+from .subproblem import Objective, Subproblem, build_subproblem, layout_cost
 from .tasks import Cluster, Outcome, Task, run_task
 
 _WIDEST_WAVE = 64
-_FIRST_BUDGET, _BUDGET = 10**7, 2 * 10**9  # the larger is some tens of milliseconds
+_FIRST_STEPS, _STEPS = 10**7, 2 * 10**9  # the larger is some tens of milliseconds
 _REFIT_WORK = 10**8  # what a refit costs for up to 200,000 values of Q
 _MOST_SEEDS = 20_000
 _FIRST_ROWS = 4096
@@ -36,7 +36,7 @@ _BEAM_SIZES, _BEAM_ROWS = range(3, 11), 200  # where a beam search repays its co
 class Effort(NamedTuple):
     """How far a search got."""
 
-    complete: bool  # whether every subset was scored or ruled out in time
+    complete: bool  # whether every subset was scored or ruled out within the budget
     evaluated: int  # how many were scored
 
 
@@ -47,7 +47,7 @@ def branch_and_bound(
     pool: np.ndarray,
     size: int,
     run: Executor,
-    deadline: float,
+    budget: Budget,
     *,
     prune: bool = True,
     client: Any = None,
@@ -61,12 +61,10 @@ def branch_and_bound(
     duplicates = incumbents.duplicates if prune else None
     kept = pool[duplicates.rank[pool] < size] if duplicates else pool
     spare = len(pool) - len(kept)
-    search = _Search(
-        coordinates, objective, incumbents, prune, run, deadline, spare, client, advance
-    )
+    search = _Search(coordinates, objective, incumbents, prune, run, budget, spare, client, advance)
     try:
         search.explore(np.empty(0, np.int64), kept, size, 1.0)
-    except OutOfTime:
+    except OutOfBudget:
         return Effort(False, search.evaluated)
     return Effort(True, search.evaluated)
 
@@ -80,15 +78,11 @@ class _Search:
     incumbents: Incumbents
     prune: bool
     run: Executor
-    deadline: float
+    budget: Budget
     spare: int
     client: Any
     advance: Callable[[float], object]
     evaluated: int = 0
-
-    def _check_time(self) -> None:
-        if clock() > self.deadline:
-            raise OutOfTime
 
     def _count_singular(self, pool: int, size: int) -> None:
         count = math.comb(pool + self.spare, size)
@@ -103,6 +97,7 @@ class _Search:
             self.coordinates, self.objective, fixed, pool, size, self.spare, self.run,
             by_p=self.prune and self.incumbents.by_p,
         )  # fmt: skip
+        self.budget.spend(layout_cost(len(pool), self.coordinates.model.rank))
         if subproblem is None:
             self._count_singular(len(pool), size)
             return
@@ -116,14 +111,14 @@ class _Search:
     def _walk(self, subproblem: Subproblem, share: float, cluster: Cluster | None) -> None:
         queue = [Task((), self._refit_first_rows(subproblem), 1, share)]
         widest = cluster.width if cluster else _WIDEST_WAVE
-        width, budget = (1, _FIRST_BUDGET) if self.prune else (widest, _BUDGET)
+        width, steps = (1, _FIRST_STEPS) if self.prune else (widest, _STEPS)
         while queue:
             queue = self._split(subproblem, queue, width)
             wave, queue = queue[:width], queue[width:]
-            rest = self._wave(subproblem, wave, budget, cluster)
+            rest = self._wave(subproblem, wave, steps, cluster)
             queue = [task for task in rest if not self._refitted(subproblem, task)] + queue
             width = min(2 * width, widest)
-            budget = min(2 * budget, _BUDGET)
+            steps = min(2 * steps, _STEPS)
 
     def _seed(self, subproblem: Subproblem) -> None:
         """Set a first threshold from the best rows; where all subsets tie, offer the first."""
@@ -136,7 +131,7 @@ class _Search:
                 if not batch:
                     return
                 accepted += self.incumbents.suggest(subproblem.subsets(np.array(batch)))
-                self._check_time()
+                self.budget.check()
         elif wanted and size > 1 and (subproblem.candidates.n > 2000 or not len(subproblem.fixed)):
             count, most = size, min(_MOST_SEEDS, 4 * wanted + 200)
             while count < len(subproblem.promising) and math.comb(count + 1, size) <= most:
@@ -157,7 +152,7 @@ class _Search:
             for _ in range(4):
                 if queue:
                     outcome = run_task(
-                        candidates, self._threshold(subproblem), _FIRST_BUDGET, 1024, queue.pop(0)
+                        candidates, self._threshold(subproblem), _FIRST_STEPS, 1024, queue.pop(0)
                     )
                     self._offer(subproblem, outcome)
                     queue = outcome.rest + queue
@@ -170,6 +165,7 @@ class _Search:
 
     def _offer(self, subproblem: Subproblem, outcome: Outcome) -> np.ndarray:
         """Hand the whole subsets to the incumbents, and return the prefixes."""
+        self.budget.spend(arithmetic_cost(outcome.work))
         whole = outcome.subsets[:, -1] >= 0
         if whole.any():
             subsets = subproblem.subsets(subproblem.positions[outcome.subsets[whole]])
@@ -190,29 +186,29 @@ class _Search:
         return queue
 
     def _outcomes(
-        self, subproblem: Subproblem, wave: list[Task], budget: int, cluster: Cluster | None
+        self, subproblem: Subproblem, wave: list[Task], steps: int, cluster: Cluster | None
     ) -> Generator[Outcome, None, None]:
         threshold = self._threshold(subproblem)
         enough = 4096 if self.incumbents.wanted else 65_536
         if cluster:
-            return cluster.map(threshold, budget, enough, wave)
+            return cluster.map(threshold, steps, enough, wave)
         return self.run.map(
-            partial(run_task, subproblem.candidates, threshold, budget, enough), wave
+            partial(run_task, subproblem.candidates, threshold, steps, enough), wave
         )
 
     def _wave(
-        self, subproblem: Subproblem, wave: list[Task], budget: int, cluster: Cluster | None
+        self, subproblem: Subproblem, wave: list[Task], steps: int, cluster: Cluster | None
     ) -> list[Task]:
         rest: list[Task] = []
         prefixes = []
-        with closing(self._outcomes(subproblem, wave, budget, cluster)) as outcomes:
+        with closing(self._outcomes(subproblem, wave, steps, cluster)) as outcomes:
             for task, outcome in zip(wave, outcomes, strict=True):
                 prefixes.append(self._offer(subproblem, outcome))
                 self.evaluated += outcome.scored
                 rest += outcome.rest
                 self.advance(max(0.0, task.share - sum(left.share for left in outcome.rest)))
                 if rest or task is not wave[-1]:
-                    self._check_time()
+                    self.budget.check()
         self._take_over(subproblem, np.concatenate(prefixes))
         return rest
 
@@ -228,7 +224,7 @@ class _Search:
                 if lost:
                     self._count_singular(subproblem.candidates.n - last - 1, more)
                 else:
-                    self._check_time()
+                    self.budget.check()
                     self.explore(rows, np.sort(subproblem.positions[last + 1 :]), more, 0.0)
 
     def _refitted(self, subproblem: Subproblem, task: Task) -> bool:
@@ -255,7 +251,7 @@ class _Search:
         candidates, row = subproblem.candidates, 0
         if candidates.by_p and candidates.size > 2:
             while candidates.n - row > 4 * _FIRST_ROWS and subproblem.dominated((row,)):
-                self._check_time()
+                self.budget.check()
                 self._refit(subproblem, Task((row,), row + 1, 1, 0.0))
                 row += 1
         return row

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ...deletion.budget import clock
+from ...deletion.budget import Budget, arithmetic_cost
 from ...deletion.rows import Rows
 from ...design.source import Block
 from ...errors import InputError
@@ -17,6 +17,7 @@ from .ranking import Ranking
 
 MOST_RESULTS = 10**7
 _SAMPLED = 64
+_KEY_WORK = 3000  # multiplications for each row of a subset, beside those of its DFBETA
 
 
 def _fingerprints(block: Block) -> np.ndarray:
@@ -109,10 +110,6 @@ class Incumbents(Protocol):
         """Take subsets that the walk may meet again; return how many are not singular."""
 
 
-class OutOfTime(Exception):
-    """The deadline has passed."""
-
-
 def too_many(count: str) -> InputError:
     """The error for a result that would not fit in memory."""
     return InputError(
@@ -135,9 +132,9 @@ class Leaders:
     """The best ``top`` subsets so far."""
 
     def __init__(
-        self, ranking: Ranking, top: int, duplicates: Duplicates | None, deadline: float
+        self, ranking: Ranking, top: int, duplicates: Duplicates | None, budget: Budget
     ) -> None:
-        self._deadline = deadline
+        self._budget = budget
         self.wanted: int | None = top
         self.singular, self.by_p = 0, ranking.statistic.by_p
         self._ranking, self._top, self.duplicates = ranking, top, duplicates
@@ -163,6 +160,8 @@ class Leaders:
             self._limits = self._ranking.limits(float(self._keys[last]))
 
     def _add(self, subsets: np.ndarray) -> int:
+        rank = self._ranking.coordinates.model.rank
+        self._budget.spend(arithmetic_cost(subsets.size * (_KEY_WORK + rank**2)))
         keys, singular = self._ranking.keys(subsets)
         keep = keys >= (self._keys[-1] if len(self._keys) == self._top else -math.inf)
         if self.duplicates:
@@ -182,8 +181,8 @@ class Leaders:
         while len(live := live[: np.searchsorted(-scores[live], -self._limits[0], "right")]):
             yield live[:count]
             live, count = live[count:], min(4 * count, max(self._top, 2**16))
-            if len(live) and clock() > self._deadline:
-                raise OutOfTime
+            if len(live):
+                self._budget.check()
 
     def offer(self, subsets: np.ndarray, scores: np.ndarray) -> None:
         live = np.flatnonzero(scores >= self._limits[0])
@@ -259,9 +258,9 @@ class Collector:
 
 
 def incumbents_for(
-    ranking: Ranking, pool: np.ndarray, top: int | None, deadline: float
+    ranking: Ranking, pool: np.ndarray, top: int | None, budget: Budget
 ) -> Leaders | Collector:
     """Keep the best ``top`` subsets of a pool, or without ``top`` all that qualify."""
     if top is None or top > MOST_RESULTS:
         return Collector(ranking, math.comb(len(pool), ranking.size))
-    return Leaders(ranking, top, Duplicates.find(ranking.coordinates, pool, ranking.run), deadline)
+    return Leaders(ranking, top, Duplicates.find(ranking.coordinates, pool, ranking.run), budget)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...deletion.budget import arithmetic_cost
 from ...deletion.deleting import put_back
 from ...deletion.rows import Rows, direction_of, slack_of, unit_of
 from ...executor import Executor
@@ -18,6 +19,7 @@ from ...kernels.bounds import Candidates, suffix_tables, table_row
 
 _DOMINANT = 0.1  # of h + e²/RSS
 _WORTH_THREADS = 50_000  # rows
+_LAYOUT_WORK = 600  # multiplications that take as long as laying out a number of Q
 _DISTANCES = (bounds.COOK, bounds.FULL, bounds.KEPT)  # the objectives that need d′X′Xd
 
 
@@ -218,6 +220,11 @@ def _original_rows(
     rows = np.zeros(wide + len(fixed), np.int64)
     rows[: len(positions)], rows[wide:] = root.index(positions), root.index(fixed)
     return np.ascontiguousarray(np.take(root.q.T, rows, axis=1)), root.e[rows]
+
+
+def layout_cost(rows: int, rank: int) -> float:
+    """Of measuring so many rows and building a subproblem of them."""
+    return arithmetic_cost(_LAYOUT_WORK * rows * rank)
 
 
 def build_subproblem(

@@ -36,6 +36,7 @@ class Outcome(NamedTuple):
     subsets: np.ndarray
     scores: np.ndarray
     scored: int
+    work: int  # in multiplications
     rest: list[Task]
 
 
@@ -69,18 +70,18 @@ def _rest(
 
 
 def run_task(
-    candidates: Candidates, threshold: Threshold, budget: int, enough: int, task: Task
+    candidates: Candidates, threshold: Threshold, steps: int, enough: int, task: Task
 ) -> Outcome:
-    """Work on a task until it is done, the budget is spent, or enough subsets are reported."""
+    """Work on a task until it is done, its steps are spent, or enough subsets are reported."""
     path = np.zeros(candidates.size, np.int64)
     path[: len(task.prefix) + 1] = *task.prefix, task.low
     room = candidates.n + enough + 1
     found = Found(np.empty((room, candidates.size), np.int64), np.empty(room))
     count, scored, work, depth, closed = walk(
-        candidates, threshold, path, len(task.prefix), task.stride, budget, enough, found
+        candidates, threshold, path, len(task.prefix), task.stride, steps, enough, found
     )
     rest = _rest(candidates, task, path.tolist(), depth, closed, work)
-    return Outcome(found.subsets[:count].copy(), found.scores[:count].copy(), scored, rest)
+    return Outcome(found.subsets[:count].copy(), found.scores[:count].copy(), scored, work, rest)
 
 
 def check_client(client: Any) -> Any:
@@ -133,10 +134,10 @@ class Cluster:
         self._client.unregister_worker_plugin(self._name)
 
     def map(
-        self, threshold: Threshold, budget: int, enough: int, tasks: list[Task]
+        self, threshold: Threshold, steps: int, enough: int, tasks: list[Task]
     ) -> Generator[Outcome, None, None]:
         """Yield the outcomes in order. Dask reruns the tasks of a lost worker."""
-        parcels = [_Parcel(threshold, budget * _LONGER, enough, task) for task in tasks]
+        parcels = [_Parcel(threshold, steps * _LONGER, enough, task) for task in tasks]
         futures = deque(self._client.submit(_run, self._name, p, pure=False) for p in parcels)
         try:
             while futures:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...deletion.budget import clock
+from ...deletion.budget import Budget, OutOfBudget, clock
 from ...deletion.deleting import closed_forms, delete
 from ...deletion.deletions import Sets
 from ...deletion.rows import Rows, direction_of, slack_of, unit_of
@@ -19,7 +19,7 @@ from ...kernels import bounds
 from ...lazy import cached_property
 from ...model.model import Need
 from ...model.selection import Status
-from ..branching import Objective, OutOfTime, branch_and_bound
+from ..branching import Objective, branch_and_bound
 from .bounds.items import Items
 from .bounds.reach import Reach
 from .target import Target
@@ -83,7 +83,7 @@ class _Judge:
             if (exact < 0).any():
                 raise _Found(subsets[some[exact.argmin()]])
             if clock() > self._deadline:
-                raise OutOfTime
+                raise OutOfBudget
 
     def offer(self, subsets: np.ndarray, scores: np.ndarray) -> None:
         order = np.argsort(-scores, kind="stable")
@@ -110,13 +110,14 @@ class Exhaustion:
 
     def _by_search(self, target: Target, reach: Reach, size: int, deadline: float) -> None:
         if size > _LARGEST_SEARCH:
-            raise OutOfTime
+            raise OutOfBudget
         coordinates, run = self._coordinates, self._run
         objective = Objective(bounds.COEF, target.coefficient, -target.toward)
         judge = _Judge(coordinates, target, reach, size, deadline, run)
         rows = self._items.rows_of(reach.items_for(size))
-        if not branch_and_bound(coordinates, objective, judge, rows, size, run, deadline).complete:
-            raise OutOfTime
+        budget = Budget(time_limit=deadline - clock())
+        if not branch_and_bound(coordinates, objective, judge, rows, size, run, budget).complete:
+            raise OutOfBudget
 
     def _by_refits(self, pool: np.ndarray, size: int, deadline: float) -> None:
         """It gives up as soon as its pace shows that the time will not do."""
@@ -127,19 +128,19 @@ class Exhaustion:
             if now > deadline or (
                 done >= 8 and total > 2 * done * (deadline - start) / (now - start)
             ):
-                raise OutOfTime
+                raise OutOfBudget
             rows = self._items.rows_of(np.array(subset))
             if self._trials.without(rows, *self._targets)[1] < 0:
                 raise _Found(rows)
         if self._trials.undecided > undecided:  # no time would settle those
-            raise OutOfTime
+            raise OutOfBudget
 
     def find(self, size: int, deadline: float) -> np.ndarray | None:
-        """The rows of a subset that does it, or None if none does. It may raise `OutOfTime`."""
+        """The rows of a subset that does it, or None if none does. It may raise `OutOfBudget`."""
         model, pairs = self._model, zip(self._targets, self._reaches, strict=True)
         left = [(target, reach) for target, reach in pairs if reach.open[size]]
         if clock() > deadline:
-            raise OutOfTime
+            raise OutOfBudget
         try:
             if (
                 self._items.groups is None

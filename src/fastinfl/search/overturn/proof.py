@@ -10,11 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from ...deletion.budget import clock
+from ...deletion.budget import OutOfBudget, clock
 from ...errors import InputError
 from ...executor import Executor
 from ...model.model import Model
-from ..branching import OutOfTime
 from .bounds.angles import Climb, Goals, Ladder
 from .bounds.items import Items
 from .bounds.pairs import Budget
@@ -87,7 +86,7 @@ class _Proof:
             reach.open[:bound] = False
 
     def exhaust(self, deadline: float) -> None:
-        with contextlib.suppress(OutOfTime):
+        with contextlib.suppress(OutOfBudget):
             while not self.settled:
                 size = self.bound
                 self.rows = self._exhaustion.find(size, deadline)
@@ -107,7 +106,7 @@ class _Proof:
         for target, reach in zip(self._targets, self._reaches, strict=True):
             climb = Climb(Goals(row_effects.model, target, reach, most_rows), ladders, self._most)
             climbs[reach] = climb.sizes(self._first_open(reach) - 1)
-        with contextlib.suppress(OutOfTime):
+        with contextlib.suppress(OutOfBudget):
             while not self.settled:
                 weakest = min(climbs, key=self._first_open)
                 if (size := next(climbs[weakest], None)) is None:

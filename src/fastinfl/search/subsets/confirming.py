@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...deletion.budget import clock
 from ...deletion.deleter import deleter_of
 from ...deletion.deletions import Deletions, Sets
 from ...deletion.grouped import rows_in_use
@@ -77,7 +76,7 @@ def _by_beam(model: Model, excluded: np.ndarray, count: int, query: Query) -> np
         grown = np.sort(np.c_[subsets.repeat(len(rows), axis=0), np.tile(rows, len(subsets))])
         grown = np.unique(grown[np.diff(grown).all(axis=1)], axis=0)
         order = np.argsort(-_keys(model, deleter.approximate(Sets.of(grown)), query), kind="stable")
-        width = max(1, _POOL // size) if clock() < query.deadline else 1
+        width = 1 if query.budget.is_spent else max(1, _POOL // size)
         subsets = grown[order[: count if size == query.size else width]]
     return subsets
 
@@ -86,9 +85,9 @@ def _proposals(
     model: Model, excluded: np.ndarray, count: int, query: Query
 ) -> tuple[np.ndarray, bool]:
     """At most ``count`` subsets to refit, the likeliest first, and whether the time sufficed."""
-    halfway = (clock() + query.deadline) / 2
+    half = query.budget.part(0.5)
     searched = propose(
-        linearization(model), replace(query, top=count, prune=True, deadline=halfway), excluded
+        linearization(model), replace(query, top=count, prune=True, budget=half), excluded
     )
     others = _among_worst_fitted(model, excluded, count, query)
     # With random effects the linearization's Cook's distance counts them, and the model's does not.
@@ -107,9 +106,9 @@ def _proposals(
 
 def _most_in_time(model: Model, query: Query) -> int:
     """More refits than the time limit allows. Proposing further subsets would only use it up."""
-    if query.deadline == math.inf or not model.estimator.by_one_step:
+    if not query.budget.is_timed or not model.estimator.by_one_step:
         return _MOST_REFITS
-    return max(1000, affordable(model, _QUICKEST * min(query.deadline - clock(), 1e6)))
+    return max(1000, affordable(model, _QUICKEST * min(query.budget.time_left, 1e6)))
 
 
 def _all_others(
@@ -143,14 +142,14 @@ def propose_and_confirm(model: Model, query: Query, excluded: np.ndarray) -> Sea
     count = max(top + top // 2 + 5, min(cheap, 5 * top + 100))
     if not query.prune or total <= max(count, cheap):
         count = total
-    if count > _MOST_REFITS and query.deadline == math.inf:
+    if count > _MOST_REFITS and not query.budget.is_timed:
         raise InputError(
             f"This scan would refit the model {big_number(count)} times. "
             'Use method="auto" with a smaller top, or set a time_limit.'
         )
 
     first, in_time = np.empty((0, query.size), np.int64), True
-    if count < total or query.deadline < math.inf:  # one that may be cut does the likeliest first
+    if count < total or query.budget.is_timed:  # one that may be cut does the likeliest first
         most = min(count, 10**4 if count == total else _MOST_REFITS)
         within_reach = min(most, _most_in_time(model, query))
         first, in_time = _proposals(model, excluded, within_reach, query)
@@ -158,7 +157,7 @@ def propose_and_confirm(model: Model, query: Query, excluded: np.ndarray) -> Sea
     planned = total if count == total else len(first)
     others = _all_others(model, excluded, first, query) if count == total else ()
     queue, taken = itertools.tee(itertools.chain(first, others))
-    found = deleter_of(model, query.run).by_refits(queue, planned, query.deadline)
+    found = deleter_of(model, query.run).by_refits(queue, planned, query.budget.deadline)
     done = len(found.codes)
     subsets = np.array(list(itertools.islice(taken, done)), np.int64).reshape(done, query.size)
 

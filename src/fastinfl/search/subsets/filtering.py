@@ -5,19 +5,18 @@ Either no other row has that, or a second pass fetches those that do, and they a
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...deletion.budget import clock
+from ...deletion.budget import free_bytes
 from ...deletion.condensed import Kept, condense
 from ...deletion.single.extremes import lone_rows
 from ...executor import Executor
 from ...model.model import Model
 from .certificate import Bounds, Case, open_cases, split_cases
-from .query import LARGE_SIZE, Found, Query, free_bytes, no_room, row_bytes, search_pool
+from .query import LARGE_SIZE, Found, Query, check_held, row_bytes, search_pool
 from .sifting import LEVERAGE, SQUARE, Leading, Need, Sieve
 
 _DEPTHS = {"f": (512, 128, 1), "cooks_d": (128, 128, 8192)}  # rows to keep by e², h and e²h
@@ -67,18 +66,11 @@ class Filter:
     ) -> None:
         self._model, self._excluded, self._run = model, np.unique(excluded).astype(np.int64), run
         self._most_rows, self._passes_count = most_rows, passes_count
-        self.extension = 0.0  # the seconds by which passes put off the last search's deadline
         self._sifted: dict[tuple[int, ...], Leading] = {}
         self._evaluated = 0
 
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        start = clock()
-        yield
-        self.extension += 0.0 if self._passes_count else clock() - start
-
-    def _extended(self, query: Query) -> Query:
-        return replace(query, deadline=query.deadline + self.extension)
+    def _reading(self, query: Query) -> AbstractContextManager[None]:
+        return nullcontext() if self._passes_count else query.budget.paused()
 
     def _all_rows_fit(self, size: int) -> bool:
         return self._model.n_rows * row_bytes(self._model, size) <= free_bytes()
@@ -96,7 +88,7 @@ class Filter:
 
     def _search(self, kept: Kept, query: Query) -> Found:
         coordinates = condense(self._model, kept, self._run)
-        found = search_pool(coordinates, np.arange(len(kept.positions)), self._extended(query))
+        found = search_pool(coordinates, np.arange(len(kept.positions)), query)
         self._evaluated += found.evaluated
         return replace(found, positions=kept.positions)
 
@@ -104,7 +96,7 @@ class Filter:
         """A bound on the move by any subset of one row fewer, built up size by size."""
         farthest, pool = 0.0, np.arange(len(shortlist.kept.positions))
         for size in range(1, query.size):
-            smaller = replace(self._extended(query), size=size, top=1)
+            smaller = replace(query, size=size, top=1)
             best = search_pool(found.coordinates, pool, smaller)
             if not (best.complete and best.threshold > 0):
                 return math.inf
@@ -142,7 +134,7 @@ class Filter:
         solutions = [one.case.solution for one in shortlist.bounds]
         more, count = shortlist.sieve.meeting(solutions, needs, most)
         if more is None and not may_give_up:
-            raise no_room(count, count * each, free)
+            check_held(count, each)
         return None if more is None else shortlist.kept.united(more)
 
     def _certified(
@@ -156,13 +148,13 @@ class Filter:
             return found
         # Beside a dominant row, leverage alone lets ordinary rows meet the need.
         by_leverage = needs[0].weight * shortlist.bounds[0].caps[LEVERAGE] > needs[0].floor / 4
-        with self._reading():
+        with self._reading(query):
             split = may_split and by_leverage and self._split(shortlist, query.size, depths)
         if split:
             return self._certified(split, query, depths, may_split=False)
-        if clock() > self._extended(query).deadline:
+        if query.budget.is_spent:
             return replace(found, complete=False)
-        with self._reading():
+        with self._reading(query):
             wider = self._widen(shortlist, needs, query.size)
         if wider is None:
             return None
@@ -177,14 +169,14 @@ class Filter:
 
         None if bounds single out no small share of the rows.
         """
-        top, self.extension, self._evaluated = query.top or 0, 0.0, 0
+        top, self._evaluated = query.top or 0, 0
         if query.by not in _DEPTHS or not 0 < top <= _MOST_TOP or query.size > LARGE_SIZE:
             return None
         depths = tuple(max(depth, query.size) for depth in _DEPTHS[query.by])
         depths = (max(depths[SQUARE], 2 * (top + query.size)), *depths[1:])
         if not self._suits(query, depths):
             return None
-        with self._reading():
+        with self._reading(query):
             lone, plain = self._lone_rows(), Case.plain(self._model)
             sieve = Sieve(self._model, np.union1d(self._excluded, lone), self._run)
             if depths not in self._sifted:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...deletion.budget import clock
 from ...deletion.deleting import delete
 from ...deletion.deletions import Deletions
 from ...deletion.rows import Rows, direction_of
@@ -23,14 +22,13 @@ from ...measures.screen import screen_many
 from ...model.model import Model
 from ...model.selection import in_use
 from ...model.solution import NO_GAP
+from ..branching import layout_cost
 from .filtering import Filter
 from .query import Found, Query, check_room, check_scale, search_pool, too_large
 
 CANDIDATES = 300  # rows that are searched where the levels are too many for dummies
 _MOST_CELLS, _EXTREMES = 3 * 10**7, 20_000  # of Q, and rows by each measure, in bounded memory
 _MOST_CORES = 4096
-# A search of all rows has to lay them out first. Seconds for that, and by which it may end late:
-_SECONDS_A_CELL, _GRACE = 6e-8, 0.25
 _HURRIED = 2000  # rows by each measure, where there is no time for all
 
 
@@ -140,9 +138,9 @@ class SubsetSearch:
 
     def _lacks_time(self, query: Query) -> bool:
         """Whether the time would be over before a search of all rows could begin."""
-        setup = _SECONDS_A_CELL * self._plain.n * self._plain.rank
+        setup = layout_cost(self._plain.n, self._plain.rank)
         has_choice = self.allowed > 10 * _HURRIED and 2 * query.size < _HURRIED
-        return has_choice and setup > max(query.deadline - clock(), 0.0) + _GRACE
+        return has_choice and not query.budget.has_time_for(setup)
 
     def _search_in_a_hurry(self, query: Query) -> Searched:
         extremes = self._most_extreme(_HURRIED)
@@ -151,9 +149,9 @@ class SubsetSearch:
         return Searched.of(replace(found, complete=False), math.comb(self.allowed, query.size))
 
     def _search_extremes(self, query: Query) -> Searched:
-        start, rows = clock(), self._extremes.positions
+        with query.budget.paused():
+            rows = self._extremes.positions
         assert rows is not None
-        query = replace(query, deadline=query.deadline + self._filter.extension + clock() - start)
         found = Searched.of(
             search_pool(self._extremes, rows, query), math.comb(len(rows), query.size)
         )

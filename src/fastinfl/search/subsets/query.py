@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...deletion.budget import free_bytes
+from ...deletion.budget import Budget, check_memory
 from ...deletion.rows import Rows
 from ...errors import InputError
 from ...executor import Executor
@@ -37,7 +37,7 @@ class Query:
     objective: Objective
     top: int | None
     run: Executor
-    deadline: float
+    budget: Budget
     max_p: float | None = None
     prune: bool = True
     client: Any = None
@@ -60,12 +60,12 @@ def search_pool(coordinates: Rows, pool: np.ndarray, query: Query) -> Found:
     """Search the subsets of ascending positions that are in use."""
     size, objective, run = query.size, query.objective, query.run
     ranking = Ranking(coordinates, size, STATISTICS[query.by], objective, query.max_p, run)
-    incumbents = incumbents_for(ranking, pool, query.top, query.deadline)
+    incumbents = incumbents_for(ranking, pool, query.top, query.budget)
     complete, evaluated = True, 0
     with run.bar("Scanning", 1.0) as advance:
         if coordinates.model.sigma:
             complete, evaluated = branch_and_bound(
-                coordinates, objective, incumbents, pool, size, run, query.deadline,
+                coordinates, objective, incumbents, pool, size, run, query.budget,
                 prune=query.prune, client=query.client, advance=advance,
             )  # fmt: skip
     subsets, threshold = incumbents.result(), float(incumbents.limits()[0])
@@ -79,13 +79,13 @@ def row_bytes(model: Model, size: int) -> int:
     return 8 * (2 * model.rank + 20 + 5 * size)
 
 
-def no_room(rows: int, needed: float, free: float) -> InputError:
-    """The error for a scan whose rows do not fit in memory."""
-    return InputError(
-        f"This scan has to hold {rows:,} rows, which takes about {needed / 1e9:.3g} GB, and "
-        f'{free / 1e9:.3g} GB are free. Bounds leave the fewest rows with by="f", or pairs with '
-        'by="cooks_d", a small top and method="auto". Use those, exclude the rows that dominate '
-        "the fit, or use screen."
+def check_held(rows: int, each: int) -> None:
+    """Refuse a scan whose rows, of so many bytes each, do not fit in memory."""
+    check_memory(
+        f"This scan has to hold {rows:,} rows, which",
+        rows * each,
+        'Bounds leave the fewest rows with by="f", or pairs with by="cooks_d", a small top and '
+        'method="auto". Use those, exclude the rows that dominate the fit, or use screen.',
     )
 
 
@@ -101,9 +101,7 @@ def check_room(model: Model, size: int) -> None:
     """Refuse a search of all rows, if memory does not hold it."""
     if size > LARGE_SIZE and model.n * size > _MOST_CELLS:
         raise too_large(size, model.n)
-    needed, free = model.n_rows * row_bytes(model, size), free_bytes()
-    if needed > free:
-        raise no_room(model.n_rows, needed, free)
+    check_held(model.n_rows, row_bytes(model, size))
 
 
 def check_enough(rows: int, size: int) -> None:
@@ -116,7 +114,7 @@ def check_scale(rows: int, query: Query) -> None:
     """Refuse a search among so many rows if it has no end, or too many results."""
     check_enough(rows, query.size)
     total = math.comb(rows, query.size)
-    if not query.prune and query.deadline == math.inf and total > _MOST_EXHAUSTIVE:
+    if not query.prune and not query.budget.is_timed and total > _MOST_EXHAUSTIVE:
         raise InputError(
             f"An exhaustive scan would evaluate {big_number(total)} subsets. "
             'Use method="auto", which gives the same list, or set a time_limit.'

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...deletion.budget import clock
+from ...deletion.budget import Budget
 from ...deletion.rows import Rows
 from ...deletion.single.passes import warn_if_exact
 from ...errors import InputError, check_choice, check_count, check_number, warn
@@ -220,7 +220,7 @@ def scan(
     (model, objective), run = _objective(model, by, coef, direction), Executor(workers, progress)
     excluded = check_rows(model, () if exclude is None else exclude, "exclude")
     check_client(client)
-    query = Query(size, by, objective, top, run, clock() + limit, max_p, prune, client)
+    query = Query(size, by, objective, top, run, Budget(time_limit=limit), max_p, prune, client)
 
     warn_if_exact(model)
     found = (propose if model.estimator.exact else propose_and_confirm)(model, query, excluded)

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....deletion.budget import clock
+from ....deletion.budget import OutOfBudget, clock
 from ....executor import Executor
 from ....kernels.partners import top_partners
 from ....kernels.tiles import aligned
-from ...branching import OutOfTime
 
 _MOST_PRICES = 40
 _KNOTS = 10
@@ -99,7 +98,7 @@ class Budget:
 
     def check(self) -> None:
         if clock() > self.deadline:
-            raise OutOfTime
+            raise OutOfBudget
 
 
 def top_sum(values: np.ndarray, count: int) -> float:
