@@ -8,7 +8,7 @@ from ..deletion.single.extremes import lone_rows
 from ..measures.leave_out import LeaveOutTable
 from ..measures.screen import BONFERRONI, screen_many
 from ..model.model import Model
-from ..outlier_detection.fits import united
+from ..model.selection import united
 from ..reporting.pool import answers, questions_of
 from ..reporting.report import CoefficientDraft, Draft
 from ..reporting.survey import Survey

@@ -8,6 +8,8 @@ import numpy as np
 from ..design.source import Block
 from ..kernels.tiles import mark_nonfinite
 
+NO_ROWS = np.empty(0, np.int64)
+
 
 class Status(IntEnum):
     """Why a row's measures are NaN or infinite. The lower-case names are API."""
@@ -44,9 +46,9 @@ def status_names(codes: np.ndarray) -> np.ndarray:
     return np.broadcast_to(STATUS_NAMES[:1], codes.shape)  # no memory for a row that is fine
 
 
-def united(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+def united(*sets: np.ndarray) -> np.ndarray:
     """The ascending union of positions. On sorted runs it is many times faster than NumPy's."""
-    both = np.sort(np.concatenate([rows, others]), kind="stable")
+    both = np.sort(np.concatenate([NO_ROWS, *sets]), kind="stable")
     return both[np.diff(both, prepend=-1) > 0]
 
 
@@ -63,9 +65,9 @@ class Selection:
     """The rule for missing values, and the ascending positions left out on purpose."""
 
     drop_missing: bool
-    without: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    without: np.ndarray = field(default_factory=NO_ROWS.copy)
     # Those of them that a GLM left out, for their absorbed level's response does not vary.
-    unvarying: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    unvarying: np.ndarray = field(default_factory=NO_ROWS.copy)
 
     def less(self, rows: np.ndarray) -> "Selection":
         """Leave out further rows."""

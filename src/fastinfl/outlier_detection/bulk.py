@@ -18,9 +18,9 @@ from scipy import special
 from ..deletion.prediction import Predicted, Prediction
 from ..design.source import Block
 from ..model.model import Model
-from ..model.selection import Selection
+from ..model.selection import NO_ROWS, Selection, united
 from ..model.solution import FRAGILE_IN_SEARCH
-from .fits import NO_ROWS, Fits, united
+from .fits import Fits
 
 CUT = 4.685  # scales, where Tukey's bisquare gives a row no weight
 UNEQUAL = 1.5  # the least ratio of two spreads that matters

@@ -4,18 +4,11 @@ import numpy as np
 
 from ..deletion.refits import Refit, Refitter
 from ..executor import Executor
-from ..model import selection
 from ..model.model import Model
-from ..model.selection import Status
+from ..model.selection import Status, united
 from .trimming import draw_sample
 
-NO_ROWS = np.empty(0, np.int64)
 _SAMPLE, _SAMPLE_CELLS = 20_000, 4 * 10**6
-
-
-def united(*sets: np.ndarray) -> np.ndarray:
-    """The ascending union of positions."""
-    return selection.united(NO_ROWS, np.concatenate([NO_ROWS, *sets]))
 
 
 class Fits:

@@ -14,13 +14,13 @@ from ..executor import Executor
 from ..fitting.fit import Fit, model_of
 from ..lazy import cached_property
 from ..model.model import Model, Need
-from ..model.selection import Selection, Status, in_use, status_names
+from ..model.selection import NO_ROWS, Selection, Status, in_use, status_names
 from ..table import Table
 from ..text import p_value as p_text
 from .detection import Detection, detect
 from .distances import Scatter
 from .faults import Kind
-from .fits import NO_ROWS, Fits
+from .fits import Fits
 from .outlying import judge_responses
 
 _KINDS = np.array(["regular", "outlier", "good leverage", "bad leverage", None], dtype=object)

@@ -8,10 +8,11 @@ from ..deletion.prediction import Predicted, Prediction
 from ..deletion.single.extremes import lone_rows, pinned_rows
 from ..estimators.least_squares import ResponseLaw
 from ..model.model import Model
+from ..model.selection import NO_ROWS, united
 from .bulk import MOST_SHARE, Bulk, fit_bulk, view, without_highest, worst_first
 from .detection import Detection, doubt_level
 from .faults import LEVEL, Check, Kind, check_model
-from .fits import NO_ROWS, Fits, united
+from .fits import Fits
 from .tail import beyond_wide_gap, tail_p_values, trail_off
 
 _FEWEST_FOR_TAIL = 100  # rows; among fewer the tail shows little, and the law has to serve

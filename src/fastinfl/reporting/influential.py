@@ -16,9 +16,9 @@ from ..deletion.refits import affordable
 from ..deletion.single.extremes import lone_rows
 from ..estimators.least_squares import ResponseLaw, linearization
 from ..model.model import Need
-from ..model.selection import Status
+from ..model.selection import Status, united
 from ..model.solution import NO_GAP
-from ..outlier_detection.fits import Fits, united
+from ..outlier_detection.fits import Fits
 from ..search.branching import STATISTICS, Objective
 from ..search.subsets.proposing import SubsetSearch
 from ..search.subsets.query import Query

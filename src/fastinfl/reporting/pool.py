@@ -12,8 +12,8 @@ from ..lazy import cached_property
 from ..measures.catalogue import CATALOGUE, PURPOSES
 from ..measures.screen import BONFERRONI, ScreenTable, screen_many
 from ..model.model import Model, Need
+from ..model.selection import united
 from ..model.solution import NO_GAP
-from ..outlier_detection.fits import united
 
 DEPTH = 100  # rows by each measure
 _POWERS = {"deviance_residual": 1, "cooks_d": 2, "partial_cooks_d": 2}  # of the spread

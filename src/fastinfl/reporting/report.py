@@ -15,7 +15,7 @@ from ..executor import Executor, one_blas_thread
 from ..fitting.fit import Fit, check_rows, model_of
 from ..lazy import cached_property
 from ..model.quantities import Coefficient
-from ..outlier_detection.fits import united
+from ..model.selection import united
 from ..saving import check_output, replacing
 from ..table import Table
 from . import appraisal_text as appraisal

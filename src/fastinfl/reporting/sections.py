@@ -10,9 +10,8 @@ from ..deletion.single.passes import measure_some
 from ..design.levels import level_names
 from ..fitting.fit import errors_line, headline
 from ..model.model import Model
-from ..model.selection import Status
+from ..model.selection import NO_ROWS, Status, united
 from ..outlier_detection.far import values_of
-from ..outlier_detection.fits import NO_ROWS, united
 from ..table import Table
 from ..text import listed
 from . import influential as noise

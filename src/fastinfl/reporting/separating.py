@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..deletion.deleter import deleter_of
-from ..outlier_detection.fits import NO_ROWS, Fits, united
+from ..model.selection import NO_ROWS, united
+from ..outlier_detection.fits import Fits
 from .pool import Pool
 
 _SHIFT = 0.3  # well under 1, which holds for the logit and log links only

@@ -12,10 +12,11 @@ from ..distributions.tails import t_upper
 from ..executor import Executor
 from ..lazy import cached_property
 from ..model.model import Model, Need
+from ..model.selection import NO_ROWS, united
 from ..outlier_detection.detection import Detection, detect
 from ..outlier_detection.far import Gross, Usual, far_rows, gross_values
 from ..outlier_detection.faults import Check, Kind, curve_remains
-from ..outlier_detection.fits import NO_ROWS, Fits, united
+from ..outlier_detection.fits import Fits
 from ..outlier_detection.outlying import Outlying, judge_responses
 from .carriers import Carrier, find_carriers
 from .coefficients import MOST_MOVERS, Mover, find_movers, moves_far, yardsticks
