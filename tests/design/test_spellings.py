@@ -122,16 +122,15 @@ def test_a_dot_leaves_out_the_variables_of_slopes():
 
 def test_periods_can_be_named_in_contrasts():
     fit = fi.fit_formula("y ~ i(k, ref=-1) | state", panel())
-    model, coef = model_of(fit), dict(zip(fit.names, fit.coef, strict=True))
+    coef = dict(zip(fit.names, fit.coef, strict=True))
     for text, value in {
         "k::-2": coef["k::-2"],
         "k::-3-k::-2": coef["k::-3"] - coef["k::-2"],
         "(k::0 + k::1)/2 - 2*k::-4": (coef["k::0"] + coef["k::1"]) / 2 - 2 * coef["k::-4"],
     }.items():
-        about, j = model.about(text)
-        assert_allclose(about.coef[j], value)
+        assert_allclose(fit.test(text).estimate, value)
     with pytest.raises(fi.InputError, match="Unknown coefficient"):
-        model.about("k::0 - k::-1")
+        fit.test("k::0 - k::-1")
 
 
 def test_one_prediction():

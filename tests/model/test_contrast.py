@@ -9,9 +9,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
 from fastinfl.cli.main import main
-from fastinfl.model.quantities import read_coefficient
 
-NAMES = ["Intercept", "a", "a.b", "I(a - 1)", "g[T.x-y]", "a:g[T.x-y]", "net income", "2"]
+
+def oddly_named():
+    y, *columns = np.random.default_rng(0).normal(size=(7, 20))
+    names = ["a", "a.b", "I(a - 1)", "a:g[T.x-y]", "net income", "2"]
+    x = pd.DataFrame(dict(zip(names, columns, strict=True))).assign(g=["w", "x-y"] * 10)
+    with pytest.warns(fi.InfluenceWarning):
+        return fi.fit(x.assign(copy=x.a), y)
 
 
 @pytest.fixture(scope="module")
@@ -34,26 +39,29 @@ def data():
     ],
 )
 def test_spellings(coef, weights):
-    assert_allclose(read_coefficient(coef, NAMES, []).weights, [weights.get(n, 0) for n in NAMES])
+    fit = oddly_named()
+    expected = sum(fit.coef[fit.names.index(name)] * w for name, w in weights.items())
+    assert fit.test(coef).estimate == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
     ("coef", "message"),
     [
-        ("a - 1", "no constant"),
-        ("a * a.b", "no weighted sum"),
-        ("a / 0", "no weighted sum"),
-        ("a - print(1)", "no weighted sum"),
+        ("2 - 1", "no function of"),
+        ("a / 0", "finite"),
+        ("a - print(1)", "no function of"),
+        ("log(-a^2)", "undefined at the estimates"),
+        ([], "empty"),
         ("a - aa", "Unknown coefficient 'aa'"),
         ("a - a", "not zero"),
         ({"a": np.nan}, "finite"),
         ({"a": "1"}, "must be a number"),
-        ("a + Intercept", "aliased"),
+        ("a + copy", "aliased"),
     ],
 )
 def test_what_is_no_contrast(coef, message):
     with pytest.raises(fi.InputError, match=message):
-        read_coefficient(coef, NAMES, ["Intercept"])
+        oddly_named().test(coef)
 
 
 @pytest.mark.parametrize("effects", ["", " | g"])

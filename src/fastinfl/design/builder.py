@@ -138,6 +138,7 @@ class Term:
     parts: Sequence[Coding]
     part: Part = Part.EXOGENOUS
     varies_by: str = ""  # the factor, if these are random slopes
+    name: str = ""  # none if each of its columns is a term of its own
 
     @property
     def width(self) -> int:
@@ -191,7 +192,8 @@ def column_terms(
     for key, names in predictors:
         column = columns[key]
         if isinstance(column, Categories):
-            terms.append(Term([Dummies.of(key, names[0], column.levels, used[key], intercept)]))
+            dummies = Dummies.of(key, names[0], column.levels, used[key], intercept)
+            terms.append(Term([dummies], name=names[0]))
             intercept = True  # the first factor's dummies add up to the constant
         else:
             terms.append(Term([Plain(key, names)]))

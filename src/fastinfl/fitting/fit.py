@@ -14,6 +14,7 @@ from ..design.grouping import find_labels
 from ..design.source import CLUSTER
 from ..errors import InputError, check_level, require, warn
 from ..model.model import Model
+from ..model.quantities import Coefficient, Test, read_quantity
 from .prediction import contrast_at, predict
 
 if TYPE_CHECKING:
@@ -216,6 +217,43 @@ class Fit:
         {'Intercept': 1.0, 'x': 3.0, 'I(x^2)': 9.0, 'g[T.b]': 1.0}
         """
         return contrast_at(self._model, values)
+
+    def test(self, coef: Coefficient) -> Test:
+        """Test that a coefficient, a function of coefficients, or several of them are zero.
+
+        Parameters
+        ----------
+        coef : str, int, dict or list
+            A name or position; a dict of weights; arithmetic such as ``"a / b - 1"``; or an
+            average marginal effect, ``"ame(x)"``. A term of several columns, or a list of any of
+            these, is tested jointly.
+
+        Returns
+        -------
+        Test
+            ``estimate``, ``stderr``, ``statistic``, ``df`` and ``p_value`` of the Wald test with
+            the fit's ``vcov``. A joint test has no estimate, and its statistic is F.
+
+        Examples
+        --------
+        >>> import fastinfl as fi
+        >>> data = {"y": [1, 3, 2, 5, 4, 9], "x": [1, 2, 3, 4, 5, 6], "g": list("abcabc")}
+        >>> fit = fi.fit_formula("y ~ x + g", data)
+        >>> fit.test("x - 1")
+        estimate 0.33333, stderr 0.57735, t(2) = 0.57735, p = 0.622
+        >>> fit.test("g")
+        F(2, 2) = 0.085714, p = 0.9211
+        """
+        quantity = read_quantity(self._model, coef)
+        found = quantity.test(self._model)
+        if np.isnan(found.p_value):
+            warn(
+                f"There is no test of {quantity.name!r}: its covariance is undefined, singular or "
+                "not positive definite. That comes of an exact fit, a level with one row, no more "
+                "clusters than restrictions, or two-way clusters that are few. Test fewer "
+                "restrictions, or use another vcov."
+            )
+        return found
 
     def to_pandas(self, alpha: float = 0.05) -> "pd.DataFrame":
         """Give the table of coefficients as a pandas data frame.

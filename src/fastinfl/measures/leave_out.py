@@ -9,7 +9,7 @@ from ..errors import check_level
 from ..executor import Executor
 from ..fitting.fit import Fit, model_of
 from ..model.model import Model
-from ..model.quantities import Coefficient
+from ..model.quantities import Coefficient, read_quantity
 from ..search.overturn.leaving import NO_STDERR, LeftOut, leave_each
 from ..search.overturn.units import Units
 from ..table import Table
@@ -108,7 +108,7 @@ class LeaveOutTable(Table):
 
 def leave_units_out(model: Model, coef: Coefficient, groups: Any, run: Executor) -> LeftOut:
     """The work of `leave_out`."""
-    model, j = model.about(coef)
+    model, j = read_quantity(model, coef).as_coefficient(model)
     return leave_each(model, [j], Units.or_clusters(model, groups, run), run)[0]
 
 

@@ -11,12 +11,11 @@ Measures, searches and plots work on a `Model` and on nothing else of a fit. It 
 - ``without``, the same model estimated again without some rows.
 """
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -27,7 +26,6 @@ from ..executor import Executor
 from ..lazy import cached_property
 from .effects import Effects
 from .estimator import Estimator, RandomTerm
-from .quantities import Contrast, read_coefficient
 from .reduction import PartialSource, Reduction
 from .selection import Selection, Status
 from .solution import EPS, Design, Solution
@@ -70,6 +68,14 @@ class Need(Enum):
     LEAST_SQUARES = auto()  # closed forms are exact, and normal theory applies
 
 
+class Contrast(NamedTuple):
+    """Linear functions of the coefficients: ``coef @ weights + constant``."""
+
+    name: str
+    weights: np.ndarray  # a column for each
+    constant: np.ndarray
+
+
 @dataclass(frozen=True)
 class Specification:
     """The model that was asked for: all that it takes to estimate it, or to do so again."""
@@ -81,7 +87,7 @@ class Specification:
     variance: Variance
     force_intercept: bool = False  # as it is, even beside a constant column, as a refit needs
     run: Executor = field(default_factory=Executor)  # of the estimate, for a covariance's pass
-    contrast: Contrast | None = None  # which then counts as the first coefficient
+    contrast: Contrast | None = None  # which then count as the first coefficients
     start: Any = None  # the ``state`` of a fit to nearly the same rows
 
     def estimate(self, run: Executor) -> "Model":
@@ -183,12 +189,15 @@ class Model:
         if self.design.added_intercept:
             self.names.insert(0, _unused_name("Intercept", self.names))
         self.to_coef, self.offset = self.design.to_coef, self.design.offset
+        self.n_contrasts = 0
         if self.spec.contrast:
-            name, weights = self.spec.contrast
-            weights = np.pad(weights, (0, len(self.names) - len(weights)))  # for a model with more
-            self.names.insert(0, name)
+            name, weights, constant = self.spec.contrast
+            # A dummy-variable model has more coefficients, which come last.
+            weights = np.pad(weights, ((0, len(self.names) - len(weights)), (0, 0))).T
+            self.n_contrasts = len(weights)
+            self.names = [name] * len(weights) + self.names
             self.to_coef = np.vstack([weights @ self.to_coef, self.to_coef])
-            self.offset = np.r_[weights @ self.offset, self.offset]
+            self.offset = np.r_[weights @ self.offset + constant, self.offset]
         aliased = ~self.to_coef.any(axis=1)
         self.aliased = [self.names[j] for j in np.flatnonzero(aliased)]
         self.coef = np.where(aliased, np.nan, self.to_coef @ self.solution.slopes + self.offset)
@@ -397,13 +406,17 @@ class Model:
         cosines = (free / row_norms(free)[:, None]) @ (self.coef_map.T / self.unit_errors)
         return (np.abs(cosines) <= self.solution.negligible).all(axis=0)
 
-    def about(self, coef: Any) -> tuple["Model", int]:
-        """A model that has the coefficient or contrast which a user names, and its position."""
-        found = read_coefficient(coef, self.names, self.aliased, self.arbitrary)
-        if isinstance(found, int):
-            return self, found
-        model = copy.copy(self)
-        model.spec = replace(self.spec, contrast=found)
-        vars(model).pop("covariance", None)
-        Model._find_coefficients(model)
-        return model, 0
+    def with_contrast(self, contrast: Contrast) -> "Model":
+        """The same estimate, with some contrasts in front of the coefficients."""
+        solved = self.source, self.reduction, self.design, self.effects, self.root_tss, self.state
+        return Model(replace(self.spec, contrast=contrast), *solved)
+
+    @cached_property
+    def terms(self) -> dict[str, np.ndarray]:
+        """The positions of each term's coefficients. A column of a matrix is a term of its own."""
+        terms = getattr(self.spec.source.builder, "terms", ())
+        owner = {column: term.name for term in terms if term.name for column in term.names}
+        found: dict[str, list[int]] = {}
+        for j, name in enumerate(self.names[self.n_contrasts :], self.n_contrasts):
+            found.setdefault(owner.get(name, name), []).append(j)
+        return {name: np.array(positions) for name, positions in found.items()}

@@ -84,6 +84,7 @@ class Variance(ABC):
 
     name: str
     is_classical = False  # whether it depends on nothing but the dispersion and X′X
+    degrees_by_contrast = False  # whether each contrast has degrees of freedom of its own
     ways: tuple[str, ...] = ()  # the roles of the factors that it is clustered by
     correction = Correction()
 

@@ -10,7 +10,7 @@ from .. import text
 from ..errors import InputError, require
 from ..fitting.fit import Fit, model_of
 from ..measures.influence import fit_cutoffs
-from ..model.quantities import Coefficient
+from ..model.quantities import Coefficient, read_linear
 from .canvas import GREY, GUIDE, Axes, Label, across, dots, key, prepare, scatter, subtitle
 from .diagnostics import draw_index, measured, one_step
 
@@ -58,7 +58,8 @@ def dfbetas(
         most = _MOST_PANELS if ax is None else np.size(ax)
         chosen = [(model, j) for j in sorted(estimated[np.argsort(-moves, kind="stable")[:most]])]
     else:
-        chosen = [model.about(name) for name in np.array(coef, dtype=object, ndmin=1)]
+        names = np.array(coef, dtype=object, ndmin=1)
+        chosen = [read_linear(model, name, "A plot of DFBETAS") for name in names]
     if not chosen or (ax is not None and np.size(ax) < len(chosen)):
         raise InputError("Pass at least one coefficient, and as ax one axes for each.")
     if ax is None:
@@ -101,7 +102,7 @@ def added_variable(fit: Fit, coef: Coefficient, *, label: Label = 5, ax: Axes = 
     >>> import fastinfl as fi
     >>> ax = fi.plot.added_variable(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]), "x1")
     """
-    model, j = model_of(fit).about(coef)
+    model, j = read_linear(model_of(fit), coef, "An added-variable plot")
     q, e, gap, codes = measured(model, "q", "weighted_residual", "leverage_gap")
     to_x = model.coef_map[j] / model.unit_errors[j] / model.unit_errors[j]
     x, (prior_q, prior_e) = q @ to_x, model.prior_coordinates()

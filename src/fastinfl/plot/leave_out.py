@@ -11,7 +11,7 @@ from ..fitting.fit import Fit, model_of
 from ..measures.groups import group_table
 from ..measures.leave_out import heading, leave_units_out
 from ..model.model import Model
-from ..model.quantities import Coefficient
+from ..model.quantities import Coefficient, read_quantity
 from ..search.overturn.leaving import LeftOut
 from ..table import Table
 from .canvas import BLUE, GREY, GUIDE, PLAIN, RED, Axes, dots, key, prepare, subtitle
@@ -152,7 +152,7 @@ def groups(fit: Fit, labels: Any, coef: Coefficient, *, label: int = 3, ax: Axes
     >>> ax = fi.plot.groups(fit, list("aabbccdd"), "x1")
     """
     model, count = model_of(fit), check_count("label", label, least=0)
-    model, j = model.about(coef)
+    model, j = read_quantity(model, coef).as_coefficient(model)
     return draw_groups(model, group_table(model, labels, Executor()), j, count, ax)
 
 

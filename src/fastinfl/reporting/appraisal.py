@@ -11,7 +11,7 @@ from ..deletion.refits import Refit, refit
 from ..errors import InputError
 from ..executor import Executor
 from ..model.model import Model
-from ..model.quantities import Coefficient
+from ..model.quantities import Coefficient, read_quantity
 from ..search.overturn.finding import Finding, investigate
 from ..search.overturn.leaving import SECONDS, LeftOut, leave_each
 from ..search.overturn.units import Units
@@ -66,7 +66,8 @@ def appraise(
 ) -> Appraisal:  # fmt: skip
     """The survey and the first kind of unit are worked out however little time there is."""
     time_limit, searching = min(budget.seconds, budget.time_limit), budget.part(_SHARE / 2)
-    deadline, seconds, (model, j) = clock() + time_limit, _SHARE * time_limit, whole.about(coef)
+    deadline, seconds = clock() + time_limit, _SHARE * time_limit
+    model, j = read_quantity(whole, coef).as_coefficient(whole)
     clusters = {way: Units.clusters(model, way, run) for way in model.variance.ways}
     if groups is None:
         levels = (Units.clusters(model, term.role, run) for term in model.random_terms)

@@ -11,6 +11,7 @@ from ..executor import Executor
 from ..measures.leave_out import unit_phrase
 from ..model.estimator import FirstStage
 from ..model.model import Model
+from ..model.quantities import read_quantity
 from ..search.overturn.leaving import LeftOut, leave_each
 from ..search.overturn.units import Units
 
@@ -49,7 +50,8 @@ def _weakest(
     """The strongest mix of the instruments ranks the units, and refits give their F."""
     (at, weights), names = stage.strongest_mix(), stage.model.names
     weights = weights / weights[np.abs(weights).argmax()]
-    model, j = stage.model.about({names[i]: w for i, w in zip(at, weights, strict=True)})
+    mix = {names[i]: w for i, w in zip(at, weights, strict=True)}
+    model, j = read_quantity(stage.model, mix).as_coefficient(stage.model)
     [found], sets = leave_each(model, [j], units, run, _SECONDS), units.sets(model, run)
     t = np.where(np.isnan(found.coef), -np.inf, found.t * np.sign(model.coef[j]))
     entries = np.argsort(t)[:_REFITTED]

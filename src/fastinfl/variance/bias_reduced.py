@@ -151,6 +151,7 @@ class BiasReduced(Variance):
     """Σ(e′a)² over the clusters. Its tests are t tests even where the dispersion is known."""
 
     name, ways = "CR2", (CLUSTER,)
+    degrees_by_contrast = True
 
     def cost(self, model: Model) -> int:
         return min(1 + model.n * model.solution.rank // 5000, 30)

@@ -104,9 +104,12 @@ def formula_terms(
             return variable.coding(key, columns[key], used[key], reduced)
         return _coding(key, variable.name, columns[key], used.get(key), reduced)
 
+    def name(keys: Keys) -> str:
+        return ":".join(formula.variables[key].name for key in keys)
+
     varies_by = {Part.RANDOM: ":".join(formula.effects[0])} if formula.effects else {}
     return [
-        Term(list(itertools.starmap(coding, product)), part, varies_by.get(part, ""))
+        Term(list(itertools.starmap(coding, product)), part, varies_by.get(part, ""), name(keys))
         for keys, part in formula.terms
         for product in products(part)[keys]
     ]

@@ -12,7 +12,7 @@ from ...errors import InputError, check_choice, check_level, check_number
 from ...executor import Executor
 from ...lazy import cached_property
 from ...model.model import Model, Need
-from ...model.quantities import Coefficient
+from ...model.quantities import Coefficient, read_quantity
 from .chance import Chance, against_chance
 from .exchange import fewer_rows
 from .greedy import find_rows
@@ -142,7 +142,11 @@ def investigate(
     progress: bool | None = None,
 ) -> Finding:
     """Check the arguments of `overturn`, and do its work."""
-    start, (model, j), run = clock(), model.about(coef), Executor(workers, progress)
+    start, (model, j), run = (
+        clock(),
+        read_quantity(model, coef).as_coefficient(model),
+        Executor(workers, progress),
+    )
     check_choice("target", target, TARGETS)
     share = check_number("max_fraction", max_fraction, 1.0, closed=True)
     limit = check_number("time_limit", time_limit, math.inf, closed=True)

@@ -14,7 +14,7 @@ from ...fitting.fit import Fit, check_rows, model_of
 from ...measures.columns import MATRICES, shown_for_subsets
 from ...measures.joint import check_size, joint_columns
 from ...model.model import Model
-from ...model.quantities import Coefficient
+from ...model.quantities import Coefficient, read_linear
 from ...model.selection import Status
 from ...table import Table, layout_of
 from ...text import big_number
@@ -133,7 +133,7 @@ def _objective(model: Model, by: str, coef: Any, direction: str | None) -> tuple
         return model, Objective(STATISTICS[by].kind)
     if coef is None:
         raise InputError('by="coef" needs the name of a coefficient. Pass it as coef.')
-    model, j = model.about(coef)
+    model, j = read_linear(model, coef, 'A scan by "coef"')
     if direction is None:
         direction = "decrease" if model.coef[j] > 0 else "increase"
     falls = check_choice("direction", direction, ("increase", "decrease")) == "decrease"
