@@ -20,8 +20,7 @@ from fastinfl.estimators.dummy_models import plain_model
 from fastinfl.executor import Executor
 from fastinfl.fitting.fit import model_of
 from fastinfl.model.effects import Demeaning, Numbering
-from fastinfl.outlier_detection import polish
-from fastinfl.outlier_detection import polish as far_off
+from fastinfl.outlier_detection import many_levels
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 MEASURES = ["leverage", "studentized_external", "partial_cooks_d", "dfbetas"]
@@ -193,9 +192,8 @@ def test_the_regression_with_dummies_is_formed_on_the_workers():
 
 
 def test_outliers_among_many_levels_from_the_furthest_rows_alone(monkeypatch):
-    monkeypatch.setattr(polish, "MOST_HELD", 100)
-    monkeypatch.setattr(far_off, "MOST_HELD", 100)
-    monkeypatch.delattr(polish, "_all_errors")
+    monkeypatch.setattr(many_levels, "MOST_HELD", 100)
+    monkeypatch.delattr(many_levels, "_all_errors")
     rng, firm, year = np.random.default_rng(9), np.arange(4000) // 10, np.arange(4000) % 7
     x, y = rng.normal(size=(2, 4000))
     planted = [20, 21, 22, *range(100, 4000, 400)]  # more than single tests would find

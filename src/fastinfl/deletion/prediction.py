@@ -1,7 +1,7 @@
 """What the fit without some rows expects of each row, whether it uses that row or not."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ..model.coded import map_rows
 from ..model.effects import Effects
 from ..model.estimator import DEVIANCE_RESIDUAL, MEAN, OBSERVED, PRIOR
 from ..model.model import Model, row_norms
+from ..model.selection import NO_ROWS
 from ..model.solution import NO_GAP, Solution, regress
 
 _LOST = 1e6  # a row that needs a lost coefficient gets so large an error of prediction
@@ -32,55 +33,6 @@ def predict(
     out = aligned(PREDICTION_LINES, len(block))
     predict_rows(block.x, block.y, w, shift, maps, out)
     return out[ERROR, : len(block)], out[LENGTH, : len(block)]
-
-
-@dataclass(frozen=True)
-class Subfit:
-    """Least squares on some rows, which may lack levels and so have a lower rank."""
-
-    shift: np.ndarray
-    maps: np.ndarray  # from z to its row of Q, and last to its prediction error
-    rss: float  # never below what rounding could explain
-    df: int
-
-    @classmethod
-    def of(cls, model: Model, r: np.ndarray, count: int) -> "Subfit":
-        """From the factor of ``count`` rows, shifted as the model's solution is."""
-        usable, shift = model.solution.basis.copy(), model.solution.shift
-        usable[-1] = True
-        found = regress(r, shift, usable)
-        solution = Solution.of(found, shift)
-        # A row that needs a lost coefficient gets a huge leverage, and so a t of nearly zero.
-        lost = np.flatnonzero((usable & ~solution.basis)[:-1])
-        leftover = np.eye(len(r))[lost] - found.slopes[lost]
-        whole = np.linalg.norm(model.reduction.r[:, lost], axis=0)
-        leftover /= (1e3 * found.limit[lost] + 1e-30 * whole)[:, None]
-        return cls._solved(solution, leftover, count - solution.rank)
-
-    @classmethod
-    def of_model(cls, model: Model) -> "Subfit":
-        return cls._solved(model.solution, model.solution.whiten[:0], model.df_resid)
-
-    @classmethod
-    def _solved(cls, solution: Solution, leftover: np.ndarray, df: int) -> "Subfit":
-        maps = np.vstack([solution.whiten, leftover, np.append(-solution.slopes[:-1], 1.0)])
-        rss = max(solution.root_rss, solution.root_noise, 1e-150) ** 2
-        return cls(solution.shift, maps, rss, df)
-
-    def as_if_known(self, rank: int) -> "Subfit":
-        """The same predictions, with no allowance for their own error. ``rank`` is the model's."""
-        return replace(self, maps=self.maps[rank:])
-
-    def errors(self, block: Block, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's weighted prediction error e, and its x′Cx; both zero where w is."""
-        return predict(block, w, self.shift, self.maps)
-
-    def gains(self, block: Block, w: np.ndarray) -> np.ndarray:
-        """What each row would add to the RSS if it joined the fit: e²/(1 + x′Cx)."""
-        errors, leverages = self.errors(block, w)
-        leverages += 1.0
-        errors *= errors
-        return np.divide(errors, leverages, out=errors)
 
 
 class Predicted(NamedTuple):
@@ -105,23 +57,54 @@ class Prediction:
 
     shift: np.ndarray
     maps: np.ndarray  # from z to the named coordinates of q, and last to the error
-    effects: Effects | None
-    without: np.ndarray
-    origin: float
-    has_working_rows: bool
+    rss: float  # never below what rounding could explain
+    df: int
+    effects: Effects | None = None
+    without: np.ndarray = field(default_factory=NO_ROWS.copy)
+    origin: float = 0.0
+    has_working_rows: bool = False
+
+    @classmethod
+    def _solved(cls, solution: Solution, maps: np.ndarray, df: int, *rest: Any) -> "Prediction":
+        rss = max(solution.root_rss, solution.root_noise, 1e-150) ** 2
+        return cls(solution.shift, np.vstack([maps, solution.residual_map]), rss, df, *rest)
 
     @classmethod
     def of(cls, model: Model, fit: Model) -> "Prediction":
         """``fit`` is ``model``, or that without some rows."""
         solution = fit.solution
-        lost = solution.null[model.solution.basis[~solution.basis]]
-        lost *= _LOST / row_norms(model.solution.in_q(lost))[:, None]
-        error = np.append(-solution.slopes[:-1], 1.0)
-        maps = np.vstack([solution.whiten[fit.first_named :], lost, error])
-        return cls(
-            solution.shift, maps, fit.effects, fit.selection.without, fit.source.origin[-1],
+        if len(lost := solution.null[model.solution.basis[~solution.basis]]):
+            lost *= _LOST / row_norms(model.solution.in_q(lost))[:, None]
+        maps = np.vstack([solution.whiten[fit.first_named :], lost])
+        return cls._solved(
+            solution, maps, fit.df_resid, fit.effects, fit.selection.without, fit.source.origin[-1],
             fit.estimator.has_working_rows,
         )  # fmt: skip
+
+    @classmethod
+    def of_factor(cls, model: Model, r: np.ndarray, count: int) -> "Prediction":
+        """From the factor of ``count`` rows, shifted as the model's solution is."""
+        usable, shift = model.solution.basis.copy(), model.solution.shift
+        usable[-1] = True
+        found = regress(r, shift, usable)
+        solution = Solution.of(found, shift)
+        # A row that needs a lost coefficient gets a huge leverage, and so a t of nearly zero.
+        lost = np.flatnonzero((usable & ~solution.basis)[:-1])
+        leftover = np.eye(len(r))[lost] - found.slopes[lost]
+        whole = np.linalg.norm(model.reduction.r[:, lost], axis=0)
+        leftover /= (1e3 * found.limit[lost] + 1e-30 * whole)[:, None]
+        return cls._solved(solution, np.vstack([solution.whiten, leftover]), count - solution.rank)
+
+    def errors(self, block: Block, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's weighted error e, and x′Cx of the named columns; both zero where w is."""
+        return predict(block, w, self.shift, self.maps)
+
+    def gains(self, block: Block, w: np.ndarray) -> np.ndarray:
+        """What each row would add to the RSS if it joined a fit without effects: e²/(1 + x′Cx)."""
+        errors, leverages = self.errors(block, w)
+        leverages += 1.0
+        errors *= errors
+        return np.divide(errors, leverages, out=errors)
 
     def _effects_variance(self, block: Block, outside: np.ndarray) -> np.ndarray:
         """H⁰ᵢᵢ/wᵢ, or what it would be for the rows outside the fit."""
@@ -138,7 +121,7 @@ class Prediction:
     @np.errstate(all="ignore")  # in rows that are not in use, or far out in X
     def __call__(self, block: Block, rows: np.ndarray) -> Predicted:
         """For a block whose rows are at these ascending positions."""
-        errors, variance = predict(block, NO_WEIGHTS, self.shift, self.maps)
+        errors, variance = self.errors(block, NO_WEIGHTS)
         outside = np.zeros(len(rows), bool)
         if len(rows) and len(gone := self.without[self.without <= rows[-1]]):
             outside = np.isin(rows, gone[gone >= rows[0]])
@@ -161,6 +144,6 @@ class Prediction:
         )
 
 
-def standardized(model: Model, fit: Model, rows: np.ndarray, run: Executor) -> np.ndarray:
-    """The ``residual`` of the rows at ascending positions."""
-    return Prediction.of(model, fit)(fit.source.take(rows, run), rows).residual
+def predict_at(model: Model, fit: Model, rows: np.ndarray, run: Executor) -> Predicted:
+    """How ``fit`` sees the rows at ascending positions."""
+    return Prediction.of(model, fit)(fit.source.take(rows, run), rows)

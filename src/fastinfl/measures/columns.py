@@ -1,8 +1,9 @@
 """From deletions to the columns of a table: statistics, and any exact p-values."""
 
-import math
+from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ..deletion.deletions import Deletions
 from ..distributions.tails import SHORT_SERIES, TABLE_SERIES, bracket, log_f_tail, tails
@@ -16,10 +17,9 @@ _P_PARTS = ("", "_error", "_terms", "_lower", "_mean", "_upper")
 MATRICES = ("dfbeta", "dfbetas", "one_step_dfbeta", "partial_leverage")
 
 
-def log_subsets(n: int, size: int) -> float:
-    """log C(n, size)."""
-    size = min(size, n - size)
-    return float(np.log(n - np.arange(size)).sum()) - math.lgamma(size + 1)
+def log_subsets(n: int, sizes: Any) -> Any:
+    """log C(n, k)."""
+    return -np.log(n + 1.0) - special.betaln(sizes + 1.0, n - sizes + 1.0)
 
 
 def _spare_df(model: Model, found: Deletions) -> np.ndarray:

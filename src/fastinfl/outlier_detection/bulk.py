@@ -9,18 +9,19 @@ the others, so no robust scale brings them out. They show only in a fit that lac
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..deletion.prediction import Predicted, Prediction
+from ..deletion.single.passes import among_used, gather, with_weights
 from ..design.source import Block
 from ..model.model import Model
-from ..model.selection import NO_ROWS, Selection, united
+from ..model.selection import NO_ROWS, united
 from ..model.solution import FRAGILE_IN_SEARCH
 from .fits import Fits
+from .mean_shift import Coarseness
 
 CUT = 4.685  # scales, where Tukey's bisquare gives a row no weight
 UNEQUAL = 1.5  # the least ratio of two spreads that matters
@@ -30,7 +31,6 @@ _MARGINAL = 1.5  # rows within this factor of the cut are not worth another roun
 _BINS, _BIN_ROWS = 10, 100
 _SHARE = 0.75  # the quantile of |residual| that gives a scale
 _NARROWEST = 0.25  # of the overall scale, lest a bin of nearly equal responses have none
-_HEAP = 1 / 3  # of the rows, that have one value of the response
 _HELD = 20_000  # rows of the tail, besides those set aside
 _ONE_BY_ONE = 300  # rows, whose residuals are updated as each worse one is set aside
 _LOW_LEVERAGE = 0.1  # any further row goes only if so many others can take its place
@@ -39,15 +39,11 @@ _SHARES = 0.2, 0.03  # the second serves if the first leaves no finite estimate
 
 def _least_scale(sample: Predicted) -> float:
     """A response of few values can fit exactly by chance, so its steps set a least spread."""
-    values, counts = np.unique(sample.observed, return_counts=True)
     sizes, misses = np.abs(sample.residual), np.abs(sample.observed - sample.expected)
-    if len(values) < 2 or not (misses > 0).any():
-        return 0.0
-    step = np.diff(values).min() * np.median(sizes[misses > 0] / misses[misses > 0])
-    others = sizes[sample.observed != values[counts.argmax()]]
-    is_heaped = counts.max() >= max(3, _HEAP * len(sizes)) and len(others) >= 3
-    has_ties = 2 * len(values) <= len(sizes)
-    return max(step * has_ties, np.median(others) / 2 * is_heaped)
+    values, step, heap = Coarseness.of(sample.observed, sizes)
+    if 2 * values > len(sizes) or not (misses > 0).any():  # there are few ties
+        return heap
+    return max(step * np.median(sizes[misses > 0] / misses[misses > 0]), heap)
 
 
 class LocalScale(NamedTuple):
@@ -98,16 +94,13 @@ class Bulk:
 
 
 def _tail_in(
-    selection: Selection, inspect: bool, predict: Prediction, scale: LocalScale,
-    floors: tuple[float, float], block: Block,
-) -> Predicted:  # fmt: skip
+    predict: Prediction, scale: LocalScale, floors: tuple[float, float], block: Block, w: np.ndarray
+) -> Predicted:
     seen = predict(block, block.positions())
     sizes = np.abs(seen.residual)
     # Most rows are dismissed before their local scale is looked up.
     near = ~(sizes < min(floors[0] * scale.scales.min(), floors[1])) | seen.outside
-    if (codes := selection.apply(block, inspect)[1]) is not None:
-        near &= codes == 0
-    seen = seen.pick(np.flatnonzero(near))
+    seen = seen.pick(among_used(near, w))
     ordinary = (np.abs(scale.scores(seen)) < floors[0]) & (np.abs(seen.residual) < floors[1])
     return seen.pick(np.flatnonzero(~ordinary | seen.outside))
 
@@ -126,9 +119,8 @@ def view(fits: Fits, aside: np.ndarray) -> Bulk | None:
         held = min(0.5, (_HELD + 2 * len(aside)) / model.n)
         both = np.abs([scale.scores(sample), sample.residual])
         floors = tuple(np.quantile(both, 1 - held, axis=1)) if both.size else floors
-        task = partial(_tail_in, model.selection, bool(model.unused), predict, scale, floors)
-        parts = fit.source.map(task, run, "Judging rows")
-        seen = Predicted(*map(np.concatenate, zip(*parts, strict=True)))
+        task = with_weights(model, _tail_in, predict, scale, floors)
+        seen = Predicted(*gather(fit.source, task, run, "Judging rows"))
     unchecked = np.isnan(seen.residual) & ~seen.outside
     tail = seen.pick(np.flatnonzero(~unchecked))
     return Bulk(aside, fit, scale, sample, tail, floors[0], seen.rows[unchecked])

@@ -11,7 +11,7 @@ from ..design.source import NO_WEIGHTS, Block
 from ..distributions.tails import chi2_upper, f_upper
 from ..executor import Executor
 from ..model.model import Model
-from .trimming import best_half, draw_sample, factor, product, whitening
+from .trimming import SAMPLE_ROWS, best_half, draw_sample, factor, product, whitening
 
 _TAIL = 0.025
 _FLAT = 1e-5  # a scatter this thin, in round coordinates, comes from ties and not from a cloud
@@ -30,6 +30,10 @@ class Scatter:
 
     def squared_distances(self, block: Block) -> np.ndarray:
         return predict(block, NO_WEIGHTS, self.shift, self.maps)[1]
+
+    def holds(self, block: Block) -> np.ndarray:
+        """Which rows lie within the cut-off."""
+        return self.squared_distances(block) <= self.cutoff**2
 
 
 def _is_numeric(values: np.ndarray) -> bool:
@@ -123,7 +127,7 @@ def _cuts(squares: np.ndarray, limit: float) -> np.ndarray:
 
 def panel_sample(model: Model, run: Executor) -> tuple[Block, Block]:
     """Sampled rows that absorbed effects do not fit exactly: demeaned, and as given."""
-    size = max(2000, 10 * model.solution.rank) * model.n // (model.n - model.pinned)
+    size = max(SAMPLE_ROWS, 10 * model.solution.rank) * model.n // (model.n - model.pinned)
     positions, sample = draw_sample(model, size, run)
     free = np.flatnonzero(model.absorbed_leverage(sample) < 1)
     return sample.pick(free), model.spec.source.take(positions[free], run)

@@ -1,18 +1,17 @@
 """Rows with a gross value in one predictor. They flatten a fit until it seems to suit them."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from ..deletion.single.passes import gather, with_weights
 from ..design.source import Block
 from ..model.model import Model
-from ..model.selection import Selection
 from .faults import LEVEL
 from .fits import Fits
+from .trimming import SAMPLE_ROWS
 
-_SAMPLE = 2000
 _UNUSUAL, _FENCE = 3, 5  # times the range of the middle 60% of a column, beyond that range
 _GAP = 5  # times as far from the middle 60% as the next row
 _MOST_COLUMNS = 3
@@ -28,7 +27,7 @@ class Usual(NamedTuple):
 
     @classmethod
     def of(cls, fits: Fits) -> "Usual":
-        rows = fits.sample[:: -(-len(fits.sample) // _SAMPLE)]
+        rows = fits.sample[:: -(-len(fits.sample) // SAMPLE_ROWS)]
         sample = values_of(fits, rows)
         low, high = np.quantile(sample, [0.2, 0.8], axis=0)
         return cls(low, high, sample)
@@ -81,12 +80,12 @@ class Gross(NamedTuple):
 
 
 def _outside(
-    selection: Selection, low: np.ndarray, high: np.ndarray, block: Block
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    low: np.ndarray, high: np.ndarray, block: Block, w: np.ndarray
+) -> tuple[np.ndarray, ...]:
     x, numeric = block.numbers, block.numeric  # no value of a dummy is far out
     at, columns = np.nonzero((x < low[numeric]) | (x > high[numeric]))
-    if len(at) and (codes := selection.apply(block, inspect=True)[1]) is not None:
-        at, columns = at[codes[at] == 0], columns[codes[at] == 0]
+    if w.size:
+        at, columns = at[w[at] > 0], columns[w[at] > 0]
     return block.start + at, numeric[columns], x[at, columns]
 
 
@@ -94,8 +93,8 @@ def far_rows(fits: Fits, usual: Usual) -> list[Far]:
     """For the few columns that reach furthest."""
     source, reach, found = fits.model.spec.source, _FENCE * usual.span, []
     fences = ((edge - source.origin)[:-1] for edge in (usual.low - reach, usual.high + reach))
-    parts = source.map(partial(_outside, fits.model.selection, *fences), fits.run, "Checking")
-    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+    task = with_weights(fits.model, _outside, *fences)
+    rows, columns, values = gather(source, task, fits.run, "Checking")
     values, seen = values + source.origin[columns], usual.beyond(usual.sample)
     spans = (
         np.maximum(usual.low[columns] - values, values - usual.high[columns]) / usual.span[columns]

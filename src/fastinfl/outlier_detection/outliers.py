@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..deletion.prediction import Subfit
+from ..deletion.prediction import Prediction
 from ..deletion.single.extremes import pinned_rows
 from ..deletion.single.passes import warn_if_exact
 from ..design.source import Block
@@ -34,7 +34,7 @@ _FAULTS = {
 
 
 def _measure(
-    selection: Selection, inspect: bool, fit: Subfit, scatter: Scatter, block: Block
+    selection: Selection, inspect: bool, fit: Prediction, scatter: Scatter, block: Block
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     w, codes = selection.apply(block, inspect)
     errors, distances = fit.errors(block, w)[0], np.sqrt(scatter.squared_distances(block))
@@ -45,7 +45,7 @@ def _measure(
 
 def _all_rows(found: Detection, run: Executor) -> dict[str, np.ndarray]:
     model, clean = found.model, found.clean
-    inspect, fit = Status.MISSING in model.unused, Subfit.of_model(clean)
+    inspect, fit = Status.MISSING in model.unused, Prediction.of(clean, clean)
     task = functools.partial(_measure, model.selection, inspect, fit, found.scatter)
     parts = zip(*clean.source.map(task, run, "Measuring"), strict=True)
     errors, distances, codes = map(np.concatenate, parts)

@@ -4,15 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..deletion.prediction import Predicted, Prediction
+from ..deletion.prediction import Predicted, predict_at
 from ..deletion.single.extremes import lone_rows, pinned_rows
 from ..estimators.least_squares import ResponseLaw
 from ..model.model import Model
 from ..model.selection import NO_ROWS, united
 from .bulk import MOST_SHARE, Bulk, fit_bulk, view, without_highest, worst_first
-from .detection import Detection, doubt_level
+from .detection import Detection
 from .faults import LEVEL, Check, Kind, check_model
 from .fits import Fits
+from .mean_shift import doubt_level
 from .tail import beyond_wide_gap, tail_p_values, trail_off
 
 _FEWEST_FOR_TAIL = 100  # rows; among fewer the tail shows little, and the law has to serve
@@ -47,7 +48,7 @@ class Outlying:
     def see(self, fits: Fits, rows: np.ndarray) -> tuple[Predicted, np.ndarray, np.ndarray]:
         """Any rows at ascending positions, with their scores and p-values."""
         fit, tail = self.bulk.fit, self.bulk.tail.rows
-        seen = Prediction.of(fits.model, fit)(fit.source.take(rows, fits.run), rows)
+        seen = predict_at(fits.model, fit, rows, fits.run)
         if self.law:
             scores, p = self.law.test(fit, seen, fits.run)
             return seen, scores, np.minimum(p * fits.model.n, 1.0)

@@ -13,6 +13,7 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 from scipy import special
 
+from ..deletion.prediction import Prediction
 from ..design.source import Block
 from ..executor import Executor
 from ..kernels.tiles import PANEL, TILE
@@ -22,6 +23,7 @@ from ..model.reduction import with_rows
 from ..model.selection import Selection
 
 SEED = 20_240_229
+SAMPLE_ROWS = 2000  # place a robust fit or a quantile to a few percent of a standard deviation
 WIDE = 200  # columns
 _PIECE = 10**9  # of work: about a tenth of a second
 _PRODUCT = 0.5  # the work of a product with a square matrix, beside that of a factor
@@ -199,12 +201,13 @@ def _least_absolute(x: np.ndarray, errors: np.ndarray, steps: int, run: Executor
 
 
 class TrimmedFit:
-    """The fit to the best half of a sample, given as z. ``near`` marks rows that are usual in X."""
+    """The fit to the best half of a sample. ``near`` marks the rows that are usual in X."""
 
-    def __init__(self, model: Model, z: np.ndarray, near: np.ndarray, run: Executor) -> None:
+    def __init__(self, model: Model, sample: Block, near: np.ndarray, run: Executor) -> None:
+        z = self._z = model.solution.columns(sample)
         x = z[:, model.solution.basis]
         x = self._x = product(x, whitening(x, run), run)
-        self._run = run
+        self._model, self._run = model, run
         plain = model.solution.residuals(z)
         errors = _least_absolute(x, plain, _L1_STEPS if x.shape[1] < WIDE else 2, run)
         guesses = [np.abs(errors) <= np.median(np.abs(errors)), near]
@@ -215,14 +218,15 @@ class TrimmedFit:
             errors = errors - x @ slopes
         self._errors = errors
 
-    def fitting(self, least_variance: float) -> np.ndarray:
-        """The rows within 2.5 robust standard deviations of it."""
+    def reweighted(self, least_variance: float) -> Prediction:
+        """Least squares on the rows within 2.5 robust standard deviations of it."""
         share = self.kept.mean()
         edge = special.ndtri((1 + share) / 2) ** 2
         variance = np.mean(self._errors[self.kept] ** 2) * share / special.chdtr(3, edge)
         leverages = np.einsum("ij,ij->i", product(self._x, self._inverse, self._run), self._x)
         limit = 2.5**2 * max(variance, least_variance) * (1 + leverages)
-        return self.kept | (self._errors**2 <= limit)
+        z = self._z[self.kept | (self._errors**2 <= limit)]
+        return Prediction.of_factor(self._model, factor(z, self._run), len(z))
 
     def path(self, gone: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """The other rows, worst first; what each adds to the RSS; and the RSS without them all."""

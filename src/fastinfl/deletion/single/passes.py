@@ -8,14 +8,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...design.source import Block, tree_reduce
+from ...design.source import Block, Source, tree_reduce
 from ...errors import InputError, warn
 from ...executor import Executor
 from ...io.partitioned import DaskSource
 from ...kernels.tiles import PANEL, aligned
 from ...model.model import Model
 from ...model.reduction import PartialSource
-from ...model.selection import BadCell, Status
+from ...model.selection import BadCell, Selection, Status
 from ...model.solution import EPS
 from ..without import each_outside
 from .measuring import Audit, Corrections, Measurer, fragile_limit, measurer_of
@@ -23,6 +23,28 @@ from .measuring import Audit, Corrections, Measurer, fragile_limit, measurer_of
 T = TypeVar("T")
 # They cost a pass over the data, so each model's are kept for as long as it lives.
 _KNOWN: WeakKeyDictionary[Model, Corrections] = WeakKeyDictionary()
+
+
+def _weighted(selection: Selection, inspect: bool, task: Callable[..., T], block: Block) -> T:
+    return task(block, selection.apply(block, inspect)[0])
+
+
+def with_weights(model: Model, task: Callable[..., T], *given: Any) -> Callable[[Block], T]:
+    """``task(*given, block, w)``, where w is zero in the rows not in use, or empty if all are 1."""
+    return partial(
+        _weighted, model.selection, Status.MISSING in model.unused, partial(task, *given)
+    )
+
+
+def gather(source: Source, task: Callable[[Block], Any], run: Executor, title: str) -> list[Any]:
+    """Make a pass in which each block gives several arrays, and join each along its last axis."""
+    parts = zip(*source.map(task, run, title), strict=True)
+    return [np.concatenate(part, axis=-1) for part in parts]
+
+
+def among_used(mask: np.ndarray, w: np.ndarray) -> np.ndarray:
+    """The indices at which a mask is true and a row is in use."""
+    return np.flatnonzero(mask & (w > 0) if w.size else mask)
 
 
 def warn_if_exact(model: Model) -> None:
@@ -165,7 +187,7 @@ def measure_all(
             out[:, block.start : end] = own[:, : len(block)]
             return audit
 
-        def gather() -> Iterator[Audit]:
+        def fetched() -> Iterator[Audit]:
             start = 0
             for own, codes, audit in model.source.map(measurer.measure, run, "Measuring"):
                 span = slice(start, start := start + len(codes))
@@ -173,7 +195,7 @@ def measure_all(
                 yield audit
 
         if model.source.remote:
-            audit = tree_reduce(gather(), Audit.merge)
+            audit = tree_reduce(fetched(), Audit.merge)
         else:
             audit = model.source.reduce(in_place, Audit.merge, run, "Measuring")
         return measurer.columns(out, n), audit
