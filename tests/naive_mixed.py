@@ -71,6 +71,25 @@ class Mixed:
             relative.append(root @ root.T)
         return replace(self, relative=relative)
 
+    def degrees(self):
+        """Satterthwaite's at this Γ, by differences in its Cholesky factors and log σ²."""
+        roots = [np.linalg.cholesky(G + 1e-14 * np.eye(len(G))) for G in self.relative]
+        at = np.r_[*(root[np.tril_indices(len(root))] for root in roots), np.log(self.dispersion)]
+
+        def deviance_and_variances(parameters):
+            _, C, rss, log_det = self._at(parameters[:-1]).solve()
+            value = log_det - self.reml * np.linalg.slogdet(C)[1] + self.df * parameters[-1]
+            return np.r_[
+                value + rss / np.exp(parameters[-1]), np.log(C.diagonal()) + parameters[-1]
+            ]
+
+        def derivative(f):
+            return lambda x: np.array([f(x + h) - f(x - h) for h in 1e-3 * np.eye(len(x))]) / 2e-3
+
+        first = derivative(deviance_and_variances)
+        g, hessian = first(at)[:, 1:], derivative(first)(at)[..., 0]
+        return 1 / (g * np.linalg.solve(hessian, g)).sum(axis=0)
+
     def estimated(self):
         """With Γ free, from lme4's start and by numerical derivatives."""
         sizes = [z.shape[1] for _, z in self.terms]

@@ -56,7 +56,7 @@ class Remainders:
             removed, added, gap = sums[:, 0], growths[:, 0], 1 - leverages[:, 0]
             gap *= basis.omitted is None
 
-        self.model = model
+        self.model, self.coefficient = model, coefficient
         self.passed_over = np.zeros(len(sets.sizes), bool)
         self.n, self._unit = model.n - sets.sizes, unit_of(model, coefficient)
         limit, df_resid = fragile_limit(model), model.df_resid - sets.sizes + basis.lost

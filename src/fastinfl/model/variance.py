@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
 
+from ..lazy import cached_property
+
 if TYPE_CHECKING:
     from .model import Model
 
@@ -19,11 +21,16 @@ class Covariance:
 
     stderr: np.ndarray
     correlation: Callable[[], np.ndarray]
-    df: np.ndarray  # of each coefficient's t test; infinite for a z test
+    degrees: np.ndarray | Callable[[], np.ndarray]  # ``df``, or how to work it out on first use
     clusters: tuple[int, ...] = ()  # that have rows in use, for each way of clustering
     doubts: tuple[str, ...] = ()  # why some errors are NaN or unsound, to warn the user with
     undecided: bool = False  # whether a refit behind them could not be made
     negative: tuple[int, ...] = ()  # coefficients with such a variance, for which another stands in
+
+    @cached_property
+    def df(self) -> np.ndarray:
+        """Of each coefficient's t test; infinite for a z test."""
+        return self.degrees() if callable(self.degrees) else self.degrees
 
 
 class WorstCase(NamedTuple):

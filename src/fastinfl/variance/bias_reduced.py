@@ -170,4 +170,4 @@ class BiasReduced(Variance):
             df[j] = _degrees(b, seen[:, j])
         found = from_root(model, np.where(np.isnan(df), np.nan, scores), 1.0, 0)
         doubts = _doubts(model, model.source.factors[CLUSTER].levels[codes[starts[:-1]]], unseen)
-        return replace(found, df=df, clusters=(len(seen),), doubts=doubts)
+        return replace(found, degrees=df, clusters=(len(seen),), doubts=doubts)

@@ -1,6 +1,6 @@
 """Many refits of a model with one factor, from its sums by level less those of the deleted rows."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,22 +8,42 @@ from ...deletion.deletions import Sets
 from ...deletion.sandwich import summing_by
 from ...design.source import Source
 from ...executor import Executor
+from ...lazy import cached_property
 from ...model.model import Model
 from ...model.reduction import without_offset
 from ...model.solution import FRAGILE
 from .effects import Z
 from .equations import Products
 from .likelihood import Likelihood
-from .maximizing import by_newton
+from .maximizing import maximize
 
 
-class Refits(NamedTuple):
-    """Those of some sets that have settled. The others take a real refit."""
+@dataclass(frozen=True)
+class MixedRefits:
+    """Those of some sets that have converged. The others take a real refit."""
 
     at: np.ndarray
     moves: np.ndarray  # β − β₍I₎, in the named coordinates of q
     rss: np.ndarray
     errors: np.ndarray  # a root of each one's covariance of those coordinates
+    likelihood: Likelihood
+    theta: np.ndarray
+    lower: np.ndarray
+
+    @cached_property
+    def _sensitivities(self) -> np.ndarray:
+        return self.likelihood.sensitivities(self.theta, self.lower)
+
+    def degrees(self, directions: np.ndarray) -> np.ndarray:
+        """Satterthwaite's, of each refit for its own direction in the named coordinates of q.
+
+        ``directions`` are refits × p, or one for all. The first call costs about as much as the
+        refits did, and further ones next to nothing.
+        """
+        if not len(self.at):
+            return np.empty(0)
+        contrasts = (self.errors @ directions[..., None]).swapaxes(1, 2)
+        return self.likelihood.satterthwaite(self._sensitivities, contrasts)[:, 0]
 
 
 def _without_each(
@@ -46,33 +66,32 @@ def _without_each(
         summing = summing_by(of_row, z[:, j])
         own[owner, :, j, unit] -= summing @ z
         of_units[owner, :, j, unit] -= summing @ u
+    is_empty = sizes == census.counts[unit]  # exactly, as a fresh fit has no such level
+    own[owner[is_empty], :, :, unit[is_empty]] = of_units[owner[is_empty], :, :, unit[is_empty]] = 0
     gram = whole.gram - np.array([part.T @ part for part in np.split(u, sets.starts[1:-1])])
 
     n = model.n - sets.sizes
-    levels = census.levels_in_use(0) - np.bincount(owner, sizes == census.counts[unit], count)
+    levels = census.levels_in_use(0) - np.bincount(owner, is_empty, count)
     is_sound = (levels > 1) & (levels * k < n) & (np.linalg.eigvalsh(gram)[:, 0] > FRAGILE)
     return Likelihood(Products(own, None), sums, gram, n, whole.reml), is_sound
 
 
-def refit_together(model: Model, rows: Source, sets: Sets, run: Executor) -> Refits:
+def refit_together(model: Model, rows: Source, sets: Sets, run: Executor) -> MixedRefits:
     """``rows`` are the model's `linear_rows`."""
     state, (likelihood, is_sound) = model.state, _without_each(model, rows, sets, run)
     at, p = np.flatnonzero(is_sound), model.named_rank
-    nothing = Refits(at[:0], np.empty((0, p)), np.empty(0), np.empty((0, p, p)))
-    if not len(at):
-        return nothing
-    likelihood = likelihood if is_sound.all() else likelihood.pick(at)
-    try:
-        with np.errstate(all="ignore"):
-            best = by_newton(likelihood, likelihood.at(state.theta.repeat(len(at), axis=0)))
-            lower = likelihood.solve(best.theta)[2]
-    except np.linalg.LinAlgError:
-        return nothing
+    theta, lower = state.theta[:0], likelihood.gram[:0]
+    if len(at):
+        best = maximize(likelihood.pick(at), state.theta)
+        at, theta = at[best.value < np.inf], best.theta[best.value < np.inf]
+    likelihood = likelihood.pick(at)
+    if len(at):
+        lower = likelihood.solve(theta)[2]
 
-    # The last line of the inverse takes [x, y] to the refit's residual, and the others whiten X.
-    maps = np.pad(np.linalg.inv(lower) @ state.to_basis, ((0, 0), (0, 0), (1, 0)))
+    # The last line takes [x, y] to the refit's residual, and the others whiten X.
+    maps = state.whitening(lower)
     root_rss = 1 / maps[:, -1, -1]
     maps[:, -1] = model.solution.slopes + maps[:, -1] * root_rss[:, None]
-    in_q = model.solution.in_q(maps.reshape(-1, maps.shape[2]))[:, 1:].reshape(len(at), -1, p)
+    in_q = model.solution.in_q(maps.reshape(-1, maps.shape[2]))[:, 1:].reshape(-1, p + 1, p)
     errors = in_q[:, :-1] * (root_rss / np.sqrt(likelihood.df))[:, None, None]
-    return Refits(*(values[best.settled] for values in (at, in_q[:, -1], root_rss**2, errors)))
+    return MixedRefits(at, in_q[:, -1], root_rss**2, errors, likelihood, theta, lower)

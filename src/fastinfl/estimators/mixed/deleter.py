@@ -28,8 +28,9 @@ from ...executor import Executor
 from ...model.absorbing import absorb_without
 from ...model.model import Model, TooFewRows
 from ...model.selection import Status
-from .batched_refits import Refits, refit_together
+from .batched_refits import MixedRefits, refit_together
 from .effects import RandomEffects, Z
+from .maximizing import relative_work
 
 _CELLS = 2**18  # of the blocks of H⁰ that are factored together
 _LARGEST = 1000  # rows of such a block
@@ -167,12 +168,13 @@ class MixedDeleter(Deleter):
     def speedup(self) -> float:
         if not self._can_share:
             return 1.0
-        each = _PER_REFIT + _PER_SUM * self.model.state.likelihood.sums.size
+        likelihood = self.model.state.likelihood
+        each = _PER_REFIT + _PER_SUM * likelihood.sums.size * relative_work(likelihood)
         return max(1.0, 1e3 / each / max(affordable(self.model, 1e3), 1))
 
     def _in_batches(
         self, sets: Iterable[np.ndarray], deadline: float
-    ) -> Iterator[tuple[Sets, Refits]]:
+    ) -> Iterator[tuple[Sets, MixedRefits]]:
         model, rest = self.model, iter(sets)
         size = int(np.clip(_BATCH_CELLS // model.state.likelihood.sums.size, 1, _LARGEST_BATCH))
         rows, (outer, inner) = model.estimator.linear_rows(self._held), self.executors(2)
@@ -185,7 +187,7 @@ class MixedDeleter(Deleter):
     def _shared(self, sets: Iterable[np.ndarray], count: int, deadline: float) -> Deletions:
         model, root = self.model, self.model.solution.root_rss
 
-        def record(batch: Sets, refits: Refits) -> tuple[Sets, Deletions]:
+        def record(batch: Sets, refits: MixedRefits) -> tuple[Sets, Deletions]:
             found = Deletions.unknown(model, batch.sizes)
             found.put_moves(model, refits.at, refits.moves / root)
             found.codes[:] = Status.NOT_CONVERGED
@@ -222,6 +224,7 @@ class MixedDeleter(Deleter):
             for batch, refits in self._in_batches(sets.each(which), deadline):
                 coef = model.coef[list(coefficients)] - refits.moves @ to_coef
                 stderr = np.linalg.norm(refits.errors @ to_coef, axis=1)
-                yield which[done + refits.at], np.stack([coef.T, stderr.T, stderr.T + math.inf], 1)
+                df = [refits.degrees(direction) for direction in to_coef.T]
+                yield which[done + refits.at], np.stack([coef.T, stderr.T, df], 1)
                 done += len(batch.sizes)
                 advance(len(batch.sizes))

@@ -4,6 +4,7 @@ The units are solved for first, each by a k × k matrix M, and then the other le
 by its Cholesky factor and is never inverted, so it may be singular.
 """
 
+import copy
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -73,6 +74,13 @@ class Crossing:
         shape = len(self.starts) - 1, len(self.factors)
         lines = [sparse.csr_array((line, self.levels, self.starts), shape=shape) for line in values]
         return sparse.vstack(lines, format="csr")
+
+    def in_columns(self, to_new: np.ndarray) -> "Crossing":
+        """The same once the units' columns are multiplied by this matrix."""
+        other = copy.copy(self)
+        other.values = to_new.T @ self.values
+        other.between = self.by_effect(other.values)
+        return other
 
     @property
     def work(self) -> float:
@@ -161,6 +169,11 @@ class Products(NamedTuple):
             found += (rest[0] @ crossing.between.T).reshape(found.shape)
             rest = (flat @ crossing.between + rest[0] @ crossing.among)[None]
         return self.join(found, rest)
+
+
+def parameters_of(roots: np.ndarray) -> np.ndarray:
+    """The lower triangle of each Cholesky factor."""
+    return roots[:, np.tri(roots.shape[1], dtype=bool)]
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -28,7 +29,6 @@ from .maximizing import maximize
 
 _CONSTANT = 1e-7  # the share of a random slope's column that the earlier ones leave, at most
 _SECONDS_A_MULTIPLICATION = 1e-10  # over the few steps of a refit
-_STEP = 1e-4  # of a parameter. Central differences are then good to about eight digits
 
 
 class _Measurer(Measurer):
@@ -37,23 +37,26 @@ class _Measurer(Measurer):
     in_place_of: ClassVar = {"cooks_d": "partial_cooks_d"}
 
 
-class ModelBased(Classical):
-    """σ²·(X′V⁻¹X)⁻¹, with z tests."""
+class Satterthwaite(Classical):
+    """σ²·(X′V⁻¹X)⁻¹, with t tests on Satterthwaite's degrees of freedom."""
+
+    @staticmethod
+    def _degrees(state: Estimate, to_coef: np.ndarray) -> np.ndarray:
+        return state.likelihood.satterthwaite(state.sensitivities, state.whitened(to_coef)[None])[0]
 
     def of(self, model: Model) -> Covariance:
         stderr = model.estimator.sigma(model) * model.unit_errors
-        return replace(super().of(model), stderr=stderr, df=np.full(len(stderr), math.inf))
+        return replace(
+            super().of(model),
+            stderr=stderr,
+            degrees=partial(self._degrees, model.state, model.to_coef),
+        )
 
     def without_each(self, left: Any) -> tuple[np.ndarray, np.ndarray]:
-        return left.classical, left.df_resid + math.inf
-
-
-class ByLikelihood(ModelBased):
-    """The same where σ² is the RSS over n."""
-
-    def without_each(self, left: Any) -> tuple[np.ndarray, np.ndarray]:
-        stderr, df = super().without_each(left)
-        return stderr * np.sqrt(left.df_resid / left.n), df
+        """With the variances held fixed, the degrees are the whole fit's."""
+        over = left.df_resid if left.model.estimator.reml else left.n
+        df = np.minimum(left.model.covariance.df[left.coefficient], over)
+        return left.classical * np.sqrt(left.df_resid / over), df
 
 
 def _least_squares(r: np.ndarray) -> np.ndarray:
@@ -105,7 +108,7 @@ class Mixed(Estimator):
     ) -> None:
         self._intercept, self._slopes, self._starts_at_one = intercept, slopes, random_intercept
         self.reml, self._names = reml, [*["Intercept"] * random_intercept, *slopes]
-        self.variance: ModelBased = ModelBased() if reml else ByLikelihood()
+        self.variance = Satterthwaite()
 
     def _columns(self, source: Source, r: np.ndarray) -> Columns:
         """``r`` is the factor of [1, all columns, y]."""
@@ -136,7 +139,13 @@ class Mixed(Estimator):
         to_basis = _least_squares(r[:, [*range(not self._intercept, columns.width + 1), -1]])
         sums, gram = (to_basis @ found.sums)[None], np.eye(len(to_basis))[None]
         likelihood = Likelihood(found.products, sums, gram, np.array([plain.n]), self.reml)
-        best = maximize(likelihood, start.theta[0] if start else None)
+        best = maximize(likelihood, start.theta if start else None)
+        if np.isinf(best.value[0]):
+            raise NotConverged(
+                "The variances of the random effects do not converge. Check that the effects "
+                "cannot fit the response exactly, as when it is constant within each level; or fit "
+                "fewer of them."
+            )
 
         state = Estimate(columns, likelihood, to_basis, best.theta, best.information[0])
         solved = solve_given(found, best.theta, self._starts_at_one, rows, run)
@@ -207,13 +216,6 @@ class Mixed(Estimator):
         return said
 
 
-def _coefficients(state: Estimate, theta: np.ndarray) -> np.ndarray:
-    """Those of generalized least squares, given the variances."""
-    lower = state.likelihood.solve(theta)[2][0]
-    residual = np.linalg.solve(lower.T, np.eye(len(lower))[-1]) @ state.to_basis
-    return -residual[:-1] / residual[-1]
-
-
 class WithEstimatedVariances(Variance):
     """σ²·(X′V⁻¹X)⁻¹ + J·I⁻¹·J′, with I the information on the variances θ, and J = ∂β/∂θ."""
 
@@ -221,16 +223,8 @@ class WithEstimatedVariances(Variance):
 
     def of(self, model: Model) -> Covariance:
         state: Estimate = model.state
-        steps = _STEP * np.maximum(np.abs(state.theta[0]), state.likelihood.unit)
-        moves, curves = [], []
-        for size, step in zip(steps, np.diag(steps), strict=True):
-            up, down = state.theta + step, state.theta - step
-            moves.append((_coefficients(state, up) - _coefficients(state, down)) / (2 * size))
-            turn = state.likelihood.at(up).gradient - state.likelihood.at(down).gradient
-            curves.append(turn[0] / (4 * size))  # the criterion is twice the log-likelihood
-        sizes, axes = np.linalg.eigh(np.array(curves))
-        root = (axes / np.sqrt(np.where(sizes > 0, sizes, np.inf))).T @ np.array(moves)
-        if contrast := model.spec.contrast:
-            root = np.c_[root @ contrast.weights, root]
+        # The last row of ``lower`` holds the coefficients, in units of the residual's norm.
+        moves = state.sensitivities[0, :, -1, :-1] * model.solution.root_rss
+        root = math.sqrt(2) * moves @ state.whitened(model.to_coef).T
         known = model.estimator.sigma(model) * model.coef_map.T
         return from_root(model, np.vstack([known, root]), 1.0, math.inf)

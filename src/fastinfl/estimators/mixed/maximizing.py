@@ -1,167 +1,153 @@
-"""Finds the variances: by Newton's steps near the maximum, and by SciPy's optimizers before.
+"""Finds the variances by Newton's method, for many problems at once.
 
+Fits, refits and batched refits all come here. Where the likelihood may have several maxima, the
+search depends on nothing but a problem's own rows, so a refit ends where a fresh fit does.
 The parameters have no bounds. A variance is a square, so zero is a stationary point like any other.
 """
 
-import contextlib
-from functools import lru_cache
-from typing import Any, NamedTuple
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 
 from ...executor import stop_if_abandoned
-from ...model.model import NotConverged
-from .likelihood import Likelihood, Point
+from .equations import Prior, parameters_of
+from .likelihood import FLAT, Likelihood, Point
 
-_DONE = 1e-9  # the fall that a step promises; it is the squared distance in standard errors
-_HAND_OVER, _NEAR_ENOUGH = 1e-2, 1e-6  # the same: for Newton to go on; where nothing gets nearer
-_NUDGE, _OTHER_STARTS = 1e-3, (0.1, 1.0, 10.0)  # spreads of effects over that of the errors
-_FEW_EFFECTS = 100
-_FLAT = 1e-5  # a curvature; doubling the parameters then changes the criterion by no more
-_MOST_STEPS, _MOST_TRIALS = 25, 200
-_LARGEST = 1e6  # a spread of effects over that of the errors, at which those are lost in rounding
+# Falls of the criterion, which are squared distances in standard errors.
+_DONE = 1e-9  # promised by a step, at convergence
+_TIE = 1e-6  # too small to choose between maxima, or to go on where rounding stops all steps
+_FAR = 4.0  # from a warm start, beyond which another maximum may have become the highest
+# Standard deviations of effects over that of the errors.
+_SPREADS = (0.1, 1.0, 10.0, 100.0)  # of the starts: from about no effects to about fixed ones
+_LARGEST = 1e6  # at which the errors are lost in rounding
+_FEW_EFFECTS = 100  # up to which chance alone can give several maxima
+_CHEAP_STEPS = 12  # between exact Hessians. The average information mostly needs fewer
+_COLD = 2.0  # the steps from a start of the search, over those from a warm start
+_MOST_STEPS = 200  # enough to reach the largest spread, and to halve many steps on the way
 
 
 class Maximum(NamedTuple):
-    """For each problem."""
+    """For each problem. ``value`` is infinite where Newton's method did not converge."""
 
     theta: np.ndarray
-    settled: np.ndarray
+    value: np.ndarray
     information: np.ndarray
 
+    def put(self, at: np.ndarray, other: "Maximum") -> None:
+        for own, new in zip(self, other, strict=True):
+            own[at] = new
 
-class _Step(NamedTuple):
-    change: np.ndarray
-    promise: np.ndarray
-    curvature: np.ndarray  # the least
 
-    @classmethod
-    def of(cls, point: Point, hessian: np.ndarray, unit: float) -> "_Step":
-        """Newton's, but downhill whatever the curvature."""
-        scale = np.maximum(np.abs(point.theta), unit)
-        curvatures, axes = np.linalg.eigh(hessian * scale[:, None] * scale[..., None])
-        along = np.einsum("bij,bi->bj", axes, point.gradient * scale)
-        moves = -along / np.maximum(np.abs(curvatures), _FLAT)
-        change = scale * np.einsum("bij,bj->bi", axes, moves)
-        return cls(change, -(along * moves).sum(axis=1), curvatures[:, 0])
+def _newton_step(
+    point: Point, hessian: np.ndarray, unit: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A step that goes downhill whatever the curvature, and the fall that it promises."""
+    scale = np.maximum(np.abs(point.theta), unit)
+    curvatures, axes = np.linalg.eigh(np.nan_to_num(hessian * scale[:, None] * scale[..., None]))
+    along = np.einsum("bij,bi->bj", axes, point.gradient * scale)
+    moves = -along / np.maximum(np.abs(curvatures), FLAT)
+    # The gradient vanishes at a saddle, such as a variance of zero that should grow.
+    moves = np.where(curvatures < -FLAT, np.copysign(np.maximum(np.abs(moves), 0.1), moves), moves)
+    promise = np.maximum(-along * moves, -curvatures * moves**2).sum(axis=1)
+    moves /= np.maximum(np.abs(moves).max(axis=1, keepdims=True), 1.0)  # a trust region
+    return scale * np.einsum("bij,bj->bi", axes, moves), promise
 
 
 def _secant(hessian: np.ndarray, step: np.ndarray, turn: np.ndarray) -> np.ndarray:
-    """The change of rank one by which a Hessian explains how the gradient turned over a step."""
+    """The symmetric rank-one update by which a Hessian explains the turn of the gradient."""
     miss = turn - np.einsum("bij,bj->bi", hessian, step)
     along = (miss * step).sum(axis=1)
     is_telling = along**2 > 1e-4 * (miss * miss).sum(axis=1) * (step * step).sum(axis=1)
     return miss[:, None] * miss[..., None] / np.where(is_telling, along, np.inf)[:, None, None]
 
 
-def by_newton(likelihood: Likelihood, point: Point) -> Maximum:
-    """Each problem goes on while its steps go downhill, and otherwise keeps its best parameters."""
-    count, correction = len(point.theta), np.zeros_like(point.hessian)
-    found = Maximum(point.theta.copy(), np.zeros(count, bool), point.information.copy())
-    active, is_falling = np.arange(count), np.ones(count, bool)
-    for _ in range(_MOST_STEPS):
+def _climb(likelihood: Likelihood, theta: np.ndarray, most_fall: float = np.inf) -> Maximum:
+    """Newton's method with step halving. A problem is given up if it falls by ``most_fall``."""
+    point, unit = likelihood.at(theta), likelihood.unit
+    found = Maximum(theta.copy(), np.full(len(theta), np.inf), point.information.copy())
+    active, length, floor = np.arange(len(theta)), np.ones(len(theta)), point.value - most_fall
+    correction = np.zeros_like(point.hessian)
+    for count in range(_MOST_STEPS):
         stop_if_abandoned()
-        step = _Step.of(point, point.hessian + correction, likelihood.unit)
-        is_near = step.promise < _DONE + 1e-4 * point.noise
-        is_done = is_falling & is_near & (step.curvature > -_FLAT)
-        theta = point.theta + step.change
-        found.theta[active[is_done]], found.settled[active[is_done]] = theta[is_done], True
-        found.information[active] = point.information
-        if not (goes_on := is_falling & ~is_near).any():
+        if count and not count % _CHEAP_STEPS:
+            correction = likelihood.derivatives(point.theta)[0] - point.hessian
+        step, promise = _newton_step(point, point.hessian + correction, unit)
+        is_stuck, theta = length < _TIE, point.theta + length[:, None] * step
+        is_done = promise < np.where(is_stuck, _TIE, _DONE) + 1e-4 * point.noise
+        is_sound = (point.value > floor[active]) & (np.abs(theta) < _LARGEST * unit).all(axis=1)
+        ends, goes_on = is_sound & is_done, is_sound & ~is_done & ~is_stuck
+        found.put(active[ends], Maximum(theta[ends], point.value[ends], point.information[ends]))
+        if not goes_on.any():
             break
         if not goes_on.all():
-            likelihood, active = likelihood.pick(goes_on), active[goes_on]
-        before, correction = Point(*(values[goes_on] for values in point)), correction[goes_on]
-        try:
-            point = likelihood.at(theta[goes_on])
-        except np.linalg.LinAlgError:
-            break
-        is_falling = point.value <= before.value + before.noise
-        found.theta[active[is_falling]] = point.theta[is_falling]
+            likelihood, point = likelihood.pick(goes_on), Point(*(v[goes_on] for v in point))
+            active, length, unit, correction, theta, promise = (
+                values[goes_on] for values in (active, length, unit, correction, theta, promise)
+            )
+        trial = likelihood.at(theta)
+        falls = trial.value <= point.value + point.noise
         # Among few levels the average information is far from the Hessian. Short steps show how.
-        middle, turn = (point.hessian + before.hessian) / 2, point.gradient - before.gradient
-        is_short = step.promise[goes_on, None, None] < 1
-        correction += is_short * _secant(middle + correction, point.theta - before.theta, turn)
+        middle, turn = (trial.hessian + point.hessian) / 2, trial.gradient - point.gradient
+        correction += _secant(middle + correction, theta - point.theta, turn)
+        correction[~(promise < 1) | np.isnan(trial.value)] = 0.0
+        length = np.where(falls, np.minimum(2 * length, 1.0), length / 4)
+        for own, new in zip(point, trial, strict=True):
+            own[falls] = new[falls]
     return found
 
 
-class _Search:
-    """One problem, as SciPy's optimizers see it. Where it cannot be evaluated it is infinite."""
+def _shapes(k: int) -> np.ndarray:
+    """Parameters near Γ of rank one: each effect alone, and each two correlated either way."""
+    axes = np.eye(k)
+    pairs = itertools.product(itertools.combinations(axes, 2), (1, -1))
+    leading = np.array([*axes, *(a + sign * b for (a, b), sign in pairs)])
+    return parameters_of(np.linalg.cholesky(leading[..., None] * leading[:, None] + 0.01 * axes))
 
-    def __init__(self, likelihood: Likelihood) -> None:
-        self._likelihood, self._unit = likelihood, likelihood.unit
-        self._known = lru_cache(4)(self._evaluate)
 
-    def _evaluate(self, theta: tuple[float, ...]) -> Point:
-        with contextlib.suppress(np.linalg.LinAlgError):
-            if np.abs(theta).max() < _LARGEST * self._unit:
-                return self._likelihood.at(np.array([theta]))
-        at, unit_matrix = np.array([theta]), np.eye(len(theta))[None]
-        return Point(at, np.full(1, np.inf), np.zeros(1), 1 + 0 * at, unit_matrix, unit_matrix)
+def _search(likelihood: Likelihood, is_few: bool) -> np.ndarray:
+    """The parameters of the highest maximum from several starts, or NaN if none converges."""
+    own, to_given = likelihood.orthonormal()
+    rough, k = own.moment_estimate(), own.k
+    shapes = list(own.equal_spreads * np.array(_SPREADS if is_few else _SPREADS[-1:])[:, None])
+    if is_few and k > 1 and not own.other_factors:  # with those, each start costs a whole fit
+        shapes += [s * shape for s in _SPREADS[1:3] for shape in _shapes(k)]
+    starts, every = [rough, *(own.unit * shape for shape in shapes)], np.arange(len(rough))
+    if own.products.crossing or not is_few:  # one problem at a time; or to save memory
+        found = Maximum(*map(np.concatenate, zip(*(_climb(own, s) for s in starts), strict=True)))
+    else:
+        found = _climb(own.pick(np.tile(every, len(starts))), np.concatenate(starts))
+    values = found.value.reshape(len(starts), -1)
+    best = np.argmax(values <= values.min(axis=0) + _TIE, axis=0) * len(every) + every
+    theta = found.theta[best]
+    roots = to_given @ Prior.of(theta, own.products).root
+    lower = np.linalg.qr(roots.swapaxes(1, 2)).R.swapaxes(1, 2)
+    theta[:, : k * (k + 1) // 2] = parameters_of(lower)
+    return np.where(found.value[best, None] < np.inf, theta, np.nan)
 
-    def at(self, theta: np.ndarray) -> Point:
-        return self._known(tuple(theta))
 
-    def _is_near(self, theta: np.ndarray, promise: float) -> bool:
-        step = _Step.of(point := self.at(theta), point.hessian, self._unit)
-        return point.value[0] < np.inf and step.promise[0] < promise and step.curvature[0] > -_FLAT
-
-    def _minimize(self, theta: np.ndarray, near: float, **choices: Any) -> np.ndarray:
-        from scipy import optimize
-
-        def stop_when_near(theta: np.ndarray) -> None:
-            stop_if_abandoned()
-            if self._is_near(theta, near):
-                raise StopIteration
-
-        # The slope vanishes at a parameter of zero, even where that is no minimum.
-        theta = np.where(np.abs(theta) < _NUDGE * self._unit, _NUDGE * self._unit, theta)
-        return optimize.minimize(
-            lambda theta: self.at(theta).value[0], theta, callback=stop_when_near,
-            jac=lambda theta: self.at(theta).gradient[0], **choices,
-        ).x  # fmt: skip
-
-    def _by_trust_region(self, theta: np.ndarray) -> np.ndarray:
-        options = {
-            "initial_trust_radius": max(0.5 * float(np.linalg.norm(theta)), 0.1 * self._unit),
-            "max_trust_radius": np.inf, "maxiter": _MOST_TRIALS, "gtol": 1e-300,
-        }  # fmt: skip
-        return self._minimize(
-            theta, _HAND_OVER, method="trust-exact", options=options,
-            hess=lambda theta: self.at(theta).hessian[0],
-        )  # fmt: skip
-
-    def _by_bfgs(self, theta: np.ndarray) -> np.ndarray:
-        """It learns the curvature, where the average information stays too far from it."""
-        scales = np.diag(np.maximum(np.abs(theta), self._unit) ** 2) / 100
-        options = {"hess_inv0": scales, "maxiter": 5 * _MOST_TRIALS, "gtol": 0.0}
-        return self._minimize(theta, _DONE, method="BFGS", options=options)
-
-    def climb(self, theta: np.ndarray, by_newton_alone: bool = False) -> Maximum | None:
-        """To the nearest maximum."""
-        for approach in [np.copy] + [self._by_trust_region, self._by_bfgs] * (not by_newton_alone):
-            if not self.at(theta := approach(theta)).value[0] < np.inf:
-                return None
-            found = by_newton(self._likelihood, self.at(theta))
-            if found.settled[0] and np.abs(found.theta).max() < _LARGEST * self._unit:
-                return found
-            theta = found.theta[0]
-        return found if not by_newton_alone and self._is_near(theta, _NEAR_ENOUGH) else None
+def relative_work(likelihood: Likelihood) -> float:
+    """About how many times the work of a warm start a refit of this one problem takes."""
+    if likelihood.effects_in_use[0] > _FEW_EFFECTS + likelihood.k:
+        return _COLD * 2 if likelihood.is_ambiguous[0] else 1.0
+    shapes = len(_shapes(likelihood.k)) if likelihood.k > 1 and not likelihood.other_factors else 0
+    return _COLD * (1 + len(_SPREADS) + 2 * shapes)
 
 
 @np.errstate(all="ignore")
-def maximize(likelihood: Likelihood, warm: np.ndarray | None) -> Maximum:
-    """For one problem. ``warm`` is the maximum for nearly the same rows, if that is known."""
-    search = _Search(likelihood)
-    if warm is not None and (found := search.climb(warm, by_newton_alone=True)):
-        return found
-    starts = [likelihood.start()] if warm is None else [warm]
-    if likelihood.sums.shape[2] <= _FEW_EFFECTS:  # then there can be several maxima
-        starts += [likelihood.unit * size * (likelihood.start() > 0) for size in _OTHER_STARTS]
-    if maxima := list(filter(None, map(search.climb, starts))):
-        values = np.array([search.at(one.theta[0]).value[0] for one in maxima]) if maxima[1:] else 0
-        return maxima[int(np.argmax(values <= np.min(values) + _NEAR_ENOUGH))]
-    raise NotConverged(
-        "The variances of the random effects do not converge. Check that the effects cannot fit "
-        "the response exactly, as when it is constant within each level; or fit fewer of them."
-    )
+def maximize(likelihood: Likelihood, warm: np.ndarray | None = None) -> Maximum:
+    """``warm`` is the maximum for nearly the same rows. It only shortens the way to a sole one."""
+    count, size = len(likelihood.n), len(likelihood.equal_spreads)
+    rough, is_few = likelihood.moment_estimate(), likelihood.effects_in_use <= _FEW_EFFECTS
+    found = Maximum(rough.copy(), np.full(count, np.inf), np.zeros((count, size, size)))
+    is_plain = ~is_few & ~likelihood.is_ambiguous
+    if warm is not None and len(at := np.flatnonzero(is_plain)):
+        found.put(at, _climb(likelihood.pick(at), warm.repeat(len(at), axis=0), _FAR))
+    if len(at := np.flatnonzero(is_plain & np.isinf(found.value))):
+        found.put(at, _climb(likelihood.pick(at), rough[at]))
+    for few in (True, False):
+        if len(at := np.flatnonzero((is_few == few) & np.isinf(found.value))):
+            theta = _search(likelihood.pick(at), few)
+            if len(at := at[is_found := ~np.isnan(theta[:, 0])]):
+                found.put(at, _climb(likelihood.pick(at), theta[is_found]))
+    return found
