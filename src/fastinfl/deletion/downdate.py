@@ -4,6 +4,7 @@ With M = I − H, deleting T takes a′M⁻¹e off a coefficient and e′M⁻¹e
 Cⱼⱼ, all among the rows of T. That costs the same however many columns or levels the model has.
 """
 
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +44,60 @@ def solve_sets(hat: np.ndarray, members: np.ndarray, values: np.ndarray) -> np.n
     inverses = Inverses.of(hat[members[:, :, None], members[:, None, :]])
     solved = np.einsum("sij,sj->si", inverses.matrices, values[members])
     return np.where((inverses.gaps > FRAGILE) & (inverses.lost == 0), solved.T, np.nan).T
+
+
+def residuals_among(
+    hat: np.ndarray, errors: np.ndarray, spread: float, df_resid: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals of some rows with these errors, and the RSS of all rows: for each run.
+
+    All other rows reach these through a sum, which is about normal with variance H − H². What is
+    left of their own errors is a chi-square.
+    """
+    shares, axes = np.linalg.eigh(hat)
+    shares = shares.clip(0, 1)
+    free, own = 1 - shares > NO_GAP, errors @ axes
+    # Along each axis, the residual over the root of its variance at a spread of 1:
+    mixed = own * np.sqrt(1 - shares) + rng.normal(0, spread, own.shape) * np.sqrt(shares)
+    unseen = spread**2 * rng.gamma(max(df_resid - free.sum(), 0) / 2, 2, len(errors))
+    return (mixed * np.sqrt(1 - shares)) @ axes.T, np.square(mixed[:, free]).sum(axis=1) + unseen
+
+
+def largest_moves(
+    hat: np.ndarray, e: np.ndarray, size: int, part: np.ndarray | None = None
+) -> np.ndarray:
+    """For each run, the most that deleting ``size`` rows moves the fitted values, squared.
+
+    ``hat`` is runs × k × k and ``e`` is runs × k. With a = (I − H)⁻¹e the move is a′a − a′e. Given
+    the ``part`` P of ``hat`` that belongs to some coefficients, it is their move a′Pa.
+    """
+    count = e.shape[1]
+    if count < size:
+        return np.zeros(len(e))
+    # Two blank rows fill smaller subsets up to three, so that one closed form serves.
+    gap = np.eye(count + 2)[..., None] - np.pad(hat.transpose(1, 2, 0), ((0, 2), (0, 2), (0, 0)))
+    e = np.pad(e.T, ((0, 2), (0, 0)))
+    blanks = (count, count + 1)[: 3 - size]
+    i, j, k = np.array([rows + blanks for rows in combinations(range(count), size)]).T
+
+    # Solve by elimination, first row i and then row j.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        first, ei, ej, ek = gap[i, i], e[i], e[j], e[k]
+        ji, ki = gap[j, i] / first, gap[k, i] / first
+        second = gap[j, j] - ji * ji * first
+        kj = (gap[k, j] - ki * ji * first) / second
+        third = gap[k, k] - ki * ki * first - kj * kj * second
+        left = ej - ji * ei
+        ak = (ek - ki * ei - kj * left) / third
+        aj = left / second - kj * ak
+        ai = ei / first - ji * aj - ki * ak
+        if part is None:
+            moves = ai * (ai - ei) + aj * (aj - ej) + ak * (ak - ek)
+        else:
+            p = np.pad(part.transpose(1, 2, 0), ((0, 2), (0, 2), (0, 0)))
+            moves = ai * ai * p[i, i] + aj * aj * p[j, j] + ak * ak * p[k, k]
+            moves += 2 * (ai * aj * p[i, j] + ai * ak * p[i, k] + aj * ak * p[j, k])
+        return np.where(first * second * third > NO_GAP, moves, 0.0).max(axis=0)
 
 
 class Losses(NamedTuple):

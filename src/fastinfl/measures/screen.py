@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..deletion.single.extremes import largest
 from ..deletion.single.measuring import NAMED_ONLY, Audit, Corrections, Measurer, measurer_of
 from ..deletion.single.passes import corrected, corrections_of, warn_if_exact
 from ..design.source import Block, join
@@ -33,14 +34,6 @@ class _Best:
 
 
 _Sifted = tuple[dict[str, list[_Best]], Audit]
-
-
-def _leading(keys: np.ndarray, top: int, floor: float) -> np.ndarray:
-    """The indices of the largest keys from ``floor`` up, ties in order of index, and no NaN."""
-    at = np.flatnonzero(keys >= floor)
-    if len(at) > top:
-        at = at[keys[at] >= np.partition(keys[at], -top)[-top]]
-    return at[np.argsort(-keys[at], kind="stable")[:top]]
 
 
 def _ranked_by(name: str) -> str:
@@ -73,7 +66,7 @@ class _Sieve:
             if always_flagged(name) and purpose not in ("outlier", "variance"):
                 keys[lone] = math.inf
             keys[self._excluded[block.within(self._excluded)] - block.start] = math.nan
-            at = _leading(keys, self._top, self._floors[name])
+            at = largest(keys, self._top, self._floors[name])
             best[name] = [_Best(keys[at], at + block.start, block.pick(at))]
             self._raise_floor(name, keys[at])
         return best, audit

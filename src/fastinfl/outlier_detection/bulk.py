@@ -14,7 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..deletion.downdate import Downdate
 from ..deletion.prediction import Predicted, Prediction
+from ..deletion.rows import Rows
 from ..deletion.single.passes import among_used, gather, with_weights
 from ..design.source import Block
 from ..model.model import Model
@@ -135,20 +137,17 @@ def worst_first(bulk: Bulk, excess: np.ndarray, fits: Fits) -> np.ndarray:
     first, rest = np.split(at[np.argsort(-excess[at], kind="stable")], [_ONE_BY_ONE])
     if not len(first := np.sort(first)):
         return NO_ROWS
-    block = bulk.fit.source.take(tail.rows[first], fits.run)
-    q = bulk.fit.named_coordinates(block)[0]
-    maker = np.eye(len(first)) - q @ q.T - bulk.fit.absorbed_hat(block)
+    rows = tail.rows[first]
+    maker = Rows.in_block(bulk.fit, bulk.fit.source.take(rows, fits.run), rows).residual_maker()
     per_unit = np.minimum(excess[first], 1e100) / np.abs(tail.residual[first])
-    e, chosen = tail.residual[first] * np.sqrt(maker.diagonal().clip(0)), []
+    fit = Downdate(maker, 0 * per_unit, tail.residual[first] * np.sqrt(maker.diagonal().clip(0)))
     while True:
-        gaps = np.where(maker.diagonal() > FRAGILE_IN_SEARCH, maker.diagonal(), np.inf)
-        left = per_unit * np.abs(e) / np.sqrt(gaps)
+        gaps = np.where(fit.gaps > FRAGILE_IN_SEARCH, fit.gaps, np.inf)
+        left = per_unit * np.abs(fit.e) / np.sqrt(gaps)
         if not left[i := int(left.argmax())] > 1:
             break
-        chosen.append(first[i])
-        shares = maker[i] / maker[i, i]
-        e, maker = e - shares * e[i], maker - np.outer(shares, maker[i])
-    return tail.rows[np.r_[chosen, rest[tail.leverage[rest] < _LOW_LEVERAGE]].astype(int)]
+        fit.delete(i)
+    return tail.rows[np.r_[first[fit.out], rest[tail.leverage[rest] < _LOW_LEVERAGE]]]
 
 
 def fit_bulk(fits: Fits, bulk: Bulk) -> Bulk:

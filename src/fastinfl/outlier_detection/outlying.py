@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..deletion.prediction import Predicted, predict_at
+from ..deletion.rows import Rows
 from ..deletion.single.extremes import lone_rows, pinned_rows
 from ..estimators.least_squares import ResponseLaw
 from ..model.model import Model
@@ -111,9 +112,7 @@ def _tied(fits: Fits, bulk: Bulk, named: np.ndarray) -> np.ndarray:
         return NO_ROWS
     mates = np.setdiff1d(bulk.unchecked, united(lone_rows(model, run), pinned_rows(model, run)))
     rows = united(named[:_TESTED], mates[:_TESTED])
-    block = model.source.take(rows, run)
-    q = model.named_coordinates(block)[0]
-    maker = np.eye(len(rows)) - q @ q.T - model.absorbed_hat(block)
+    maker = Rows.in_block(model, model.source.take(rows, run), rows).residual_maker()
     close = 5 * maker**2 > np.outer(maker.diagonal(), maker.diagonal())
     close &= np.isin(rows, mates)[:, None] & np.isin(rows, named)
     return rows[close.any(axis=0) | close.any(axis=1)]

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy import special
 from ..deletion.budget import Budget
 from ..deletion.deleter import deleter_of
 from ..deletion.deletions import Sets
+from ..deletion.downdate import largest_moves, residuals_among
 from ..deletion.prediction import Prediction
 from ..deletion.refits import affordable
 from ..deletion.single.extremes import lone_rows
@@ -33,60 +33,6 @@ _REFITTED = 5  # rows that one step puts near the cut-off
 _NEAR = 0.1  # of the cut-off; one step can fall so far short
 _IDLE_SECONDS = 0.25  # for the refit of a set that only shows how far the worst falls short
 _GAP, _MOST_SHARE = 1.5, 0.1  # of a cluster
-
-
-def residuals_among(
-    hat: np.ndarray, errors: np.ndarray, spread: float, df_resid: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals of some rows with these errors, and the RSS of all rows: for each run.
-
-    All other rows reach these through a sum, which is about normal with variance H − H². What is
-    left of their own errors is a chi-square.
-    """
-    shares, axes = np.linalg.eigh(hat)
-    shares = shares.clip(0, 1)
-    free, own = 1 - shares > NO_GAP, errors @ axes
-    # Along each axis, the residual over the root of its variance at a spread of 1:
-    mixed = own * np.sqrt(1 - shares) + rng.normal(0, spread, own.shape) * np.sqrt(shares)
-    unseen = spread**2 * rng.gamma(max(df_resid - free.sum(), 0) / 2, 2, len(errors))
-    return (mixed * np.sqrt(1 - shares)) @ axes.T, np.square(mixed[:, free]).sum(axis=1) + unseen
-
-
-def largest_moves(
-    hat: np.ndarray, e: np.ndarray, size: int, part: np.ndarray | None = None
-) -> np.ndarray:
-    """For each run, the most that deleting ``size`` rows moves the fitted values, squared.
-
-    ``hat`` is runs × k × k and ``e`` is runs × k. With a = (I − H)⁻¹e the move is a′a − a′e. Given
-    the ``part`` P of ``hat`` that belongs to some coefficients, it is their move a′Pa.
-    """
-    count = e.shape[1]
-    if count < size:
-        return np.zeros(len(e))
-    # Two blank rows fill smaller subsets up to three, so that one closed form serves.
-    gap = np.eye(count + 2)[..., None] - np.pad(hat.transpose(1, 2, 0), ((0, 2), (0, 2), (0, 0)))
-    e = np.pad(e.T, ((0, 2), (0, 0)))
-    blanks = (count, count + 1)[: 3 - size]
-    i, j, k = np.array([rows + blanks for rows in combinations(range(count), size)]).T
-
-    # Solve by elimination, first row i and then row j.
-    with np.errstate(divide="ignore", invalid="ignore"):
-        first, ei, ej, ek = gap[i, i], e[i], e[j], e[k]
-        ji, ki = gap[j, i] / first, gap[k, i] / first
-        second = gap[j, j] - ji * ji * first
-        kj = (gap[k, j] - ki * ji * first) / second
-        third = gap[k, k] - ki * ki * first - kj * kj * second
-        left = ej - ji * ei
-        ak = (ek - ki * ei - kj * left) / third
-        aj = left / second - kj * ak
-        ai = ei / first - ji * aj - ki * ak
-        if part is None:
-            moves = ai * (ai - ei) + aj * (aj - ej) + ak * (ak - ek)
-        else:
-            p = np.pad(part.transpose(1, 2, 0), ((0, 2), (0, 2), (0, 0)))
-            moves = ai * ai * p[i, i] + aj * aj * p[j, j] + ak * ak * p[k, k]
-            moves += 2 * (ai * aj * p[i, j] + ai * ak * p[i, k] + aj * ak * p[j, k])
-        return np.where(first * second * third > NO_GAP, moves, 0.0).max(axis=0)
 
 
 def limits_among(

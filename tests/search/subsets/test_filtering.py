@@ -69,8 +69,10 @@ def test_every_member_of_the_list_meets_a_need(kind, by, seed, size, top):
     def checked(self, shortlist, *args):
         needs = real(self, shortlist, *args)
         solutions = [one.case.solution for one in shortlist.bounds]
-        meeting, _ = shortlist.sieve.meeting(solutions, needs)
-        assert np.isin(np.setdiff1d(members, shortlist.sieve.barred), meeting.positions).all()
+        meeting, _ = shortlist.sifter.meeting(solutions, needs)
+        assert np.isin(
+            np.setdiff1d(members, shortlist.sifter.barred), meeting.further[sifting.POSITION]
+        ).all()
         return needs
 
     with eager(), mock.patch.object(filtering.Filter, "_needs", autospec=True) as spy:
@@ -161,8 +163,10 @@ def test_changed_data_are_noticed(only_filtered):
 
 
 def test_only_a_scan_counts_reading_against_its_time_limit(monkeypatch):
-    real, waited = sifting.Sieve.leading, []
-    monkeypatch.setattr(sifting.Sieve, "leading", lambda *args: waited.append(1e4) or real(*args))
+    real, waited = sifting.RowSifter.leading, []
+    monkeypatch.setattr(
+        sifting.RowSifter, "leading", lambda *args: waited.append(1e4) or real(*args)
+    )
     monkeypatch.setattr(
         "fastinfl.deletion.budget.time", SimpleNamespace(monotonic=lambda: sum(waited))
     )  # only that pass takes any time

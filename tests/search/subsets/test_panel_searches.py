@@ -11,10 +11,10 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
+from fastinfl.deletion.downdate import largest_moves
 from fastinfl.estimators import dummy_models as standins
 from fastinfl.executor import Executor
 from fastinfl.fitting.fit import Fit, model_of
-from fastinfl.reporting.influential import largest_moves
 
 
 @pytest.fixture(params=["few", "many"])

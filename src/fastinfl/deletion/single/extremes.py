@@ -1,7 +1,6 @@
-"""Picks rows: those of leverage 1, and the most extreme of a fit with absorbed effects."""
+"""Picks rows: those with the largest keys, those of leverage 1, and the extremes of a panel."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -9,17 +8,18 @@ import numpy as np
 
 from ...design.source import Block
 from ...executor import Executor
+from ...model.effects import Effects
 from ...model.model import Model
-from ...model.selection import Status, in_use
+from ...model.selection import NO_ROWS, Status, in_use
 from .measuring import measurer_of
-from .passes import corrections_of
+from .passes import among_used, corrections_of, gather, with_weights
 
 _MATED = 30  # leading rows by each key, whose level-mates are taken too
 # They cost a pass over the data, so each model's are kept for as long as it lives.
 _PINNED: WeakKeyDictionary[Model, np.ndarray] = WeakKeyDictionary()
 
 
-class Terms(NamedTuple):
+class RowTerms(NamedTuple):
     """Of each row: its named coordinates q̃, its residual and 1 − h."""
 
     q: np.ndarray
@@ -31,30 +31,35 @@ class Terms(NamedTuple):
         return np.einsum("ij,ij->i", self.q, self.q) / self.gap
 
 
-Keys = Callable[[Terms], list[np.ndarray]]
+Keys = Callable[[RowTerms], list[np.ndarray]]
 
 
-def _pinned_in(model: Model, block: Block) -> np.ndarray:
-    assert model.effects
-    pinned, codes = model.effects.leverage(block) == 1, model.selection.apply(block, True)[1]
-    return block.start + np.flatnonzero(pinned if codes is None else pinned & (codes == 0))
+def _pinned_in(effects: Effects, block: Block, w: np.ndarray) -> list[np.ndarray]:
+    return [block.start + among_used(effects.leverage(block) == 1, w)]
 
 
 def pinned_rows(model: Model, run: Executor) -> np.ndarray:
     """The ascending positions of the rows that absorbed effects alone fit, such as singletons."""
     if not (model.effects and model.effects.pinned):
-        return np.empty(0, np.int64)
+        return NO_ROWS
     if model not in _PINNED:
-        parts = model.source.map(partial(_pinned_in, model), run, "Checking rows")
-        _PINNED[model] = np.concatenate(list(parts))
+        task = with_weights(model, _pinned_in, model.effects)
+        [_PINNED[model]] = gather(model.source, task, run, "Checking rows")
     return _PINNED[model]
 
 
-def _largest(keys: np.ndarray, count: int) -> np.ndarray:
-    at = np.flatnonzero(keys > -np.inf)
-    if len(at) > count:
-        at = np.sort(at[np.argpartition(keys[at], -count)[-count:]])
-    return at[np.argsort(-keys[at], kind="stable")]
+def largest(keys: np.ndarray, count: int, floor: float = -np.inf) -> np.ndarray:
+    """The indices of the largest keys from ``floor`` up, ties in order of index, and no NaN."""
+    at = np.flatnonzero(keys >= floor)
+    if len(at) > count > 0:
+        at = at[keys[at] >= np.partition(keys[at], -count)[-count]]
+    return at[np.argsort(-keys[at], kind="stable")[:count]]
+
+
+def top_sum(values: np.ndarray, count: int) -> float:
+    """The sum of the ``count`` largest values."""
+    rest = len(values) - count
+    return float((np.partition(values, rest - 1)[rest:] if rest > 0 else values).sum())
 
 
 def _leaders(
@@ -78,14 +83,14 @@ def _leaders(
         if units is not None:
             allowed &= np.isin(unit, units)
         with np.errstate(all="ignore"):
-            lines = [np.where(allowed, line, np.nan) for line in keys(Terms(q[:, 1:], e, gap))]
-        best = [_largest(line, count) for line in lines]
+            lines = [np.where(allowed, line, np.nan) for line in keys(RowTerms(q[:, 1:], e, gap))]
+        best = [largest(line, count) for line in lines]
         return [(v[at], at + block.start, unit[at]) for v, at in zip(lines, best, strict=True)]
 
     found = []
     for parts in zip(*model.source.map(sift, run, "Screening"), strict=True):
         values, rows, levels = map(np.concatenate, zip(*parts, strict=True))
-        at = _largest(values, count)
+        at = largest(values, count)
         found.append((rows[at], levels[at]))
     return found
 

@@ -9,6 +9,7 @@ import numpy as np
 from ...deletion.deleting import closed_forms
 from ...deletion.deletions import Sets
 from ...deletion.rows import Rows, slack_of
+from ...deletion.single.extremes import top_sum
 from ...executor import Executor
 from ...kernels.shortfall import root_shortfalls_from
 from .subproblem import Subproblem
@@ -63,12 +64,6 @@ def aligned_seeds(
     )
 
 
-def _top_sum(values: np.ndarray, count: int) -> float:
-    """The sum of the ``count`` largest values."""
-    rest = len(values) - count
-    return float((np.partition(values, rest - 1)[rest:] if rest > 0 else values).sum())
-
-
 def suitable_rows(
     coordinates: Rows,
     subproblem: Subproblem,
@@ -94,7 +89,7 @@ def suitable_rows(
     q, e = candidates.original_q[:, low : candidates.n], candidates.original_e[low : candidates.n]
     h, squares = np.einsum("ij,ij->j", q, q), e * e
     for _ in range(_ROUNDS):
-        errors, leverage = _top_sum(squares, more - 1), _top_sum(h, more)
+        errors, leverage = top_sum(squares, more - 1), top_sum(h, more)
         room = 1 - leverage / gap - slack
         if not room > 0:
             break

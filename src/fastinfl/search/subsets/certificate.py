@@ -6,19 +6,19 @@ without those rows, where the others are ordinary again.
 
 import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...deletion.deleting import put_back
 from ...deletion.rows import slack_of_solution
+from ...deletion.single.extremes import top_sum
 from ...deletion.single.measuring import fragile_limit
 from ...deletion.without import solve_without
 from ...executor import Executor
 from ...model.model import Model
 from ...model.solution import Solution
-from .sifting import LEVERAGE, PULL, SQUARE, Need
+from .sifting import LEVERAGE, PULL, SQUARE, Requirement
 
 _MARGIN = 4  # times the rounding that the walk allows for
 
@@ -63,9 +63,7 @@ def split_cases(model: Model, dominant: np.ndarray, size: int, run: Executor) ->
 
 def _most(values: np.ndarray, cap: float, count: int) -> float:
     """A bound on the sum of any ``count`` values: these, or others of at most ``cap``."""
-    if not count:
-        return 0.0
-    return float(np.partition(np.append(values, np.full(count, cap)), -count)[-count:].sum())
+    return top_sum(np.append(values, np.full(count, cap)), count)
 
 
 @dataclass(frozen=True)
@@ -76,22 +74,22 @@ class Bounds:
     keys: np.ndarray
     caps: np.ndarray
 
-    def covers(self, need: Need) -> bool:
+    def covers(self, need: Requirement) -> bool:
         """Whether only leading rows can meet a need."""
         return not need.met(self.caps)
 
-    def need_for_f(self, size: int, ratio: float) -> Need:
+    def need_for_f(self, size: int, ratio: float) -> Requirement:
         """To reach S/(1 − S) = ``ratio``. Removing τ of a fit's RSS needs Σ(e² + τh) ≥ τ."""
         case = self.case
         if not ratio > 0:
-            return Need(SQUARE, 0.0, -math.inf)
+            return Requirement(SQUARE, 0.0, -math.inf)
         if case.held:
             share = 1 - (1 + case.slack) / ((1 + ratio) * case.left)
         else:
             share = (1 - case.slack) / (1 + 1 / ratio)
         if not share > 0:
-            return Need(SQUARE, 0.0, -math.inf)
-        need = Need(SQUARE, share, 0.0)
+            return Requirement(SQUARE, 0.0, -math.inf)
+        need = Requirement(SQUARE, share, 0.0)
         others = _most(need.terms(self.keys), float(need.terms(self.caps)), size - case.held - 1)
         return need._replace(floor=share - others * (1 + case.slack))
 
@@ -112,15 +110,10 @@ class Bounds:
         h, pull = self.caps[LEVERAGE], math.sqrt(self.caps[PULL])
         return before + self.case.stretch * (pull + h * own) / (gap - h) if gap > h else math.inf
 
-    def need_for_move(self, size: int, move: float, farthest: float) -> Need:
+    def need_for_move(self, size: int, move: float, farthest: float) -> Requirement:
         """To move the fit so far. The last row adds at most (|e|√h + h·own)/(gap − h)."""
         gap, own, before = self._before_last(size, farthest)
         step = (move * (1 - self.case.slack) - before) / self.case.stretch
         if not (gap > 0 and step > 0):
-            return Need(PULL, 0.0, -math.inf)
-        return Need(PULL, own + step, step * gap)
-
-
-def open_cases(bounds: Sequence[Bounds], size: int) -> list[Bounds]:
-    """Those whose subsets of this size have room for a row that is not dominant."""
-    return [one for one in bounds if one.case.held < size]
+            return Requirement(PULL, 0.0, -math.inf)
+        return Requirement(PULL, own + step, step * gap)

@@ -18,8 +18,8 @@ from ...measures.screen import screen_many
 from ...model.model import Model, Need
 from ...model.selection import Status
 from ...text import big_number
-from .proposing import Searched, count_allowed, propose
-from .query import Query, check_enough
+from .proposing import count_allowed, propose
+from .query import Query, Searched, check_enough
 
 BY = ("f", "cooks_d", "coef")
 _SECONDS = 2.0  # of refits, within which every subset gets one

@@ -5,14 +5,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from ...deletion.deleting import delete
-from ...deletion.deletions import Deletions
+from ...deletion.downdate import Inverses
 from ...deletion.rows import Rows, direction_of
-from ...deletion.single.extremes import Terms, extreme_rows, pinned_rows
+from ...deletion.single.extremes import RowTerms, extreme_rows, pinned_rows
 from ...deletion.single.passes import measure_some
 from ...estimators.dummy_models import local_model, plain_model
 from ...executor import Executor
@@ -20,40 +19,19 @@ from ...kernels import bounds
 from ...lazy import cached_property
 from ...measures.screen import screen_many
 from ...model.model import Model
-from ...model.selection import in_use
+from ...model.selection import in_use, united
 from ...model.solution import NO_GAP
 from ..branching import layout_cost
 from .filtering import Filter
-from .query import Found, Query, check_room, check_scale, search_pool, too_large
+from .query import Query, Searched, check_room, check_scale, search_pool, too_large
 
 CANDIDATES = 300  # rows that are searched where the levels are too many for dummies
 _MOST_CELLS, _EXTREMES = 3 * 10**7, 20_000  # of Q, and rows by each measure, in bounded memory
-_MOST_CORES = 4096
+_MOST_CORES = 4096  # of one size; each takes a product with all of Q
 _HURRIED = 2000  # rows by each measure, where there is no time for all
 
 
-class Searched(NamedTuple):
-    """Subsets as positions in the real model, and an account of the search."""
-
-    subsets: np.ndarray
-    total: int
-    in_time: bool
-    complete: bool  # whether it is proved that no other subset does better
-    evaluated: int = 0
-    singular: int = 0
-    candidates: int | None = None  # how many rows were searched, if not all
-    measured: Found | None = None  # if the search ran on the model itself
-    refits: Deletions | None = None  # of the subsets, if they were confirmed
-    codes: np.ndarray | None = None  # of all that were refitted
-
-    @classmethod
-    def of(cls, found: Found, total: int) -> "Searched":
-        subsets = found.subsets if found.positions is None else found.positions[found.subsets]
-        counts = found.evaluated, found.singular
-        return cls(subsets, total, found.complete, found.complete, *counts, measured=found)
-
-
-def _keys(directions: np.ndarray, row: Terms) -> list[np.ndarray]:
+def _keys(directions: np.ndarray, row: RowTerms) -> list[np.ndarray]:
     """What makes a row likely to count: for some coefficients, or without any for the whole fit."""
     error = row.e / row.gap
     if not len(directions):
@@ -92,7 +70,8 @@ class SubsetSearch:
         fewest: int = 0, bounded: bool = False,
     ) -> None:  # fmt: skip
         self._model, self._run, self._bounded = model, run, bounded
-        self._barred = np.union1d(excluded, pinned_rows(model, run)).astype(int)
+        self._extremes: dict[int, Rows] = {}
+        self._barred = united(np.ravel(excluded), pinned_rows(model, run)).astype(int)
         self.candidates, self._positions = None, None
         plain = plain_model(model, run)
         if plain is None and self.allowed:
@@ -126,15 +105,18 @@ class SubsetSearch:
         allowed[self._barred] = False
         return np.flatnonzero(allowed)
 
-    def _most_extreme(self, count: int) -> Rows:
-        keys, model = ["studentized_external", "leverage", "cooks_d"], self._plain
-        best = screen_many(model, keys, count, keys, "r", 0.05, self._run, None, self._barred)
-        rows = np.unique(np.concatenate([table["row"] for table in best.values()]))
-        return Rows.of(model, self._run, rows)
-
-    @cached_property
-    def _extremes(self) -> Rows:
-        return self._most_extreme(_EXTREMES)
+    def _search_extremes(self, query: Query, count: int) -> Searched:
+        """Among the ``count`` leading rows by residual, by leverage and by Cook's distance."""
+        keys, model, run = ["studentized_external", "leverage", "cooks_d"], self._plain, self._run
+        if count not in self._extremes:
+            with self._filter.reading(query):
+                best = screen_many(model, keys, count, keys, "r", 0.05, run, None, self._barred)
+                rows = united(*(table["row"] for table in best.values()))
+                self._extremes[count] = Rows.of(model, run, rows)
+        extremes = self._extremes[count]
+        assert extremes.positions is not None
+        found = search_pool(extremes, extremes.positions, query)
+        return found._replace(complete=False, candidates=len(extremes.positions))
 
     def _lacks_time(self, query: Query) -> bool:
         """Whether the time would be over before a search of all rows could begin."""
@@ -142,38 +124,26 @@ class SubsetSearch:
         has_choice = self.allowed > 10 * _HURRIED and 2 * query.size < _HURRIED
         return has_choice and not query.budget.has_time_for(setup)
 
-    def _search_in_a_hurry(self, query: Query) -> Searched:
-        extremes = self._most_extreme(_HURRIED)
-        assert extremes.positions is not None
-        found = search_pool(extremes, extremes.positions, query)
-        return Searched.of(replace(found, complete=False), math.comb(self.allowed, query.size))
-
-    def _search_extremes(self, query: Query) -> Searched:
-        with query.budget.paused():
-            rows = self._extremes.positions
-        assert rows is not None
-        found = Searched.of(
-            search_pool(self._extremes, rows, query), math.comb(len(rows), query.size)
-        )
-        return found._replace(complete=False, candidates=len(rows))
-
     def _search(self, query: Query) -> Searched:
         if self.candidates is None:
             if filtered := self._filter.search(query):
-                return Searched.of(*filtered)
+                return filtered
             if self._bounded and self._plain.n * self._plain.rank > _MOST_CELLS:
-                return self._search_extremes(query)
+                return self._search_extremes(query, _EXTREMES)
             if not self._bounded and self._lacks_time(query):
-                return self._search_in_a_hurry(query)
+                found, total = (
+                    self._search_extremes(query, _HURRIED),
+                    math.comb(self.allowed, query.size),
+                )
+                return found._replace(total=total, in_time=False, candidates=None)
             check_room(self._plain, query.size)
         elif self.candidates < query.size <= self.allowed:
             raise too_large(query.size, self.allowed)
         check_scale(len(self._pool), query)
-        found = replace(
-            search_pool(self._coordinates, self._pool, query), positions=self._positions
-        )
-        rows = len(self._pool) if self.candidates is None else self.allowed
-        return Searched.of(found, math.comb(rows, query.size))
+        found = search_pool(self._coordinates, self._pool, query, self._positions)
+        if self.candidates is None:
+            return found
+        return found._replace(total=math.comb(self.allowed, query.size))
 
     def search(self, query: Query) -> Searched:
         """The leading subsets among those whose deletion lowers no rank."""
@@ -188,7 +158,7 @@ class SubsetSearch:
         """The rows that have leverage 1 once a core is deleted. ``gaps`` is 1 − h of the pool."""
         q = self._coordinates.q
         across = (q @ q[core].T)[self._pool]
-        taken = np.linalg.solve(np.eye(len(core)) - q[core] @ q[core].T, across.T).T * across
+        taken = across @ Inverses.of((q[core] @ q[core].T)[None]).matrices[0] * across
         return np.setdiff1d(self._pool[taken.sum(axis=1) > (1 - NO_GAP) * gaps], core).tolist()
 
     def leading(self, query: Query) -> Searched:

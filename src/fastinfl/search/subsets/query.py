@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...deletion.budget import Budget, check_memory
+from ...deletion.deletions import Deletions
 from ...deletion.rows import Rows
 from ...errors import InputError
 from ...executor import Executor
@@ -22,7 +23,7 @@ from ..branching import (
     too_many,
 )
 
-_MOST_EXHAUSTIVE = 10**13
+_MOST_EXHAUSTIVE = 10**13  # subsets, which take hours
 # Each thread keeps five numbers for each row and each place in a subset. Large subsets, whose
 # search seldom ends, get a gigabyte of them.
 LARGE_SIZE, _MOST_CELLS = 100, 25 * 10**6
@@ -43,21 +44,26 @@ class Query:
     client: Any = None
 
 
-@dataclass(frozen=True)
-class Found:
-    """The leading subsets, as rows of ``coordinates``, and an account of the search."""
+class Searched(NamedTuple):
+    """The leading subsets, as positions in the input, and an account of the search."""
 
-    coordinates: Rows
     subsets: np.ndarray
-    threshold: float  # the score that a further subset would need to join them
-    complete: bool
-    evaluated: int
-    singular: int
-    positions: np.ndarray | None = None  # of the rows in the input, if the fit was condensed
+    total: int
+    in_time: bool  # whether the budget sufficed
+    complete: bool  # whether it is proved that no other subset does better
+    evaluated: int = 0
+    singular: int = 0
+    threshold: float = math.nan  # the score that a further subset would need to join them
+    candidates: int | None = None  # how many rows were searched, if not all
+    measured: tuple[Rows, np.ndarray] | None = None  # the model's own rows, and the subsets of them
+    refits: Deletions | None = None  # of the subsets, if they were confirmed
+    codes: np.ndarray | None = None  # of all that were refitted
 
 
-def search_pool(coordinates: Rows, pool: np.ndarray, query: Query) -> Found:
-    """Search the subsets of ascending positions that are in use."""
+def search_pool(
+    coordinates: Rows, pool: np.ndarray, query: Query, positions: np.ndarray | None = None
+) -> Searched:
+    """Search the subsets of ascending rows in use. Renumbered rows have their ``positions``."""
     size, objective, run = query.size, query.objective, query.run
     ranking = Ranking(coordinates, size, STATISTICS[query.by], objective, query.max_p, run)
     incumbents = incumbents_for(ranking, pool, query.top, query.budget)
@@ -71,7 +77,10 @@ def search_pool(coordinates: Rows, pool: np.ndarray, query: Query) -> Found:
     subsets, threshold = incumbents.result(), float(incumbents.limits()[0])
     if incumbents.duplicates and len(subsets) == query.top:  # copies may have filled the list
         threshold = float(ranking.limits(float(ranking.keys(subsets[-1:])[0][0]))[0])
-    return Found(coordinates, subsets, threshold, complete, evaluated, incumbents.singular)
+    return Searched(
+        subsets if positions is None else positions[subsets], math.comb(len(pool), size), complete,
+        complete, evaluated, incumbents.singular, threshold, measured=(coordinates, subsets),
+    )  # fmt: skip
 
 
 def row_bytes(model: Model, size: int) -> int:

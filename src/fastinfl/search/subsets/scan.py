@@ -20,8 +20,8 @@ from ...table import Table, layout_of
 from ...text import big_number
 from ..branching import STATISTICS, Objective, check_client
 from .confirming import propose_and_confirm
-from .proposing import Searched, propose
-from .query import Query
+from .proposing import propose
+from .query import Query, Searched
 
 
 class ScanTable(Table):
@@ -91,8 +91,8 @@ def _in_order(values: np.ndarray, falling: bool) -> None:
 
 
 def _columns(model: Model, found: Searched, run: Executor) -> dict[str, np.ndarray]:
-    if measured := found.measured:  # which spares a pass
-        return joint_columns(measured.coordinates, measured.subsets, run) | {"rows": found.subsets}
+    if found.measured:  # which spares a pass
+        return joint_columns(*found.measured, run) | {"rows": found.subsets}
     coordinates = Rows.of(model, run, np.unique(found.subsets))
     return joint_columns(coordinates, found.subsets, run, found.refits)
 
