@@ -213,6 +213,7 @@ class Builder:
     seen: Mapping[str, Column]  # each variable without its rows, to read new ones by
     used: Mapping[str, np.ndarray]  # which of its levels the model has
     written: Any = None  # a formula's `Written`
+    peer_terms: Mapping[str, str] | None = None  # by column, of another package's design matrix
 
     @classmethod
     def of(
@@ -237,6 +238,11 @@ class Builder:
         seen = {part.key: columns[part.key][np.arange(0)] for term in terms for part in term.parts}
         response = event.name if event else response
         return cls(terms, tuple(names), origin, roles, response, event, seen, used)
+
+    @property
+    def term_of(self) -> Mapping[str, str]:
+        """The name of each column's term, unless the column is a term of its own."""
+        return self.peer_terms or {n: t.name for t in self.terms if t.name for n in t.names}
 
     @property
     def nuisance(self) -> set[str]:

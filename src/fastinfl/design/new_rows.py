@@ -8,12 +8,13 @@ import numpy as np
 
 from ..errors import InputError, check_choice, listing, require
 from .arguments import MATRIX, named_columns, read_array
-from .builder import OFFSET, Builder
+from .builder import OFFSET, Builder, Term
 from .columns import Categories, Column, Numbers, objects
 from .containers import is_absent
 from .factors import code_labels
 from .formula.expression import Recall
 from .formula.indicators import Scaled
+from .formula.parsing import Formula
 from .formula.source import read_vector
 from .formula.terms import Variable
 from .grouping import crossed
@@ -58,9 +59,10 @@ def _around(old: Column, cells: Any, what: str) -> Column:
     return replace(old, codes=np.concatenate([codes, old.codes, codes]))
 
 
-def _same(one: Column, other: Column) -> bool:
+def same_column(one: Column, other: Column) -> bool:
+    """Whether they are equal up to rounding, and to the order of levels."""
     if isinstance(one, Scaled) and isinstance(other, Scaled):  # noqa: SIM102
-        if not _same(Numbers(one.times), Numbers(other.times)):
+        if not same_column(Numbers(one.times), Numbers(other.times)):
             return False
     if isinstance(one, Categories) and isinstance(other, Categories):
         return np.array_equal(Levels(other.levels, True).code(one).codes, other.codes)
@@ -82,11 +84,12 @@ def _beside(term: Variable, old: UserTable, new: UserTable) -> Column | None:
     recall = Recall()
     before = term.evaluate(old, recall.learn)
     found = term.evaluate(UserTable(columns, stop + n), recall.repeat)
-    kept = _same(found[n:stop], before)
-    return found[:n] if kept and _same(found[:n], found[stop:]) else None
+    kept = same_column(found[n:stop], before)
+    return found[:n] if kept and same_column(found[:n], found[stop:]) else None
 
 
-def _evaluate(term: Variable, old: UserTable, new: UserTable) -> Any:
+def evaluate_beside(term: Variable, old: UserTable, new: UserTable) -> Any:
+    """A variable of a formula in new rows, as it would be among the old ones."""
     if term.column:
         return new.column(term.column)
     try:
@@ -112,6 +115,25 @@ def _columns_of(factor: Factor) -> Sequence[str]:
     return names if isinstance(first, tuple) and len(first) == len(names) else [factor.name]
 
 
+def formula_of(builder: Builder) -> Formula:
+    """That of a fit which has one."""
+    if builder.written.formula is None:
+        raise InputError(
+            "This fit is a copy, and its formula calls a function that could not be pickled. "
+            "Use the original, or define the function at the top of a module."
+        )
+    return builder.written.formula
+
+
+def with_terms(builder: Builder, terms: Sequence[Term]) -> Builder:
+    """The builder of some of the terms, which asks for no other variables."""
+    seen = {part.key: builder.seen[part.key] for term in terms for part in term.parts}
+    names = tuple(name for term in terms for name in term.names)
+    places = {name: j for j, name in enumerate(builder.names)}
+    origin = builder.origin[[*map(places.__getitem__, names), -1]]
+    return replace(builder, terms=terms, names=names, origin=origin, seen=seen)
+
+
 class NewRows:
     """Takes the user's variables to blocks like those of a source."""
 
@@ -121,14 +143,8 @@ class NewRows:
         self._terms: dict[str, Variable] = {}
         self._offsets: list[Variable] = []
         self._names: dict[str, Sequence[str]] = {}  # of the user's columns behind each variable
-        if self._written and self._written.formula is None:
-            raise InputError(
-                "This fit is a copy, and its formula calls a function that could not be pickled. "
-                "Use the original, or define the function at the top of a module."
-            )
         if self._written:
-            self._terms = self._written.formula.variables
-            self._offsets = self._written.formula.offsets
+            self._terms, self._offsets = formula_of(builder).variables, formula_of(builder).offsets
         for part in (part for term in self._builder.terms for part in term.parts):
             own = part.names if self._is_matrix(part.key) else [part.key]
             self._names[part.key] = self._terms[part.key].columns if self._written else own
@@ -178,7 +194,7 @@ class NewRows:
     def _cells(self, key: str, table: UserTable) -> tuple[Any, str]:
         """One variable, and what messages call it."""
         if term := self._terms.get(key):
-            return _evaluate(term, self._written.table, table), repr(term.name)
+            return evaluate_beside(term, self._written.table, table), repr(term.name)
         if not self._is_matrix(key):
             return table.column(key), repr(key)
         columns = [
@@ -236,7 +252,7 @@ class NewRows:
             )
         if given is not None and not apart:
             raise InputError("The fit was given no offset argument. Leave offset out.")
-        parts = [_evaluate(term, self._written.table, table) for term in self._offsets]
+        parts = [evaluate_beside(term, self._written.table, table) for term in self._offsets]
         if apart:
             given = (
                 np.full(table.n_rows, given)

@@ -1,9 +1,9 @@
 """The user's view of a fitted model, and the way from it to the inner model."""
 
 import html
-import importlib
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+import re
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,14 +14,13 @@ from ..design.grouping import find_labels
 from ..design.source import CLUSTER
 from ..errors import InputError, check_level, require, warn
 from ..model.model import Model
-from ..model.quantities import Coefficient, Test, read_quantity
+from ..model.quantities import Coefficient, Quantity, Test, read_quantity
 from .prediction import contrast_at, predict
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# By package, what takes over its results. The layer that can fit models fills it in.
-READERS: dict[str, Callable[[Any], "Fit"]] = {}
+_RATIO_LINKS = ("log", "logit", "cloglog")  # of rates or means, of odds, and of hazards
 
 
 def headline(model: Model) -> str:
@@ -31,7 +30,7 @@ def headline(model: Model) -> str:
 
 
 def _tests(df: np.ndarray) -> str:
-    """Their law, with the range of its degrees over the coefficients."""
+    """Their distribution, with the range of its degrees over the coefficients."""
     if not len(df := df[~np.isnan(df)]):
         return ""
     if np.isinf(df).all():
@@ -45,11 +44,43 @@ def errors_line(model: Model) -> str:
     found = model.covariance
     names = [model.source.factors[way].name for way in model.variance.ways]
     counts = [
-        f"{count:,} clusters" + f" of {text.printable(name)}" * (name != CLUSTER)
+        f"{count:,} clusters" + ("" if name == CLUSTER else f" of {text.printable(name)}")
         for count, name in zip(found.clusters, names, strict=True)
     ]
     clusters = f", {' and '.join(counts)}" if counts else ""
     return f"Standard errors: {model.variance.name}{clusters}{_tests(found.df)}"
+
+
+def coefficient_table(model: Model, alpha: float, exponentiate: bool) -> dict[str, np.ndarray]:
+    """The columns of `Fit.to_pandas`."""
+    coef, stderr, link = model.coef, model.stderr, model.estimator.link
+    reach = -special.stdtrit(model.covariance.df, alpha / 2) * stderr
+    columns = {"coef": coef, "stderr": stderr, "t": coef / np.where(stderr > 0, stderr, np.nan)}
+    columns |= {"p_value": model.p_values, "lower": coef - reach, "upper": coef + reach}
+    if not exponentiate:
+        return columns
+    of_log = re.fullmatch(r"(np\.)?log\([^(),]+\)", model.source.response) and link == "identity"
+    if link not in _RATIO_LINKS and not of_log:
+        raise InputError(
+            f"With the {link} link, exp of a coefficient is no ratio. Leave out exponentiate, or "
+            "fit with the link logit, log or cloglog, or with a response log(y)."
+        )
+    with np.errstate(over="ignore"):
+        ratios = {name: np.exp(columns[name]) for name in ("coef", "lower", "upper")}
+        return columns | ratios | {"stderr": ratios["coef"] * stderr}
+
+
+def checked_test(model: Model, quantity: Quantity) -> Test:
+    """The work of `Fit.test`."""
+    found = quantity.test(model)
+    if np.isnan(found.p_value):
+        warn(
+            f"There is no test of {quantity.name!r}: its covariance is undefined, singular or not "
+            "positive definite. That comes of an exact fit, a level with one row, no more clusters "
+            "than restrictions, or two-way clusters that are few. Test fewer restrictions, or use "
+            "another vcov."
+        )
+    return found
 
 
 class Fit:
@@ -244,24 +275,19 @@ class Fit:
         >>> fit.test("g")
         F(2, 2) = 0.085714, p = 0.9211
         """
-        quantity = read_quantity(self._model, coef)
-        found = quantity.test(self._model)
-        if np.isnan(found.p_value):
-            warn(
-                f"There is no test of {quantity.name!r}: its covariance is undefined, singular or "
-                "not positive definite. That comes of an exact fit, a level with one row, no more "
-                "clusters than restrictions, or two-way clusters that are few. Test fewer "
-                "restrictions, or use another vcov."
-            )
-        return found
+        return checked_test(self._model, read_quantity(self._model, coef))
 
-    def to_pandas(self, alpha: float = 0.05) -> "pd.DataFrame":
+    def to_pandas(self, alpha: float = 0.05, *, exponentiate: bool = False) -> "pd.DataFrame":
         """Give the table of coefficients as a pandas data frame.
 
         Parameters
         ----------
         alpha : float
             The intervals have the level 1 − ``alpha``.
+        exponentiate : bool
+            Give odds, rate or hazard ratios, with their intervals and delta-method errors. The
+            tests stay as they are. It needs the link logit, log or cloglog, or the response
+            ``log(y)``.
 
         Returns
         -------
@@ -276,12 +302,8 @@ class Fit:
         Intercept -0.60    1.46 -0.41     0.70  -4.64   3.44
         x1         1.31    0.37  3.52     0.02   0.28   2.35
         """
-        model, alpha = self._model, check_level("alpha", alpha)
-        coef, stderr = model.coef, model.stderr
-        reach = -special.stdtrit(model.covariance.df, alpha / 2) * stderr
-        columns = {"coef": coef, "stderr": stderr, "t": coef / np.where(stderr > 0, stderr, np.nan)}
-        columns |= {"p_value": model.p_values, "lower": coef - reach, "upper": coef + reach}
-        return require("pandas", "formula").DataFrame(columns, index=model.names)
+        columns = coefficient_table(self._model, check_level("alpha", alpha), exponentiate)
+        return require("pandas", "formula").DataFrame(columns, index=self._model.names)
 
     def __repr__(self) -> str:
         df = self._model.covariance.df
@@ -313,14 +335,14 @@ class Fit:
 def model_of(fit: Any) -> Model:
     """The inner model of a user's fit, or of another package's result."""
     if not isinstance(fit, Fit):
-        importlib.import_module("fastinfl.fitting.peers.results")  # which fills READERS
-    if reader := READERS.get(type(fit).__module__.partition(".")[0]):
-        fit = reader(fit)
-    if not isinstance(fit, Fit):
-        raise InputError(
-            f"Expected a fastinfl Fit, not {type(fit).__name__}. Make one with fit, fit_formula, "
-            "fit_file or from_result."
-        )
+        from .peers.results import READERS, from_result  # slow to import, and it needs `Fit`
+
+        if type(fit).__module__.partition(".")[0] not in READERS:
+            raise InputError(
+                f"Expected a fastinfl Fit, not {type(fit).__name__}. Make one with fit, "
+                "fit_formula, fit_file or from_result."
+            )
+        fit = from_result(fit)
     return fit._model  # noqa: SLF001 (a function, so that it is no part of the public class)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..design.builder import OFFSET
-from ..design.new_rows import NewRows
+from ..design.new_rows import NewRows, with_terms
 from ..design.source import Block
 from ..errors import InputError, listing, warn
 from ..model.model import Model, row_norms
@@ -32,10 +32,7 @@ def _new_rows(model: Model, excluded: Sequence[int]) -> NewRows:
     source, builder = model.spec.source, model.spec.source.builder
     ends = np.cumsum([term.width for term in builder.terms])
     terms = [term for term, end in zip(builder.terms, ends, strict=True) if end - 1 not in excluded]
-    seen = {part.key: builder.seen[part.key] for term in terms for part in term.parts}
-    names = tuple(name for j, name in enumerate(builder.names) if j not in excluded)
-    origin = np.delete(builder.origin, list(excluded))
-    return NewRows(source, replace(builder, terms=terms, names=names, origin=origin, seen=seen))
+    return NewRows(source, with_terms(builder, terms))
 
 
 def _widened(model: Model, x: np.ndarray) -> np.ndarray:

@@ -154,6 +154,12 @@ class FileSource(Source):
                 break
         return block
 
+    def map_with_inputs(
+        self, function: Callable[[Block, Mapping[str, Column]], T], run: Executor, title: str
+    ) -> Iterator[T]:
+        """As `map`, for a function that also takes the file's columns behind each block."""
+        return run.map(lambda p: function(self._block(*p), self._typed(p[1])), self._pieces())
+
     def map(self, function: Callable[[Block], T], run: Executor, title: str) -> Iterator[T]:
         def apply(piece: tuple[int, pl.DataFrame]) -> tuple[int, T]:
             return len(piece[1]), function(self._block(*piece))

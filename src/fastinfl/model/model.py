@@ -414,8 +414,7 @@ class Model:
     @cached_property
     def terms(self) -> dict[str, np.ndarray]:
         """The positions of each term's coefficients. A column of a matrix is a term of its own."""
-        terms = getattr(self.spec.source.builder, "terms", ())
-        owner = {column: term.name for term in terms if term.name for column in term.names}
+        owner = getattr(self.spec.source.builder, "term_of", {})
         found: dict[str, list[int]] = {}
         for j, name in enumerate(self.names[self.n_contrasts :], self.n_contrasts):
             found.setdefault(owner.get(name, name), []).append(j)

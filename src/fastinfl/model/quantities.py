@@ -10,12 +10,14 @@ import numpy as np
 
 from ..errors import InputError, check_choice, listing
 from .hypotheses import Linear, Linearization, Quantity, Several, Test, WholeTerm, coefficient, wald
+from .marginal_effects import read_effect
 from .model import Model
 
 __all__ = ["Coefficient", "Quantity", "Test", "coefficient", "read_linear", "read_quantity", "wald"]
 
 Coefficient = str | int | Mapping[str, float] | Sequence[str | int | Mapping[str, float]] | Quantity
 
+_EFFECT = re.compile(r"ame\(\s*((?:`[^`]+`|\[[^\]]*\]|[^()`\[])+?)\s*\)")
 # Each with its derivative.
 _FUNCTIONS: dict[str, tuple[Any, Any]] = {
     "exp": (np.exp, np.exp),
@@ -113,6 +115,13 @@ def _position(model: Model, coef: Any) -> int:
     return names.index(check_choice("coefficient", coef, [*wide, *names]))
 
 
+def _simple(model: Model, coef: Any) -> Quantity:
+    """One coefficient, or an average marginal effect."""
+    if isinstance(coef, str) and coef not in model.names and (effect := _EFFECT.fullmatch(coef)):
+        return read_effect(model, effect[1])
+    return coefficient(model, _position(model, coef))
+
+
 def _spelled(weights: np.ndarray, names: Sequence[str]) -> str:
     terms = (
         f"{'-' if w < 0 else '+'} {'' if abs(w) == 1 else f'{abs(w):g}*'}{name}"
@@ -135,16 +144,19 @@ def _parse(model: Model, text: str) -> Quantity:
     spellings: dict[str, str] = {}
 
     def stand_in(found: re.Match[str]) -> str:
-        spellings[word := f"_term{len(spellings)}"] = found[1] or found[0]
+        spellings[word := f"_term{len(spellings)}"] = found["quoted"] or found[0]
         return word
 
     names = sorted((n for n in (*model.names, *model.terms) if not n.isdigit()), key=len)
     known = "|".join(["(?!)", *map(re.escape, reversed(names))])
-    plain = re.sub(rf"`([^`]+)`|(?<![\w.])(?:{known})(?![\w.\[(])", stand_in, text)
+    plain = re.sub(
+        rf"`(?P<quoted>[^`]+)`|(?<![\w.])(?:{known}|{_EFFECT.pattern})(?![\w.\[(])", stand_in, text
+    )
     try:
         tree = ast.parse(plain.strip().replace("^", "**"), mode="eval").body
         called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
-        words = [n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in called]
+        named = (n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in called)
+        words = list(dict.fromkeys(named))
         with np.errstate(all="ignore"):
             constant, gradient, degree = _differentiate(tree, words, np.zeros((1, len(words))))
     except (SyntaxError, ValueError, OverflowError, RecursionError):
@@ -155,12 +167,18 @@ def _parse(model: Model, text: str) -> Quantity:
             "one with + - * / ^ exp log sqrt, as in '(a + b)/2 - c', from "
             f"{listing(model.names, 30)}."
         )
-    positions = [_position(model, spellings.get(word, word)) for word in words]
-    if degree == 1:
-        weights = np.bincount(positions, gradient[0], len(model.names))
-        return _contrast(model, weights, text.strip(), constant.item())
-    parts = {word: coefficient(model, j) for word, j in zip(words, positions, strict=True)}
-    return _Function(model, text.strip(), tree, parts)
+    parts = {word: _simple(model, spellings.get(word, word)) for word in words}
+    for part in (part for part in parts.values() if part.is_joint):
+        raise InputError(
+            f"{part.name} is a joint test. In arithmetic name a level, as in ame(g[b])."
+        )
+    function = _Function(model, text.strip(), tree, parts)
+    if degree > 1 or not all(part.is_linear for part in parts.values()):
+        return function
+    weights = np.zeros(len(model.names))
+    for slope, part in zip(gradient[0], parts.values(), strict=True):
+        weights[part.used] += slope * part.linearize(model)[1][0]
+    return _contrast(model, weights, text.strip(), constant.item())
 
 
 def _read(model: Model, coef: Any) -> Quantity:
@@ -184,9 +202,9 @@ def _read(model: Model, coef: Any) -> Quantity:
             if len(estimated := own[~np.isnan(model.coef[own])]) > 1:
                 return WholeTerm(model, term, estimated)
             return coefficient(model, int((*estimated, *own)[0]))
-        if re.search(r"[-+*/^`(]", coef):
+        if re.search(r"[-+*/^`(]", coef) and not _EFFECT.fullmatch(coef):
             return _parse(model, coef)
-    return coefficient(model, _position(model, coef))
+    return _simple(model, coef)
 
 
 def read_quantity(model: Model, coef: Any) -> Quantity:

@@ -1,7 +1,6 @@
 """Which coefficients a user is likely to care for, and what rows do to them."""
 
 import re
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +17,15 @@ INTERCEPTS = ("Intercept", "Intercept_", "const")
 
 
 def of_interest(model: Model) -> np.ndarray:
-    """All but the intercept and the dummies of large factors, unless there is nothing else."""
-    terms = [re.sub(r"\[[^\]]*\]", "[]", name) for name in model.names]
-    counts, estimated = Counter(terms), ~np.isnan(model.coef)
-    slopes = estimated & ~np.isin(terms, INTERCEPTS) & ~np.isin(model.names, model.arbitrary)
-    main = slopes & model.shown & np.array([counts[term] <= _MOST_DUMMIES for term in terms])
+    """All but the intercept and the dummies of large factors, unless there is nothing else.
+
+    The periods of an event study, ``i(k)``, are of interest however many they are.
+    """
+    estimated, in_large_term = ~np.isnan(model.coef), np.zeros(len(model.coef), bool)
+    for term, own in model.terms.items():
+        in_large_term[own] = len(own) > _MOST_DUMMIES and not re.search(r"(^|:)i\(", term)
+    slopes = estimated & ~np.isin(model.names, (*INTERCEPTS, *model.arbitrary))
+    main = slopes & model.shown & ~in_large_term
     return next((mask for mask in (main, slopes) if mask.any()), estimated)
 
 

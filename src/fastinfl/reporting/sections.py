@@ -147,7 +147,9 @@ def row_data(survey: Survey, rows: np.ndarray, name: Namer) -> Section:
     source, ascending = survey.model.spec.source, np.sort(rows)
     block = source.take(ascending, survey.fits.run).pick(np.searchsorted(ascending, rows))
     x, names = block.x + source.origin[:-1], np.array([*map(name.shorten, source.names)], object)
-    dummy = np.array(["[" in column for column in names], bool) & np.isin(x, (0, 1)).all(axis=0)
+    term_of = source.builder.term_of
+    dummy = np.array([term_of.get(column, column) != column for column in source.names], bool)
+    dummy &= np.isin(x, (0, 1)).all(axis=0)
     numbers = [(names[j], x[:, j]) for j in np.flatnonzero(~dummy)[:_COLUMNS]]
     numbers += [("(weight)", block.w)] * bool(block.w.size)
     columns = [["row", *(name[row] for row in rows)]]

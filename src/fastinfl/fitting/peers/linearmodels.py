@@ -1,6 +1,8 @@
 """Reads a result of linearmodels' ``IV2SLS`` or ``PanelOLS``, and fits its own columns."""
 
+import re
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -136,6 +138,9 @@ def read_linearmodels(result: Any, data: Any, run: Executor) -> tuple[Model, Pee
         rows.frame(parts["X"]), rows.response(parts["y"]), weights, None, False,
         rows.labels(parts["absorb"]), cluster, False, instruments,
     )  # fmt: skip
+    if result.model.formula:  # it keeps no record of the terms but formulaic's names of columns
+        terms = {name: re.sub(r"\[[^\]]*\](?=:|$)", "", name) for name in source.names}
+        source.use_builder(replace(source.builder, peer_terms=terms))
     model = estimate(source, Selection(True), False, method, run)
     tests = result.params, result.std_errors, result.pvalues
     peer = Peer("linearmodels", list(map(str, result.params.index)), *tests, result.resids)

@@ -18,7 +18,7 @@ from ...executor import Executor
 from ...model.model import Model, Specification
 from ...model.selection import Selection
 from .peer import Peer
-from .statsmodels import restore_labels
+from .statsmodels import restore_labels, terms_of
 
 
 def is_mixed(result: Any) -> bool:
@@ -83,7 +83,8 @@ def _source(
         )
     terms = [Term([Plain("x", list(map(str, model.exog_names)))])]
     terms += [Term([Plain("z", names)], varies_by=group)] if names else []
-    source = MemorySource(columns, Builder.of(str(model.endog_names), terms, columns, {}), labels)
+    builder = Builder.of(str(model.endog_names), terms, columns, {})
+    source = MemorySource(columns, replace(builder, peer_terms=terms_of(model)), labels)
     source.factors = {
         absorbed_role(i): Factor(name, cells.levels)
         for i, (name, cells) in enumerate(factors.items())

@@ -9,7 +9,7 @@ from ...design.tables import UserTable, find_table, pandas_index
 from ...errors import InputError
 from ...executor import Executor
 from ...model.model import Model
-from ..fit import READERS, Fit
+from ..fit import Fit
 from ..method import shown
 from .linearmodels import read_linearmodels
 from .mixedlm import is_mixed, read_mixedlm
@@ -17,7 +17,7 @@ from .peer import check_agreement
 from .pyfixest import read_pyfixest
 from .statsmodels import read_statsmodels
 
-_READ = {
+READERS = {
     "statsmodels": read_statsmodels,
     "pyfixest": read_pyfixest,
     "linearmodels": read_linearmodels,
@@ -131,12 +131,9 @@ def from_result(
     >>> fi.from_result(result).coef.round(3)
     array([-0.6  ,  1.314])
     """
-    if not (read := _READ.get(type(result).__module__.partition(".")[0])):
+    if not (read := READERS.get(type(result).__module__.partition(".")[0])):
         raise InputError(
             "Expected a result of statsmodels, pyfixest or linearmodels, not "
             f"{type(result).__name__}."
         )
     return _take_over(read, result, data, Executor(workers, progress))
-
-
-READERS.update(dict.fromkeys(_READ, from_result))

@@ -1,6 +1,7 @@
 """Reads a result of statsmodels: its rows, its family and its covariance."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -211,6 +212,15 @@ def _response_name(names: Any) -> str:
     return f"cbind({', '.join(map(str, names))})" if isinstance(names, list) else str(names)
 
 
+def terms_of(model: Any) -> dict[str, str]:
+    """The term of each column, as patsy or formulaic has recorded it."""
+    design: Any = getattr(model.data, "model_spec", None) or getattr(
+        model.data, "design_info", None
+    )
+    spans = getattr(design, "term_name_slices", None) or getattr(design, "term_slices", {})
+    return {name: str(term) for term, span in spans.items() for name in design.column_names[span]}
+
+
 def _source(result: Any) -> MemorySource:
     """The rows of a result, with NaN in those that statsmodels dropped as missing."""
     model, labels = result.model, result.model.data.row_labels
@@ -228,7 +238,7 @@ def _source(result: Any) -> MemorySource:
         factors[way] = Factor(way, cells.levels)
     terms = [Term([Plain("x", list(map(str, model.exog_names)))])]
     builder = Builder.of(_response_name(model.endog_names), terms, columns, {})
-    source = MemorySource(columns, builder, labels)
+    source = MemorySource(columns, replace(builder, peer_terms=terms_of(model)), labels)
     source.factors = factors
     return source
 
