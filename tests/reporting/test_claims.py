@@ -33,6 +33,17 @@ def test_without_a_time_limit_neither_load_nor_workers_matter(monkeypatch, secon
     assert idle.complete or "Nothing stands out" not in said
 
 
+def test_no_all_clear_when_some_columns_were_not_checked():
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(4000, 53))
+    said = " ".join(fi.report(fi.fit(X, X.sum(axis=1) + rng.normal(size=4000))).findings)
+    assert "left out 3 of its columns" in said
+    assert "Nothing stands out" not in said
+    X[range(5), range(5)] = 60
+    fit = fi.fit(X[:, :5], X[:, :5].sum(axis=1) + rng.normal(size=4000))
+    assert "Far values in 2 more of the columns" in " ".join(fi.report(fit).findings)
+
+
 def test_no_all_clear_when_only_some_rows_were_searched():
     rng = np.random.default_rng(0)
     x, unit = rng.normal(size=4000), np.arange(4000) % 400

@@ -12,7 +12,7 @@ from scipy import stats
 
 import fastinfl as fi
 from fastinfl.deletion import downdate
-from fastinfl.reporting import pictures
+from fastinfl.reporting import report as reporting
 
 # The response, and the outliers of the literature (Rousseeuw and Leroy 1987), counted from 1.
 CLASSICS = {
@@ -168,9 +168,9 @@ def test_a_discrete_response_is_mentioned():
 
 
 def test_the_plots_mark_the_rows_that_the_text_names(monkeypatch, tmp_path):
-    given, real = [], pictures.with_rows
+    given, real = [], reporting.with_rows
     monkeypatch.setattr(
-        pictures, "with_rows", lambda plot, rows: given.append(set(rows)) or real(plot, rows)
+        reporting, "with_rows", lambda plot, rows: given.append(set(rows)) or real(plot, rows)
     )
     report = fi.report(fi.fit(*classic("robustbase/hbk", "Y")))
     report.to_html(tmp_path / "hbk.html")

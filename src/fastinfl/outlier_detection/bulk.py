@@ -28,9 +28,9 @@ from .mean_shift import Coarseness
 CUT = 4.685  # scales, where Tukey's bisquare gives a row no weight
 UNEQUAL = 1.5  # the least ratio of two spreads that matters
 MOST_SHARE = 0.35  # of the rows; more are a second population, and no errors
-_ROUNDS = 5
+_ROUNDS = 5  # each is a refit and a pass
 _MARGINAL = 1.5  # rows within this factor of the cut are not worth another round
-_BINS, _BIN_ROWS = 10, 100
+_BINS, _BIN_ROWS = 10, 100  # so many rows give a scale to about a tenth
 _SHARE = 0.75  # the quantile of |residual| that gives a scale
 _NARROWEST = 0.25  # of the overall scale, lest a bin of nearly equal responses have none
 _HELD = 20_000  # rows of the tail, besides those set aside

@@ -13,10 +13,10 @@ from ..executor import Executor
 from ..model.model import Model
 from .trimming import SAMPLE_ROWS, best_half, draw_sample, factor, product, whitening
 
-_TAIL = 0.025
+_TAIL = 0.025  # the customary cut-off of Rousseeuw and Van Driessen
 _FLAT = 1e-5  # a scatter this thin, in round coordinates, comes from ties and not from a cloud
 _SEPARATED = 6.0  # standard deviations between two clusters
-_SPLIT_ROWS, _SPLIT_STARTS = 500, 40
+_SPLIT_ROWS, _SPLIT_STARTS = 500, 40  # enough to meet a cluster of a few percent of the rows
 
 
 @dataclass(frozen=True)
@@ -108,9 +108,8 @@ def _reweighted_mcd(x: np.ndarray, run: Executor) -> tuple[np.ndarray, np.ndarra
         m = int(kept.sum())
         if final is None or m <= q:
             return None
-        kept |= _squares(x, *final, run) <= f_upper(_TAIL, q, m - q) * q * (m * m - 1) / (
-            m * (m - q)
-        )
+        reach = f_upper(_TAIL, q, m - q) * q * (m * m - 1) / (m * (m - q))
+        kept |= _squares(x, *final, run) <= reach
         final = _fitted(x, kept, run)
     shrunk = special.chdtr(q + 2, limit) / (1 - _TAIL)  # what trimming leaves of the variance
     return final and (final[0], final[1] * math.sqrt(shrunk))

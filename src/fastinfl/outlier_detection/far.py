@@ -14,11 +14,11 @@ from .trimming import SAMPLE_ROWS
 
 _UNUSUAL, _FENCE = 3, 5  # times the range of the middle 60% of a column, beyond that range
 _GAP = 5  # times as far from the middle 60% as the next row
-_MOST_COLUMNS = 3
+_MOST_COLUMNS = 3  # each costs a refit or two
 _WIDER = 2  # times the standard error
 
 
-class Usual(NamedTuple):
+class CentralRange(NamedTuple):
     """The middle 60% of each predictor, and last of the response."""
 
     low: np.ndarray
@@ -26,7 +26,7 @@ class Usual(NamedTuple):
     sample: np.ndarray
 
     @classmethod
-    def of(cls, fits: Fits) -> "Usual":
+    def of(cls, fits: Fits) -> "CentralRange":
         rows = fits.sample[:: -(-len(fits.sample) // SAMPLE_ROWS)]
         sample = values_of(fits, rows)
         low, high = np.quantile(sample, [0.2, 0.8], axis=0)
@@ -62,7 +62,7 @@ def values_of(fits: Fits, rows: np.ndarray) -> np.ndarray:
     return np.column_stack([block.x, block.y]) + source.origin
 
 
-class Far(NamedTuple):
+class FarValues(NamedTuple):
     """The rows beyond a gap in one predictor. No response decides which they are."""
 
     rows: np.ndarray
@@ -70,10 +70,10 @@ class Far(NamedTuple):
     values: np.ndarray
 
 
-class Gross(NamedTuple):
+class GrossValues(NamedTuple):
     """Far values that a coefficient rests on, and the fit without their rows."""
 
-    far: Far
+    far: FarValues
     coefficient: int
     rest: Model
     disagrees: bool  # whether they hold it away from the other rows' by more than chance
@@ -89,22 +89,21 @@ def _outside(
     return block.start + at, numeric[columns], x[at, columns]
 
 
-def far_rows(fits: Fits, usual: Usual) -> list[Far]:
-    """For the few columns that reach furthest."""
+def far_rows(fits: Fits, usual: CentralRange) -> tuple[list[FarValues], int]:
+    """For the few columns that reach furthest; and how many more columns have such rows."""
     source, reach, found = fits.model.spec.source, _FENCE * usual.span, []
     fences = ((edge - source.origin)[:-1] for edge in (usual.low - reach, usual.high + reach))
     task = with_weights(fits.model, _outside, *fences)
     rows, columns, values = gather(source, task, fits.run, "Checking")
     values, seen = values + source.origin[columns], usual.beyond(usual.sample)
-    spans = (
-        np.maximum(usual.low[columns] - values, values - usual.high[columns]) / usual.span[columns]
-    )
+    outside = np.maximum(usual.low[columns] - values, values - usual.high[columns])
+    spans = outside / usual.span[columns]
     for j in dict.fromkeys(columns[np.argsort(-spans, kind="stable")].tolist()):
         ladder = np.r_[seen[seen[:, j] <= _FENCE, j].max(initial=1.0), np.sort(spans[columns == j])]
         for gap in np.flatnonzero(ladder[1:] > _GAP * ladder[:-1])[:1]:
             beyond = (columns == j) & (spans > ladder[gap])
-            found.append(Far(rows[beyond], j, values[beyond]))
-    return found[:_MOST_COLUMNS]
+            found.append(FarValues(rows[beyond], j, values[beyond]))
+    return found[:_MOST_COLUMNS], len(found[_MOST_COLUMNS:])
 
 
 def _disagrees(base: Model | None, rest: Model | None, j: int, trusted: bool) -> bool:
@@ -118,13 +117,15 @@ def _disagrees(base: Model | None, rest: Model | None, j: int, trusted: bool) ->
     return bool(abs(rest.coef[j] - base.coef[j]) > -special.ndtri(LEVEL / 2) * error)
 
 
-def gross_values(fits: Fits, fars: list[Far], aside: np.ndarray, trusted: bool) -> list[Gross]:
+def gross_values(
+    fits: Fits, fars: list[FarValues], aside: np.ndarray, trusted: bool
+) -> list[GrossValues]:
     """Those that set their column's coefficient or its precision.
 
     Such rows can fit well and be within noise, as codes of 999 do once they have flattened a slope.
-    They are tested in the fit without the rows ``aside``, whose law may be ``trusted``.
+    They are tested in the fit without the rows ``aside``, whose distribution may be ``trusted``.
     """
-    model, found, names = fits.model, list[Gross](), fits.model.spec.source.names
+    model, found, names = fits.model, list[GrossValues](), fits.model.spec.source.names
     for far in (far for far in fars if far.column not in model.estimator.excluded):
         told = any(np.isin(far.rows, other.far.rows).all() for other in found)
         if told or not (rest := fits.refit(far.rows).whole):
@@ -133,5 +134,5 @@ def gross_values(fits: Fits, fars: list[Far], aside: np.ndarray, trusted: bool) 
         moved = abs(rest.coef[j] - model.coef[j]) > model.stderr[j]
         if moved or rest.unit_errors[j] > _WIDER * model.unit_errors[j]:
             disagrees = _disagrees(fits.without(aside), fits.without(aside, far.rows), j, trusted)
-            found.append(Gross(far, j, rest, disagrees))
+            found.append(GrossValues(far, j, rest, disagrees))
     return found

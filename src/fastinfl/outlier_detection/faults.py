@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..deletion.prediction import Predicted
 from ..design.source import Block
 from ..estimators.least_squares import ResponseLaw
 from ..model.absorbing import explained_by_effects
@@ -18,16 +17,16 @@ from .bulk import MOST_SHARE, UNEQUAL, Bulk
 from .fits import Fits
 
 LEVEL = 0.001  # of each check, over all the columns that it tries
-_MOST_COLUMNS = 50
+_MOST_COLUMNS = 50  # each costs two further terms, and lowers the level for the others
 _FEWEST_DF = 20  # for the checks that rest on large samples
 
 
-class Kind(Enum):
+class Fault(Enum):
     """What is wrong. The value is the least size that matters: with many rows all tests fail."""
 
     CURVE = 0.05  # what a further term explains, as a share of the RSS or of what the model does
     SPLIT = MOST_SHARE  # the share of rows that the fit to the others does not suit
-    DISPERSION = 1.15  # Pearson's, over that of the law
+    DISPERSION = 1.15  # Pearson's, over that of the distribution
     SPREAD = UNEQUAL  # the errors' size in one outer third of a column, over that in the other
     SKEW = 0.3  # the skewness of the bulk
     TAILS = 0.5  # its excess kurtosis
@@ -36,30 +35,24 @@ class Kind(Enum):
 class Check(NamedTuple):
     """The test of one way in which a model can fail."""
 
-    kind: Kind
+    kind: Fault
     size: float
     p_value: float
     column: str | None = None  # None for the fitted values
     rising: bool = True  # whether the errors grow with the column, or their long tail is above
+    untried: int = 0  # columns
 
     @property
     def is_fault(self) -> bool:
         return self.p_value < LEVEL and self.size > self.kind.value
 
 
-def _bent(columns: np.ndarray, knots: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _bent(columns: np.ndarray, knots: np.ndarray, block: Block) -> np.ndarray:
     """The squares of some columns, and their ranks, which bend a skewed one as its log would."""
-    middle, span, shares = (
-        knots[len(knots) // 2],
-        np.ptp(knots, axis=0),
-        np.linspace(0, 1, len(knots)),
-    )
+    x, middle, span = block.x, knots[len(knots) // 2], np.ptp(knots, axis=0)
+    shares = np.linspace(0, 1, len(knots))
     ranks = [np.interp(x[:, j], own, shares) for j, own in zip(columns, knots.T, strict=True)]
     return np.column_stack([((x[:, columns] - middle) / span) ** 2, *ranks])
-
-
-def _bent_in(columns: np.ndarray, knots: np.ndarray, block: Block) -> np.ndarray:
-    return _bent(columns, knots, block.x)
 
 
 def _curve(fit: Model, rows: np.ndarray, fits: Fits) -> Check | None:
@@ -69,13 +62,14 @@ def _curve(fit: Model, rows: np.ndarray, fits: Fits) -> Check | None:
     q, e = fit.named_coordinates(block)
     root = np.sqrt(block.w)[:, None] if block.w.size else np.ones((len(block), 1))
     knots = np.quantile(raw.x, np.linspace(0, 1, 21), axis=0)
-    numeric = np.flatnonzero(np.count_nonzero(np.diff(knots, axis=0), axis=0) > 2)[:_MOST_COLUMNS]
+    numeric = np.flatnonzero(np.count_nonzero(np.diff(knots, axis=0), axis=0) > 2)
+    numeric, untried = np.split(numeric, [_MOST_COLUMNS])
     if not len(numeric):
         return None
-    bend = partial(_bent_in, numeric, knots[:, numeric])
+    bend = partial(_bent, numeric, knots[:, numeric])
     whole = bend(raw) * root
     terms = whole - explained_by_effects(fit, bend, raw, fits.run) * root
-    names: list[str | None] = [fit.source.names[j] for j in numeric] * 2
+    names: list[str | None] = [fit.source.names[j] for j in np.tile(numeric, 2)]
     fitted = fit.solution.columns(block)[:, 1:] @ fit.solution.slopes[1:] / root[:, 0]
     fitted = (fitted - np.average(fitted, weights=root[:, 0] ** 2)) / fit.sigma
     if fit.has(Need.ALL_COLUMNS):
@@ -99,7 +93,7 @@ def _curve(fit: Model, rows: np.ndarray, fits: Fits) -> Check | None:
     explained = np.square(fitted * root[:, 0]).sum()
     share = gains[best] ** 2 / min(e @ e, explained + gains[best] ** 2)
     p_value = 2 * special.stdtr(df, -t[best]) * len(new)
-    return Check(Kind.CURVE, share, p_value, names[new[best]])
+    return Check(Fault.CURVE, share, p_value, names[new[best]], untried=len(untried))
 
 
 def _spread(z: np.ndarray, columns: np.ndarray, names: list[str | None]) -> Check | None:
@@ -118,7 +112,7 @@ def _spread(z: np.ndarray, columns: np.ndarray, names: list[str | None]) -> Chec
         pooled = (below.var() * len(below) + above.var() * len(above)) / df
         t = (above.mean() - below.mean()) / math.sqrt(pooled / len(below) + pooled / len(above))
         ratio, p_value = above.mean() / below.mean(), 2 * special.stdtr(df, -abs(t)) * len(names)
-        check = Check(Kind.SPREAD, max(ratio, 1 / ratio), p_value, name, t > 0)
+        check = Check(Fault.SPREAD, max(ratio, 1 / ratio), p_value, name, t > 0)
         found.append((check.is_fault, round(abs(t), 6), check))
     return max(found, key=lambda entry: entry[:2])[2] if found else None
 
@@ -128,24 +122,17 @@ def _shape(z: np.ndarray) -> list[Check]:
     n, z = len(z), (z - z.mean()) / z.std()
     skewness, kurtosis = float(np.mean(z * z * z)), float(np.mean((z * z) ** 2))
     p_skew = 2 * special.ndtr(-abs(skewness) * math.sqrt((n + 1) * (n + 3) / (6 * (n - 2))))
-    mean, variance = (
-        3 * (n - 1) / (n + 1),
-        24 * n * (n - 2) * (n - 3) / (n + 1) ** 2 / (n + 3) / (n + 5),
-    )
+    mean = 3 * (n - 1) / (n + 1)
+    variance = 24 * n * (n - 2) * (n - 3) / (n + 1) ** 2 / (n + 3) / (n + 5)
     # The kurtosis has a long tail of its own, about that of an inverse chi-square.
-    own = (
-        6
-        * (n * n - 5 * n + 2)
-        / (n + 7)
-        / (n + 9)
-        * math.sqrt(6 * (n + 3) * (n + 5) / n / (n - 2) / (n - 3))
-    )
+    own = 6 * (n * n - 5 * n + 2) / (n + 7) / (n + 9)
+    own *= math.sqrt(6 * (n + 3) * (n + 5) / n / (n - 2) / (n - 3))
     df = 6 + 8 / own * (2 / own + math.sqrt(1 + 4 / own**2))
     relative = 1 + (kurtosis - mean) * math.sqrt(2 / (df - 4) / variance)
     p_tails = special.chdtr(df, (df - 2) / relative) if relative > 0 else 1.0
     return [
-        Check(Kind.SKEW, abs(skewness), p_skew, rising=skewness > 0),
-        Check(Kind.TAILS, kurtosis - 3, p_tails),
+        Check(Fault.SKEW, abs(skewness), p_skew, rising=skewness > 0),
+        Check(Fault.TAILS, kurtosis - 3, p_tails),
     ]
 
 
@@ -158,27 +145,29 @@ def _plausible(z: np.ndarray, n: int) -> np.ndarray:
     return kept
 
 
-def check_model(fits: Fits, bulk: Bulk, law: ResponseLaw | None) -> list[Check]:
+def check_model(fits: Fits, bulk: Bulk, distribution: ResponseLaw | None) -> list[Check]:
     """All checks that the model and the number of rows allow, the gravest first."""
     fit = bulk.fit
-    sample: Predicted = bulk.sample.pick(np.flatnonzero(~bulk.sample.outside))
+    sample = bulk.sample.pick(np.flatnonzero(~bulk.sample.outside))
     if not fit.sigma or len(sample.rows) < 4:
         return []
     checks = [_curve(fit, sample.rows, fits)]
-    if fit.fixes_dispersion and not law:  # fractional counts, which have only a variance
+    if fit.fixes_dispersion and not distribution:  # fractional counts, which have only a variance
         p_value = special.chdtrc(fit.df_resid, fit.df_resid * fit.sigma**2)
-        checks.append(Check(Kind.DISPERSION, fit.sigma**2, p_value))
-    if law and law.can_fail:
-        z = law.normal_scores(fit, sample)
+        checks.append(Check(Fault.DISPERSION, fit.sigma**2, p_value))
+    if distribution and distribution.can_fail:
+        z = distribution.normal_scores(fit, sample)
         kept = _plausible(z, fits.model.n)
-        checks.append(Check(Kind.DISPERSION, *law.overdispersion(fit, sample.pick(kept))))
+        checks.append(Check(Fault.DISPERSION, *distribution.overdispersion(fit, sample.pick(kept))))
         if kept.sum() * fit.df_in_rows / fit.n >= _FEWEST_DF and z[kept].std():
             source, slopes = fit.spec.source, set(np.array(fit.names)[~fit.shown])
-            at = [j for j, name in enumerate(source.names) if name not in slopes][:_MOST_COLUMNS]
+            at = [j for j, name in enumerate(source.names) if name not in slopes]
+            at, untried = at[:_MOST_COLUMNS], len(at[_MOST_COLUMNS:])
             x = source.take(sample.rows, fits.run).x
             columns = np.column_stack([x[:, at], sample.expected])
             names = [*(source.names[j] for j in at), None]
-            checks += [_spread(z[kept], columns[kept], names), *_shape(z[kept])]
+            spread = _spread(z[kept], columns[kept], names)
+            checks += [spread and spread._replace(untried=untried), *_shape(z[kept])]
     return [check for check in checks if check]
 
 

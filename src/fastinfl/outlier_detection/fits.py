@@ -8,7 +8,7 @@ from ..model.model import Model
 from ..model.selection import Status, united
 from .trimming import draw_sample
 
-_SAMPLE, _SAMPLE_CELLS = 20_000, 4 * 10**6
+_SAMPLE, _SAMPLE_CELLS = 20_000, 4 * 10**6  # show any fault that matters, in 32 MB at most
 
 
 class Fits:
@@ -17,9 +17,8 @@ class Fits:
     def __init__(self, model: Model, run: Executor) -> None:
         self.model, self.run, self._refitter = model, run, Refitter(model, run)
         width = model.solution.rank
-        self.sample = draw_sample(model, max(min(_SAMPLE, _SAMPLE_CELLS // width), 2 * width), run)[
-            0
-        ]
+        size = max(min(_SAMPLE, _SAMPLE_CELLS // width), 2 * width)
+        self.sample = draw_sample(model, size, run)[0]
         self._known: dict[bytes, Refit] = {}
 
     def remember(self, rows: np.ndarray, fit: Model) -> None:

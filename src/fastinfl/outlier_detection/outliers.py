@@ -7,7 +7,7 @@ import numpy as np
 
 from ..deletion.prediction import Prediction
 from ..deletion.single.extremes import pinned_rows
-from ..deletion.single.passes import warn_if_exact
+from ..deletion.single.passes import gather, warn_if_exact
 from ..design.source import Block
 from ..errors import check_level, warn
 from ..executor import Executor
@@ -19,17 +19,17 @@ from ..table import Table
 from ..text import p_value as p_text
 from .detection import Detection, detect
 from .distances import Scatter
-from .faults import Kind
+from .faults import Fault
 from .fits import Fits
 from .outlying import judge_responses
 
 _KINDS = np.array(["regular", "outlier", "good leverage", "bad leverage", None], dtype=object)
 _FAULTS = {
-    Kind.CURVE: "a missing curve",
-    Kind.SPLIT: "two kinds of rows",
-    Kind.SPREAD: "unequal variance",
-    Kind.SKEW: "skewed errors",
-    Kind.TAILS: "heavy tails",
+    Fault.CURVE: "a missing curve",
+    Fault.SPLIT: "two kinds of rows",
+    Fault.SPREAD: "unequal variance",
+    Fault.SKEW: "skewed errors",
+    Fault.TAILS: "heavy tails",
 }
 
 
@@ -47,8 +47,7 @@ def _all_rows(found: Detection, run: Executor) -> dict[str, np.ndarray]:
     model, clean = found.model, found.clean
     inspect, fit = Status.MISSING in model.unused, Prediction.of(clean, clean)
     task = functools.partial(_measure, model.selection, inspect, fit, found.scatter)
-    parts = zip(*clean.source.map(task, run, "Measuring"), strict=True)
-    errors, distances, codes = map(np.concatenate, parts)
+    errors, distances, codes = gather(clean.source, task, run, "Measuring")
     tied = np.searchsorted(found.suspects, found.tied)
     distances[found.tied] = found.distances[tied]
     codes[pinned_rows(model, run)] = Status.LEVERAGE_ONE
@@ -110,11 +109,12 @@ class OutlierTable(Table):
 
     def _summary(self) -> str:
         doubtful = len(self.suspects) - len(self.rows)
+        cut = (
+            "" if self.complete else "; INCOMPLETE: too many levels, so only the most extreme rows"
+        )
         return (
             f"Outliers: {len(self.rows):,} of {self._found.model.n:,} rows at level "
-            f"{self._found.alpha:g} (p {p_text(self.p_value)}), and {doubtful:,} doubtful"
-        ) + (
-            "" if self.complete else "; INCOMPLETE: too many levels, so only the most extreme rows"
+            f"{self._found.alpha:g} (p {p_text(self.p_value)}), and {doubtful:,} doubtful{cut}"
         )
 
 

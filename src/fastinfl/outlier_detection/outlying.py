@@ -1,4 +1,4 @@
-"""Names the outliers: by the model's law where the data bear it out, or else by their own tail."""
+"""Names outliers: by the model's distribution if the data bear it out, or by their own tail."""
 
 from dataclasses import dataclass
 
@@ -12,29 +12,30 @@ from ..model.model import Model
 from ..model.selection import NO_ROWS, united
 from .bulk import MOST_SHARE, Bulk, fit_bulk, view, without_highest, worst_first
 from .detection import Detection
-from .faults import LEVEL, Check, Kind, check_model
+from .faults import LEVEL, Check, Fault, check_model
 from .fits import Fits
 from .mean_shift import doubt_level
 from .tail import beyond_wide_gap, tail_p_values, trail_off
 
-_FEWEST_FOR_TAIL = 100  # rows; among fewer the tail shows little, and the law has to serve
-_LONG_TAIL = 30  # over n, the level at which a hint of a long tail sets the law aside
+_FEWEST_FOR_TAIL = 100  # rows; among fewer the tail shows little
+_LONG_TAIL = 30  # over n, the level at which a hint of a long tail sets the distribution aside
 _SOME_GAP = 0.5  # a p-value
 _LOOSER = 20  # times the level, at which a row is set aside on trial: the fit leans toward it
-_ROUNDS = 6
+_ROUNDS = 6  # each is a refit and a pass
 _TESTED = 2000  # rows with the largest residuals, besides those set aside
-_FEW_VALUES = 10
-_MANY = 10  # rows that fail a law; if so many run on from the others, it is the law that fails
+_FEW_VALUES = 10  # of a response, as on a rating scale
+_MANY = 10  # improbable rows; if so many run on from the others, it is the model that fails
 
 
 @dataclass(frozen=True)
-class Outlying:
+class OutlierVerdict:
     """The verdict on the responses. Sets of rows are worst first."""
 
     bulk: Bulk
-    law: ResponseLaw | None  # that the verdict rests on; None for the data's own tail
-    refuted: bool  # whether the data contradict the model's law, and do not just leave it in doubt
+    distribution: ResponseLaw | None  # that the verdict rests on; None for the data's own tail
+    refuted: bool  # whether the data contradict the distribution, and do not just leave it in doubt
     faults: list[Check]
+    untried: int  # columns that the checks of the model left out
     values: int | None  # how many the response has, if few
     p_values: np.ndarray  # of the rows of ``bulk.tail``, allowing for all rows
     scores: np.ndarray
@@ -50,29 +51,29 @@ class Outlying:
         """Any rows at ascending positions, with their scores and p-values."""
         fit, tail = self.bulk.fit, self.bulk.tail.rows
         seen = predict_at(fits.model, fit, rows, fits.run)
-        if self.law:
-            scores, p = self.law.test(fit, seen, fits.run)
+        if self.distribution:
+            scores, p = self.distribution.test(fit, seen, fits.run)
             return seen, scores, np.minimum(p * fits.model.n, 1.0)
         p = np.where(np.isnan(seen.residual), np.nan, 1.0)
         p[np.isin(rows, tail)] = self.p_values[np.isin(tail, rows)]
         return seen, self.bulk.scale.scores(seen), p
 
 
-def _tested(fits: Fits, bulk: Bulk, law: ResponseLaw) -> tuple[np.ndarray, np.ndarray]:
-    """The scores of the tail under a law, and their p-values by Bonferroni's rule."""
+def _tested(fits: Fits, bulk: Bulk, distribution: ResponseLaw) -> tuple[np.ndarray, np.ndarray]:
+    """The scores of the tail under a distribution, and their p-values by Bonferroni's rule."""
     tail = bulk.tail
     largest = np.argsort(np.where(tail.outside, -np.inf, -np.abs(tail.residual)), kind="stable")
     at = np.sort(largest[: _TESTED + len(bulk.aside)])
     scores, p = np.full((2, len(tail.rows)), np.nan)
-    scores[at], p[at] = law.test(bulk.fit, tail.pick(at), fits.run)
+    scores[at], p[at] = distribution.test(bulk.fit, tail.pick(at), fits.run)
     return scores, p * fits.model.n
 
 
-def _without_improbable(fits: Fits, bulk: Bulk, law: ResponseLaw, alpha: float) -> Bulk:
+def _without_improbable(fits: Fits, bulk: Bulk, distribution: ResponseLaw, alpha: float) -> Bulk:
     """Set rows aside on trial, and put back those that the fit without them explains."""
     tried = bulk.aside
     for _ in range(_ROUNDS):
-        p, tail = _tested(fits, bulk, law)[1], bulk.tail
+        p, tail = _tested(fits, bulk, distribution)[1], bulk.tail
         hopeful = (p < _LOOSER * alpha) & ~np.isin(tail.rows, tried)
         sizes = np.where(hopeful, np.abs(tail.residual), 0.0)
         new = worst_first(bulk, sizes / (0.9 * sizes[hopeful].min(initial=np.inf)), fits)
@@ -93,7 +94,7 @@ def _few_values(model: Model, bulk: Bulk) -> int | None:
 def _is_borne_out(checks: list[Check], n: int) -> bool:
     """The fewer the rows, the less of a long tail they can show, so the less is asked for."""
     level = max(LEVEL, min(0.2, _LONG_TAIL / n)) if n >= _FEWEST_FOR_TAIL else LEVEL
-    long = (Kind.TAILS, Kind.DISPERSION)
+    long = (Fault.TAILS, Fault.DISPERSION)
     return all(check.p_value > (level if check.kind in long else LEVEL) for check in checks)
 
 
@@ -124,14 +125,14 @@ def _faults(model: Model, checks: list[Check], values: int | None) -> list[Check
     A family sets the spread and shape, and robust errors need no dispersion. Two values of a
     response leave its errors no choice of either.
     """
-    kinds = {Kind.CURVE, Kind.SPLIT}
+    kinds = {Fault.CURVE, Fault.SPLIT}
     if model.estimator.has_working_rows:
-        kinds |= {Kind.DISPERSION} if model.variance.is_classical else set()
+        kinds |= {Fault.DISPERSION} if model.variance.is_classical else set()
     elif values != 2:
-        kinds |= {Kind.SPREAD, Kind.SKEW, Kind.TAILS}
+        kinds |= {Fault.SPREAD, Fault.SKEW, Fault.TAILS}
     faults = {check.kind: check for check in checks if check.is_fault and check.kind in kinds}
-    if Kind.SKEW in faults:  # one long tail makes the kurtosis high too
-        faults.pop(Kind.TAILS, None)
+    if Fault.SKEW in faults:  # one long tail makes the kurtosis high too
+        faults.pop(Fault.TAILS, None)
     return list(faults.values())
 
 
@@ -150,13 +151,13 @@ def _name(
 
 def judge_responses(
     fits: Fits, detection: Detection | None, far: np.ndarray, alpha: float
-) -> Outlying:
+) -> OutlierVerdict:
     """``detection`` is the proved test of normal errors, if the model has it.
 
     The search starts without its suspects, or else without the rows ``far`` out in a predictor.
     """
     model, start = fits.model, far
-    law: ResponseLaw | None = model.estimator.law(model, fits.run)
+    distribution: ResponseLaw | None = model.estimator.law(model, fits.run)
     if detection:
         fits.remember(detection.suspects, detection.clean)
         are_few = len(detection.suspects) <= MOST_SHARE * model.n
@@ -165,31 +166,32 @@ def judge_responses(
     first = (None if is_split else view(fits, start)) or view(fits, NO_ROWS)
     assert first
     first = without_highest(fits, first) if model.estimator.hides_gross_rows else first
-    is_sure = law is not None and not law.can_fail
+    is_sure = distribution is not None and not distribution.can_fail
     bulk = first if is_sure else fit_bulk(fits, first)
-    checks, values = check_model(fits, bulk, law), _few_values(model, bulk)
+    checks, values = check_model(fits, bulk, distribution), _few_values(model, bulk)
     refuted = is_split or values == 2 or any(check.p_value < LEVEL for check in checks)
     doubtful, is_far = NO_ROWS, np.isin(bulk.tail.rows, far)
     tail_p = tail_p_values(bulk.sizes, bulk.floor, model.n, is_far, len(far))
-    if law and (is_sure or not refuted):
-        lawful = first if detection else _without_improbable(fits, bulk, law, alpha)
-        refuted = not is_sure and _trails(lawful)
-        doubtful = NO_ROWS if refuted else lawful.aside
+    if distribution and (is_sure or not refuted):
+        trial = first if detection else _without_improbable(fits, bulk, distribution, alpha)
+        refuted = not is_sure and _trails(trial)
+        doubtful = NO_ROWS if refuted else trial.aside
         if refuted:
-            checks.append(Check(Kind.TAILS, np.inf, 0.0))
-    if law and (is_sure or (not refuted and _is_borne_out(checks, model.n))):
-        scores, p = _tested(fits, lawful, law)
+            checks.append(Check(Fault.TAILS, np.inf, 0.0))
+    if distribution and (is_sure or (not refuted and _is_borne_out(checks, model.n))):
+        scores, p = _tested(fits, trial, distribution)
         # The proved level is that of the whole search.
         fails = (p < alpha) & (detection is None or detection.p_value < alpha)
         if not is_sure and model.n >= _FEWEST_FOR_TAIL and len(doubtful) < _MANY:
             # A few rows may be all that shows of a long tail, so they need some gap behind them.
-            fails &= np.isin(lawful.tail.rows, bulk.tail.rows[tail_p < _SOME_GAP])
-        bulk = lawful
+            fails &= np.isin(trial.tail.rows, bulk.tail.rows[tail_p < _SOME_GAP])
+        bulk = trial
     else:
-        law, scores, p, fails = None, bulk.scale.scores(bulk.tail), tail_p, tail_p < alpha
+        distribution, scores, p, fails = None, bulk.scale.scores(bulk.tail), tail_p, tail_p < alpha
         apart = (p < doubt_level(alpha)) | beyond_wide_gap(bulk.sizes, model.n)
         doubtful = united(doubtful, bulk.tail.rows[apart])
     if is_split and not values:
-        checks.append(Check(Kind.SPLIT, len(start) / model.n, 0.0))
+        checks.append(Check(Fault.SPLIT, len(start) / model.n, 0.0))
     faults, named = _faults(model, checks, values), _name(fits, bulk, scores, fails, doubtful)
-    return Outlying(bulk, law, refuted, faults, values, p, scores, *named)
+    untried = max((check.untried for check in checks), default=0)
+    return OutlierVerdict(bulk, distribution, refuted, faults, untried, values, p, scores, *named)

@@ -1,4 +1,4 @@
-"""Tests rows against the data's own tail, which needs no law of the errors.
+"""Tests rows against the data's own tail, which needs no distribution of the errors.
 
 A tail thins out steadily. Rows stand apart from it behind a gap, or behind a valley.
 """
@@ -10,7 +10,7 @@ from scipy import special
 
 from .bulk import CUT
 
-_FEWEST_SPACINGS = 20
+_FEWEST_SPACINGS = 20  # give their mean to about a fifth
 _STEP = 1.25  # the least ratio that is a gap, and the width of a valley; discrete data have less
 _HILL = 10  # times as many rows beyond a valley as in it
 _PLAIN, _WIDE = 1.5, 3.0  # gaps that the eye sees, and that raise a doubt whatever the tail

@@ -22,18 +22,21 @@ from ..model.model import Model
 from ..model.reduction import with_rows
 from ..model.selection import Selection
 
-SEED = 20_240_229
+SEED = 20_240_229  # any fixed one makes results repeat
 SAMPLE_ROWS = 2000  # place a robust fit or a quantile to a few percent of a standard deviation
-WIDE = 200  # columns
+WIDE = 200  # columns, from which one call of the kernel could take seconds
 _PIECE = 10**9  # of work: about a tenth of a second
 _PRODUCT = 0.5  # the work of a product with a square matrix, beside that of a factor
 _SAMPLE_STEPS, _PASSES = 34, 9  # that a search for outliers mostly takes
 RIDGE = 1e-9  # in coordinates where a usual row has length about 1
-_FIRST_ROWS = 300
-_MOST_STARTS, _FINALISTS, _CHUNK = 1500, 10, 50
-_SHORT, _LONG = 3, 30  # steps
+_FIRST_ROWS, _FINALISTS = 300, 10  # as in FAST-LTS
+_MOST_STARTS, _CHUNK = (
+    1500,
+    50,
+)  # for few columns, where starts are cheap; and for one thread's turn
+_SHORT, _LONG = 3, 30  # steps: to tell good starts from bad ones, and to converge
 _WORK = 2e7  # of the first stage, in rows × columns²: 500 starts for ten columns
-_L1_STEPS = 8
+_L1_STEPS = 8  # they give only a start, so need not converge
 
 
 def draw_sample(model: Model, size: int, run: Executor) -> tuple[np.ndarray, Block]:

@@ -15,7 +15,7 @@ _REFITTED = 3  # levels of each factor
 _LEFT = 0.75  # of a variance; a level that leaves more of it does not carry it
 
 
-class Carrier(NamedTuple):
+class InfluentialLevel(NamedTuple):
     """A level that lies out among the others, and the variance that falls most without it."""
 
     label: Any
@@ -30,7 +30,7 @@ class Carrier(NamedTuple):
         return float(self.after.covariance[at] / self.before.covariance[at])
 
 
-def _judge(fits: Fits, place: int, level: int, rows: np.ndarray) -> Carrier | None:
+def _judge(fits: Fits, place: int, level: int, rows: np.ndarray) -> InfluentialLevel | None:
     """The level is tested under the variances of the others, which it cannot have inflated."""
     model = fits.model
     if not (rest := fits.without(rows)):
@@ -40,10 +40,10 @@ def _judge(fits: Fits, place: int, level: int, rows: np.ndarray) -> Carrier | No
     p_value = test.p_value(level) * before.levels * len(model.random_terms)
     left = after.covariance.diagonal() / np.where(variances > 0, variances, np.nan)
     label = model.source.factors[before.role].levels[level]
-    return Carrier(label, before, after, int(np.nanargmin(left)), float(p_value))
+    return InfluentialLevel(label, before, after, int(np.nanargmin(left)), float(p_value))
 
 
-def find_carriers(fits: Fits, alpha: float) -> list[Carrier]:
+def find_carriers(fits: Fits, alpha: float) -> list[InfluentialLevel]:
     """For each random factor, the furthest level if it is both an outlier and a large share."""
     model, found = fits.model, []
     tests = model.estimator.level_tests(model, model)
@@ -62,7 +62,7 @@ def find_carriers(fits: Fits, alpha: float) -> list[Carrier]:
     return found
 
 
-def tell_carrier(one: Carrier) -> str:
+def tell_carrier(one: InfluentialLevel) -> str:
     factor, name = (
         text.printable(s, 30) for s in (one.before.factor, one.before.names[one.effect])
     )

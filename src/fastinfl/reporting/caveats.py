@@ -2,8 +2,8 @@
 
 from .. import text
 from ..model.model import Model
-from ..outlier_detection.faults import Check, Kind
-from ..outlier_detection.outlying import Outlying
+from ..outlier_detection.faults import Check, Fault
+from ..outlier_detection.outlying import OutlierVerdict
 from .naming import Namer
 from .survey import Survey
 
@@ -18,41 +18,41 @@ def _said(fault: Check) -> str:
     column = text.printable(fault.column, 24) if fault.column else "the fitted value"
     side = "high" if fault.rising else "low"
     return {
-        Kind.CURVE: f"it misses a curve in {column}",
-        Kind.SPLIT: f"{1 - fault.size:.0%} of the rows follow a much closer fit than the others",
-        Kind.DISPERSION: f"the responses vary {fault.size:.3g} times as much as its family allows",
-        Kind.SPREAD: f"the errors are {fault.size:.1f} times as large where {column} is {side}",
-        Kind.SKEW: f"the errors are skewed, with a long tail of {side} values",
-        Kind.TAILS: "the errors have heavy tails",
+        Fault.CURVE: f"it misses a curve in {column}",
+        Fault.SPLIT: f"{1 - fault.size:.0%} of the rows follow a much closer fit than the others",
+        Fault.DISPERSION: f"the responses vary {fault.size:.3g} times as much as its family allows",
+        Fault.SPREAD: f"the errors are {fault.size:.1f} times as large where {column} is {side}",
+        Fault.SKEW: f"the errors are skewed, with a long tail of {side} values",
+        Fault.TAILS: "the errors have heavy tails",
     }[fault.kind]
 
 
-def _advice(model: Model, kinds: list[Kind], is_discrete: bool) -> list[str]:
+def _advice(model: Model, kinds: list[Fault], is_discrete: bool) -> list[str]:
     said, name = [], model.variance.name
-    if Kind.CURVE in kinds:
+    if Fault.CURVE in kinds:
         said.append("A log, a square or an interaction among the terms may mend the curve.")
-    if Kind.SPLIT in kinds:
+    if Fault.SPLIT in kinds:
         said.append("A category, a limit or an identity that the model lacks may part the two.")
-    if Kind.DISPERSION in kinds:
+    if Fault.DISPERSION in kinds:
         wider = _WIDER_FAMILIES.get(model.estimator.family, "")
         said.append(
             f"Such overdispersion makes the standard errors too small: use {wider}robust errors "
             "such as 'HC3'."
         )
-    if Kind.SPREAD in kinds and model.estimator.variance:  # it takes no other standard errors
+    if Fault.SPREAD in kinds and model.estimator.variance:  # it takes no other standard errors
         said.append("Weights, or a transformed response, may even the errors out.")
-    elif Kind.SPREAD in kinds:
+    elif Fault.SPREAD in kinds:
         said.append(
             "With unequal variance, use robust errors such as 'HC3'."
             if model.variance.is_classical
             else f"The {name} standard errors allow for unequal variance."
         )
-    if Kind.SKEW in kinds and not is_discrete:
+    if Fault.SKEW in kinds and not is_discrete:
         said.append("A transformed response may suit better.")
     return said
 
 
-def describe_faults(model: Model, found: Outlying) -> str:
+def describe_faults(model: Model, found: OutlierVerdict) -> str:
     """What is wrong and what may mend it; nothing if no check failed."""
     if not (faults := found.faults):
         return ""
@@ -80,9 +80,10 @@ def _unchecked_rows(survey: Survey, name: Namer) -> list[str]:
     return said
 
 
-def _skipped_checks(survey: Survey, name: Namer | None = None) -> list[str]:
+def skipped_checks(survey: Survey, name: Namer) -> list[str]:
+    """Each check that was skipped or cut short. With any, a report gives no all-clear."""
     said, searches, detection = [], survey.searches, survey.detection
-    if survey.outlying and survey.outlying.law and detection and not detection.complete:
+    if detection and survey.distribution and not detection.complete:
         said.append(MANY_LEVELS)
     if count := max(one.candidates or 0 for one in searches):
         said.append(f"Pairs and triples were sought among the {count:,} most extreme rows.")
@@ -94,13 +95,18 @@ def _skipped_checks(survey: Survey, name: Namer | None = None) -> list[str]:
             f"The search of pairs and triples reached its {limit}, so worse ones may exist."
         )
     if len(survey.excluded):
-        rows = name.phrase(survey.excluded) if name else ""
-        said.append(f"Pairs and triples that hold {rows} were not searched.")
+        said.append(
+            f"Pairs and triples that hold {name.phrase(survey.excluded)} were not searched."
+        )
     if count := max((found.skipped for found in searches), default=0):
         said.append(
             f"Pairs and triples were not sought for the {count:,} coefficients that single rows "
             "move least."
         )
+    if count := survey.untried_far:
+        said.append(f"Far values in {count:,} more of the columns were not checked.")
+    if survey.outlying and survey.outlying.untried:
+        said.append(f"The checks of the model left out {survey.outlying.untried:,} of its columns.")
     if count := survey.separating.untried:
         said.append(f"At least {count:,} more rows may separate the data, and were not refitted.")
     if skipped := sorted(survey.stability.skipped):
@@ -112,11 +118,6 @@ def _skipped_checks(survey: Survey, name: Namer | None = None) -> list[str]:
     return said
 
 
-def is_thorough(survey: Survey) -> bool:
-    """Whether no check was skipped or cut short."""
-    return not _skipped_checks(survey)
-
-
 def caveats(survey: Survey, name: Namer) -> list[str]:
     """The last findings."""
     said, found = _unchecked_rows(survey, name), survey.outlying
@@ -124,16 +125,12 @@ def caveats(survey: Survey, name: Namer) -> list[str]:
         said.append(
             "The response has two values, so its errors can be neither normal nor of equal "
             "variance."
-            + " Robust errors such as 'HC3', or the family 'binomial', allow for that."
-            * (not survey.model.estimator.variance)
         )
+        if not survey.model.estimator.variance:
+            said[-1] += " Robust errors such as 'HC3', or the family 'binomial', allow for that."
     elif found and found.values:
         said.append(f"The response is discrete, with {found.values} values, so tests are rough.")
-    if (
-        found
-        and found.law
-        and found.law.ignores_weights
-        and survey.model.spec.source.sample().w.size
-    ):
+    is_unweighted = found and found.distribution and found.distribution.ignores_weights
+    if is_unweighted and survey.model.spec.source.sample().w.size:
         said.append("Each row is tested as a single outcome, whatever its weight.")
-    return said + _skipped_checks(survey, name)
+    return said + skipped_checks(survey, name)

@@ -8,22 +8,22 @@ import numpy as np
 from .. import text
 from ..outlier_detection.bulk import CUT
 from ..outlier_detection.far import values_of
-from ..outlier_detection.faults import Kind
-from ..outlier_detection.outlying import Outlying
+from ..outlier_detection.faults import Fault
+from ..outlier_detection.outlying import OutlierVerdict
 from ..table import Table
 from ..text import listed
 from . import influential as noise
 from .carriers import tell_carrier
-from .caveats import caveats, describe_faults, is_thorough
+from .caveats import caveats, describe_faults, skipped_checks
 from .coefficients import INTERCEPTS, Changes, of_interest
 from .conclusions import tell_stability
-from .influential import InfluentialSets, Leader
+from .influential import InfluentialSets, RankedSet
 from .naming import Namer
 from .strength import tell_strengths
 from .survey import Survey
 
 SIZE_WORDS = {1: "row", 2: "pair", 3: "triple"}
-_SMALLEST_P = 1e-20  # that is spelled out
+_SMALLEST_P = 1e-20  # that is spelled out, since no model is true to more digits
 
 
 def cook(value: float) -> str:
@@ -48,15 +48,19 @@ def beside(value: float, other: float) -> str:
     return f"{value:.{2 - math.floor(math.log10(abs(1 - other / value)))}g}"
 
 
-def basis_of(found: Outlying) -> str:
-    """The law that a verdict rests on."""
-    return found.law.name if found.law else "the data's own tail"
+def _any_one(phrase: str, count: int) -> str:
+    return f"any one of {phrase}" if count > 1 else phrase
 
 
-class _Teller:
+def basis_of(found: OutlierVerdict) -> str:
+    """The distribution that a verdict rests on."""
+    return found.distribution.name if found.distribution else "the data's own tail"
+
+
+class _Findings:
     """The findings of one survey. Each method gives none, one or a few."""
 
-    def __init__(self, survey: Survey, found: Outlying, table: Table, name: Namer) -> None:
+    def __init__(self, survey: Survey, found: OutlierVerdict, table: Table, name: Namer) -> None:
         self.survey, self.model, self.found = survey, survey.model, found
         self.table, self.name = table, name
 
@@ -81,9 +85,8 @@ class _Teller:
                 f"{self._usual(j)}."
             )
             response = self.name.shorten(self.model.source.response)
-            said += f" Were its {column} and {response} swapped?" * usual.seems_swapped(
-                values[0], j
-            )
+            if usual.seems_swapped(values[0], j):
+                said += f" Were its {column} and {response} swapped?"
         return said
 
     def _worst_of(self, rows: np.ndarray) -> str:
@@ -95,17 +98,17 @@ class _Teller:
             return []
         lead, verb = ("Outlier", "lies") if len(rows) == 1 else ("Outliers", "lie")
         p = chance(self.table["p_value"][np.isin(self.table["row"], rows)].max())
-        if self.found.law:
+        if self.found.distribution:
             evidence = f"p {p}" if len(rows) == 1 else f"p {p} for the least of them"
         else:
             evidence = f"p {p} for the gap behind {'it' if len(rows) == 1 else 'them'}"
-        return [
+        said = (
             f"{lead}: {self.name.phrase(rows)} {verb} too far from the fit for chance, judged by "
             f"{basis_of(self.found)} ({evidence}, allowing for {self.model.n:,} rows). "
-            + self._worst_of(rows)
-            + " So many may be a kind of their own that the model lacks a term for."
-            * (len(rows) > max(10, self.model.n / 10))
-        ]
+        ) + self._worst_of(rows)
+        if len(rows) > max(10, self.model.n / 10):
+            said += " So many may be a kind of their own that the model lacks a term for."
+        return [said]
 
     def doubtful(self) -> list[str]:
         said, tied = [], np.isin(self.found.doubtful, self.found.tied)
@@ -128,30 +131,29 @@ class _Teller:
             low, high = values.min(), values.max()
             has, them = ("has", "it") if len(rows) == 1 else ("have", "them")
             span = as_given(low) if low == high else f"{as_given(low)} to {as_given(high)}"
-            is_code = low == high and re.fullmatch(r"-?(9+[789]|88+|77+)", f"{low:.12g}")
             said.append(
                 f"Far out in {self._coefficient(j)}: {self.name.phrase(rows)} {has} {span}, where "
                 f"most rows have {self._usual(column)}. "
                 f"Without {them} its coefficient is {text.cell(rest.coef[j])} (standard error "
                 f"{text.cell(rest.stderr[j])}), not {text.cell(model.coef[j])} "
                 f"({text.cell(model.stderr[j])})."
-                + f" If {span} is a code for missing, leave such rows out."
-                * bool(is_code)
             )
+            if low == high and re.fullmatch(r"-?(9+[789]|88+|77+)", f"{low:.12g}"):
+                said[-1] += f" If {span} is a code for missing, leave such rows out."
         return said
 
     def separation(self) -> list[str]:
         if not len(rows := self.survey.separating.rows):
             return []
         return [
-            f"Separation: without {'any one of ' * (len(rows) > 1)}{self.name.phrase(rows)} the "
+            f"Separation: without {_any_one(self.name.phrase(rows), len(rows))} the "
             "data are separated. The predictors then tell some outcomes perfectly, as when a "
             "category loses its only event, and a coefficient has no finite estimate."
         ]
 
-    def _distance(self, leader: Leader, several: bool = False) -> str:
-        partial = "partial " * self.model.distance.startswith("partial")
-        said = f"{partial}Cook's distance {'up to ' * several}{cook(leader.cooks_d)}"
+    def _distance(self, leader: RankedSet, several: bool = False) -> str:
+        partial = "partial " if self.model.distance.startswith("partial") else ""
+        said = f"{partial}Cook's distance {'up to ' if several else ''}{cook(leader.cooks_d)}"
         if not self.model.estimator.by_one_step:
             return said
         return f"{said} by a refit, {cook(leader.one_step)} {self.model.estimator.shortcut}"
@@ -168,7 +170,7 @@ class _Teller:
         return f"{claim} ({self._distance(leader, len(found.named) > 1)}{bar})."
 
     def influence(self) -> list[str]:
-        survey, among = self.survey, " among the other rows" * bool(len(self.survey.aside))
+        survey, among = self.survey, " among the other rows" if len(self.survey.aside) else ""
         rows, partners = survey.influence.rows, survey.partners
         larger = [self._influential(partners, "")] if partners else []
         if not len(rows) or (len(rows) > 1 and partners and np.isin(rows, partners.rows).all()):
@@ -200,7 +202,12 @@ class _Teller:
                 f"Nothing stands out: no row is an outlier, {basis}, and no row, pair or triple "
                 f"{found}moves the coefficients far."
             )
-        if self.found.law or self.found.values or len(self.found.doubtful) or not len(self.table):
+        if (
+            self.found.distribution
+            or self.found.values
+            or len(self.found.doubtful)
+            or not len(self.table)
+        ):
             return f"No outlier: no row was shown to lie too far from the fit, {basis}."
         worst = self.table["row"][:1]
         return (
@@ -208,16 +215,14 @@ class _Teller:
             + self._example(worst[0], f"The worst, {self.name.phrase(worst)},")
         )
 
-    def weighty(self) -> list[str]:
+    def large_distances(self) -> list[str]:
         survey = self.survey
-        if not len(rows := survey.weighty) or (survey.leaned_on and not len(survey.aside)):
+        if not len(rows := survey.large_cooks_d) or (survey.leaned_on and not len(survey.aside)):
             return []
         distance = survey.pool.screens[self.model.distance]
         most = distance[self.model.distance][distance["row"] == rows[0]][0] * survey.per_spread**2
-        one, how = (
-            len(rows) == 1,
-            f" {self.model.estimator.shortcut}" * self.model.estimator.by_one_step,
-        )
+        one, estimator = len(rows) == 1, self.model.estimator
+        how = f" {estimator.shortcut}" if estimator.by_one_step else ""
         return [
             f"In the fit of all rows, {self.name.phrase(rows)} {'has' if one else 'have'} a large "
             f"Cook's distance{how} ({'' if one else 'up to '}{cook(most)}), though "
@@ -231,9 +236,9 @@ class _Teller:
             f"{self.name.phrase(np.array([row]))} ({self._coefficient(j)}, {move:+.1f})"
             for row, j, move in movers
         ]
-        which = f"{'any one of ' * (len(moves) > 1)}{listed(moves)}"
+        which = _any_one(listed(moves), len(moves))
         said = f"Deleting {which} moves a coefficient by over a standard error."
-        if len(rows := self.survey.bystanders):
+        if len(rows := self.survey.swamped):
             said += (
                 f" For {self.name.phrase(rows)} that is so only while the suspects bend the fit."
             )
@@ -257,9 +262,8 @@ class _Teller:
     def conclusions(self) -> list[str]:
         """Which coefficients the suspects turn around, or carry across the level."""
         if not (refit := self.survey.comparison):
-            return ["Too few rows would be left without the suspects."] * bool(
-                len(self.survey.aside)
-            )
+            too_few = "Too few rows would be left without the suspects."
+            return [too_few] if len(self.survey.aside) else []
         model, alpha, main = self.model, self.survey.alpha, of_interest(self.model)
         changes, parts = Changes.between(model, refit, alpha), []
         wording = {
@@ -276,12 +280,10 @@ class _Teller:
             if names:
                 parts.append(f"{listed(names)} {change}")
         lesser = np.flatnonzero(np.any(list(wording.values()), axis=0) & ~main).tolist()
-        parts = parts or [f"no {'main ' * bool(lesser)}coefficient gains or loses significance"]
-        errors = f", {model.variance.name} errors"
-        said = (
-            f"Without {self.name.briefly(refit.rows)}, {'; '.join(parts)} (level {alpha:g}"
-            f"{errors * (not model.variance.is_classical)})."
-        )
+        parts = parts or [f"no {'main ' if lesser else ''}coefficient gains or loses significance"]
+        errors = "" if model.variance.is_classical else f", {model.variance.name} errors"
+        rows = self.name.briefly(refit.rows)
+        said = f"Without {rows}, {'; '.join(parts)} (level {alpha:g}{errors})."
         said += self._most_moved(changes.moves, main)
         if lesser := [j for j in lesser if model.names[j] not in INTERCEPTS]:
             names = [self._coefficient(j) for j in lesser[:3]]
@@ -295,7 +297,7 @@ def findings(survey: Survey, table: Table, name: Namer) -> list[str]:
         return ["The fit is exact up to rounding, so no row can be judged. Is y computed from X?"]
     if not (found := survey.outlying):
         return ["There are too few rows to judge any of them.", *caveats(survey, name)]
-    tell, fault = _Teller(survey, found, table, name), describe_faults(survey.model, found)
+    tell, fault = _Findings(survey, found, table, name), describe_faults(survey.model, found)
     gross = tell.outliers() + tell.far_out() + tell.separation()
     resting, marginal = tell_stability(survey.model, survey.stability)
     weak, strong = tell_strengths(survey.strengths)
@@ -303,14 +305,18 @@ def findings(survey: Survey, table: Table, name: Namer) -> list[str]:
     suspect, leaning = weak + tell.doubtful() + tell.influence(), resting + tell.leaning()
     is_calm = not (gross or suspect or leaning or marginal or fault or survey.movers)
     is_calm &= not len(survey.lone)
-    is_calm &= bool(found.law) or not found.bulk.sizes.max(initial=0.0) > CUT
-    clear = [] if len(found.outliers) else [tell.no_outlier(is_calm and is_thorough(survey))]
+    is_calm &= bool(found.distribution) or not found.bulk.sizes.max(initial=0.0) > CUT
+    clear = (
+        []
+        if len(found.outliers)
+        else [tell.no_outlier(is_calm and not skipped_checks(survey, name))]
+    )
     # A wrong mean or dispersion bears on every other finding. A remark on the errors does not.
-    is_grave = any(one.kind in (Kind.CURVE, Kind.DISPERSION) for one in found.faults)
+    is_grave = any(one.kind in (Fault.CURVE, Fault.DISPERSION) for one in found.faults)
     if is_grave and not gross:
         said = [f"Check the model first: {fault} {clear[0]}", *suspect, *leaning]
     else:
-        remark = [f"On the model: {fault}"] * bool(fault)
-        said = gross + remark * is_grave + suspect + leaning + clear + remark * (not is_grave)
-    said += strong + marginal + tell.weighty() + tell.movers() + tell.conclusions()
+        remark, rest = [f"On the model: {fault}"] if fault else [], suspect + leaning + clear
+        said = gross + (remark + rest if is_grave else rest + remark)
+    said += strong + marginal + tell.large_distances() + tell.movers() + tell.conclusions()
     return said + caveats(survey, name)

@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..deletion.budget import Budget
+from ..deletion.budget import Budget, refit_cost
 from ..deletion.deleter import deleter_of
 from ..deletion.deletions import Sets
 from ..deletion.downdate import largest_moves, residuals_among
 from ..deletion.prediction import Prediction
-from ..deletion.refits import affordable
 from ..deletion.single.extremes import lone_rows
 from ..estimators.least_squares import ResponseLaw, linearization
 from ..model.model import Need
@@ -25,14 +24,14 @@ from ..search.subsets.query import Query
 from .pool import DEPTH, Pool
 
 LEVEL = 0.05  # the share of noise that passes the limit of any size
-SIZES = (1, 2, 3)
-RUNS = 400
+_SIZES = (1, 2, 3)  # larger sets are only grown from a triple
+RUNS = 400  # of noise, so that 20 lie beyond the limit
 _STRONGEST = 20  # rows of a run, whose pairs and triples are all tried
 _MOST_COEFFICIENTS = 12  # that are scanned, each both ways, where effects are absorbed
 _REFITTED = 5  # rows that one step puts near the cut-off
 _NEAR = 0.1  # of the cut-off; one step can fall so far short
 _IDLE_SECONDS = 0.25  # for the refit of a set that only shows how far the worst falls short
-_GAP, _MOST_SHARE = 1.5, 0.1  # of a cluster
+_GAP, _MOST_SHARE = 1.5, 0.1  # a cluster ends at such a ratio; more rows would be a population
 
 
 def limits_among(
@@ -45,7 +44,7 @@ def limits_among(
     best = np.argsort(-strength, axis=1)[:, :_STRONGEST]
     among = best[:, :, None], best[:, None, :]
     part, e = None if part is None else part[among], np.take_along_axis(e, best, axis=1)
-    sizes = [size for size in SIZES if size < df_resid]
+    sizes = [size for size in _SIZES if size < df_resid]
     moves = np.array([largest_moves(hat[among], e, size, part) for size in sizes])
 
     # Every size gets the same rank among the runs: the one at which they hold the level together.
@@ -54,7 +53,7 @@ def limits_among(
     return dict(zip(sizes, np.sort(moves, axis=1)[:, shared].tolist(), strict=True))
 
 
-class Leader(NamedTuple):
+class RankedSet(NamedTuple):
     """A set, with its Cook's distance: exact, and by one step. A refit may have failed."""
 
     rows: np.ndarray
@@ -69,10 +68,10 @@ class InfluentialSets:
     """The influence in one fit. The dictionaries go by the size of a set."""
 
     cutoff: float = math.nan
-    leaders: dict[int, Leader] = field(default_factory=dict)
+    leaders: dict[int, RankedSet] = field(default_factory=dict)
     limits: dict[int, float] = field(default_factory=dict)  # of noise; empty if not needed
-    named: list[Leader] = field(default_factory=list)
-    within_noise: Leader | None = None  # the fit leans on it, as fits of clean data do on some
+    named: list[RankedSet] = field(default_factory=list)
+    within_noise: RankedSet | None = None  # the fit leans on it, as fits of clean data do on some
     bounded: bool = False  # whether a bound keeps all pairs and triples under the cut-off
     stopped: bool = False  # by the budget
     candidates: int | None = None  # how many rows the search was confined to
@@ -92,43 +91,47 @@ class InfluentialSets:
         is_uneven = self.named[0].one_step < len(self.rows) ** 2 * first.one_step
         return first.rows[0] in self.rows and first.one_step > self.limit(first) and is_uneven
 
-    def limit(self, leader: Leader) -> float:
+    def limit(self, leader: RankedSet) -> float:
         """What noise stays under. It is drawn for up to three rows."""
         return self.limits.get(len(leader.rows), math.inf)
 
-    def past_bars(self, leader: Leader) -> bool:
+    def past_bars(self, leader: RankedSet) -> bool:
         """Past the cut-off, and past noise by one step. A cluster goes by its leading triple."""
         core = self.leaders[3] if len(leader.rows) > 3 else leader
         return leader.cooks_d > self.cutoff and core.one_step > self.limit(core)
 
 
-class Judge:
-    """Judges the sets of one fit. ``law`` is None if the data do not bear one out."""
+class InfluenceSearch:
+    """Judges the sets of one fit. ``distribution`` is None if the data bear none out."""
 
     def __init__(
-        self, fits: Fits, pool: Pool, law: ResponseLaw | None, excluded: np.ndarray
+        self, fits: Fits, pool: Pool, distribution: ResponseLaw | None, excluded: np.ndarray
     ) -> None:
-        self._fits, self._pool, self._law, self._excluded = fits, pool, law, excluded
+        self._fits, self._pool, self._law, self._excluded = fits, pool, distribution, excluded
         fit = self._fit = pool.fit
         # Too small a dispersion would make every row look influential.
-        self._spread = fit.root_dispersion if law else fit.sigma
+        self._spread = fit.root_dispersion if distribution else fit.sigma
         self._unit = fit.named_rank * self._spread**2
         self._per_measure = (fit.root_dispersion / self._spread) ** 2
         self.found = InfluentialSets(float(special.fdtri(fit.named_rank, fit.df_resid, 0.5)))
 
-    def _measure(self, subsets: np.ndarray) -> list[Leader]:
+    def _measure(self, subsets: np.ndarray) -> list[RankedSet]:
         """Strongest first. Those that may matter are refitted, and the first if that is quick."""
         fit, deleter, sets = self._fit, deleter_of(self._fit, self._fits.run), Sets.of(subsets)
         rough, per = deleter.approximate(sets), fit.solution.root_rss**2 / self._unit
         order = np.argsort(-np.nan_to_num(rough.named), kind="stable")
         near = np.count_nonzero(per * rough.named > _NEAR * self.found.cutoff)
-        if not near and fit.estimator.by_one_step and not affordable(fit, _IDLE_SECONDS):
+        if not near and fit.estimator.by_one_step and refit_cost(fit) > _IDLE_SECONDS:
             value = per * rough.named[order[0]]
-            return [Leader(subsets[order[0]], value, value, Status(rough.codes[order[0]]), False)]
+            return [
+                RankedSet(subsets[order[0]], value, value, Status(rough.codes[order[0]]), False)
+            ]
         order = order[: max(1, near if fit.estimator.exact else min(near, _REFITTED))]
         exact = deleter.confirm(rough, sets, order)
         leaders = [
-            Leader(subsets[i], per * exact.named[i], per * rough.named[i], Status(exact.codes[i]))
+            RankedSet(
+                subsets[i], per * exact.named[i], per * rough.named[i], Status(exact.codes[i])
+            )
             for i in order
         ]
         return sorted(leaders, key=lambda leader: -np.nan_to_num(leader.cooks_d))
@@ -173,7 +176,7 @@ class Judge:
                     found.leaders[size] = self._measure(subsets)[0]
 
     def _noise_limits(self) -> dict[int, float]:
-        """Draw errors from the law, or else from the fit's own residuals."""
+        """Draw errors from the distribution, or else from the fit's own residuals."""
         fits, fit, pool, rng = self._fits, self._fit, self._pool, np.random.default_rng(0)
         if self._law:
             rows = Prediction.of(fit, fit)(pool.block, pool.rows)
@@ -189,7 +192,7 @@ class Judge:
         e /= spreads * math.sqrt(rank)
         return limits_among(pool.hat, pool.part, e, 1 / rank, fit.df_resid)
 
-    def _with_followers(self, leader: Leader) -> Leader:
+    def _with_followers(self, leader: RankedSet) -> RankedSet:
         """Add the rows that pull the same way as a set, if a gap parts them from the rest."""
         pool, steps = self._pool, self._pool.steps * ~np.isin(self._pool.rows, self._excluded)
         own = np.flatnonzero(np.isin(pool.rows, leader.rows))
@@ -203,7 +206,7 @@ class Judge:
                 return max(leader, self._measure(rows[None])[0], key=lambda one: one.cooks_d)
         return leader
 
-    def judge(self, budget: Budget, share: float) -> InfluentialSets:
+    def search(self, budget: Budget, share: float) -> InfluentialSets:
         """Name the rows past both bars; or if there is none, the smallest set that is."""
         found, rows = self.found, self._pool.largest(self._fit.distance)[0]
         singles = self._measure(rows[:DEPTH, None]) if len(rows) else []

@@ -11,8 +11,7 @@ from ..design.source import Source
 from ..text import listed
 
 LISTED = 50  # rows of one kind in a table
-_ALL_NAMED = 12  # a sentence names this many rows, or else the first few of more
-_FEW = 5
+_ALL_NAMED, _FEW = 12, 5  # a sentence names so many rows, or else the first few of more
 
 
 class Namer:

@@ -12,10 +12,10 @@ from .sections import Section
 
 TERMS = {
     "outlier": "A row too far from the fit of the other rows for chance. Chance is judged by the "
-    "model's law where the data bear that out, and otherwise by their own tail.",
+    "model's distribution where the data bear that out, and otherwise by their own tail.",
     "own tail": "The largest errors of real data thin out steadily. Rows are outliers only if a "
     "gap parts them from that tail.",
-    "doubtful": "A row that fails the test only at a looser level, or by a law that is in doubt.",
+    "doubtful": "A row that fails the test only at a looser level, or by a model that is in doubt.",
     "influential": "A row or set whose Cook's distance is past the cut-off, and past what noise on "
     "the same predictors gives.",
     "separating": "A row without which the predictors tell some outcomes perfectly.",

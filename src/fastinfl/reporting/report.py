@@ -3,12 +3,13 @@
 import copy
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .. import text
+from .. import plot, text
 from ..deletion.budget import Budget
 from ..errors import InputError, check_count, check_level, check_number
 from ..executor import Executor, one_blas_thread
@@ -16,15 +17,17 @@ from ..fitting.fit import Fit, check_rows, model_of
 from ..lazy import cached_property
 from ..model.quantities import Coefficient
 from ..model.selection import united
+from ..outlier_detection.faults import Fault
+from ..outlier_detection.outliers import outlier_table
+from ..plot.canvas import with_rows
 from ..saving import check_output, replacing
 from ..table import Table
 from . import appraisal_text as appraisal
 from . import page, sections
 from .appraisal import Appraisal, appraise
+from .coefficients import Changes, of_interest
 from .findings import findings
 from .naming import LISTED, Namer
-from .page import terms_in
-from .pictures import pictures
 from .sections import FEWEST, list_rows
 from .survey import Survey, take_survey
 
@@ -41,6 +44,47 @@ def _mentioned(survey: Survey, listed: np.ndarray, top: int) -> np.ndarray:
     leaders = (leader.rows for found in survey.searches for leader in found.leaders.values())
     kinds = survey.excluded, survey.pinned, survey.model.selection.unvarying
     return united(listed, survey.aside, *screened, *leaders, *(rows[:LISTED] for rows in kinds))
+
+
+def _pictures(survey: Survey) -> Iterator[page.Picture]:
+    """How to draw each plot, and its caption. Each marks just the rows that the findings name."""
+    model, found, fit = survey.model, survey.outlying, Fit(survey.model)
+    if not model.sigma:
+        return
+
+    def marked(draw: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+        return partial(with_rows(draw, survey.named), *arguments)
+
+    # The map trusts normal errors, and needs a numeric predictor to measure distances in.
+    if survey.distribution and survey.detection and survey.detection.distance_cutoff < np.inf:
+        yield (
+            marked(plot.outlier_map, outlier_table(survey.detection)),
+            "Each row against the fit without the rows that stand off it. High or low is off in "
+            "the response; to the right is far out in the predictors.",
+        )
+    if model.rank > 1:
+        yield (
+            marked(plot.residual_fitted, fit),
+            "The fit of all rows. A bend shows a missing curve, and a funnel unequal variance.",
+        )
+    if (distribution := model.estimator.law(model, survey.fits.run)) and not (
+        found and found.values == 2
+    ):
+        yield marked(plot.qq, fit), f"With {distribution.name}, the rows follow the line."
+    if any(fault.kind in (Fault.SPREAD, Fault.DISPERSION) for fault in survey.faults):
+        yield marked(plot.scale_location, fit), "If the variance is as assumed, the band is level."
+    if survey.pool.screens["leverage"]["leverage"][0] > (1 + 1e-6) * model.rank / model.n:
+        yield (
+            marked(plot.residual_leverage, fit),
+            "A row moves the fit if it is both far from it and far out in the predictors.",
+        )
+    if survey.comparison and model.rank > 1:
+        moves = Changes.between(model, survey.comparison, survey.alpha).moves
+        j = int(np.argmax(np.where(of_interest(model), np.abs(moves), -1)))
+        yield (
+            marked(plot.added_variable, fit, j),
+            "The coefficient that moves most is the slope of this line. Rows at its ends pull it.",
+        )
 
 
 class Draft:
@@ -84,7 +128,7 @@ class Draft:
 
     def _title_and_pictures(self) -> tuple[str, Iterable[page.Picture]]:
         response = text.printable(self.survey.model.source.response)
-        return f"Which rows drive the fit of {response}?", pictures(self.survey)
+        return f"Which rows drive the fit of {response}?", _pictures(self.survey)
 
     def tables(self, in_full: bool = False) -> list[sections.Section]:
         """Those of the screen, with or without whole labels."""
@@ -110,7 +154,7 @@ class Draft:
     def as_page(self) -> str:
         """One self-contained page, with plots."""
         (title, drawn), body = self._title_and_pictures(), self.as_html()
-        return page.document(title, body, drawn, terms_in(body))
+        return page.document(title, body, drawn, page.terms_in(body))
 
 
 class CoefficientDraft(Draft):
@@ -250,7 +294,7 @@ def report(
     """Say which rows to look at, and why; or whether the result for one coefficient survives.
 
     It keeps apart a fault of the model; being an outlier; and being influential, which is how far
-    the fit moves. Outliers are judged by the model's law where the data bear that out, and
+    the fit moves. Outliers are judged by the model's distribution where the data bear that out, and
     otherwise by the data's own tail. See docs/report.md.
 
     Parameters

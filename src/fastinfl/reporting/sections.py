@@ -17,14 +17,14 @@ from ..text import listed
 from . import influential as noise
 from .coefficients import Changes, of_interest
 from .findings import SIZE_WORDS, chance, cook
-from .influential import InfluentialSets, Leader
+from .influential import InfluentialSets, RankedSet
 from .naming import Namer
 from .pool import answers, questions_of
 from .survey import Survey
 
 FEWEST = 5  # of the worst rows, that are always listed
 _COEFFICIENTS = 6  # compared with and without the suspects
-_COLUMNS = 30  # of the data
+_COLUMNS = 30  # of the data, which fit on a page
 
 
 def list_rows(survey: Survey, top: int) -> Table:
@@ -32,7 +32,7 @@ def list_rows(survey: Survey, top: int) -> Table:
     model, fits, found = survey.model, survey.fits, survey.outlying
     worst = found.worst(len(survey.aside) + max(top, FEWEST)) if found else NO_ROWS
     others = worst[~np.isin(worst, survey.aside)][: max(top, FEWEST)]
-    rows = united(survey.named, others, survey.pool.largest(model.distance)[0][: bool(found)])
+    rows = united(survey.named, others, survey.pool.largest(model.distance)[0][: 1 if found else 0])
     verdicts = np.full(len(rows), "no suspect", object)
     for verdict, members in reversed(survey.verdicts.items()):
         verdicts[np.isin(rows, members)] = verdict
@@ -131,9 +131,10 @@ def worst_rows(survey: Survey, table: Table, name: Namer, most: int) -> Section:
         values = ((head, table[head][i]) for head in heads)
         line = ("" if v != v else spell.get(head, text.cell)(v) for head, v in values)
         cells.append([name[table["row"][i]], *line])
-    law = survey.outlying and survey.outlying.law
     note = "The score is the distance from the expected value, " + (
-        "on the scale of a normal error." if law else "in typical errors of rows like it."
+        "on the scale of a normal error."
+        if survey.distribution
+        else "in typical errors of rows like it."
     )
     if survey.per_spread != 1:
         note += f" Cook's distances allow for a dispersion of {survey.spread**2:.3g}."
@@ -151,7 +152,8 @@ def row_data(survey: Survey, rows: np.ndarray, name: Namer) -> Section:
     dummy = np.array([term_of.get(column, column) != column for column in source.names], bool)
     dummy &= np.isin(x, (0, 1)).all(axis=0)
     numbers = [(names[j], x[:, j]) for j in np.flatnonzero(~dummy)[:_COLUMNS]]
-    numbers += [("(weight)", block.w)] * bool(block.w.size)
+    if block.w.size:
+        numbers.append(("(weight)", block.w))
     columns = [["row", *(name[row] for row in rows)]]
     columns += [[head, *(f"{value:.7g}" for value in values)] for head, values in numbers]
     for role in source.absorbed:
@@ -182,7 +184,7 @@ def coefficients(survey: Survey, name: Namer) -> Section:
     return Section(f"{some}, with and without {name.briefly(refit.rows)}", cells, 1)
 
 
-def _verdict(leader: Leader, found: InfluentialSets, survey: Survey) -> str:
+def _verdict(leader: RankedSet, found: InfluentialSets, survey: Survey) -> str:
     if np.isnan(leader.cooks_d):
         return Status(leader.status).name.lower().replace("_", " ")
     if leader.cooks_d <= found.cutoff:
@@ -203,22 +205,11 @@ def worst_sets(survey: Survey, name: Namer) -> Section:
         if not leader.is_confirmed:
             continue
         figures = leader.cooks_d, found.cutoff, found.limits.get(size, np.nan)
-        rows, verdict = (
-            listed([name[row] for row in leader.rows[:4]], size),
-            _verdict(leader, found, survey),
-        )
-        cells.append(
-            [
-                SIZE_WORDS.get(size, "cluster"),
-                rows,
-                verdict,
-                *(cook(v) if v == v else "" for v in figures),
-            ]
-        )
-    title, note = (
-        "Influence",
-        f"On the same X, {noise.LEVEL:.0%} of noise passes the last column.",
-    )
+        rows = listed([name[row] for row in leader.rows[:4]], size)
+        words = SIZE_WORDS.get(size, "cluster"), rows, _verdict(leader, found, survey)
+        cells.append([*words, *(cook(v) if v == v else "" for v in figures)])
+    title = "Influence"
+    note = f"On the same X, {noise.LEVEL:.0%} of noise passes the last column."
     if len(survey.aside):
         title += f" that is left in the fit without {name.briefly(survey.aside)}"
     if not survey.model.estimator.exact:

@@ -9,24 +9,25 @@ from ..deletion.refits import Refit
 from ..deletion.single.extremes import lone_rows, pinned_rows
 from ..deletion.single.passes import measure_some
 from ..distributions.tails import t_upper
+from ..estimators.least_squares import ResponseLaw
 from ..executor import Executor
 from ..lazy import cached_property
 from ..model.model import Model, Need
 from ..model.selection import NO_ROWS, united
 from ..outlier_detection.detection import Detection, detect
-from ..outlier_detection.far import Gross, Usual, far_rows, gross_values
-from ..outlier_detection.faults import Check, Kind, curve_remains
+from ..outlier_detection.far import CentralRange, GrossValues, far_rows, gross_values
+from ..outlier_detection.faults import Check, Fault, curve_remains
 from ..outlier_detection.fits import Fits
-from ..outlier_detection.outlying import Outlying, judge_responses
-from .carriers import Carrier, find_carriers
+from ..outlier_detection.outlying import OutlierVerdict, judge_responses
+from .carriers import InfluentialLevel, find_carriers
 from .coefficients import MOST_MOVERS, Mover, find_movers, moves_far, yardsticks
-from .influential import InfluentialSets, Judge, Leader
+from .influential import InfluenceSearch, InfluentialSets, RankedSet
 from .pool import DEPTH, Pool, screen_all
 from .separating import Separating, find_separating
 from .stability import Stability, check_stability
 from .strength import Strength, judge_instruments
 
-_OFF_THE_CURVE = 3.0  # a score
+_OFF_THE_CURVE = 3.0  # a score that the end of a curve seldom has
 
 
 @dataclass
@@ -39,23 +40,29 @@ class Survey:
     excluded: np.ndarray  # from pairs and triples, by the caller
     pool: Pool
     lone: np.ndarray  # the rows of leverage 1
-    usual: Usual
+    usual: CentralRange
     detection: Detection | None = None  # the proved test of normal errors, if the model has it
-    outlying: Outlying | None = None  # None if the fit is exact, or has too few rows
-    gross: list[Gross] = field(default_factory=list)
+    outlying: OutlierVerdict | None = None  # None if the fit is exact, or has too few rows
+    gross: list[GrossValues] = field(default_factory=list)
+    untried_far: int = 0  # further columns with far values
     influence: InfluentialSets = field(default_factory=InfluentialSets)  # without those ``aside``
     partners: InfluentialSets | None = None  # sets that hold a row which was set aside
     separating: Separating = field(default_factory=Separating)
     movers: list[Mover] = field(default_factory=list)
-    bystanders: np.ndarray = field(default_factory=NO_ROWS.copy)  # movers only beside the suspects
+    swamped: np.ndarray = field(default_factory=NO_ROWS.copy)  # large DFBETAS only beside suspects
     stability: Stability = field(default_factory=Stability)
     strengths: list[Strength] = field(default_factory=list)
-    carriers: list[Carrier] = field(default_factory=list)
+    carriers: list[InfluentialLevel] = field(default_factory=list)
     comparison: Refit | None = None
 
     @property
     def model(self) -> Model:
         return self.fits.model
+
+    @property
+    def distribution(self) -> ResponseLaw | None:
+        """That of the responses, if the data bear it out."""
+        return self.outlying.distribution if self.outlying else None
 
     @property
     def faults(self) -> list[Check]:
@@ -80,7 +87,7 @@ class Survey:
         return [self.influence, self.partners] if self.partners else [self.influence]
 
     @property
-    def leaned_on(self) -> Leader | None:
+    def leaned_on(self) -> RankedSet | None:
         return None if self.partners else self.influence.within_noise
 
     @property
@@ -101,7 +108,7 @@ class Survey:
         return np.array([mover.row for mover in self.movers], np.int64)
 
     @cached_property
-    def weighty(self) -> np.ndarray:
+    def large_cooks_d(self) -> np.ndarray:
         """The first few rows that are no suspects, though past the cut-off in the fit of all."""
         rows, distances = self.pool.largest(self.model.distance)
         far = distances * self.per_spread**2 > self.influence.cutoff
@@ -119,7 +126,9 @@ class Survey:
             "influential": self.suspects,
             "leverage 1": self.lone,
             "far out": united(*(found.far.rows for found in self.gross)),
-            "leaned on": united(self.moving, self.weighty, leaned_on, self.separating.together),
+            "leaned on": united(
+                self.moving, self.large_cooks_d, leaned_on, self.separating.together
+            ),
         }
 
     @property
@@ -130,7 +139,7 @@ class Survey:
     @property
     def spread(self) -> float:
         """The root of the dispersion. One that the data do not bear out gives way to their own."""
-        trusted = self.outlying is None or self.outlying.law
+        trusted = self.outlying is None or self.outlying.distribution
         return self.model.root_dispersion if trusted else self.model.sigma
 
     @property
@@ -167,30 +176,32 @@ def _partners(fits: Fits, found: InfluentialSets, known: np.ndarray) -> Influent
     return None
 
 
-def _weigh_against_curve(survey: Survey, outlying: Outlying) -> None:
+def _weigh_against_curve(survey: Survey, outlying: OutlierVerdict) -> None:
     """The ends of a curve pull a straight line. And a few bad rows can feign a curve."""
     fits, found = survey.fits, survey.influence
     if found.named and not curve_remains(fits, united(outlying.bulk.aside, found.rows)):
-        outlying.faults[:] = [fault for fault in outlying.faults if fault.kind is not Kind.CURVE]
+        outlying.faults[:] = [fault for fault in outlying.faults if fault.kind is not Fault.CURVE]
     elif not (np.abs(outlying.see(fits, found.rows)[1]) > _OFF_THE_CURVE).any():
         found.named, found.within_noise = [], None
 
 
-def _judge_influence(survey: Survey, outlying: Outlying) -> None:
+def _judge_influence(survey: Survey, outlying: OutlierVerdict) -> None:
     fits, aside = survey.fits, survey.aside
     clean, share = fits.without(aside), 0.5 if 0 < len(aside) < 3 else 1.0
     if not (clean and clean.sigma and clean.named_rank) or clean.df_resid < 2:
         return
 
     def judge(pool: Pool) -> InfluentialSets:
-        return Judge(fits, pool, outlying.law, survey.excluded).judge(survey.budget, share)
+        return InfluenceSearch(fits, pool, outlying.distribution, survey.excluded).search(
+            survey.budget, share
+        )
 
     found = survey.influence = judge(Pool.of(clean, fits.run) if len(aside) else survey.pool)
     if found.is_carried and not _count_by_themselves(
         fits, found.rows, united(aside, found.leaders[1].rows)
     ):
         found.named, found.within_noise = [], found.named[0]
-    if any(fault.kind is Kind.CURVE for fault in survey.faults):
+    if any(fault.kind is Fault.CURVE for fault in survey.faults):
         _weigh_against_curve(survey, outlying)
     if 0 < len(known := united(aside, found.rows)) < 3:
         survey.partners = _partners(fits, judge(survey.pool) if len(aside) else found, known)
@@ -201,7 +212,7 @@ def _judge_movers(survey: Survey) -> None:
     survey.movers = find_movers(fits, survey.pool, errors)
     others = np.setdiff1d(survey.moving, survey.suspects)
     if len(others) and len(survey.aside) and (clean := fits.without(survey.aside)):
-        survey.bystanders = others[~moves_far(clean, others, fits)]
+        survey.swamped = others[~moves_far(clean, others, fits)]
 
 
 def take_survey(
@@ -211,15 +222,15 @@ def take_survey(
     """Judge the model and the rows, and refit without the suspects."""
     model.require("The report", Need.COEFFICIENTS)
     fits, pool = Fits(model, run), Pool(model, screen_all(model, max(top, DEPTH), alpha, run), run)
-    lone, usual = lone_rows(model, run), Usual.of(fits)
+    lone, usual = lone_rows(model, run), CentralRange.of(fits)
     survey = Survey(fits, alpha, budget, np.unique(exclude), pool, lone, usual)
     if not model.sigma or model.df_resid < 2:
         return survey
     survey.detection = detect(model, alpha, run) if model.estimator.exact else None
-    fars = far_rows(fits, usual)
+    fars, survey.untried_far = far_rows(fits, usual)
     far = united(*(found.rows for found in fars))
     survey.outlying = judge_responses(fits, survey.detection, far, alpha)
-    survey.gross = gross_values(fits, fars, survey.aside, survey.outlying.law is not None)
+    survey.gross = gross_values(fits, fars, survey.aside, survey.outlying.distribution is not None)
     _judge_influence(survey, survey.outlying)
     stopped = any(found.stopped for found in survey.searches)
     survey.separating = find_separating(fits, pool, survey.excluded, not stopped)

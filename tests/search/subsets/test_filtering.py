@@ -171,7 +171,7 @@ def test_only_a_scan_counts_reading_against_its_time_limit(monkeypatch):
         "fastinfl.deletion.budget.time", SimpleNamespace(monotonic=lambda: sum(waited))
     )  # only that pass takes any time
     # or a bound would spare the report its search
-    monkeypatch.setattr("fastinfl.reporting.influential.Judge._bound", lambda _: np.inf)
+    monkeypatch.setattr("fastinfl.reporting.influential.InfluenceSearch._bound", lambda _: np.inf)
     fit = fi.fit(*large(0))
     assert fi.report(fit, time_limit=10).complete
     assert waited

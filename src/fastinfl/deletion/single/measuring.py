@@ -18,7 +18,7 @@ from ...lazy import cached_property
 from ...model.coded import map_rows
 from ...model.estimator import DEVIANCE_RESIDUAL, MEAN, OBSERVED
 from ...model.model import Model
-from ...model.selection import Selection, Status
+from ...model.selection import NO_ROWS, Selection, Status
 from ...model.solution import FRAGILE, Solution
 
 _PREDICTION, _FIRST_Q, _DISTANCE, _FIRST_DIRECTION = range(4)
@@ -74,7 +74,7 @@ class Summary:
 class Corrections:
     """Rows whose deletion was worked out from the data, with the values and status of each."""
 
-    rows: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    rows: np.ndarray = field(default_factory=NO_ROWS.copy)
     values: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     codes: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint8))
     own: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # of an estimator's measurer
@@ -119,7 +119,9 @@ def _geometry(model: Model, names: Sequence[str]) -> Geometry:
             per_sd = r[0, 0] * math.sqrt(1 - 1 / model.n) / model.root_tss
         varying = np.abs(r[1:, 1:-1]).any(axis=0) & ~np.isnan(slopes)
         spreads[1:-1] = np.where(varying, slopes, 0.0) * per_sd
-    wants_constant = "cook_weisberg" in names
+    constant = (
+        _cook_weisberg_constant(model.rank, model.df_resid) if "cook_weisberg" in names else 0.0
+    )
     return Geometry(
         shift=solution.shift,
         whiten=np.concatenate([solution.whiten, solution.slopes[None]]),
@@ -133,9 +135,7 @@ def _geometry(model: Model, names: Sequence[str]) -> Geometry:
         named_rank=float(model.named_rank),
         mean_weight=float(r[0, 0] ** 2 / model.n),
         root_rss=solution.root_rss,
-        cook_weisberg=_cook_weisberg_constant(model.rank, model.df_resid)
-        if wants_constant
-        else 0.0,
+        cook_weisberg=constant,
         fragile=fragile_limit(model),
         known_sigma=model.root_dispersion if model.fixes_dispersion else 0.0,
         sense=-1.0 if model.estimator.link_falls else 1.0,

@@ -121,10 +121,8 @@ def corrections_of(model: Model, run: Executor) -> Corrections:
         return _KNOWN[model]
     solution = model.solution
     # No row can exceed the largest value in every column; for most large data that settles it.
-    peak = (
-        model.reduction.peak
-        + np.abs(model.reduction.shift - solution.shift) * model.reduction.peak[0]
-    )
+    peak = model.reduction.peak
+    peak = peak + np.abs(model.reduction.shift - solution.shift) * peak[0]
     leverage = np.sum((np.abs(solution.whiten) @ peak) ** 2)
     error = (peak[-1] + np.abs(solution.slopes) @ peak) / (solution.root_rss or math.inf)
     is_bounded = not (model.effects or model.estimator.measurer)

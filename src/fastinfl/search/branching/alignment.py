@@ -15,8 +15,7 @@ from ...kernels.shortfall import root_shortfalls_from
 from .subproblem import Subproblem
 
 _PARTNERS = 2**16  # of the first rows, that are tried beside the best one
-_SHORTLIST, _BEST_ALONE = 64, 16
-_BEAM = 32
+_SHORTLIST, _BEST_ALONE, _BEAM = 64, 16, 32  # so that a step scores a few thousand subsets
 _ROUNDS = 3  # of narrowing: the rows that one drops tighten the bounds of the next
 
 
@@ -48,7 +47,7 @@ def aligned_seeds(
     coordinates: Rows, subproblem: Subproblem, count: int, run: Executor
 ) -> np.ndarray:
     """Subsets with small p-values, to set a first threshold. They prove nothing."""
-    firsts, candidates = subproblem.promising[:_BEST_ALONE], subproblem.candidates
+    firsts, size = subproblem.promising[:_BEST_ALONE], subproblem.candidates.size
     partners = subproblem.positions[:_PARTNERS]
     pairs = np.column_stack([np.full(len(partners), firsts[0]), partners])[partners != firsts[0]]
     ranked = _best(coordinates, pairs, _PARTNERS, run)[:, 1]
@@ -56,12 +55,8 @@ def aligned_seeds(
     leverages = np.square(coordinates.q[coordinates.index(np.r_[firsts[0], ranked])]).sum(axis=1)
     light = ranked[leverages[1:] < leverages[0] / 2]
     shortlists = (np.union1d(ranked[:_SHORTLIST], firsts), np.r_[firsts[0], light[:_SHORTLIST]])
-    return np.concatenate(
-        [
-            _beam_search(coordinates, firsts, rows, candidates.size, count, run)
-            for rows in shortlists
-        ]
-    )
+    beams = [_beam_search(coordinates, firsts, rows, size, count, run) for rows in shortlists]
+    return np.concatenate(beams)
 
 
 def suitable_rows(

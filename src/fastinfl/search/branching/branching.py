@@ -25,11 +25,11 @@ from .incumbents import Incumbents
 from .subproblem import Objective, Subproblem, build_subproblem, layout_cost
 from .tasks import Cluster, Outcome, Task, run_task
 
-_WIDEST_WAVE = 64
+_WIDEST_WAVE = 64  # tasks; fixed, so that the number of threads changes nothing
 _FIRST_STEPS, _STEPS = 10**7, 2 * 10**9  # the larger is some tens of milliseconds
 _REFIT_WORK = 10**8  # what a refit costs for up to 200,000 values of Q
-_MOST_SEEDS = 20_000
-_FIRST_ROWS = 4096
+_MOST_SEEDS = 20_000  # subsets for a first threshold, which take tens of milliseconds
+_FIRST_ROWS = 4096  # so few that a low threshold lets no flood of subsets through
 _BEAM_SIZES, _BEAM_ROWS = range(3, 11), 200  # where a beam search repays its cost
 
 

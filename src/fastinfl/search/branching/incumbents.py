@@ -15,8 +15,8 @@ from ...errors import InputError
 from ...executor import Executor
 from .ranking import Ranking
 
-MOST_RESULTS = 10**7
-_SAMPLED = 64
+MOST_RESULTS = 10**7  # whose table takes gigabytes
+_SAMPLED = 64  # one subset in so many is judged at once, to foresee too long a list
 _KEY_WORK = 3000  # multiplications for each row of a subset, beside those of its DFBETA
 
 
@@ -128,7 +128,7 @@ def _ranked(subsets: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return subsets[order], keys[order]
 
 
-class Leaders:
+class TopSubsets:
     """The best ``top`` subsets so far."""
 
     def __init__(
@@ -204,7 +204,7 @@ class Leaders:
         return self._subsets
 
 
-class Collector:
+class AllSubsets:
     """Every subset that qualifies. Judging is put off, so that too large a result shows soon."""
 
     def __init__(self, ranking: Ranking, total: int) -> None:
@@ -259,8 +259,8 @@ class Collector:
 
 def incumbents_for(
     ranking: Ranking, pool: np.ndarray, top: int | None, budget: Budget
-) -> Leaders | Collector:
+) -> TopSubsets | AllSubsets:
     """Keep the best ``top`` subsets of a pool, or without ``top`` all that qualify."""
     if top is None or top > MOST_RESULTS:
-        return Collector(ranking, math.comb(len(pool), ranking.size))
-    return Leaders(ranking, top, Duplicates.find(ranking.coordinates, pool, ranking.run), budget)
+        return AllSubsets(ranking, math.comb(len(pool), ranking.size))
+    return TopSubsets(ranking, top, Duplicates.find(ranking.coordinates, pool, ranking.run), budget)

@@ -17,7 +17,7 @@ from ...model.selection import Status
 from .subproblem import Objective
 
 _BITS = 40  # values that agree to this many bits tie
-_SLICE = 32_768
+_SLICE = 32_768  # subsets at a time, which bounds the memory of their DFBETA
 
 
 class Statistic(NamedTuple):

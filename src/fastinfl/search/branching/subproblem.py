@@ -17,8 +17,8 @@ from ...executor import Executor
 from ...kernels import bounds
 from ...kernels.bounds import Candidates, suffix_tables, table_row
 
-_DOMINANT = 0.1  # of h + e²/RSS
-_WORTH_THREADS = 50_000  # rows
+_DOMINANT = 0.1  # of h + e²/RSS, from which a row loosens the bounds
+_WORTH_THREADS = 50_000  # rows; fewer are sorted before a thread has started
 _LAYOUT_WORK = 600  # multiplications that take as long as laying out a number of Q
 _DISTANCES = (bounds.COOK, bounds.FULL, bounds.KEPT)  # the objectives that need d′X′Xd
 
@@ -60,11 +60,7 @@ def _interleave(keys: list[np.ndarray], run: Executor) -> tuple[np.ndarray, np.n
     Also returns the order by the first key alone.
     """
     n = len(keys[0])
-    orders = (
-        list(run.map(lambda key: np.argsort(-key), keys))
-        if n > _WORTH_THREADS
-        else [np.argsort(-key) for key in keys]
-    )
+    orders = list((run.map if n > _WORTH_THREADS else map)(lambda key: np.argsort(-key), keys))
     turns = np.empty((len(keys), n), np.int64)
     for k, order in enumerate(orders):
         turns[k, order] = np.arange(k, n * len(keys), len(keys))
@@ -93,7 +89,7 @@ class _Metric(NamedTuple):
     rotation: np.ndarray | None = None  # of the coordinates, so that weights suffice
 
 
-class _Rows(NamedTuple):
+class _PoolTerms(NamedTuple):
     """The pool's rows, and what each brings to the objective."""
 
     q: np.ndarray  # one line for each coordinate
@@ -145,7 +141,7 @@ def _metric(root: Rows, start: _Start, objective: Objective) -> _Metric:
     return _Metric(weights * start.left, rotation @ start.move, rotation)
 
 
-def _measure_rows(start: _Start, metric: _Metric, kind: int, pool: np.ndarray) -> _Rows:
+def _measure_rows(start: _Start, metric: _Metric, kind: int, pool: np.ndarray) -> _PoolTerms:
     """Work out each row's terms in the bounds."""
     q, e = start.coordinates.q.T, start.coordinates.e
     if len(pool) < len(e):
@@ -164,10 +160,10 @@ def _measure_rows(start: _Start, metric: _Metric, kind: int, pool: np.ndarray) -
             length = np.einsum("i,ij,ij->j", metric.weights, q, q)
             cross = np.einsum("i,ij->j", metric.weights * metric.origin, q)
         first_order, second_order = np.abs(e) * np.sqrt(length), np.sqrt(length * h)
-    return _Rows(q, e, h, e * e, first_order, second_order, cross, length)
+    return _PoolTerms(q, e, h, e * e, first_order, second_order, cross, length)
 
 
-def _sort_keys(rows: _Rows, kind: int) -> list[np.ndarray]:
+def _sort_keys(rows: _PoolTerms, kind: int) -> list[np.ndarray]:
     """The terms that the objective's bound grows with, led by a row's own effect."""
     if kind == bounds.F:
         return [rows.squares, rows.h]
@@ -184,7 +180,7 @@ def _aligned_zeros(lines: int, wide: int) -> np.ndarray:
 
 
 def _lay_out(
-    rows: _Rows, original_squares: np.ndarray, order: np.ndarray, run: Executor
+    rows: _PoolTerms, original_squares: np.ndarray, order: np.ndarray, run: Executor
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Copy the rows in order into the kernel's coordinates, lines and terms."""
     n = len(order)

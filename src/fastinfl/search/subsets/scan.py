@@ -214,9 +214,8 @@ def scan(
     max_p = None if max_p is None else check_number("max_p", max_p, 1.0, closed=True)
     if max_p and not statistic.p_value:
         raise InputError(f"{by!r} has no p-value. Leave out max_p, or scan by f, d_full or d_kept.")
-    limit = (
-        math.inf if time_limit is None else check_number("time_limit", time_limit, math.inf, True)
-    )
+    limit = math.inf if time_limit is None else time_limit
+    limit = check_number("time_limit", limit, math.inf, closed=True)
     (model, objective), run = _objective(model, by, coef, direction), Executor(workers, progress)
     excluded = check_rows(model, () if exclude is None else exclude, "exclude")
     check_client(client)
