@@ -78,8 +78,9 @@ def fit(
     cluster : labels, optional
         The cluster of each row, for standard errors; a list of two clusters them in two ways.
     vcov : {"classical", "HC0", "HC1", "HC2", "HC3", "CR1", "CR2", "CR3"}, optional
-        The kind of standard errors: by default "CR1" with ``cluster``, and otherwise "classical".
-        It changes no deletion measure. fixest's and pyfixest's names work too.
+        The kind of standard errors: by default "CR1" with ``cluster``, "HC1" for a GLM with
+        sampling weights (docs/glm.md), and otherwise "classical". Beyond the scale of such weights
+        it changes no deletion measure. fixest's and pyfixest's names work too.
     singletons : {"keep", "drop"}
         What to do with rows that are alone in an absorbed level. They move no coefficient, but
         count in ``n`` and among the clusters. Dropped ones get the status ``"excluded"``.

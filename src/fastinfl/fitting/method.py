@@ -13,7 +13,7 @@ from ..design.builder import Builder, Part
 from ..design.source import Source
 from ..design.tables import is_dask
 from ..errors import InputError, check_choice, listing, require, warn
-from ..estimators.glm.estimator import estimator_for
+from ..estimators.glm.estimator import Glm, NegativeBinomial
 from ..estimators.glm.family import Family, choose_family
 from ..estimators.instruments.estimator import TwoStage
 from ..estimators.least_squares import LeastSquares
@@ -210,6 +210,7 @@ class Method(NamedTuple):
     drops_singletons: bool = False
     reml: bool = True
     absorbs: bool = False  # by the argument of that name
+    chooses_vcov: bool = False  # since neither vcov nor cluster is given
 
     def estimator(self, source: Source) -> Estimator:
         terms = source.builder.terms
@@ -226,7 +227,10 @@ class Method(NamedTuple):
                 "Leave it out, or add a term such as (1 | g) to the formula."
             )
         if not is_instrumented:
-            return estimator_for(self.family) if self.family else LeastSquares()
+            if not self.family:
+                return LeastSquares()
+            kind = Glm if math.isnan(self.family.theta) else NegativeBinomial
+            return kind(self.family, self.chooses_vcov)
         if self.family:
             raise InputError(
                 f"Instruments are built for linear models, and not for a {self.family.name} one. "
@@ -253,7 +257,8 @@ def read_method(
         [(vcov, cluster)] = vcov.items()
     drops = check_choice("singletons", singletons, ("keep", "drop")) == "drop"
     variance = choose_variance(vcov, cluster is not None)
-    return Method(variance, choose_family(family, link), None, drops), cluster
+    chooses = vcov is None and cluster is None
+    return Method(variance, choose_family(family, link), None, drops, chooses_vcov=chooses), cluster
 
 
 def selection_of(missing: str) -> Selection:

@@ -5,7 +5,7 @@ there are. So the rows whose deletion moves their own that far are the ones to t
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -34,9 +34,20 @@ def _sets(pool: Pool, ranked: np.ndarray) -> Iterator[np.ndarray]:
     for size in range(2, min(3, pool.fit.df_resid - 1, len(ranked)) + 1):
         members = np.array(list(itertools.combinations(ranked[:_MEMBERS], size)))
         shifts = pool.moves(members)[1]
-        order = np.argsort(-shifts, kind="stable")[: min(_SETS, (shifts > _SHIFT).sum())]
-        yield from pool.rows[members[order]]
-        yield from [pool.rows[worst[:size]]] * bool(len(order))
+        leading = members[np.argsort(-shifts, kind="stable")[: (shifts > _SHIFT).sum()]]
+        if len(leading):
+            # One row of high leverage can be in all the leading sets, and yet separate nothing.
+            apart = leading[~np.isin(leading, leading[0]).any(axis=1)]
+            chosen = [*leading[:_SETS], worst[:size], *apart[:1]]
+            yield from pool.rows[list(dict.fromkeys(tuple(sorted(one)) for one in chosen))]
+
+
+def _least(rows: np.ndarray, separates: Callable[[np.ndarray], bool]) -> np.ndarray:
+    """A set that separates, without any member that is not needed for that."""
+    for row in rows:
+        if len(rest := rows[rows != row]) and separates(rest):
+            rows = rest
+    return rows
 
 
 def find_separating(fits: Fits, pool: Pool, excluded: np.ndarray, seek_sets: bool) -> Separating:
@@ -52,5 +63,7 @@ def find_separating(fits: Fits, pool: Pool, excluded: np.ndarray, seek_sets: boo
     alone = united(*filter(separates, candidates))
     free = ranked[~np.isin(pool.rows[ranked], united(alone, excluded))]
     sets = _sets(pool, free) if seek_sets else ()
-    together = next(filter(separates, sets), NO_ROWS)
+    together = _least(next(filter(separates, sets), NO_ROWS), separates)
+    if len(together) == 1:
+        alone, together = united(alone, together), NO_ROWS
     return Separating(alone, np.sort(together), int((shifts[ranked[tries:]] > 0.9).sum()))

@@ -47,6 +47,7 @@ def naive(data, theta=None):
 
 
 def fitted(data, formula="y ~ a + b", **options):
+    options.setdefault("vcov", None if "cluster" in options else "classical")
     return fi.fit_formula(formula, data, weights="w", offset="o", **NB, **options)
 
 

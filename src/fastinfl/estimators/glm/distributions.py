@@ -3,19 +3,17 @@
 import math
 from dataclasses import dataclass, replace
 from enum import Enum
-from functools import partial
 
 import numpy as np
 from scipy import special
 
 from ...deletion.prediction import Predicted
 from ...design.builder import OFFSET
-from ...design.source import Block
 from ...executor import Executor
 from ...model.model import Model
-from ...model.selection import Selection
 from ..least_squares import ResponseLaw
 from .family import Family
+from .response import ResponseTotals
 
 _SEED = 19_960_901  # no common one, with which the responses themselves may have been drawn
 _FEW_COUNTS = 2  # expected in the median row, under which residuals lie on a few curves
@@ -124,34 +122,18 @@ class Law:
         return (y - mean) * np.sqrt(prior / size / self.moments(mean, prior)[0])
 
 
-def _is_whole(values: np.ndarray, slack: float = 1e-6) -> bool:
-    """A small amount is no rounded zero."""
-    return bool((np.abs(values - np.rint(values)) <= slack * np.minimum(values, 1)).all())
-
-
-def _look(selection: Selection, block: Block) -> np.ndarray:
-    used = selection.used(block, inspect=True)
-    y = block.y[used]
-    w = block.w[used] if block.w.size else np.ones(1)
-    # Shares that were rounded for print are still counts.
-    return np.array([_is_whole(y, 0.0), _is_whole(y * w, 0.05), _is_whole(w)])
-
-
-def _law_of(model: Model, family: Family, run: Executor) -> Law | None:
+def _law_of(family: Family, totals: ResponseTotals) -> Law | None:
     """What the family says of each response; None if it gives only a mean and a variance."""
-    look = partial(_look, model.selection)
     if not family.can_separate:
         return Law(Kind.GAMMA, True)
-    whole, counts, trials = np.all(list(model.spec.source.map(look, run, "Checking")), axis=0)
-    if family.is_binomial and whole:  # 0/1 data can have no other law, whatever the family
+    if family.is_binomial and totals.whole_responses:  # 0/1 data can have no other, even if quasi
         return Law(Kind.BINARY, False)
-    if not family.fixes_dispersion:
+    averaged = totals.are_averages(family)
+    if not (family.fixes_dispersion and (averaged or totals.whole_responses)):
         return None
-    if family.is_binomial:
-        return Law(Kind.BINOMIAL, True) if counts and trials else None
-    if not math.isnan(family.theta):  # its likelihood takes each row for one draw
-        return Law(Kind.NEGATIVE_BINOMIAL, False, family.theta) if whole else None
-    return Law(Kind.POISSON, not whole) if whole or counts else None
+    if math.isnan(family.theta):
+        return Law(Kind.BINOMIAL if family.is_binomial else Kind.POISSON, averaged)
+    return Law(Kind.NEGATIVE_BINOMIAL, False, family.theta)
 
 
 @dataclass(frozen=True)
@@ -182,9 +164,8 @@ class Responses:
         return bool(np.median(counts * (1 if law and not law.averaged else prior)) < _FEW_COUNTS)
 
 
-def responses_of(model: Model, family: Family, run: Executor) -> Responses:
-    """Make one pass."""
-    return Responses(family, _law_of(model, family, run))
+def responses_of(model: Model) -> Responses:
+    return Responses(model.state.family, _law_of(model.state.family, model.state.responses))
 
 
 class FamilyLaw(ResponseLaw):

@@ -14,11 +14,18 @@ from ...model.selection import Status, united
 from ...model.variance import Covariance, Variance
 from .deleter import GlmDeleter, NegativeBinomialDeleter
 from .distributions import FamilyLaw, Responses, responses_of
-from .family import NEGATIVE_BINOMIAL, Family
+from .family import Family
+from .response import ResponseTotals
 from .scoring import Problem
 from .steps import Rows, Step, plain_step
 from .theta import maximize_with_theta
 from .working import Working
+
+_SURVEY = 100  # rows, and their mean weight. A table of frequencies seldom has both
+
+
+def _looks_like_survey(totals: ResponseTotals) -> bool:
+    return min(totals.rows, totals.weight / totals.rows) >= _SURVEY
 
 
 def with_all_rows(error: Separated, problem: Problem, family: Family) -> Separated:
@@ -56,13 +63,13 @@ class Glm(Estimator):
 
     deleter, has_working_rows, precision = GlmDeleter, True, 1e-7
 
-    def __init__(self, family: Family) -> None:
+    def __init__(self, family: Family, chooses_vcov: bool = False) -> None:
         self._family, self.family, self.link = family, family.name, family.link.name
         self.fixes_dispersion, self.link_falls = family.fixes_dispersion, family.link.falls
-        self.can_separate = family.can_separate
+        self.can_separate, self._chooses_vcov = family.can_separate, chooses_vcov
 
     def fit(self, spec: Specification, run: Executor) -> Model:
-        problem = Problem(spec, self._family, run)
+        problem = Problem(spec, self._family, run, self._chooses_vcov)
         try:
             return problem.model(*self._maximize(problem))
         except Separated as error:
@@ -87,7 +94,7 @@ class Glm(Estimator):
         return FamilyLaw(law) if law else None
 
     def responses(self, model: Model, run: Executor) -> Responses:
-        return responses_of(model, model.state.family, run)
+        return responses_of(model)
 
     def headline(self, model: Model, name: str, size: str) -> str:
         dispersion = "" if self.fixes_dispersion else f", dispersion {model.sigma**2:.4g}"
@@ -104,12 +111,21 @@ class Glm(Estimator):
                 f"is always 0{' or always 1' * binomial}. They say nothing of the coefficients, "
                 "and have the status 'no_variation'."
             )
-        if self.fixes_dispersion and not model.state.whole_counts and model.variance.is_classical:
+        totals = model.state.responses
+        if not (self.fixes_dispersion and model.variance.is_classical):
+            return said
+        if not (totals.whole_responses or (binomial and totals.whole_products)):
             what = "Shares times their weights are" if binomial else "Responses are"
             said.append(
                 f"{what} not all whole numbers, so {self.family} standard errors may be far off. "
                 f"Use family 'quasi{'binomial' if binomial else 'poisson'}' or a robust vcov"
                 + (", or pass the trials as weights." if binomial else ".")
+            )
+        elif self._chooses_vcov and totals.whole_responses and _looks_like_survey(totals):
+            said.append(
+                f"The weights are taken for frequencies, so the tests are those of "
+                f"{totals.weight:,.0f} observations. If they are sampling weights, pass vcov "
+                "'HC1'; if not, vcov 'classical' silences this."
             )
         return said
 
@@ -136,11 +152,6 @@ class NegativeBinomial(Glm):
                 "fit. Use family 'poisson', or 'quasipoisson' if they vary less than it allows."
             )
         return said
-
-
-def estimator_for(family: Family) -> Glm:
-    """That of a family."""
-    return NegativeBinomial(family) if family.name == NEGATIVE_BINOMIAL.name else Glm(family)
 
 
 class ObservedInformation(Variance):

@@ -1,5 +1,7 @@
-"""Checks a GLM's response, and finds the absorbed levels in which it does not vary."""
+"""Checks a GLM's response and weights, and finds the absorbed levels in which it does not vary."""
 
+import math
+import operator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +18,9 @@ from ...model.reduction import explain_cell
 from ...model.selection import BadCell, Selection
 from .family import Family
 
+_PRINTED = 0.05  # of a count: shares that were rounded for print are still counts
+_STORED = 1e-6  # of a whole weight, which single precision may have rounded
+
 
 def _with_origin(origin: float, block: Block) -> Block:
     return replace(block, y=block.y + origin)
@@ -30,37 +35,58 @@ def whole_response(source: Source) -> Source:
     return whole
 
 
-class ResponseTotals(NamedTuple):
-    """The responses of the rows in use, in brief."""
+def _with_weights_over(mean: float, block: Block) -> Block:
+    return replace(block, w=block.w / mean)
 
+
+class ResponseTotals(NamedTuple):
+    """The responses and weights of the rows in use, in brief."""
+
+    rows: int
     weight: float
     total: float  # weighted
-    whole_counts: bool
-    missing: bool  # whether some row is not in use, and so may hold a NaN
+    whole_responses: bool
+    whole_products: bool  # of response and weight, such as successes
+    whole_weights: bool
+    complete: bool  # whether all rows are in use, so that none holds a NaN
     refused: tuple[int, float, float] | None  # the first bad row, with its y and offset
 
     def merge(self, other: "ResponseTotals") -> "ResponseTotals":
-        return ResponseTotals(
-            self.weight + other.weight,
-            self.total + other.total,
-            self.whole_counts and other.whole_counts,
-            self.missing or other.missing,
-            self.refused or other.refused,
-        )
+        sums = map(operator.add, self[:3], other[:3])
+        flags = map(operator.and_, self[3:-1], other[3:-1])
+        return ResponseTotals._make([*sums, *flags, self.refused or other.refused])
+
+    def are_averages(self, family: Family) -> bool:
+        """Whether they are shares with trials as weights, or Poisson rates with exposures."""
+        if self.whole_responses or not (self.whole_products and math.isnan(family.theta)):
+            return False
+        return self.whole_weights or not family.is_binomial
+
+    def at_mean_weight_one(self, source: Source) -> Source:
+        if self.weight == self.rows:
+            return source
+        return source.prepared(partial(_with_weights_over, self.weight / self.rows))
+
+
+def _is_whole(values: np.ndarray, slack: float) -> bool:
+    """A small amount is no rounded zero."""
+    return bool((np.abs(values - np.rint(values)) <= slack * np.minimum(values, 1)).all())
 
 
 def _look(family: Family, selection: Selection, block: Block) -> ResponseTotals:
     used = selection.used(block, inspect=True)
     y, offset = block.y[used], block.further.get(OFFSET, np.zeros(len(block)))[used]
-    w, refused = block.w[used] if block.w.size else np.ones(len(y)), None
-    bad = (y < family.lowest) | (y > family.highest) | np.isinf(offset)
+    bad, refused = (y < family.lowest) | (y > family.highest) | np.isinf(offset), None
     if bad.any():
         first = bad.argmax()
-        refused = int(block.start + np.arange(len(block))[used][first]), y[first], offset[first]
-    counts = (y * w)[y < 1] if family.is_binomial else y
-    # Shares that were rounded for print are still counts.
-    whole = bool((np.abs(counts - np.rint(counts)) <= 0.05 * family.is_binomial).all())
-    return ResponseTotals(w.sum(), np.sum(w * y), whole, len(y) < len(block), refused)
+        refused = int(block.positions()[used][first]), y[first], offset[first]
+    whole, complete = bool((y == np.rint(y)).all()), len(y) == len(block)
+    if not block.w.size:
+        products = whole or _is_whole(y, _PRINTED)
+        return ResponseTotals(len(y), len(y), y.sum(), whole, products, True, complete, refused)
+    w = block.w[used]
+    flags = whole, _is_whole(w * y, _PRINTED), _is_whole(w, _STORED), complete
+    return ResponseTotals(len(y), w.sum(), np.sum(w * y), *flags, refused)
 
 
 def check_response(

@@ -13,6 +13,7 @@ from ...executor import Executor
 from ...lazy import cached_property
 from ...model.model import Model, NotConverged, Separated, Specification
 from ...model.reduction import rough_centre
+from ...variance.covariance import VARIANCES
 from .approach import SortedRows, is_worth_sorting
 from .family import Family
 from .response import check_response, rows_without_variation, whole_response
@@ -209,18 +210,29 @@ def _without_constant_levels(spec: Specification, family: Family, run: Executor)
 
 
 class Problem:
-    """The checked rows of one fit. They serve any family that allows the same responses."""
+    """The checked rows of one fit. They serve any family that allows the same responses.
 
-    def __init__(self, spec: Specification, family: Family, run: Executor) -> None:
+    ``chooses_vcov`` says that the user has not, so that sampling weights get robust errors.
+    """
+
+    def __init__(
+        self, spec: Specification, family: Family, run: Executor, chooses_vcov: bool = False
+    ) -> None:
         spec = replace(spec, source=whole_response(spec.source))
-        self._responses = check_response(spec.source, family, spec.selection, run)
-        mean = self._responses.total / self._responses.weight
+        totals = self._responses = check_response(spec.source, family, spec.selection, run)
+        mean = totals.total / totals.weight
         if family.sides(np.array(mean)):
             raise Separated(
                 f"The response {spec.source.response!r} is {mean:g} in every row in use, so it is "
                 f"separated by the intercept alone, and a {family.name} model has nothing to "
                 "explain."
             )
+        if family.fixes_dispersion and spec.start is None and not totals.are_averages(family):
+            if chooses_vcov and totals.whole_responses and not totals.whole_weights:
+                spec = replace(spec, variance=VARIANCES["HC1"])
+            # Robust errors ignore the scale of the weights, and so must every other verdict.
+            if not spec.variance.is_classical:
+                spec = replace(spec, source=totals.at_mean_weight_one(spec.source))
         given = self._given = spec.source
         spec = replace(spec, source=given if given.remote else held_if_small(given, run))
         self.spec = _without_constant_levels(spec, family, run) if given.absorbed else spec
@@ -228,7 +240,7 @@ class Problem:
         self.run, self._typical = run, 0.5 if family.is_binomial else mean
 
     def rows(self, family: Family) -> Rows:
-        return Rows(family, self.spec.selection, self._responses.missing)
+        return Rows(family, self.spec.selection, not self._responses.complete)
 
     @cached_property
     def _sorted(self) -> SortedRows | None:
@@ -245,8 +257,7 @@ class Problem:
         return step or iterations.from_scratch()
 
     def likelihood(self, family: Family, step: Step) -> Likelihood:
-        whole = self._responses.whole_counts
-        return Likelihood(family, step.deviance, step.start, step.aliased, whole)
+        return Likelihood(family, step.deviance, step.start, step.aliased, self._responses)
 
     def model(self, family: Family, step: Step) -> Model:
         """The model at a maximum. It has Fisher's weights, and keeps no copy of a file."""

@@ -14,6 +14,7 @@ from ...kernels.tiles import aligned
 from ...model.effects import Numbering
 from ...model.estimator import DEVIANCE_RESIDUAL, MEAN, OBSERVED, PRIOR
 from .family import Family
+from .response import ResponseTotals
 
 _NONE = np.empty(0)
 
@@ -125,4 +126,4 @@ class Likelihood:
     deviance: float
     predictor: Predictor  # at which that problem was formed, and where a refit starts
     aliased: int  # how many columns are
-    whole_counts: bool  # whether the responses, times any trials, are whole numbers
+    responses: ResponseTotals
