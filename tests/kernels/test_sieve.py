@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fastinfl as fi
 from fastinfl.kernels import bounds
 from fastinfl.kernels.leaves import Threshold
-from fastinfl.kernels.sieve import Sieve, dismisses, set_rows, set_test, sieve_sizes, singles
+from fastinfl.kernels.sieve import PairSieve, dismisses, set_rows, set_test, sieve_sizes, singles
 from fastinfl.search.branching import tasks
 
 WIDE = 32  # a whole block of rows at any width of register
@@ -20,7 +20,7 @@ WIDE = 32  # a whole block of rows at any width of register
 def dismissed(q, lines, v, grow, press, weight, growth, allowance):
     p = len(v)
     rows, tests = sieve_sizes(p, 4)
-    sieve = Sieve(singles(rows), singles(tests))
+    sieve = PairSieve(singles(rows), singles(tests))
     for s in range(4):
         set_test(sieve, s, v, 0, p, grow, press, weight, growth, allowance)
     set_rows(sieve, q, lines, 0, WIDE, 0, WIDE, 2 * WIDE)

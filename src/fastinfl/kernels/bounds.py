@@ -19,7 +19,7 @@ GAP, ERROR, CROSS, LENGTH, SQUARE, LINES = range(6)
 # The terms that the tables sum, E, H, W and N in the docs: e², h, and a row's first- and
 # second-order part in a move. A scan by p-value has no move, and sums the original e² as W.
 ERRORS, LEVERAGES, FIRST_ORDER, SECOND_ORDER, TERMS = range(5)
-_EXACT, _COARSE = 4096, 64  # beyond the first positions, a table entry serves many
+_EXACT, _COARSE = 4096, 64  # beyond the first positions an entry serves many, to keep tables small
 
 
 class Candidates(NamedTuple):
@@ -47,7 +47,7 @@ class Candidates(NamedTuple):
     fixed: int
 
 
-class State(NamedTuple):
+class SubsetState(NamedTuple):
     """Some subsets after their deletion, one in each lane."""
 
     removed: Vec  # S
@@ -62,20 +62,20 @@ class State(NamedTuple):
 
 # Where the fields of a state lie in a buffer.
 REMOVED, DET, MOVE, SQUARES, DRIFT, AMP, TWIST, SHORTFALL, STATE_FIELDS = range(
-    len(State._fields) + 1
+    len(SubsetState._fields) + 1
 )
 
 
 @inline
-def put_state(buffer: OutVector, at: int, step: int, state: State) -> None:
+def put_state(buffer: OutVector, at: int, step: int, state: SubsetState) -> None:
     for value in state:
         store(buffer, at, value)
         at += step
 
 
 @inline
-def get_state(buffer: OutVector, at: int, step: int) -> State:
-    return State(
+def get_state(buffer: OutVector, at: int, step: int) -> SubsetState:
+    return SubsetState(
         load(buffer, at + REMOVED * step),
         load(buffer, at + DET * step),
         load(buffer, at + MOVE * step),
@@ -88,9 +88,9 @@ def get_state(buffer: OutVector, at: int, step: int) -> State:
 
 
 @inline
-def one_state(buffer: OutVector, at: int, step: int) -> State:
+def one_state(buffer: OutVector, at: int, step: int) -> SubsetState:
     """One subset's state in every lane."""
-    return State(
+    return SubsetState(
         splat(buffer[at + REMOVED * step]),
         splat(buffer[at + DET * step]),
         splat(buffer[at + MOVE * step]),
@@ -104,8 +104,15 @@ def one_state(buffer: OutVector, at: int, step: int) -> State:
 
 @inline
 def extended(
-    kind: int, s: State, gap: Vec, e: Vec, cross: Vec, length: Vec, square: Vec, shortfall: Vec
-) -> State:
+    kind: int,
+    s: SubsetState,
+    gap: Vec,
+    e: Vec,
+    cross: Vec,
+    length: Vec,
+    square: Vec,
+    shortfall: Vec,
+) -> SubsetState:
     """The state after one more row, given by its lines in the fit without the others."""
     grow = 1.0 / gap
     press = e * grow
@@ -113,7 +120,7 @@ def extended(
     move, pull = s.move + press * cross, magnitude(cross)
     if kind != COEF:
         move, pull = move + press * (cross + press * length), sqrt(magnitude(length))
-    return State(
+    return SubsetState(
         s.removed + e * press, s.det * gap, move, s.squares + square,
         s.drift + magnitude(press) * span, s.amp * grow, s.twist + pull * span * grow, shortfall,
     )  # fmt: skip
@@ -152,7 +159,9 @@ def table_row(position: int) -> int:
 
 
 @inline
-def best_possible(candidates: Candidates, s: State, position: int, more: int, floor: float) -> Vec:
+def best_possible(
+    candidates: Candidates, s: SubsetState, position: int, more: int, floor: float
+) -> Vec:
     """A bound on the score after ``more`` rows from ``position`` on; inf if maybe singular."""
     row, column = table_row(position), TERMS * (more - 1)
     errors = candidates.tables[row, column + ERRORS]

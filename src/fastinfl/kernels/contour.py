@@ -15,7 +15,7 @@ from .simd import LANES, Vec, exponent, load, magnitude, power_of_two, splat, to
 
 _RATE, _PULL = 2, 3  # rows of the work array
 _LANE = np.arange(float(LANES))
-_FARTHEST = 100.0  # along the path, whose distance from the saddle grows exponentially
+_FARTHEST = 100.0  # along the path, and so e¹⁰⁰ widths from the saddle: beyond any integrand
 LOG_UPPER, LOG_LOWER, ERROR, TERMS, TAIL_COLUMNS = range(5)  # the columns of ``out``
 
 

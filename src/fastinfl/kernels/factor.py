@@ -3,11 +3,10 @@
 import math
 
 from .jit import Indices, Matrix, OutMatrix, OutVector, Strided, Vector, helper, inline, kernel
-from .simd import LANES, Vec, bits, load, magnitude, peek, splat, store, total, where
-from .tiles import SIDE, STRIDE, TILE, fetch_rows, load_tile, new_tile, padded, scratch
+from .simd import LANES, Vec, all_lanes, load, magnitude, peek, splat, store, total, where
+from .tiles import SIDE, STRIDE, TILE, dot_four, fetch_rows, load_tile, new_tile, padded, scratch
 
 _UNDERFLOW = 1e-295  # a sum of squares below this has lost digits, so it cannot define a reflector
-_ALL = 2**LANES - 1
 
 
 @inline
@@ -117,7 +116,7 @@ def _fold_tile(z: OutVector, rows: int, r: OutMatrix) -> None:
     for j in range(m):
         line, width = j * STRIDE, rows
         # Zeros take no part in a reflection, and half of another factor is zeros.
-        while width and bits(splat(0.0) >= magnitude(load(z, line + width - LANES))) == _ALL:
+        while width and all_lanes(splat(0.0) >= magnitude(load(z, line + width - LANES))):
             width -= LANES
         squares = splat(0.0)
         for i in range(0, width, LANES):
@@ -128,15 +127,11 @@ def _fold_tile(z: OutVector, rows: int, r: OutMatrix) -> None:
         norm = math.sqrt(old * old + total(squares))
         r[j, j] = norm
         for k in range(j + 1, m, 4):
-            s0 = s1 = s2 = s3 = splat(0.0)
-            for i in range(0, width, LANES):
-                u, at = load(z, line + i), k * STRIDE + i
-                s0, s1 = s0 + u * load(z, at), s1 + u * load(z, at + STRIDE)
-                s2, s3 = s2 + u * load(z, at + 2 * STRIDE), s3 + u * load(z, at + 3 * STRIDE)
-            f0 = _reflect(r, j, k, total(s0), old, norm)
-            f1 = _reflect(r, j, k + 1, total(s1), old, norm)
-            f2 = _reflect(r, j, k + 2, total(s2), old, norm)
-            f3 = _reflect(r, j, k + 3, total(s3), old, norm)
+            s0, s1, s2, s3 = dot_four(z, line, z, k * STRIDE, STRIDE, width)
+            f0 = _reflect(r, j, k, s0, old, norm)
+            f1 = _reflect(r, j, k + 1, s1, old, norm)
+            f2 = _reflect(r, j, k + 2, s2, old, norm)
+            f3 = _reflect(r, j, k + 3, s3, old, norm)
             for i in range(0, width, LANES):
                 u, at = load(z, line + i), k * STRIDE + i
                 for f in (f0, f1, f2, f3):

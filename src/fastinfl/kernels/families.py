@@ -19,9 +19,9 @@ LOGIT, PROBIT, CLOGLOG, LOG, INVERSE, IDENTITY = range(6)
 ETA, OBSERVED, MEAN, WEIGHT, SCORE, DEVIANCE = (line * STRIDE for line in range(6))
 # On the way, for a probability: 1 − μ, both logarithms, (dμ/dη)/V(μ), the observed information.
 _REST, _LOG_MEAN, _LOG_REST, _GAIN, _CURVE = (line * STRIDE for line in range(6, 11))
-FAMILY_LINES = 11
+FAMILY_LINES = 11  # all of the above
 
-_EPS = 2.0**-52
+_EPS = 2.0**-52  # the machine epsilon
 LEAST_WEIGHT = 1e-200  # so that a row which is fitted all but exactly still counts as a row
 _ROOT_2PI = math.sqrt(2 * math.pi)
 

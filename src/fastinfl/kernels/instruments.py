@@ -12,9 +12,10 @@ deletion is a rank-two update, and moves the coefficients by d = αξ + γv, wit
 import math
 from typing import NamedTuple
 
+from . import tiles
 from .jit import Indices, Matrix, OutIndices, OutMatrix, OutVector, Strided, Vector, inline, kernel
-from .simd import LANES, Vec, bits, fence, load, magnitude, splat, sqrt, store, stream, where
-from .tiles import STRIDE, TILE, fetch_rows, load_tile, multiply, new_tile, pack, padded
+from .simd import LANES, bits, fence, magnitude, splat, sqrt, where
+from .tiles import STRIDE, TILE, fetch_rows, get, load_tile, multiply, new_tile, pack, padded, put
 
 # After these lines come DFBETAS and then DFBETA, one line for each coefficient.
 LINES = (
@@ -24,7 +25,6 @@ LINES = (
 _EXTERNAL, _PRESS, _SIGMA, _COOK, _PARTIAL, _DFFITS, _PER_SIGMA, _ONE = range(8)
 _COUNT = len(LINES)
 _ALPHA, _GAIN, _GAP, _LENGTH, _ABSORBED, _DOUBT = range(8, 14)
-_CACHED = 2**19  # an output of up to this many values is better left in the cache
 
 
 class TwoStages(NamedTuple):
@@ -41,39 +41,29 @@ class TwoStages(NamedTuple):
 
 
 @inline
-def _get(tile: OutVector, line: int, i: int) -> Vec:
-    return load(tile, line * STRIDE + i)
-
-
-@inline
-def _put(tile: OutVector, line: int, i: int, value: Vec) -> None:
-    store(tile, line * STRIDE + i, value)
-
-
-@inline
 def _move(fit: TwoStages, u: OutVector, d: OutVector, t: OutVector, i: int) -> None:
     """Solve for α and γ, and fill in d."""
-    p, last, absorbed = fit.moves.shape[1], fit.maps.shape[0] - 1, _get(t, _ABSORBED, i)
+    p, last, absorbed = fit.moves.shape[1], fit.maps.shape[0] - 1, get(t, _ABSORBED, i)
     xx, xv, vv, beyond = absorbed, splat(0.0), splat(0.0), splat(0.0)
     for j in range(p):
-        x, v = _get(u, j, i), _get(u, p + j, i)
+        x, v = get(u, j, i), get(u, p + j, i)
         xx, xv, vv = xx + x * x, xv + x * v, vv + v * v
     for j in range(2 * p, last - 1):
-        beyond += _get(u, j, i) * _get(u, j, i)
-    gap, w, e = 1.0 - (xx - 2.0 * xv + vv), _get(u, last - 1, i), _get(u, last, i)
+        beyond += get(u, j, i) * get(u, j, i)
+    gap, w, e = 1.0 - (xx - 2.0 * xv + vv), get(u, last - 1, i), get(u, last, i)
     second = gap - beyond + vv
     det = (1.0 - xx) * second + xv * xv
     per_det, length = 1.0 / det, splat(0.0)
     alpha, gamma = (second * e - xv * w) * per_det, ((xx - 1.0) * w - xv * e) * per_det
     for j in range(p):
-        step = alpha * _get(u, j, i) + gamma * _get(u, p + j, i)
-        _put(d, j, i, step)
+        step = alpha * get(u, j, i) + gamma * get(u, p + j, i)
+        put(d, j, i, step)
         length += step * step
-    _put(t, _ALPHA, i, alpha)
-    _put(t, _GAIN, i, (alpha * xx + gamma * xv) / sqrt(xx))
-    _put(t, _GAP, i, gap)
-    _put(t, _LENGTH, i, length)
-    _put(t, _DOUBT, i, where(magnitude(det) < fit.fragile * (1.0 + xx * vv), 1.0, 0.0))
+    put(t, _ALPHA, i, alpha)
+    put(t, _GAIN, i, (alpha * xx + gamma * xv) / sqrt(xx))
+    put(t, _GAP, i, gap)
+    put(t, _LENGTH, i, length)
+    put(t, _DOUBT, i, where(magnitude(det) < fit.fragile * (1.0 + xx * vv), 1.0, 0.0))
 
 
 @inline
@@ -81,25 +71,25 @@ def _measure(
     fit: TwoStages, z: OutVector, u: OutVector, moved: OutVector, t: OutVector, i: int
 ) -> int:
     """Fill in the measures. Returns the bits of the rows whose closed form cancels."""
-    last, alpha, length = fit.moves.shape[0] - 1, _get(t, _ALPHA, i), _get(t, _LENGTH, i)
-    whole = length + alpha * alpha * _get(t, _ABSORBED, i)
+    last, alpha, length = fit.moves.shape[0] - 1, get(t, _ALPHA, i), get(t, _LENGTH, i)
+    whole = length + alpha * alpha * get(t, _ABSORBED, i)
     growth = 1.0 + whole  # of ‖e + Xd‖², but for its cross term
     for j in range(fit.scales.size, last):
-        growth += _get(moved, j, i) * _get(moved, j, i)
-    left = growth + 2.0 * _get(moved, last, i) - alpha * alpha
+        growth += get(moved, j, i) * get(moved, j, i)
+    left = growth + 2.0 * get(moved, last, i) - alpha * alpha
     spare = fit.df_resid - 1.0 if fit.df_resid > 1.0 else math.nan
     defined = 1.0 if fit.root_rss > 0.0 else math.nan
     per_sigma = sqrt(spare / left) * defined
-    e = _get(u, fit.maps.shape[0] - 1, i)
-    _put(t, _EXTERNAL, i, e * per_sigma / sqrt(_get(t, _GAP, i)))
-    _put(t, _PRESS, i, alpha * fit.root_rss / _get(z, 0, i))
-    _put(t, _SIGMA, i, sqrt(left / spare) * fit.root_rss)
-    _put(t, _COOK, i, whole * (defined * fit.df_resid / fit.rank))
-    _put(t, _PARTIAL, i, length * (defined * fit.df_resid / fit.moves.shape[1]))
-    _put(t, _DFFITS, i, _get(t, _GAIN, i) * per_sigma)
-    _put(t, _PER_SIGMA, i, per_sigma)
-    _put(t, _ONE, i, splat(1.0))
-    return bits((_get(t, _DOUBT, i) > 0.0) | (left * (spare / spare) < fit.fragile * growth))
+    e = get(u, fit.maps.shape[0] - 1, i)
+    put(t, _EXTERNAL, i, e * per_sigma / sqrt(get(t, _GAP, i)))
+    put(t, _PRESS, i, alpha * fit.root_rss / get(z, 0, i))
+    put(t, _SIGMA, i, sqrt(left / spare) * fit.root_rss)
+    put(t, _COOK, i, whole * (defined * fit.df_resid / fit.rank))
+    put(t, _PARTIAL, i, length * (defined * fit.df_resid / fit.moves.shape[1]))
+    put(t, _DFFITS, i, get(t, _GAIN, i) * per_sigma)
+    put(t, _PER_SIGMA, i, per_sigma)
+    put(t, _ONE, i, splat(1.0))
+    return bits((get(t, _DOUBT, i) > 0.0) | (left * (spare / spare) < fit.fragile * growth))
 
 
 @kernel
@@ -137,10 +127,6 @@ def measure_two_stages(
             elif j >= k:
                 source, line, factor = moved, j - k, fit.scales[j - k] * fit.root_rss
             for i in range(0, width, LANES):
-                value = _get(source, line, i) * _get(t, by, i) * factor
-                if out.size > _CACHED:
-                    stream(out, to + i, value)
-                else:
-                    store(out, to + i, value)
+                tiles.emit(out, to + i, get(source, line, i) * get(t, by, i) * factor)
     fence()
     return found

@@ -3,37 +3,18 @@
 import math
 from typing import NamedTuple
 
-from .bounds import (
-    AMP,
-    ANDREWS,
-    COEF,
-    COOK,
-    CROSS,
-    ERROR,
-    GAP,
-    LENGTH,
-    MOVE,
-    REMOVED,
-    SQUARE,
-    STATE_FIELDS,
-    Candidates,
-    F,
-    best_possible,
-    discounted,
-    get_state,
-    one_state,
-    score,
-)
+from . import bounds
+from .bounds import ANDREWS, COEF, COOK, CROSS, ERROR, GAP, LENGTH, Candidates, F
 from .jit import Matrix, OutIndexMatrix, OutIndices, OutVector, helper, inline
 from .shortfall import root_shortfalls
-from .sieve import Sieve, dismisses, set_rows, set_test
+from .sieve import PairSieve, dismisses, set_rows, set_test
 from .simd import LANES, Vec, bits, load, magnitude, splat, store, where
 from .tiles import SIDE, STRIDE, TILE, multiply_block
 
-BATCH = 32
+BATCH = 32  # siblings that share one pass over the later rows; each has a bit in a mask
 # A sibling's fields follow those of its state: 1/(1 − h), e/(1 − h), its squared length, and its
 # inner product with the move after its own deletion (or its effect on the coefficient).
-GROW, PRESS, OWN_LENGTH, OWN_CROSS, SIBLING_FIELDS = range(STATE_FIELDS, STATE_FIELDS + 5)
+GROW, PRESS, OWN_LENGTH, OWN_CROSS, SIBLING_FIELDS = (bounds.STATE_FIELDS + k for k in range(5))
 _GROUP = 4  # the siblings that ``multiply_block`` takes at once
 _WHOLE_GROUP = (1 << _GROUP) - 1  # a bit for each
 # ``Siblings.products`` has a line for each v of a group and one for each z; scores follow them.
@@ -58,7 +39,7 @@ class Siblings(NamedTuple):
     z: OutVector  # the same of metric·v
     products: OutVector  # lines of a tile
     work: OutVector  # for ``root_shortfalls``
-    sieve: Sieve
+    sieve: PairSieve
 
 
 class Found(NamedTuple):
@@ -84,27 +65,26 @@ def has_metric(kind: int) -> bool:
 
 
 @helper
-def _products(
-    q: Matrix,
-    vectors: OutVector,
-    first: int,
-    long: int,
-    low: int,
-    high: int,
-    out: OutVector,
-    to: int,
-) -> None:
+def _products(q: Matrix, v: OutVector, first: int, low: int, high: int, out: OutVector) -> None:
     """Multiply four vectors into the rows from ``low`` to ``high``, keeping all in registers."""
-    terms, wide = q.shape
+    (terms, wide), long = q.shape, v.size // BATCH
     for i in range(low, high, SIDE * LANES):
-        multiply_block(vectors, first * long, long, 1, q, i, wide, terms, out, to + i - low)
+        multiply_block(v, first * long, long, 1, q, i, wide, terms, out, i - low)
+
+
+@inline
+def beaten(candidates: Candidates, threshold: Threshold, batch: Siblings, s: int, low: int) -> int:
+    """As bits, the siblings of the register from s that no row from ``low`` on can complete."""
+    state = bounds.get_state(batch.fields, s, BATCH)
+    bound = bounds.best_possible(candidates, state, low, 1, threshold.floor)
+    return bits(bound < threshold.score) << s
 
 
 @inline
 def _still_to_remove(batch: Siblings, s: int, needed: float, slack: float) -> tuple[float, float]:
     """What a last row must add to a sibling's S, and the rounding to allow for in 1 − h."""
-    blur = 32.0 * slack * batch.fields[AMP * BATCH + s]
-    return needed * (1.0 - blur) - batch.fields[REMOVED * BATCH + s], blur
+    blur = 32.0 * slack * batch.fields[bounds.AMP * BATCH + s]
+    return needed * (1.0 - blur) - batch.fields[bounds.REMOVED * BATCH + s], blur
 
 
 @helper
@@ -119,7 +99,7 @@ def _set_tests(
         more, allowance = _still_to_remove(batch, own, needed, candidates.slack)
         growth = abs(press)
         if not needed > 0.0:
-            more = math.sqrt(least) - math.sqrt(fields[MOVE * BATCH + own])
+            more = math.sqrt(least) - math.sqrt(fields[bounds.MOVE * BATCH + own])
             growth = grow * math.sqrt(fields[OWN_LENGTH * BATCH + own])
             allowance *= math.sqrt(least) / more
         weight = 1.0 / more if more > 1e-300 else math.inf
@@ -133,10 +113,9 @@ def _sifted(
 ) -> int:  # fmt: skip
     """As bits, the siblings for which the sieve dismisses every row of a tile."""
     wide = candidates.q.shape[1]
-    errors, gaps, lengths = at + ERROR * wide, at + GAP * wide, at + LENGTH * wide
-    set_rows(
-        batch.sieve, candidates.q, levels, low, high - low, errors, gaps, lengths if by_move else -1
-    )
+    errors, gaps = at + ERROR * wide, at + GAP * wide
+    lengths = at + LENGTH * wide if by_move else -1
+    set_rows(batch.sieve, candidates.q, levels, low, high - low, errors, gaps, lengths)
     dismissed = 0
     for first in range(0, count, _GROUP):
         if dismisses(batch.sieve, first, high - low, candidates.q, high, BATCH // _GROUP):
@@ -171,7 +150,8 @@ def _scores(
     t: Vec, w: Vec, floor: float,
 ) -> Vec:  # fmt: skip
     """Scores rounded in the subsets' favour, and inf for those that may be singular."""
-    wide, fields, before = candidates.q.shape[1], batch.fields, one_state(batch.fields, s, BATCH)
+    wide, fields = candidates.q.shape[1], batch.fields
+    before = bounds.one_state(fields, s, BATCH)
     slack, step = candidates.slack * before.amp, t * fields[GROW * BATCH + s]
     gap = load(levels, at + GAP * wide + i) - t * step - slack
     e = load(levels, at + ERROR * wide + i) + t * fields[PRESS * BATCH + s]
@@ -187,8 +167,8 @@ def _scores(
             own = press * press * (length + step * (w + w + step * fields[OWN_LENGTH * BATCH + s]))
             move = (move + own) * (1.0 + 4.0 * blur) + (press + press) * cross
     removed = (before.removed + e * press) * (1.0 + blur)
-    squares = before.squares + load(candidates.lines, SQUARE * wide + i)
-    value = score(candidates, removed, before.det * gap, move, squares, floor)
+    squares = before.squares + load(candidates.lines, bounds.SQUARE * wide + i)
+    value = bounds.score(candidates, removed, before.det * gap, move, squares, floor)
     return where(gap > 16.0 * slack, value, math.inf)
 
 
@@ -201,13 +181,11 @@ def finish(
 
     The lines of the shared rows' fit start at ``levels[at]``. With ``plain``, z equals v.
     """
-    n, wide, long = candidates.n, candidates.q.shape[1], batch.v.size // BATCH
+    n, wide = candidates.n, candidates.q.shape[1]
     odds = max(threshold.floor, threshold.score) if candidates.kind == F else threshold.floor
     needed = (1.0 - 1.0 / (1.0 + odds) if odds > 1.0 else odds / (1.0 + odds)) if odds > 0 else 0.0
-    if candidates.removed > 0.0:
-        needed = (
-            1.0 - 1.0 / (candidates.left * (1.0 + odds)) - candidates.slack if odds > 0 else 0.0
-        )
+    if candidates.removed > 0.0 and odds > 0:
+        needed = 1.0 - 1.0 / (candidates.left * (1.0 + odds)) - candidates.slack
     second = _Z_PRODUCTS if has_metric(candidates.kind) and not plain else 0
     alive, scored, low = (1 << count) - 1, 0, (batch.positions[0] + 1) // LANES * LANES
     by_move = not needed > 0.0 and candidates.kind == COOK and threshold.score > 0.0
@@ -224,12 +202,7 @@ def finish(
         if threshold.prune:
             for s in range(0, count, LANES):
                 from_here = max(low, min(batch.positions[s] + 1, n - 1))
-                state = get_state(batch.fields, s, BATCH)
-                beaten = (
-                    best_possible(candidates, state, from_here, 1, threshold.floor)
-                    < threshold.score
-                )
-                alive &= ~(bits(beaten) << s)
+                alive &= ~beaten(candidates, threshold, batch, s, from_here)
             if not alive:
                 break
         for first in range(0, count, _GROUP):
@@ -240,9 +213,9 @@ def finish(
                 for s in range(first, min(first + _GROUP, count)):
                     scored += max(0, high - max(start, batch.positions[s] + 1))
                 continue
-            _products(candidates.q, batch.v, first, long, start, high, batch.products, 0)
+            _products(candidates.q, batch.v, first, start, high, batch.products)
             if second:
-                _products(candidates.q, batch.z, first, long, start, high, batch.products, second)
+                _products(candidates.q, batch.z, first, start, high, batch.products[second:])
             for s in range(first, first + _GROUP):
                 after = batch.positions[s]
                 if not alive >> s & 1 or after + 1 >= high:
@@ -264,9 +237,8 @@ def finish(
                         path[depth], known = after, min(depth + 1, candidates.size - 1)
                         if candidates.by_p:
                             root_shortfalls(candidates, path, known, i, batch.work)
-                            lanes &= ~bits(
-                                discounted(values, load(batch.work, 0)) < threshold.score
-                            )
+                            ratios = bounds.discounted(values, load(batch.work, 0))
+                            lanes &= ~bits(ratios < threshold.score)
                         for lane in range(LANES):
                             if lanes >> lane & 1 and after < i + lane < n:
                                 value = batch.products[_SCORES + lane]

@@ -119,14 +119,6 @@ def _at(lines: Indices, p: int, q: int) -> int:
     return np.uint64(lines[np.uint64(min(p, q))] + max(p, q))  # type: ignore[return-value]
 
 
-@inline
-def _most_links(units: Units, start: int, end: int) -> int:
-    most = 0
-    for unit in range(start, end):
-        most = max(most, units.link_starts[unit + 1] - units.link_starts[unit])
-    return most
-
-
 @kernel
 def add_cross_products(
     units: Units, places: Indices, lines: Indices, start: int, end: int, s: OutVector
@@ -162,7 +154,10 @@ def link_leverages(
 ) -> None:
     """Write w·(1/W + d′S⁻¹d) for the sorted rows of the units from ``start`` to ``end``."""
     links, shares, starts = units.links, units.shares, units.link_starts
-    pulls = scratch(_most_links(units, start, end))  # S⁻¹ times the unit's shares, at its links
+    most = 0
+    for unit in range(start, end):
+        most = max(most, starts[unit + 1] - starts[unit])
+    pulls = scratch(most)  # S⁻¹ times the unit's shares, at its links
     for unit in range(start, end):
         first, stop = starts[unit], starts[unit + 1]
         for one in range(first, stop):

@@ -7,24 +7,12 @@ import math
 
 import numpy as np
 
-from .jit import (
-    IndexMatrix,
-    Indices,
-    Matrix,
-    OutIndices,
-    OutMatrix,
-    OutVector,
-    Strided,
-    Vector,
-    helper,
-    inline,
-    kernel,
-)
+from . import jit
+from .jit import IndexMatrix, Indices, Matrix, OutIndices, OutMatrix, OutVector, Strided, Vector
 from .simd import LANES, load, peek, prefetch, store
-from .tiles import scratch
+from .tiles import AHEAD, scratch
 
-_ROWS = 128  # that are brought into line at a time
-_AHEAD = 24  # rows between asking for a level's line and needing it
+_ROWS = 128  # copied into row-major order at a time: few enough for the first cache
 
 
 def lined_up(*shape: int) -> np.ndarray:
@@ -42,7 +30,7 @@ def in_registers(values: np.ndarray, spare: int = 0) -> np.ndarray:
     return padded
 
 
-@helper
+@jit.helper
 def _copy_rows(x: Strided, y: Vector, start: int, stop: int, out: OutMatrix) -> None:
     """Write rows of [x, y] to the first lines of ``out``."""
     k, width = x.shape[1], out.shape[1]
@@ -54,7 +42,7 @@ def _copy_rows(x: Strided, y: Vector, start: int, stop: int, out: OutMatrix) -> 
         out.flat[i * width + k] = peek(y, start + i)
 
 
-@inline
+@jit.inline
 def _fetch_line(table: Matrix | OutMatrix, codes: IndexMatrix, factor: int, row: int) -> None:
     """Ask for its start, middle and end. The processor sees to the rest of a longer line."""
     width = table.shape[1]
@@ -64,7 +52,7 @@ def _fetch_line(table: Matrix | OutMatrix, codes: IndexMatrix, factor: int, row:
     prefetch(table, at + width - 1)
 
 
-@kernel
+@jit.kernel
 def add_level_sums(
     x: Strided,
     y: Vector,
@@ -81,8 +69,8 @@ def add_level_sums(
     """
     width = sums.shape[1]
     rows = scratch(_ROWS * width).reshape(_ROWS, width)
-    tally, own = scratch(width), scratch(width)
-    tally[width - 1] = 1.0
+    unit, own = scratch(width), scratch(width)
+    unit[width - 1] = 1.0
     for start in range(0, y.size, _ROWS):
         stop = min(start + _ROWS, y.size)
         _copy_rows(x, y, start, stop, rows)
@@ -91,18 +79,18 @@ def add_level_sums(
             if not weight > 0.0:
                 continue
             for factor in range(codes.shape[0]):
-                _fetch_line(sums, codes, factor, i + _AHEAD)
+                _fetch_line(sums, codes, factor, i + AHEAD)
                 at = codes[factor, i] * width
                 for j in range(0, width, LANES):
                     value = load(rows, (i - start) * width + j) - load(centre, j)
-                    store(sums, at + j, load(sums, at + j) + (weight * value + load(tally, j)))
+                    store(sums, at + j, load(sums, at + j) + (weight * value + load(unit, j)))
                     if not factor:
                         store(own, j, load(own, j) + weight * value * value)
     for j in range(width):
         squares[j] += own[j]
 
 
-@kernel
+@jit.kernel
 def subtract_effects(
     x: Strided, y: Vector, centre: Vector, codes: IndexMatrix, effects: Matrix, out: OutMatrix
 ) -> None:
@@ -117,7 +105,7 @@ def subtract_effects(
         _copy_rows(x, y, start, stop, rows)
         for i in range(start, stop):
             for factor in range(codes.shape[0]):
-                _fetch_line(effects, codes, factor, i + _AHEAD)
+                _fetch_line(effects, codes, factor, i + AHEAD)
             for j in range(0, width, LANES):
                 value = load(rows, (i - start) * width + j) - load(centre, j)
                 for factor in range(codes.shape[0]):
@@ -127,7 +115,7 @@ def subtract_effects(
                 store(out, i * width + j, value)
 
 
-@kernel
+@jit.kernel
 def stays_within(codes: Indices, clusters: Indices, w: Vector, owners: OutIndices) -> bool:
     """Whether each level has one cluster. ``owners`` starts at −1, and serves block after block."""
     for i in range(codes.size):
@@ -140,7 +128,7 @@ def stays_within(codes: Indices, clusters: Indices, w: Vector, owners: OutIndice
     return True
 
 
-@kernel
+@jit.kernel
 def subtract_medians(values: OutVector, rows: Indices, starts: Indices) -> None:
     """Take its median off each level. Level k has ``rows[starts[k]:starts[k + 1]]``."""
     first = starts[0]

@@ -4,46 +4,11 @@ import math
 from enum import IntEnum, auto
 from typing import NamedTuple
 
+from . import jit, simd, tiles
 from .elementary import log_and_gap_near_zero, whole_power
-from .jit import (
-    Indices,
-    Matrix,
-    OutIndices,
-    OutMatrix,
-    OutVector,
-    Strided,
-    Vector,
-    helper,
-    inline,
-    kernel,
-)
-from .simd import (
-    LANES,
-    Vec,
-    bits,
-    fence,
-    load,
-    magnitude,
-    peek,
-    splat,
-    sqrt,
-    store,
-    stream,
-    total,
-    where,
-)
-from .tiles import (
-    PANEL,
-    STRIDE,
-    TILE,
-    fetch_rows,
-    load_tile,
-    multiply,
-    new_tile,
-    pack,
-    padded,
-    scratch,
-)
+from .jit import Indices, Matrix, OutIndices, OutMatrix, OutVector, Strided, Vector, helper, inline
+from .simd import LANES, Vec, bits, load, magnitude, peek, splat, sqrt, store, where
+from .tiles import PANEL, STRIDE, TILE, fetch_rows, get, padded, put
 
 
 class Line(IntEnum):
@@ -99,7 +64,6 @@ _IN_UNITS = (
     1 << Line.FITTED | 1 << Line.RESIDUAL | 1 << Line.PRESS_RESIDUAL | 1 << Line.DELETED_SIGMA
 )
 _BY_FAMILY = 1 << Line.PEARSON_RESIDUAL | 1 << Line.DEVIANCE_RESIDUAL
-_CACHED = 2**19  # an output of up to this many values is better left in the cache for its reader
 _LEAST_GAP = 1e-8  # that absorbed effects may leave of 1 − h, before half its digits are gone
 _H, _GAP, _E, _RSS_LEFT, _FIRST_CX = range(5)  # the columns of ``Patches.values``
 _FIRST, _STOP, _LOWER, _UPPER = range(4)  # the columns of ``Request.tallies``
@@ -143,16 +107,6 @@ class Request(NamedTuple):
 
 
 @inline
-def _get(tile: OutVector, line: int, i: int) -> Vec:
-    return load(tile, line * STRIDE + i)
-
-
-@inline
-def _put(tile: OutVector, line: int, i: int, value: Vec) -> None:
-    store(tile, line * STRIDE + i, value)
-
-
-@inline
 def _wants(wanted: int, line: int) -> bool:
     return wanted >> line & 1 != 0
 
@@ -170,20 +124,20 @@ def _basics(fit: Geometry, z: OutVector, q: OutVector, t: OutVector, width: int)
     for panel in range(0, width, PANEL):
         s0 = s1 = s2 = s3 = splat(0.0)
         for j in range(1, p):
-            v0, v1 = _get(q, j, panel), _get(q, j, panel + LANES)
-            v2, v3 = _get(q, j, panel + 2 * LANES), _get(q, j, panel + 3 * LANES)
+            v0, v1 = get(q, j, panel), get(q, j, panel + LANES)
+            v2, v3 = get(q, j, panel + 2 * LANES), get(q, j, panel + 3 * LANES)
             s0, s1, s2, s3 = s0 + v0 * v0, s1 + v1 * v1, s2 + v2 * v2, s3 + v3 * v3
         i = panel
         for centred in (s0, s1, s2, s3):
-            h, prediction = centred + _get(q, 0, i) * _get(q, 0, i), _get(q, p, i)
-            e = _get(z, last, i) - prediction if unit else splat(0.0)
-            _put(t, Line.CENTRED_LEVERAGE, i, centred)
-            _put(t, Line.LEVERAGE, i, h)
-            _put(t, Line.NAMED_LEVERAGE, i, h)
-            _put(t, Line.LEVERAGE_GAP, i, 1.0 - h)
-            _put(t, Line.PREDICTION, i, prediction)
-            _put(t, Line.WEIGHTED_RESIDUAL, i, e)
-            _put(t, Line.RSS_LEFT, i, 1.0 - (e * unit) * (e * unit) / (1.0 - h))
+            h, prediction = centred + get(q, 0, i) * get(q, 0, i), get(q, p, i)
+            e = get(z, last, i) - prediction if unit else splat(0.0)
+            put(t, Line.CENTRED_LEVERAGE, i, centred)
+            put(t, Line.LEVERAGE, i, h)
+            put(t, Line.NAMED_LEVERAGE, i, h)
+            put(t, Line.LEVERAGE_GAP, i, 1.0 - h)
+            put(t, Line.PREDICTION, i, prediction)
+            put(t, Line.WEIGHTED_RESIDUAL, i, e)
+            put(t, Line.RSS_LEFT, i, 1.0 - (e * unit) * (e * unit) / (1.0 - h))
             i += LANES
 
 
@@ -199,17 +153,17 @@ def _add_effects(
     for i in range(padded(count)):
         t[_ABSORBED * STRIDE + i] = absorbed[start + i] if i < count and z[i] > 0.0 else 0.0
     for i in range(0, padded(count), LANES):
-        own, named = _get(t, _ABSORBED, i), _get(t, Line.CENTRED_LEVERAGE, i)
-        constant = _get(t, Line.LEVERAGE, i) - named
+        own, named = get(t, _ABSORBED, i), get(t, Line.CENTRED_LEVERAGE, i)
+        constant = get(t, Line.LEVERAGE, i) - named
         h = where(own < 1.0, own + named, 1.0)
         gap = where(own < 1.0, (1.0 - own) - named, math.nan)
-        e = where(own < 1.0, _get(t, Line.WEIGHTED_RESIDUAL, i), 0.0)
-        _put(t, Line.NAMED_LEVERAGE, i, named)
-        _put(t, Line.CENTRED_LEVERAGE, i, magnitude(h - constant))
-        _put(t, Line.LEVERAGE, i, h)
-        _put(t, Line.LEVERAGE_GAP, i, gap)
-        _put(t, Line.WEIGHTED_RESIDUAL, i, e)
-        _put(t, Line.RSS_LEFT, i, 1.0 - (e * unit) * (e * unit) / gap)
+        e = where(own < 1.0, get(t, Line.WEIGHTED_RESIDUAL, i), 0.0)
+        put(t, Line.NAMED_LEVERAGE, i, named)
+        put(t, Line.CENTRED_LEVERAGE, i, magnitude(h - constant))
+        put(t, Line.LEVERAGE, i, h)
+        put(t, Line.LEVERAGE_GAP, i, gap)
+        put(t, Line.WEIGHTED_RESIDUAL, i, e)
+        put(t, Line.RSS_LEFT, i, 1.0 - (e * unit) * (e * unit) / gap)
 
 
 @helper
@@ -233,13 +187,10 @@ def _algebraic(
     root_spare = math.sqrt(n - p - 1.0) if n - p > 1.0 else math.nan
     for i in range(0, width, LANES):
         fetch_rows(x, y, ahead + i)
-        h, gap, e = (
-            _get(t, Line.LEVERAGE, i),
-            _get(t, Line.LEVERAGE_GAP, i),
-            _get(t, Line.WEIGHTED_RESIDUAL, i),
-        )
-        left = _get(t, Line.RSS_LEFT, i) if n - p > 1.0 else splat(0.0)
-        unweight = 1.0 / _get(z, _ROOT_WEIGHT, i) if weighted else splat(1.0)
+        h, gap = get(t, Line.LEVERAGE, i), get(t, Line.LEVERAGE_GAP, i)
+        e, centred = get(t, Line.WEIGHTED_RESIDUAL, i), get(t, Line.CENTRED_LEVERAGE, i)
+        left = get(t, Line.RSS_LEFT, i) if n - p > 1.0 else splat(0.0)
+        unweight = 1.0 / get(z, _ROOT_WEIGHT, i) if weighted else splat(1.0)
         grow, root_left = 1.0 / gap, sqrt(left)
         root_grow, d = sqrt(grow), e * unit
         per_sigma = splat(root_df) if known else root_spare / root_left
@@ -247,86 +198,70 @@ def _algebraic(
         internal, external = signed * root_df * root_grow, signed * root_grow * per_sigma
         dffits = external * sqrt(h * grow)
         if wanted & _IN_UNITS:
-            _put(t, Line.FITTED, i, _get(t, Line.PREDICTION, i) * unweight + fit.level)
-            _put(t, Line.RESIDUAL, i, e * unweight)
-            _put(t, Line.PRESS_RESIDUAL, i, e * unweight * grow)
-            _put(t, Line.DELETED_SIGMA, i, root_left * (fit.root_rss / root_spare))
-        _put(t, Line.NORMALIZED_RESIDUAL, i, d)
-        _put(t, Line.STANDARDIZED_RESIDUAL, i, d * root_df)
-        _put(t, Line.STUDENTIZED_INTERNAL, i, internal)
-        _put(t, Line.STUDENTIZED_EXTERNAL, i, external)
-        _put(t, Line.COOKS_D, i, internal * internal * h * grow * (1.0 / p))
-        _put(t, Line.DFFITS, i, dffits)
-        _put(t, Line.ANDREWS_PREGIBON, i, gap * left + 0.0 * d)
-        _put(t, Line.WELSCH, i, magnitude(dffits) * root_grow * math.sqrt(n - 1.0))
-        _put(t, Line.MODIFIED_COOK, i, magnitude(dffits) * (root_df / math.sqrt(p)))
-        _put(t, Line.DFBETA_SCALE, i, e * grow * _get(t, _USED, i))
-        _put(t, Line.DFBETAS_SCALE, i, d * grow * per_sigma * _get(t, _USED, i))
+            put(t, Line.FITTED, i, get(t, Line.PREDICTION, i) * unweight + fit.level)
+            put(t, Line.RESIDUAL, i, e * unweight)
+            put(t, Line.PRESS_RESIDUAL, i, e * unweight * grow)
+            put(t, Line.DELETED_SIGMA, i, root_left * (fit.root_rss / root_spare))
+        put(t, Line.NORMALIZED_RESIDUAL, i, d)
+        put(t, Line.STANDARDIZED_RESIDUAL, i, d * root_df)
+        put(t, Line.STUDENTIZED_INTERNAL, i, internal)
+        put(t, Line.STUDENTIZED_EXTERNAL, i, external)
+        put(t, Line.COOKS_D, i, internal * internal * h * grow * (1.0 / p))
+        put(t, Line.DFFITS, i, dffits)
+        put(t, Line.ANDREWS_PREGIBON, i, gap * left + 0.0 * d)
+        put(t, Line.WELSCH, i, magnitude(dffits) * root_grow * math.sqrt(n - 1.0))
+        put(t, Line.MODIFIED_COOK, i, magnitude(dffits) * (root_df / math.sqrt(p)))
+        put(t, Line.DFBETA_SCALE, i, e * grow * get(t, _USED, i))
+        put(t, Line.DFBETAS_SCALE, i, d * grow * per_sigma * get(t, _USED, i))
         relative = unweight * unweight * fit.mean_weight
         if wanted & _BY_FAMILY:
-            _put(t, Line.PEARSON_RESIDUAL, i, e * fit.sense)
-            _put(t, Line.DEVIANCE_RESIDUAL, i, e)
+            put(t, Line.PEARSON_RESIDUAL, i, e * fit.sense)
+            put(t, Line.DEVIANCE_RESIDUAL, i, e)
         if _wants(wanted, Line.PARTIAL_COOKS_D):
-            share = _get(t, Line.NAMED_LEVERAGE, i) * grow * (1.0 / fit.named_rank)
-            _put(t, Line.PARTIAL_COOKS_D, i, internal * internal * share)
+            share = get(t, Line.NAMED_LEVERAGE, i) * grow * (1.0 / fit.named_rank)
+            put(t, Line.PARTIAL_COOKS_D, i, internal * internal * share)
         if _wants(wanted, Line.MAHALANOBIS):
-            _put(
-                t,
-                Line.MAHALANOBIS,
-                i,
-                sqrt((n - 1.0) * _get(t, Line.CENTRED_LEVERAGE, i) * relative),
-            )
+            put(t, Line.MAHALANOBIS, i, sqrt((n - 1.0) * centred * relative))
         if _wants(wanted, Line.JOINT_DISTANCE):
             share = d * d if fit.root_rss > 0.0 else splat(0.0)
-            _put(t, Line.JOINT_DISTANCE, i, (_get(t, Line.CENTRED_LEVERAGE, i) + share) * relative)
+            put(t, Line.JOINT_DISTANCE, i, (centred + share) * relative)
         if _wants(wanted, Line.HADI):
-            _put(t, Line.HADI, i, grow * (h + p * d * d / (h + gap * left)))
+            put(t, Line.HADI, i, grow * (h + p * d * d / (h + gap * left)))
         if _wants(wanted, Line.COVRATIO):
             ratio = left * ((n - p) / (n - p - 1.0) + 0.0 * root_spare * unit)
-            _put(t, Line.COVRATIO, i, whole_power(ratio, int(p)) * grow)
+            put(t, Line.COVRATIO, i, whole_power(ratio, int(p)) * grow)
         if _wants(wanted, Line.WSSD):
             distance = splat(0.0)
             for j in range(1, fit.shift.size - 1):
-                step = (_get(z, j, i) * unweight - peek(fit.means, j)) * peek(fit.spreads, j)
+                step = (get(z, j, i) * unweight - peek(fit.means, j)) * peek(fit.spreads, j)
                 distance += step * step
-            _put(t, Line.WSSD, i, distance)
+            put(t, Line.WSSD, i, distance)
 
 
 @inline
 def _copy(values: Vector, start: int, count: int, t: OutVector, line: int) -> None:
     whole = count - count % LANES
     for i in range(0, whole, LANES):
-        _put(t, line, i, load(values, start + i))
+        put(t, line, i, load(values, start + i))
     for i in range(whole, padded(count)):
         t[line * STRIDE + i] = values[start + i] if i < count else 0.0
 
 
 @helper
-def _generalize(
-    fit: Geometry,
-    observed: Vector,
-    mean: Vector,
-    residual: Vector,
-    start: int,
-    count: int,
-    t: OutVector,
-) -> None:
-    """Put a GLM's mean and residuals in the place of those of its working problem."""
-    _copy(mean, start, count, t, Line.FITTED)
-    _copy(observed, start, count, t, Line.RESIDUAL)
-    _copy(residual, start, count, t, Line.DEVIANCE_RESIDUAL)
+def _generalize(fit: Geometry, t: OutVector, width: int) -> None:
+    """Finish a GLM's residuals, given its mean, y as ``RESIDUAL`` and the deviance residual."""
     spare = fit.n - fit.rank - 1.0
     variance = fit.root_rss * fit.root_rss / spare if spare > 0.0 else math.nan
-    for i in range(0, padded(count), LANES):
-        _put(t, Line.RESIDUAL, i, _get(t, Line.RESIDUAL, i) - _get(t, Line.FITTED, i))
-        e, deviance = _get(t, Line.WEIGHTED_RESIDUAL, i), _get(t, Line.DEVIANCE_RESIDUAL, i)
-        odds = _get(t, Line.LEVERAGE, i) / _get(t, Line.LEVERAGE_GAP, i)
+    for i in range(0, width, LANES):
+        put(t, Line.RESIDUAL, i, get(t, Line.RESIDUAL, i) - get(t, Line.FITTED, i))
+        e, deviance = get(t, Line.WEIGHTED_RESIDUAL, i), get(t, Line.DEVIANCE_RESIDUAL, i)
+        odds = get(t, Line.LEVERAGE, i) / get(t, Line.LEVERAGE_GAP, i)
         dispersion = splat(fit.known_sigma * fit.known_sigma)
         if not fit.known_sigma > 0.0:
-            dispersion = _get(t, Line.RSS_LEFT, i) * (variance if variance > 0.0 else math.nan)
+            dispersion = get(t, Line.RSS_LEFT, i) * (variance if variance > 0.0 else math.nan)
         williams = sqrt((deviance * deviance + odds * e * e) / dispersion)
         # The sign is that of e, which is recomputed where y − μ is all rounding.
-        _put(t, Line.STUDENTIZED_EXTERNAL, i, where(e * fit.sense < 0.0, 0.0 - williams, williams))
+        put(t, Line.STUDENTIZED_EXTERNAL, i, where(e * fit.sense < 0.0, 0.0 - williams, williams))
 
 
 @helper
@@ -336,25 +271,24 @@ def _logarithmic(fit: Geometry, t: OutVector, width: int, wanted: int) -> None:
     per_spare = 1.0 / (n - p - 1.0) if n - p > 1.0 else math.nan
     if _wants(wanted, Line.LD_BETA):
         for i in range(0, width, LANES):
-            moved = _get(t, Line.COOKS_D, i) * (p / (n - p))
-            _put(t, Line.LD_BETA, i, n * _log1p(moved, 1.0 + moved))
+            moved = get(t, Line.COOKS_D, i) * (p / (n - p))
+            put(t, Line.LD_BETA, i, n * _log1p(moved, 1.0 + moved))
     if _wants(wanted, Line.LD_SIGMA) or _wants(wanted, Line.LD_JOINT):
         for i in range(0, width, LANES):
-            r = _get(t, Line.STUDENTIZED_INTERNAL, i)
-            grow = 1.0 / (n * _get(t, Line.RSS_LEFT, i)) + 0.0 * per_spare
+            r = get(t, Line.STUDENTIZED_INTERNAL, i)
+            grow = 1.0 / (n * get(t, Line.RSS_LEFT, i)) + 0.0 * per_spare
             u = (r * r * (n / (n - p)) - 1.0) * grow
             distance = n * log_and_gap_near_zero(u, (n - 1.0) * grow)[1]
-            moved = _get(t, Line.COOKS_D, i) * (p / (n - p) * n * (n - 1.0))
-            _put(t, Line.LD_SIGMA, i, distance)
-            _put(t, Line.LD_JOINT, i, distance + where(moved > 0.0, moved * grow, moved))
+            moved = get(t, Line.COOKS_D, i) * (p / (n - p) * n * (n - 1.0))
+            put(t, Line.LD_SIGMA, i, distance)
+            put(t, Line.LD_JOINT, i, distance + where(moved > 0.0, moved * grow, moved))
     if _wants(wanted, Line.COOK_WEISBERG):
         for i in range(0, width, LANES):
-            r = _get(t, Line.STUDENTIZED_INTERNAL, i)
-            variance = _log1p(
-                (1.0 - r * r) * per_spare, _get(t, Line.RSS_LEFT, i) * ((n - p) * per_spare)
-            )
-            volume = _log1p(0.0 - _get(t, Line.LEVERAGE, i), _get(t, Line.LEVERAGE_GAP, i))
-            _put(t, Line.COOK_WEISBERG, i, 0.5 * (volume - p * variance) + fit.cook_weisberg)
+            r = get(t, Line.STUDENTIZED_INTERNAL, i)
+            ratio = get(t, Line.RSS_LEFT, i) * ((n - p) * per_spare)
+            variance = _log1p((1.0 - r * r) * per_spare, ratio)
+            volume = _log1p(0.0 - get(t, Line.LEVERAGE, i), get(t, Line.LEVERAGE_GAP, i))
+            put(t, Line.COOK_WEISBERG, i, 0.5 * (volume - p * variance) + fit.cook_weisberg)
 
 
 @inline
@@ -379,11 +313,7 @@ def _emit(
         at, by, factor = _locate(fit, lines[row])
         to = row * out.shape[1] + start
         for i in range(0, width, LANES):
-            value = load(t, at + i) * load(t, by + i) * factor
-            if out.size > _CACHED:
-                stream(out, to + i, value)
-            else:
-                store(out, to + i, value)
+            tiles.emit(out, to + i, load(t, at + i) * load(t, by + i) * factor)
 
 
 @inline
@@ -439,7 +369,7 @@ def _tally(
         store(counts, row * LANES, load(counts, row * LANES) + tally)
 
 
-@kernel
+@jit.kernel
 def measure_rows(
     x: Strided,
     y: Vector,
@@ -467,36 +397,35 @@ def measure_rows(
     for line in request.lines:
         wanted |= 1 << line if line < _COUNT else 0
         directed |= _COUNT <= line < _COUNT + 2 * k
-    z, t = new_tile(fit.shift.size), new_tile(_CX + k + _SPARE + p)
+    z, t = tiles.new_tile(fit.shift.size), tiles.new_tile(_CX + k + _SPARE + p)
     cx, q = t[_CX * STRIDE :], t[(_CX + k + _SPARE) * STRIDE :]
-    whiten, directions = pack(fit.whiten), pack(fit.directions)
-    tallied = scratch(counts.size * LANES)
+    whiten, directions = tiles.pack(fit.whiten), tiles.pack(fit.directions)
+    tallied = tiles.scratch(counts.size * LANES)
     found = patched = 0
     leverages = squares = splat(0.0)
     for start in range(0, y.size, TILE):
         count = TILE if start + TILE < y.size else y.size - start
         width = padded(count)
-        load_tile(x, y, w, fit.shift, start, count, z)
-        multiply(whiten, z, q, width)
+        tiles.load_tile(x, y, w, fit.shift, start, count, z)
+        tiles.multiply(whiten, z, q, width)
         _basics(fit, z, q, t, width)
         if absorbed.size:
             _add_effects(fit, absorbed, start, count, z, t)
         if directed:
-            multiply(directions, z if fit.directs_data else q, cx, width)
+            tiles.multiply(directions, z if fit.directs_data else q, cx, width)
         for i in range(0, width, LANES):
-            gap, e = _get(t, Line.LEVERAGE_GAP, i), _get(t, Line.WEIGHTED_RESIDUAL, i)
-            leverages, squares = leverages + _get(t, Line.LEVERAGE, i), squares + e * e
-            limit = fit.fragile * (1.0 - _get(t, _ABSORBED, i))
+            gap, e = get(t, Line.LEVERAGE_GAP, i), get(t, Line.WEIGHTED_RESIDUAL, i)
+            leverages, squares = leverages + get(t, Line.LEVERAGE, i), squares + e * e
+            limit = fit.fragile * (1.0 - get(t, _ABSORBED, i))
             doubtful = gap < where(limit > _LEAST_GAP, limit, _LEAST_GAP)
             if fit.n - fit.rank > 1.0:
-                doubtful = doubtful | (gap * _get(t, Line.RSS_LEFT, i) < limit)
+                doubtful = doubtful | (gap * get(t, Line.RSS_LEFT, i) < limit)
             lanes = bits(doubtful)
-            if lanes:
-                for lane in range(LANES):
-                    if lanes >> lane & 1 and found < fragile.size:
-                        fragile[found] = start + i + lane
-                        found += 1
-            _put(t, _USED, i, where(_get(z, _ROOT_WEIGHT, i) > 0.0, 1.0, math.nan))
+            for lane in range(LANES if lanes else 0):
+                if lanes >> lane & 1 and found < fragile.size:
+                    fragile[found] = start + i + lane
+                    found += 1
+            put(t, _USED, i, where(get(z, _ROOT_WEIGHT, i) > 0.0, 1.0, math.nan))
         while patched < patches.rows.size and patches.rows[patched] < start + count:
             i = patches.rows[patched] - start
             e = patches.values[patched, _E]
@@ -510,11 +439,14 @@ def measure_rows(
             patched += 1
         _algebraic(fit, z, t, width, wanted, w.size > 0, x, y, start + TILE)
         if mean.size:
-            _generalize(fit, observed, mean, deviance_residual, start, count, t)
+            _copy(mean, start, count, t, Line.FITTED)
+            _copy(observed, start, count, t, Line.RESIDUAL)
+            _copy(deviance_residual, start, count, t, Line.DEVIANCE_RESIDUAL)
+            _generalize(fit, t, width)
         _logarithmic(fit, t, width, wanted)
         _emit(fit, t, width, request.lines, out, offset + start)
         _tally(fit, t, width, w.size == 0 and count == width, request.tallies, tallied)
     for i in range(tallied.size):
         counts[i // LANES] += tallied[i]
-    fence()
-    return found, total(leverages), total(squares)
+    simd.fence()
+    return found, simd.total(leverages), simd.total(squares)

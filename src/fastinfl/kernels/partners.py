@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .jit import Indices, Matrix, OutIndices, OutVector, Vector, helper, inline, kernel
+from .jit import Indices, Matrix, OutIndices, OutVector, Vector, helper, kernel
 from .simd import LANES, bits, load, splat, store
 from .tiles import SIDE, STRIDE, TILE, multiply_block, new_tile, scratch
 
-_LINES = 16  # that share one pass over the vectors
+_LINES = 16  # of the matrix, which share one pass over the vectors and so its cost in memory
 
 
 @helper
@@ -35,14 +35,6 @@ def _keep_largest(
     return values[last]
 
 
-@inline
-def _gather(vectors: Matrix, items: Indices, first: int, lines: int, left: OutVector) -> None:
-    terms = vectors.shape[0]
-    for line in range(lines):
-        for j in range(terms):
-            left[line * terms + j] = vectors[j, items[first + line]]
-
-
 @kernel
 def top_partners(
     vectors: Matrix,
@@ -67,9 +59,10 @@ def top_partners(
     floors, lengths = scratch(_LINES), np.empty(_LINES, np.int64)
     for first in range(0, len(items), _LINES):
         lines = _LINES if first + _LINES < len(items) else len(items) - first
-        _gather(vectors, items, first, lines, left)
         for line in range(lines):
             floors[line], lengths[line] = 0.0, 0
+            for j in range(terms):
+                left[line * terms + j] = vectors[j, items[first + line]]
         for start in range(0, width, TILE):
             span = TILE if start + TILE < width else width - start
             for i in range(0, span, SIDE * LANES):

@@ -4,25 +4,15 @@ import math
 
 import numpy as np
 
-from .jit import (
-    IndexMatrix,
-    Matrix,
-    OutIndices,
-    OutMatrix,
-    OutVector,
-    Strided,
-    Vector,
-    inline,
-    kernel,
-)
+from . import jit
+from .jit import IndexMatrix, Matrix, OutIndices, OutMatrix, OutVector, Strided, Vector
 from .simd import LANES, Vec, load, peek, splat, store, total
-from .tiles import STRIDE, TILE, load_tile, multiply, new_tile, pack, padded, scratch
+from .tiles import PANEL, TILE, Four, get, load_tile, multiply, new_tile, pack, padded, scratch
 
 ERROR, LENGTH, PREDICTION_LINES = range(3)
-_FOUR = 4 * LANES
 
 
-@kernel
+@jit.kernel
 def predict_rows(
     x: Strided, y: Vector, w: Vector, shift: Vector, maps: Matrix, out: OutMatrix
 ) -> None:
@@ -40,12 +30,12 @@ def predict_rows(
         for i in range(0, padded(count), LANES):
             squares = splat(0.0)
             for j in range(last):
-                squares += load(mapped, j * STRIDE + i) * load(mapped, j * STRIDE + i)
-            store(out, ERROR * wide + start + i, load(mapped, last * STRIDE + i))
+                squares += get(mapped, j, i) * get(mapped, j, i)
+            store(out, ERROR * wide + start + i, get(mapped, last, i))
             store(out, LENGTH * wide + start + i, squares)
 
 
-@kernel
+@jit.kernel
 def add_pair_weights(codes: IndexMatrix, w: Vector, gram: OutMatrix) -> None:
     """Add the weights of the rows to the upper triangle of the indicators' cross products."""
     for i in range(codes.shape[1]):
@@ -56,7 +46,7 @@ def add_pair_weights(codes: IndexMatrix, w: Vector, gram: OutMatrix) -> None:
                 gram[level, codes[second, i]] += weight
 
 
-@inline
+@jit.inline
 def _mix(table: Matrix, lines: OutIndices, values: OutVector, at: int) -> Vec:
     """One register of the sum of some lines, each times its value."""
     a = splat(0.0)
@@ -65,10 +55,8 @@ def _mix(table: Matrix, lines: OutIndices, values: OutVector, at: int) -> Vec:
     return a
 
 
-@inline
-def _mix_four(
-    table: Matrix, lines: OutIndices, values: OutVector, at: int
-) -> tuple[Vec, Vec, Vec, Vec]:
+@jit.inline
+def _mix_four(table: Matrix, lines: OutIndices, values: OutVector, at: int) -> Four:
     """Four of them, so that no addition waits for the last."""
     a = b = c = d = splat(0.0)
     for j in range(lines.size):
@@ -79,7 +67,7 @@ def _mix_four(
     return a, b, c, d
 
 
-@kernel
+@jit.kernel
 def map_coded_rows(
     numbers: Strided, y: Vector, shift: Vector, codes: IndexMatrix, table: Matrix, squared: int,
     out: OutMatrix,
@@ -101,15 +89,15 @@ def map_coded_rows(
             values[factors + j] = numbers[i, j] - shift[j]
         values[factors + k] = y[i] - shift[k]
         squares, first = splat(0.0), i * out.shape[1] - squared
-        in_fours = squared // _FOUR * _FOUR
-        for at in range(0, in_fours, _FOUR):
+        in_fours = squared // PANEL * PANEL
+        for at in range(0, in_fours, PANEL):
             a, b, c, d = _mix_four(table, lines, values, at)
             squares += (a * a + b * b) + (c * c + d * d)
         for at in range(in_fours, squared, LANES):
             a = _mix(table, lines, values, at)
             squares += a * a
-        in_fours = squared + (width - squared) // _FOUR * _FOUR
-        for at in range(squared, in_fours, _FOUR):
+        in_fours = squared + (width - squared) // PANEL * PANEL
+        for at in range(squared, in_fours, PANEL):
             to = first + at
             for a in _mix_four(table, lines, values, at):
                 store(out, to, a)

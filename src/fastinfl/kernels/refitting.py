@@ -9,41 +9,20 @@ use, and have a prior weight of 1.
 
 import numpy as np
 
+from . import families, tiles
 from .elementary import log_and_gap
 from .factor import absorb_tile
-from .families import (
-    DEVIANCE,
-    ETA,
-    FAMILY_LINES,
-    MEAN,
-    NEGATIVE_BINOMIAL_OBSERVED,
-    OBSERVED,
-    SCORE,
-    WEIGHT,
-    find_scores,
-    linearize,
-)
+from .families import DEVIANCE, ETA, MEAN, OBSERVED, SCORE, WEIGHT
 from .jit import Indices, Matrix, OutMatrix, OutVector, Strided, Vector, helper, kernel
 from .simd import LANES, load, magnitude, peek, splat, sqrt, store, total, where
-from .tiles import (
-    SIDE,
-    STRIDE,
-    TILE,
-    load_tile,
-    multiply,
-    multiply_block,
-    new_tile,
-    pack,
-    padded,
-    scratch,
-)
+from .tiles import STRIDE, TILE, dot_four, load_tile, new_tile, pack, padded, scratch
 
 # The columns of ``sums``. The third is the largest change in a row's predictor, and the fourth the
 # misfit from which a negative binomial's θ is found.
 DEVIANCE_SUM, PEARSON_SUM, FARTHEST, MISFIT, SUMS = range(5)
 # More lines of the family's tile: the whole fit's η and prior weights, and a refit's prior weights.
-_WHOLE, _PRIOR, _KEPT = ((FAMILY_LINES + line) * STRIDE for line in range(3))
-_LINES = FAMILY_LINES + 3
+_WHOLE, _PRIOR, _KEPT = ((families.FAMILY_LINES + line) * STRIDE for line in range(3))
+_LINES = families.FAMILY_LINES + 3
 
 
 @helper
@@ -52,7 +31,7 @@ def _start_tile(
     count: int, u: OutVector, t: OutVector,
 ) -> None:  # fmt: skip
     """From a data tile, work out all that the refits share."""
-    multiply(packed, z, u, padded(count))
+    tiles.multiply(packed, z, u, padded(count))
     for i in range(padded(count)):
         t[_WHOLE + i] = t[OBSERVED + i] = 1.0
         t[_PRIOR + i] = 0.0
@@ -65,8 +44,8 @@ def _start_tile(
 def _project(lines: Matrix, first: int, u: OutVector, width: int, out: OutVector) -> None:
     """The products of each row's u with the four ``lines`` from ``first``."""
     rank = lines.shape[1]
-    for i in range(0, width, SIDE * LANES):
-        multiply_block(lines, first * rank, rank, 1, u, i, STRIDE, rank, out, i)
+    for i in range(0, width, tiles.SIDE * LANES):
+        tiles.multiply_block(lines, first * rank, rank, 1, u, i, STRIDE, rank, out, i)
 
 
 @helper
@@ -118,14 +97,9 @@ def _misfit(t: OutVector, width: int, theta: float) -> float:
 @helper
 def _add_scores(t: OutVector, u: OutVector, k: int, width: int, scores: OutMatrix) -> None:
     for j in range(0, scores.shape[1], 4):
-        a = b = c = d = splat(0.0)
-        for i in range(0, width, LANES):
-            score, at = load(t, SCORE + i), j * STRIDE + i
-            a, b = a + score * load(u, at), b + score * load(u, at + STRIDE)
-            c, d = c + score * load(u, at + 2 * STRIDE), d + score * load(u, at + 3 * STRIDE)
         column = j
-        for sums in (a, b, c, d):
-            scores[k, column] += total(sums)
+        for dot in dot_four(t, SCORE, u, j * STRIDE, STRIDE, width):
+            scores[k, column] += dot
             column += 1
 
 
@@ -161,10 +135,10 @@ def sum_refits(
             if k % 4 == 0:
                 _project(moves, k, u, width, changes)
             _move(t, changes, k, width, start, gone, starts, passed)
-            linearize(t, width, variance, link, thetas[k])
+            families.linearize(t, width, variance, link, thetas[k])
             _add_sums(t, changes, k, width, sums)
             _add_scores(t, u, k, width, scores)
-            if variance == NEGATIVE_BINOMIAL_OBSERVED:
+            if variance == families.NEGATIVE_BINOMIAL_OBSERVED:
                 sums[k, MISFIT] += _misfit(t, width, thetas[k])
             if information.size:
                 _weigh(t, u, rank, width, weighted)
@@ -195,7 +169,7 @@ def sum_refits_by_cluster(
                 _project(moves, k, u, width, changes)
                 _project(directions, k, u, width, along)
             _move(t, changes, k, width, start, gone, starts, passed)
-            find_scores(t, width, variance, link, thetas[k])
+            families.find_scores(t, width, variance, link, thetas[k])
             squares = splat(0.0)
             for i in range(0, width, LANES):
                 prior, pull = load(t, _KEPT + i), load(along, k % 4 * STRIDE + i)

@@ -6,11 +6,10 @@ has at first a bit for each that was seen, and later the count of the repeated k
 
 from .jit import Indices, OutIndices, OutMatrix, OutVector, Strided, Vector, helper, inline, kernel
 from .simd import LANES, gather, load, peek, prefetch, splat, store, where
-from .tiles import STRIDE, TILE, fetch_rows, load_tile, new_tile, padded
+from .tiles import AHEAD, STRIDE, TILE, fetch_rows, load_tile, new_tile, padded
 
-_AHEAD = 24  # rows; clusters in no order would each wait for memory
-KEYS_A_WORD = 32
-_LOW = 2**32 - 1
+KEYS_A_WORD = 32  # two bits each
+_LOW = 2**32 - 1  # the low half of a word
 
 
 @helper
@@ -37,51 +36,17 @@ def _fetch_sums(sums: OutMatrix, code: int) -> None:
         prefetch(sums, code * wide + (j if j < wide else wide - 1))
 
 
-@helper
-def _scatter(lines: OutMatrix, codes: Indices, start: int, count: int, sums: OutMatrix) -> None:
-    wide = sums.shape[1]
-    for i in range(count):
-        if start + i + _AHEAD < codes.size:
-            _fetch_sums(sums, codes[start + i + _AHEAD])
-        at = codes[start + i] * wide
-        if at >= 0:
-            for j in range(0, wide, LANES):
-                store(sums, at + j, load(sums, at + j) + gather(lines, j, i))
-
-
 @kernel
 def add_scores(
-    x: Strided,
-    y: Vector,
-    w: Vector,
-    shift: Vector,
-    slopes: Vector,
-    scale: float,
-    codes: Indices,
-    sums: OutMatrix,
-) -> None:
-    """Add z·e·scale to the row of ``sums`` that each code names, with z = √w·([1, x] − shift).
-
-    The next column counts the rows of some weight. Rows of ``sums`` are padded to whole registers.
-    """
-    z = new_tile(sums.shape[1])
-    lines = z.reshape((z.size // STRIDE, STRIDE))
-    for start in range(0, y.size, TILE):
-        count = TILE if start + TILE < y.size else y.size - start
-        load_tile(x, y, w, shift, start, count, z)
-        _to_scores(z, padded(count), slopes, scale, x, y, start + TILE)
-        _scatter(lines, codes, start, count, sums)
-
-
-@kernel
-def add_two_way_scores(
     x: Strided, y: Vector, w: Vector, shift: Vector, slopes: Vector, scale: float,
     first: Indices, second: Indices, cells: Indices,
     first_sums: OutMatrix, second_sums: OutMatrix, cell_sums: OutMatrix, alone: OutVector,
 ) -> None:  # fmt: skip
-    """As `add_scores`, by three codes at once.
+    """Add z·e·scale, with z = √w·([1, x] − shift), to the rows of the sums that the codes name.
 
-    Where the cell is −1, ``alone`` gets the weight under which [1, x] − shift is the row's score.
+    The next column counts the rows of some weight. Rows of sums are padded to whole registers.
+    With one way of clustering, the arguments for the second and for the cells are empty. Where the
+    cell is −1, ``alone`` gets the weight under which [1, x] − shift is the row's score.
     """
     wide = first_sums.shape[1]
     z = new_tile(wide)
@@ -92,18 +57,22 @@ def add_two_way_scores(
         _to_scores(z, padded(count), slopes, scale, x, y, start + TILE)
         for i in range(count):
             row = start + i
-            if row + _AHEAD < y.size:
-                _fetch_sums(first_sums, first[row + _AHEAD])
-                _fetch_sums(second_sums, second[row + _AHEAD])
-                _fetch_sums(cell_sums, max(cells[row + _AHEAD], 0))
-            one, other, cell = first[row] * wide, second[row] * wide, cells[row] * wide
-            alone[row] = z[i] * z[i] * (cell < 0)
+            one, other, cell = first[row] * wide, 0, -1
+            if row + AHEAD < y.size:
+                _fetch_sums(first_sums, first[row + AHEAD])
+            if row + AHEAD < second.size:
+                _fetch_sums(second_sums, second[row + AHEAD])
+                _fetch_sums(cell_sums, max(cells[row + AHEAD], 0))
+            if second.size:
+                other, cell = second[row] * wide, cells[row] * wide
+                alone[row] = z[i] * z[i] * (cell < 0)
             if one < 0 or other < 0:
                 continue
             for j in range(0, wide, LANES):
                 score = gather(lines, j, i)  # the dearest step, and so made once for all three
                 store(first_sums, one + j, load(first_sums, one + j) + score)
-                store(second_sums, other + j, load(second_sums, other + j) + score)
+                if second.size:
+                    store(second_sums, other + j, load(second_sums, other + j) + score)
                 if cell >= 0:
                     store(cell_sums, cell + j, load(cell_sums, cell + j) + score)
 

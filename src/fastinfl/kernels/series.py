@@ -8,9 +8,9 @@ import math
 
 from .jit import OutMatrix, OutVector, Vector, helper, inline, kernel
 
-_ROUNDING = 2.0**-53
+_ROUNDING = 2.0**-53  # the unit roundoff
 _LN2 = math.log(2.0)
-_RANGE = 1e80
+_RANGE = 1e80  # larger values are rescaled, so that no product of three overflows
 # The rows of the work array. The caller fills the first two.
 WEIGHT, SHIFT, _RHO, _PULL, _A, _B, _BY_A, _BY_B, WORK_ROWS = range(9)
 

@@ -12,25 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from . import simd
 from .jit import Matrix, OutSingles, OutVector, allocator, helper, inline
-from .simd import (
-    LANES,
-    SINGLES,
-    Vec,
-    all_lanes,
-    load,
-    load_singles,
-    magnitude,
-    magnitude_singles,
-    narrow,
-    prefetch,
-    spread_single,
-    sqrt,
-    store_singles,
-)
+from .simd import SINGLES, load, load_singles, magnitude, narrow, spread_single, store_singles
 from .tiles import TILE, scratch
 
-_STRIDE = TILE + SINGLES
+_STRIDE = TILE + SINGLES  # no power of two, as in a tile of doubles
 _LEAST = 2.0**-40  # added to every factor, so that no product of three underflows
 _ROUNDING = 2.0**-24  # the most that one rounding changes, relatively
 _SHRINK = 1 - 64 * _ROUNDING  # of 1 − h, against the 13 roundings of a test
@@ -39,7 +26,7 @@ _ERROR, _SIZE, _GAP, _Q = range(4)
 _DOUBT, _PRESS, _WEIGHT, _GROWTH, _ALLOWANCE, _V = range(6)
 
 
-class Sieve(NamedTuple):
+class PairSieve(NamedTuple):
     """A tile of rows, and a test for each sibling."""
 
     rows: OutSingles
@@ -60,7 +47,7 @@ def sieve_sizes(p: int, siblings: int) -> tuple[int, int]:
 
 @helper
 def set_test(
-    sieve: Sieve, s: int, v: OutVector, at: int, p: int, grow: float, press: float,
+    sieve: PairSieve, s: int, v: OutVector, at: int, p: int, grow: float, press: float,
     weight: float, growth: float, allowance: float,
 ) -> None:  # fmt: skip
     """Set a sibling's test. With t = v′q, it dismisses only rows for which
@@ -80,7 +67,7 @@ def set_test(
 
 @helper
 def set_rows(
-    sieve: Sieve, q: Matrix, lines: OutVector, low: int, count: int,
+    sieve: PairSieve, q: Matrix, lines: OutVector, low: int, count: int,
     errors: int, gaps: int, lengths: int,
 ) -> None:  # fmt: skip
     """Round the rows from ``low`` on. Their e, 1 − h and size² start at these places in ``lines``.
@@ -92,23 +79,25 @@ def set_rows(
     for j in range(p):
         for i in range(0, count, SINGLES):
             at = j * wide + low + i
-            store_singles(rows, (_Q + j) * _STRIDE + i, narrow(load(q, at), load(q, at + LANES)))
+            store_singles(
+                rows, (_Q + j) * _STRIDE + i, narrow(load(q, at), load(q, at + simd.LANES))
+            )
     for i in range(0, count, SINGLES):
-        a, b = low + i, low + i + LANES
+        a, b = low + i, low + i + simd.LANES
         first, second = magnitude(load(lines, errors + a)), magnitude(load(lines, errors + b))
         store_singles(rows, _ERROR * _STRIDE + i, narrow(first + _LEAST, second + _LEAST))
         if lengths >= 0:
-            first, second = sqrt(load(lines, lengths + a)), sqrt(load(lines, lengths + b))
+            first, second = simd.sqrt(load(lines, lengths + a)), simd.sqrt(load(lines, lengths + b))
         store_singles(rows, _SIZE * _STRIDE + i, narrow(first + _LEAST, second + _LEAST))
         first, second = load(lines, gaps + a), load(lines, gaps + b)
         store_singles(rows, _GAP * _STRIDE + i, narrow(first * _SHRINK, second * _SHRINK))
 
 
 @inline
-def _falls_short(sieve: Sieve, own: int, i: int, t: Vec) -> Vec:
+def _falls_short(sieve: PairSieve, own: int, i: int, t: simd.Vec) -> simd.Vec:
     """The test of a register of rows. An overflow or a NaN dismisses nothing."""
     rows, tests = sieve.rows, sieve.tests
-    most = magnitude_singles(t) + spread_single(tests, own + _DOUBT)
+    most = magnitude(t) + spread_single(tests, own + _DOUBT)
     error = load_singles(rows, _ERROR * _STRIDE + i) + spread_single(tests, own + _PRESS) * most
     size = spread_single(tests, own + _WEIGHT) * load_singles(rows, _SIZE * _STRIDE + i)
     size += spread_single(tests, own + _GROWTH) * most
@@ -117,7 +106,7 @@ def _falls_short(sieve: Sieve, own: int, i: int, t: Vec) -> Vec:
 
 
 @helper
-def dismisses(sieve: Sieve, first: int, count: int, q: Matrix, ahead: int, groups: int) -> bool:
+def dismisses(sieve: PairSieve, first: int, count: int, q: Matrix, ahead: int, groups: int) -> bool:
     """Whether the tests of four siblings dismiss all of the first ``count`` rows.
 
     Meanwhile each of the ``groups`` asks for its share of the lines of q, from row ``ahead`` on.
@@ -128,7 +117,7 @@ def dismisses(sieve: Sieve, first: int, count: int, q: Matrix, ahead: int, group
     for i in range(0, count, 2 * SINGLES):
         for j in range(first // 4, p, groups):
             for row in range(0, 2 * SINGLES, 8):  # a cache line at a time
-                prefetch(q, j * wide + ahead + i + row)
+                simd.prefetch(q, j * wide + ahead + i + row)
         k = i + SINGLES
         a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = narrow(0.0, 0.0)
         for j in range(p):
@@ -146,6 +135,6 @@ def dismisses(sieve: Sieve, first: int, count: int, q: Matrix, ahead: int, group
         short = short & _falls_short(sieve, b, i, b0) & _falls_short(sieve, b, k, b1)
         short = short & _falls_short(sieve, c, i, c0) & _falls_short(sieve, c, k, c1)
         short = short & _falls_short(sieve, d, i, d0) & _falls_short(sieve, d, k, d1)
-        if not all_lanes(short):
+        if not simd.all_lanes(short):
             return False
     return True

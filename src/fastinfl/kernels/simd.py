@@ -18,7 +18,7 @@ from .target import HAS_AVX512
 
 Vec = Any
 
-LANES = 8 if HAS_AVX512 else 4
+LANES = 8 if HAS_AVX512 else 4  # doubles in 512 or 256 bits
 SINGLES = 2 * LANES  # a register holds so many in single precision
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
@@ -85,17 +85,19 @@ def _check_range(context: Any, builder: Any, first: Any, count: int, length: Any
 def _operation(
     result: Any, check: Callable[..., None] | None = None
 ) -> Callable[[Callable[..., Any]], Any]:
-    """Turn ``emit(builder, *values)`` into an intrinsic; arrays arrive as their structures."""
+    """Turn ``emit(builder, *values)`` into an intrinsic; arrays arrive as their structures.
+
+    Without a ``result``, that has the type of the first value.
+    """
 
     def wrap(emit: Callable[..., Any]) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            given = cgutils.unpack_tuple(builder, args[0])
             values = [
                 context.make_array(kind)(context, builder, value)
                 if isinstance(kind, types.Array)
                 else value
-                for kind, value in zip(
-                    signature.args[0], cgutils.unpack_tuple(builder, args[0]), strict=True
-                )
+                for kind, value in zip(signature.args[0], given, strict=True)
             ]
             if check and context.enable_boundscheck:
                 check(context, builder, *values)
@@ -103,7 +105,7 @@ def _operation(
             return context.get_dummy_value() if result is types.none else value
 
         def typer(typing_context: Any, *args: Any) -> Any:
-            return result(types.StarArgTuple.from_types(args)), generate
+            return (result or args[0])(types.StarArgTuple.from_types(args)), generate
 
         typer.__name__ = emit.__name__
         return intrinsic(typer)
@@ -278,9 +280,9 @@ def sqrt(builder: Any, value: Any) -> Any:
     return _call(builder, "sqrt", value)
 
 
-@_operation(_VEC)
+@_operation(None)
 def magnitude(builder: Any, value: Any) -> Any:
-    """Absolute values."""
+    """Absolute values, in either precision."""
     return _call(builder, "fabs", value)
 
 
@@ -331,12 +333,6 @@ def spread_single(builder: Any, array: Any, offset: Any) -> Any:
 def store_singles(builder: Any, array: Any, offset: Any, value: Any) -> None:
     """Write consecutive singles at a flat offset."""
     builder.store(value, _address(builder, array, offset, _FLOATS), align=4)
-
-
-@_operation(_SINGLE_VEC)
-def magnitude_singles(builder: Any, value: Any) -> Any:
-    """Absolute values."""
-    return _call(builder, "fabs", value)
 
 
 @_operation(types.boolean)

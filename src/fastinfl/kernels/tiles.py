@@ -8,17 +8,21 @@ import math
 
 import numpy as np
 
+from . import simd
 from .jit import Matrix, OutCodes, OutVector, Strided, Vector, allocator, helper, inline, kernel
 from .simd import LANES, Vec, gather, gather_four, load, peek, prefetch, splat, sqrt, store, where
 
-TILE = 256
+TILE = 256  # rows; a few dozen lines of them stay in the first two levels of cache
 STRIDE = TILE + 8  # not a power of two, or lines would compete for the same cache sets
-PANEL = 4 * LANES
+PANEL = 4 * LANES  # rows in the widest step of any loop, and so the unit of padding
+AHEAD = 24  # rows between prefetching a scattered line and using it: about one wait for memory
+_CACHED = 2**19  # an output of up to this many values is better left in the cache for its reader
 # Products run in blocks of 4 × SIDE sums. Narrow processors have only 16 registers, so they keep
 # half of each block, and the compiler drops the arithmetic of the rest.
 SIDE = 4 if LANES == 8 else 2
 # A row of a packed matrix: its first nonzero column, its last + 1, and from there on the entries.
 _FIRST, _STOP, _ENTRIES = range(3)
+Four = tuple[Vec, Vec, Vec, Vec]
 
 
 @allocator
@@ -41,6 +45,36 @@ def new_tile(lines: int) -> OutVector:
 def padded(count: int) -> int:
     """Round a row count up to whole panels."""
     return (count + PANEL - 1) // PANEL * PANEL
+
+
+@inline
+def get(tile: OutVector, line: int, i: int) -> Vec:
+    return load(tile, line * STRIDE + i)
+
+
+@inline
+def put(tile: OutVector, line: int, i: int, value: Vec) -> None:
+    store(tile, line * STRIDE + i, value)
+
+
+@inline
+def emit(out: np.ndarray, at: int, value: Vec) -> None:
+    """Store a register of results, past the cache if ``out`` is large. End with ``fence``."""
+    if out.size > _CACHED:
+        simd.stream(out, at, value)
+    else:
+        store(out, at, value)
+
+
+@inline
+def dot_four(u: OutVector, start: int, lines: OutVector, first: int, step: int, width: int) -> Four:
+    """The inner products of a run of ``u`` with four lines, which lie ``step`` apart."""
+    a = b = c = d = splat(0.0)
+    for i in range(0, width, LANES):
+        own, at = load(u, start + i), first + i
+        a, b = a + own * load(lines, at), b + own * load(lines, at + step)
+        c, d = c + own * load(lines, at + 2 * step), d + own * load(lines, at + 3 * step)
+    return simd.total(a), simd.total(b), simd.total(c), simd.total(d)
 
 
 @inline

@@ -5,14 +5,9 @@ A sample is held as lines, one for each column, padded with zeros to whole regis
 
 import math
 
-from .jit import Matrix, OutIndices, OutMatrix, OutVector, helper, inline, kernel
-from .simd import LANES, load, splat, store, total
-from .tiles import scratch
-
-
-@inline
-def _whole(count: int) -> int:
-    return -(-count // LANES) * LANES
+from .jit import Matrix, OutIndices, OutMatrix, OutVector, helper, kernel
+from .simd import LANES, load, splat, store
+from .tiles import dot_four, scratch
 
 
 @helper
@@ -27,20 +22,13 @@ def _gram_of_marked(
         for i in range(count):
             taken[j * (wide + 1) + size] = lines[j, i]
             size += int(marks[start, i])
-        for i in range(size, _whole(size)):
+        for i in range(size, -(-size // LANES) * LANES):
             taken[j * (wide + 1) + i] = 0.0
     for j in range(d):
         for k in range(0, j + 1, 4):  # ``taken`` and ``gram`` have three lines to spare
-            a = b = c = e = splat(0.0)
-            for i in range(0, size, LANES):
-                u, at = load(taken, j * (wide + 1) + i), k * (wide + 1) + i
-                a, b = a + u * load(taken, at), b + u * load(taken, at + wide + 1)
-                c, e = (
-                    c + u * load(taken, at + 2 * wide + 2),
-                    e + u * load(taken, at + 3 * wide + 3),
-                )
-            gram[j * d + k], gram[j * d + k + 1] = total(a), total(b)
-            gram[j * d + k + 2], gram[j * d + k + 3] = total(c), total(e)
+            at = j * d + k
+            for dot in dot_four(taken, j * (wide + 1), taken, k * (wide + 1), wide + 1, size):
+                gram[at], at = dot, at + 1
 
 
 @helper

@@ -10,7 +10,7 @@ from .level_graph import Units
 from .simd import LANES, load, peek, prefetch, splat, store, total
 from .tiles import TILE, new_tile, padded, scratch
 
-_AHEAD = 12  # rows between asking for a line and writing it
+_AHEAD = 12  # rows between prefetching a line and writing it: about one wait for memory
 
 
 @kernel
@@ -65,9 +65,8 @@ def weigh_units(
         _predict(units, levels, rows, slopes, effects, first, count, t)
         linearize(t, padded(count), variance, link, theta)
         for i in range(count):
-            weight, lag = prior[first + i] if prior.size else 1.0, 0.0
-            if extra.size:
-                lag = extra[first + i]
+            weight = prior[first + i] if prior.size else 1.0
+            lag = extra[first + i] if extra.size else 0.0
             units.w[first + i] = weight * t[WEIGHT + i]
             rows[first + i, residual] = lag + t[SCORE + i] / t[WEIGHT + i]
             deviance += weight * t[DEVIANCE + i]

@@ -8,47 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .bounds import (
-    AMP,
-    COEF,
-    CROSS,
-    DET,
-    DRIFT,
-    ERROR,
-    GAP,
-    LENGTH,
-    MOVE,
-    REMOVED,
-    SHORTFALL,
-    SQUARE,
-    SQUARES,
-    STATE_FIELDS,
-    TWIST,
-    Candidates,
-    best_possible,
-    extended,
-    get_state,
-    one_state,
-    put_state,
-)
+from . import bounds, leaves
+from .bounds import COEF, CROSS, ERROR, GAP, LENGTH, SQUARE, STATE_FIELDS, Candidates, best_possible
 from .jit import OutIndices, OutVector, helper, inline, kernel
-from .leaves import (
-    BATCH,
-    GROW,
-    OWN_CROSS,
-    OWN_LENGTH,
-    PRESS,
-    PRODUCT_LINES,
-    SIBLING_FIELDS,
-    Found,
-    Siblings,
-    Threshold,
-    finish,
-    has_metric,
-    report,
-)
+from .leaves import BATCH, Found, Siblings, Threshold, beaten, finish, has_metric, report
 from .shortfall import root_shortfalls
-from .sieve import Sieve, sieve_sizes, singles
+from .sieve import PairSieve, sieve_sizes, singles
 from .simd import LANES, bits, load, splat, sqrt, store, total
 from .tiles import PANEL, new_tile, scratch
 
@@ -161,14 +126,14 @@ def _descend(candidates: Candidates, stack: Stack, path: OutIndices, depth: int)
         move += candidates.metric[j] * (whole if candidates.kind == COEF else whole * whole)
     pull = abs(cross) if candidates.kind == COEF else math.sqrt(abs(length))
     states, above, here = stack.states, depth * STATE_FIELDS, d * STATE_FIELDS
-    states[here + REMOVED] = states[above + REMOVED] + press * press / grow
-    states[here + DET] = states[above + DET] / grow
-    states[here + MOVE] = move
-    states[here + SQUARES] = states[above + SQUARES] + candidates.lines[SQUARE, row]
-    states[here + DRIFT] = math.sqrt(drift)
-    states[here + AMP] = states[above + AMP] + span * grow
-    states[here + TWIST] = states[above + TWIST] + pull * math.sqrt(span) * grow
-    states[here + SHORTFALL] = stack.shortfalls[depth * LANES + row % LANES]
+    states[here + bounds.REMOVED] = states[above + bounds.REMOVED] + press * press / grow
+    states[here + bounds.DET] = states[above + bounds.DET] / grow
+    states[here + bounds.MOVE] = move
+    states[here + bounds.SQUARES] = states[above + bounds.SQUARES] + candidates.lines[SQUARE, row]
+    states[here + bounds.DRIFT] = math.sqrt(drift)
+    states[here + bounds.AMP] = states[above + bounds.AMP] + span * grow
+    states[here + bounds.TWIST] = states[above + bounds.TWIST] + pull * math.sqrt(span) * grow
+    states[here + bounds.SHORTFALL] = stack.shortfalls[depth * LANES + row % LANES]
 
 
 @inline
@@ -176,7 +141,7 @@ def _open(
     candidates: Candidates, threshold: Threshold, stack: Stack, depth: int, position: int
 ) -> bool:
     """Whether the rows from this position on can still complete the prefix."""
-    state = one_state(stack.states, depth * STATE_FIELDS, 1)
+    state = bounds.one_state(stack.states, depth * STATE_FIELDS, 1)
     bound = best_possible(candidates, state, position, candidates.size - depth, threshold.floor)
     return not (threshold.prune and bits(bound < threshold.score))
 
@@ -195,12 +160,12 @@ def _children(
     wide, levels = candidates.q.shape[1], stack.levels
     _fill(candidates, stack, depth, at + LANES)
     here = _LEVEL_LINES * depth * wide + at
-    parent = one_state(stack.states, depth * STATE_FIELDS, 1)
+    parent = bounds.one_state(stack.states, depth * STATE_FIELDS, 1)
     gap = load(levels, here + GAP * wide)
     square, follow = load(candidates.lines, SQUARE * wide + at), (1 << LANES) - 1
     shortfall = parent.shortfall - sqrt(square)
     for exact in range(2):  # exact shortfalls are dear, so only where they may rule a row out
-        child = extended(
+        child = bounds.extended(
             candidates.kind, parent, gap, load(levels, here + ERROR * wide),
             load(levels, here + CROSS * wide), load(levels, here + LENGTH * wide),
             square, shortfall,
@@ -213,7 +178,7 @@ def _children(
             break
         root_shortfalls(candidates, path, depth, at, stack.work)
         shortfall = load(stack.work, 0)
-    put_state(states, 0, LANES, child)
+    bounds.put_state(states, 0, LANES, child)
     store(stack.shortfalls, depth * LANES, shortfall)
     # Lost digits cost only reports, so where few rows remain it pays to lose more of them.
     least = (1e-6 if candidates.n - at > 64 else 1e-10) * child.amp
@@ -226,13 +191,10 @@ def _needed(
     candidates: Candidates, threshold: Threshold, batch: Siblings, count: int, position: int
 ) -> bool:
     """Whether any sibling can still be completed from this position on."""
-    beaten = 0
+    alive = (1 << count) - 1
     for s in range(0, count, LANES):
-        bound = best_possible(
-            candidates, get_state(batch.fields, s, BATCH), position, 1, threshold.floor
-        )
-        beaten |= bits(bound < threshold.score) << s
-    return ~beaten & ((1 << count) - 1) != 0
+        alive &= ~beaten(candidates, threshold, batch, s, position)
+    return alive != 0
 
 
 @kernel
@@ -260,7 +222,7 @@ def walk(
         filled=np.zeros(size, np.int64),
         states=scratch(size * STATE_FIELDS),
         fields=scratch(_ROW_FIELDS * size),
-        v=scratch(size * long)[: size * long],
+        v=scratch(size * long),
         z=scratch(size * long),
         drift=scratch(size * long),
         dots=scratch(size),
@@ -269,16 +231,17 @@ def walk(
     )
     rows, tests = sieve_sizes(p, BATCH)
     batch = Siblings(
-        np.zeros(BATCH, np.int64), scratch(SIBLING_FIELDS * BATCH),
-        scratch(BATCH * long)[: BATCH * long], scratch(BATCH * long), new_tile(PRODUCT_LINES),
-        stack.work, Sieve(singles(rows), singles(tests)),
+        np.zeros(BATCH, np.int64), scratch(leaves.SIBLING_FIELDS * BATCH),
+        scratch(BATCH * long), scratch(BATCH * long), new_tile(leaves.PRODUCT_LINES),
+        stack.work, PairSieve(singles(rows), singles(tests)),
     )  # fmt: skip
     children, masks = scratch(STATE_FIELDS * LANES), np.full((size, _MASK_FIELDS), -1, np.int64)
     stack.filled[0] = path[0] // LANES * LANES
-    stack.states[DET], stack.states[SQUARES], stack.states[AMP] = 1.0, candidates.squares, 1.0
+    stack.states[bounds.DET] = stack.states[bounds.AMP] = 1.0
+    stack.states[bounds.SQUARES] = candidates.squares
     for j in range(p):
         power = 1 if candidates.kind == COEF else 2
-        stack.states[MOVE] += candidates.metric[j] * candidates.origin[j] ** power
+        stack.states[bounds.MOVE] += candidates.metric[j] * candidates.origin[j] ** power
     if size == 1:  # a sibling that deletes nothing
         _fill(candidates, stack, 0, whole)
         batch.positions[0] = -1
@@ -297,11 +260,10 @@ def walk(
     low, closed = path[base], n
     while low < closed:
         middle = (low + closed) // 2
-        low, closed = (
-            (middle + 1, closed)
-            if _open(candidates, threshold, stack, base, middle)
-            else (low, middle)
-        )
+        if _open(candidates, threshold, stack, base, middle):
+            low = middle + 1
+        else:
+            closed = middle
 
     depth, most = base, max(4, min(BATCH, budget // (n * (p + 8)) // 4 * 4))
     reported = scored = work = waiting = before = 0
@@ -357,12 +319,9 @@ def walk(
             batch.positions[waiting] = row
             for field in range(STATE_FIELDS):
                 batch.fields[field * BATCH + waiting] = children[field * LANES + lane]
-            (
-                batch.fields[GROW * BATCH + waiting],
-                batch.fields[PRESS * BATCH + waiting],
-                batch.fields[OWN_LENGTH * BATCH + waiting],
-                batch.fields[OWN_CROSS * BATCH + waiting],
-            ) = _delete(candidates, stack, depth, row, batch.v, batch.z, waiting * long)
+            own = _delete(candidates, stack, depth, row, batch.v, batch.z, waiting * long)
+            for field in range(_ROW_FIELDS):
+                batch.fields[(STATE_FIELDS + field) * BATCH + waiting] = own[field]
             waiting += 1
             work += _NODE_WORK // 4
             path[depth] += step

@@ -18,7 +18,7 @@ from ..design.grouping import cell_keys, renumbered, shared_cells, sides
 from ..design.source import CLUSTER, WAYS, Block
 from ..errors import listing
 from ..executor import Executor
-from ..kernels.scores import add_scores, add_two_way_scores
+from ..kernels.scores import add_scores
 from ..kernels.simd import LANES
 from ..model.model import Model, row_norms
 from ..model.reduction import factor_of, upper_factor, with_rows
@@ -164,7 +164,8 @@ def _add(scorer: Scorer, block: Block, w: np.ndarray, codes: np.ndarray, sums: n
     if block.coded:
         return _add_coded(scorer, block, w, codes, sums)
     shift, slopes = scorer.solution.shift, scorer.solution.slopes
-    return add_scores(block.x, block.y, w, shift, slopes, scorer.scale, codes, sums)
+    one_way = codes, codes[:0], codes[:0], sums, sums[:0], sums[:0], np.empty(0)
+    return add_scores(block.x, block.y, w, shift, slopes, scorer.scale, *one_way)
 
 
 def _cluster_of(block: Block) -> np.ndarray:
@@ -213,7 +214,7 @@ def _add_two_ways(
     """Add to the sums of both ways and of the shared cells; return the weights of the others."""
     shift, slopes, alone = scorer.solution.shift, scorer.solution.slopes, np.empty(len(block))
     arrays = *codes, *sums, alone
-    add_two_way_scores(block.x, block.y, w, shift, slopes, scorer.scale, *arrays)
+    add_scores(block.x, block.y, w, shift, slopes, scorer.scale, *arrays)
     return alone
 
 
