@@ -245,7 +245,7 @@ def test_a_right_answer_or_a_clear_error(title, source, tmp_path):
     for name in FUNCTIONS:
         if name in refused(kind):
             with pytest.raises(
-                fi.InputError, match=r"least squares|absorbed|the law|one predictor|0/1"
+                fi.InputError, match=r"least squares|absorbed|the distribution|one predictor|0/1"
             ):
                 checks._run(name)
         else:

@@ -6,26 +6,30 @@ from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
-from matplotlib.transforms import IdentityTransform
+from matplotlib.transforms import IdentityTransform, offset_copy
 
 from .. import text
+from ..deletion.single.passes import measure_all, warn_if_exact
 from ..errors import InputError, check_count, require
+from ..executor import Executor
 from ..model.model import Model
 from ..model.selection import in_use
 
 Axes = Any
 Label = int | Sequence[int] | np.ndarray  # how many of the worst rows, or which positions
-BLUE, RED, GREY = "#2b6cb0", "#c53030", "#5f6b7a"
+BLUE, RED, GREY, BAND = "#2b6cb0", "#c53030", "#5f6b7a", "#fdf0cf"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # a $ in a name is a dollar
 GUIDE: dict[str, Any] = {"color": "#dd7a14", "linewidth": 1.1, "linestyle": "--", "zorder": 3.2}
+# Where a label may go, in order of preference: directions, and distances in points.
 _TURNS = np.radians([0, 180, 90, 270, 45, 135, 315, 225, 20, 160, 340, 200, 70, 110, 250, 290])
-_REACHES = np.array([4, 10, 18, 28, 40, 55, 75, 100, 130])  # in points
+_REACHES = np.array([4, 10, 18, 28, 40, 55, 75, 100, 130])
 _WAYS = np.c_[np.cos(_TURNS), np.sin(_TURNS)]
-_MOST_POINTS = 4000
-_MOST_NAMES, _FEW_NAMES = 12, 5
-_BINS = (150, 100)
+_MOST_POINTS = 4000  # more would overlap, and make a vector file large
+_MOST_NAMES, _FEW_NAMES = 12, 5  # more than the first cannot be read, so only the second are named
+_BINS = (150, 100)  # cells of a density, each about the size of a dot
 
 
 def with_rows(plot: Callable[..., Any], rows: Sequence[int] | np.ndarray) -> Callable[..., Any]:
@@ -54,10 +58,8 @@ class _Placer(Artist):
         unit, frame = renderer.points_to_pixels(1.0), ax.bbox.get_points()
         anchors = ax.transData.transform([note.xy for note in notes])
         others = ax.transData.transform(self._others)
-        fixed = [
-            t.get_window_extent(renderer).get_points() for t in ax.texts if t not in self._notes
-        ]
-        taken = np.array(fixed).reshape(-1, 2, 2)
+        fixed = [t.get_window_extent(renderer) for t in ax.texts if t not in self._notes]
+        taken = np.array([box.get_points() for box in fixed]).reshape(-1, 2, 2)
         reach, ways = np.repeat(_REACHES, len(_WAYS)), np.tile(_WAYS, (len(_REACHES), 1))
         for note, anchor in zip(notes, anchors, strict=True):
             half = note.get_window_extent(renderer).size / 2 + unit * np.array([2.5, 1])
@@ -66,9 +68,8 @@ class _Placer(Artist):
             outside = ((centres - half < frame[0]) | (centres + half > frame[1])).any(axis=1)
             clashes = _inside(taken.mean(axis=1), centres, half + np.ptp(taken, axis=1) / 2)
             cost = 1e4 * clashes + 1e3 * outside + 200 * _inside(anchors, centres, half + 2 * unit)
-            best = np.argmin(
-                cost + reach + 12 * np.minimum(_inside(others, centres, half + unit), 4)
-            )
+            covered = np.minimum(_inside(others, centres, half + unit), 4)
+            best = np.argmin(cost + reach + 12 * covered)
             note.set_position((centres[best] - anchor) / unit)
             taken = np.r_[taken, [[centres[best] - half, centres[best] + half]]]
             if reach[best] > _REACHES[0]:
@@ -107,8 +108,7 @@ def prepare(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
 def key(ax: Axes) -> None:
     """Put the legend under the axes, where it can cover no row."""
     if ax.get_legend_handles_labels()[0]:
-        transforms = require("matplotlib.transforms", "plot")
-        below = transforms.offset_copy(ax.transAxes, ax.figure.get_figure(), y=-32, units="points")
+        below = offset_copy(ax.transAxes, ax.figure.get_figure(), y=-32, units="points")
         legend = ax.legend(
             loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=3,
             frameon=False, fontsize="small", handlelength=1.8, columnspacing=1.2,
@@ -172,21 +172,17 @@ def _fit_axis(
 def _draw_density(ax: Axes, x: np.ndarray, y: np.ndarray, limits: list[np.ndarray]) -> np.ndarray:
     """Shade the crowded cells, and return which points lie outside them."""
     cells, edges = np.zeros(len(x), np.intp), []
-    for axis, values, (low, high), bins in zip(
-        (ax.xaxis, ax.yaxis), (x, y), limits, _BINS, strict=True
-    ):
-        scale = axis.get_transform()
-        cells = cells * bins + ((scale.transform(values) - low) * (bins / (high - low))).astype(
-            np.intp
-        )
+    scales = ax.xaxis.get_transform(), ax.yaxis.get_transform()
+    for scale, values, (low, high), bins in zip(scales, (x, y), limits, _BINS, strict=True):
+        places = (scale.transform(values) - low) * (bins / (high - low))
+        cells = cells * bins + places.astype(np.intp)
         edges.append(scale.inverted().transform(np.linspace(low, high, bins + 1)))
     counts = np.bincount(cells, minlength=_BINS[0] * _BINS[1])
     sparse = max(k for k in range(4) if counts[counts <= k].sum() <= _MOST_POINTS)
-    colors = require("matplotlib.colors", "plot")
-    shades = colors.LinearSegmentedColormap.from_list("density", ["#9dbfe3", "#0b2545"])
+    shades = LinearSegmentedColormap.from_list("density", ["#9dbfe3", "#0b2545"])
     ax.pcolormesh(
         *edges, np.ma.masked_less_equal(counts.reshape(_BINS).T, sparse), cmap=shades,
-        norm=colors.LogNorm(1, max(counts.max(), 2)), rasterized=True, zorder=1,
+        norm=LogNorm(1, max(counts.max(), 2)), rasterized=True, zorder=1,
     )  # fmt: skip
     return counts[cells] <= sparse
 
@@ -214,21 +210,6 @@ def _positions(label: Label, n_rows: int) -> np.ndarray:
     return rows[np.sort(np.unique(rows, return_index=True)[1])].astype(np.intp)
 
 
-def _singled_out(
-    label: Label, badness: np.ndarray, drawn: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of the rows to mark, and of those to name."""
-    if np.iterable(label) and not isinstance(label, str):
-        marked = _positions(label, len(drawn))
-        marked = marked[drawn[marked]]
-        return marked, marked if len(marked) <= _MOST_NAMES else marked[:_FEW_NAMES]
-    count, rows = check_count("label", label, least=0), np.flatnonzero(drawn)
-    keys = -np.nan_to_num(badness[rows], nan=-np.inf)
-    worst = np.argpartition(keys, count)[:count] if count < len(rows) else np.arange(len(rows))
-    marked = rows[worst[np.argsort(keys[worst], kind="stable")]]
-    return marked, marked
-
-
 def dots(ax: Axes, x: np.ndarray, y: np.ndarray, color: str, **style: Any) -> None:
     """Draw rows that stand out from the others: smaller, if there are many."""
     size = 24 if len(x) < 100 else 9
@@ -236,42 +217,62 @@ def dots(ax: Axes, x: np.ndarray, y: np.ndarray, color: str, **style: Any) -> No
     ax.scatter(x, y, s=size, color=color, **style)
 
 
-def scatter(
-    ax: Axes,
-    model: Model,
-    x: np.ndarray,
-    y: np.ndarray,
-    badness: np.ndarray,
-    codes: np.ndarray,
-    label: Label,
-    x_include: tuple[float, ...] = (),
-    y_include: tuple[float, ...] = (),
-    y_centre: float = 0.0,
-    mark: Callable[[np.ndarray], None] | None = None,
-) -> None:
-    """Draw the rows, single out those of ``label``, and say which have no finite place.
+class RowScatter:
+    """Draws one point for each row of a model, and singles out those of ``label``."""
 
-    ``mark`` takes the positions of the rows that are singled out, and draws them in its own way.
-    """
+    def __init__(self, model: Model, label: Label, used: Any = None) -> None:
+        """Which rows are ``used`` is otherwise found by `measure`."""
+        self.model, self.label, self.used = model, label, used
 
-    drawn = np.isfinite(x) & np.isfinite(y)
-    marked, named = _singled_out(label, badness, drawn)
-    xs, ys = x[drawn], y[drawn]
-    limits = [_fit_axis(ax, "x", xs, x_include), _fit_axis(ax, "y", ys, y_include, y_centre)]
-    loose = _draw_density(ax, xs, ys, limits) if len(xs) > _MOST_POINTS else slice(None)
-    size = 18 if len(xs) < 300 else 6
-    ax.scatter(xs[loose], ys[loose], s=size, color=BLUE, alpha=0.7, linewidths=0, zorder=3)
-    if mark:
-        mark(marked)
-    else:
-        partly = f"{len(marked):,} rows, {len(named)} of them labelled"
-        dots(ax, x[marked], y[marked], RED, label=partly if len(named) < len(marked) else "")
+    def measure(self, *names: str) -> list[np.ndarray]:
+        """Some measures of every row."""
+        warn_if_exact(self.model)
+        columns, codes = measure_all(self.model, names, Executor())
+        self.used = in_use(codes)
+        return list(columns.values())
 
-    hidden = np.flatnonzero(in_use(codes) & ~drawn)
-    wanted = np.r_[named, hidden[:3]]
-    given = model.source.labels(wanted) if len(wanted) else None
-    names = [text.abridged(name, 22) for name in np.asarray(wanted if given is None else given)]
-    place_labels(ax, x[named], y[named], names[: len(named)], np.c_[xs[loose], ys[loose]])
-    if len(hidden):
-        listed = ", ".join(names[len(named) :]) + text.and_more(len(hidden), 3)
-        subtitle(ax, f"Undefined or infinite, so not drawn: {listed}", RED)
+    def _singled_out(self, badness: np.ndarray, drawn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of the rows to mark, and of those to name."""
+        if np.iterable(self.label) and not isinstance(self.label, str):
+            marked = _positions(self.label, len(drawn))
+            marked = marked[drawn[marked]]
+            return marked, marked if len(marked) <= _MOST_NAMES else marked[:_FEW_NAMES]
+        count, rows = check_count("label", self.label, least=0), np.flatnonzero(drawn)
+        keys = -np.nan_to_num(badness[rows], nan=-np.inf)
+        worst = np.argpartition(keys, count)[:count] if count < len(rows) else np.arange(len(rows))
+        marked = rows[worst[np.argsort(keys[worst], kind="stable")]]
+        return marked, marked
+
+    def mark(self, ax: Axes, x: np.ndarray, y: np.ndarray, rows: np.ndarray, named: int) -> None:
+        """Draw the rows that are singled out."""
+        partly = f"{len(rows):,} rows, {named} of them labelled"
+        dots(ax, x[rows], y[rows], RED, label=partly if named < len(rows) else "")
+
+    def draw(
+        self,
+        ax: Axes,
+        x: np.ndarray,
+        y: np.ndarray,
+        badness: np.ndarray,
+        x_include: tuple[float, ...] = (),
+        y_include: tuple[float, ...] = (),
+        y_centre: float = 0.0,
+    ) -> None:
+        """Draw all rows, and say which have no finite place."""
+        drawn = np.isfinite(x) & np.isfinite(y)
+        marked, named = self._singled_out(badness, drawn)
+        xs, ys = x[drawn], y[drawn]
+        limits = [_fit_axis(ax, "x", xs, x_include), _fit_axis(ax, "y", ys, y_include, y_centre)]
+        loose = _draw_density(ax, xs, ys, limits) if len(xs) > _MOST_POINTS else slice(None)
+        size = 18 if len(xs) < 300 else 6
+        ax.scatter(xs[loose], ys[loose], s=size, color=BLUE, alpha=0.7, linewidths=0, zorder=3)
+        self.mark(ax, x, y, marked, len(named))
+
+        hidden = np.flatnonzero(self.used & ~drawn)
+        wanted = np.r_[named, hidden[:3]]
+        given = self.model.source.labels(wanted) if len(wanted) else None
+        names = [text.abridged(name, 22) for name in np.asarray(wanted if given is None else given)]
+        place_labels(ax, x[named], y[named], names[: len(named)], np.c_[xs[loose], ys[loose]])
+        if len(hidden):
+            listed = ", ".join(names[len(named) :]) + text.and_more(len(hidden), 3)
+            subtitle(ax, f"Undefined or infinite, so not drawn: {listed}", RED)

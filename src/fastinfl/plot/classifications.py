@@ -1,4 +1,4 @@
-"""Plots of the two classifications of unusual rows: by evidence, and by depth."""
+"""Plots that classify unusual rows: by evidence, by depth, and by robust residual and distance."""
 
 import numpy as np
 
@@ -7,12 +7,7 @@ from ..measures.depth import UNTYPICAL_RESIDUAL, shallow_depth
 from ..measures.depth import depth as depth_table
 from ..measures.evidence import evidence as evidence_table
 from ..measures.evidence import evidence_cutoffs
-from ..model.selection import Status
-from .canvas import GREY, GUIDE, Axes, Label, key, prepare, scatter
-
-
-def _status_codes(known: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(known), Status.MISSING, Status.OK)
+from .canvas import BAND, GREY, GUIDE, Axes, Label, RowScatter, key, prepare
 
 
 def _corner(ax: Axes, words: str, right: bool, top: bool) -> None:
@@ -49,26 +44,12 @@ def evidence(
     table = evidence_table(fit, alpha, method)
     limits = evidence_cutoffs(model.n, model.rank - 1, alpha, method)
     u, v = np.abs(table["u"]), table["v"]
-    ax = prepare(
-        ax,
-        f"Evidence plot ({method}, level {alpha:g})",
-        "|U|, the standardized residual",
-        "V = √(1 − h)",
-    )
+    title = f"Evidence plot ({method}, level {alpha:g})"
+    ax = prepare(ax, title, "|U|, the standardized residual", "V = √(1 − h)")
     badness = np.fmax(*(size / np.fmax.reduce(size, initial=1e-300) for size in (u * u, 1 - v * v)))
     room = (1 - limits.v) / 3  # so that each quadrant can hold its name
-    scatter(
-        ax,
-        model,
-        u,
-        v,
-        badness,
-        _status_codes(v),
-        label,
-        (0.0, 1.35 * limits.u),
-        (limits.v - room, 1.0),
-        1.0,
-    )
+    shown = (0.0, 1.35 * limits.u), (limits.v - room, 1.0)
+    RowScatter(model, label, ~np.isnan(v)).draw(ax, u, v, badness, *shown, y_centre=1.0)
     ax.axhline(limits.v, **GUIDE)
     low, high = ax.get_ylim()
     heights = np.sort(np.r_[np.linspace(low, high, 40), 1 - np.logspace(-9, 0, 10)])
@@ -108,15 +89,12 @@ def depth(fit: Fit, alpha: float = 0.10, *, label: Label = 5, ax: Axes = None) -
     wide = (-1.4 * edge, 1.4 * edge)
     if model.n > 1000:  # the shallow rows would lie in a sliver
         ax.set_yscale("log")
-    scatter(ax, model, residuals, depths, -depths, _status_codes(depths), label, wide, (limit / 2,))
+    rows = RowScatter(model, label, ~np.isnan(depths))
+    rows.draw(ax, residuals, depths, -depths, wide, (limit / 2,))
     (left, right), bottom = ax.get_xlim(), ax.get_ylim()[0]
     ax.axhline(limit, label="shallow below", **GUIDE)
-    regions = (
-        (left, -edge, "#fbdcdc", "untypical"),
-        (edge, right, "#fbdcdc", ""),
-        (-edge, edge, "#fdf0cf", "distant"),
-    )
-    for start, end, color, name in regions:
+    for start, end, name in (left, -edge, "untypical"), (edge, right, ""), (-edge, edge, "distant"):
+        color = BAND if name == "distant" else "#fbdcdc"
         ax.fill_between([start, end], bottom, limit, color=color, linewidth=0, label=name, zorder=0)
     key(ax)
     return ax

@@ -11,10 +11,10 @@ from ..errors import InputError, require
 from ..fitting.fit import Fit, model_of
 from ..measures.influence import fit_cutoffs
 from ..model.quantities import Coefficient, read_linear
-from .canvas import GREY, GUIDE, Axes, Label, across, dots, key, prepare, scatter, subtitle
-from .diagnostics import draw_index, measured, one_step
+from .canvas import GREY, GUIDE, Axes, Label, RowScatter, across, dots, key, prepare, subtitle
+from .diagnostics import draw_index, one_step
 
-_MOST_PANELS = 9
+_MOST_PANELS = 9  # three by three is the most that a page shows legibly
 
 
 def dfbetas(
@@ -49,9 +49,9 @@ def dfbetas(
     >>> len(fi.plot.dfbetas(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9])))
     2
     """
-    model = model_of(fit)
+    rows = RowScatter(model := model_of(fit), label)
     cutoff = fit_cutoffs(model, rule, 0.05)["dfbetas"]
-    values, codes = measured(model, "dfbetas")
+    [values] = rows.measure("dfbetas")
     estimated = np.flatnonzero(~np.isnan(model.coef))
     if coef is None:
         moves = np.fmax.reduce(np.abs(values), axis=0, initial=0.0)[estimated]
@@ -69,9 +69,9 @@ def dfbetas(
         figure = pyplot.figure(figsize=(4.2 * wide, 3.2 * down), layout="constrained")
         ax = np.array([figure.add_subplot(down, wide, i + 1) for i in range(len(chosen))])
     for panel, (own, j) in zip(np.ravel(ax), chosen, strict=False):
-        line = (values if own is model else measured(own, "dfbetas")[0])[:, j]
+        line = (values if own is model else RowScatter(own, label).measure("dfbetas")[0])[:, j]
         prepare(panel, text.printable(own.names[j]), "row", "DFBETAS" + one_step(model, "dfbetas"))
-        draw_index(panel, model, "dfbetas", line, codes, cutoff, label)
+        draw_index(panel, rows, "dfbetas", line, cutoff)
     if coef is None and len(chosen) < len(estimated):
         shown = f"Showing {len(chosen)} of {len(estimated)} coefficients: those most moved"
         subtitle(np.ravel(ax)[0], shown, GREY)
@@ -103,31 +103,19 @@ def added_variable(fit: Fit, coef: Coefficient, *, label: Label = 5, ax: Axes = 
     >>> ax = fi.plot.added_variable(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]), "x1")
     """
     model, j = read_linear(model_of(fit), coef, "An added-variable plot")
-    q, e, gap, codes = measured(model, "q", "weighted_residual", "leverage_gap")
+    rows = RowScatter(model, label)
+    q, e, gap = rows.measure("q", "weighted_residual", "leverage_gap")
     to_x = model.coef_map[j] / model.unit_errors[j] / model.unit_errors[j]
     x, (prior_q, prior_e) = q @ to_x, model.prior_coordinates()
     name, response = text.printable(model.names[j]), text.printable(model.source.response)
     response = "working response" if model.estimator.has_working_rows else response
     rest = "given the other columns"
     ax = prepare(ax, f"Added variable: {name}", f"{name}, {rest}", f"{response}, {rest}")
-    scatter(
-        ax,
-        model,
-        x,
-        e + model.coef[j] * x,
-        np.abs(x * model.unit_errors[j] * e / gap),
-        codes,
-        label,
-    )
+    rows.draw(ax, x, e + model.coef[j] * x, np.abs(x * model.unit_errors[j] * e / gap))
     if len(between := prior_q @ to_x):
         y = prior_e + model.coef[j] * between
         dots(ax, between, y, GREY, marker="s", label="the levels' random effects")
-    at = across(ax)
-    ax.plot(
-        at,
-        model.coef[j] * at,
-        label=f"slope {text.cell(model.coef[j])}",
-        **GUIDE | {"linestyle": "-"},
-    )
+    at, slope = across(ax), model.coef[j]
+    ax.plot(at, slope * at, label=f"slope {text.cell(slope)}", **GUIDE | {"linestyle": "-"})
     key(ax)
     return ax

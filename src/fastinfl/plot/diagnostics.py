@@ -4,61 +4,37 @@ import math
 
 import numpy as np
 
-from ..deletion.single.passes import measure_all, warn_if_exact
 from ..errors import InputError
-from ..executor import Executor
 from ..fitting.fit import Fit, model_of
 from ..measures.catalogue import CATALOGUE, select
 from ..measures.influence import fit_cutoffs
 from ..model.model import Model, Need
-from .canvas import GREY, GUIDE, Axes, Label, across, key, prepare, scatter
-
-
-def measured(model: Model, *names: str) -> list[np.ndarray]:
-    """Some measures of every row, and last the status codes."""
-    warn_if_exact(model)
-    columns, codes = measure_all(model, names, Executor())
-    return [*columns.values(), codes]
+from .canvas import GREY, GUIDE, Axes, Label, RowScatter, across, key, prepare
 
 
 def one_step(model: Model, name: str) -> str:
     """What follows a measure's name, where its values only approximate a refit."""
     is_short = model.estimator.by_one_step and CATALOGUE[name].deletion
-    return f", {model.estimator.brief_shortcut}" * is_short
+    return f", {model.estimator.brief_shortcut}" if is_short else ""
 
 
-def draw_index(
-    ax: Axes,
-    model: Model,
-    name: str,
-    values: np.ndarray,
-    codes: np.ndarray,
-    cutoff: float,
-    label: Label,
-) -> None:
+def draw_index(ax: Axes, rows: RowScatter, name: str, values: np.ndarray, cutoff: float) -> None:
     """Draw one value a row, with the lines of a cut-off that may be NaN."""
     measure = CATALOGUE[name]
     lines = tuple(line for line in measure.bounds(cutoff) if math.isfinite(line))
     # A cut-off far beyond every row would flatten them; the legend still gives it.
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
-    near = tuple(
-        line for line in lines if low - 2 * (high - low) <= line <= high + 2 * (high - low)
-    )
-    positions = np.arange(len(values), dtype=float) + model.source.first_row
+    near = tuple(at for at in lines if low - 2 * (high - low) <= at <= high + 2 * (high - low))
+    positions = np.arange(len(values), dtype=float) + rows.model.source.first_row
     centre = float(measure.extreme == "far from 1" or name == "andrews_pregibon")
-    scatter(
-        ax, model, positions, values, measure.extremeness(values), codes, label, (), near, centre
-    )
+    rows.draw(ax, positions, values, measure.extremeness(values), (), near, centre)
     ax.locator_params(axis="x", integer=True, nbins=5)
     ax.xaxis.set_major_formatter("{x:,.0f}")
     told = {"far from 0": "±", "far from 1": "1 ± "}.get(measure.extreme, "") + f"{cutoff:.3g}"
+    told = f"cut-off {told}" if near else f"cut-off {told}, off the scale"
     for i, line in enumerate(lines):
-        ax.axhline(
-            line,
-            label="" if i else f"cut-off {told}" + ("" if near else ", off the scale"),
-            **GUIDE,
-        )
+        ax.axhline(line, label="" if i else told, **GUIDE)
 
 
 def index(
@@ -98,15 +74,14 @@ def index(
     if others:
         raise InputError("An index plot shows one measure. Pass a single name.")
     cutoff = fit_cutoffs(model, rule, alpha).get(name, math.nan)
-    values, codes = measured(model, name)
-    title = CATALOGUE[name].title
+    rows, title = RowScatter(model, label), CATALOGUE[name].title
+    [values] = rows.measure(name)
     if values.ndim == 2:
         largest = np.nan_to_num(np.abs(values), nan=-1.0).argmax(axis=1)
         values, title = values[np.arange(len(values)), largest], f"largest {title}"
-    ax = prepare(
-        ax, f"{title[0].upper()}{title[1:]} of each row", "row", name + one_step(model, name)
-    )
-    draw_index(ax, model, name, values, codes, cutoff, label)
+    title = f"{title[0].upper()}{title[1:]} of each row"
+    ax = prepare(ax, title, "row", name + one_step(model, name))
+    draw_index(ax, rows, name, values, cutoff)
     key(ax)
     return ax
 
@@ -129,15 +104,13 @@ def residual_leverage(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     >>> import fastinfl as fi
     >>> ax = fi.plot.residual_leverage(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
     """
-    model = model_of(fit)
-    h, r, cooks, codes = measured(model, "leverage", "studentized_internal", "cooks_d")
+    rows = RowScatter(model := model_of(fit), label)
+    h, r, cooks = rows.measure("leverage", "studentized_internal", "cooks_d")
     name = "standardized Pearson" if model.estimator.has_working_rows else "internally studentized"
     ax = prepare(ax, "Residual against leverage", "leverage", f"{name} residual")
-    scatter(ax, model, h, r, cooks, codes, label, x_include=(0.0,), y_include=(-2.0, 2.0))
+    rows.draw(ax, h, r, cooks, x_include=(0.0,), y_include=(-2.0, 2.0))
     ax.axhline(0, color=GREY, linewidth=0.5, zorder=0)
-    if (
-        model.random_terms
-    ):  # Cook's distance then leaves out the part of the leverage that is theirs
+    if model.random_terms:  # Cook's distance then leaves out their part of the leverage
         return ax
     # The customary contours are out of sight in a large fit, so those follow its worst row.
     worst = np.fmax.reduce(cooks, initial=1e-300)
@@ -170,12 +143,11 @@ def potential_residual(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     >>> import fastinfl as fi
     >>> ax = fi.plot.potential_residual(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
     """
-    model = model_of(fit)
-    model.require("The potential-residual plot", Need.LEAST_SQUARES)
-    h, gap, hadi, codes = measured(model, "leverage", "leverage_gap", "hadi")
-    ax = prepare(
-        ax, "Potential against residual", "residual part of Hadi's measure", "potential, h/(1 − h)"
-    )
-    scatter(ax, model, np.maximum(hadi - h / gap, 0), h / gap, hadi, codes, label, (0.0,), (0.0,))
+    rows = RowScatter(model_of(fit), label)
+    rows.model.require("The potential-residual plot", Need.LEAST_SQUARES)
+    h, gap, hadi = rows.measure("leverage", "leverage_gap", "hadi")
+    names = "residual part of Hadi's measure", "potential, h/(1 − h)"
+    ax = prepare(ax, "Potential against residual", *names)
+    rows.draw(ax, np.maximum(hadi - h / gap, 0), h / gap, hadi, (0.0,), (0.0,))
     key(ax)
     return ax

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from .canvas import GUIDE, Axes
+from .canvas import BAND, GUIDE, Axes
 
-_SAMPLE, _PLACES, _ROUNDS = 20_000, 60, 3
-_FEWEST = 8
-BAND = "#fdf0cf"
+_SAMPLE, _PLACES = 20_000, 60  # more of either would not change the curve visibly
+_ROUNDS = 3  # of LOWESS: one fit, and two that weigh outliers down
+_FEWEST = 8  # points; through fewer, a smooth is only noise
 
 
 def _local_line(offset: np.ndarray, y: np.ndarray, trust: np.ndarray, neighbours: int) -> float:
@@ -51,22 +51,19 @@ def smooth(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def draw_smooth(ax: Axes, x: np.ndarray, y: np.ndarray, logarithmic: bool = False) -> None:
-    """Draw a curve through the points, if there are enough."""
+    """Draw a LOWESS curve through the points, if there are enough."""
     places, heights = smooth(np.log(x) if logarithmic else x, y)
     if len(places) > 1:
         style = GUIDE | {"linestyle": "-", "linewidth": 1.6}
         ax.plot(np.exp(places) if logarithmic else places, heights, label="smooth", **style)
 
 
-def draw_band(
-    ax: Axes, quantile: Callable[[np.ndarray], np.ndarray], expected: np.ndarray, law: str
-) -> None:
-    """Shade where each of independent, ordered values of a law falls 95 times in 100."""
+def draw_band(ax: Axes, quantile: Callable, expected: np.ndarray, name: str) -> None:
+    """Shade the central 95% of each order statistic of an independent sample."""
     n = len(expected)
     steps = np.linspace(expected[0], expected[-1], 300)
     at = np.arange(n) if n <= 300 else np.unique(np.searchsorted(expected, steps))
     low, high = (quantile(special.betaincinv(at + 1, n - at, q)) for q in (0.025, 0.975))
-    ax.plot(expected[at], expected[at], label=law, **GUIDE | {"zorder": 0.5})
-    ax.fill_between(
-        expected[at], low, high, color=BAND, linewidth=0, zorder=0, label="95% pointwise band"
-    )
+    x = expected[at]
+    ax.plot(x, x, label=name, **GUIDE | {"zorder": 0.5})
+    ax.fill_between(x, low, high, color=BAND, linewidth=0, zorder=0, label="95% pointwise band")

@@ -1,18 +1,42 @@
-"""Plots that check the model: its shape, the spread of its errors, and their law."""
+"""Plots that check the model: its shape, the spread of its errors, and their distribution."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from ..executor import Executor
+from ..errors import InputError
+from ..estimators.glm.distributions import Kind
 from ..fitting.fit import Fit, model_of
-from . import glm
-from .canvas import GREY, Axes, Label, key, prepare, scatter, squeeze_beyond
-from .diagnostics import measured
+from .canvas import BAND, BLUE, GREY, Axes, Label, RowScatter, dots, key, prepare, squeeze_beyond
+from .glm import GlmResiduals
 from .guides import draw_band, draw_smooth
 
-_KNOTS = 2000
+_KNOTS = 2000  # exact t quantiles, which are slow; between so many, interpolation cannot be seen
+_FEWEST_BINNED = 16  # rows, for four bins of four
+
+
+def _against_fitted(ax: Axes, glm: Any, title: str, ylabel: str, fitted: np.ndarray) -> Axes:
+    """Name the axes. A GLM's means get a log scale if they span over two orders of magnitude."""
+    title = title.format("mean" if glm else "value")
+    if not glm or glm.responses.are_shares:
+        return prepare(ax, title, "fitted probability" if glm else "fitted value", ylabel)
+    ax = prepare(ax, title, "fitted mean", ylabel)
+    if 0 < 100 * np.nanmin(fitted) < np.nanmax(fitted) < 1e12 * np.nanmin(fitted):
+        ax.set_xscale("log")
+    return ax
+
+
+def _draw_bins(ax: Axes, glm: GlmResiduals, n: int) -> Axes:
+    mean, residual, error = glm.binned()
+    title = f"Binned residuals: {n:,} rows in {len(mean)} {'bins' if len(mean) > 1 else 'bin'}"
+    ax = _against_fitted(ax, glm, title, "mean of observed − fitted", mean)
+    shade, width = (ax.fill_between, 0) if len(mean) > 1 else (ax.vlines, 20)
+    band = "± 2 standard errors"
+    shade(mean, -2 * error, 2 * error, color=BAND, linewidth=width, zorder=0, label=band)
+    dots(ax, mean, residual, BLUE)
+    return ax
 
 
 def residual_fitted(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
@@ -37,14 +61,19 @@ def residual_fitted(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     >>> import fastinfl as fi
     >>> ax = fi.plot.residual_fitted(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
     """
-    model = model_of(fit)
-    if responses := model.estimator.responses(model, Executor()):
-        return glm.residual_fitted(model, responses, label, ax)
-    fitted, e, r, codes = measured(model, "fitted", "weighted_residual", "studentized_internal")
-    name = "weighted residual" if model.source.sample().w.size else "residual"
-    ax = prepare(ax, "Residual against fitted value", "fitted value", name)
-    scatter(ax, model, fitted, e, np.abs(r), codes, label, y_include=(0.0,))
-    draw_smooth(ax, fitted, e)
+    rows = RowScatter(model := model_of(fit), label)
+    if glm := GlmResiduals.of(rows):
+        fitted, e, r, name = glm.mean, glm.deviance, glm.deviance, "deviance residual"
+    else:
+        fitted, e, r = rows.measure("fitted", "weighted_residual", "studentized_internal")
+        name = "weighted residual" if model.source.sample().w.size else "residual"
+    if glm and glm.are_coarse and model.n >= _FEWEST_BINNED:
+        ax = _draw_bins(ax, glm, model.n)
+    else:
+        ax = _against_fitted(ax, glm, "Residual against fitted {}", name, fitted)
+        rows.draw(ax, fitted, e, np.abs(r), y_include=(0.0,))
+        if not (glm and glm.are_coarse):
+            draw_smooth(ax, fitted, e, bool(glm) and ax.get_xscale() == "log")
     ax.axhline(0, color=GREY, linewidth=0.5, zorder=2)
     key(ax)
     return ax
@@ -70,17 +99,25 @@ def scale_location(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     >>> import fastinfl as fi
     >>> ax = fi.plot.scale_location(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
     """
-    model = model_of(fit)
-    if responses := model.estimator.responses(model, Executor()):
-        return glm.scale_location(model, responses, label, ax)
-    fitted, r, codes = measured(model, "fitted", "studentized_internal")
+    rows = RowScatter(model_of(fit), label)
+    if glm := GlmResiduals.of(rows):
+        fitted, r, name = glm.mean, glm.standardized(), "standardized deviance residual"
+    else:
+        fitted, r = rows.measure("fitted", "studentized_internal")
+        name = "internally studentized residual"
+    badness = np.abs(r)
+    if glm and glm.distribution and glm.distribution.kind is Kind.BINARY:
+        raise InputError(
+            "scale_location checks the variance, and that of a 0/1 response is fixed by its mean. "
+            "Use residual_fitted, which bins the residuals."
+        )
+    if glm and glm.distribution and glm.are_coarse:
+        r, name = glm.quantile()
     size = np.sqrt(np.abs(r))
-    ax = prepare(
-        ax, "Spread against fitted value", "fitted value", "√|internally studentized residual|"
-    )
+    ax = _against_fitted(ax, glm, "Spread against fitted {}", f"√|{name}|", fitted)
     squeeze_beyond(ax, "y", size, 1.0)
-    scatter(ax, model, fitted, size, size, codes, label, y_include=(0.0,))
-    draw_smooth(ax, fitted, size)
+    rows.draw(ax, fitted, size, badness, y_include=(0.0,))
+    draw_smooth(ax, fitted, size, bool(glm) and ax.get_xscale() == "log")
     key(ax)
     return ax
 
@@ -99,8 +136,8 @@ def qq(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
 
     The band is for one row at a time, and ignores that residuals are correlated. It is no test.
 
-    A GLM has seeded, randomized quantile residuals, which are normal if its family's law holds.
-    The quasi families have no law, and are refused.
+    A GLM has seeded, randomized quantile residuals, which are normal if its family's
+    distribution holds. The quasi families have none, and are refused.
 
     Parameters
     ----------
@@ -117,19 +154,28 @@ def qq(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
     >>> import fastinfl as fi
     >>> ax = fi.plot.qq(fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]))
     """
-    model = model_of(fit)
-    if responses := model.estimator.responses(model, Executor()):
-        return glm.qq(model, responses, label, ax)
-    t, codes = measured(model, "studentized_external")
-    df, n = model.df_resid - 1, int((~np.isnan(t)).sum())
-    expected, places = _t_quantiles(df, (np.arange(n) + 0.5) / n), np.full(len(t), np.nan)
-    places[np.argsort(t)[:n]] = expected  # NaN sorts last
-    ax = prepare(ax, "Q-Q plot", f"quantile of t with {df:,} df", "studentized residual")
-    squeeze_beyond(ax, "y", t, 10.0)
-    scatter(
-        ax, model, places, t, np.abs(t), codes, label, y_include=(*expected[:1], *expected[-1:])
-    )
+    rows = RowScatter(model := model_of(fit), label)
+    if not (glm := GlmResiduals.of(rows)):
+        [r], df = rows.measure("studentized_external"), model.df_resid - 1
+        xlabel, name = f"quantile of t with {df:,} df", "studentized residual"
+        quantile, reference, badness = partial(_t_quantiles, df), "normal errors", np.abs(r)
+    elif glm.distribution:
+        (r, name), xlabel, quantile = glm.quantile(), "normal quantile", special.ndtri
+        # The worst rows are not left to the random part of the residual.
+        reference, badness = f"{glm.distribution.kind.value} distribution", np.abs(glm.deviance)
+    else:
+        cause = "these responses are no whole counts" if model.fixes_dispersion else "it has none"
+        raise InputError(
+            f"A Q-Q plot needs the distribution of the response under the {model.estimator.family} "
+            f"family, and {cause}. Use scale_location to check the variance."
+        )
+    n = int((~np.isnan(r)).sum())
+    expected, places = quantile((np.arange(n) + 0.5) / n), np.full(len(r), np.nan)
+    places[np.argsort(r)[:n]] = expected  # NaN sorts last
+    ax = prepare(ax, "Q-Q plot", xlabel, name)
+    squeeze_beyond(ax, "y", r, 10.0)
+    rows.draw(ax, places, r, badness, y_include=(*expected[:1], *expected[-1:]))
     if n:
-        draw_band(ax, partial(special.stdtrit, df), expected, "normal errors")
+        draw_band(ax, quantile, expected, reference)
     key(ax)
     return ax

@@ -7,7 +7,7 @@ from ..errors import InputError, check_count
 from ..table import Table, layout_of
 from .canvas import BLUE, GREY, PLAIN, RED, Axes, prepare
 
-_MOST_ROWS = 14
+_MOST_ROWS = 14  # as many names as fit beside axes of the usual height
 
 
 def scan(found: Table, *, top: int = 30, ax: Axes = None) -> Axes:
@@ -49,13 +49,8 @@ def scan(found: Table, *, top: int = 30, ax: Axes = None) -> Axes:
     colors = np.where(lines == _MOST_ROWS, GREY, np.where(ranks[:, None] == 1, RED, BLUE))
     ax.scatter(np.repeat(ranks, subsets.shape[1]), lines.ravel(), s=26, c=colors.ravel(), zorder=3)
     ax.set_yticks(range(len(names)), names, fontsize="small", **PLAIN)
-    ax.set_xticks(
-        [
-            rank
-            for rank in ranks
-            if rank == 1 or len(ranks) < 10 or not rank % (5 * (1 + len(ranks) // 51))
-        ]
-    )
+    step = 1 if len(ranks) < 10 else 5 * (1 + len(ranks) // 51)
+    ax.set_xticks(ranks[(ranks == 1) | (ranks % step == 0)])
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.grid(axis="y", color="#e6eaf0", zorder=0)
     return ax
