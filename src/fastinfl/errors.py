@@ -73,9 +73,8 @@ def check_number(name: str, value: Any, upper: float, closed: bool = False) -> f
     """Return ``value`` if it lies above 0 and below ``upper``, or at it if ``closed``."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (real and (0 < value < upper or (closed and value == upper))):
-        limit = (
-            "" if upper == float("inf") else f" and {'at most' if closed else 'below'} {upper:g}"
-        )
+        bound = "at most" if closed else "below"
+        limit = "" if upper == float("inf") else f" and {bound} {upper:g}"
         raise InputError(f"{name} must be a number above 0{limit}, not {value!r}.")
     return float(value)
 

@@ -16,7 +16,7 @@ from .errors import check_count
 
 _LIMIT = ExitStack()
 _open_passes = 0
-_original: Any = None  # kept until it is back, so that the next pass mends what Ctrl-C cut short
+_original: Any = None  # kept until it is back, so that the next pass finishes what Ctrl-C cut short
 _WORTH_THREADS = 2048  # the order of a matrix whose factor gains more than the spinning costs
 S = TypeVar("S")
 T = TypeVar("T")
@@ -88,8 +88,8 @@ class Lock:
         return Lock, ()
 
 
-class _Job:
-    """One bar for many steps, whose total work is only reckoned."""
+class _Progress:
+    """One bar for many steps, whose total work is an estimate."""
 
     def __init__(self, update: Callable[[float], object], total: float, each_pass: float) -> None:
         self._update, self._left, self.each_pass = update, total, each_pass
@@ -103,7 +103,7 @@ class _Job:
 class Executor:
     """The ``workers`` and ``progress`` arguments of a call, put to work."""
 
-    _job: "_Job | None" = None
+    _job: "_Progress | None" = None
 
     def __init__(self, workers: int | None = None, progress: bool | None = None) -> None:
         self.workers = _available_cores() if workers is None else check_count("workers", workers)
@@ -127,9 +127,8 @@ class Executor:
     def _on_threads(self, function: Callable[[S], T], items: Iterator[S]) -> Iterator[T]:
         # A pool for each call: there is no thread left over to go missing in a forked child.
         abandoned = threading.Event()
-        pool = ThreadPoolExecutor(
-            self.workers, "fastinfl", setattr, (_THREAD, "abandoned", abandoned)
-        )
+        mark_thread = setattr, (_THREAD, "abandoned", abandoned)
+        pool = ThreadPoolExecutor(self.workers, "fastinfl", *mark_thread)
         pending: deque[Future[T]] = deque()
         try:
             for item in items:
@@ -148,10 +147,8 @@ class Executor:
         Each thread goes through a run of its own, and then takes from the end of the longest.
         """
         count = min(self.workers, len(items))
-        runs = [
-            deque(range(i * len(items) // count, (i + 1) * len(items) // count))
-            for i in range(count)
-        ]
+        cuts = [i * len(items) // max(count, 1) for i in range(count + 1)]
+        runs = [deque(range(start, stop)) for start, stop in itertools.pairwise(cuts)]
         results: dict[int, T] = {}
 
         def work(own: deque[int]) -> None:
@@ -177,7 +174,7 @@ class Executor:
     def job(self, title: str, total: float, each_pass: float) -> Iterator[None]:
         """Show one bar for many steps. They call `advance`, and their own bars count as passes."""
         with self.bar(title, total) as update:
-            outer, self._job = self._job, _Job(update, total, each_pass)
+            outer, self._job = self._job, _Progress(update, total, each_pass)
             try:
                 yield
             finally:

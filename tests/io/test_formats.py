@@ -19,7 +19,7 @@ from fastinfl.design.columns import Categories, objects
 from fastinfl.design.levels import united
 from fastinfl.io.cells import Missing
 from fastinfl.io.dataset import Dataset
-from fastinfl.io.reader import Hints
+from fastinfl.io.reader import ReadOptions
 
 X, Y = [1.0, 2, 3, 4, 5, 6, 7, 9], [1.0, 3, 2, 5, 4, 9, 6, 8]
 SLOPE = np.polyfit(X, Y, 1)[0]
@@ -28,7 +28,7 @@ G = list("aabbccab")
 
 
 def opened(path, sheet=None, na=()):
-    return Dataset(path, Hints(["x", "y"], Missing(na), sheet=sheet))
+    return Dataset(path, ReadOptions(["x", "y"], Missing(na), sheet=sheet))
 
 
 def column(data, name):

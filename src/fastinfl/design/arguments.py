@@ -1,9 +1,8 @@
 """The model of ``fit(X, y)``: each column of X is a term."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +10,9 @@ from ..errors import InputError
 from .builder import MATRIX, OFFSET_KEY, RESPONSE, WEIGHTS, Builder, column_terms, used_levels
 from .columns import Categories, Column, Numbers
 from .containers import as_array, is_series
-from .factors import Factors, absorbs, code_factors, read_roles
+from .factors import Parts, absorbs, code_factors, read_roles
 from .memory import MemorySource
-from .reading import names_rows, read_column, read_numbers, read_response, read_stored
+from .reading import as_numbers, names_rows, read_column, read_numbers, read_response, read_stored
 from .source import check_width
 from .tables import common_index, find_table, pandas_index
 
@@ -86,21 +85,64 @@ def one_column(data: Any, what: str) -> tuple[Any, str, Any]:
     return column, name, index
 
 
-@dataclass
-class Arguments:
-    """X, y, the weights and the offset as typed columns. Predictors go by their names."""
+class FitInputs(NamedTuple):
+    """The arguments of ``fit`` that describe the data."""
 
-    columns: dict[str, Column] = field(default_factory=dict)
-    titles: dict[str, str] = field(default_factory=dict)  # what messages call each
-    predictors: dict[str, list[str]] = field(
-        default_factory=dict
-    )  # and the names of each's columns
-    response: str = "y"
-    index: Any = None
+    X: Any
+    y: Any
+    weights: Any
+    offset: Any
+    intercept: bool
+    absorb: Any
+    cluster: Any
+    binomial: bool  # whether y may hold categories
+    instruments: Any = None
 
-    def read_predictors(
-        self, X: Any, what: str = "X", letter: str = "x", mark: str = ""
-    ) -> tuple[int, Any]:
+
+class InputColumns:
+    """Those arguments as typed columns of the same rows. Predictors go by their names.
+
+    ``roles`` take the place of ``absorb`` and ``cluster``, if those were read already.
+    """
+
+    def __init__(self, given: FitInputs, roles: Mapping[str, Parts] | None = None) -> None:
+        self.columns: dict[str, Column] = {}
+        self.titles: dict[str, str] = {}  # what messages call each
+        self.predictors: dict[str, list[str]] = {}  # the names of each one's columns
+        self.response, shapes = "y", {}
+        if given.binomial and tuple(getattr(given.y, "shape", ()))[1:] == (2,):
+            raise InputError(
+                "y has 2 columns. For successes and failures, pass the share of successes, with "
+                "the trials as weights; or write cbind(successes, failures) in a formula."
+            )
+        if given.X is not None:
+            shapes["X"] = self._read_predictors(given.X, "X", "x", "")
+            if not self.columns:  # a table without columns has no length of its own
+                del shapes["X"]
+        if (z := given.instruments) is not None:
+            shapes["instruments"] = self._read_predictors(z, "instruments", "z", INSTRUMENTS)
+        for key, what in (RESPONSE, "y"), (WEIGHTS, "weights"), (OFFSET_KEY, "offset"):
+            if (data := getattr(given, what)) is not None or key == RESPONSE:
+                shapes[what] = self._read_vector(key, what, data, given.binomial)
+        self.index, self.n_rows = common_index(shapes), shapes["y"][0]
+        if not self.n_rows:
+            raise InputError("There are no rows. Pass more rows than coefficients.")
+        roles = read_roles(given.absorb, given.cluster, self.n_rows) if roles is None else roles
+        factors = code_factors(roles, {"the data": (self.n_rows, self.index)})
+        self.columns |= factors.columns
+        self.titles |= factors.titles
+        self.factors, self._intercept = factors.by_role, given.intercept or absorbs(roles)
+
+    def _read_vector(self, key: str, what: str, data: Any, binomial: bool) -> tuple[int, Any]:
+        cells, name, index = one_column(data, what)
+        is_y, self.titles[key] = key == RESPONSE, what
+        own = read_stored(cells, what)
+        self.columns[key] = read_response(own, what, binomial) if is_y else as_numbers(own, what)
+        if is_y and name not in ("", "y"):
+            self.response, self.titles[key] = name, f"The response {name!r}"
+        return len(cells), index
+
+    def _read_predictors(self, X: Any, what: str, letter: str, mark: str) -> tuple[int, Any]:
         """Columns without names go by a ``letter``. Their keys start with ``mark``."""
         found = named_columns(X, what)
         if found is None:
@@ -116,15 +158,11 @@ class Arguments:
             self.columns[key] = read_column(cells, self.titles[key])
         return found[1:]
 
-    def add_factors(self, factors: Factors) -> None:
-        self.columns |= factors.columns
-        self.titles |= factors.titles
-
-    def builder(self, used: Mapping[str, np.ndarray], n_rows: int, intercept: bool) -> Builder:
+    def builder(self, used: Mapping[str, np.ndarray], n_rows: int) -> Builder:
         for key in self.predictors:
             if isinstance(column := self.columns[key], Categories):
                 _check_levels(self.titles[key], column, int(used[key].sum()), n_rows)
-        terms = column_terms(list(self.predictors.items()), self.columns, used, intercept)
+        terms = column_terms(list(self.predictors.items()), self.columns, used, self._intercept)
         return Builder.of(self.response, terms, self.columns, used)
 
 
@@ -139,65 +177,13 @@ def _check_levels(title: str, column: Categories, count: int, n_rows: int) -> No
         )
 
 
-def _refuse_counts(y: Any) -> None:
-    if tuple(getattr(y, "shape", ()))[1:] == (2,):
-        raise InputError(
-            "y has 2 columns. For successes and failures, pass the share of successes, with the "
-            "trials as weights; or write cbind(successes, failures) in a formula."
-        )
-
-
-def read_arguments(
-    X: Any, y: Any, weights: Any, offset: Any, binomial: bool, instruments: Any = None
-) -> Arguments:
-    """Type the columns, and check that they describe the same rows."""
-    found, shapes = Arguments(), {}
-    if binomial:
-        _refuse_counts(y)
-    if X is not None:
-        shapes["X"] = found.read_predictors(X)
-        if not found.columns:  # a table without columns has no length of its own
-            del shapes["X"]
-    if instruments is not None:
-        shapes["instruments"] = found.read_predictors(instruments, "instruments", "z", INSTRUMENTS)
-    vectors = (RESPONSE, "y", y), (WEIGHTS, "weights", weights), (OFFSET_KEY, "offset", offset)
-    for key, what, data in vectors:
-        if data is not None or key == RESPONSE:
-            cells, name, index = one_column(data, what)
-            if key == RESPONSE:
-                found.columns[key] = read_response(read_stored(cells, what), what, binomial)
-            else:
-                found.columns[key] = read_numbers(cells, what)
-            found.titles[key], shapes[what] = what, (len(cells), index)
-            if key == RESPONSE and name not in ("", "y"):
-                found.response, found.titles[key] = name, f"The response {name!r}"
-    found.index = common_index(shapes)
-    if not shapes["y"][0]:
-        raise InputError("There are no rows. Pass more rows than coefficients.")
-    return found
-
-
-def array_source(
-    X: Any,
-    y: Any,
-    weights: Any,
-    offset: Any,
-    intercept: bool,
-    absorb: Any,
-    cluster: Any,
-    binomial: bool,
-    instruments: Any = None,
-) -> MemorySource:
+def array_source(given: FitInputs) -> MemorySource:
     """The rows of arguments that are held in memory."""
-    found = read_arguments(X, y, weights, offset, binomial, instruments)
-    n_rows = len(found.columns[RESPONSE])
-    roles = read_roles(absorb, cluster, n_rows)
-    factors = code_factors(roles, {"the data": (n_rows, found.index)})
-    found.add_factors(factors)
-    builder = found.builder(used_levels(found.columns), n_rows, intercept or absorbs(roles))
+    found = InputColumns(given)
+    builder = found.builder(used_levels(found.columns), found.n_rows)
     source = MemorySource(found.columns, builder, found.index)
-    source.factors = factors.by_role
+    source.factors = found.factors
     source.inputs = [(title, found.columns[key]) for key, title in found.titles.items()]
-    mapped = [data.filename for data in (X, y, weights, offset) if isinstance(data, np.memmap)]
+    mapped = [data.filename for data in given[:4] if isinstance(data, np.memmap)]
     source.paths = tuple(Path(name) for name in mapped if name)
     return source

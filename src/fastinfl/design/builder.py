@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -57,18 +57,6 @@ def check_levels(name: str, count: int) -> None:
         )
 
 
-class Coding(Protocol):
-    """How one variable becomes columns of the model."""
-
-    @property
-    def key(self) -> str: ...
-
-    @property
-    def names(self) -> Sequence[str]: ...
-
-    def fill(self, column: Any, out: np.ndarray) -> None: ...
-
-
 @dataclass(frozen=True)
 class Plain:
     """Numbers as they are; of a matrix, perhaps only the columns ``kept``."""
@@ -77,7 +65,7 @@ class Plain:
     names: Sequence[str]
     kept: Sequence[int] | None = None
 
-    def fill(self, column: Numbers, out: np.ndarray) -> None:
+    def fill(self, column: Any, out: np.ndarray) -> None:
         values = column.floats()
         out[:] = values.reshape(out.shape) if self.kept is None else values[:, self.kept]
 
@@ -121,8 +109,11 @@ class Contrasts:
     names: Sequence[str]
     matrix: np.ndarray
 
-    def fill(self, column: Categories, out: np.ndarray) -> None:
+    def fill(self, column: Any, out: np.ndarray) -> None:
         out[:] = self.matrix[column.codes]
+
+
+Coding = Plain | Dummies | Contrasts  # how one variable becomes columns of the model
 
 
 class Part(Enum):
@@ -161,7 +152,7 @@ class Term:
         return self.width > 0 and all(isinstance(p, Dummies) and not p.scaled for p in self.parts)
 
     def places(self, columns: Mapping[str, Any]) -> np.ndarray:
-        """Of that 1 among its columns; one past them if there is none."""
+        """The column of each row's 1; one past the last if there is none."""
         found: Any = 0
         for part in reversed(self.parts):
             own: Any = part
@@ -212,7 +203,7 @@ class Builder:
     event: Event | None  # if the response holds categories
     seen: Mapping[str, Column]  # each variable without its rows, to read new ones by
     used: Mapping[str, np.ndarray]  # which of its levels the model has
-    written: Any = None  # a formula's `Written`
+    written: Any = None  # a formula's `FormulaContext`
     peer_terms: Mapping[str, str] | None = None  # by column, of another package's design matrix
 
     @classmethod
@@ -223,7 +214,7 @@ class Builder:
         columns: Mapping[str, Any],
         used: Mapping[str, np.ndarray],
     ) -> "Builder":
-        """Some rows of the columns tell what to take off dates and long integers."""
+        """The origins of dates and long integers come from a sample of the columns."""
         check_width(sum(term.width for term in terms))
         names = distinct_names((name for term in terms for name in term.names), "The model")
         origins = [
@@ -278,10 +269,8 @@ class Builder:
         if sum(term.width for term in factors) < _FEWEST_CODED + 2 * len(factors):
             return None
         spans = np.split(np.arange(len(self.names)), np.cumsum([t.width for t in self.terms])[:-1])
-        own = [
-            np.r_[span, -1] for term, span in zip(self.terms, spans, strict=True) if term.is_factor
-        ]
-        columns = np.concatenate(own)
+        pairs = zip(self.terms, spans, strict=True)
+        columns = np.concatenate([np.r_[span, -1] for term, span in pairs if term.is_factor])
         numeric = np.setdiff1d(np.arange(len(self.names)), columns)
         terms, names = [t for t in self.terms if not t.is_factor], [self.names[j] for j in numeric]
         others = replace(self, terms=terms, names=tuple(names), origin=self.origin[[*numeric, -1]])
@@ -289,7 +278,7 @@ class Builder:
 
     @property
     def coded_rows(self) -> int | None:
-        """How many a block has, if its dummies are kept as codes."""
+        """The rows of a block, if its dummies are kept as codes."""
         return coded_block_rows(len(self.names)) if self._coding else None
 
     def codes(self, columns: Mapping[str, Any]) -> np.ndarray | None:
@@ -308,9 +297,8 @@ class Builder:
         if not self._coding:
             return self.predictors(columns, n_rows)
         (layout, others), codes = self._coding, self.codes(columns) if codes is None else codes
-        return Coded(
-            layout, others.predictors(columns, n_rows), np.array(codes, np.int64, order="C")
-        )
+        codes = np.array(codes, np.int64, order="C")
+        return Coded(layout, others.predictors(columns, n_rows), codes)
 
     def block(
         self,

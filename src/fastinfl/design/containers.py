@@ -1,4 +1,4 @@
-"""Gets the cells of one column out of NumPy, pandas, Polars or Arrow, and judges none of them."""
+"""The raw values of one column of NumPy, pandas, Polars or Arrow."""
 
 import sys
 from typing import TYPE_CHECKING, Any
@@ -76,9 +76,8 @@ def stored_numbers(data: Any) -> np.ndarray | None:
         ends = np.array([series.min(), series.max()], float) if series.count() else np.zeros(2)
         if is_long(ends):
             return None
-    return (
-        series.cast(sys.modules["narwhals"].Float64) if series.null_count() else series
-    ).to_numpy()
+    series = series.cast(sys.modules["narwhals"].Float64) if series.null_count() else series
+    return series.to_numpy()
 
 
 def is_absent(cell: Any) -> bool:

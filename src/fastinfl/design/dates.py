@@ -56,7 +56,7 @@ def date_orders(texts: Sequence[str], orders: Sequence[str] = ORDERS) -> Sequenc
     return [order for order, count in zip(orders, suited, strict=True) if count == max(suited)]
 
 
-def refuse_doubt(texts: Sequence[str], orders: Sequence[str], what: str, remedy: str) -> None:
+def refuse_ambiguous(texts: Sequence[str], orders: Sequence[str], what: str, remedy: str) -> None:
     """Stop if the orders read some text in two ways."""
     for first, other in itertools.pairwise(parse_dates(texts, o) for o in orders if orders[1:]):
         for at in np.flatnonzero((first != other) & np.isfinite(first))[:1]:
@@ -71,7 +71,7 @@ def read_date_text(
 ) -> tuple[np.ndarray, Sequence[str]]:
     """The dates of all texts of a column, and the orders that read them so."""
     orders = date_orders(texts)
-    refuse_doubt(texts, orders, what, remedy)
+    refuse_ambiguous(texts, orders, what, remedy)
     dates = parse_dates(texts, orders[0])
     for at in np.flatnonzero(np.isnat(dates))[:1]:
         raise InputError(

@@ -16,10 +16,10 @@ from .reading import names_rows, read_levels
 from .source import CLUSTER, WAYS, Factor, absorbed_role
 from .tables import common_index, find_table, is_dask, pandas_index
 
-_MOST_NAMES = 20  # a longer list of text holds labels
+_MOST_NAMES = 20  # no model has more factors, so a longer list of text holds labels
 
 
-class Named(NamedTuple):
+class NamedColumn(NamedTuple):
     """A column of a table, with its name there."""
 
     name: str
@@ -48,16 +48,6 @@ def _holds_labels(items: Sequence[Any], n_rows: int | None, known: Container[str
     return len(set(items)) < len(items) or not all(isinstance(part, str) for part in parts)
 
 
-def crossed_names(text: str) -> tuple[str, ...]:
-    """The names in "a:b" or "a^b"."""
-    return tuple(map(str.strip, re.split("[:^]", text)))
-
-
-def added_names(text: str) -> list[str]:
-    """The factors in "a + b", as fixest and pyfixest list them."""
-    return list(map(str.strip, text.split("+")))
-
-
 def column_names(given: Any) -> list[Any]:
     """None, one or several."""
     single = isinstance(given, str) or not isinstance(given, Iterable)
@@ -65,8 +55,9 @@ def column_names(given: Any) -> list[Any]:
 
 
 def _parts(item: Any, known: Container[str]) -> Parts:
+    """Those of one factor, which may be an interaction: "a:b", "a^b" or a tuple."""
     if isinstance(item, str):
-        return (item,) if item in known else crossed_names(item)
+        return (item,) if item in known else tuple(map(str.strip, re.split("[:^]", item)))
     if isinstance(item, tuple) and item and not _holds_labels(item, None, known):
         return tuple(part for own in item for part in _parts(own, known))
     return (item,)
@@ -79,11 +70,11 @@ def _columns(given: Any, what: str) -> list[Any] | None:
             return None
         return list(given.T) if hasattr(given, "chunks") else [given[n] for n in given.columns]
     if table := find_table(given, what):
-        return [Named(name, table.column(name)) for name in table.names]
+        return [NamedColumn(name, table.column(name)) for name in table.names]
     return list(given.T) if isinstance(given, np.ndarray) and given.ndim == 2 else None
 
 
-def requested(given: Any, what: str, n_rows: int | None, known: Container[str]) -> list[Parts]:
+def _requested(given: Any, what: str, n_rows: int | None, known: Container[str]) -> list[Parts]:
     """The parts of each factor in an argument. ``known`` are the names of any columns."""
     if given is None:
         return []
@@ -93,11 +84,9 @@ def requested(given: Any, what: str, n_rows: int | None, known: Container[str]) 
         items = [given]
     found: list[Parts] = []
     for item in items:
-        if isinstance(item, str):
-            found += [
-                _parts(own, known) for own in ([item] if item in known else added_names(item))
-            ]
-        elif (columns := _columns(item, what)) is None:
+        if isinstance(item, str) and item not in known:  # "a + b", as fixest lists factors
+            found += [_parts(own.strip(), known) for own in item.split("+")]
+        elif isinstance(item, str) or (columns := _columns(item, what)) is None:
             found.append(_parts(item, known))
         else:
             found += [(own,) for own in columns]
@@ -109,11 +98,16 @@ def _identity(part: Any) -> Any:
 
 
 def _distinct(factors: Sequence[Parts]) -> list[Parts]:
+    """A factor that is named twice counts once."""
     return list({tuple(map(_identity, parts)): parts for parts in factors}.values())
 
 
-def by_role(absorb: Sequence[Parts], cluster: Sequence[Parts] | None) -> dict[str, Parts]:
-    """Give each factor its role in ``Block.further``. One that is named twice counts once."""
+def read_roles(
+    absorb: Any, cluster: Any, n_rows: int | None, known: Container[str] = (), bar: Sequence = ()
+) -> dict[str, Parts]:
+    """The factors after a formula's ``bar`` and in the arguments, by role in ``Block.further``."""
+    cluster = None if cluster is None else _requested(cluster, "cluster", n_rows, known)
+    absorb = [*bar, *_requested(absorb, "absorb", n_rows, known)]
     if cluster is not None and not cluster:
         raise InputError("cluster is empty. Pass a label for each row, or leave it out.")
     if len(ways := _distinct(cluster or ())) > len(WAYS):
@@ -130,11 +124,9 @@ def absorbs(roles: Collection[str]) -> bool:
     return absorbed_role(0) in roles
 
 
-def _title(role: str, name: str) -> str:
-    """What messages call the labels of a factor."""
-    if role not in WAYS:
-        return f"The label of the factor {name!r}"
-    return "The cluster label" + (f" {name!r}" if name != CLUSTER else "")
+def argument_of(role: str, absorb: str = "absorb") -> str:
+    """The argument that gave the factor of a role."""
+    return "cluster" if role in WAYS else absorb
 
 
 def check_discrete(some: np.ndarray, count: int, n_rows: int, what: str) -> None:
@@ -181,27 +173,13 @@ def cells_of(part: Any, argument: str, lookup: Callable[[str, str], Any] = _no_t
     """The labels that one part of a factor holds or names."""
     if isinstance(part, str):
         return lookup(part, f"column for {argument}")
-    return part.cells if isinstance(part, Named) else part
+    return part.cells if isinstance(part, NamedColumn) else part
 
 
 def name_of(part: Any) -> str:
     """The name of a column or a series; empty if it has none."""
     name = part if isinstance(part, str) else getattr(part, "name", None)
     return "" if name is None or (hasattr(part, "chunks") and is_dask(part)) else str(name)
-
-
-def factor_names(roles: Mapping[str, Parts]) -> dict[str, str]:
-    """What results call the factor of each role."""
-    names: dict[str, str] = {}
-    for k, (role, parts) in enumerate(roles.items(), 1):
-        own, stand_in, rivals = list(map(name_of, parts)), f"factor{k}", list(names.values())
-        if role in WAYS:  # it may share its name with an absorbed factor, but not with another way
-            k = WAYS.index(role) + 1
-            stand_in = f"way{k}" if set(WAYS) <= set(roles) else CLUSTER
-            rivals = [names.get(CLUSTER, "")]
-        name = ":".join(own) if all(own) else stand_in
-        names[role] = f"{name} ({k})" if name in rivals else name
-    return names
 
 
 class Factors(NamedTuple):
@@ -212,14 +190,22 @@ class Factors(NamedTuple):
     titles: dict[str, str]  # by key
 
     @classmethod
-    def of(cls, roles: Mapping[str, Parts], cells: Mapping[str, Categories]) -> "Factors":
-        """From what was asked for in each role, and its coded labels."""
-        names = factor_names(roles)
-        return cls(
-            {further_key(role): cells[role] for role in roles},
-            {role: Factor(name, cells[role].levels) for role, name in names.items()},
-            {further_key(role): _title(role, name) for role, name in names.items()},
-        )
+    def of(cls, roles: Mapping[str, Parts], columns: Mapping[str, Any]) -> "Factors":
+        """From what was asked for in each role, and typed columns that hold its coded labels."""
+        found = cls({}, {}, {})
+        for k, (role, parts) in enumerate(roles.items(), 1):
+            own, stand_in, rivals = list(map(name_of, parts)), f"factor{k}", list(found.by_role)
+            if role in WAYS:  # it may share its name with an absorbed factor, but not with a way
+                k, rivals = WAYS.index(role) + 1, [way for way in WAYS if way in rivals]
+                stand_in = f"way{k}" if set(WAYS) <= set(roles) else CLUSTER
+            name, key = ":".join(own) if all(own) else stand_in, further_key(role)
+            if any(found.by_role[rival].name == name for rival in rivals):
+                name = f"{name} ({k})"
+            title = "The cluster label" if role in WAYS else "The label of the factor"
+            found.titles[key] = title if role in WAYS and name == CLUSTER else f"{title} {name!r}"
+            found.columns[key] = columns[key]
+            found.by_role[role] = Factor(name, columns[key].levels)
+        return found
 
 
 def code_factors(
@@ -239,25 +225,13 @@ def code_factors(
             cells = cells.compute() if is_dask(cells) else cells
             what = f"{argument} ({name!r})" if (name := name_of(part)) else argument
             own = coded[key] = code_labels(cells, what)
-            shapes[what + " again" * (what in shapes)] = len(own), pandas_index(cells)
+            shapes[f"{what} again" if what in shapes else what] = len(own), pandas_index(cells)
             common_index(shapes)
             check_discrete(own.levels, len(own.levels), int((own.codes >= 0).sum()), what)
         return coded[key]
 
     cells = {
-        role: crossed([code(part, "cluster" if role in WAYS else purpose) for part in parts])
+        further_key(role): crossed([code(part, argument_of(role, purpose)) for part in parts])
         for role, parts in roles.items()
     }
     return Factors.of(roles, cells)
-
-
-def read_roles(
-    absorb: Any,
-    cluster: Any,
-    n_rows: int | None,
-    known: Container[str] = (),
-    after_bar: Sequence[Parts] = (),
-) -> dict[str, Parts]:
-    """The parts of each factor that a formula's bar and the two arguments ask for."""
-    clusters = None if cluster is None else requested(cluster, "cluster", n_rows, known)
-    return by_role([*after_bar, *requested(absorb, "absorb", n_rows, known)], clusters)

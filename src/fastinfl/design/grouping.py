@@ -18,7 +18,7 @@ from .reading import read_levels
 from .source import CLUSTER, SECOND_CLUSTER, Block, Grouping, Source
 from .tables import find_table, is_dask, pandas_index
 
-_FILTER = 2**22  # entries
+_FILTER = 2**22  # entries of a hash filter, which must stay in the cache to beat a search
 
 
 def crossed(factors: list[Categories]) -> Categories:

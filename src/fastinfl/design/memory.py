@@ -14,7 +14,7 @@ from .reading import read_stored
 from .source import SAMPLE_ROWS, Block, Source, block_rows, tree_reduce
 
 T = TypeVar("T")
-_MOST_HELD = 2 * 10**7  # cells: 160 MB
+_MOST_HELD = 2 * 10**7  # cells: 160 MB, a copy that any machine can spare
 
 
 class MemorySource(Source):

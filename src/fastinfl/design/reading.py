@@ -1,6 +1,6 @@
 """The one place that decides what a column is: numbers, dates or categories.
 
-Containers only hand over their cells. Files have spellings of their own, which files/cells.py
+Containers only hand over their cells. Files have spellings of their own, which io/cells.py
 takes off; their dates and categories then go by the same rules.
 """
 
@@ -108,7 +108,11 @@ def read_dates(column: Column, what: str) -> Column:
     return Numbers(column.spread(dates, "NaT"), orders=frozenset(orders))
 
 
-def _judge_text(cells: Categories, what: str) -> Column:
+def read_column(data: Any, what: str) -> Column:
+    """A predictor: numbers of any type, dates in any form, or else categories."""
+    cells = read_stored(data, what)
+    if isinstance(cells, Numbers) or cells.declared:
+        return cells
     levels = cells.levels.tolist()
     numeric = np.array([isinstance(level, _NUMBERS + _DATES) for level in levels])
     if numeric.any():
@@ -131,14 +135,6 @@ def _judge_text(cells: Categories, what: str) -> Column:
     return cells
 
 
-def read_column(data: Any, what: str) -> Column:
-    """A predictor: numbers of any type, dates in any form, or else categories."""
-    column = read_stored(data, what)
-    if isinstance(column, Numbers) or column.declared:
-        return column
-    return _judge_text(column, what)
-
-
 def read_numbers(data: Any, what: str) -> Numbers:
     """A column that cannot be categories, such as weights."""
     return as_numbers(read_stored(data, what), what)
@@ -154,7 +150,8 @@ def as_numbers(column: Column, what: str) -> Numbers:
     words = np.array([column.declared or not isinstance(level, _NUMBERS) for level in levels])
     if isinstance(dates := read_dates(replace(column, declared=False), what), Numbers):
         return dates
-    held = "the category " * column.declared + (_first(column, words) if levels else "None")
+    held = _first(column, words) if levels else "None"
+    held = f"the category {held}" if column.declared else held
     raise InputError(f"{what} holds {held}, and must hold numbers. Convert it to numbers.")
 
 
@@ -178,12 +175,8 @@ def too_many_outcomes(name: str, levels: list[Any]) -> InputError:
     return InputError(
         f"The response {name!r} has {len(levels):,} categories, {listing(levels, 6)}, and a "
         "binomial one must have two. Merge them, mark some as missing, or compare with one, as in "
-        f"{_comparison(name, levels[-1])}."
+        f"{name} == {levels[-1]!r}."
     )
-
-
-def _comparison(name: str, level: Any) -> str:
-    return f"{name} == {level!r}"
 
 
 @dataclass(frozen=True)
@@ -205,18 +198,8 @@ class Event:
                 f"The response {name!r} {held} complete row, so a binomial model has nothing to "
                 "explain. Add rows with each outcome, or leave out a column with missing values."
             )
-        return cls(codes[1], _comparison(name, levels[codes[1]]))
+        return cls(codes[1], f"{name} == {levels[codes[1]]!r}")
 
     def floats(self, column: Categories) -> np.ndarray:
         """1 for the event, 0 for another level, and NaN for none."""
         return column.spread(1.0 * (np.arange(len(column.levels)) == self.code), np.nan)
-
-
-def shares_and_trials(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From columns of successes and failures. A row of no trials has weight zero."""
-    trials, least = counts.sum(axis=1), counts.min(axis=1)
-    # A bad count stands in for its share, so that the fit refuses it and can name its row.
-    bad = (least < 0) | np.isinf(trials)
-    trials = np.where(bad, 1.0, trials)
-    shares = counts[:, 0] / np.where(trials == 0, 1.0, trials)
-    return np.where(bad, np.where(least < 0, least, np.inf), shares), trials

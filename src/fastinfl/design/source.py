@@ -19,8 +19,8 @@ from .columns import Categories
 
 T = TypeVar("T")
 
-MAX_COLUMNS = 2000
-SAMPLE_ROWS = 255
+MAX_COLUMNS = 2000  # a triangular factor then takes 32 MB, and each block makes one
+SAMPLE_ROWS = 255  # enough for a rough median, and within one tile
 NO_WEIGHTS = np.empty(0)
 # The roles in ``Block.further`` of the first way of clustering, and of any second.
 WAYS = CLUSTER, SECOND_CLUSTER = "cluster", "second cluster"
@@ -37,7 +37,7 @@ class Layout:
 
     @property
     def first_factor(self) -> slice:
-        """Its levels. Their indicators add up to the constant."""
+        """The levels of the first factor, whose indicators add up to the constant."""
         return slice(int(np.argmax(self.columns < 0)) + 1)
 
     def of_levels(self, values: np.ndarray) -> np.ndarray:
@@ -47,7 +47,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Coded:
-    """It stands for a matrix with a row for each row of ``numbers``."""
+    """A design matrix whose dummies are stored as the codes of their levels."""
 
     layout: Layout
     numbers: np.ndarray
@@ -74,7 +74,7 @@ class Coded:
         return sum((values.take(line) for line in self.codes[1:]), values.take(self.codes[0]))
 
     def of_dummies(self, slopes: np.ndarray, shift: np.ndarray) -> np.ndarray:
-        """Their part of (x − shift)·slopes."""
+        """The dummies' part of (x − shift)·slopes."""
         values = self.layout.of_levels(slopes)
         values[self.layout.first_factor] -= values @ self.layout.of_levels(shift)
         return self.sum_of_levels(values)
@@ -178,7 +178,7 @@ def block_rows(columns: int) -> int:
 
 
 def coded_block_rows(columns: int) -> int:
-    """More, since a factor of coded rows costs the same however many they are."""
+    """Rows in a block of codes: more, since its factor costs the same for any number."""
     rows = min(max(2**15, 32 * columns), 2**24 // columns)  # 128 MB, should they be needed dense
     return -(-rows // TILE) * TILE
 

@@ -1,1 +1,1 @@
-"""Probability laws."""
+"""Probability distributions."""

@@ -10,8 +10,8 @@ from ..errors import InputError, check_level
 from ..executor import Executor
 from .tails import LONG_SERIES, SHORT_SERIES, TOL, Bracket, Tails, bracket, tails
 
-_CHUNK = 4096
-_LARGEST_DF = 1e15
+_CHUNK = 4096  # values for one thread: some milliseconds of work
+_LARGEST_DF = 1e15  # stands for infinity, from which it differs only by rounding
 
 
 class Series(NamedTuple):
@@ -44,7 +44,7 @@ def _broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 
 class GeneralizedF:
-    """The law of (Σαᵢ(Zᵢ + ωᵢ)²/r)/(χ²(df)/df), with r independent standard normal Zᵢ.
+    """The distribution of (Σαᵢ(Zᵢ + ωᵢ)²/r)/(χ²(df)/df), with r independent standard normal Zᵢ.
 
     Parameters
     ----------
@@ -61,8 +61,8 @@ class GeneralizedF:
     Examples
     --------
     >>> import fastinfl as fi
-    >>> law = fi.GeneralizedF([1.263, 0.577], df=15)
-    >>> print(law.sf(10.03).round(4), law.series(10.03).method, law.bracket(10.03).upper.round(4))
+    >>> f = fi.GeneralizedF([1.263, 0.577], df=15)
+    >>> print(f.sf(10.03).round(4), f.series(10.03).method, f.bracket(10.03).upper.round(4))
     0.0017 series 0.0044
     """
 
@@ -206,7 +206,7 @@ class GeneralizedF:
         """Random values, from a seed or a ``numpy.random.Generator``."""
         shape = self._shape if size is None else tuple(np.atleast_1d(size).tolist())
         if _broadcast(size=shape, weights=self._shape) != shape:
-            raise InputError(f"size must end in the shape of the law, {self._shape}.")
+            raise InputError(f"size must end in the shape of the distribution, {self._shape}.")
         rng, df = np.random.default_rng(rng), np.minimum(self.df, _LARGEST_DF)
         z = rng.standard_normal((*shape, self._r)) + np.sqrt(self.noncentrality)
         return ((self.weights * z * z).mean(axis=-1) * df / rng.chisquare(df, shape))[()]

@@ -1,4 +1,4 @@
-"""Two laws for the internally studentized residual: the exact one, and a published one."""
+"""Two distributions for the internally studentized residual: the exact one, and a published one."""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,7 +13,7 @@ from .generalized_f import as_floats
 
 
 class _Symmetric(ABC):
-    """A law that is symmetric about zero."""
+    """A distribution that is symmetric about zero."""
 
     @abstractmethod
     def _density(self, size: np.ndarray) -> np.ndarray: ...
@@ -57,7 +57,7 @@ def _log_t_peak(df: float) -> float:
 
 
 class StudentizedResidual(_Symmetric):
-    """The exact law of the internally studentized residual: r²/(n − rank) is Beta.
+    """The exact distribution of the internally studentized residual: r²/(n − rank) is Beta.
 
     Parameters
     ----------
@@ -69,8 +69,8 @@ class StudentizedResidual(_Symmetric):
     Examples
     --------
     >>> import fastinfl as fi
-    >>> law = fi.StudentizedResidual(20, 3)
-    >>> print(law.ppf(0.975).round(3), law.sf(17**0.5), law.var())
+    >>> r = fi.StudentizedResidual(20, 3)
+    >>> print(r.ppf(0.975).round(3), r.sf(17**0.5), r.var())
     1.931 0.0 1.0
     """
 
@@ -105,10 +105,10 @@ class StudentizedResidual(_Symmetric):
 
 
 class JayakumarSulthan(_Symmetric):
-    """The law that Jayakumar and Sulthan (2016) give for the internally studentized residual.
+    """Jayakumar and Sulthan's (2016) distribution for the internally studentized residual.
 
     It is that of T/√(θ(n − 1)/n), with T Student's t and θ an independent Beta. It is not the
-    residual's true law, which is `StudentizedResidual`; see docs/departures.md.
+    residual's true distribution, which is `StudentizedResidual`; see docs/departures.md.
 
     Parameters
     ----------
@@ -120,8 +120,8 @@ class JayakumarSulthan(_Symmetric):
     Examples
     --------
     >>> import fastinfl as fi
-    >>> law = fi.JayakumarSulthan(20, 3)
-    >>> print(law.ppf(0.975).round(3), round(law.var(), 3))
+    >>> r = fi.JayakumarSulthan(20, 3)
+    >>> print(r.ppf(0.975).round(3), round(r.var(), 3))
     2.318 1.363
     """
 
@@ -171,7 +171,7 @@ class JayakumarSulthan(_Symmetric):
 
         inside = (tail > 0) & (tail < 0.5)
         goal = np.where(inside, tail, 0.25)
-        least = np.log(-special.stdtrit(self._df, goal))  # θ only widens the law
+        least = np.log(-special.stdtrit(self._df, goal))  # θ only widens the distribution
         around = bracket_root(miss, least - 0.1, least + 0.5, xmax=400.0, args=(goal,)).bracket
         root = find_root(miss, around, args=(goal,), tolerances={"xatol": 1e-14}).x
         return np.where(inside, np.exp(root), np.where(tail == 0, np.inf, 0 * tail))

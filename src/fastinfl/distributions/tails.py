@@ -9,7 +9,7 @@ from scipy import special
 from ..kernels.contour import ERROR, LOG_LOWER, LOG_UPPER, TAIL_COLUMNS, TERMS, ratio_tails
 from ..kernels.series import log_ratio_tails
 
-TOL = 1e-12
+TOL = 1e-12  # relative truncation error, near the rounding of a long series
 # Budgets, in terms × (weights + 2). The contour takes about as long as the short series.
 SHORT_SERIES = 1_000
 TABLE_SERIES = 30_000
@@ -73,7 +73,7 @@ def tails(
     tol: float = TOL,
     density: bool = False,
 ) -> Tails:
-    """The law of Σαᵢ(Zᵢ + ωᵢ)²/χ²(df) at ``ratio``, with a row of weights for each value.
+    """The distribution of Σαᵢ(Zᵢ + ωᵢ)²/χ²(df) at ``ratio``, with a row of weights for each value.
 
     With ``density``, the first field holds the log density instead.
     """
@@ -81,9 +81,8 @@ def tails(
     terms = max(16, budget // (weights.shape[1] + 2))
     shifts = np.broadcast_to(shifts, weights.shape)
     ratio_tails(_flat(ratio, ratio), weights, shifts, _flat(df, ratio), tol, terms, density, out)
-    return Tails(
-        out[:, LOG_UPPER], out[:, LOG_LOWER], out[:, ERROR], out[:, TERMS].astype(np.int64)
-    )
+    summed = out[:, TERMS].astype(np.int64)
+    return Tails(out[:, LOG_UPPER], out[:, LOG_LOWER], out[:, ERROR], summed)
 
 
 def log_f_tail(ratio: np.ndarray, numerator: Any, df: Any) -> np.ndarray:

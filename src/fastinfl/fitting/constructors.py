@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..design.arguments import array_source
+from ..design.arguments import FitInputs, array_source
 from ..design.factors import column_names
 from ..design.formula.source import formula_source
 from ..design.formula.translation import candidate_names
@@ -126,13 +126,14 @@ def fit(
         raise InputError(f"fit takes arrays and tables. Use fit_formula({X!r}, data).")
     if (endogenous is None) != (instruments is None):
         raise InputError("Pass both endogenous and instruments, or neither.")
-    given, appended = (y, weights, offset, bool(intercept), absorb, cluster, method.binomial), 0
+    given = FitInputs(X, y, weights, offset, bool(intercept), absorb, cluster, method.binomial)
+    appended = 0
     if any(map(is_dask, (X, y, weights, offset, instruments))):
         if instruments is not None:
             X, appended = beside_on_dask(X, instruments)
-        source: Source = DaskSource(X, *given)
+        source: Source = DaskSource(given._replace(X=X))
     else:
-        source = array_source(X, *given, instruments)
+        source = array_source(given._replace(instruments=instruments))
     if instruments is not None:
         method = method._replace(instruments=Arguments(endogenous, appended))
     return shown(estimate(source, selection, bool(intercept), method, run))
@@ -313,8 +314,8 @@ def fit_file(
         raise InputError("To fit a formula without an intercept, end it in '- 1'.")
     for module in ("polars", "pyarrow"):
         require(module, "files")
-    from ..io.choice import Choice, FileOptions
-    from ..io.dataset import Dataset, StartAgain
+    from ..io.choice import ColumnRoles, FileOptions
+    from ..io.dataset import Dataset, RowsExcluded
     from ..io.model import file_formula_source, file_source
 
     options = FileOptions(
@@ -322,11 +323,11 @@ def fit_file(
         na_values, keep_default_na, zero_values, decimal, encoding, sheet, skip_lines, keep_totals,
     )  # fmt: skip
     names = candidate_names(str(formula)) if formula else [response, *column_names(predictors)]
-    data = Dataset(path, options.hints(list(names)))
+    data = Dataset(path, options.for_reading(list(names)))
     scope = {} if formula is None else _callers_names()
 
     def attempt() -> tuple[Model, Callable[[], str | None]]:
-        choice = Choice(data, options, method.binomial)
+        choice = ColumnRoles(data, options, method.binomial)
         if formula is None:
             source, constant, gaps = file_source(choice, response, predictors, bool(intercept))
         else:
@@ -343,7 +344,7 @@ def fit_file(
 
     try:
         found, gaps = attempt()
-    except StartAgain:
+    except RowsExcluded:
         found, gaps = attempt()
     source = found.spec.source
     lacks_only_lags = source.incomplete_rows is not None and not len(source.incomplete_rows)

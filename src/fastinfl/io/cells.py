@@ -135,8 +135,8 @@ def to_numbers(cells: pl.Series, mark: str) -> pl.Series:
     return values
 
 
-class Spelling(NamedTuple):
-    """What a sample of a column's text shows."""
+class NumberFormat(NamedTuple):
+    """How a column writes its numbers, as inferred from a sample of its text."""
 
     is_numeric: bool
     mark: str | None = None  # the decimal mark, if some number can be read with only one
@@ -146,7 +146,7 @@ class Spelling(NamedTuple):
     is_money: bool = False
 
     @classmethod
-    def of(cls, cells: pl.Series, missing: Missing) -> "Spelling | None":
+    def of(cls, cells: pl.Series, missing: Missing) -> "NumberFormat | None":
         """None if the cells hold no value."""
         cells = (as_text(cells) if cells.dtype == pl.Binary else cells.cast(pl.String)).drop_nulls()
         cells = cells.filter(~cells.is_in(["", "NA"]))  # so that a sparse column fills its sample

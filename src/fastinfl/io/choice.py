@@ -11,15 +11,14 @@ import numpy as np
 import polars as pl
 
 from ..design.builder import OFFSET_KEY, WEIGHTS, further_key
-from ..design.factors import Factors, column_names, read_roles
-from ..design.source import Source
+from ..design.factors import column_names, read_roles
 from ..errors import InputError, check_choice, warn
 from ..text import fold
 from .cells import MARKS, Missing, as_text
 from .columns import FileColumn
 from .dataset import Dataset
 from .profile import Names, read_columns
-from .reader import Hints
+from .reader import ReadOptions
 
 
 def _parts(name: Any) -> list[Any]:
@@ -35,7 +34,7 @@ def _line_range(given: Any) -> range:
 
 @dataclass(frozen=True)
 class FileOptions:
-    """The arguments of ``fit_file`` that say how to read a file."""
+    """The arguments of ``fit_file`` that name columns or say how to read them."""
 
     weights: str | None
     id: Any
@@ -54,7 +53,7 @@ class FileOptions:
     skip_lines: Any
     keep_totals: bool
 
-    def hints(self, names: Sequence[Any]) -> Hints:
+    def for_reading(self, names: Sequence[Any]) -> ReadOptions:
         """``names`` are the other columns that the caller has spelled."""
         try:
             codecs.getincrementaldecoder(self.encoding or "utf-8")
@@ -62,7 +61,7 @@ class FileOptions:
             raise InputError(f"Unknown encoding {self.encoding!r}. Try 'cp1252'.") from None
         roles = (self.weights, self.offset, self.id, self.absorb, self.cluster, self.panel)
         given = [n for own in (names, *roles) for n in column_names(own) if isinstance(n, str)]
-        return Hints(
+        return ReadOptions(
             {*given, *(part for name in given for part in _parts(name))},
             Missing(tuple(map(str, column_names(self.na_values))), self.keep_default_na),
             {fold(str(n)) for own in column_names(self.categorical) for n in (own, *_parts(own))},
@@ -75,7 +74,7 @@ class FileOptions:
         )
 
 
-class Choice:
+class ColumnRoles:
     """The columns of a data set that the options name. A ``binomial`` response may be words."""
 
     def __init__(self, data: Dataset, options: FileOptions, binomial: bool) -> None:
@@ -88,7 +87,7 @@ class Choice:
             )
         vectors = {WEIGHTS: options.weights, OFFSET_KEY: options.offset}
         self.vectors = {key: data.find(n) for key, n in vectors.items() if n is not None}
-        self._ids, self.omitted = self.find(options.id), set(self.find(options.omit))
+        self.ids, self.omitted = self.find(options.id), set(self.find(options.omit))
         self.categorical, self.panel = set(self.find(options.categorical)), self.find(options.panel)
         self.set_roles(())
 
@@ -114,7 +113,7 @@ class Choice:
     def others(self, taken: Iterable[str]) -> list[str]:
         """The columns that have no other role."""
         file = self.data.first
-        used = {*taken, *self._ids, file.row_names, *file.index, *self.omitted, *self.panel}
+        used = {*taken, *self.ids, file.row_names, *file.index, *self.omitted, *self.panel}
         used.update(self.vectors.values(), *self.roles.values())
         for name, cells in self._head(sorted(file.unnamed - used)).items():
             if cells.count():
@@ -123,12 +122,12 @@ class Choice:
 
     def labels(self, taken: Iterable[str]) -> list[str]:
         """The ids; or else the file's index, or a column of row names that does more than count."""
-        for name, cells in self._head(self._ids).items():
+        for name, cells in self._head(self.ids).items():
             if not cells.count():
                 raise InputError(f"Column {name!r} has no values. Choose another id (--id).")
         own = self.data.first.row_names
-        if self._ids or self.data.index or own is None or own in (*taken, *self.omitted):
-            return self._ids or self.data.index
+        if self.ids or self.data.index or own is None or own in (*taken, *self.omitted):
+            return self.ids or self.data.index
         for cells in self._head([own]).values():
             offsets = cells.cast(pl.Int64, strict=False) - np.arange(len(cells))
             if not cells.count() or offsets.drop_nulls().unique().to_list() in ([0], [1]):
@@ -147,15 +146,3 @@ class Choice:
             kinds[name] = "categories" if self.data.first.codes(name) else kind
         columns, factors = read_columns(self.data, kinds, set(self.roles.values()))
         return columns | {further_key(role): factors[own] for role, own in self.roles.items()}
-
-    def factors(self, columns: dict[str, Any]) -> Factors:
-        """From typed columns by their keys."""
-        return Factors.of(self.roles, {role: columns[further_key(role)] for role in self.roles})
-
-    def describe(self, source: Source, labels: Sequence[str]) -> None:
-        """Let a source say where its rows come from, and what they are called."""
-        source.paths = tuple(self.data.paths)
-        source.lookup, source.locator = self.data.labels, self.data.locate
-        if labels:
-            ids = " and ".join(map(repr, self._ids))
-            source.label_name = f"named by {ids}" if ids else "named as in the file"

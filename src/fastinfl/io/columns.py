@@ -15,19 +15,9 @@ from ..design.reading import USE_BINOMIAL
 from ..errors import InputError
 from ..lazy import cached_property
 from ..text import and_more
-from .cells import (
-    DASHES,
-    MARKS,
-    Spelling,
-    as_text,
-    bare,
-    level_text,
-    read_labels,
-    to_numbers,
-    unit_of,
-)
+from .cells import DASHES, NumberFormat, as_text, bare, level_text, read_labels, to_numbers, unit_of
 from .dataset import Dataset
-from .reader import Batch, Hints
+from .reader import FileBatch, ReadOptions
 
 _MOST_SPELLINGS = 20  # that a message lists. With ten times as many, the column is no measurement
 _REMEDIES = {
@@ -50,7 +40,7 @@ class BadCells:
         self._causes: dict[str, None] = {}
         self.currencies: dict[str, str] = {}  # the first in each column that starts with none
 
-    def add(self, batch: Batch, name: str, rows: pl.Series, cause: str) -> None:
+    def add(self, batch: FileBatch, name: str, rows: pl.Series, cause: str) -> None:
         if not len(rows):
             return
         cells = pl.DataFrame({"text": as_text(batch[name].gather(rows)), "row": rows})
@@ -77,16 +67,16 @@ class NumberCells:
     """A numeric column, less a round ``origin`` where float64 could not hold its integers."""
 
     names: tuple[str]
-    hints: Hints
+    options: ReadOptions
     mark: str
-    spelling: Spelling
+    style: NumberFormat
     origin: int
     outcomes: bool  # whether it is the response, and looks like two categories
 
     @property
     def is_plain(self) -> bool:
         """Whether a parser of floats reads it rightly, if at all."""
-        return self.spelling.unit != "%" and not self.origin
+        return self.style.unit != "%" and not self.origin
 
     def typed(self, values: pl.Series) -> Numbers:
         """What ``read`` gave, for the builder."""
@@ -95,24 +85,22 @@ class NumberCells:
     def example(self) -> Numbers:
         return self.typed(pl.Series([1.0]))
 
-    def _checked(self, batch: Batch, values: pl.Series, bad: BadCells) -> pl.Series:
+    def _checked(self, batch: FileBatch, values: pl.Series, bad: BadCells) -> pl.Series:
         """Look at the cells that are no plain numbers."""
-        cells, missing = batch[self.names[0]].cast(pl.String), self.hints.missing
-        is_plain = (
-            values.is_not_null() & ~cells.str.contains(r"\p{Sc}|%") & (self.spelling.unit != "%")
-        )
+        cells, missing = batch[self.names[0]].cast(pl.String), self.options.missing
+        has_unit = cells.str.contains(r"\p{Sc}|%") | (self.style.unit == "%")
+        is_plain = values.is_not_null() & ~has_unit
         if not len(at := (~is_plain & (cells != "")).arg_true()):
             return values
         text, own = as_text(cells.gather(at)), values.gather(at)
-        short, units, zeros = bare(text), unit_of(text), list(self.hints.zeros)
+        short, units, zeros = bare(text), unit_of(text), list(self.options.zeros)
         is_zero = text.is_in(zeros) | short.is_in(zeros)
-        is_open = ~(
-            is_zero | text.is_in(list(missing.spellings)) | short.is_in(list(missing.spellings))
-        )
-        is_dash = is_open & short.is_in(DASHES) & (self.spelling.is_money | (units != ""))
+        absent = list(missing.spellings)
+        is_open = ~(is_zero | text.is_in(absent) | short.is_in(absent))
+        is_dash = is_open & short.is_in(DASHES) & (self.style.is_money | (units != ""))
         is_word = is_open & own.is_null() & ~is_dash & ~missing.among(text, numbers=True)
-        has_other_mark = to_numbers(text, MARKS[self.mark == "."]).is_not_null()
-        unit = self.spelling.unit
+        has_other_mark = to_numbers(text, "," if self.mark == "." else ".").is_not_null()
+        unit = self.style.unit
         for currency in () if unit else units.filter(~units.is_in(["", "%"]))[:1]:
             unit = bad.currencies.setdefault(self.names[0], currency)
         causes = {
@@ -125,14 +113,16 @@ class NumberCells:
             bad.add(batch, self.names[0], at.filter(is_bad), cause)
         return values.scatter(at.filter(is_zero), 0.0).scatter(at.filter(~is_open & ~is_zero), None)
 
-    def read(self, batch: Batch, bad: BadCells) -> pl.Series:
+    def read(self, batch: FileBatch, bad: BadCells) -> pl.Series:
         """The column as float64, null or NaN where it is missing."""
         cells = batch[self.names[0]]
         values = to_numbers(cells, self.mark)
         if not (cells.dtype.is_numeric() or cells.dtype == pl.Boolean):
             values = self._checked(batch, values, bad)
-        if self.hints.missing.spellings:
-            sentinels = to_numbers(pl.Series(self.hints.missing.spellings), self.mark).drop_nulls()
+        if self.options.missing.spellings:
+            sentinels = to_numbers(
+                pl.Series(self.options.missing.spellings), self.mark
+            ).drop_nulls()
             if cells.dtype.is_float():  # rounded as they were when they were stored
                 sentinels = sentinels.cast(cells.dtype).cast(pl.Float64)
             values = values.replace(sentinels.unique(), None) if len(sentinels) else values
@@ -157,7 +147,7 @@ class DateCells:
     """A column of dates or durations. Those that are text have their parts in this ``order``."""
 
     names: tuple[str]
-    hints: Hints
+    options: ReadOptions
     order: str
     first: np.ndarray  # one of them
 
@@ -167,12 +157,12 @@ class DateCells:
     def example(self) -> Numbers:
         return Numbers(self.first)
 
-    def read(self, batch: Batch, bad: BadCells) -> pl.Series:
+    def read(self, batch: FileBatch, bad: BadCells) -> pl.Series:
         if batch[self.names[0]].dtype.is_temporal():
             return stored_times(batch[self.names[0]])
         cells = batch[self.names[0]].cast(pl.String)
         text = as_text(distinct := cells.unique())
-        is_there = ~self.hints.missing.among(text, numbers=True)
+        is_there = ~self.options.missing.among(text, numbers=True)
         dates = pl.Series(parse_dates(text.filter(is_there).to_list(), self.order))
         distinct = distinct.filter(is_there)
         if dates.has_nulls():
@@ -202,7 +192,7 @@ class CategoryCells:
     def example(self) -> Categories:
         return self.typed(pl.Series([0]))
 
-    def read(self, batch: Batch, bad: BadCells) -> pl.Series:
+    def read(self, batch: FileBatch, bad: BadCells) -> pl.Series:
         """The position of each row among the levels, −1 where it has none."""
         cells = batch.columns(self.names)
         first = cells["0"]
@@ -225,11 +215,12 @@ class CategoryCells:
 
 
 FileColumn = NumberCells | DateCells | CategoryCells
+Readers = Mapping[str, FileColumn]
 
 
 def read_batches(
-    data: Dataset, readers: Mapping[str, FileColumn], others: Sequence[str] = ()
-) -> Iterator[tuple[Batch, dict[str, Any]]]:
+    data: Dataset, readers: Readers, others: Sequence[str] = ()
+) -> Iterator[tuple[FileBatch, dict[str, Any]]]:
     """Each batch, also with the columns ``others``, and what each reader makes of it.
 
     After a bad cell the pass goes on in silence, so that one error can list them all.

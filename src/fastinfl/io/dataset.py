@@ -17,12 +17,12 @@ from .delimited import Delimited
 from .labelled import Labelled, find_format
 from .observations import observations
 from .parquet import Parquet, folder_keys
-from .reader import Batch, Hints, Marks, Reader
+from .reader import FileBatch, FileReader, Marks, ReadOptions
 from .workbook import Workbook
 
 
-class StartAgain(BaseException):
-    """The pass that has just ended held rows that are no observations. Later ones will not."""
+class RowsExcluded(BaseException):
+    """The pass just ended included totals or notes. Later ones will not, so start again."""
 
 
 def _magic(path: Path) -> bytes:
@@ -55,9 +55,8 @@ def _find(given: Any) -> tuple[Path, list[Path]]:
         found = [root / name for name in names if (root / name).is_file()]
         if not found:
             raise InputError(f"There is no file {given}. Check the name and the folder.")
-    return root, sorted(
-        found, key=lambda f: re.sub(r"\d+", lambda n: n[0].zfill(20), str(f)) + f.name
-    )
+    found.sort(key=lambda f: re.sub(r"\d+", lambda n: n[0].zfill(20), str(f)) + f.name)
+    return root, found
 
 
 def _stamp(path: Path) -> tuple[int, ...] | None:
@@ -68,26 +67,26 @@ def _stamp(path: Path) -> tuple[int, ...] | None:
     return status.st_size, status.st_mtime_ns, status.st_ino
 
 
-def _open(path: Path, hints: Hints, keys: dict[str, pl.Series]) -> Reader:
+def _open(path: Path, options: ReadOptions, keys: dict[str, pl.Series]) -> FileReader:
     if not (start := _magic(path)):
         raise InputError(f"{path.name} is empty. Export it again.")
     if path.suffix.lower() != ".zip" and start[:4] in (b"PK\3\4", b"\xd0\xcf\x11\xe0"):
-        return Workbook(path, hints)
-    if hints.sheet is not None:
+        return Workbook(path, options)
+    if options.sheet is not None:
         raise InputError(f"{path.name} is no workbook. Leave out sheet (--sheet).")
     if not ((kind := find_format(path, start)) or _is_parquet(path)):
-        return Delimited(path, hints)
-    if hints.skipped:
+        return Delimited(path, options)
+    if options.skipped:
         raise InputError(
             f"{path.name} has no lines to skip. Leave rows out with refit (--without)."
         )
-    return Labelled(path, hints, kind) if kind else Parquet(path, hints, keys)
+    return Labelled(path, options, kind) if kind else Parquet(path, options, keys)
 
 
 class Dataset:
     """Files with the same columns."""
 
-    def __init__(self, path: Any, hints: Hints) -> None:
+    def __init__(self, path: Any, options: ReadOptions) -> None:
         if int(pl.__version__.partition(".")[0]) < 2:
             raise ImportError(
                 f"Reading files needs Polars 2.0 or later, and {pl.__version__} is installed. "
@@ -96,11 +95,11 @@ class Dataset:
         root, self.paths = _find(path)
         self._stamps = [_stamp(file) for file in self.paths]
         keys = folder_keys(root, self.paths)
-        self._readers = [_open(f, hints, own) for f, own in zip(self.paths, keys, strict=True)]
+        self._readers = [_open(f, options, own) for f, own in zip(self.paths, keys, strict=True)]
         first = self.first = self._readers[0]
-        self.title, self.hints = first.path.name if len(self.paths) == 1 else str(path), hints
+        self.title, self.options = first.path.name if len(self.paths) == 1 else str(path), options
         # A typed file has real nulls, so its "NA" is a word.
-        self.missing = Missing(hints.missing.spellings, hints.missing.usual and not first.typed)
+        self.missing = Missing(options.missing.spellings, options.missing.usual and not first.typed)
         self.index = [n for n in first.index if all(n in own.names for own in self._readers)]
 
     def match(self, name: str) -> str | None:
@@ -131,13 +130,11 @@ class Dataset:
             if _stamp(path) != stamp:
                 raise InputError(f"{path.name} has changed since it was first read. Fit it again.")
 
-    def batches(self, columns: Sequence[str], numbers: Marks) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[str], numbers: Marks) -> Iterator[FileBatch]:
         """Make one pass."""
         self._check()
-        columns, unknown = (
-            list(dict.fromkeys(columns)),
-            [r for r in self._readers if r.left_out is None],
-        )
+        columns = list(dict.fromkeys(columns))
+        unknown = [reader for reader in self._readers if reader.left_out is None]
         try:
             for reader in self._readers:
                 if absent := [name for name in columns if name not in reader.names]:
@@ -155,7 +152,7 @@ class Dataset:
             raise InputError(f"{self.title} cannot be read ({error}). Write it again.") from error
         self._check()
         if any(reader.left_out is not None and len(reader.left_out) for reader in unknown):
-            raise StartAgain
+            raise RowsExcluded
 
     def locate(self, row: int) -> str:
         """Name the line that a row stands on."""

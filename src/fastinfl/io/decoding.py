@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..errors import InputError, require
-from .reader import HEAD, Reader
+from .reader import HEAD, FileReader
 
 PIECE = 2**22  # bytes: enough to keep a thread busy, and few enough to stay in its cache
 # Of those that the library finds equally plausible, the first is taken.
@@ -43,13 +43,13 @@ def _is_utf8(piece: bytes) -> bool:
         return False
 
 
-def _encoding(file: Reader, piece: bytes, is_wide: bool) -> str:
+def _encoding(file: FileReader, piece: bytes, is_wide: bool) -> str:
     """That of the first piece which is not plain UTF-8. A name that the caller spelled decides."""
     lines = itertools.islice(itertools.filterfalse(bytes.isascii, piece.split(b"\n")), HEAD)
     words = itertools.filterfalse(bytes.isascii, re.findall(rb"[@-\xff]{2,}", b" ".join(lines)))
     sample = piece if is_wide else b" ".join(words)
     found = require("charset_normalizer", "files").from_bytes(sample, cp_isolation=_ENCODINGS)
-    names = [word for name in file.hints.wanted for word in re.findall(r"[^\W\d]+", name)]
+    names = [word for name in file.options.wanted for word in re.findall(r"[^\W\d]+", name)]
     readings = [
         (-sum(name in str(match) for name in names), match.chaos, _ENCODINGS.index(own))
         for match in found
@@ -71,8 +71,8 @@ def _encoding(file: Reader, piece: bytes, is_wide: bool) -> str:
     return encoding
 
 
-def _as_utf8(file: Reader, stream: IO[bytes]) -> Iterator[bytes]:
-    encoding, decoder = file.hints.encoding, None
+def _as_utf8(file: FileReader, stream: IO[bytes]) -> Iterator[bytes]:
+    encoding, decoder = file.options.encoding, None
     while piece := stream.read(PIECE) + stream.readline(PIECE):
         is_wide = b"\0" in piece[:100]
         if not (encoding or decoder) and (is_wide or not _is_utf8(piece)):
@@ -83,7 +83,7 @@ def _as_utf8(file: Reader, stream: IO[bytes]) -> Iterator[bytes]:
     yield decoder.decode(b"", final=True).encode() if decoder else b""
 
 
-def pieces(file: Reader) -> Iterator[bytes]:
+def pieces(file: FileReader) -> Iterator[bytes]:
     """Yield whole lines, a few megabytes at a time."""
     path, rest = file.path, b""
     with path.open("rb") as stream:

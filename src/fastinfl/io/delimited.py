@@ -16,8 +16,8 @@ from pyarrow import csv
 from ..errors import InputError
 from ..executor import Executor
 from . import decoding
-from .layout import Layout, find_layout, quoted_cell, tidied
-from .reader import Batch, Hints, Marks, Reader
+from .layout import Dialect, find_dialect, quoted_cell, tidied
+from .reader import FileBatch, FileReader, Marks, ReadOptions
 
 _LONGEST_CELL = 2**20  # bytes. Beyond that, a quote is taken for one that is never closed
 _MOST_THREADS = 8  # each holds two pieces, and one thread reads for all
@@ -34,35 +34,34 @@ def _blanked(piece: bytes, first: int, skipped: Sequence[range]) -> bytes:
     return b"\n".join([*lines, b""])
 
 
-class Delimited(Reader):
+class Delimited(FileReader):
     """A text file with a header."""
 
     unit = "line"
     separator: str
 
-    def __init__(self, path: Path, hints: Hints) -> None:
-        super().__init__(path, hints)
-        self._skipped = list(hints.skipped)
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        super().__init__(path, options)
+        self._skipped = list(options.skipped)
         before, start = next((own for own in self._lines() if not own[1].isspace()), (1, b""))
-        layout = find_layout(start, hints.wanted)
-        if layout is None:
+        dialect = find_dialect(start, options.wanted)
+        if dialect is None:
             raise InputError(f"{path.name} is empty, or starts with an open quote or a huge cell.")
-        self.separator = layout.separator
-        self._skipped.append(range(1, before + layout.skipped))
-        self._name_columns(self._full_header(layout, start))
+        self.separator = dialect.separator
+        self._skipped.append(range(1, before + dialect.skipped))
+        self._name_columns(self._full_header(dialect, start))
 
-    def _full_header(self, layout: Layout, start: bytes) -> list[str]:
+    def _full_header(self, dialect: Dialect, start: bytes) -> list[str]:
         """R's write.table gives the row names no cell in the header."""
-        header, below = layout.header, layout.below
+        header, below = dialect.header, dialect.below
         if not below or any(len(record) != len(header) + 1 for record in below):
             return header
         if not any(record[-1].strip() for record in below):
             return [*header, ""]
         # With commas it may as well be a number that fell apart.
-        quoted = start.split(b"\n", layout.skipped + 1)[layout.skipped].startswith(b'"')
-        if len({record[0] for record in below}) < len(below) or (
-            not quoted and self.separator == ","
-        ):
+        quoted = start.split(b"\n", dialect.skipped + 1)[dialect.skipped].startswith(b'"')
+        repeats = len({record[0] for record in below}) < len(below)
+        if repeats or (not quoted and self.separator == ","):
             return header
         self.note(
             "row names",
@@ -139,8 +138,8 @@ class Delimited(Reader):
         width, count = len(self.names), records[0].actual_columns
         names = [*self.names, *(f"\0{j}" for j in range(width, count))][:count]
         text = "".join(f"{record.text}\n" for record in records).encode()
-        own = Batch(self._parse(text, names, {}, []), lines, self)
-        beyond = Batch(own.frame[:, width:], lines, self) if count > width else own
+        own = FileBatch(self._parse(text, names, {}, []), lines, self)
+        beyond = FileBatch(own.frame[:, width:], lines, self) if count > width else own
         lacks_nothing = count < width and self.unnamed.issuperset(self.names[count:])
         if lacks_nothing or not len(odd := beyond.without_blank_rows()):
             return own.frame[:, :width]
@@ -154,7 +153,7 @@ class Delimited(Reader):
             self.note("short", f"{counts}. Cells that a line lacks are read as missing.")
         return own.frame
 
-    def _batch(self, numbers: Marks, numbered: tuple[int, bytes]) -> Batch:
+    def _batch(self, numbers: Marks, numbered: tuple[int, bytes]) -> FileBatch:
         first, piece = numbered[0], tidied(numbered[1], self.separator)
         misfits: list[Any] = []
         try:
@@ -177,9 +176,9 @@ class Delimited(Reader):
             parts = map(self._fitted, by_count.values(), (lines[at] for at in places))
             order = np.concatenate([np.delete(np.arange(len(lines)), np.hstack(places)), *places])
             frame = pl.concat([frame, *parts], how="diagonal")[np.argsort(order)]
-        return Batch(frame, lines, self).without_blank_rows()
+        return FileBatch(frame, lines, self).without_blank_rows()
 
-    def batches(self, columns: Sequence[str], numbers: Marks) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[str], numbers: Marks) -> Iterator[FileBatch]:
         run = Executor(min(Executor().workers, _MOST_THREADS))
         parse, pieces = partial(self._batch, numbers), self._records()
         yield from map(parse, itertools.islice(pieces, 1))  # many a pass needs no more

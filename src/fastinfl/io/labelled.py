@@ -14,7 +14,7 @@ from ..design.levels import spelling
 from ..errors import InputError, require
 from ..text import fold
 from .cells import as_text
-from .reader import Batch, Hints, Marks, Reader
+from .reader import FileBatch, FileReader, Marks, ReadOptions
 
 _BATCH_CELLS = 2**21  # as Python objects, some 70 MB
 _MOST_SCANS = 16  # a packed SPSS file is unpacked from its start for each batch
@@ -53,36 +53,35 @@ def _check_transport(path: Path, row_bytes: int) -> None:
             raise InputError(f"{path.name} is cut short. Copy or export it again.")
 
 
-class Labelled(Reader):
+class Labelled(FileReader):
     """One file of a ``kind``."""
 
     typed = True
 
-    def __init__(self, path: Path, hints: Hints, kind: str) -> None:
-        super().__init__(path, hints)
+    def __init__(self, path: Path, options: ReadOptions, kind: str) -> None:
+        super().__init__(path, options)
         self._kind = kind
-        self._options = {"encoding": codecs.lookup(hints.encoding).name} if hints.encoding else {}
+        self._encoding = (
+            {"encoding": codecs.lookup(options.encoding).name} if options.encoding else {}
+        )
         catalogues = path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")
         about = self._about = self._read(metadataonly=True)[1]
-        sets = about.value_labels
+        self._label_sets = about.value_labels
         for catalogue in [own for own in catalogues if kind == "sas7bdat" and own.is_file()][:1]:
-            sets = require("pyreadstat", "files").read_sas7bcat(catalogue)[1].value_labels
+            found = require("pyreadstat", "files").read_sas7bcat(catalogue)[1]
+            self._label_sets = found.value_labels
         if kind == "xport":
             _check_transport(path, sum(about.variable_storage_width.values()))
         self._name_columns(about.column_names)
         self._stored = dict(zip(self.names, about.column_names, strict=True))
-        self._labels = {
-            n: sets.get(about.variable_to_label.get(s)) for n, s in self._stored.items()
-        }
         self._levels: dict[str, dict[str, str]] = {}
 
     def _read(self, **options: Any) -> Any:
         library = require("pyreadstat", "files")
-        options |= {} if self._kind == "por" else self._options
+        options |= {} if self._kind == "por" else self._encoding
         try:
-            return getattr(library, f"read_{self._kind}")(
-                self.path, output_format="dict", **options
-            )
+            read = getattr(library, f"read_{self._kind}")
+            return read(self.path, output_format="dict", **options)
         except (library.ReadstatError, library.PyreadstatError, UnicodeError) as error:
             raise InputError(
                 f"{self.path.name} cannot be read as a {_FORMATS[self._kind][0]} file ({error}). "
@@ -93,14 +92,12 @@ class Labelled(Reader):
         stored = [self._stored[name] for name in names]
         shown = {self._about.original_variable_types[own] or "" for own in stored}
         dates, moments = ([f for f in shown if re.fullmatch(p, f)] for p in (_DATES, _MOMENTS))
-        data = self._read(
-            usecols=stored, extra_date_formats=dates, extra_datetime_formats=moments, **rows
-        )[0]
+        formats = {"extra_date_formats": dates, "extra_datetime_formats": moments}
+        data = self._read(usecols=stored, **formats, **rows)[0]
         for own in stored:
             kind = self._about.readstat_variable_types[own]
-            cells = pl.Series(
-                data[own], dtype=pl.String if kind == "string" else None, strict=False
-            )
+            dtype = pl.String if kind == "string" else None
+            cells = pl.Series(data[own], dtype=dtype, strict=False)
             if cells.dtype == pl.Time:  # pyreadstat wraps durations at 24 hours
                 raw = self._read(usecols=[own], disable_datetime_conversion=True, **rows)[0][own]
                 ticks = 1e3 if self._kind == "dta" else 1e6
@@ -120,15 +117,15 @@ class Labelled(Reader):
 
     def _find_levels(self, name: str) -> dict[str, str]:
         """By its code, each value's label; none unless the labels stand for categories."""
-        given = self._labels[name] or {}
+        given = self._label_sets.get(self._about.variable_to_label.get(self._stored[name])) or {}
         ordered = sorted(given, key=lambda code: (isinstance(code, str), code))
         labels = {spelling(code): given[code].strip() for code in ordered if given[code].strip()}
         is_scale = self._about.variable_measure.get(self._stored[name]) == "scale"
         are_digits = 2 * sum(code == own for code, own in labels.items()) >= len(labels)
-        if not labels or ((is_scale or are_digits) and fold(name) not in self.hints.categorical):
+        if not labels or ((is_scale or are_digits) and fold(name) not in self.options.categorical):
             return {}
         seen = {code for frame in self._frames([name]) for code in as_text(frame[name].unique())}
-        seen -= {None, *self.hints.missing.spellings}
+        seen -= {None, *self.options.missing.spellings}
         if seen - labels.keys() and (known := seen & labels.keys()):
             self.note(
                 f"labels of {name}",
@@ -154,14 +151,12 @@ class Labelled(Reader):
     def _with_labels(self, cells: pl.Series) -> pl.Series:
         if not (levels := self._levels_of(cells.name)):
             return cells
-        kept = {
-            code: own for code, own in levels.items() if code not in self.hints.missing.spellings
-        }
+        kept = {c: own for c, own in levels.items() if c not in self.options.missing.spellings}
         kind = pl.Enum(list(levels.values()))
         return as_text(cells).replace_strict(kept, default=None, return_dtype=kind)
 
-    def batches(self, columns: Sequence[str], numbers: Marks) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[str], numbers: Marks) -> Iterator[FileBatch]:
         line = 1
         for frame in self._frames(columns or self.names[:1]):
             frame = pl.DataFrame(list(map(self._with_labels, frame)))
-            yield Batch(frame, range(line, line := line + frame.height), self)
+            yield FileBatch(frame, range(line, line := line + frame.height), self)

@@ -10,7 +10,7 @@ from .reader import HEAD, find_header
 _SEPARATORS = (",", ";", "\t", "|", " ")
 
 
-class Layout(NamedTuple):
+class Dialect(NamedTuple):
     """The separator, the header's cells, the lines up to its end, and the records below it."""
 
     separator: str
@@ -36,7 +36,7 @@ def tidied(piece: bytes, separator: str) -> bytes:
     return re.sub(quoted_cell(separator), rb"\1", piece) if is_spaced else piece
 
 
-def _attempt(head: bytes, separator: str, wanted: Collection[str]) -> tuple[tuple, Layout] | None:
+def _attempt(head: bytes, separator: str, wanted: Collection[str]) -> tuple[tuple, Dialect] | None:
     lines = [line + "\n" for line in tidied(head, separator).decode().split("\n")]
     reader = csv.reader(lines, delimiter=separator)
     try:
@@ -54,10 +54,10 @@ def _attempt(head: bytes, separator: str, wanted: Collection[str]) -> tuple[tupl
         for record in below
     )
     score = matched, len(header) > 1, fitting / max(len(below), 1), separator != " ", len(header)
-    return score, Layout(separator, header, found[at][1], below)
+    return score, Dialect(separator, header, found[at][1], below)
 
 
-def find_layout(start: bytes, wanted: Collection[str]) -> Layout | None:
+def find_dialect(start: bytes, wanted: Collection[str]) -> Dialect | None:
     """The separator that lays bare the most wanted names; None if the first lines hold nothing."""
     skipped = len(start) - len(start.lstrip(b"\n"))
     head, separators = b"\n".join(start.split(b"\n", skipped + HEAD)[:-1]), list(_SEPARATORS)

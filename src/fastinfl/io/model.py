@@ -3,39 +3,35 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from ..design.builder import RESPONSE, Builder, column_terms
 from ..design.columns import Column, Numbers, is_long, objects
-from ..design.factors import absorbs
+from ..design.factors import Factors, absorbs
 from ..design.formula.indicators import ByLevel
 from ..design.formula.parsing import Formula, explained, parse_formula
 from ..design.formula.source import evaluated_source, formula_builder, formula_columns
 from ..design.formula.syntax import split_sides
+from ..design.formula.translation import Scope
 from ..design.reading import as_numbers, read_response, read_stored
 from ..design.source import Source
 from ..design.tables import UserTable
 from ..errors import InputError, require
 from ..executor import Executor
 from .cells import as_text, level_text
-from .choice import Choice
-from .columns import CategoryCells, FileColumn, NumberCells, read_batches
+from .choice import ColumnRoles
+from .columns import CategoryCells, FileColumn, NumberCells, Readers, read_batches
 from .dataset import Dataset
-from .source import FileSource, Recipe, label_cells, labels_of
+from .source import FileSource, label_cells, labels_of
+
+# A source, whether it has an intercept, and what says where its missing cells are.
+Opened = tuple[Source, bool, Callable[[], str | None]]
 
 
-class Opened(NamedTuple):
-    """The rows of a file's model."""
-
-    source: Source
-    intercept: bool
-    gaps: Callable[[], str | None]  # says where its missing cells are
-
-
-def _gaps(data: Dataset, readers: Mapping[str, FileColumn]) -> str | None:
+def _gaps(data: Dataset, readers: Readers) -> str | None:
     for batch, columns in read_batches(data, readers):
         gaps = {":".join(r.names): r.typed(columns[key]).missing() for key, r in readers.items()}
         if found := [(int(gap.argmax()), name) for name, gap in gaps.items() if gap.any()]:
@@ -45,11 +41,22 @@ def _gaps(data: Dataset, readers: Mapping[str, FileColumn]) -> str | None:
     return None
 
 
-def _vectors(choice: Choice, table: UserTable) -> dict[str, Numbers]:
+def _described(source: Source, choice: ColumnRoles, labels: Sequence[str]) -> Source:
+    """Let a source say where its rows come from, and what they are called."""
+    data, ids = choice.data, " and ".join(map(repr, choice.ids))
+    source.paths, source.lookup, source.locator = tuple(data.paths), data.labels, data.locate
+    if labels:
+        source.label_name = f"named by {ids}" if ids else "named as in the file"
+    return source
+
+
+def _vectors(choice: ColumnRoles, table: UserTable) -> dict[str, Numbers]:
     return {key: as_numbers(table.column(n), f"Column {n!r}") for key, n in choice.vectors.items()}
 
 
-def _plain_variables(choice: Choice, x: list[str], y: str, table: UserTable) -> dict[str, Column]:
+def _plain_variables(
+    choice: ColumnRoles, x: list[str], y: str, table: UserTable
+) -> dict[str, Column]:
     own = {name: table.column(name) for name in x}
     own[RESPONSE] = read_response(table.column(y), f"Column {y!r}", choice.binomial)
     return own | _vectors(choice, table)
@@ -60,7 +67,7 @@ def _plain_builder(x: list[str], y: str, intercept: bool, columns: Any, used: An
     return Builder.of(y, terms, columns, used)
 
 
-def file_source(choice: Choice, response: Any, predictors: Any, intercept: bool) -> Opened:
+def file_source(choice: ColumnRoles, response: Any, predictors: Any, intercept: bool) -> Opened:
     """Stream the response and the predictors, by default all other columns."""
     y = choice.data.find(response)
     x = choice.others([y]) if predictors is None else choice.find(predictors)
@@ -69,11 +76,8 @@ def file_source(choice: Choice, response: Any, predictors: Any, intercept: bool)
         raise InputError(f"{y!r} is the response. Leave it out of the predictors.")
     builder = partial(_plain_builder, x, y, intercept or absorbs(choice.roles))
     readers, labels = choice.readers(x, y), choice.labels([*x, y])
-    source = FileSource(
-        choice, readers, Recipe(partial(_plain_variables, choice, x, y), builder), labels
-    )
-    choice.describe(source, labels)
-    return Opened(source, intercept, partial(_gaps, choice.data, readers))
+    source = FileSource(choice, readers, labels, partial(_plain_variables, choice, x, y), builder)
+    return _described(source, choice, labels), intercept, partial(_gaps, choice.data, readers)
 
 
 def _with_numeric_levels(reader: FileColumn) -> FileColumn:
@@ -102,7 +106,7 @@ def _whole_column(data: Dataset, reader: FileColumn, cells: pl.Series) -> Column
 
 
 def _loaded(
-    choice: Choice, formula: Formula, readers: Mapping[str, FileColumn], labels: Sequence[str]
+    choice: ColumnRoles, formula: Formula, readers: Readers, labels: Sequence[str]
 ) -> Source:
     parts, names = [], []
     for batch, values in read_batches(choice.data, readers, labels):
@@ -113,16 +117,18 @@ def _loaded(
     kind = object if None in names else None  # or integers would become floats
     index = require("pandas", "formula").Index(names, kind) if labels else None
     table = UserTable(columns, len(next(iter(columns.values()))), index)
-    given = _vectors(choice, table), choice.factors(columns), choice.binomial, choice.panel
-    return evaluated_source(formula, table, *given)
+    vectors, factors = _vectors(choice, table), Factors.of(choice.roles, columns)
+    return evaluated_source(formula, table, vectors, factors, choice.binomial, choice.panel)
 
 
-def _formula_variables(choice: Choice, formula: Formula, table: UserTable) -> dict[str, Column]:
+def _formula_variables(
+    choice: ColumnRoles, formula: Formula, table: UserTable
+) -> dict[str, Column]:
     with explained(formula.text, choice.data.first.names):
         return formula_columns(formula, table, _vectors(choice, table), choice.binomial)
 
 
-def file_formula_source(choice: Choice, text: str, scope: Mapping[str, Any]) -> Opened:
+def file_formula_source(choice: ColumnRoles, text: str, scope: Mapping[str, Any]) -> Opened:
     """Stream a formula whose terms go row by row; load the columns of any other."""
     data, left = choice.data, split_sides(text)[0]
     if left.isidentifier() and left not in scope:
@@ -133,8 +139,8 @@ def file_formula_source(choice: Choice, text: str, scope: Mapping[str, Any]) -> 
         return own if (own == name or name not in scope) and own not in choice.omitted else None
 
     with explained(text, data.first.names):
-        given = scope, absorbs(choice.roles), bool(choice.panel)
-        formula = parse_formula(text, find, choice.others, *given)
+        given = absorbs(choice.roles), bool(choice.panel)
+        formula = parse_formula(text, Scope(find, scope), choice.others, *given)
     choice.set_roles(formula.effects)
     used = [name for part in formula.expressions for name in part.columns] + choice.panel
     computed = {name for part in formula.expressions for name in part.computed}
@@ -147,11 +153,10 @@ def file_formula_source(choice: Choice, text: str, scope: Mapping[str, Any]) -> 
             source = _loaded(choice, formula, readers, labels)
         else:
             builder = partial(formula_builder, formula, table=example)
-            recipe = Recipe(partial(_formula_variables, choice, formula), builder)
-            source = FileSource(choice, readers, recipe, labels)
+            evaluate = partial(_formula_variables, choice, formula)
+            source = FileSource(choice, readers, labels, evaluate, builder)
             seen, variables = source.builder.seen, formula.variables.items()
             # Which combinations of levels occur is known only after a pass.
             if any(isinstance(v, ByLevel) and v.crosses(seen[key]) for key, v in variables):
                 source = source.without_empty_levels(Executor()) or source
-    choice.describe(source, labels)
-    return Opened(source, formula.intercept, partial(_gaps, data, readers))
+    return _described(source, choice, labels), formula.intercept, partial(_gaps, data, readers)

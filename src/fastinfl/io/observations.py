@@ -13,8 +13,8 @@ import polars as pl
 
 from ..errors import InputError, listing
 from ..text import fold, listed
-from .cells import Spelling, as_text, to_numbers
-from .reader import Batch, Reader
+from .cells import NumberFormat, as_text, to_numbers
+from .reader import FileBatch, FileReader
 
 # Shares of a total. Rounding always explains a gap under the first, and never one over the second.
 _ROUNDING, _MOST_ROUNDING = 1e-3, 0.05
@@ -23,17 +23,18 @@ _SUSPECT = 1.2  # with fewer, small counts add up by chance in many a table
 _TELLING = 8  # for totals of a part of it, which have had many more chances
 _SURE_MEAN = 4  # ordinary rows lie near the mean, and several rows are tried
 _FOOTER = 8  # rows at most: the sum, the mean, and the six other usual summaries
-_FEWEST = 3  # rows that a lone total must sum
+_FEWEST = 3  # rows that a lone total must sum; two add up to a third too often
 _MOST_TOTALS = 0.4  # of the rows. Near a half, they are rows that come in pairs
 _NEARBY = 256  # rows in which the next subtotal is looked for first, to spare a pass for each
 _DECIMALS = 9  # a number with more is taken as not rounded
 _SINGLE = 1e-6  # of a column's largest: the noise of numbers that were once in single precision
 _MOST_WATCHED = 6  # columns: more would add time, and no evidence that is needed
-_FEW_ROWS = 100  # more than a condensed batch has
+_FEW_ROWS = 100  # more than a condensed batch has, so that none is condensed twice
+_Headers = dict[int, list[str]]  # by line, the words that stand in place of numbers
 _Rows = tuple[np.ndarray, np.ndarray]  # numbers, and their lines. Line 0 is the sum of a stretch
 
 
-class Totals(NamedTuple):
+class TotalRows(NamedTuple):
     """Positions of rows. They are "sure", may be data, or are only "some" of the totals."""
 
     rows: np.ndarray
@@ -82,7 +83,7 @@ def _informative(values: np.ndarray) -> np.ndarray:
     return values[:, ~(is_multiple | doubles)]
 
 
-class _Table:
+class _NumericRows:
     """``values`` has NaN for no number. Rows that are not ``single`` are sums of a stretch."""
 
     def __init__(self, values: np.ndarray, single: np.ndarray) -> None:
@@ -154,18 +155,18 @@ class _Table:
         return any((abs(own - value) <= near).all() for value in summaries)
 
 
-def _with_footer(table: _Table, totals: list[int]) -> Totals:
+def _with_footer(table: _NumericRows, totals: list[int]) -> TotalRows:
     """The rows below the last total go too, if each is a summary. Otherwise all is in doubt."""
     data = np.setdiff1d(np.arange(totals[-1]), totals)
     footer = range(totals[-1] + 1, len(table.values))
     if all(table.summarizes(row, data) for row in footer):
-        return Totals(np.array([*totals, *footer]), "sure")
-    return Totals(np.array(totals), "doubtful")
+        return TotalRows(np.array([*totals, *footer]), "sure")
+    return TotalRows(np.array(totals), "doubtful")
 
 
-def find_totals(values: np.ndarray, single: np.ndarray) -> Totals | None:
+def find_totals(values: np.ndarray, single: np.ndarray) -> TotalRows | None:
     """Totals may stand below their rows or above them, and the grand total anywhere."""
-    table, n = _Table(_informative(values), single), len(values)
+    table, n = _NumericRows(_informative(values), single), len(values)
     shares = _shares(np.nan_to_num(np.abs(table.values))).sum(axis=1)
     largest = int((shares * single).argmax())
     orders = [np.arange(n), np.arange(n)[::-1]]
@@ -174,7 +175,7 @@ def find_totals(values: np.ndarray, single: np.ndarray) -> Totals | None:
     chains = sorted([downward, *others], key=lambda chain: -chain.digits)
     for rows, digits, end in chains:
         if end == n > _FEWEST and digits >= _SUSPECT and len(rows) <= _MOST_TOTALS * n:
-            return Totals(np.sort(rows), "sure" if digits >= _SURE else "doubtful")
+            return TotalRows(np.sort(rows), "sure" if digits >= _SURE else "doubtful")
     if downward.digits >= _SURE and n - downward.end < min(_FOOTER, downward.end / 2):
         return _with_footer(table, downward.rows)
     last_rows = range(max(_FEWEST, n - _FOOTER), n) if single.all() else ()
@@ -186,19 +187,19 @@ def find_totals(values: np.ndarray, single: np.ndarray) -> Totals | None:
     is_signed = (table.values < 0).any(axis=0)
     if is_signed.any():
         return None if is_signed.all() else find_totals(table.values[:, ~is_signed], single)
-    return Totals(np.sort(chains[0].rows), "some")
+    return TotalRows(np.sort(chains[0].rows), "some")
 
 
-def _numeric_columns(batch: Batch) -> dict[str, str]:
+def _numeric_columns(batch: FileBatch) -> dict[str, str]:
     """The first few, each with its decimal mark. Those that the caller names come first."""
-    reader, wanted = batch.reader, set(map(fold, batch.reader.hints.wanted))
+    reader, wanted = batch.reader, set(map(fold, batch.reader.options.wanted))
 
     def mark(name: str) -> str | None:
         if batch[name].dtype != pl.String:
             return "." if batch[name].dtype.is_numeric() else None
-        spelling = Spelling.of(batch[name], reader.hints.missing)
-        usual = reader.hints.decimal or ("," if reader.separator == ";" else ".")
-        return (spelling.mark or usual) if spelling and spelling.is_numeric else None
+        style = NumberFormat.of(batch[name], reader.options.missing)
+        usual = reader.options.decimal or ("," if reader.separator == ";" else ".")
+        return (style.mark or usual) if style and style.is_numeric else None
 
     names = sorted(set(reader.names) - {reader.row_names}, key=reader.names.index)
     marks = ((name, mark(name)) for name in sorted(names, key=lambda n: fold(n) not in wanted))
@@ -213,12 +214,12 @@ def _condensed(values: np.ndarray, lines: np.ndarray) -> _Rows:
     return np.add.reduceat(zeroed, starts), np.where(np.isin(starts, kept), lines[starts], 0)
 
 
-def _headers(rows: Batch, names: list[str], first_numbers: float) -> dict[int, list[str]]:
+def _headers(rows: FileBatch, names: list[str], first_numbers: float) -> _Headers:
     """Among rows without numbers, those with words for them: by line, those words.
 
     Further down, one word throughout is more likely to mean missing, unless it is a name.
     """
-    missing, texts = rows.reader.hints.missing, [as_text(rows[name]) for name in names]
+    missing, texts = rows.reader.options.missing, [as_text(rows[name]) for name in names]
     words = [t.set(missing.among(t, True) | t.str.contains(r"^\W*[0-9]"), None) for t in texts]
     found = {int(n): [*filter(None, row)] for n, *row in zip(rows.lines, *words, strict=True)}
     return {
@@ -228,9 +229,7 @@ def _headers(rows: Batch, names: list[str], first_numbers: float) -> dict[int, l
     }
 
 
-def _further_header(
-    reader: Reader, headers: dict[int, list[str]], first_numbers: int
-) -> InputError:
+def _further_header(reader: FileReader, headers: _Headers, first_numbers: int) -> InputError:
     line = min(headers)
     said = f"In place of numbers, {reader.where(line)} holds {listing(headers[line], 3)}"
     if line < first_numbers:
@@ -244,13 +243,13 @@ def _further_header(
     )
 
 
-def _lines(reader: Reader, lines: np.ndarray) -> str:
+def _lines(reader: FileReader, lines: np.ndarray) -> str:
     unit = reader.unit + "s" if len(lines) > 1 else reader.unit
     return f"{unit} {listed(list(map(str, lines[:30])), len(lines))} of {reader.path.name}"
 
 
-def _totals(reader: Reader, values: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    found = None if reader.hints.keep_totals else find_totals(values, lines > 0)
+def _totals(reader: FileReader, values: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    found = None if reader.options.keep_totals else find_totals(values, lines > 0)
     if not found:
         return lines[:0]
     own = lines[found.rows]
@@ -267,14 +266,14 @@ def _totals(reader: Reader, values: np.ndarray, lines: np.ndarray) -> np.ndarray
     raise InputError(f"The numbers in {_lines(reader, own)} sum up other rows. {remedy} {keep}")
 
 
-def observations(reader: Reader, batches: Iterator[Batch]) -> Iterator[Batch]:
+def observations(reader: FileReader, batches: Iterator[FileBatch]) -> Iterator[FileBatch]:
     """Pass batches on. The first whole pass finds ``left_out``, and the later ones lack those."""
     if (left_out := reader.left_out) is not None:
         yield from (b.filter(~np.isin(b.lines, left_out)) if len(left_out) else b for b in batches)
         return
     parts: list[_Rows] = []
     marks: dict[str, str] = {}
-    headers: dict[int, list[str]] = {}
+    headers: _Headers = {}
     notes = np.empty(0, np.int64)
     without_numbers = [notes]
     for batch in filter(len, batches):

@@ -14,9 +14,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ..errors import InputError
-from .reader import Batch, Hints, Marks, Reader
+from .reader import FileBatch, FileReader, Marks, ReadOptions
 
-_BATCH_CELLS = 2**20  # 8 MB of numbers
+_BATCH_CELLS = 2**20  # 8 MB of numbers: small beside memory, large beside the cost of a call
 # Other programs keep these names when they copy a file, but not its metadata.
 _UNNAMED_INDEX = re.compile(r"__index_level_[0-9]+__|__null_dask_index__")
 _zones = functools.cache(zoneinfo.available_timezones)
@@ -25,20 +25,16 @@ _zones = functools.cache(zoneinfo.available_timezones)
 def folder_keys(root: Path, paths: Sequence[Path]) -> list[dict[str, pl.Series]]:
     """For each file, the values in its folders such as ``year=2024``. 007 stays a name."""
     folders = [(part.partition("=") for part in p.relative_to(root).parts[:-1]) for p in paths]
-    found = [
-        {unquote(name): unquote(value) for name, is_key, value in f if is_key} for f in folders
-    ]
+    found = [{unquote(key): unquote(value) for key, equals, value in f if equals} for f in folders]
     columns = {}
     for name in found[0]:
-        text = pl.Series([keys.get(name) for keys in found]).replace(
-            "__HIVE_DEFAULT_PARTITION__", None
-        )
+        text = pl.Series([keys.get(name) for keys in found])
+        text = text.replace("__HIVE_DEFAULT_PARTITION__", None)
         are_numbers = text.str.contains(r"^-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?(e[+-][0-9]+)?$").all()
-        kind = pl.Float64 if text.str.contains("[.e]").any() else pl.Int64
+        kind: Any = pl.Float64 if text.str.contains("[.e]").any() else pl.Int64
         are_dates = text.str.contains("^[0-9]{4}-[0-9]{2}-[0-9]{2}").all()
-        columns[name] = text.cast(
-            kind if are_numbers else pl.String if are_dates else pl.Categorical
-        )
+        kind = kind if are_numbers else pl.String if are_dates else pl.Categorical
+        columns[name] = text.cast(kind)
     return [{name: own[i : i + 1] for name, own in columns.items()} for i in range(len(paths))]
 
 
@@ -56,13 +52,13 @@ def _series(values: pa.Array, is_ordered: bool | None) -> pl.Series:
     return cells if is_ordered is None else cells.cast(pl.String).cast(pl.Categorical)
 
 
-class Parquet(Reader):
+class Parquet(FileReader):
     """One file, with the ``keys`` of its folders."""
 
     typed = True
 
-    def __init__(self, path: Path, hints: Hints, keys: Mapping[str, pl.Series]) -> None:
-        super().__init__(path, hints)
+    def __init__(self, path: Path, options: ReadOptions, keys: Mapping[str, pl.Series]) -> None:
+        super().__init__(path, options)
         try:
             self._about = pq.read_metadata(path)
             schema = self._about.schema.to_arrow_schema()
@@ -74,9 +70,7 @@ class Parquet(Reader):
         keys = {key: value for key, value in keys.items() if key not in schema.names}
         self._name_columns([*schema.names, *keys])
         self._stored = dict(zip(self.names, schema.names, strict=False))
-        self._made: dict[str, Any] = dict(
-            zip(self.names[len(schema) :], keys.values(), strict=True)
-        )
+        self._made = dict[str, Any](zip(self.names[len(schema) :], keys.values(), strict=True))
         self._categories = {f.name: f for f in fields if pa.types.is_dictionary(f.type)}
         for i, level in enumerate((schema.pandas_metadata or {}).get("index_columns", [])):
             self._add_index(i, level)
@@ -120,7 +114,7 @@ class Parquet(Reader):
             )
         return _series(values, has_order)
 
-    def batches(self, columns: Sequence[str], numbers: Marks) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[str], numbers: Marks) -> Iterator[FileBatch]:
         columns, start = columns or self.names[:1], 0
         stored = [self._stored[name] for name in columns if name in self._stored]
         size = max(1024, _BATCH_CELLS // len(columns))  # fewer rows would cost more in calls
@@ -129,6 +123,8 @@ class Parquet(Reader):
             with pq.ParquetFile(self.path, metadata=self._about, **options) as file:
                 for batch in file.iter_batches(size, columns=stored):
                     frame = pl.DataFrame({n: self._column(n, batch, start) for n in columns})
-                    yield Batch(frame, range(start + 1, (start := start + len(batch)) + 1), self)
+                    yield FileBatch(
+                        frame, range(start + 1, (start := start + len(batch)) + 1), self
+                    )
         except (pa.ArrowException, pl.exceptions.PolarsError) as error:
             raise self._damaged(error) from error

@@ -8,69 +8,49 @@ import operator
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ..design.arguments import Arguments, read_arguments
-from ..design.builder import (
-    RESPONSE,
-    Builder,
-    categorical_columns,
-    check_levels,
-    further_key,
-    used_levels,
+from ..design.arguments import FitInputs, InputColumns
+from ..design.builder import categorical_columns
+from ..design.columns import Categories
+from ..design.factors import (
+    Factors,
+    read_roles,
 )
-from ..design.columns import Categories, Numbers
-from ..design.factors import absorbs, cells_of, code_factors, code_labels, factor_names, read_roles
-from ..design.grouping import crossed, misaligned, read_groups
+from ..design.grouping import misaligned, read_groups
 from ..design.levels import Levels, united
 from ..design.memory import MemorySource
-from ..design.reading import too_many_outcomes
-from ..design.source import (
-    MAX_COLUMNS,
-    SAMPLE_ROWS,
-    Block,
-    Factor,
-    Grouping,
-    Source,
-    join,
-    pick,
-    tree_reduce,
-)
+from ..design.source import Block, Grouping, Source, join, pick, tree_reduce
 from ..design.tables import is_dask, pandas_index
 from ..errors import InputError, require
 from ..executor import Executor, Lock
-from .partitions import align, argument_of, split_labels, unstable
+from .partitions import Partition, align, factor_levels, split_labels, unstable
 
 # All that a job may ask of a source, such as that of a model which goes with it.
 _DESCRIPTION = "names", "response", "n_rows", "origin", "further", "factors", "prepare", "remote"
 T = TypeVar("T")
-_FAN_IN = 8
+_FAN_IN = 8  # results that one task merges, as in Dask's own reductions
 _INLINE = 2**15  # bytes of a job that goes with each task, which saves workers a wait for it
 
 
-def _leave_rows_behind(item: Any) -> Any:
-    described = {name: getattr(item, name) for name in _DESCRIPTION}
-    return object.__new__, (type(item),), described
-
-
-class Parcel:
+class PickledJob:
     """A job as bytes, so that Dask neither takes it apart nor hands the kernels read-only arrays.
 
-    A worker opens it once for all of its partitions.
+    A worker opens it once for all of its partitions. Sources in it leave their rows behind.
     """
 
     def __init__(self, packed: bytes) -> None:
-        self._packed, self.size = packed, len(packed)
-        self._job, self._lock = None, Lock()
+        self._packed, self._job, self._lock = packed, None, Lock()
 
     @classmethod
-    def of(cls, job: Any) -> "Parcel":
+    def of(cls, job: Any) -> "PickledJob":
         class Packer(require("cloudpickle", "dask").Pickler):  # type: ignore[misc]
             def reducer_override(self, item: Any) -> Any:
                 if isinstance(item, Source) and item.remote:
-                    return _leave_rows_behind(item)
+                    described = {name: getattr(item, name) for name in _DESCRIPTION}
+                    return object.__new__, (type(item),), described
                 return super().reducer_override(item)
 
         Packer(packed := io.BytesIO(), protocol=4).dump(job)
@@ -82,115 +62,51 @@ class Parcel:
                 self._job = pickle.loads(self._packed)
         return self._job
 
-    def __reduce__(self) -> tuple[type["Parcel"], tuple[bytes]]:
-        return Parcel, (self._packed,)
+    def __reduce__(self) -> tuple[type["PickledJob"], tuple[bytes]]:
+        return PickledJob, (self._packed,)
 
     def __sizeof__(self) -> int:
         """For Dask, which weighs it against a partition in choosing what to move."""
-        return self.size
+        return len(self._packed)
 
 
-class _Layout(NamedTuple):
-    """How every partition becomes blocks, with the same levels in each."""
+class _CommonCoding:
+    """Gives every partition the same levels, and the ``first`` one's order of day and month."""
 
-    builder: Builder
-    levels: dict[str, Levels]
-    labelled: bool
-    date_orders: dict[str, frozenset[str]]
+    def __init__(self, first: InputColumns, levels: dict[str, Categories]) -> None:
+        self._levels = {key: Levels(own.levels) for key, own in levels.items()}
+        self._orders = {key: getattr(own, "orders", None) for key, own in first.columns.items()}
 
-
-class _Job(NamedTuple):
-    """What to do to the blocks of a partition."""
-
-    layout: _Layout
-    prepare: Callable[[Block], Block]
-    function: Callable[[Block], Any]
-    finish: Callable[[Any], Any]
-
-
-def _open(
-    start: int, length: int, X: Any, y: Any, w: Any, offset: Any, factors: Any, binomial: bool
-) -> Arguments:
-    try:
-        found = read_arguments(X, y, w, offset, binomial)
-        shapes = {"the data": (len(found.columns[RESPONSE]), found.index)}
-        found.add_factors(code_factors(factors, shapes))
-    except InputError as error:
-        raise InputError(f"In the partition from row {start:,}: {error}") from None
-    if len(found.columns[RESPONSE]) != length:
-        raise unstable()
-    return found
-
-
-def _first_look(*partition: Any) -> Arguments:
-    found = _open(*partition)
-    rows = np.arange(0, partition[1], -(-partition[1] // SAMPLE_ROWS))
-    return replace(found, columns={k: c[rows] for k, c in found.columns.items()}, index=None)
-
-
-def _levels_in(*partition: Any) -> dict[str, Categories]:
-    """For each column of categories, its levels, with a row for each that is in use."""
-    found = _open(*partition)
-    columns, used = categorical_columns(found.columns), used_levels(found.columns)
-    for key, own in used.items():
-        if key == RESPONSE and own.sum() > MAX_COLUMNS:  # too many to send and list
-            raise too_many_outcomes(found.response, columns[key].levels[own].tolist())
-        check_levels(key, int(own.sum()))
-    return {key: replace(own, codes=np.flatnonzero(used[key])) for key, own in columns.items()}
-
-
-def _labels_in(factors: dict[str, list[Any]]) -> dict[str, Categories]:
-    """The same for what is absorbed or clustered by. All count as in use."""
-    cells = {r: crossed([code_labels(p, argument_of(r)) for p in factors[r]]) for r in factors}
-    return {further_key(r): Categories(np.arange(0), own.levels) for r, own in cells.items()}
+    def apply(self, found: InputColumns) -> None:
+        for key, column in found.columns.items():
+            levels = self._levels.get(key)
+            if levels and isinstance(column, Categories):
+                coded = found.columns[key] = levels.code(column)
+                if (coded.missing() != column.missing()).any():
+                    raise unstable()
+            elif levels and column.missing().all():
+                found.columns[key] = Categories(np.full(len(column), -1), levels.values)
+            elif levels or isinstance(column, Categories):
+                raise InputError(
+                    f"{found.titles[key]} holds numbers in some partitions and text in others. "
+                    "Give it one type."
+                )
+            elif column.orders and not column.orders & (self._orders.get(key) or column.orders):
+                raise InputError(
+                    f"{found.titles[key]} holds dates that are written in one way in some "
+                    "partitions and in another way in others. Convert it with "
+                    "dask.dataframe.to_datetime."
+                )
 
 
 def _all_united(one: dict[str, Categories], other: dict[str, Categories]) -> dict[str, Categories]:
     return one | other | {key: united(one[key], other[key]) for key in one.keys() & other.keys()}
 
 
-def _missing_in(row: int, *partition: Any) -> str | None:
-    found = _open(*partition)
-    lacking = (title for key, title in found.titles.items() if found.columns[key].missing()[row])
-    return next(lacking, None)
-
-
-def _on_common_levels(found: Arguments, levels: dict[str, Levels]) -> None:
-    for key, column in found.columns.items():
-        if key in levels and isinstance(column, Categories):
-            coded = found.columns[key] = levels[key].code(column)
-            if (coded.missing() != column.missing()).any():
-                raise unstable()
-        elif key in levels and column.missing().all():
-            found.columns[key] = Categories(np.full(len(column), -1), levels[key].values)
-        elif key in levels or isinstance(column, Categories):
-            raise InputError(
-                f"{found.titles[key]} holds numbers in some partitions and text in others. "
-                "Give it one type."
-            )
-
-
-def _date_orders(found: Arguments) -> dict[str, frozenset[str]]:
-    return {k: c.orders for k, c in found.columns.items() if isinstance(c, Numbers) and c.orders}
-
-
-def _check_date_orders(found: Arguments, first: dict[str, frozenset[str]]) -> None:
-    """Each partition reads its own text, so one could take the day first and another the month."""
-    for key, orders in _date_orders(found).items():
-        if not orders & first.get(key, orders):
-            raise InputError(
-                f"{found.titles[key]} holds dates that are written in one way in some partitions "
-                "and in another way in others. Convert it with dask.dataframe.to_datetime."
-            )
-
-
-def _work(parcel: Parcel, groups: Any, start: int, length: int, *parts: Any) -> Any:
-    job: _Job = parcel.open()
-    found = _open(start, length, *parts)
-    _on_common_levels(found, job.layout.levels)
-    _check_date_orders(found, job.layout.date_orders)
-    source = MemorySource(found.columns, job.layout.builder)
-    index = found.index if job.layout.labelled else None
+def _work(job: PickledJob, groups: Any, partition: Partition) -> Any:
+    coding, builder, labelled, prepare, function, finish = job.open()
+    coding.apply(found := partition.read())
+    index = found.index if labelled else None
     if groups is not None:
         own = pandas_index(groups)
         if not (index is None or own is None or own.equals(index)):
@@ -199,13 +115,9 @@ def _work(parcel: Parcel, groups: Any, start: int, length: int, *parts: Any) -> 
 
     def apply(block: Block) -> Any:
         labels = None if index is None else index[block.start : block.start + len(block)]
-        return job.function(job.prepare(replace(block, start=start + block.start, labels=labels)))
+        return function(prepare(replace(block, start=partition.start + block.start, labels=labels)))
 
-    return job.finish(source.map(apply, Executor(1, False), ""))
-
-
-def _merge_all(merge: Callable[[T, T], T], *items: T) -> T:
-    return tree_reduce(items, merge)
+    return finish(MemorySource(found.columns, builder).map(apply, Executor(1, False), ""))
 
 
 def _side_by_side(arrays: Iterator[np.ndarray]) -> np.ndarray:
@@ -221,57 +133,36 @@ class DaskSource(Source):
 
     remote = True
 
-    def __init__(
-        self,
-        X: Any,
-        y: Any,
-        weights: Any,
-        offset: Any,
-        intercept: bool,
-        absorb: Any,
-        cluster: Any,
-        binomial: bool,
-    ) -> None:
-        self._dask = require("dask", "dask")
-        roles = read_roles(absorb, cluster, None)
-        labels = {r: [cells_of(part, argument_of(r)) for part in roles[r]] for r in roles}
-        given = {"X": X, "y": y, "weights": weights, "offset": offset}
-        self._partitions, self.streams_labels = align(given, labels, binomial)
+    def __init__(self, given: FitInputs) -> None:
+        self._dask, roles = require("dask", "dask"), read_roles(given.absorb, given.cluster, None)
+        self._partitions, self.streams_labels = align(given, roles)
         self.n_rows = sum(partition.length for partition in self._partitions)
-        look: Arguments = self._dask.delayed(_first_look)(*self._partitions[0]).compute()
-        found = self._find_levels(look)
-        levels, used = (
-            {k: Levels(c.levels) for k, c in found.items()},
-            {k: c.used() for k, c in found.items()},
-        )
-        names = factor_names(roles)
-        self.factors = {r: Factor(n, found[further_key(r)].levels) for r, n in names.items()}
-        _on_common_levels(look, levels)
-        self.use_builder(builder := look.builder(used, self.n_rows, intercept or absorbs(roles)))
-        self._layout = _Layout(builder, levels, self.streams_labels, _date_orders(look))
-        self._sample = builder.block(0, look.columns)
+        first: InputColumns = self._dask.delayed(Partition.sample)(self._partitions[0]).compute()
+        levels = self._find_levels(first)
+        self.factors, self._coding = Factors.of(roles, levels).by_role, _CommonCoding(first, levels)
+        self._coding.apply(first)
+        self.use_builder(first.builder({k: own.used() for k, own in levels.items()}, self.n_rows))
+        self._sample = self.builder.block(0, first.columns)
         self._groups: dict[int, Any] = {}  # by first row: pieces that blocks get as their labels
 
-    def _find_levels(self, look: Arguments) -> dict[str, Categories]:
+    def _find_levels(self, first: InputColumns) -> dict[str, Categories]:
         """That takes a pass over any labels, and one over all columns if some hold categories."""
         delayed, partitions = self._dask.delayed, self._partitions
-        tasks = [delayed(_labels_in)(p.factors) for p in partitions if p.factors]
-        # A column that starts out empty may hold text further on.
-        if categorical_columns(look.columns) or any(
-            c.missing().all() for c in look.columns.values()
-        ):
-            tasks += [delayed(_levels_in)(*partition) for partition in partitions]
+        tasks = [delayed(factor_levels)(p.factors) for p in partitions if p.factors]
+        starts_empty = any(c.missing().all() for c in first.columns.values())  # text may follow
+        if starts_empty or categorical_columns(first.columns):
+            tasks += map(delayed(Partition.levels), partitions)
         return self._merged(tasks, _all_united).compute() if tasks else {}
 
     def _merged(self, tasks: list[Any], merge: Callable[[T, T], T]) -> Any:
-        merged = self._dask.delayed(functools.partial(_merge_all, merge))
+        merged = self._dask.delayed(functools.partial(tree_reduce, merge=merge))
         while len(tasks) > 1:
-            tasks = [merged(*tasks[i : i + _FAN_IN]) for i in range(0, len(tasks), _FAN_IN)]
+            tasks = [merged(tasks[i : i + _FAN_IN]) for i in range(0, len(tasks), _FAN_IN)]
         return tasks[0]
 
     def missing_in(self, row: int) -> str | None:
         holding = next(p for p in self._partitions if row < p.start + p.length)
-        return self._dask.delayed(_missing_in)(row - holding.start, *holding).compute()
+        return self._dask.delayed(Partition.missing_in)(holding, row).compute()
 
     def sample(self) -> Block:
         return self.prepare(self._sample)
@@ -284,23 +175,20 @@ class DaskSource(Source):
         other._groups = dict(zip(starts, pieces, strict=True))  # noqa: SLF001 (a copy of itself)
         return Grouping(other, operator.attrgetter("labels"), _spell)
 
-    def _tasks(
-        self,
-        function: Callable[[Block], Any],
-        finish: Callable[[Any], Any],
-        partitions: Sequence[Any],
-    ) -> list[Any]:
-        parcel = Parcel.of(_Job(self._layout, self.prepare, function, finish))
-        job = parcel if parcel.size < _INLINE else self._dask.delayed(parcel, traverse=False)
+    def _tasks(self, function: Callable, finish: Callable, only: Sequence[Any] = ()) -> list[Any]:
+        """For each partition, or ``only`` some: ``finish`` the function's results on its blocks."""
+        coding = self._coding, self.builder, self.streams_labels
+        job = PickledJob.of((*coding, self.prepare, function, finish))
+        job = job if job.__sizeof__() < _INLINE else self._dask.delayed(job, traverse=False)
         work = self._dask.delayed(_work)
-        return [work(job, self._groups.get(part.start), *part) for part in partitions]
+        return [work(job, self._groups.get(p.start), p) for p in only or self._partitions]
 
     def _threads(self, run: Executor) -> int:
         client: Any = getattr(self._dask.base.get_scheduler(), "__self__", None)
         return sum(client.nthreads().values()) if hasattr(client, "nthreads") else run.workers
 
     def map(self, function: Callable[[Block], T], run: Executor, title: str) -> Iterator[T]:
-        tasks, step = self._tasks(function, list, self._partitions), 2 * max(self._threads(run), 1)
+        tasks, step = self._tasks(function, list), 2 * max(self._threads(run), 1)
         with run.bar(title, len(tasks)) as advance:
             for i in range(0, len(tasks), step):  # in waves, so that results do not pile up here
                 for results in self._dask.compute(*tasks[i : i + step], num_workers=run.workers):
@@ -310,15 +198,12 @@ class DaskSource(Source):
     def reduce(
         self, function: Callable[[Block], T], merge: Callable[[T, T], T], run: Executor, title: str
     ) -> T:
-        tasks = self._tasks(function, functools.partial(tree_reduce, merge=merge), self._partitions)
+        tasks = self._tasks(function, functools.partial(tree_reduce, merge=merge))
         return self._merged(tasks, merge).compute(num_workers=run.workers)
 
     def take(self, rows: np.ndarray, run: Executor) -> Block:
-        holding = [
-            p
-            for p in self._partitions
-            if np.ptp(np.searchsorted(rows, [p.start, p.start + p.length]))
-        ]
+        counts = np.diff(np.searchsorted(rows, [*(p.start for p in self._partitions), self.n_rows]))
+        holding = list(itertools.compress(self._partitions, counts))
         tasks = self._tasks(functools.partial(pick, rows), list, holding or self._partitions[:1])
         return join(list(itertools.chain(*self._dask.compute(*tasks, num_workers=run.workers))))
 
@@ -326,13 +211,12 @@ class DaskSource(Source):
         self, function: Callable[[Block], Any], finish: Callable[[Iterator[Any]], T], run: Executor
     ) -> Sequence[T]:
         """Let the workers ``finish`` the results of each partition's blocks."""
-        tasks = self._tasks(function, finish, self._partitions)
-        return self._dask.compute(*tasks, num_workers=run.workers)
+        return self._dask.compute(*self._tasks(function, finish), num_workers=run.workers)
 
     def lazy(self, function: Callable[[Block], np.ndarray], height: int) -> Any:
         """A Dask array of what a function makes of each block: ``height`` values for each row."""
         arrays = require("dask.array", "dask")
-        tasks = self._tasks(function, _side_by_side, self._partitions)
+        tasks = self._tasks(function, _side_by_side)
         shapes = [(height, partition.length) for partition in self._partitions]
         pieces = [arrays.from_delayed(*piece, float) for piece in zip(tasks, shapes, strict=True)]
         return arrays.concatenate(pieces, axis=1)

@@ -1,33 +1,68 @@
-"""Cuts the arguments of a fit at the same rows, when some of them are Dask collections."""
+"""Cuts the arguments of a fit at the same rows, and reads one such partition on a worker."""
 
 import bisect
 import itertools
 import math
 import zlib
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ..design.grouping import check_length
-from ..design.source import WAYS, check_width
-from ..design.tables import is_dask, pandas_index
+import numpy as np
+
+from ..design.arguments import FitInputs, InputColumns
+from ..design.builder import RESPONSE, categorical_columns, check_levels, further_key, used_levels
+from ..design.columns import Categories
+from ..design.factors import Parts, argument_of, cells_of, code_labels
+from ..design.grouping import check_length, crossed
+from ..design.reading import too_many_outcomes
+from ..design.source import MAX_COLUMNS, SAMPLE_ROWS, check_width
+from ..design.tables import common_index, is_dask, pandas_index
 from ..errors import InputError, require
 
 
 class Partition(NamedTuple):
-    """Consecutive rows, with a delayed piece of each argument."""
+    """Consecutive rows. Here each piece is delayed; the methods run where it has been computed."""
 
     start: int
     length: int
-    x: Any
-    y: Any
-    w: Any
-    offset: Any
-    factors: dict[str, list[Any]]  # by role, the parts of the absorbed and the cluster labels
-    binomial: bool  # whether y may hold categories
+    given: FitInputs
+    factors: dict[str, tuple[Any, ...]]  # by role, the parts of the absorbed and the cluster labels
+
+    def read(self) -> InputColumns:
+        try:
+            found = InputColumns(self.given, self.factors)
+        except InputError as error:
+            raise InputError(f"In the partition from row {self.start:,}: {error}") from None
+        if found.n_rows != self.length:
+            raise unstable()
+        return found
+
+    def sample(self) -> InputColumns:
+        found, rows = self.read(), np.arange(0, self.length, -(-self.length // SAMPLE_ROWS))
+        found.columns = {key: column[rows] for key, column in found.columns.items()}
+        found.index, found.factors = None, {}
+        return found
+
+    def levels(self) -> dict[str, Categories]:
+        """For each column of categories, its levels, with a row for each that is in use."""
+        found = self.read()
+        columns, used = categorical_columns(found.columns), used_levels(found.columns)
+        for key, own in used.items():
+            if key == RESPONSE and own.sum() > MAX_COLUMNS:  # too many to send and list
+                raise too_many_outcomes(found.response, columns[key].levels[own].tolist())
+            check_levels(key, int(own.sum()))
+        return {key: replace(own, codes=np.flatnonzero(used[key])) for key, own in columns.items()}
+
+    def missing_in(self, row: int) -> str | None:
+        found = self.read()
+        lacking = (key for key in found.titles if found.columns[key].missing()[row - self.start])
+        return next(map(found.titles.get, lacking), None)
 
 
-def argument_of(role: str) -> str:
-    """The argument that gave the factor of a role."""
-    return "cluster" if role in WAYS else "absorb"
+def factor_levels(factors: dict[str, tuple[Any, ...]]) -> dict[str, Categories]:
+    """As `Partition.levels`, for what is absorbed or clustered by. All count as in use."""
+    cells = {r: crossed([code_labels(p, argument_of(r)) for p in factors[r]]) for r in factors}
+    return {further_key(r): Categories(np.arange(0), own.levels) for r, own in cells.items()}
 
 
 def unstable() -> InputError:
@@ -38,7 +73,7 @@ def unstable() -> InputError:
     )
 
 
-def _mark(part: Any) -> tuple[int, int]:
+def _fingerprint(part: Any) -> tuple[int, int]:
     """The length of a piece of a data frame, and a checksum of its first column in order."""
     first = part if part.ndim == 1 else part.iloc[:, :1]
     hashes = require("pandas", "dask").util.hash_pandas_object(first, index=False)
@@ -46,7 +81,7 @@ def _mark(part: Any) -> tuple[int, int]:
 
 
 def _unchanged(part: Any, length: int, checksum: int) -> Any:
-    if _mark(part) != (length, checksum):
+    if _fingerprint(part) != (length, checksum):
         raise unstable()
     return part
 
@@ -55,11 +90,11 @@ def _rows_of(start: int, stop: int, *parts: Any) -> Any:
     return require("pandas", "dask").concat(parts).iloc[start:stop]
 
 
-class _Argument:
+class _PartitionedInput:
     """One argument, with the lengths of its own partitions if it has any."""
 
     def __init__(self, what: str, data: Any) -> None:
-        self._dask, self._data = require("dask", "dask"), data
+        self.what, self._dask, self._data = what, require("dask", "dask"), data
         self.lengths: tuple[int, ...] | None = None
         self._pieces: list[Any] = []
         if not is_dask(data):
@@ -74,7 +109,7 @@ class _Argument:
         else:
             # Optimized one by one, X and y would each get a shuffle, and an order, of their own.
             pieces = data.to_delayed(optimize_graph=False)
-            marks = self._dask.compute(*map(self._dask.delayed(_mark), pieces))
+            marks = self._dask.compute(*map(self._dask.delayed(_fingerprint), pieces))
             self.lengths = tuple(length for length, _ in marks)
             check = self._dask.delayed(_unchanged)
             self._pieces = [check(piece, *mark) for piece, mark in zip(pieces, marks, strict=True)]
@@ -104,44 +139,36 @@ class _Argument:
         edges, pieces = list(itertools.accumulate(self.lengths, initial=0)), []
         for start, stop in spans:
             first, last = bisect.bisect_right(edges, start) - 1, bisect.bisect_left(edges, stop)
-            offset = edges[first]
-            pieces.append(
-                delayed(_rows_of)(start - offset, stop - offset, *self._pieces[first:last])
-            )
+            offset, spanned = edges[first], self._pieces[first:last]
+            pieces.append(delayed(_rows_of)(start - offset, stop - offset, *spanned))
         return pieces
 
 
 def split_labels(labels: Any, partitions: list[Partition]) -> list[Any]:
     """A piece of the labels for each partition."""
-    argument, lengths = _Argument("labels", labels), tuple(p.length for p in partitions)
+    argument, lengths = _PartitionedInput("labels", labels), tuple(p.length for p in partitions)
     check_length(argument.n_rows, sum(lengths))
     return argument.split(lengths)
 
 
-def align(
-    given: dict[str, Any], factors: dict[str, list[Any]], binomial: bool
-) -> tuple[list[Partition], bool]:
+def align(given: FitInputs, roles: dict[str, Parts]) -> tuple[list[Partition], bool]:
     """The partitions that have rows, cut as the first Dask argument is; and if rows have labels."""
-    if is_dask(given["X"]) and getattr(given["X"], "ndim", None) == 2:
-        check_width(given["X"].shape[1])
-    arguments = {w: _Argument(w, data) for w, data in given.items() if data is not None or w == "y"}
-    first, lengths = next((w, a.lengths) for w, a in arguments.items() if a.lengths is not None)
-    roles = {r: [_Argument(argument_of(r), part) for part in own] for r, own in factors.items()}
-    labels = [(argument_of(role), part) for role, own in roles.items() for part in own]
-    for what, argument in [*arguments.items(), *labels]:
-        if argument.n_rows != sum(lengths):
-            raise InputError(
-                f"{first} has {sum(lengths):,} rows and {what} has {argument.n_rows:,}. "
-                "Pass one value for each row."
-            )
+    cells = {role: [cells_of(part, argument_of(role)) for part in roles[role]] for role in roles}
+    if is_dask(given.X) and getattr(given.X, "ndim", None) == 2:
+        check_width(given.X.shape[1])
+    data = zip(given._fields[:4], given, strict=False)
+    inputs = {w: _PartitionedInput(w, own) for w, own in data if own is not None or w == "y"}
+    first, lengths = next((w, a.lengths) for w, a in inputs.items() if a.lengths is not None)
+    labels = {r: [_PartitionedInput(argument_of(r), part) for part in cells[r]] for r in roles}
+    for own in itertools.chain(inputs.values(), *labels.values()):
+        common_index({first: (sum(lengths), None), own.what: (own.n_rows, None)})
     if not sum(lengths):
         raise InputError("There are no rows. Pass more rows than coefficients.")
-    pieces = [
-        arguments[w].split(lengths) if w in arguments else [None] * len(lengths) for w in given
-    ]
-    parts = {role: [part.split(lengths) for part in own] for role, own in roles.items()}
-    pieces.append([{r: [p[i] for p in parts[r]] for r in roles} for i in range(len(lengths))])
-    pieces.append([binomial] * len(lengths))
-    partitions = map(Partition, itertools.accumulate(lengths, initial=0), lengths, *pieces)
-    labelled = any(argument.has_labels for argument in arguments.values())
-    return [partition for partition in partitions if partition.length], labelled
+    pieces = {what: own.split(lengths) for what, own in inputs.items()}
+    parts = {role: [part.split(lengths) for part in own] for role, own in labels.items()}
+    partitions, starts = [], list(itertools.accumulate(lengths, initial=0))
+    for i in (i for i, length in enumerate(lengths) if length):
+        piece = given._replace(absorb=None, cluster=None, **{w: pieces[w][i] for w in pieces})
+        factors = {role: tuple(part[i] for part in own) for role, own in parts.items()}
+        partitions.append(Partition(starts[i], lengths[i], piece, factors))
+    return partitions, any(own.has_labels for own in inputs.values())

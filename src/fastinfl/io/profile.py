@@ -9,17 +9,17 @@ import polars as pl
 
 from ..design.columns import objects, origin_of
 from ..design.containers import as_array
-from ..design.dates import ORDERS, date_orders, looks_like_dates, parse_dates, refuse_doubt
+from ..design.dates import ORDERS, date_orders, looks_like_dates, parse_dates, refuse_ambiguous
 from ..design.factors import check_discrete
 from ..design.levels import Levels, united
 from ..design.reading import names_rows
 from ..design.source import MAX_COLUMNS
 from ..errors import InputError, listing, warn
 from ..text import fold
-from .cells import MARKS, Spelling, as_text, level_text, to_numbers, whole_or_text
+from .cells import MARKS, NumberFormat, as_text, level_text, to_numbers, whole_or_text
 from .columns import CategoryCells, DateCells, FileColumn, NumberCells, labels_in, stored_times
 from .dataset import Dataset
-from .reader import Batch
+from .reader import FileBatch
 
 Names = tuple[str, ...]  # of a factor's columns; several make an interaction
 _CODE_SHARE = 1 / 4  # of the levels. NA may be one where so many others are two letters as well
@@ -47,10 +47,10 @@ def _refuse_na_among_codes(name: str, text: pl.Series, data: Dataset) -> None:
             )
 
 
-def _doubt_alike(name: str, text: pl.Series, data: Dataset) -> None:
+def _check_near_duplicates(name: str, text: pl.Series, data: Dataset) -> None:
     """Levels that differ only in letter case, spaces or a last full stop may be slips."""
     # Among very many labels, two that are alike are more likely to be codes.
-    if len(text) > MAX_COLUMNS or fold(name) in data.hints.categorical:
+    if len(text) > MAX_COLUMNS or fold(name) in data.options.categorical:
         return
     spellings = defaultdict(list)
     for level in text.sort():
@@ -65,7 +65,7 @@ def _doubt_alike(name: str, text: pl.Series, data: Dataset) -> None:
         warn(f"{said}, which are kept apart. If they are one, spell them alike.")
 
 
-class Survey:
+class DistinctLabels:
     """The distinct labels in some columns, in memory that grows with those alone."""
 
     def __init__(self, data: Dataset, names: Names, is_factor: bool) -> None:
@@ -73,7 +73,7 @@ class Survey:
         self._parts: dict[str, list[pl.DataFrame]] = defaultdict(list)  # by their types
         self.rows = self.fewest_levels = 0
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: FileBatch) -> None:
         cells = batch.columns(self._names)
         parts = self._parts[repr(cells.dtypes)]
         parts.append(cells.unique(maintain_order=True))
@@ -84,7 +84,7 @@ class Survey:
     def _check(self, name: str, text: pl.Series) -> None:
         _refuse_na_among_codes(name, text, self._data)
         text = text.filter(~self._data.missing.among(text, numbers=False))
-        _doubt_alike(name, text, self._data)
+        _check_near_duplicates(name, text, self._data)
         for mark in MARKS if self._is_factor else ():
             if not (values := to_numbers(text[:MAX_COLUMNS], mark)).has_nulls():
                 check_discrete(values.to_numpy(), len(text), self.rows, f"Column {name!r}")
@@ -120,15 +120,15 @@ def _ascending(levels: pl.DataFrame) -> np.ndarray:
     return keys.with_row_index().sort(keys.columns, maintain_order=True)["index"].to_numpy()
 
 
-class _Profile:
-    """What has been seen of a column. It ``must_be`` "categories", "numbers" or a "response"."""
+class _ColumnProfile:
+    """The inferred type of a column. It ``must_be`` "categories", "numbers" or a "response"."""
 
     def __init__(self, data: Dataset, name: str, must_be: str | None) -> None:
         self._data, self.name, self._must_be = data, name, must_be
         self.kind: str | None = None  # "stored" numbers, "numbers" as text, "dates", "categories"
         self.mark: str | None = None
-        self._spelling = Spelling(True)
-        self._doubt: tuple[str, str] | None = None  # a cell such as 1,234, and where it stands
+        self._style = NumberFormat(True)
+        self._ambiguous: tuple[str, str] | None = None  # a cell such as 1,234, and where it stands
         self._orders: Sequence[str] = ORDERS
         self._dates: list[str] = []
         self._first = pl.Series()  # its first values
@@ -145,14 +145,14 @@ class _Profile:
             return "categories"
         if len(self._first) and (kind.is_temporal() or kind.is_numeric() or kind == pl.Boolean):
             return "stored"
-        if not (spelling := Spelling.of(cells, self._data.missing)):
+        if not (style := NumberFormat.of(cells, self._data.missing)):
             return None
-        self._spelling = spelling
-        if not spelling.is_numeric and looks_like_dates(self._texts(cells)):
+        self._style = style
+        if not style.is_numeric and looks_like_dates(self._texts(cells)):
             return "dates"
-        return "numbers" if spelling.is_numeric or self._must_be else "categories"
+        return "numbers" if style.is_numeric or self._must_be else "categories"
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: FileBatch) -> None:
         cells, is_first = batch[self.name], self.kind is None
         self.kind = self.kind or self._kind_of(cells)
         if self.kind == "dates":
@@ -160,11 +160,11 @@ class _Profile:
             self._orders = date_orders(texts, self._orders)
             self._dates += texts[:_SAMPLE]
         elif self.kind == "numbers":
-            own = self._spelling if is_first else Spelling.of(cells, self._data.missing)
+            own = self._style if is_first else NumberFormat.of(cells, self._data.missing)
             self.mark = own and own.mark
-            if own and own.doubtful and not (self._doubt or self.mark):
+            if own and own.doubtful and not (self._ambiguous or self.mark):
                 row = cells.cast(pl.String).str.contains(own.doubtful, literal=True).arg_max()
-                self._doubt = own.doubtful, batch.where(row or 0)
+                self._ambiguous = own.doubtful, batch.where(row or 0)
 
     def is_decided(self, mark_known: bool) -> bool:
         """Whether later rows can tell nothing more."""
@@ -174,13 +174,13 @@ class _Profile:
 
     def _decimal_mark(self, others: str | None) -> str:
         """The column's own, or else that of the other columns, or else the separator's usual."""
-        if self.mark or not self._doubt:
+        if self.mark or not self._ambiguous:
             return self.mark or others or "."
-        (cell, where), separator = self._doubt, self._data.first.separator
+        (cell, where), separator = self._ambiguous, self._data.first.separator
         if others == "." or (others == "," and (separator != "," or "," in cell)):
             return others
         # Whoever writes three decimals throughout writes 950 as 950.000.
-        may_be_thousands = separator == ";" or (separator != "," and self._spelling.has_whole)
+        may_be_thousands = separator == ";" or (separator != "," and self._style.has_whole)
         if not others and "." in cell and not may_be_thousands:
             return "."
         doubt = f"{cell!r} in column {self.name!r}, {where}, may have decimals or thousands"
@@ -190,16 +190,16 @@ class _Profile:
         raise InputError(f"{doubt}. Pass '.' or ',' as decimal (--decimal).")
 
     def measurements(self, common_mark: str | None) -> NumberCells | DateCells:
-        names, hints, first, spelling = (self.name,), self._data.hints, self._first, self._spelling
+        names, options, first, style = (self.name,), self._data.options, self._first, self._style
         if self.kind is None:
             raise no_values(self.name)
         if first.dtype.is_temporal():
-            return DateCells(names, hints, ORDERS[0], stored_times(first[:1]).to_numpy())
+            return DateCells(names, options, ORDERS[0], stored_times(first[:1]).to_numpy())
         if self.kind == "dates":
             remedy = f"For dummies, name it in categorical (--categorical). {_LEAVE_OUT}"
-            refuse_doubt(self._dates, self._orders, f"Column {self.name!r}", remedy)
+            refuse_ambiguous(self._dates, self._orders, f"Column {self.name!r}", remedy)
             order = self._orders[0]
-            return DateCells(names, hints, order, np.sort(parse_dates(self._dates, order))[:1])
+            return DateCells(names, options, order, np.sort(parse_dates(self._dates, order))[:1])
         if self.kind == "numbers" and self._data.first.typed and not self._must_be:
             warn(
                 f"Column {self.name!r} stores numbers as text, and is read as numbers. "
@@ -207,16 +207,16 @@ class _Profile:
             )
         whole = first.cast(pl.Int64, strict=False) if first.dtype == pl.String else first
         origin = origin_of(whole.drop_nulls().to_numpy()) if whole.dtype in _LONG else 0
-        is_words = self._must_be == "response" and not spelling.is_numeric
+        is_words = self._must_be == "response" and not style.is_numeric
         outcomes = is_words and len(self._texts(first)) <= 2
-        mark = hints.decimal or self._decimal_mark(common_mark)
-        return NumberCells(names, hints, mark, spelling, int(origin), outcomes)
+        mark = options.decimal or self._decimal_mark(common_mark)
+        return NumberCells(names, options, mark, style, int(origin), outcomes)
 
-    def categories(self, survey: Survey) -> CategoryCells:
+    def categories(self, labels: DistinctLabels) -> CategoryCells:
         """Text that nobody has called categories must look like them."""
-        cells = survey.cells()
+        cells = labels.cells()
         count, example = len(cells.levels), str(cells.levels[0])[:40]
-        if not self._must_be and names_rows(count, survey.rows):
+        if not self._must_be and names_rows(count, labels.rows):
             raise InputError(
                 f"Column {self.name!r} holds text with a different value in nearly every row, such "
                 f"as {example!r}. {_LEAVE_OUT}"
@@ -230,13 +230,13 @@ class _Profile:
             warn(f"Column {self.name!r} is {example!r} throughout, so it adds nothing.")
         return cells
 
-    def refuse_early(self, survey: Survey) -> None:
-        """No later row can mend so many levels, even if each has two spellings."""
-        if not self._must_be and survey.fewest_levels > 2 * MAX_COLUMNS:
-            self.categories(survey)
+    def refuse_early(self, labels: DistinctLabels) -> None:
+        """No later row can reduce so many levels, even if each has two spellings."""
+        if not self._must_be and labels.fewest_levels > 2 * MAX_COLUMNS:
+            self.categories(labels)
 
 
-def _common_mark(profiles: Collection[_Profile]) -> str | None:
+def _common_mark(profiles: Collection[_ColumnProfile]) -> str | None:
     marks = {profile.mark for profile in profiles} - {None}
     return marks.pop() if len(marks) == 1 else None
 
@@ -248,19 +248,19 @@ def read_columns(
 
     Numbers usually show in the first batch. Levels take one pass over the whole file.
     """
-    profiles = undecided = [_Profile(data, name, kind) for name, kind in kinds.items()]
-    of_factors = {names: Survey(data, names, True) for names in factors}
-    surveys, is_empty = {name: Survey(data, (name,), False) for name in kinds}, True
+    profiles = undecided = [_ColumnProfile(data, name, kind) for name, kind in kinds.items()]
+    of_factors = {names: DistinctLabels(data, names, True) for names in factors}
+    distinct, is_empty = {name: DistinctLabels(data, (name,), False) for name in kinds}, True
     for batch in data.batches([*kinds, *(name for names in factors for name in names)], {}):
         is_empty = False
-        for survey in of_factors.values():
-            survey.add(batch)
+        for labels in of_factors.values():
+            labels.add(batch)
         for profile in undecided:
             profile.add(batch)
             if profile.kind == "categories":
-                surveys[profile.name].add(batch)
-                profile.refuse_early(surveys[profile.name])
-        known = data.hints.decimal or _common_mark(profiles) or data.first.separator == ","
+                distinct[profile.name].add(batch)
+                profile.refuse_early(distinct[profile.name])
+        known = data.options.decimal or _common_mark(profiles) or data.first.separator == ","
         undecided = [profile for profile in undecided if not profile.is_decided(bool(known))]
         if not (undecided or factors):
             break
@@ -269,5 +269,7 @@ def read_columns(
     mark, columns = _common_mark(profiles), dict[str, FileColumn]()
     for own in profiles:
         is_text = own.kind == "categories"
-        columns[own.name] = own.categories(surveys[own.name]) if is_text else own.measurements(mark)
-    return columns, {names: survey.cells() for names, survey in of_factors.items()}
+        columns[own.name] = (
+            own.categories(distinct[own.name]) if is_text else own.measurements(mark)
+        )
+    return columns, {names: labels.cells() for names, labels in of_factors.items()}

@@ -20,8 +20,8 @@ HEAD = 300  # lines among which a header is looked for, which is more than any n
 
 
 @dataclass(frozen=True)
-class Hints:
-    """What the caller says of how to read a file."""
+class ReadOptions:
+    """The caller's settings for reading a file."""
 
     wanted: Collection[str] = ()  # names of columns, which show where the header is
     missing: Missing = field(default_factory=Missing)
@@ -35,12 +35,12 @@ class Hints:
 
 
 @dataclass(frozen=True)
-class Batch:
+class FileBatch:
     """Consecutive rows, and the line of the file that each stands on."""
 
     frame: pl.DataFrame
     lines: np.ndarray | range
-    reader: "Reader"
+    reader: "FileReader"
 
     def __len__(self) -> int:
         return self.frame.height
@@ -56,10 +56,10 @@ class Batch:
         """Name a row of the batch in a message."""
         return self.reader.where(int(self.lines[row]))
 
-    def filter(self, kept: np.ndarray) -> "Batch":
-        return Batch(self.frame.filter(kept), np.asarray(self.lines)[kept], self.reader)
+    def filter(self, kept: np.ndarray) -> "FileBatch":
+        return FileBatch(self.frame.filter(kept), np.asarray(self.lines)[kept], self.reader)
 
-    def without_blank_rows(self) -> "Batch":
+    def without_blank_rows(self) -> "FileBatch":
         """Drop the rows that hold nothing at all."""
         if any(own.dtype != pl.String and not own.has_nulls() for own in self.frame):
             return self
@@ -86,15 +86,15 @@ def find_header(records: Sequence[Sequence[str]], wanted: Collection[str]) -> tu
     return best, scores[best][0]
 
 
-class Reader(ABC):
+class FileReader(ABC):
     """One file, readable any number of times."""
 
     separator: str | None = None
     typed = False  # whether the file says of each column what it holds, and so is no report
     unit = "row"
 
-    def __init__(self, path: Path, hints: Hints) -> None:
-        self.path, self.hints = path, hints
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self.path, self.options = path, options
         self.names: list[str] = []
         self.row_names: str | None = None
         self.index: list[str] = []  # the columns that the file itself marks as its row index
@@ -132,5 +132,5 @@ class Reader(ABC):
         return {}
 
     @abstractmethod
-    def batches(self, columns: Sequence[str], numbers: Marks) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[str], numbers: Marks) -> Iterator[FileBatch]:
         """Yield at least these columns. ``numbers`` may be parsed already."""

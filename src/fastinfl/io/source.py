@@ -4,22 +4,23 @@ import copy
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
 
-from ..design.builder import Builder, categorical_columns, used_levels
+from ..design.builder import categorical_columns, used_levels
 from ..design.columns import Categories, Column, objects
+from ..design.factors import Factors
 from ..design.grouping import read_groups
 from ..design.source import Block, Grouping, Source, block_rows
 from ..design.tables import UserTable
 from ..executor import Executor
 from .cells import as_text, level_text, whole_or_text
-from .choice import Choice
-from .columns import FileColumn, read_batches
+from .choice import ColumnRoles
+from .columns import Readers, read_batches
 from .dataset import Dataset
-from .reader import Batch
+from .reader import FileBatch
 
 T = TypeVar("T")
 _LABEL = "\0label"
@@ -30,7 +31,7 @@ def labels_of(cells: pl.Series) -> pl.Series:
     return cells if cells.dtype.is_integer() else as_text(cells)
 
 
-def label_cells(batch: Batch, names: Sequence[str]) -> pl.Series:
+def label_cells(batch: FileBatch, names: Sequence[str]) -> pl.Series:
     """The column of labels, or several joined by spaces."""
     if len(names) == 1:
         return batch[names[0]]
@@ -62,31 +63,26 @@ def _spell(levels: np.ndarray) -> Categories:
     return read_groups(whole_or_text(level_text(objects(levels.tolist()))), "labels")
 
 
-class Recipe(NamedTuple):
-    """How a model comes from the columns of a file: first its variables, and then its builder."""
-
-    variables: Callable[[UserTable], dict[str, Column]]
-    builder: Callable[[Mapping[str, Column], Mapping[str, np.ndarray]], Builder]
-
-
 class FileSource(Source):
     """Reads the files again for each pass, and holds a few batches at a time."""
 
     def __init__(
-        self, choice: Choice, readers: Mapping[str, FileColumn], recipe: Recipe, labels: list[str]
+        self, choice: ColumnRoles, readers: Readers, labels: list[str], evaluate: Any, build: Any
     ) -> None:
-        self._data, self._readers, self._recipe, self._labels = choice.data, readers, recipe, labels
+        """``evaluate`` takes a table to the model's variables, and ``build`` those to a builder."""
+        self._data, self._readers, self._labels = choice.data, readers, labels
+        self._evaluate, self._build = evaluate, build
         self.n_rows, self.streams_labels = 0, bool(labels)
         example = {key: reader.example() for key, reader in readers.items()}
-        factors = choice.factors(example)
+        factors = Factors.of(choice.roles, example)
         self.factors, self._titles = factors.by_role, factors.titles
-        self._example = recipe.variables(UserTable(example, 1)) | factors.columns
+        self._example = evaluate(UserTable(example, 1)) | factors.columns
         dummies = categorical_columns(self._example)
         self._use_levels({key: np.ones(len(c.levels), bool) for key, c in dummies.items()})
 
     def _use_levels(self, used: Mapping[str, np.ndarray]) -> None:
         self._used = used
-        self.use_builder(self._recipe.builder(self._example, used))
+        self.use_builder(self._build(self._example, used))
 
     def without_empty_levels(self, run: Executor) -> Source | None:
         used = {key: np.zeros_like(levels) for key, levels in self._used.items()}
@@ -140,7 +136,7 @@ class FileSource(Source):
     def _variables(self, frame: pl.DataFrame) -> dict[str, Column]:
         columns = self._typed(frame)
         factors = {key: columns[key] for key in self._titles}
-        return self._recipe.variables(UserTable(columns, len(frame))) | factors
+        return self._evaluate(UserTable(columns, len(frame))) | factors
 
     def _block(self, start: int, frame: pl.DataFrame) -> Block:
         labels = _Labels(frame[_LABEL]) if self._labels else None

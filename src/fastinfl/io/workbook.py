@@ -9,8 +9,8 @@ from typing import Any
 import polars as pl
 
 from ..errors import InputError, check_choice, listing, require
-from .cells import Missing, Spelling
-from .reader import HEAD, Batch, Hints, Marks, Reader, find_header
+from .cells import Missing, NumberFormat
+from .reader import HEAD, FileBatch, FileReader, Marks, ReadOptions, find_header
 
 
 def _text(cell: Any, mark: str = ".") -> str:
@@ -28,31 +28,28 @@ def _column(cells: Sequence[Any], missing: Missing) -> pl.Series:
     if kinds and missing.among(words.str.strip_chars(), numbers=True).all():
         own = [None if isinstance(cell, str) else cell for cell in cells]
         if kinds <= {time, timedelta}:
-            midnight = datetime.min
-            spans = [
-                datetime.combine(midnight, c) - midnight if type(c) is time else c for c in own
-            ]
+            day = datetime.min
+            spans = [datetime.combine(day, c) - day if type(c) is time else c for c in own]
             return pl.Series(spans)
         if kinds <= {date, datetime} or (kinds <= {float, int} and len(words) <= ("" in words)):
             return pl.Series(own, strict=False)
-    spelling = Spelling.of(words, missing)
-    mark = (spelling and spelling.is_numeric and spelling.mark) or "."  # one for the whole column
+    style = NumberFormat.of(words, missing)
+    mark = (style and style.is_numeric and style.mark) or "."  # one for the whole column
     return pl.Series([_text(cell, mark) for cell in cells], dtype=pl.String)
 
 
-class Workbook(Reader):
+class Workbook(FileReader):
     """The sheet that was asked for, or else the first visible one that has the wanted names."""
 
-    def __init__(self, path: Path, hints: Hints) -> None:
-        super().__init__(path, hints)
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        super().__init__(path, options)
         calamine = require("python_calamine", "files")
         try:
             with path.open("rb") as stream:
                 book = calamine.load_workbook(stream)
                 shown = calamine.SheetVisibleEnum.Visible
-                sheet = self._choose(
-                    book, {s.name: s.visible == shown for s in book.sheets_metadata}
-                )
+                is_shown = {sheet.name: sheet.visible == shown for sheet in book.sheets_metadata}
+                sheet = self._choose(book, is_shown)
                 rows, merged = self._rows(sheet), sheet.merged_cell_ranges or ()
         except calamine.CalamineError as error:
             cause = str(error).splitlines()[0]
@@ -62,37 +59,31 @@ class Workbook(Reader):
         for (top, left), (bottom, _) in merged:  # only its first cell holds the value
             for row in rows[top + 1 : bottom + 1] if below <= top < len(rows) else ():
                 row[left : left + 1] = rows[top][left : left + 1]
-        columns = (_column(cells[below:], hints.missing) for cells in zip(*rows, strict=True))
+        columns = (_column(cells[below:], options.missing) for cells in zip(*rows, strict=True))
         frame = pl.DataFrame(dict(zip(self.names, columns, strict=True)))
-        self._batch = Batch(frame, range(below + 1, len(rows) + 1), self).without_blank_rows()
+        self._batch = FileBatch(frame, range(below + 1, len(rows) + 1), self).without_blank_rows()
 
     def _rows(self, sheet: Any, count: int | None = None) -> list[list[Any]]:
         rows = sheet.to_python(skip_empty_area=False, nrows=count)
-        for i in itertools.chain(
-            *(range(len(rows))[s.start - 1 : s.stop - 1] for s in self.hints.skipped)
-        ):
-            rows[i] = [""] * len(rows[i])
+        for lines in self.options.skipped:
+            at = slice(lines.start - 1, lines.stop - 1)
+            rows[at] = [[""] * len(row) for row in rows[at]]
         return rows
 
     def _header(self, rows: list[list[Any]]) -> tuple[int, int]:
         """As `find_header`. A sheet without cells has −1 of the wanted names."""
-        filled = list(
-            itertools.islice(
-                (i for i, row in enumerate(rows) if "".join(map(str, row)).strip()), HEAD
-            )
-        )
-        if not filled:
+        not_blank = (i for i, row in enumerate(rows) if "".join(map(str, row)).strip())
+        if not (filled := list(itertools.islice(not_blank, HEAD))):
             return 0, -1
-        at, matched = find_header([list(map(_text, rows[i])) for i in filled], self.hints.wanted)
+        at, matched = find_header([list(map(_text, rows[i])) for i in filled], self.options.wanted)
         return filled[at], matched
 
     def _choose(self, book: Any, is_shown: dict[str, bool]) -> Any:
-        given, title = self.hints.sheet, self.path.name
-        names = (
-            [check_choice("sheet", given, is_shown)] if given else filter(is_shown.get, is_shown)
-        )
+        given, title = self.options.sheet, self.path.name
+        visible = [name for name in is_shown if is_shown[name]]
+        names = [check_choice("sheet", given, is_shown)] if given else visible
         sheets = {name: book.get_sheet_by_name(name, load_merged_cells=True) for name in names}
-        count = None if self.hints.skipped else HEAD
+        count = None if self.options.skipped else HEAD
         matches = {name: self._header(self._rows(s, count))[1] for name, s in sheets.items()}
         most, hidden = max(matches.values(), default=-1), is_shown.keys() - sheets.keys()
         hint = f" To read a hidden sheet ({listing(sorted(hidden))}), pass it as sheet (--sheet)."
@@ -110,5 +101,5 @@ class Workbook(Reader):
             )
         return sheets[best[0]]
 
-    def batches(self, columns: Sequence[str], numbers: Marks) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[str], numbers: Marks) -> Iterator[FileBatch]:
         return iter([self._batch])

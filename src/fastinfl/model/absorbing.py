@@ -21,10 +21,10 @@ from .solution import EPS, Design, Regressions, Solution, regress, storage_noise
 
 # Where less than this share of a column's norm is left, the effects get a second round.
 _SMALL = 1e-5
-DEMEANING_NOISE = 256 * EPS
+DEMEANING_NOISE = 256 * EPS  # of a column's norm: the rounding of its sums and their solution
 
 
-class Totals(NamedTuple):
+class LevelTotals(NamedTuple):
     """The columns of x and y, less their centre."""
 
     census: Census
@@ -38,10 +38,10 @@ def _weighed(
     return block, selection.apply(block, inspect=True)[0], numbering.codes(block)
 
 
-def total(source: Source, selection: Selection, centre: np.ndarray, run: Executor) -> Totals:
+def total(source: Source, selection: Selection, centre: np.ndarray, run: Executor) -> LevelTotals:
     """Make one pass. With one factor, nothing in it grows with the rows."""
     if source.remote:
-        return Totals(*total_remotely(source, selection, centre, run))
+        return LevelTotals(*total_remotely(source, selection, centre, run))
     numbering, m = Numbering.of(source), len(centre)
     centre = in_registers(np.r_[centre, -1.0], spare=1)  # 0 − (−1) sums the weights themselves
     sums, squares = np.zeros((numbering.starts[-1], len(centre))), np.zeros(len(centre))
@@ -62,7 +62,7 @@ def total(source: Source, selection: Selection, centre: np.ndarray, run: Executo
     counts, codes = sums[:, -1].astype(np.int64), np.hstack(held_codes)
     w = np.concatenate([np.empty(0), *held_weights])
     census = Census(numbering, sums[:, m].copy(), counts, nested, codes, w)
-    return Totals(census, in_registers(sums[:, :m]), squares[:m])
+    return LevelTotals(census, in_registers(sums[:, :m]), squares[:m])
 
 
 class Absorbed(NamedTuple):

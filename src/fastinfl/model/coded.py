@@ -25,10 +25,8 @@ def map_rows(
     levels = layout.of_levels(maps[1:-1])
     levels[layout.first_factor] += maps[0] - layout.of_levels(shift[1:-1]) @ levels
     numbers = np.r_[layout.numeric + 1, -1]
-    table, out = (
-        in_registers(np.vstack([levels, maps[numbers]])),
-        np.empty((len(y), maps.shape[1] - padded.shape[1])),
-    )
+    table = in_registers(np.vstack([levels, maps[numbers]]))
+    out = np.empty((len(y), maps.shape[1] - padded.shape[1]))
     map_coded_rows(x.numbers, y, shift[numbers], x.codes, table, padded.shape[1], out)
     out[:, len(plain)] = out[:, -1]
     return out[:, : len(plain) + 1]
@@ -45,16 +43,13 @@ def _indicator_factor(x: Coded, w: np.ndarray) -> tuple[np.ndarray, np.ndarray] 
     add_pair_weights(x.codes, w, gram)
     present = np.flatnonzero(gram.diagonal() > 0)
     norms = np.sqrt(gram.diagonal()[present])
-    upper, order, rank, _ = lapack.dpstrf(
-        gram[np.ix_(present, present)] / norms / norms[:, None], _ZERO_PIVOT
-    )
+    scaled = gram[np.ix_(present, present)] / norms / norms[:, None]
+    upper, order, rank, _ = lapack.dpstrf(scaled, _ZERO_PIVOT)
     if not rank or not upper.diagonal()[:rank].min() ** 2 >= _LEAST_PIVOT:
         return None
     upper, levels = np.triu(upper[:rank]) * norms[order - 1], present[order - 1]
-    mixes = (
-        lapack.dtrtrs(upper[:, :rank], upper[:, rank:])[0] if rank < len(levels) else upper[:, :0]
-    )
-    whole = np.rint(mixes)
+    mixes = upper[:, rank:]
+    whole = np.rint(lapack.dtrtrs(upper[:, :rank], mixes)[0]) if mixes.size else mixes
     # Rows of tiny weight may break a relation unseen, so a mix of all relations is tried on them.
     trial, relation = np.random.default_rng(0).uniform(1, 2, whole.shape[1]), np.zeros(len(gram))
     relation[levels] = np.r_[whole @ trial, -trial]
@@ -66,12 +61,10 @@ def _indicator_factor(x: Coded, w: np.ndarray) -> tuple[np.ndarray, np.ndarray] 
     return factor, levels[:rank]
 
 
-def _factor(
-    columns: np.ndarray, y: np.ndarray, w: np.ndarray, shift: np.ndarray
-) -> tuple[np.ndarray, ...]:
+def _factor(x: np.ndarray, y: np.ndarray, w: np.ndarray, shift: np.ndarray) -> list[np.ndarray]:
     r, peak = np.zeros((len(shift),) * 2), np.zeros(len(shift))
-    reduce_rows(columns, y, w, shift, False, r, peak)
-    return r, peak
+    reduce_rows(x, y, w, shift, False, r, peak)
+    return [r, peak]
 
 
 def coded_rows(

@@ -77,7 +77,7 @@ class Demeaning:
 
 @dataclass(frozen=True)
 class Census:
-    """The levels that the rows in use have."""
+    """The weights and counts of the levels, among the rows in use."""
 
     numbering: Numbering
     weights: np.ndarray  # of each level

@@ -9,7 +9,6 @@ from ..design.source import Block
 from ..executor import Executor, Lock
 from ..lazy import cached_property
 from .effects import POSITION, Census, Effects
-from .level_graph import LevelGraph
 
 
 class FixedEffects(Effects):
@@ -39,20 +38,20 @@ class FixedEffects(Effects):
         values, own = np.zeros_like(sums), sums[self._units]
         if self.links:
             values = self.links.solve(sums - self.links.shares.T @ own)
-        values[self._units] = own * self._per_weight[:, None] - (
-            self.links.shares @ values if self.links else 0.0
-        )
+        linked = self.links.shares @ values if self.links else 0.0
+        values[self._units] = own * self._per_weight[:, None] - linked
         return values
 
-    def _all_leverages(self, links: LevelGraph) -> np.ndarray:
+    def _all_leverages(self) -> np.ndarray:
+        assert self.links
         with self._lock:
             if self._leverages is None:
-                self._leverages = links.leverages(Executor(self._workers, False))
+                self._leverages = self.links.leverages(Executor(self._workers, False))
         return self._leverages
 
     def leverage(self, block: Block) -> np.ndarray:
         if self.links:
-            return self._all_leverages(self.links)[block.further[POSITION]]
+            return self._all_leverages()[block.further[POSITION]]
         unit = block.further[self.numbering.roles[self.main]]
         if not block.w.size:
             return self._per_weight[unit]
@@ -62,7 +61,7 @@ class FixedEffects(Effects):
     @property
     def pinned(self) -> int:
         if self.links:
-            return int(np.count_nonzero(self._all_leverages(self.links) == 1))
+            return int(np.count_nonzero(self._all_leverages() == 1))
         return int(np.count_nonzero(self.census.counts == 1))
 
     def _deviations(self, codes: np.ndarray) -> Any:

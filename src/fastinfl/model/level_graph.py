@@ -18,10 +18,12 @@ from . import tiled
 
 MAX_LINKED = 20_000  # levels in one connected set, whose block of S then takes 3.2 GB
 _SMALL_SETS = 64  # levels of small sets that share a block, which saves calls of LAPACK
-_DOUBTFUL_PIVOT, _ZERO_PIVOT = 1e-7, 1e-10  # as shares of the diagonal
+# As shares of the diagonal: below the first, levels may be collinear; the second is only rounding.
+_DOUBTFUL_PIVOT, _ZERO_PIVOT = 1e-7, 1e-10
 _EVEN_WEIGHTS = 100  # the largest ratio of weights at which a leverage of 1 is plain to see
-_NO_GAP = 1e-7
-_PAIRS, _MOST_COPIED = 2**24, 2**22  # of links, in one call of the kernel; entries of S
+_NO_GAP = 1e-7  # a leverage this near 1 is 1, but for the rounding in S⁻¹
+_PAIRS = 2**24  # of links in one call of the kernel, which Ctrl-C cannot interrupt
+_MOST_COPIED = 2**22  # entries of S: 32 MB for a second thread's copy
 
 
 class Blocks:

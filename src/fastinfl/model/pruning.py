@@ -1,4 +1,4 @@
-"""Leaves out absorbed levels in turn, for dropping one factor's levels can spoil another's."""
+"""Drops absorbed levels, such as singletons, until none is left that a rule would drop."""
 
 from collections.abc import Callable
 from functools import partial

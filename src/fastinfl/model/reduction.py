@@ -27,7 +27,7 @@ _SMALLEST, _LARGEST = 1e-133, 1e145  # squares, and their rounding errors, stay 
 
 @dataclass(frozen=True)
 class Reduction:
-    """Some rows in brief: all that a least-squares solution needs of them."""
+    """The sufficient statistics of some rows for least squares."""
 
     r: np.ndarray  # the triangular factor
     shift: np.ndarray  # what was taken off each column first
@@ -125,11 +125,8 @@ def merge(a: Reduction, b: Reduction) -> Reduction:
 
 def explain_cell(source: Source, cell: BadCell) -> InputError:
     """The error for a value that no fit can use."""
-    what = [
-        *(f"Column {name!r}" + ("" if source.locator else " of X") for name in source.names),
-        "y",
-        "weights",
-    ][cell.column]
+    of_x = "" if source.locator else " of X"
+    what = [*(f"Column {name!r}{of_x}" for name in source.names), "y", "weights"][cell.column]
     if what == "y" and source.response != "y":
         what = f"The response {source.response!r}"
     where = source.locate(cell.row)

@@ -14,7 +14,6 @@ import numpy as np
 from ..design.source import Block, Source
 from ..executor import Executor
 from ..kernels.levels import add_level_sums, in_registers
-from ..lazy import cached_property
 from .effects import Census, Numbering
 from .fixed_effects import FixedEffects
 from .level_graph import LevelGraph
@@ -85,17 +84,12 @@ class CellEffects(FixedEffects):
 
     census: CellCensus
 
-    @cached_property
-    def _of_cells(self) -> np.ndarray:
-        assert self.links
-        return self.links.leverages(Executor(self._workers, False))
-
     def leverage(self, block: Block) -> np.ndarray:
         if not self.links:
             return super().leverage(block)
         census, keys = self.census, cell_keys(self.numbering, self.numbering.codes(block))
         cell = np.minimum(np.searchsorted(census.keys, keys), len(census.keys) - 1)
-        whole = np.where(census.keys[cell] == keys, self._of_cells[cell], 0.0)
+        whole = np.where(census.keys[cell] == keys, self._all_leverages()[cell], 0.0)
         share = (block.w if block.w.size else 1.0) / census.w[cell]
         with np.errstate(invalid="ignore"):  # in rows that are not in use
             part = np.minimum(whole * share, np.nextafter(1.0, 0.0))
@@ -105,36 +99,31 @@ class CellEffects(FixedEffects):
     def pinned(self) -> int:
         if not self.links:
             return super().pinned
-        return int(np.count_nonzero(self.census.alone & (self._of_cells == 1)))
+        return int(np.count_nonzero(self.census.alone & (self._all_leverages() == 1)))
 
     def __getstate__(self) -> dict[str, Any]:
         """With the leverages, or each worker would invert S for itself."""
-        return {"_of_cells": self._of_cells, **vars(self)} if self.links else vars(self)
+        return vars(self) | {"_leverages": self._all_leverages() if self.links else None}
 
 
-class _Share(NamedTuple):
-    """What some rows in use add to a census."""
+class _PartialTotals(NamedTuple):
+    """The totals of some rows in use."""
 
     # Sums of the columns, the weight and the count; maxima of the clusters and of their negatives.
     levels: Tally
     cells: Tally  # the weight and the count; empty with one factor
     squares: np.ndarray
-    lightest: float
-    heaviest: float
+    extremes: np.ndarray  # minus the least weight, and the largest
 
-    def merge(self, other: "_Share") -> "_Share":
-        return _Share(
-            self.levels.merge(other.levels),
-            self.cells.merge(other.cells),
-            self.squares + other.squares,
-            min(self.lightest, other.lightest),
-            max(self.heaviest, other.heaviest),
-        )
+    def merge(self, other: "_PartialTotals") -> "_PartialTotals":
+        levels, cells = self.levels.merge(other.levels), self.cells.merge(other.cells)
+        extremes = np.maximum(self.extremes, other.extremes)
+        return _PartialTotals(levels, cells, self.squares + other.squares, extremes)
 
 
-def _share_of(
+def _block_totals(
     selection: Selection, numbering: Numbering, ways: list[str], centre: np.ndarray, block: Block
-) -> _Share:
+) -> _PartialTotals:
     w, codes, m = selection.apply(block, inspect=True)[0], numbering.codes(block), len(centre)
     used = w > 0 if w.size else slice(None)
     levels, places = np.unique(codes, return_inverse=True)
@@ -154,7 +143,8 @@ def _share_of(
     used = used if len(codes) > 1 else slice(0)
     w = (w if w.size else np.ones(len(block)))[used]
     by_cell = Tally.of(cell_keys(numbering, codes[:, used]), np.column_stack([w, np.ones(len(w))]))
-    return _Share(by_level, by_cell, squares[:m], w.min(initial=np.inf), w.max(initial=0.0))
+    extremes = np.array([-w.min(initial=np.inf), w.max(initial=0.0)])
+    return _PartialTotals(by_level, by_cell, squares[:m], extremes)
 
 
 def total_remotely(
@@ -162,8 +152,8 @@ def total_remotely(
 ) -> tuple[CellCensus, np.ndarray, np.ndarray]:
     """The census; and of x and y less their centre, the padded sums by level and the squares."""
     numbering, m = Numbering.of(source), len(centre)
-    task = partial(_share_of, selection, numbering, source.ways, centre)
-    levels, cells, squares, *extremes = source.reduce(task, _Share.merge, run, "Absorbing")
+    task = partial(_block_totals, selection, numbering, source.ways, centre)
+    levels, cells, squares, ends = source.reduce(task, _PartialTotals.merge, run, "Absorbing")
     sums = np.zeros((numbering.starts[-1], m + 2))
     sums[levels.keys] = levels.sums
     factor = np.searchsorted(numbering.starts, levels.keys, side="right") - 1
@@ -175,6 +165,6 @@ def total_remotely(
     census = CellCensus(
         numbering, sums[:, m].copy(), sums[:, -1].astype(np.int64), nested,
         cell_codes(numbering, cells.keys), cells.sums[:, 0].copy(), cells.keys,
-        cells.sums[:, 1] == 1, (extremes[0], extremes[1]),
+        cells.sums[:, 1] == 1, (-ends[0], ends[1]),
     )  # fmt: skip
     return census, in_registers(sums[:, :m]), squares

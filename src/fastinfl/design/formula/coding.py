@@ -12,10 +12,10 @@ from ..builder import Coding, Contrasts, Dummies, Part, Plain, Term, check_level
 from ..columns import Categories, Column, objects
 from ..levels import level_names
 from ..source import MAX_COLUMNS
-from .contrasts import Scheme
-from .expression import Basis
+from .contrasts import ContrastScheme
+from .expression import BasisColumns
 from .indicators import ByLevel
-from .parsing import Formula, is_varying_slope
+from .parsing import Formula
 from .terms import Keys, Variable
 
 
@@ -24,7 +24,7 @@ def _spans_constant(variable: Variable, column: Column) -> bool:
         return variable.spans_constant(column)
     if isinstance(column, Categories):
         return getattr(column, "spans_intercept", True)
-    return isinstance(column, Basis) and column.redundant is not None
+    return isinstance(column, BasisColumns) and column.redundant is not None
 
 
 def _full_rank(
@@ -37,10 +37,9 @@ def _full_rank(
     if not any(spanning[key] for keys in terms for key in keys):
         return {keys: [[(key, False) for key in keys]] for keys in terms}
     formulaic, pandas = require("formulaic", "formula"), require("pandas", "formula")
-    kinds = {
-        k: pandas.Categorical([0, 1]) if spans else [0.0, 1.0] for k, spans in spanning.items()
-    }
-    written = formulaic.Formula(["1"] * intercept + list(map(":".join, terms)), _ordering="none")
+    kinds = {key: pandas.Categorical([0, 1]) if spanning[key] else [0.0, 1.0] for key in spanning}
+    products = list(map(":".join, terms))
+    written = formulaic.Formula(["1", *products] if intercept else products, _ordering="none")
     matrix = written.get_model_matrix(pandas.DataFrame(kinds), output="numpy")
     return {
         keys: [[(own.factor.expr, own.reduced) for own in p.factors] for p in found.scoped_terms]
@@ -53,7 +52,7 @@ def _contrasts(key: str, name: str, column: Any, used: np.ndarray, reduced: bool
     levels = level_names(column.levels[used])
     encode = require("formulaic.transforms", "formula").encode_contrasts
     given = column.contrasts
-    contrasts = given.for_levels(name, levels) if isinstance(given, Scheme) else given
+    contrasts = given.for_levels(name, levels) if isinstance(given, ContrastScheme) else given
     coded = encode(objects(levels), contrasts, levels=levels, reduced_rank=reduced, output="numpy")
     about = coded.__formulaic_metadata__
     matrix = np.zeros((len(used), len(about.column_names)))
@@ -67,7 +66,7 @@ def _coding(key: str, name: str, column: Column, used: Any, reduced: bool) -> Co
         if getattr(column, "contrasts", None) is not None:
             return _contrasts(key, name, column, used, reduced)
         return Dummies.of(key, name, column.levels, used, reduced)
-    if not isinstance(column, Basis):
+    if not isinstance(column, BasisColumns):
         return Plain(key, [name])
     if not reduced:
         return Plain(key, column.names)
@@ -83,7 +82,7 @@ def formula_terms(
     Endogenous terms and instruments are each coded after the exogenous ones, which they thus
     cannot change. As in lme4, random slopes are coded as a model of their own.
     """
-    slopes = {key: v.name for key, v in formula.variables.items() if is_varying_slope(v)}
+    slopes = {key: v.name for key, v in formula.variables.items() if v.after_bar}
     if (count := sum(int(used[key].sum()) for key in slopes)) > MAX_COLUMNS:
         raise InputError(
             f"{' + '.join(slopes.values())} asks for {count:,} varying slopes. Each takes a "

@@ -16,7 +16,7 @@ def _is_whole(value: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class Scheme:
+class ContrastScheme:
     """``contr.sum`` or the like, with any arguments. What those mean depends on the levels."""
 
     kind: str
@@ -24,7 +24,7 @@ class Scheme:
     named: Mapping[str, Any] = field(default_factory=dict)
     counts_base: bool = False  # from 1, as R does. To formulaic the base is a level.
 
-    def __call__(self, *args: Any, **named: Any) -> "Scheme":
+    def __call__(self, *args: Any, **named: Any) -> "ContrastScheme":
         return replace(self, args=args, named=named)
 
     def _starts_with_count(self, levels: Sequence[Any]) -> bool:
@@ -64,15 +64,15 @@ def _base(name: str, base: Any, levels: Sequence[Any], counted: bool) -> Any:
     raise InputError(f"{name} has no base {base!r}. Pass {wanted} {listing(levels)}.")
 
 
-CONTR = SimpleNamespace(**{kind: Scheme(kind) for kind in (*R_KINDS, "diff", "custom")})
+CONTR = SimpleNamespace(**{kind: ContrastScheme(kind) for kind in (*R_KINDS, "diff", "custom")})
 
 
 def read_contrasts(given: Any, base: Any) -> Any:
     """What ``C`` was given. R also takes a scheme's name as text, and the base beside it."""
     if isinstance(given, str):
-        given = Scheme(check_choice("contrast", given.removeprefix("contr."), R_KINDS))
+        given = ContrastScheme(check_choice("contrast", given.removeprefix("contr."), R_KINDS))
     if base is None:
         return given
-    if given is not None and not (isinstance(given, Scheme) and given == CONTR.treatment):
+    if given is not None and not (isinstance(given, ContrastScheme) and given == CONTR.treatment):
         raise InputError("Only treatment contrasts have a base. Write C(g, base=2).")
-    return Scheme("treatment", named={"base": base}, counts_base=True)
+    return ContrastScheme("treatment", named={"base": base}, counts_base=True)

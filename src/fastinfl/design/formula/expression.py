@@ -16,7 +16,7 @@ from ..reading import as_numbers, read_column, read_dates, read_stored
 from ..tables import UserTable, common_index, pandas_index
 from . import functions, logic
 from .splines import SPLINES
-from .translation import FindColumn, translate
+from .translation import Scope, Translation
 
 # With one of these on a column, the user has said what its missing values mean.
 _TESTS = {"is.na", "isna", "isnull", "notna", "notnull", "isnan", "isnat", "isfinite"}
@@ -40,7 +40,7 @@ _COMPARISONS = {
 
 
 @dataclass(frozen=True)
-class Basis(Numbers):
+class BasisColumns(Numbers):
     """The several columns of a term such as ``poly(x, 3)``."""
 
     names: tuple[str, ...] = ()
@@ -121,10 +121,6 @@ class _WithRsRules(ast.NodeTransformer):
         return _call("_compare", ast.Constant(_COMPARISONS[type(node.ops[0])]), *sides)
 
 
-def _is_none(node: ast.expr) -> bool:
-    return isinstance(node, ast.Constant) and node.value is None
-
-
 def _is_long(column: Column) -> bool:
     return isinstance(column, Numbers) and (column.exact is not None or is_long(column.values))
 
@@ -161,32 +157,27 @@ def _blanked(column: Column, absent: np.ndarray) -> Column:
 class Expression:
     """Code in R's syntax or Python's, or without ``text`` a variable. Results use its ``name``."""
 
-    def __init__(
-        self, text: str | None, name: str, find: FindColumn, scope: Mapping[str, Any]
-    ) -> None:
+    after_bar = False
+
+    def __init__(self, text: str | None, name: str, scope: Scope) -> None:
         self.name, self._text = name, text
-        code = self._code = translate(name if text is None else text, find, scope, text is None)
+        code = self._code = Translation(name if text is None else text, scope, text is None)
         self.columns = list(code.columns.values())
         self.column = self._column_of(code.tree)  # None unless it is nothing but a column
         self.is_offset = self._function(code.tree) == "offset"
         self._nodes = list(ast.walk(code.tree))
         self.is_lagged = any(self._function(n) in functions.TIME_FUNCTIONS for n in self._nodes)
-        self._tested = {
-            name for n in self._nodes if self._function(n) in _TESTS for name in self._within(n)
-        }
-        self.feeding = set(self._feeding(code.tree)) - self._tested
+        tests = [n for n in self._nodes if self._function(n) in _TESTS]
+        self._tested = {name for n in tests for name in self._within(n)}
+        self.row_inputs = set(self._row_inputs(code.tree)) - self._tested
         self.factor_of = self._factor_of(code.tree)  # the column of which it only makes a factor
         self.computed = set() if self.factor_of else set(self.columns)  # needed as they are
         self._keeps_integers = any(
             isinstance(n, ast.Subscript) or self._function(n) in functions.FACTOR_MAKERS
             for n in self._nodes
         )
-        as_ids = {
-            id(name)
-            for n in self._nodes
-            if self._tells_apart(n)
-            for name in ast.iter_child_nodes(n)
-        }
+        exact = map(ast.iter_child_nodes, filter(self._tells_apart, self._nodes))
+        as_ids = {id(operand) for operands in exact for operand in operands}
         computed = {self._column_of(n) for n in self._nodes if id(n) not in as_ids}
         self._ids = set(self.columns) - computed  # these need every digit, and cannot overflow
         self._quotes_text = any(isinstance(getattr(n, "value", None), str) for n in self._nodes)
@@ -202,7 +193,7 @@ class Expression:
         """Compiled code has no pickle, so the text is parsed again with the names that it used."""
         code = self._code
         scope = {code.spelled[a]: code.values[a] for a in code.callers if code.values[a] is not np}
-        return Expression, (self._text, self.name, code.matched.get, scope)
+        return Expression, (self._text, self.name, Scope(code.matched.get, scope))
 
     def _column_of(self, node: ast.AST) -> str | None:
         return self._code.columns.get(node.id) if isinstance(node, ast.Name) else None
@@ -246,13 +237,13 @@ class Expression:
         if wants:
             yield from filter(None, map(self._column_of, ast.iter_child_nodes(node)))
 
-    def _feeding(self, node: ast.AST) -> Iterator[str]:
-        """The columns whose value in a row goes into the result for that row."""
+    def _row_inputs(self, node: ast.AST) -> Iterator[str]:
+        """Row-wise input columns."""
         if column := self._column_of(node):
             yield column
         elif self._function(node) not in _NOT_FROM_THE_ROW and not self._calls_own_function(node):
             for child in ast.iter_child_nodes(node):
-                yield from self._feeding(child)
+                yield from self._row_inputs(child)
 
     def _factor_of(self, node: ast.AST) -> str | None:
         if self._function(node) not in functions.FACTOR_MAKERS or len(self.columns) != 1:
@@ -266,7 +257,8 @@ class Expression:
 
     def _has_all_knots(self, call: ast.Call) -> bool:
         """Whether it is a spline that takes nothing from other rows."""
-        given = {k.arg for k in call.keywords if not self._within(k) and not _is_none(k.value)}
+        nones = [n for n in self._nodes if isinstance(n, ast.Constant) and n.value is None]
+        given = {k.arg for k in call.keywords if not self._within(k) and k.value not in nones}
         return self._function(call) in SPLINES and given >= {"knots", "Boundary_knots"}
 
     def _is_row_wise(self, node: ast.AST) -> bool:
@@ -354,7 +346,7 @@ class Expression:
             return found
         holes = {name: _stored(table, name).missing() for name in self.columns}
         absent = np.zeros(table.n_rows, bool)
-        for name in self.feeding:
+        for name in self.row_inputs:
             absent |= holes[name]
         if absent.any() and not absent.all() and found.missing().all() and not self.is_lagged:
             return self._on_rows(inputs, ~absent)  # one NaN spoils all of center(x)
@@ -384,7 +376,7 @@ def _stored(table: UserTable, name: str) -> Column:
     return read_stored(table.column(name), f"Column {name!r}")
 
 
-def _basis(name: str, value: Any) -> Basis:
+def _basis(name: str, value: Any) -> BasisColumns:
     as_columns: Callable[[Any], Any] = require("formulaic.utils.cast", "formula").as_columns
     columns = as_columns(value)
     about = getattr(columns, "__formulaic_metadata__", None)
@@ -394,4 +386,6 @@ def _basis(name: str, value: Any) -> Basis:
     values = np.column_stack([np.asarray(columns[field], float) for field in fields])
     spans = about is not None and about.spans_intercept
     redundant = fields.index(about.drop_field) if about is not None and spans else None
-    return Basis(values, names=tuple(f"{name}[{field}]" for field in fields), redundant=redundant)
+    return BasisColumns(
+        values, names=tuple(f"{name}[{field}]" for field in fields), redundant=redundant
+    )

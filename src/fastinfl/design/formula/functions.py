@@ -24,7 +24,7 @@ TIME_FUNCTIONS = {"l": "lag", "lag": "lag", "f": "lead", "d": "difference"}
 
 
 @dataclass(frozen=True)
-class Factor(Categories):
+class FormulaFactor(Categories):
     """Categories, and how the formula wants them coded."""
 
     contrasts: Any = None
@@ -44,22 +44,19 @@ def categorical(
     spans_intercept: bool = True,
     contr: Any = None,
     base: Any = None,
-) -> Factor:
+) -> FormulaFactor:
     """formulaic's ``C``, and R's. Values outside ``levels`` are missing, as in R."""
     contrasts = read_contrasts(contr if contrasts is None else contrasts, base)
     if levels is not None and (isinstance(levels, str) or len(set(levels)) < len(levels)):
         raise InputError(
             "The levels of a factor must be a list, as in c('a', 'b'), with each once."
         )
-    cells = (
-        _cells(data) if levels is None else Levels(objects(list(levels)), True).code(_cells(data))
-    )
-    return Factor(
-        cells.codes, cells.levels, True, contrasts=contrasts, spans_intercept=spans_intercept
-    )
+    cells = _cells(data)
+    cells = cells if levels is None else Levels(objects(list(levels)), True).code(cells)
+    return FormulaFactor(cells.codes, cells.levels, True, None, contrasts, spans_intercept)
 
 
-def _factor(data: Any, levels: Any = None, labels: Any = None, *, ordered: bool = False) -> Factor:
+def _factor(data: Any, levels: Any = None, labels: Any = None, *, ordered: bool = False) -> Any:
     found = categorical(data, levels=levels)
     if labels is None:
         return found
@@ -71,7 +68,7 @@ def _factor(data: Any, levels: Any = None, labels: Any = None, *, ordered: bool 
     return replace(found, levels=objects(list(labels)))
 
 
-def _relevel(data: Any, ref: Any) -> Factor:
+def _relevel(data: Any, ref: Any) -> FormulaFactor:
     """As in R, a number is a position, counted from 1, and text is a level."""
     levels = _cells(data).levels.tolist()
     names = [str(level).removesuffix(".0") for level in levels]
@@ -81,12 +78,12 @@ def _relevel(data: Any, ref: Any) -> Factor:
     return categorical(data, levels=[first, *levels])
 
 
-def _interaction(*factors: Any) -> Factor:
+def _interaction(*factors: Any) -> FormulaFactor:
     return categorical(crossed([_cells(factor) for factor in factors]))
 
 
 def _as_numeric(values: Any) -> Any:
-    if isinstance(values, Factor) and values.is_text:
+    if isinstance(values, FormulaFactor) and values.is_text:
         return values.spread(values.levels.astype(float), np.nan)
     if isinstance(values, Categories):
         return values.spread(np.arange(1.0, len(values.levels) + 1), np.nan)
@@ -113,11 +110,9 @@ def _ifelse(test: Any, yes: Any, no: Any) -> Any:
     if any(branch.dtype.kind in "OU" for branch in branches):  # or NA would become the text "nan"
         branches = [branch.astype(object) for branch in branches]
     chosen = np.where(test != 0, *branches)
-    return (
-        require("pandas", "formula").Series(chosen).mask(np.isnan(test))
-        if test.ndim
-        else chosen[()]
-    )
+    if not test.ndim:
+        return chosen[()]
+    return require("pandas", "formula").Series(chosen).mask(np.isnan(test))
 
 
 def _plain(values: Any) -> np.ndarray:

@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from ..levels import level_names, spelling
 from ..source import MAX_COLUMNS
 from ..tables import UserTable
 from .expression import Expression, as_written
-from .translation import FindColumn, constants, translate
+from .translation import Scope, Translation, constants
 
 _ARGUMENTS = ("factor_var", "var", "ref", "keep", "ref2", "keep2")
 _KEYWORD = re.compile(r"([\w.]+)\s*=(?!=)(.*)", re.DOTALL)
@@ -52,7 +52,7 @@ def _cells(factors: Sequence[Categories]) -> Categories:
     return Categories(np.where(absent, -1, codes), levels)
 
 
-class Selection(NamedTuple):
+class LevelFilter(NamedTuple):
     """Which levels of one factor get a column."""
 
     ref: list[Any] | None = None
@@ -92,14 +92,14 @@ class ByLevel:
         name: str,
         parts: Sequence[Expression],
         labels: Sequence[str],
-        selections: Sequence[Selection] = (Selection(), Selection()),
+        selections: Sequence[LevelFilter] = (LevelFilter(), LevelFilter()),
         after_bar: bool = False,
     ) -> None:
         """All ``parts`` but the last are factors. ``labels`` are their names in coefficients."""
         self.name, self.after_bar = name, after_bar
         self._parts, self._labels, self._selections = parts, labels, selections
         self.columns = list(dict.fromkeys(name for part in parts for name in part.columns))
-        self.feeding = {name for part in parts for name in part.feeding}
+        self.row_inputs = {name for part in parts for name in part.row_inputs}
         self.computed = {name for part in parts for name in part.computed}
         self.is_lagged = any(part.is_lagged for part in parts)
 
@@ -122,9 +122,10 @@ class ByLevel:
             cells = _cells([*factors, last])
             return Categories(cells.codes, cells.levels, True)
         if isinstance(last, Categories) or math.prod(last.values.shape[1:]) > 1:
+            hint = " To combine factors, write a^b." if self.after_bar else ""
             raise InputError(
                 f"In {self.name}, {self._labels[-1]} must be one column of numbers, to have a "
-                "slope for each level." + " To combine factors, write a^b." * self.after_bar
+                f"slope for each level.{hint}"
             )
         cells, times = _cells(factors), last.floats().ravel()
         return Scaled(np.where(np.isnan(times), -1, cells.codes), cells.levels, True, times=times)
@@ -180,34 +181,31 @@ def _arguments(name: str, texts: Sequence[str], shift: Callable[[str], bool]) ->
     return given
 
 
-def read_i(name: str, texts: Sequence[str], find: FindColumn, scope: Mapping[str, Any]) -> ByLevel:
+def read_i(name: str, texts: Sequence[str], scope: Scope) -> ByLevel:
     """From the text of each argument of ``i``."""
 
     def is_constant(text: str) -> bool:
-        code = translate(text.removeprefix("i."), find, scope, False)
-        return not (
-            find(text) or code.columns or any(np.ndim(code.values[a]) for a in code.callers)
-        )
+        code = Translation(text.removeprefix("i."), scope)
+        has_vector = any(np.ndim(code.values[alias]) for alias in code.callers)
+        return not (scope.column(text) or code.columns or has_vector)
 
     given = _arguments(name, texts, is_constant)
     labels = [given[argument] for argument in _ARGUMENTS[:2] if argument in given]
     codes = [f"as.factor({labels[0]})", *labels[1:]]
-    if len(labels) > 1 and labels[1].startswith("i.") and not find(labels[1]):
+    if len(labels) > 1 and labels[1].startswith("i.") and not scope.column(labels[1]):
         labels[1] = labels[1].removeprefix("i.")
         codes[1] = f"as.factor({labels[1]})"
-    values = {a: constants(name, given[a], find, scope) for a in _ARGUMENTS[2:] if a in given}
-    selections = [Selection(values.get(f"ref{j}"), values.get(f"keep{j}")) for j in ("", "2")]
+    values = {a: constants(name, given[a], scope) for a in _ARGUMENTS[2:] if a in given}
+    selections = [LevelFilter(values.get(f"ref{j}"), values.get(f"keep{j}")) for j in ("", "2")]
     if len(labels) == 1 and any(selections[1]):
         raise InputError(f"{name} has no second factor. Use ref and keep for the first.")
-    parts = [Expression(code, name, find, scope) for code in codes]
+    parts = [Expression(code, name, scope) for code in codes]
     return ByLevel(name, parts, [label.replace("`", "") for label in labels], selections)
 
 
-def varying_slope(
-    factor: Sequence[str], slope: str, find: FindColumn, scope: Mapping[str, Any]
-) -> ByLevel:
+def varying_slope(factor: Sequence[str], slope: str, scope: Scope) -> ByLevel:
     """A slope for each level of a factor, which is given by the names of its columns."""
     labels = [*factor, slope.replace("`", "")]
     name = f"{'^'.join(factor)}[{labels[-1]}]"
     codes = [*(f"as.factor(`{column}`)" for column in factor), slope]
-    return ByLevel(name, [Expression(c, name, find, scope) for c in codes], labels, after_bar=True)
+    return ByLevel(name, [Expression(c, name, scope) for c in codes], labels, after_bar=True)

@@ -42,10 +42,6 @@ def _unknown_where(truth: Any, *operands: Any) -> Any:
     return pandas.Series(truth, dtype="boolean").mask(np.broadcast_to(absent, np.shape(truth)))
 
 
-def _truth(value: Any) -> Any:
-    return _unknown_where(value != 0, value)
-
-
 def negation(value: Any) -> Any:
     return _unknown_where(value == 0, value)
 
@@ -74,13 +70,12 @@ def member(values: Any, choices: Any) -> Any:
     """Unlike in R, it is unknown whether a missing value is among choices that have none."""
     pandas = require("pandas", "formula")
     values = pandas.Series(level_series(values))
-    choices = _inferred(
-        [_beside(c, values) for c in ([choices] if np.isscalar(choices) else choices)]
-    )
+    choices = [choices] if np.isscalar(choices) else choices
+    choices = _inferred([_beside(choice, values) for choice in choices])
     found = values.isin(choices.dropna())
     return found | values.isna() if choices.hasnans else _unknown_where(found, values)
 
 
 def joined(operation: Callable[[Any, Any], Any], *values: Any) -> Any:
     """``&`` or ``|``, for which any number but 0 is true."""
-    return functools.reduce(operation, map(_truth, values))
+    return functools.reduce(operation, (_unknown_where(value != 0, value) for value in values))

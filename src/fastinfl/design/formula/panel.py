@@ -1,7 +1,7 @@
 """Lags, leads and differences, which go by each row's unit and time and not by its place."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,26 +15,16 @@ from ..source import check_width
 from ..tables import UserTable
 from .functions import TIME_FUNCTIONS, as_number
 from .logic import is_na
-from .translation import FindColumn, constants
+from .translation import Scope, constants
 
 _UNEVEN = 0.12  # of a step: months have 28 to 31 days
 
 
-def needs_panel(term: str) -> InputError:
-    """The error for a lag in rows whose order nobody has given."""
-    return InputError(
-        f"{term} needs to know which row comes before which. Pass panel=(unit, time), or for one "
-        "series panel=time, with the names of those columns (--panel)."
-    )
-
-
-def each_lag(
-    function: str, arguments: Sequence[str], find: FindColumn, scope: Mapping[str, Any]
-) -> list[str]:
+def each_lag(function: str, arguments: Sequence[str], scope: Scope) -> list[str]:
     """The code of a term for each lag in a call such as ``l(x, 1:4)``; none for any other call."""
     if function not in TIME_FUNCTIONS or len(arguments) != 2:
         return []
-    lags = constants(function, re.sub(r"^k\s*=", "", arguments[1]), find, scope)
+    lags = constants(function, re.sub(r"^k\s*=", "", arguments[1]), scope)
     check_width(len(lags))
     return [f"{function}({arguments[0]}, {lag})" for lag in lags] if len(lags) > 1 else []
 

@@ -1,22 +1,22 @@
 """Reads a formula once, into a record of its parts. No part can edit another."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...errors import InputError, listing, warn
 from ..builder import Part
 from .expression import Expression
 from .functions import TIME_FUNCTIONS
-from .indicators import ByLevel, varying_slope
-from .panel import needs_panel
+from .indicators import varying_slope
 from .syntax import Node, parse_terms, split_outside, split_sides
-from .terms import Keys, Signed, Terms, Variable, intercept_of, shown, summands, without
-from .translation import FindColumn
+from .terms import Keys, Signed, TermExpander, Variable, intercept_of, shown, summands, without
+from .translation import Scope
 
 Names = tuple[str, ...]  # of the columns whose combinations are the levels of a factor
+_OtherColumns = Callable[[Sequence[str]], Iterable[str]]
 
 
 @dataclass(frozen=True)
@@ -184,7 +184,7 @@ def _random_effects(bars: Sequence[Node]) -> tuple[list[Names], Node]:
 
 
 def _fixed_terms(
-    parts: _Parts, expand: Terms, other_columns: Callable[[list[str]], Iterable[str]]
+    parts: _Parts, expand: TermExpander, other_columns: _OtherColumns
 ) -> list[tuple[Keys, Part]]:
     """Each part is expanded on its own. A dot stands for the columns that no other has taken."""
     sides = parts.stage.parts if parts.stage else ()
@@ -209,7 +209,7 @@ def _fixed_terms(
 
 
 def _without_offsets(
-    terms: list[tuple[Keys, Part]], expand: Terms, response: Expression
+    terms: list[tuple[Keys, Part]], expand: TermExpander, response: Expression
 ) -> tuple[list[tuple[Keys, Part]], list[Variable]]:
     """The terms that get columns, and the offsets."""
     kept, offsets, own = [], [], (expand.key(response),)
@@ -219,21 +219,15 @@ def _without_offsets(
                 raise InputError("An offset cannot be part of another term. Add it on its own.")
             offsets.append(expand.variables[keys[0]])
         elif keys == own:
-            warn(
-                f"The response {response.name!r} is also on the right side, and is left out there."
-            )
+            name = response.name
+            warn(f"The response {name!r} is also on the right side, and is left out there.")
         else:
             kept.append((keys, part))
     return kept, offsets
 
 
 def parse_formula(
-    text: str,
-    find: FindColumn,
-    other_columns: Callable[[Sequence[str]], Iterable[str]],
-    scope: Mapping[str, Any],
-    absorbs: bool,
-    has_panel: bool,
+    text: str, scope: Scope, other_columns: _OtherColumns, absorbs: bool, has_panel: bool
 ) -> Formula:
     """``other_columns`` says what a dot stands for, given the columns of the other parts.
 
@@ -241,19 +235,20 @@ def parse_formula(
     """
     left, right = split_sides(text)
     if has_panel:
-        scope = {n: v for n, v in scope.items() if not (n in TIME_FUNCTIONS and callable(v))}
+        kept = {n: v for n, v in scope.values.items() if not (n in TIME_FUNCTIONS and callable(v))}
+        scope = scope._replace(values=kept)
     left = left[1:-1] if left.startswith("{") and left.endswith("}") else left
-    response, expand = Expression(left, shown(left), find, scope), Terms(find, scope)
+    response, expand = Expression(left, shown(left), scope), TermExpander(scope)
     response.name = response.name.strip("`") if response.column else response.name
     parts = _split_parts(left, right)
     absorbed = [_absorbed(*part) for part in parts.absorbed]
     effects, random = [names for names, _, has_effects in absorbed if has_effects], None
     if parts.random:
         effects, random = _random_effects(parts.random)
-    taken = [*response.columns, *(find(name) or name for names in effects for name in names)]
+    taken = [*response.columns, *(scope.column(n) or n for names in effects for n in names)]
 
     # Of collinear columns the later one is aliased, and that must be the user's, as when absorbing.
-    slopes = [varying_slope(names, x, find, scope) for names, texts, _ in absorbed for x in texts]
+    slopes = [varying_slope(names, x, scope) for names, texts, _ in absorbed for x in texts]
     terms: list[tuple[Keys, Part]]
     terms = [((key,), Part.EXOGENOUS) for key in dict.fromkeys(map(expand.key, slopes))]
     terms += _fixed_terms(parts, expand, lambda own: other_columns([*taken, *own]))
@@ -271,9 +266,8 @@ def parse_formula(
         intercept_of(summands(random)) if random else None,
     )
     if not has_panel and (lagged := [own for own in formula.expressions if own.is_lagged]):
-        raise needs_panel(lagged[0].name)
+        raise InputError(
+            f"{lagged[0].name} needs to know which row comes before which. Pass panel=(unit, "
+            "time), or for one series panel=time, with the names of those columns (--panel)."
+        )
     return formula
-
-
-def is_varying_slope(variable: Variable) -> bool:
-    return isinstance(variable, ByLevel) and variable.after_bar

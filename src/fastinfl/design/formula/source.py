@@ -11,27 +11,21 @@ from ...errors import InputError, warn
 from ..arguments import one_column
 from ..builder import OFFSET_KEY, RESPONSE, WEIGHTS, Builder, used_levels
 from ..columns import Column, Numbers, any_missing
-from ..factors import Factors, Named, absorbs, code_factors, column_names, name_of, read_roles
+from ..factors import Factors, NamedColumn, absorbs, code_factors, column_names, name_of, read_roles
 from ..memory import MemorySource
-from ..reading import (
-    USE_BINOMIAL,
-    as_numbers,
-    read_numbers,
-    read_response,
-    read_stored,
-    shares_and_trials,
-)
+from ..reading import USE_BINOMIAL, as_numbers, read_numbers, read_response, read_stored
 from ..tables import UserTable, common_index, find_table
 from .coding import formula_terms
 from .indicators import Scaled
 from .panel import Panel
 from .parsing import Formula, explained, parse_formula
+from .translation import Scope
 
 _OFFSET_APART = "\0offset apart"  # the key of an offset that is given beside offset() terms
 
 
 @dataclass(frozen=True)
-class Written:
+class FormulaContext:
     """What it takes to evaluate a formula on new rows."""
 
     formula: Formula | None  # None if it was lost in a pickle
@@ -43,8 +37,8 @@ class Written:
         try:
             pickle.dumps(self.formula)
         except (pickle.PicklingError, TypeError, AttributeError):
-            return Written, (None, None, self.offset_apart)
-        return Written, (self.formula, self.table, self.offset_apart)
+            return FormulaContext, (None, None, self.offset_apart)
+        return FormulaContext, (self.formula, self.table, self.offset_apart)
 
 
 def _one_number(column: Column, what: str) -> Numbers:
@@ -52,6 +46,16 @@ def _one_number(column: Column, what: str) -> Numbers:
     if numbers.values.ndim > 1 and numbers.values.shape[1] > 1:
         raise InputError(f"{what} must be one column of numbers.")
     return Numbers(numbers.values.reshape(len(numbers)), numbers.taken_off)
+
+
+def _shares_and_trials(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From columns of successes and failures. A row of no trials has weight zero."""
+    trials, least = counts.sum(axis=1), counts.min(axis=1)
+    # A bad count stands in for its share, so that the fit refuses it and can name its row.
+    bad = (least < 0) | np.isinf(trials)
+    trials = np.where(bad, 1.0, trials)
+    shares = counts[:, 0] / np.where(trials == 0, 1.0, trials)
+    return np.where(bad, np.where(least < 0, least, np.inf), shares), trials
 
 
 def _response(response: Any, table: UserTable, weights: Any, binomial: bool) -> dict[str, Column]:
@@ -65,7 +69,7 @@ def _response(response: Any, table: UserTable, weights: Any, binomial: bool) -> 
         return {RESPONSE: _one_number(y, what)}
     if not binomial:
         raise InputError(f"{what} must be one column of numbers. {USE_BINOMIAL}")
-    shares, trials = shares_and_trials(y.floats())
+    shares, trials = _shares_and_trials(y.floats())
     trials = trials if weights is None else trials * weights.floats()
     return {RESPONSE: Numbers(shares), WEIGHTS: Numbers(trials)}
 
@@ -99,8 +103,9 @@ def formula_builder(
                 "so it adds nothing to the model."
             )
     terms = formula_terms(formula, columns, used)
-    written = Written(formula, table, (_OFFSET_APART if formula.offsets else OFFSET_KEY) in columns)
-    return replace(Builder.of(formula.response.name, terms, columns, used), written=written)
+    builder = Builder.of(formula.response.name, terms, columns, used)
+    apart = (_OFFSET_APART if formula.offsets else OFFSET_KEY) in columns
+    return replace(builder, written=FormulaContext(formula, table, apart))
 
 
 def evaluated_source(
@@ -116,8 +121,8 @@ def evaluated_source(
     columns = formula_columns(formula, table, vectors, binomial) | factors.columns
     builder = formula_builder(formula, columns, used_levels(columns), table)
     source = MemorySource(columns, builder, table.index)
-    feeding = [n for part in formula.expressions for n in part.columns if n in part.feeding]
-    given = [(f"Column {name!r}", table.column(name)) for name in dict.fromkeys(feeding)]
+    row_inputs = [n for part in formula.expressions for n in part.columns if n in part.row_inputs]
+    given = [(f"Column {name!r}", table.column(name)) for name in dict.fromkeys(row_inputs)]
     terms = [(f"The term {v.name!r}", columns[key]) for key, v in formula.variables.items()]
     terms += [("The offset", columns[OFFSET_KEY])] if OFFSET_KEY in columns else []
     labels = [(title, columns[key]) for key, title in factors.titles.items()]
@@ -141,7 +146,7 @@ def read_vector(given: Any, what: str, table: UserTable) -> Numbers:
 def _labels(name: str, table: UserTable, scope: Mapping[str, Any]) -> Any:
     """After the bar too, a name is a column first, and then one of the caller's variables."""
     own = name in table.names or name in table.index_names or np.ndim(scope.get(name, 0)) != 1
-    return name if own else Named(name, scope[name])
+    return name if own else NamedColumn(name, scope[name])
 
 
 def formula_source(
@@ -161,7 +166,7 @@ def formula_source(
         raise InputError(f"data must be a table or a dict of columns, not {type(data).__name__}.")
     if not table.n_rows:
         raise InputError("There are no rows. Pass more rows than coefficients.")
-    known = {*table.names, *(name for name in table.index_names if name not in scope)}
+    known = {n: n for n in (*table.names, *(n for n in table.index_names if n not in scope))}
     names, panel = [*table.names, *table.index_names], column_names(panel)
     if not all(isinstance(name, str) for name in panel):
         raise InputError("panel takes the names of columns, as in panel=('firm', 'year').")
@@ -169,15 +174,13 @@ def formula_source(
     others = {name_of(part) for parts in roles.values() for part in parts}
     others |= {*panel, offset} if isinstance(offset, str) else set(panel)
     given = (WEIGHTS, "weights", weights), (OFFSET_KEY, "offset", offset)
+
+    def other_columns(taken: Sequence[str]) -> list[str]:
+        return [name for name in table.names if name not in (*taken, *others)]
+
     with explained(text, table.names):
-        formula = parse_formula(
-            text,
-            lambda name: name if name in known else None,
-            lambda taken: [name for name in table.names if name not in (*taken, *others)],
-            scope,
-            absorbs(roles),
-            bool(panel),
-        )
+        lookup = Scope(known.get, scope)
+        formula = parse_formula(text, lookup, other_columns, absorbs(roles), bool(panel))
     bar = [tuple(_labels(name, table, scope) for name in own) for own in formula.effects]
     roles = read_roles(absorb, cluster, table.n_rows, names, bar)
     purpose = "absorb" if formula.random_intercept is None else "random effects"

@@ -9,7 +9,7 @@ from ...errors import InputError, check_count, require, warn
 from ..reading import read_numbers
 from ..source import check_width
 
-_CUBIC = 3
+_CUBIC = 3  # the degree of ns, and the default of bs
 
 
 def stateful(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -10,7 +10,7 @@ _TOKEN = re.compile(r"\s*(%in%|\*\*|\|\||[\w.]+|\S|$)")
 _ALIASES = {"**": "^"}
 # From the loosest to the tightest. The ~ is that of instruments: the response is taken off first.
 _OPERATORS = (("|", "||"), ("~",), ("+", "-"), ("*", "/"), ("%in%",), (":",), ("^",))
-_SUM = 2
+_SUM = 2  # the level of + and -, which may also be signs
 
 
 class Node(NamedTuple):
@@ -48,7 +48,7 @@ def split_outside(text: str, marks: str) -> list[str]:
     return [text[i + 1 : j].strip() for i, j in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 
-class _Parser:
+class _TermParser:
     def __init__(self, text: str) -> None:
         self._text, self._masked, self._at = text, _masked(text), 0
 
@@ -67,9 +67,8 @@ class _Parser:
 
     def _fail(self) -> NoReturn:
         rest = self._text[self._at :].strip()
-        raise SyntaxError(
-            f"it cannot be read from {rest[:40]!r} on" if rest else "a term lacks at its end"
-        )
+        cause = f"it cannot be read from {rest[:40]!r} on" if rest else "a term lacks at its end"
+        raise SyntaxError(cause)
 
     def closed_by(self, end: str) -> Node:
         node = self._chain(0)
@@ -136,4 +135,4 @@ def split_sides(formula: Any) -> tuple[str, str]:
 def parse_terms(right: str) -> Node:
     """The tree of a right side. ``splines::ns`` is ``ns``."""
     plain = re.sub(rf"({_QUOTED})|\b(?:splines|stats|fixest)::", lambda m: m[1] or "", right)
-    return _Parser(plain).closed_by("")
+    return _TermParser(plain).closed_by("")

@@ -3,8 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from ...errors import InputError, require
 from ..source import MAX_COLUMNS
@@ -12,7 +11,7 @@ from .expression import Expression
 from .indicators import ByLevel, read_i
 from .panel import each_lag
 from .syntax import Node, without_spaces
-from .translation import FindColumn
+from .translation import Scope
 
 Variable = Expression | ByLevel
 Keys = tuple[str, ...]  # of the variables whose product is a term
@@ -78,11 +77,11 @@ def intercept_of(parts: Sequence[Signed], default: bool = True) -> bool:
     return default
 
 
-class Terms:
+class TermExpander:
     """Expands trees, and keeps the variables that they hold. ``dot`` gives the columns of a dot."""
 
-    def __init__(self, find: FindColumn, scope: Mapping[str, Any]) -> None:
-        self._find, self._scope = find, scope
+    def __init__(self, scope: Scope) -> None:
+        self._scope = scope
         self._keys: dict[str, str] = {}
         self.variables: dict[str, Variable] = {}
         self.dot: Callable[[], Iterable[str]] | None = None
@@ -95,21 +94,21 @@ class Terms:
         return key
 
     def _code(self, text: str) -> Expression:
-        return Expression(text, shown(text), self._find, self._scope)
+        return Expression(text, shown(text), self._scope)
 
     def _variables(self, node: Node) -> Iterator[Variable]:
         function, *arguments = [part.text for part in node.parts] if node.kind == "call" else [""]
-        is_ours = not callable(self._scope.get(function))
+        is_ours = not callable(self._scope.values.get(function))
         if node.text == ".":
             if self.dot is None:
                 raise InputError("A dot can stand only among the first terms. Name the columns.")
-            yield from (Expression(None, name, self._find, self._scope) for name in self.dot())
+            yield from (Expression(None, name, self._scope) for name in self.dot())
         elif node.kind == "name":
-            yield Expression(None, node.text.strip("`"), self._find, self._scope)
+            yield Expression(None, node.text.strip("`"), self._scope)
         elif function == "i" and is_ours:
-            yield read_i(shown(node.text), arguments, self._find, self._scope)
+            yield read_i(shown(node.text), arguments, self._scope)
         else:
-            lags = each_lag(function, arguments, self._find, self._scope) if is_ours else []
+            lags = each_lag(function, arguments, self._scope) if is_ours else []
             yield from map(self._code, lags or [node.text])
 
     def _power(self, node: Node) -> list[Keys]:

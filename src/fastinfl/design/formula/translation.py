@@ -6,8 +6,7 @@ import difflib
 import keyword
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +15,6 @@ from ..columns import objects
 from ..levels import level_names
 from .contrasts import R_KINDS
 from .functions import built_in_names, power
-
-FindColumn = Callable[[str], str | None]
 
 _PIECE = re.compile(
     r"""`(?P<ticked>[^`]*)`|\bQ\(\s*(?P<mark>['"])(?P<quoted>.*?)(?P=mark)\s*\)"""
@@ -45,6 +42,13 @@ _SPECIAL: dict[str, Callable[[ast.expr, ast.expr], ast.expr]] = {
 }
 
 
+class Scope(NamedTuple):
+    """Where the names of a formula are looked up."""
+
+    column: Callable[[str], str | None]  # the table's own name for a column, or None
+    values: Mapping[str, Any]  # the caller's variables
+
+
 class _Operators(ast.NodeTransformer):
     """R's %in%, %/% and %% bind more tightly than * and /, as none of Python's operators does."""
 
@@ -59,9 +63,8 @@ class _Operators(ast.NodeTransformer):
         build, left = _SPECIAL[ast.unparse(marked.right)], marked.left
         bare = (left.lineno, left.col_offset) == (marked.lineno, marked.col_offset)  # no brackets
         if bare and isinstance(left, ast.BinOp) and isinstance(left.op, ast.Mult | ast.Div):
-            return ast.copy_location(
-                ast.BinOp(left.left, left.op, build(left.right, node.right)), node
-            )
+            product = ast.BinOp(left.left, left.op, build(left.right, node.right))
+            return ast.copy_location(product, node)
         return ast.copy_location(build(left, node.right), node)
 
 
@@ -84,38 +87,46 @@ def _unknown_function(name: str, known: Iterable[str]) -> InputError:
     )
 
 
-@dataclass
 class Translation:
-    """A syntax tree whose every name is a key of ``columns`` or of ``values``."""
+    """A syntax ``tree`` whose every name is a key of ``columns`` or of ``values``.
 
-    tree: ast.expr
-    columns: dict[str, str] = field(default_factory=dict)  # to the table's own name
-    matched: dict[str, str] = field(default_factory=dict)  # from the formula's spelling to that
-    values: dict[str, Any] = field(default_factory=dict)
-    spelled: dict[str, str] = field(default_factory=dict)  # how the user wrote each of those
-    callers: set[str] = field(default_factory=set)  # which of them are the caller's
+    Names are columns first, then the caller's variables, then built-in functions.
+    """
 
+    def __init__(self, text: str, scope: Scope, is_name: bool = False) -> None:
+        self.columns: dict[str, str] = {}  # to the table's own name
+        self.matched: dict[str, str] = {}  # from the formula's spelling to that
+        self.values: dict[str, Any] = {"_power": power}
+        self.spelled: dict[str, str] = {}  # how the user wrote each of those
+        self.callers: set[str] = set()  # which of them are the caller's
+        self._find, self._scope = scope
 
-class _Translator:
-    def __init__(self, find: FindColumn, scope: Mapping[str, Any]) -> None:
-        self._find, self._scope = find, scope
-        self.found = Translation(ast.Constant(None), values={"_power": power})
+        def quoted(word: re.Match[str]) -> str:  # unless the caller has a matrix of that name
+            return word[1] + repr(word[2]) if callable(scope.values.get(word[2], sum)) else word[0]
+
+        if is_name:
+            code = self._variable(text)
+        else:
+            code = _PIECE.sub(self._replace, _CONTRAST.sub(quoted, text))
+        tree = _Operators().visit(ast.parse(f"({code})", mode="eval").body)
+        self.tree: ast.expr = ast.fix_missing_locations(tree)
+        del self._find, self._scope  # a fit must not keep the caller's variables alive
 
     def _column(self, name: str) -> str | None:
         if (own := self._find(name)) is None:
             return None
-        aliases = {column: alias for alias, column in self.found.columns.items()}
+        aliases = {column: alias for alias, column in self.columns.items()}
         alias = aliases.get(own, f"_column{len(aliases)}")
-        self.found.columns[alias] = self.found.matched[name] = own
+        self.columns[alias] = self.matched[name] = own
         return alias
 
     def _value(self, name: str, called: bool) -> str | None:
         """As in R, a call passes over variables of that name which are no functions."""
         for names in (self._scope, built_in_names()):
             if name in names and (callable(names[name]) or not called):
-                alias = f"_value{len(self.found.values)}"
-                self.found.values[alias], self.found.spelled[alias] = names[name], name
-                self.found.callers |= {alias} if names is self._scope else set()
+                alias = f"_value{len(self.values)}"
+                self.values[alias], self.spelled[alias] = names[name], name
+                self.callers |= {alias} if names is self._scope else set()
                 return alias
         return None
 
@@ -133,9 +144,9 @@ class _Translator:
     def _check_function(self, piece: re.Match[str], code: str) -> None:
         """Refuse a call of what does not exist. ``code`` is the translation of its name."""
         name, (root, *members) = piece[0], code.split(".")
-        if root in self.found.values or root in self.found.columns:
+        if root in self.values or root in self.columns:
             series = require("pandas", "formula").Series
-            owner = self.found.values.get(root, series)
+            owner = self.values.get(root, series)
             if len(members) == 1 and not hasattr(owner, members[0]):
                 raise _unknown_function(name, dir(owner))
             return
@@ -155,20 +166,20 @@ class _Translator:
         if abs(last - first) > _LONGEST_RANGE:
             raise InputError(f"The range {first}:{last} is too long. Compare with its ends.")
         step = 1 if first <= last else -1
-        alias = f"_value{len(self.found.values)}"
-        self.found.values[alias] = np.arange(first, last + step, step)
+        alias = f"_value{len(self.values)}"
+        self.values[alias] = np.arange(first, last + step, step)
         return alias
 
-    def variable(self, name: str) -> str:
+    def _variable(self, name: str) -> str:
         """A name that may hold any character."""
         alias = self._column(name) or self._value(name, False)
-        if not alias or callable(self.found.values.get(alias)):
+        if not alias or callable(self.values.get(alias)):
             raise NameError(f"name {name!r} is not defined")
         return alias
 
-    def replace(self, piece: re.Match[str]) -> str:
+    def _replace(self, piece: re.Match[str]) -> str:
         if (quoted := piece["ticked"] or piece["quoted"]) is not None:
-            return self.variable(quoted)
+            return self._variable(quoted)
         if piece["first"]:
             return self._range(piece)
         if piece["name"]:
@@ -182,25 +193,9 @@ class _Translator:
         return _OPERATORS.get(piece[0], piece[0].removesuffix("L") if piece["number"] else piece[0])
 
 
-def translate(text: str, find: FindColumn, scope: Mapping[str, Any], is_name: bool) -> Translation:
-    """Names are columns first, then the caller's variables, then built-in functions."""
-    translator = _Translator(find, scope)
-
-    def quoted(word: re.Match[str]) -> str:  # unless the caller has a matrix of that name
-        return word[1] + repr(word[2]) if callable(scope.get(word[2], sum)) else word[0]
-
-    if is_name:
-        code = translator.variable(text)
-    else:
-        code = _PIECE.sub(translator.replace, _CONTRAST.sub(quoted, text))
-    tree = _Operators().visit(ast.parse(f"({code})", mode="eval").body)
-    translator.found.tree = ast.fix_missing_locations(tree)
-    return translator.found
-
-
-def constants(name: str, text: str, find: FindColumn, scope: Mapping[str, Any]) -> list[Any]:
+def constants(name: str, text: str, scope: Scope) -> list[Any]:
     """The values of an argument such as ``c(-1, 0)``, which may use no column."""
-    code = translate(f"({text})", find, scope, False)
+    code = Translation(f"({text})", scope)
     if code.columns:
         raise InputError(
             f"In {name}, {text} uses a column. Write the values themselves, as in -1, c(-1, 0), "

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...design.arguments import array_source
+from ...design.arguments import FitInputs, array_source
 from ...errors import InputError, require
 from ...executor import Executor
 from ...model.model import Model
@@ -134,10 +134,11 @@ def read_linearmodels(result: Any, data: Any, run: Executor) -> tuple[Model, Pee
         method = method._replace(instruments=Arguments(parts["endogenous"]))
         instruments = rows.frame(parts["instruments"])
     weights = rows.frame(parts["weights"]) if (parts["weights"].to_numpy() != 1).any() else None
-    source = array_source(
+    given = FitInputs(
         rows.frame(parts["X"]), rows.response(parts["y"]), weights, None, False,
         rows.labels(parts["absorb"]), cluster, False, instruments,
     )  # fmt: skip
+    source = array_source(given)
     if result.model.formula:  # it keeps no record of the terms but formulaic's names of columns
         terms = {name: re.sub(r"\[[^\]]*\](?=:|$)", "", name) for name in source.names}
         source.use_builder(replace(source.builder, peer_terms=terms))
