@@ -314,9 +314,9 @@ def fit_file(
         raise InputError("To fit a formula without an intercept, end it in '- 1'.")
     for module in ("polars", "pyarrow"):
         require(module, "files")
-    from ..io.choice import ColumnRoles, FileOptions
     from ..io.dataset import Dataset, RowsExcluded
-    from ..io.model import file_formula_source, file_source
+    from ..io.roles import ColumnRoles, FileOptions
+    from ..io.source import file_formula_source, file_source
 
     options = FileOptions(
         weights, id, omit, categorical, absorb, cluster, offset, panel,

@@ -8,10 +8,9 @@ import numpy as np
 import polars as pl
 
 from ..design.columns import Categories, Numbers
-from ..design.dates import parse_dates
 from ..design.grouping import crossed
 from ..design.levels import Levels
-from ..design.reading import USE_BINOMIAL
+from ..design.reading import USE_BINOMIAL, parse_dates
 from ..errors import InputError
 from ..lazy import cached_property
 from ..text import and_more

@@ -1,26 +1,84 @@
-"""CSV and its kin, which Arrow parses a piece at a time."""
+"""CSV and its kin: the separator and the header, and then Arrow's parser a piece at a time."""
 
+import csv
 import itertools
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
-from pyarrow import csv
+from pyarrow import csv as arrow_csv
 
 from ..errors import InputError
 from ..executor import Executor
 from . import decoding
-from .layout import Dialect, find_dialect, quoted_cell, tidied
-from .reader import FileBatch, FileReader, Marks, ReadOptions
+from .reader import HEAD, FileBatch, FileReader, Marks, ReadOptions, find_header
 
+_SEPARATORS = (",", ";", "\t", "|", " ")
 _LONGEST_CELL = 2**20  # bytes. Beyond that, a quote is taken for one that is never closed
 _MOST_THREADS = 8  # each holds two pieces, and one thread reads for all
+
+
+class Dialect(NamedTuple):
+    """The separator, the header's cells, the lines up to its end, and the records below it."""
+
+    separator: str
+    header: list[str]
+    skipped: int
+    below: list[list[str]]
+
+
+def quoted_cell(separator: str) -> bytes:
+    """The pattern of a cell that starts with a quote, up to any that closes it."""
+    before = re.escape(separator + "\t" * (separator == " ")).encode()
+    return rb'(?<![^\n%s]) *("(?:[^"]|"")*+"?)' % before
+
+
+def tidied(piece: bytes, separator: str) -> bytes:
+    """Without the spaces before a quote. Where blanks part the cells, with one between them."""
+    if separator == " " and any(gap in piece for gap in (b"\t", b"  ", b" \n", b"\n ")):
+        piece = b"\n".join(line.strip(b" \t") for line in piece.split(b"\n"))
+        if b'"' not in piece:
+            return re.sub(rb"[ \t]+", b" ", piece)
+        return re.sub(quoted_cell(" ") + rb"|[ \t]+", lambda found: found[1] or b" ", piece)
+    is_spaced = b'"' in piece and f'{separator} "'.encode() in piece
+    return re.sub(quoted_cell(separator), rb"\1", piece) if is_spaced else piece
+
+
+def _attempt(head: bytes, separator: str, wanted: Collection[str]) -> tuple[tuple, Dialect] | None:
+    lines = [line + "\n" for line in tidied(head, separator).decode().split("\n")]
+    reader = csv.reader(lines, delimiter=separator)
+    try:
+        found = [(record, reader.line_num) for record in reader if "".join(record).strip()]
+    except csv.Error:
+        return None
+    if not found:
+        return None
+    records = [record for record, _ in found]
+    at, matched = find_header(records, wanted)
+    header, below = records[at], records[at + 1 :]
+    # R leaves the row names out of its header, which is then one cell short.
+    fitting = sum(
+        0 <= len(record) - len(header) <= 1 and not "".join(record[:-1]).count('"') % 2
+        for record in below
+    )
+    score = matched, len(header) > 1, fitting / max(len(below), 1), separator != " ", len(header)
+    return score, Dialect(separator, header, found[at][1], below)
+
+
+def find_dialect(start: bytes, wanted: Collection[str]) -> Dialect | None:
+    """The separator that lays bare the most wanted names; None if the first lines hold nothing."""
+    skipped = len(start) - len(start.lstrip(b"\n"))
+    head, separators = b"\n".join(start.split(b"\n", skipped + HEAD)[:-1]), list(_SEPARATORS)
+    if declared := re.match(rb'(?i)"?sep=([ -~\t])"?[,;\t]*(?=\n)', head):
+        head, separators = head[declared.end() :], [declared[1].decode()]
+    attempts = filter(None, (_attempt(head, separator, wanted) for separator in separators))
+    return max(attempts, key=lambda attempt: attempt[0], default=(0, None))[1]
 
 
 def _blanked(piece: bytes, first: int, skipped: Sequence[range]) -> bytes:
@@ -118,16 +176,16 @@ class Delimited(FileReader):
 
         mark = min(numbers.values(), default=".")
         types = {n: pa.float64() if numbers.get(n) == mark else pa.string() for n in names}
-        table = csv.read_csv(
+        table = arrow_csv.read_csv(
             pa.BufferReader(text),
-            csv.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names),
-            csv.ParseOptions(
+            arrow_csv.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names),
+            arrow_csv.ParseOptions(
                 delimiter=self.separator,
                 newlines_in_values=True,
                 ignore_empty_lines=False,
                 invalid_row_handler=set_aside,
             ),
-            csv.ConvertOptions(
+            arrow_csv.ConvertOptions(
                 check_utf8=False, column_types=types, null_values=["", "NA"], decimal_point=mark
             ),
         )

@@ -15,10 +15,7 @@ import numpy as np
 from ..design.arguments import FitInputs, InputColumns
 from ..design.builder import categorical_columns
 from ..design.columns import Categories
-from ..design.factors import (
-    Factors,
-    read_roles,
-)
+from ..design.factors import Factors, read_roles
 from ..design.grouping import misaligned, read_groups
 from ..design.levels import Levels, united
 from ..design.memory import MemorySource

@@ -9,10 +9,16 @@ import polars as pl
 
 from ..design.columns import objects, origin_of
 from ..design.containers import as_array
-from ..design.dates import ORDERS, date_orders, looks_like_dates, parse_dates, refuse_ambiguous
 from ..design.factors import check_discrete
 from ..design.levels import Levels, united
-from ..design.reading import names_rows
+from ..design.reading import (
+    ORDERS,
+    date_orders,
+    looks_like_dates,
+    names_rows,
+    parse_dates,
+    refuse_ambiguous,
+)
 from ..design.source import MAX_COLUMNS
 from ..errors import InputError, listing, warn
 from ..text import fold

@@ -1,10 +1,9 @@
 """Diagnostic plots. Each takes ``ax=`` and returns the axes. They need the ``plot`` extra."""
 
-from .classifications import depth, evidence
+from .classifications import depth, evidence, outlier_map
 from .coefficients import added_variable, dfbetas
 from .diagnostics import index, potential_residual, residual_leverage
 from .leave_out import groups, leave_out
-from .outliers import outlier_map
 from .overturn import overturn
 from .residuals import qq, residual_fitted, scale_location
 from .subsets import scan

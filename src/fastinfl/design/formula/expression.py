@@ -14,7 +14,7 @@ from ...errors import InputError, require, warn
 from ..columns import Categories, Column, Numbers, is_long
 from ..reading import as_numbers, read_column, read_dates, read_stored
 from ..tables import UserTable, common_index, pandas_index
-from . import functions, logic
+from . import functions
 from .splines import SPLINES
 from .translation import Scope, Translation
 
@@ -28,11 +28,11 @@ _NOT_FROM_THE_ROW = {
     *functions.TIME_FUNCTIONS,
 }  # fmt: skip
 _LOGIC: dict[str, Callable[..., Any]] = {
-    "_not": logic.negation,
-    "_in": logic.member,
-    "_compare": logic.compare,
-    "_and": functools.partial(logic.joined, operator.and_),
-    "_or": functools.partial(logic.joined, operator.or_),
+    "_not": functions.negation,
+    "_in": functions.member,
+    "_compare": functions.compare,
+    "_and": functools.partial(functions.joined, operator.and_),
+    "_or": functools.partial(functions.joined, operator.or_),
 }
 _COMPARISONS = {
     ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne",
@@ -136,7 +136,7 @@ def _series(column: Column, own: Any, whole: bool) -> Any:
     if getattr(getattr(own, "dtype", None), "tz", None):
         return pandas.Series(own.array)
     if column.exact is not None and whole:
-        return logic.level_series(column.exact)
+        return functions.level_series(column.exact)
     if values.dtype.kind in "iu" and whole:
         values = values if is_long(values) else values.astype(np.int64, copy=False)
     elif values.dtype.kind in "iuf":

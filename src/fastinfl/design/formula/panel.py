@@ -13,8 +13,7 @@ from ..grouping import crossed
 from ..reading import read_column, read_levels
 from ..source import check_width
 from ..tables import UserTable
-from .functions import TIME_FUNCTIONS, as_number
-from .logic import is_na
+from .functions import TIME_FUNCTIONS, as_number, is_na
 from .translation import Scope, constants
 
 _UNEVEN = 0.12  # of a step: months have 28 to 31 days
