@@ -5,11 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import Artist
-from matplotlib.colors import LinearSegmentedColormap, LogNorm
-from matplotlib.lines import Line2D
-from matplotlib.patheffects import withStroke
-from matplotlib.transforms import IdentityTransform, offset_copy
 
 from .. import text
 from ..deletion.single.passes import measure_all, warn_if_exact
@@ -23,10 +18,6 @@ Label = int | Sequence[int] | np.ndarray  # how many of the worst rows, or which
 BLUE, RED, GREY, BAND = "#2b6cb0", "#c53030", "#5f6b7a", "#fdf0cf"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # a $ in a name is a dollar
 GUIDE: dict[str, Any] = {"color": "#dd7a14", "linewidth": 1.1, "linestyle": "--", "zorder": 3.2}
-# Where a label may go, in order of preference: directions, and distances in points.
-_TURNS = np.radians([0, 180, 90, 270, 45, 135, 315, 225, 20, 160, 340, 200, 70, 110, 250, 290])
-_REACHES = np.array([4, 10, 18, 28, 40, 55, 75, 100, 130])
-_WAYS = np.c_[np.cos(_TURNS), np.sin(_TURNS)]
 _MOST_POINTS = 4000  # more would overlap, and make a vector file large
 _MOST_NAMES, _FEW_NAMES = 12, 5  # more than the first cannot be read, so only the second are named
 _BINS = (150, 100)  # cells of a density, each about the size of a dot
@@ -37,61 +28,23 @@ def with_rows(plot: Callable[..., Any], rows: Sequence[int] | np.ndarray) -> Cal
     return partial(plot, label=np.asarray(rows, dtype=np.int64))
 
 
-def _inside(points: np.ndarray, centres: np.ndarray, half: np.ndarray) -> np.ndarray:
-    """For each centre, how many points lie within ``half`` of it on both axes."""
-    return (np.abs(points[None] - centres[:, None]) < half).all(axis=2).sum(axis=1)
-
-
-class _Placer(Artist):
-    """Moves each label, worst row first, to the nearest free spot, and draws a line to far ones."""
-
-    def __init__(self, notes: list[Any], others: np.ndarray) -> None:
-        super().__init__()
-        self._notes, self._others = notes, others[:: 1 + len(others) // 500]
-        self.set(zorder=3.5, in_layout=False)
-
-    def draw(self, renderer: Any) -> None:
-        ax: Axes = self.axes
-        notes = [note for note in self._notes if note.axes is ax and note.get_visible()]
-        if not notes:  # the user has removed them
-            return
-        unit, frame = renderer.points_to_pixels(1.0), ax.bbox.get_points()
-        anchors = ax.transData.transform([note.xy for note in notes])
-        others = ax.transData.transform(self._others)
-        fixed = [t.get_window_extent(renderer) for t in ax.texts if t not in self._notes]
-        taken = np.array([box.get_points() for box in fixed]).reshape(-1, 2, 2)
-        reach, ways = np.repeat(_REACHES, len(_WAYS)), np.tile(_WAYS, (len(_REACHES), 1))
-        for note, anchor in zip(notes, anchors, strict=True):
-            half = note.get_window_extent(renderer).size / 2 + unit * np.array([2.5, 1])
-            near = anchor + ways * (reach * unit)[:, None]
-            centres = near + half * np.clip(2 * ways, -1, 1)
-            outside = ((centres - half < frame[0]) | (centres + half > frame[1])).any(axis=1)
-            clashes = _inside(taken.mean(axis=1), centres, half + np.ptp(taken, axis=1) / 2)
-            cost = 1e4 * clashes + 1e3 * outside + 200 * _inside(anchors, centres, half + 2 * unit)
-            covered = np.minimum(_inside(others, centres, half + unit), 4)
-            best = np.argmin(cost + reach + 12 * covered)
-            note.set_position((centres[best] - anchor) / unit)
-            taken = np.r_[taken, [[centres[best] - half, centres[best] + half]]]
-            if reach[best] > _REACHES[0]:
-                line = Line2D(*np.c_[anchor, near[best]], color=GREY, linewidth=0.6)
-                line.set(transform=IdentityTransform(), figure=ax.figure)
-                line.draw(renderer)
-
-
 def place_labels(
     ax: Axes, x: np.ndarray, y: np.ndarray, names: Sequence[str], others: np.ndarray
 ) -> None:
     """Write names beside points, avoiding each other and, where possible, the ``others``."""
+    from .labels import LabelPlacer  # it needs Matplotlib, which is an extra
+
+    halo = require("matplotlib.patheffects", "plot").withStroke
     notes = [
         ax.annotate(
             name, point, (0, 8), textcoords="offset points", ha="center", va="center",
             fontsize="small", zorder=5, in_layout=False,
-            path_effects=[withStroke(linewidth=2, foreground=ax.get_facecolor())], **PLAIN,
+            path_effects=[halo(linewidth=2, foreground=ax.get_facecolor())], **PLAIN,
         )
         for name, point in zip(names, zip(x, y, strict=True), strict=True)
     ]  # fmt: skip
     if notes:
-        ax.add_artist(_Placer(notes, others))
+        ax.add_artist(LabelPlacer(notes, others))
 
 
 def prepare(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
@@ -108,7 +61,8 @@ def prepare(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
 def key(ax: Axes) -> None:
     """Put the legend under the axes, where it can cover no row."""
     if ax.get_legend_handles_labels()[0]:
-        below = offset_copy(ax.transAxes, ax.figure.get_figure(), y=-32, units="points")
+        transforms = require("matplotlib.transforms", "plot")
+        below = transforms.offset_copy(ax.transAxes, ax.figure.get_figure(), y=-32, units="points")
         legend = ax.legend(
             loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=3,
             frameon=False, fontsize="small", handlelength=1.8, columnspacing=1.2,
@@ -179,10 +133,11 @@ def _draw_density(ax: Axes, x: np.ndarray, y: np.ndarray, limits: list[np.ndarra
         edges.append(scale.inverted().transform(np.linspace(low, high, bins + 1)))
     counts = np.bincount(cells, minlength=_BINS[0] * _BINS[1])
     sparse = max(k for k in range(4) if counts[counts <= k].sum() <= _MOST_POINTS)
-    shades = LinearSegmentedColormap.from_list("density", ["#9dbfe3", "#0b2545"])
+    colors = require("matplotlib.colors", "plot")
+    shades = colors.LinearSegmentedColormap.from_list("density", ["#9dbfe3", "#0b2545"])
     ax.pcolormesh(
         *edges, np.ma.masked_less_equal(counts.reshape(_BINS).T, sparse), cmap=shades,
-        norm=LogNorm(1, max(counts.max(), 2)), rasterized=True, zorder=1,
+        norm=colors.LogNorm(1, max(counts.max(), 2)), rasterized=True, zorder=1,
     )  # fmt: skip
     return counts[cells] <= sparse
 
