@@ -59,7 +59,7 @@ def test_the_result_of_another_package_needs_no_other_import():
     pytest.importorskip("statsmodels")
     code = (
         "from statsmodels.regression.linear_model import OLS\n"
-        "from fastinfl.rows.influence import influence\n"
+        "from fastinfl.measures.influence import influence\n"
         "print(influence(OLS([1.0, 3, 2, 5], [1.0, 2, 3, 4]).fit())['leverage'][0])"
     )
     assert float(python(code)[0]) == pytest.approx(1 / 30)

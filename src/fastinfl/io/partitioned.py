@@ -136,9 +136,10 @@ class DaskSource(Source):
         self.n_rows = sum(partition.length for partition in self._partitions)
         first: InputColumns = self._dask.delayed(Partition.sample)(self._partitions[0]).compute()
         levels = self._find_levels(first)
-        self.factors, self._coding = Factors.of(roles, levels).by_role, _CommonCoding(first, levels)
-        self._coding.apply(first)
+        self.factors, coding = Factors.of(roles, levels).by_role, _CommonCoding(first, levels)
+        coding.apply(first)
         self.use_builder(first.builder({k: own.used() for k, own in levels.items()}, self.n_rows))
+        self._reading = coding, self.builder, self.streams_labels  # the same for each pass
         self._sample = self.builder.block(0, first.columns)
         self._groups: dict[int, Any] = {}  # by first row: pieces that blocks get as their labels
 
@@ -174,8 +175,7 @@ class DaskSource(Source):
 
     def _tasks(self, function: Callable, finish: Callable, only: Sequence[Any] = ()) -> list[Any]:
         """For each partition, or ``only`` some: ``finish`` the function's results on its blocks."""
-        coding = self._coding, self.builder, self.streams_labels
-        job = PickledJob.of((*coding, self.prepare, function, finish))
+        job = PickledJob.of((*self._reading, self.prepare, function, finish))
         job = job if job.__sizeof__() < _INLINE else self._dask.delayed(job, traverse=False)
         work = self._dask.delayed(_work)
         return [work(job, self._groups.get(p.start), p) for p in only or self._partitions]

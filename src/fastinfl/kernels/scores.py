@@ -36,6 +36,18 @@ def _fetch_sums(sums: OutMatrix, code: int) -> None:
         prefetch(sums, code * wide + (j if j < wide else wide - 1))
 
 
+@helper
+def _scatter(lines: OutMatrix, codes: Indices, start: int, count: int, sums: OutMatrix) -> None:
+    wide = sums.shape[1]
+    for i in range(count):
+        if start + i + AHEAD < codes.size:
+            _fetch_sums(sums, codes[start + i + AHEAD])
+        at = codes[start + i] * wide
+        if at >= 0:
+            for j in range(0, wide, LANES):
+                store(sums, at + j, load(sums, at + j) + gather(lines, j, i))
+
+
 @kernel
 def add_scores(
     x: Strided, y: Vector, w: Vector, shift: Vector, slopes: Vector, scale: float,
@@ -55,24 +67,23 @@ def add_scores(
         count = TILE if start + TILE < y.size else y.size - start
         load_tile(x, y, w, shift, start, count, z)
         _to_scores(z, padded(count), slopes, scale, x, y, start + TILE)
+        if not second.size:
+            _scatter(lines, first, start, count, first_sums)
+            continue
         for i in range(count):
             row = start + i
-            one, other, cell = first[row] * wide, 0, -1
             if row + AHEAD < y.size:
                 _fetch_sums(first_sums, first[row + AHEAD])
-            if row + AHEAD < second.size:
                 _fetch_sums(second_sums, second[row + AHEAD])
                 _fetch_sums(cell_sums, max(cells[row + AHEAD], 0))
-            if second.size:
-                other, cell = second[row] * wide, cells[row] * wide
-                alone[row] = z[i] * z[i] * (cell < 0)
+            one, other, cell = first[row] * wide, second[row] * wide, cells[row] * wide
+            alone[row] = z[i] * z[i] * (cell < 0)
             if one < 0 or other < 0:
                 continue
             for j in range(0, wide, LANES):
                 score = gather(lines, j, i)  # the dearest step, and so made once for all three
                 store(first_sums, one + j, load(first_sums, one + j) + score)
-                if second.size:
-                    store(second_sums, other + j, load(second_sums, other + j) + score)
+                store(second_sums, other + j, load(second_sums, other + j) + score)
                 if cell >= 0:
                     store(cell_sums, cell + j, load(cell_sums, cell + j) + score)
 
