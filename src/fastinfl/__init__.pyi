@@ -13,8 +13,8 @@ from .fitting.peers.results import from_result as from_result
 from .fitting.peers.results import from_statsmodels as from_statsmodels
 from .measures.catalogue import cutoffs as cutoffs
 from .measures.depth import depth as depth
+from .measures.depth import detachment as detachment
 from .measures.depth import mahalanobis_depth as mahalanobis_depth
-from .measures.detachment import detachment as detachment
 from .measures.evidence import evidence as evidence
 from .measures.evidence import evidence_cutoffs as evidence_cutoffs
 from .measures.groups import groups as groups

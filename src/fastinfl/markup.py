@@ -1,11 +1,10 @@
-"""Cells of text as a table in LaTeX, Markdown or HTML. Whatever they hold stays text."""
+"""The one writer of tables: for a terminal, LaTeX, Markdown or HTML. Cells always stay text."""
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from html import escape
-
-Cells = Sequence[Sequence[str]]
+from typing import NamedTuple
 
 _LATEX = {mark: "\\" + mark for mark in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -42,15 +41,8 @@ def _latex_cell(cell: str, may_be_number: bool) -> str:
     return re.sub("[^\0-\x7f]", _for_pdflatex, re.sub("-(?=-)", "-{}", escaped))
 
 
-def latex(cells: Cells, left: int) -> str:
-    """A ``tabular`` with the rules of booktabs. The first ``left`` columns are words."""
-    head, *body = (
-        " & ".join(_latex_cell(cell, i > 0 and j >= left) for j, cell in enumerate(row)) + r" \\"
-        for i, row in enumerate(cells)
-    )
-    sides = "l" * left + "r" * (len(cells[0]) - left)
-    lines = rf"\begin{{tabular}}{{{sides}}}", r"\toprule", head, r"\midrule", *body, r"\bottomrule"
-    return "\n".join([*lines, r"\end{tabular}", ""])
+def _latex(column: Sequence[str], is_words: bool) -> list[str]:
+    return [_latex_cell(cell, i > 0 and not is_words) for i, cell in enumerate(column)]
 
 
 def _markdown_words(words: str) -> str:
@@ -64,27 +56,55 @@ def _markdown_cell(cell: str) -> str:
     return "".join(f"`{piece}`" if i % 2 else _markdown_words(piece) for i, piece in pieces)
 
 
-def markdown(cells: Cells, left: int) -> str:
-    """A pipe table. The first ``left`` columns are words."""
-    head, *body = ([_markdown_cell(cell) for cell in row] for row in cells)
-    rule = [":--" if j < left else "--:" for j in range(len(head))]
-    return "".join(f"| {' | '.join(row)} |\n" for row in (head, rule, *body))
+def _markdown(column: Sequence[str], is_words: bool) -> list[str]:
+    head, *body = map(_markdown_cell, column)
+    return [head, ":--" if is_words else "--:", *body]
 
 
-def _html_cell(cell: str, tag: str, is_word: bool) -> str:
-    style = "left" if is_word else "right"
-    if not is_word and " " not in cell:  # a number must not break at the sign of its exponent
-        style += ";white-space:nowrap"
-    return f'<{tag} style="text-align:{style}">{escape(cell)}</{tag}>'
+def _html(column: Sequence[str], is_words: bool) -> list[str]:
+    """A number must not break at the sign of its exponent."""
+    cells = []
+    for i, cell in enumerate(column):
+        style = "left" if is_words else "right" if " " in cell else "right;white-space:nowrap"
+        tag = "td" if i else "th"
+        cells.append(f'<{tag} style="text-align:{style}">{escape(cell)}</{tag}>')
+    return cells
 
 
-def html(cells: Cells, left: int) -> str:
-    """A ``table``. The first ``left`` columns are words."""
-    rows = (
-        "".join(_html_cell(cell, "td" if i else "th", j < left) for j, cell in enumerate(row))
-        for i, row in enumerate(cells)
-    )
-    return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+def _padded(column: Sequence[str], is_words: bool) -> list[str]:
+    widths = [sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in cell) for cell in column]
+    most = max(widths)
+    gaps = zip(column, (" " * (most - width) for width in widths), strict=True)
+    return [cell + gap if is_words else gap + cell for cell, gap in gaps]
 
 
-FORMATS = {"latex": latex, "markdown": markdown}
+class _Format(NamedTuple):
+    column: Callable[[Sequence[str], bool], list[str]]  # escapes and aligns its cells
+    separator: str
+    line: str
+    frame: str = "%(head)s%(body)s"
+
+
+_FORMATS = {
+    "text": _Format(_padded, "  ", "%s\n"),
+    "html": _Format(_html, "", "<tr>%s</tr>", "<table>%(head)s%(body)s</table>"),
+    "markdown": _Format(_markdown, " | ", "| %s |\n"),
+    "latex": _Format(
+        _latex,
+        " & ",
+        "%s \\\\\n",
+        "\\begin{tabular}{%(sides)s}\n\\toprule\n%(head)s\\midrule\n%(body)s\\bottomrule\n"
+        "\\end{tabular}\n",
+    ),
+}
+FOR_PAPERS = ("latex", "markdown")
+
+
+def write_table(kind: str, cells: Sequence[Sequence[str]], left: int = 1) -> str:
+    """The first row is the head. The first ``left`` columns are words, and the rest numbers."""
+    own = _FORMATS[kind]
+    columns = [own.column(column, j < left) for j, column in enumerate(zip(*cells, strict=True))]
+    lines = [own.line % own.separator.join(row) for row in zip(*columns, strict=True)]
+    sides = "l" * left + "r" * (len(columns) - left)
+    whole = own.frame % {"head": "".join(lines[:1]), "body": "".join(lines[1:]), "sides": sides}
+    return re.sub(" +\n", "\n", whole)

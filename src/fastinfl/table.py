@@ -1,13 +1,14 @@
 """The one kind of table that every result is."""
 
 import html
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from . import markup, text
+from . import text
 from .errors import InputError, check_choice, check_count, require
+from .markup import write_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,7 +16,8 @@ if TYPE_CHECKING:
 
 # An array, or a function that gives one on first use.
 Column = Any
-_SHOWN_COLUMNS = 7
+_SHOWN_COLUMNS, _SHOWN_ENTRIES = 7, 20  # what fits a terminal
+_KEYS = ("group", "row", "rows")  # the columns that say what an entry is of
 
 
 class _UnknownColumn(InputError, KeyError):
@@ -153,15 +155,31 @@ class Table:
             name = check_choice("column", name, self._columns)
         except InputError as error:
             raise _UnknownColumn(str(error)) from None
-        if self._shared.pop(name, None):
+        if name in self._shared:
+            self._check_copy(self._width([name]))
+            del self._shared[name]
             self._columns[name] = self._columns[name].copy(order="K")
             self._pandas.pop(name, None)
         self._given_out.add(name)
         return self._column(name)
 
+    def _width(self, names: Iterable[str]) -> int:
+        """The numbers that an entry has in some of the columns."""
+        return sum(len(self._layout.parts.get(name, [name])) for name in names)
+
+    def _check_copy(self, columns: float) -> None:
+        """A table that can be large refuses to hold further columns that do not fit in memory."""
+
+    def _computed(self, columns: dict[str, Any]) -> dict[str, Any]:
+        """With any lazy ones in memory. They share one pass, whose parts are held beside them."""
+        lazy = {k: v for k, v in columns.items() if not isinstance(v, np.ndarray | Coded)}
+        self._check_copy(2 * sum(values.size for values in lazy.values()) / max(len(self), 1))
+        return columns | (require("dask", "dask").compute(lazy)[0] if lazy else {})
+
     def _for_frame(self, library: str | None) -> dict[str, Any]:
         """Every column in memory, and safe for a library's data frame to keep; None shares none."""
         columns: dict[str, Any] = {}
+        copied = []
         for name, column in self._columns.items():
             coded = isinstance(column, Coded) and isinstance(column.codes, np.ndarray)
             values = columns[name] = column if coded else self._column(name)
@@ -169,10 +187,9 @@ class Table:
                 continue
             private = values.dtype == float and name not in {*self._given_out, "group"}
             if not (library and private and self._shared.setdefault(name, library) == library):
-                columns[name] = values.copy(order="K")
-        lazy = {k: v for k, v in columns.items() if not isinstance(v, np.ndarray | Coded)}
-        # Together, so that they share one pass.
-        return columns | (require("dask", "dask").compute(lazy)[0] if lazy else {})
+                copied.append(name)
+        self._check_copy(self._width(copied))
+        return self._computed(columns | {name: columns[name].copy(order="K") for name in copied})
 
     def _flat(self, name: str, values: Any) -> dict[str, Any]:
         """A column, or a matrix spread over columns named ``matrix_part``."""
@@ -225,19 +242,17 @@ class Table:
     def _cells(self, columns: Sequence[str] | None, top: int | None) -> tuple[list[list[str]], int]:
         """The cells of a table for a paper, and how many of its columns are labels."""
         at = slice(None if top is None else check_count("top", top))
-        whole = self._for_frame(None)
-        keys = [name for name in ("group", "row", "rows") if name in whole][:1]
-        labels = self._label_columns() or {name: whole[name] for name in keys}
-        labels = labels or {"row": self._positions()}
-        wanted = (
-            [columns] if isinstance(columns, str) else list(whole if columns is None else columns)
-        )
+        keys = [name for name in _KEYS if name in self][:1]
+        wanted = [columns] if isinstance(columns, str) else self if columns is None else columns
+        wanted = [check_choice("column", name, self) for name in wanted]
+        whole = self._computed({name: self._column(name)[at] for name in (*keys, *wanted)})
+        labels = {name: values[at] for name, values in self._label_columns().items()}
+        labels = labels or {name: whole[name] for name in keys} or {"row": self._positions()[at]}
         shown: dict[str, Any] = {}
-        for name in (check_choice("column", name, whole) for name in wanted):
-            if name not in labels:
-                shown |= self._flat(name, whole[name]() if callable(whole[name]) else whole[name])
-        lines = [[text.in_full(label) for label in values[at]] for values in labels.values()]
-        lines += [["" if v != v else text.cell(v) for v in values[at]] for values in shown.values()]
+        for name in (name for name in wanted if name not in labels):
+            shown |= self._flat(name, whole[name])
+        lines = [[text.in_full(label) for label in values] for values in labels.values()]
+        lines += [["" if v != v else text.cell(v) for v in values] for values in shown.values()]
         head = [text.in_full(name) for name in (*labels, *shown)]
         return [head, *map(list, zip(*lines, strict=True))], len(labels)
 
@@ -266,7 +281,7 @@ class Table:
         \end{tabular}
         <BLANKLINE>
         """
-        return markup.latex(*self._cells(columns, top))
+        return write_table("latex", *self._cells(columns, top))
 
     def to_markdown(self, columns: Sequence[str] | None = None, *, top: int | None = None) -> str:
         """Give the table in Markdown. Labels and names are escaped.
@@ -286,7 +301,7 @@ class Table:
         | 5 | 1.389 |
         <BLANKLINE>
         """
-        return markup.markdown(*self._cells(columns, top))
+        return write_table("markdown", *self._cells(columns, top))
 
     def _summary(self) -> str:
         return f"{self._layout.title}: {len(self):,} {'entry' if len(self) == 1 else 'entries'}"
@@ -297,7 +312,7 @@ class Table:
 
     def _preview(self) -> tuple[list[list[str]], str]:
         """The cells of a short view, and a line that names the columns it leaves out."""
-        names = [name for name in self if name not in ("row", "rows", "group")]
+        names = [name for name in self if name not in _KEYS]
         if len(names) > _SHOWN_COLUMNS:
             names = ([name for name in self._layout.shown if name in self] or names)[
                 :_SHOWN_COLUMNS
@@ -307,7 +322,7 @@ class Table:
         n = len(at := self._previewed())
         if not n and len(self):
             return [], "Columns: " + ", ".join(self)
-        at = np.array(at, int) if n <= 20 else np.r_[at[:5], at[-5:]]
+        at = np.array(at, int) if n <= _SHOWN_ENTRIES else np.r_[at[:5], at[-5:]]
         given = self._given_labels()
         # Labels that are numbers must not pass for positions.
         numbered = given is not None and given.dtype.kind in "iu" and "group" not in self
@@ -316,20 +331,20 @@ class Table:
         cells = [["label" if numbered else "", *names]]
         for label, i in zip(labels, at, strict=True):
             cells.append([text.label(label), *(text.cell(self._column(name)[i]) for name in names)])
-        if n > 20:
+        if n > _SHOWN_ENTRIES:
             cells.insert(6, ["..."] * len(cells[0]))
-        others = [name for name in self if name not in (*names, "row", "rows", "group")]
+        others = [name for name in self if name not in (*names, *_KEYS)]
         more = text.and_more(len(others), 6) + " in .columns" if len(others) > 6 else ""
         return cells, "Also: " + ", ".join(others[:6]) + more if others else ""
 
     def __repr__(self) -> str:
         cells, footer = self._preview()
-        return "\n".join([self._summary(), *text.grid(cells), footer]).rstrip()
+        return f"{self._summary()}\n{write_table('text', cells)}{footer}".rstrip()
 
     def _repr_html_(self) -> str:
         cells, footer = self._preview()
         head, foot = html.escape(self._summary()), html.escape(footer)
-        return f"<div><p>{head}</p>{markup.html(cells, 1)}<p>{foot}</p></div>"
+        return f"<div><p>{head}</p>{write_table('html', cells)}<p>{foot}</p></div>"
 
 
 def layout_of(table: Table) -> Layout:

@@ -81,21 +81,6 @@ def in_full(value: Any) -> str:
     return printable(value, sys.maxsize)
 
 
-def _width(text: str) -> int:
-    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text)
-
-
-def grid(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
-    """Align rows of text in columns: the first ``left`` to the left, the others to the right."""
-    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for row in rows:
-        gaps = [" " * (width - _width(text)) for text, width in zip(row, widths, strict=True)]
-        cells = [t + gaps[j] if j < left else gaps[j] + t for j, t in enumerate(row)]
-        lines.append("  ".join(cells).rstrip())
-    return lines
-
-
 def p_value(value: float, digits: int = 2) -> str:
     """What follows "p" in a sentence."""
     return "< 1e-300" if value < 1e-300 else f"= {value:.{digits}g}"

@@ -18,6 +18,7 @@ from fastinfl.cli.main import main
 
 MODEL = "jobs.csv --response prestige --predictors income,education"
 COMMANDS = ["report", "screen", "scan --size 1-3", "groups --group type", "overturn --coef income"]
+COMMANDS += ["test", "test --coef income --coef education"]
 COMMANDS += ["outliers"]
 
 
@@ -223,4 +224,25 @@ def test_a_variable_with_one_dummy_names_its_coefficient(run, duncan):
     duncan.assign(rich=np.where(duncan["income"] > 40, "yes", "no")).to_csv("jobs.csv")
     line = "overturn jobs.csv --formula prestige~rich*education+type --coef"
     assert "rich[T.yes]" in run(f"{line} rich").out
-    assert "type[T.wc]" in run(f"{line} type", status=1).err
+    assert "type[T.wc]" in run(f"{line} type-rich", status=1).err
+
+
+def test_tests_of_terms_lists_and_functions(run, duncan):
+    formula = "prestige~income+education+type"
+    fit, line = fi.fit_formula(formula, duncan), f"test jobs.csv --formula {formula} --format json"
+    for given, coef in {
+        "--coef TYPE": "type",
+        "--coef income --coef education": ["income", "education"],
+        "--coef=-income/education": "-income/education",
+        "--coef ame(type[wc])": "type[T.wc]",
+    }.items():
+        [entry] = strict_json(run(f"{line} {given}").out)["results"]
+        assert entry["p_value"] == pytest.approx(fit.test(coef).p_value)
+        assert entry.get("statistic", entry.get("t")) == pytest.approx(fit.test(coef).statistic)
+    assert [entry["name"] for entry in strict_json(run(line).out)["results"]] == fit.names
+    assert "no ratio" in run(f"{line} --exponentiate", status=1).err
+    assert "joint test" in run(f"{line} --exponentiate --coef type", status=1).err
+    assert "joint test" in run(f"scan jobs.csv --formula {formula} --coef type", status=1).err
+    rates = run(f"{line} --family poisson --exponentiate --coef 10*income").out
+    slope = fi.fit_formula(formula, duncan, family="poisson").coef[1]
+    assert strict_json(rates)["results"][0]["coef"] == pytest.approx(np.exp(10 * slope))

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..errors import InputError
 from ..estimators.glm.family import FAMILIES, LINKS
-from ..markup import FORMATS
+from ..markup import FOR_PAPERS
 from ..measures.catalogue import CATALOGUE, RULES
 from ..search.branching import STATISTICS
 from ..search.overturn.finding import TARGETS
@@ -37,7 +37,13 @@ _EXAMPLES = {
     "groups": ["fastinfl groups panel.csv --response invest --group firm"],
     "leave-out": [
         "fastinfl leave-out panel.csv --formula 'y ~ x | firm' --cluster firm --coef x",
+        "fastinfl leave-out trade.csv --formula 'y ~ x' --coef x --groups seller --groups buyer",
         "fastinfl leave-out trial.csv --response y --coef dose --groups site --format latex",
+    ],
+    "test": [
+        "fastinfl test cars.csv --formula 'price ~ power + type' --coef type",
+        "fastinfl test calls.csv --response call --family binomial --coef 'ame(experience)'",
+        "fastinfl test calls.csv --response call --family binomial --exponentiate",
     ],
     "overturn": [
         "fastinfl overturn trial.csv --response y --coef dose --target significance",
@@ -128,7 +134,7 @@ def _shared(parser: argparse.ArgumentParser) -> None:
     output = parser.add_argument_group("output")
     output.add_argument(
         "--format",
-        choices=("table", "csv", "tsv", "json", *FORMATS),
+        choices=("table", "csv", "tsv", "json", *FOR_PAPERS),
         help="default: as --out ends, or else table",
     )
     output.add_argument("--out", metavar="PATH", help="write there, and not to stdout")
@@ -168,9 +174,17 @@ def _alpha(group: Any) -> None:
     group.add_argument("--alpha", type=float, default=0.05, help="the level (default: 0.05)")
 
 
-def _coef(group: Any) -> None:
-    meaning = "the coefficient, or a contrast such as 'a - b'"
-    group.add_argument("--coef", required=True, metavar="NAME", help=meaning)
+def _repeated(group: Any, flag: str, metavar: str, meaning: str, required: bool = False) -> None:
+    group.add_argument(flag, action="append", required=required, metavar=metavar, help=meaning)
+
+
+def _coef(group: Any, required: bool = True) -> None:
+    meaning = "a coefficient, 'a - b', 'a / b' or 'ame(x)'; a term, or repeat it, for a joint test"
+    _repeated(group, "--coef", "NAME", meaning, required)
+
+
+def _groups(group: Any, meaning: str) -> None:
+    _repeated(group, "--groups", "COLUMN", f"{meaning}; repeat it for labels in several columns")
 
 
 def _time_limit(group: Any, meaning: str) -> None:
@@ -192,8 +206,8 @@ def build_parser() -> argparse.ArgumentParser:
     commands.add_parser("demo", help="try it on a small real data set and a million made-up rows")
 
     report = _command(commands, "report", "say which rows to look at, and why", 3)
-    report.add_argument("--coef", metavar="NAME", help="report on one coefficient or contrast")
-    report.add_argument("--groups", metavar="COLUMN", help="with --coef (default: the clusters)")
+    _coef(report, required=False)
+    _groups(report, "with --coef (default: the clusters)")
     _exclude(report, "pairs and triples")
     _alpha(report)
     _time_limit(report, "for the pairs and triples, or with --coef for all")
@@ -209,7 +223,7 @@ def build_parser() -> argparse.ArgumentParser:
     scan = _command(commands, "scan", "find the subsets of rows that matter most together", 10)
     scan.add_argument("--size", type=_sizes, default="2", help="such as 3 or 2-4 (default: 2)")
     scan.add_argument("--by", metavar="STATISTIC", help=f"{', '.join(STATISTICS)} (default: f)")
-    scan.add_argument("--coef", metavar="NAME", help="the coefficient or contrast, for --by coef")
+    _repeated(scan, "--coef", "NAME", "one coefficient or linear contrast, for --by coef")
     scan.add_argument("--direction", choices=("increase", "decrease"), help="default: toward zero")
     _exclude(scan, "subsets")
     scan.add_argument("--max-p", type=float, metavar="P", help="list only p-values under this")
@@ -227,16 +241,21 @@ def build_parser() -> argparse.ArgumentParser:
 
     leave_out = _command(commands, "leave-out", "give a coefficient without each group or row", 0)
     _coef(leave_out)
-    leave_out.add_argument("--groups", metavar="COLUMN", help="default: the clusters, or each row")
+    _groups(leave_out, "default: the clusters, or each row")
     _alpha(leave_out)
+
+    test = _command(commands, "test", "test coefficients, functions of them, or several jointly")
+    _coef(test, required=False)
+    test.add_argument("--exponentiate", action="store_true", help="give odds or rate ratios")
+    _alpha(test)
 
     overturn = _command(commands, "overturn", "find few rows that overturn a conclusion")
     _coef(overturn)
     overturn.add_argument(
         "--target",
         choices=TARGETS,
-        default="sign",
-        help="default: sign; a reversal is significant with the opposite sign",
+        help="default: sign, or significance for a joint test; "
+        "a reversal is significant with the opposite sign",
     )
     _alpha(overturn)
     overturn.add_argument(
@@ -246,7 +265,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="of the rows or groups, at most (default: 0.5)",
     )
     _time_limit(overturn, "for the proof that fewer rows do not do (default: 1.5)")
-    overturn.add_argument("--groups", metavar="COLUMN", help="delete whole groups, such as firms")
+    _groups(overturn, "delete whole groups, such as firms")
     overturn.add_argument(
         "--timeout", type=float, metavar="SECONDS", help="for search and proof together"
     )

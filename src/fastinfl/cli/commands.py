@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .. import plot, text
-from ..errors import check_choice, check_count, check_level, warn
+from ..errors import check_choice, check_level, warn
 from ..executor import Executor
-from ..fitting.fit import Fit, model_of
+from ..fitting.fit import Fit, checked_test, coefficient_table, model_of
 from ..measures.catalogue import CATALOGUE
 from ..measures.columns import shown_for_groups, shown_for_subsets
 from ..measures.groups import groups
@@ -23,8 +23,14 @@ from ..measures.leave_out import (
     shown_for,
 )
 from ..measures.screen import BONFERRONI, screen
+from ..model.model import Model
+from ..model.quantities import Quantity, read_linear, read_quantity
+from ..outlier_detection.detection import Detection
+from ..outlier_detection.outliers import checked_detection, outlier_table
+from ..plot.canvas import with_rows
 from ..plot.leave_out import draw_groups, draw_left_out
 from ..plot.overturn import draw_finding
+from ..reporting.caveats import MANY_LEVELS
 from ..reporting.conclusions import tell_hinge
 from ..reporting.page import Picture
 from ..reporting.report import draft_report
@@ -34,15 +40,18 @@ from ..search.overturn.finding import investigate
 from ..search.overturn.overturn import result_of
 from ..search.subsets.scan import scan, summarize
 from ..table import Table
-from .report import VERDICT, coefficient_facts, report_result
+from .report import coefficient_facts, report_result, verdict_of
 from .results import Naming, Result, section_of, subset_of, worst_entries
-from .suspects import run_outliers
 
 _LARGEST_FIRST = ("cooks_d", "partial_cooks_d", "f", "d_full", "d_kept", "leverage", "size")
 _SMALLEST_FIRST = ("p_f", "p_bonferroni", "p_full", "p_kept", "andrews_pregibon", "deleted_sigma")
 _BY_REFITS = ("cooks_d", "partial_cooks_d", "f", "deviance_change", "leverage", "size")
 _NO_ESTIMATE = ("separated", "not_converged")
-_TABLE_GROUPS = 20
+_TABLE_ENTRIES = 20  # what fits a terminal
+_LEGEND = (
+    "t is the residual from the fit without the suspects, in standard errors. The distance is from "
+    "the bulk of the predictors; beyond {:.3g} an outlier is a bad leverage point."
+)
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -52,16 +61,90 @@ def _given(options: Namespace, *names: str) -> dict[str, Any]:
     }
 
 
-def _coefficient(fit: Fit, name: Any) -> Any:
-    alike = [own for own in fit.names if name and text.fold(own) == text.fold(name)]
-    return alike[0] if len(alike) == 1 else name
+def _quantity(fit: Fit, options: Namespace) -> Quantity:
+    """What ``--coef`` names. Like those of columns, names may be typed in any letter case."""
+    model, names = model_of(fit), []
+    for name in options.coef:
+        alike = {own for own in (*model.names, *model.terms) if text.fold(own) == text.fold(name)}
+        names.append(alike.pop() if len(alike) == 1 else name)
+    return read_quantity(model, names)
+
+
+def _groups(options: Namespace) -> str | list[str] | None:
+    """One column by its name, and several as a list."""
+    names = list(dict.fromkeys(options.groups or ()))
+    return names if len(names) > 1 else next(iter(names), None)
 
 
 def run_report(fit: Fit, naming: Naming, options: Namespace) -> Result:
     exclude = naming.positions(options.exclude, "--exclude")
-    given = _given(options, "alpha", "top", "time_limit", "groups")
-    draft = draft_report(fit, exclude=exclude, coef=_coefficient(fit, options.coef), **given)
-    return report_result(draft, naming, options.top, options.format == "json")
+    given = _given(options, "alpha", "top", "time_limit")
+    quantity = _quantity(fit, options) if options.coef else None
+    draft = draft_report(fit, exclude=exclude, coef=quantity, groups=_groups(options), **given)
+    return report_result(draft, quantity, naming, options.top, options.format == "json")
+
+
+def _rows(count: int) -> str:
+    return "1 row is" if count == 1 else f"{count:,} rows are"
+
+
+def _verdict(found: Detection) -> str:
+    if np.isnan(found.p_value):
+        return "The fit is exact, so no row can be tested."
+    shown, doubtful = len(found.rows), len(found.suspects) - len(found.rows)
+    level = f"p {text.p_value(found.p_value)} allowing for the search, at level {found.alpha:g}"
+    claim = f"{_rows(shown)} shown to be {'an outlier' if shown == 1 else 'outliers'}"
+    rest = f", {'and' if shown else 'but'} {_rows(doubtful)} doubtful" if doubtful else ""
+    said = f"{claim if shown else 'No row is shown to be an outlier'} ({level}){rest}."
+    if len(found.tied):
+        said += f" Of those, {len(found.tied):,} have only each other to be checked against."
+    return said if found.complete else f"{said} {MANY_LEVELS}"
+
+
+def _order(found: Detection) -> np.ndarray:
+    """Sorts the suspects: those that are shown first, and then by the size of t."""
+    return np.lexsort((-np.abs(found.t), ~np.isin(found.suspects, found.rows)))
+
+
+def _worst_first(found: Detection, top: int | None) -> Table:
+    order = _order(found)[:top]
+    rows, distances = found.suspects[order], found.distances[order]
+    columns = {
+        "row": rows,
+        "verdict": np.where(np.isin(rows, found.rows), "shown", "doubtful"),
+        "kind": np.where(distances > found.distance_cutoff, "bad leverage", "outlier"),
+        "t": found.t[order],
+        "robust_distance": distances,
+    }
+    return Table(columns, len(rows), title="", labels=found.model.source.labels(rows))
+
+
+def run_outliers(fit: Fit, naming: Naming, options: Namespace) -> Result:
+    top, alpha = options.top, check_level("--alpha", options.alpha)
+    found = checked_detection(model_of(fit), alpha, Executor(options.workers))
+    for_people = _worst_first(found, top or _TABLE_ENTRIES)
+    table = for_people if top or options.format == "table" else _worst_first(found, None)
+    verdict = _verdict(found)
+    facts: dict[str, Any] = {
+        "verdict": verdict,
+        "alpha": alpha,
+        "p_value": found.p_value,
+        "counts": {"shown": len(found.rows), "doubtful": len(found.suspects) - len(found.rows)},
+        "distance_cutoff": found.distance_cutoff,
+        "complete": found.complete,
+    }
+    result = Result("Outliers", [table], facts, [verdict])
+    if len(for_people):
+        title = f"The suspects, worst first: {len(for_people):,} of {len(found.suspects):,}"
+        section = section_of(for_people, title, "row", for_people.columns[1:])
+        result.sections.append(section._replace(left=3))
+        result.sentences.append(_LEGEND.format(found.distance_cutoff))
+    outlier_map = partial(plot.outlier_map, outlier_table(found))  # its columns wait for --html
+    caption = "The suspects are coloured. Rows on the right are far out in the predictors."
+    result.pictures.append((with_rows(outlier_map, found.suspects[_order(found)]), caption))
+    if options.format in ("csv", "tsv"):  # which holds the rows alone
+        warn(verdict)
+    return result
 
 
 def _name_coefficients(section: Section, fit: Fit, head: str, moves: np.ndarray) -> None:
@@ -109,7 +192,8 @@ def _source_of_values(fit: Fit) -> str:
 
 def run_scan(fit: Fit, naming: Naming, options: Namespace) -> Result:
     by = options.by or ("coef" if options.coef else "f")
-    exclude, coef = naming.positions(options.exclude, "--exclude"), _coefficient(fit, options.coef)
+    exclude = naming.positions(options.exclude, "--exclude")
+    coef = _quantity(fit, options) if options.coef else None
     given = _given(options, "top", "max_p", "method", "time_limit", "direction")
     advice = "These subsets were picked by a search: only p_bonferroni allows for that."
     shown = shown_for_subsets(model_of(fit))
@@ -161,8 +245,7 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
     columns = shown_for_groups(model_of(fit))
     choices = _BY_REFITS if not model_of(fit).estimator.exact else _LARGEST_FIRST + _SMALLEST_FIRST
     by = check_choice("statistic", options.by, choices)
-    top = None if options.top is None else check_count("--top", options.top)
-    found = groups(fit, options.group, **_given(options))
+    found, top = groups(fit, options.group, **_given(options)), options.top
     if by == "cooks_d" and (np.isnan(found[by]) & np.isfinite(found["partial_cooks_d"])).any():
         by = "partial_cooks_d"
     keys = found["log_p_f" if by in ("p_f", "p_bonferroni") else by]
@@ -170,7 +253,7 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
     sizes = np.nan_to_num(np.abs(found["dfbeta"]) / fit.stderr, posinf=0.0)
     ranks = keys if by in _SMALLEST_FIRST else -keys
     order = np.lexsort((-sizes.max(axis=1, initial=0.0) * np.isnan(keys), ranks, has_estimate))
-    shown = subset_of(found, order[: top or _TABLE_GROUPS])
+    shown = subset_of(found, order[: top or _TABLE_ENTRIES])
     listed = f"{len(shown):,} of {len(found):,}, by {by}"
     title = f"Each {text.printable(options.group)} deleted in turn: {listed}"
     names = list(dict.fromkeys([*columns[:-1], by, "status"]))
@@ -200,40 +283,64 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
 
 def run_leave_out(fit: Fit, naming: Naming, options: Namespace) -> Result:
     alpha, run = check_level("alpha", options.alpha), Executor(options.workers)
-    top = None if options.top is None else check_count("--top", options.top)
-    found = leave_units_out(model_of(fit), _coefficient(fit, options.coef), options.groups, run)
+    top, quantity = options.top, _quantity(fit, options)
+    found = leave_units_out(model_of(fit), quantity, _groups(options), run)
     table, hinge = LeaveOutTable(found, alpha), Hinge.of(found, alpha)
     entries = np.arange(len(table))[:top]
     shown = subset_of(
-        table, entries[: top or (_TABLE_GROUPS if options.format == "table" else None)]
+        table, entries[: top or (_TABLE_ENTRIES if options.format == "table" else None)]
     )
     title = f"{heading(found)}: {len(shown):,} of {len(table):,}, the largest move first"
     section = section_of(shown, title, "without", ["n", *shown_for(found)])
     said = [*explanations(found), tell_hinge(hinge) if hinge else "", approximation(found)]
     picture = partial(draw_left_out, found, alpha), "Red marks a change of sign or significance."
     return Result(
-        heading(found), [subset_of(table, entries)], coefficient_facts(found, alpha),
+        heading(found), [subset_of(table, entries)], coefficient_facts(model_of(fit), quantity, alpha),
         list(filter(None, said)), [section], [picture],
     )  # fmt: skip
 
 
+def _tests(model: Model, quantity: Quantity | None, options: Namespace) -> dict[str, np.ndarray]:
+    """Of a quantity, or else of each coefficient."""
+    alpha, at = check_level("alpha", options.alpha), model.shown
+    if quantity and options.exponentiate:
+        read_linear(model, quantity, "--exponentiate")
+    if quantity and isinstance((found := checked_test(model, quantity)).df, tuple):
+        entry = {"name": quantity.name, "statistic": found.statistic, "restrictions": found.df[0]}
+        entry |= {"df": found.df[1], "p_value": found.p_value}
+        return {head: np.array([value]) for head, value in entry.items()}
+    if quantity:
+        model, j = quantity.as_coefficient(model)
+        at = np.array([j])
+    columns = coefficient_table(model, alpha, options.exponentiate) | {"df": model.covariance.df}
+    return {head: own[at] for head, own in ({"name": np.array(model.names)} | columns).items()}
+
+
+def run_test(fit: Fit, naming: Naming, options: Namespace) -> Result:
+    columns = _tests(model_of(fit), _quantity(fit, options) if options.coef else None, options)
+    table = Table(columns, len(columns["name"]), title="", labels=columns["name"])
+    title = "Ratios, with tests against 1" if options.exponentiate else "Wald tests against 0"
+    facts = {"alpha": options.alpha, "exponentiate": options.exponentiate}
+    return Result(title, [table], facts, [], [section_of(table, title, "", table.columns[1:])])
+
+
 def run_overturn(fit: Fit, naming: Naming, options: Namespace) -> Result:
-    given = _given(options, "target", "alpha", "max_fraction", "time_limit", "groups", "timeout")
-    finding = investigate(model_of(fit), _coefficient(fit, options.coef), **given)
-    model, j = finding.model, finding.target.coefficient
+    model, quantity = model_of(fit), _quantity(fit, options)
+    target = options.target or ("significance" if quantity.is_joint else "sign")
+    given = _given(options, "alpha", "max_fraction", "time_limit", "timeout")
+    finding = investigate(model, quantity, target=target, groups=_groups(options), **given)
     found, said = result_of(finding)
-    facts = {"coefficient": model.names[j], "target": options.target, "alpha": options.alpha}
-    facts["p_value_before"] = model.p_values[j]
-    verdict = {name: getattr(found, name) for name in VERDICT}
+    facts = coefficient_facts(model, quantity, options.alpha) | {"target": target}
+    facts |= verdict_of(found)
     columns = {"row": found.rows}
     if finding.units.codes is not None and finding.units.names is not None:
-        verdict["groups"] = found.groups
+        facts["groups"] = found.groups
         columns["group"] = finding.units.names[finding.units.codes[found.rows]]
     table = Table(columns, len(found.rows), title="", labels=found.labels)
     if options.format not in ("table", "json"):  # it holds the rows alone
         warn(said)
-    title = f"What does {text.printable(model.names[j])} hang on?"
-    result = Result(title, [table], facts | {"found": found.found} | verdict, [said])
+    title = f"What does {text.printable(quantity.name)} hang on?"
+    result = Result(title, [table], facts, [said])
     if found.found:
         result.pictures.append((partial(draw_finding, finding), "The coefficient as they go."))
     return result
@@ -246,5 +353,6 @@ COMMANDS = {
     "scan": run_scan,
     "groups": run_groups,
     "leave-out": run_leave_out,
+    "test": run_test,
     "overturn": run_overturn,
 }

@@ -26,7 +26,8 @@ LIGHT = [
     3.94, 4.18, 4.18, 5.89, 4.38, 4.22, 4.42, 4.85, 5.02, 4.66, 4.66, 4.90, 4.39, 6.05, 4.42, 5.10,
     5.22, 6.29, 4.34, 5.62, 5.10, 5.22, 5.18, 5.57, 4.62, 5.06, 5.34, 5.34, 5.54, 4.98, 4.50,
 ]  # fmt: skip
-_ALPHA = 0.05
+_ALPHA = 0.05  # the customary level
+# The made-up trips: one depot in twenty gives miles, and a few scattered entries slip a decimal.
 _TRIPS, _FURTHER_PREDICTORS = 1_000_000, 8
 _LITRES_PER_KM, _KM_PER_MILE = 0.3, 1.609344
 _IN_MILES, _SLIPPED = np.arange(600_000, 650_000), np.arange(12_345, 600_000, 30_000)

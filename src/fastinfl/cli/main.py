@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import Any
 
 from .. import text
-from ..errors import InfluenceWarning, InputError
+from ..errors import InfluenceWarning, InputError, check_count
 from ..fitting.constructors import fit_file, refit
 from ..fitting.fit import Fit, model_of
-from ..markup import FORMATS
+from ..markup import FOR_PAPERS
 from ..saving import check_output, replacing
 from . import results
 from .arguments import UsageError, build_parser
@@ -84,9 +84,9 @@ def _settle_format(options: Namespace) -> None:
 
 def _fit(options: Namespace, stack: ExitStack) -> tuple[Fit, Naming]:
     given = {name: getattr(options, name) for name in _FILE_OPTIONS}
-    group = getattr(options, "group", None) or getattr(options, "groups", None)
-    if group and options.predictors is None and options.response:
-        given["omit"] = [*(options.omit or []), group]  # its dummies would all be singular
+    groups = [options.group] if "group" in options else getattr(options, "groups", None)
+    if groups and options.predictors is None and options.response:
+        given["omit"] = [*(options.omit or []), *groups]  # their dummies would all be singular
     fit = fit_file(_readable(options.file, stack), intercept=not options.no_intercept, **given)
     naming = Naming(fit)
     if options.without:
@@ -96,6 +96,8 @@ def _fit(options: Namespace, stack: ExitStack) -> tuple[Fit, Naming]:
 
 def _run(options: Namespace, notes: list[str], stack: ExitStack) -> None:
     _settle_format(options)
+    if getattr(options, "top", None) is not None:
+        check_count("--top", options.top)
     _check_outputs(options, [Path(options.file)])
     fit, naming = _fit(options, stack)
     inputs = model_of(fit).source.paths
@@ -105,7 +107,7 @@ def _run(options: Namespace, notes: list[str], stack: ExitStack) -> None:
         content: str | bytes = results.as_text(result, fit, naming)
     elif options.format == "json":
         content = results.as_json(result, fit, naming, notes)
-    elif options.format in FORMATS:
+    elif options.format in FOR_PAPERS:
         content = results.as_markup(result, naming, options.format)
     else:
         content = results.as_csv(result, naming, "," if options.format == "csv" else "\t")

@@ -1,5 +1,6 @@
 """The ``report`` command's tables and facts, for programs."""
 
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,14 @@ from ..deletion.single.extremes import lone_rows
 from ..measures.leave_out import LeaveOutTable
 from ..measures.screen import BONFERRONI, screen_many
 from ..model.model import Model
+from ..model.quantities import Quantity
 from ..model.selection import united
 from ..reporting.pool import answers, questions_of
 from ..reporting.report import CoefficientDraft, Draft
 from ..reporting.survey import Survey
 from ..search.branching import STATISTICS, Objective
 from ..search.overturn.finding import Finding
-from ..search.overturn.leaving import LeftOut
-from ..search.overturn.overturn import result_of
+from ..search.overturn.overturn import Overturn, result_of
 from ..search.subsets.proposing import SubsetSearch
 from ..search.subsets.query import Query
 from ..search.subsets.scan import tabulate
@@ -23,9 +24,6 @@ from ..table import Table
 from .results import Naming, Result, records, subset_of
 
 Records = list[dict[str, Any]]
-VERDICT = (
-    "coef", "p_value", "lower_bound", "minimal", "timed_out", "stderr", "typical", "p_typical",
-)  # fmt: skip
 
 
 def _named(model: Model, rows: np.ndarray, naming: Naming) -> Records:
@@ -87,27 +85,36 @@ def _refitted(survey: Survey, naming: Naming) -> Records:
     return subsets
 
 
-def coefficient_facts(found: LeftOut, alpha: float) -> dict[str, Any]:
-    """The coefficient in the fit of all rows."""
-    model, j = found.model, found.coefficient
-    before = {"coef": model.coef[j], "stderr": model.stderr[j], "p_value": model.p_values[j]}
+def coefficient_facts(model: Model, quantity: Quantity, alpha: float) -> dict[str, Any]:
+    """Its test in the fit of all rows."""
+    before = asdict(quantity.test(model))
+    before = {"coef": before.pop("estimate")} | before
     facts = {f"{name}_before": value for name, value in before.items()}
-    return {"coefficient": model.names[j], "alpha": alpha, **facts}
+    return {"coefficient": quantity.name, "alpha": alpha, **facts}
+
+
+def verdict_of(found: Overturn) -> dict[str, Any]:
+    """Its public attributes, but for those that list what was deleted."""
+    names = (field.name for field in fields(found) if not field.name.startswith("_"))
+    return {
+        name: getattr(found, name) for name in names if name not in ("rows", "labels", "groups")
+    }
 
 
 def _overturn_record(finding: Finding, naming: Naming) -> dict[str, Any]:
     found = result_of(finding)[0]
     target = "sign" if finding.target.kind == "flip" else "significance"
     deleted = {"rows": _named(finding.model, found.rows, naming), "groups": found.groups}
-    verdict = {name: getattr(found, name) for name in ("found", *VERDICT)}
-    return {"target": target, "deletes": f"{finding.units.noun}s", **verdict, **deleted}
+    return {"target": target, "deletes": f"{finding.units.noun}s", **verdict_of(found), **deleted}
 
 
-def _coefficient_result(draft: CoefficientDraft, naming: Naming, as_json: bool) -> Result:
+def _coefficient_result(
+    draft: CoefficientDraft, quantity: Quantity, naming: Naming, as_json: bool
+) -> Result:
     """Its entries are those of ``leave-out``."""
     evidence, survey = draft.evidence, draft.survey
     found, few = evidence.left_out[0], evidence.concentration
-    facts = coefficient_facts(found, survey.alpha) | {
+    facts = coefficient_facts(survey.model, quantity, survey.alpha) | {
         "findings": draft.findings,
         "effective_clusters": few and few.effective,
         "outliers": _named(survey.model, np.sort(survey.outliers), naming),
@@ -121,10 +128,12 @@ def _with_forms(draft: Draft, tables: list[Table], facts: dict[str, Any]) -> Res
     return Result("", tables, facts, [], sections, text=draft.as_text(), html=draft.as_page)
 
 
-def report_result(draft: Draft, naming: Naming, top: int, as_json: bool) -> Result:
+def report_result(
+    draft: Draft, quantity: Quantity | None, naming: Naming, top: int, as_json: bool
+) -> Result:
     """A report in all its forms. In JSON, exact subsets take a search of their own."""
-    if isinstance(draft, CoefficientDraft):
-        return _coefficient_result(draft, naming, as_json)
+    if quantity and isinstance(draft, CoefficientDraft):
+        return _coefficient_result(draft, quantity, naming, as_json)
     survey, model, listed = draft.survey, draft.survey.model, draft.rows
     tables = [_answer(draft, *pair, top) for pair in questions_of(model).items()]
     # CSV has one table, so these entries follow those of the questions, in the same form.

@@ -13,7 +13,7 @@ from .. import text
 from ..design.grouping import find_labels
 from ..errors import InputError, require
 from ..fitting.fit import Fit, model_of
-from ..markup import FORMATS
+from ..markup import write_table
 from ..reporting import page
 from ..reporting.sections import Section, describe
 from ..saving import csv_bytes
@@ -188,7 +188,7 @@ def as_text(result: Result, fit: Fit, naming: Naming) -> str:
 
 def as_markup(result: Result, naming: Naming, kind: str) -> str:
     """The tables that a terminal shows, in LaTeX or Markdown; if there are none, the entries."""
-    tables = [FORMATS[kind](section.cells, section.left) for section in result.sections]
+    tables = [write_table(kind, section.cells, section.left) for section in result.sections]
     entries = (getattr(_for_programs(table, naming), f"to_{kind}")() for table in result.tables)
     return "\n".join(tables or entries)
 

@@ -23,6 +23,8 @@ _PER_CELL = 1.4e-8  # seconds for each number of the data, in all passes of a GL
 _PER_MULTIPLICATION = 1e-10  # seconds, in a kernel or in BLAS
 _WITH_EFFECTS = 6  # times as long, since each step absorbs them again
 _STREAMED = 10  # times as long, where each pass reads a file again
+_FEW_NUMBERS = 2**22  # 32 MB: to fill fewer can take less time than to ask what is free
+_ROOT = Path("/")
 
 
 class OutOfBudget(Exception):
@@ -111,17 +113,42 @@ def refit_cost(model: Model) -> float:
     return cost * model.estimator.refit_cost + model.estimator.seconds_beside_passes(model)
 
 
+def _numbers_in(path: Path) -> dict[str, int]:
+    """The lines "name number" of a file of the kernel."""
+    return {name: int(n) for name, n in re.findall(r"(?m)^(\w+):?\s+(\d+)", path.read_text())}
+
+
+def _free_in_cgroups() -> Iterator[int]:
+    """What this process's control group and those above it leave. Cached files can be dropped."""
+    own = (_ROOT / "proc/self/cgroup").read_text()
+    for controller, path in re.findall(r"(?m)^\d+:(memory|):/(.*)$", own):
+        names = ("limit_in_bytes", "usage_in_bytes") if controller else ("max", "current")
+        for level in (Path(path), *Path(path).parents):
+            folder = _ROOT / "sys/fs/cgroup" / controller / level
+            with suppress(OSError, ValueError):  # it is not mounted here, or has no limit
+                limit, used = (int((folder / f"memory.{name}").read_text()) for name in names)
+                stat = _numbers_in(folder / "memory.stat")
+                kinds = ("active_file", "inactive_file")
+                yield limit - used + sum(stat.get(f"total_{k}", stat.get(k, 0)) for k in kinds)
+
+
 def free_bytes() -> float:
-    """The least of what the system and a container allow; infinite if neither says."""
-    limits = [math.inf]
+    """The least that the system, a container and ``ulimit`` leave; infinite if none says."""
+    free = [math.inf]
     with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, IndexError):
-        free = re.findall(r"MemAvailable:\s+(\d+) kB", Path("/proc/meminfo").read_text())
-        limits.append(1024 * int(free[0]))
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limit for limit in limits if limit > 0)
+        free += [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    with suppress(OSError, KeyError):
+        free += [1024 * _numbers_in(_ROOT / "proc/meminfo")["MemAvailable"]]
+    with suppress(OSError):
+        free += _free_in_cgroups()
+    with suppress(ImportError, OSError, KeyError):
+        import resource  # which Windows lacks
+
+        held = _numbers_in(_ROOT / "proc/self/status")
+        for kind, name in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                free += [limit - 1024 * held[name]]
+    return max(min(free), 0)
 
 
 def check_memory(what: str, needed: float, remedy: str) -> None:
@@ -130,3 +157,9 @@ def check_memory(what: str, needed: float, remedy: str) -> None:
         raise InputError(
             f"{what} takes about {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free. {remedy}"
         )
+
+
+def check_table(what: str, rows: int, columns: float, remedy: str) -> None:
+    """The same for a table of numbers, at no cost if it is small."""
+    if rows * columns > _FEW_NUMBERS:
+        check_memory(f"{what} for {rows:,} rows", 8 * rows * columns, remedy)

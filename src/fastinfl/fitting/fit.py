@@ -13,6 +13,7 @@ from .. import text
 from ..design.grouping import find_labels
 from ..design.source import CLUSTER
 from ..errors import InputError, check_level, require, warn
+from ..markup import write_table
 from ..model.model import Model
 from ..model.quantities import Coefficient, Quantity, Test, read_quantity
 from .prediction import contrast_at, predict
@@ -326,7 +327,7 @@ class Fit:
         if slopes := len(self.names) - len(rows):
             lines.insert(-1, f"Varying slopes: {slopes:,}, which come first in names and coef")
         more = text.and_more(len(rows), 30).strip()
-        return "\n".join([*lines, *text.grid(cells), more]).rstrip()
+        return "\n".join([*lines, write_table("text", cells) + more]).rstrip()
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"

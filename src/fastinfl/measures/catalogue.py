@@ -55,7 +55,9 @@ class Measure:
     generalizes: bool = False  # has a meaning, as one step, in a GLM
     by_deletion: bool = False  # has a meaning wherever deletions are exact
     glm_default: bool = False  # in the default set of a GLM, though not of least squares
-    normal_cutoff: bool = False  # a quantile of its law under normal errors, which a GLM lacks
+    normal_cutoff: bool = (
+        False  # a quantile of its distribution under normal errors, which a GLM lacks
+    )
 
     @property
     def all_needs(self) -> tuple[Need, ...]:

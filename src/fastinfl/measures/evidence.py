@@ -11,9 +11,9 @@ from ..distributions.tails import f_upper, studentized_upper, t_upper
 from ..errors import InputError, check_choice, check_count, check_level
 from ..executor import Executor
 from ..fitting.fit import Fit, model_of
-from ..model.model import Need
 from ..model.selection import in_use, status_names
 from ..table import Table
+from .depth import check_classifiable
 
 _QUADRANTS = np.array([3, 2, 4, 1])  # by y-outlier + 2·x-outlier
 
@@ -110,7 +110,7 @@ def evidence(
     array([3, 3, 2, 3, 3, 3, 4])
     """
     model = model_of(fit)
-    model.require("The evidence plot", Need.LEAST_SQUARES, Need.CONSTANT, Need.ALL_COLUMNS)
+    check_classifiable(model, "The evidence plot")
     if model.rank < 2:
         raise InputError("The evidence plot needs a predictor. For the mean alone, use influence.")
     limits = evidence_cutoffs(model.n, model.rank - 1, alpha, method, leverage_alpha)

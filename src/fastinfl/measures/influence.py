@@ -4,7 +4,16 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from ..deletion.single.passes import measure_all, measure_lazily, warn_if_exact
+import numpy as np
+
+from ..deletion.budget import check_table
+from ..deletion.single.passes import (
+    MATRICES,
+    ROW_BY_ROW,
+    measure_all,
+    measure_lazily,
+    warn_if_exact,
+)
 from ..executor import Executor
 from ..fitting.fit import Fit, model_of
 from ..io.partitioned import DaskSource
@@ -14,7 +23,6 @@ from ..table import Coded, Table, layout_of
 from .catalogue import CATALOGUE, cutoffs, select
 
 SHOWN = ("residual", "studentized_external", "leverage", "cooks_d", "dffits", "covratio", "status")
-MATRICES = ("dfbetas", "dfbeta")
 
 
 def status_column(codes: Any) -> Coded:
@@ -75,6 +83,9 @@ class RowTable(Table):
         self._cutoffs = _cutoffs_of(model)
         self._codes = codes
 
+    def _check_copy(self, columns: float) -> None:
+        check_table("A copy of the measures", len(self), columns, ROW_BY_ROW)
+
     def flags(self, rule: str = "standard", alpha: float = 0.05) -> Table:
         """Mark the values past their cut-offs.
 
@@ -98,6 +109,8 @@ class RowTable(Table):
         >>> rows.flags()["cooks_d"]
         array([False, False, False, False, False,  True])
         """
+        if isinstance(self._codes, np.ndarray):  # a byte for each flag, and three on the way
+            check_table("Flagging", len(self), self._width(self) / 2, ROW_BY_ROW)
         lone = self._codes == Status.LEVERAGE_ONE
         columns = {}
         for name, cutoff in self._cutoffs(rule, alpha).items():
@@ -161,5 +174,5 @@ def influence(
         columns, codes = measure_lazily(model, model.source, names, run)
     else:
         columns, codes = measure_all(model, names, run)
-    title = "Influence" + f", {model.estimator.shortcut}" * model.estimator.by_one_step
+    title = f"Influence, {model.estimator.shortcut}" if model.estimator.by_one_step else "Influence"
     return RowTable(model, columns, codes, model.source.labels, title)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..deletion.budget import check_table
 from ..deletion.single.extremes import largest
 from ..deletion.single.measuring import NAMED_ONLY, Audit, Corrections, Measurer, measurer_of
 from ..deletion.single.passes import corrected, corrections_of, warn_if_exact
@@ -22,6 +23,7 @@ from .influence import SHOWN, RowTable, always_flagged, fit_cutoffs
 
 _BY_T = ("outlier_p", "outlier_p_bonferroni")  # one order with |t|, which does not saturate
 BONFERRONI = "outlier_p_bonferroni"
+_MOST_PARTS = 16  # that wait to be merged: each merge costs a sort, and raises the floor
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ class _Sieve:
     def merge(self, a: _Sifted, b: _Sifted) -> _Sifted:
         merged = {name: parts + b[0][name] for name, parts in a[0].items()}
         for name, parts in merged.items():
-            if len(parts) >= 16 or sum(len(part.keys) for part in parts) > 2 * self._top:
+            if len(parts) >= _MOST_PARTS or sum(len(part.keys) for part in parts) > 2 * self._top:
                 merged[name] = [self.settle(name, parts)]
         return merged, a[1].merge(b[1])
 
@@ -203,6 +205,9 @@ def screen(
     names += select(check_choice("measure", by, CATALOGUE), None, model)
     top, run = check_count("top", top), Executor(workers, progress)
     excluded = check_rows(model, () if exclude is None else exclude, "exclude")
+    # Their data are held three times while they are merged, and once more as measures.
+    width = 4 * len(model.names) + len(names)
+    check_table("Screening", min(top, model.n), width, "Lower top, or use write_influence.")
     warn_if_exact(model)
     return screen_many(
         model, [by], top, list(dict.fromkeys(names)), rule, alpha, run, None, excluded

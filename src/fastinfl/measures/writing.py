@@ -11,7 +11,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from ..deletion.single.measuring import Audit, Measurer, measurer_of
-from ..deletion.single.passes import changed, corrections_of, verify, warn_if_exact
+from ..deletion.single.passes import MATRICES, changed, corrections_of, verify, warn_if_exact
 from ..design.source import Block, tree_reduce
 from ..errors import InputError, require
 from ..executor import Executor
@@ -22,7 +22,7 @@ from ..model.selection import BadCell
 from ..saving import check_output, csv_bytes, filling, names_folder, replacing
 from ..table import Table
 from .catalogue import select
-from .influence import MATRICES, status_column
+from .influence import status_column
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _PARQUET = (".parquet", ".pq")

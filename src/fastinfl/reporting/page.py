@@ -6,8 +6,8 @@ import io
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from .. import markup
 from ..errors import require
+from ..markup import write_table
 from .sections import Section
 
 TERMS = {
@@ -54,7 +54,7 @@ def _template() -> Any:
     import jinja2  # slow to import, and most runs write no page
 
     pages = jinja2.Environment(loader=jinja2.PackageLoader(__package__, ""), autoescape=True)
-    return pages.get_template("page.html", globals={"table": markup.html}).module
+    return pages.get_template("page.html", globals={"table": write_table}).module
 
 
 def body(findings: Sequence[str], about: Sequence[str], sections: Sequence[Section]) -> str:

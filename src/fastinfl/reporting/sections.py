@@ -9,6 +9,7 @@ from .. import text
 from ..deletion.single.passes import measure_some
 from ..design.levels import level_names
 from ..fitting.fit import errors_line, headline
+from ..markup import write_table
 from ..model.model import Model
 from ..model.selection import NO_ROWS, Status, united
 from ..outlier_detection.far import values_of
@@ -71,7 +72,7 @@ class Section(NamedTuple):
 
     def lines(self) -> list[str]:
         """For a terminal."""
-        table = ["  " + row for row in text.grid(self.cells, self.left)]
+        table = ["  " + row for row in write_table("text", self.cells, self.left).splitlines()]
         return [self.title, *table, *text.wrap(self.note, "  ")]
 
 

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ...design.source import Block, Source, tree_reduce
-from ...errors import InputError, warn
+from ...errors import InputError, listing, warn
 from ...executor import Executor
 from ...io.partitioned import DaskSource
 from ...kernels.tiles import PANEL, aligned
@@ -17,10 +17,16 @@ from ...model.model import Model
 from ...model.reduction import PartialSource
 from ...model.selection import BadCell, Selection, Status
 from ...model.solution import EPS
+from ..budget import check_table
 from ..without import each_outside
 from .measuring import Audit, Corrections, Measurer, fragile_limit, measurer_of
 
 T = TypeVar("T")
+MATRICES = ("dfbetas", "dfbeta")  # the measures with a column for each coefficient
+ROW_BY_ROW = (
+    "Ask influence for fewer measures, above all not dfbetas or dfbeta; use screen for the most "
+    "extreme rows, or write_influence to save all."
+)
 # They cost a pass over the data, so each model's are kept for as long as it lives.
 _KNOWN: WeakKeyDictionary[Model, Corrections] = WeakKeyDictionary()
 
@@ -163,6 +169,8 @@ def measure_all(
     """Measure every row into memory; return the columns and the status codes."""
     n = model.n_rows
     outputs: list[np.ndarray] = []
+    width = sum(len(model.names) if name in MATRICES else 1 for name in names)
+    check_table(f"Holding {listing(names, 3)}", n, width + 1 / 8, ROW_BY_ROW)
     status = np.empty(n, np.uint8)
 
     def attempt(corrections: Corrections) -> tuple[dict[str, np.ndarray], Audit]:

@@ -40,6 +40,8 @@ class _Measurer(Measurer):
 class Satterthwaite(Classical):
     """σ²·(X′V⁻¹X)⁻¹, with t tests on Satterthwaite's degrees of freedom."""
 
+    degrees_by_contrast = True
+
     @staticmethod
     def _degrees(state: Estimate, to_coef: np.ndarray) -> np.ndarray:
         return state.likelihood.satterthwaite(state.sensitivities, state.whitened(to_coef)[None])[0]
