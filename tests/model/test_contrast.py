@@ -35,6 +35,7 @@ def data():
         ("2*a+a:g[T.x-y]*1e-2", {"a": 2, "a:g[T.x-y]": 0.01}),
         ("-g + net income", {"g[T.x-y]": -1, "net income": 1}),
         ("2 * `2`", {"2": 2}),
+        (pd.Series({"a": 1, "a.b": 2}), {"a": 1, "a.b": 2}),
         ({"g": 3, 1: -1}, {"g[T.x-y]": 3, "a": -1}),
     ],
 )
@@ -52,6 +53,7 @@ def test_spellings(coef, weights):
         ("a - print(1)", "no function of"),
         ("log(-a^2)", "undefined at the estimates"),
         ([], "empty"),
+        ([0, 1, 1, 0], "weights as a dict"),
         ("a - aa", "Unknown coefficient 'aa'"),
         ("a - a", "not zero"),
         ({"a": np.nan}, "finite"),

@@ -171,3 +171,13 @@ def test_a_result_of_statsmodels_keeps_its_terms(data):
     )
     with pytest.raises(fi.InputError, match="fit_formula"):
         fit.test("ame(z)")
+
+
+def test_dummies_that_are_kept_as_codes(data):
+    data = data.assign(many=(np.arange(200) % 40).astype(str))
+    spelled = pd.get_dummies(data[["x", "many", "g"]], columns=["many"], drop_first=True)
+    coded, plain = (
+        fi.fit(x, data.y, family="quasipoisson") for x in (data[["many", "x", "g"]], spelled)
+    )
+    for coef in ("ame(x)", "ame(g[c])"):
+        assert_allclose(astuple(coded.test(coef)), astuple(plain.test(coef)), rtol=1e-6)

@@ -294,10 +294,8 @@ def run_leave_out(fit: Fit, naming: Naming, options: Namespace) -> Result:
     section = section_of(shown, title, "without", ["n", *shown_for(found)])
     said = [*explanations(found), tell_hinge(hinge) if hinge else "", approximation(found)]
     picture = partial(draw_left_out, found, alpha), "Red marks a change of sign or significance."
-    return Result(
-        heading(found), [subset_of(table, entries)], coefficient_facts(model_of(fit), quantity, alpha),
-        list(filter(None, said)), [section], [picture],
-    )  # fmt: skip
+    facts, said = coefficient_facts(model_of(fit), quantity, alpha), list(filter(None, said))
+    return Result(heading(found), [subset_of(table, entries)], facts, said, [section], [picture])
 
 
 def _tests(model: Model, quantity: Quantity | None, options: Namespace) -> dict[str, np.ndarray]:

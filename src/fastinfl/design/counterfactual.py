@@ -65,11 +65,11 @@ def _as_columns(places: np.ndarray | None, width: int, values: np.ndarray) -> np
 def _on_columns(
     function: Callable[[Block, Setter], T], columns: np.ndarray, dummies: Any, block: Block
 ) -> T:
-    x, places = block.x[:, columns], None
-    values = x[:, 0]
     if dummies:
-        places, codes = dummies
+        x, (places, codes) = block.x[:, columns], dummies
         values = codes[np.where(x.any(axis=1), x.argmax(axis=1), -1)]
+    else:
+        values, places = block.numbers[:, np.searchsorted(block.numeric, columns[0])], None
     design = partial(_as_columns, places, len(columns))
     return function(block, Setter(values, design(values), design))
 

@@ -127,6 +127,7 @@ class Quantity(ABC):
 
     def _in_front(self, model: Model, values: np.ndarray, weights: np.ndarray) -> Model:
         """The model with some contrasts as its first coefficients, which have these values."""
+        weights = np.where(np.isfinite(values)[:, None], weights, 0.0)  # and so it is aliased
         constant = values - weights @ np.nan_to_num(model.coef)
         if self.is_linear:  # exactly, and not what rounding leaves of that difference
             found = self.linearize_many(np.zeros((1, len(self.used))))

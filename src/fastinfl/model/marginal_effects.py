@@ -97,7 +97,24 @@ def _then(first: Callable[..., Any], second: Callable[[Any], T], *arguments: Any
     return second(first(*arguments))
 
 
-class _Predictor(NamedTuple):
+def _times(block: Block, slopes: np.ndarray) -> np.ndarray:
+    """X·slopes, without spelling out dummies."""
+    found, coded = block.numbers @ slopes[block.numeric], block.coded
+    return found + coded.sum_of_levels(coded.layout.of_levels(slopes)) if coded else found
+
+
+def _totals(block: Block, weights: np.ndarray) -> np.ndarray:
+    """X′·weights, likewise."""
+    if not (coded := block.coded):
+        return weights @ block.x
+    found = np.zeros(coded.layout.width + 1)  # the last takes the levels without a dummy
+    for line in coded.codes:
+        found += np.bincount(coded.layout.columns[line] % len(found), weights, len(found))
+    found[block.numeric] = weights @ block.numbers
+    return found[:-1]
+
+
+class _Estimate(NamedTuple):
     """One estimate. ``coef`` has the constant, each column of the blocks, and 1 for the offset."""
 
     coef: np.ndarray
@@ -113,7 +130,7 @@ class _Predictor(NamedTuple):
         w = (block.w if block.w.size else 1.0) * ~np.isin(rows.positions, self.without)
         eta, is_linear = np.zeros(len(block)), self.link == "identity"
         if not is_linear:
-            eta = self.coef[0] + block.x @ self.coef[1:-1] + block.further.get(OFFSET, 0.0)
+            eta = self.coef[0] + _times(block, self.coef[1:-1]) + block.further.get(OFFSET, 0.0)
             eta = np.where(w > 0, eta, 1.0)  # a deleted row may lie beyond the link's range
         for change in rows.changes:
             move = np.where(w > 0, change @ self.coef[self.moving], 0.0)
@@ -122,7 +139,7 @@ class _Predictor(NamedTuple):
             gradient = np.zeros(len(self.coef))
             if not is_linear:
                 along = w * (effect * bend if self.is_derivative else slope)
-                gradient[:-1] = along.sum(), *(along @ block.x)
+                gradient[:-1] = along.sum(), *_totals(block, along)
             gradient[self.moving] += (w * slope) @ change
             lines.append(np.r_[w.sum(), w @ effect, gradient])
         return np.array(lines)
@@ -134,7 +151,7 @@ class MarginalEffect(Quantity):
     def __init__(self, model: Model, name: str, variable: Counterfactual, at: Any) -> None:
         source, self._variable = model.spec.source, variable
         places = {column: j for j, column in enumerate(source.names, 1)}
-        # Where each coefficient stands in `_Predictor.coef`. An added intercept comes first.
+        # Where each coefficient stands in `_Estimate.coef`. An added intercept comes first.
         self._places = np.array([places.get(own, 0) for own in model.names[model.n_contrasts :]])
         self._estimated = ~np.isnan(model.coef[model.n_contrasts :])
         self._moves = np.isin(self._places - 1, variable.columns)
@@ -155,7 +172,7 @@ class MarginalEffect(Quantity):
         coef[0] += coef @ self._origin
         moving = np.r_[self._variable.columns + 1, -1]
         link = estimator.link, np.positive if estimator.link == "identity" else estimator.mean_at
-        sums = _Predictor(coef, moving, *link, self._is_derivative, model.selection.without).sums
+        sums = _Estimate(coef, moving, *link, self._is_derivative, model.selection.without).sums
         if self._held is None:
             return self._variable.map(partial(_then, self._read, sums), model.spec.run)
         return map(sums, self._held)

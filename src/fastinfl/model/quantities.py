@@ -181,9 +181,20 @@ def _parse(model: Model, text: str) -> Quantity:
     return _contrast(model, weights, text.strip(), constant.item())
 
 
+def _several(model: Model, entries: list[Any]) -> Quantity:
+    if not entries:
+        raise InputError("The list of coefficients is empty. Name at least one.")
+    if all(isinstance(e, numbers.Real) for e in entries) and len(set(entries)) < len(entries):
+        raise InputError("A list of numbers holds positions, each once. Pass weights as a dict.")
+    parts = [read_quantity(model, entry) for entry in entries]
+    name = ", ".join(part.name for part in parts)
+    return Several(model, name, parts) if len(parts) > 1 else parts[0]
+
+
 def _read(model: Model, coef: Any) -> Quantity:
-    if isinstance(coef, Quantity):
-        return coef
+    coef = coef.tolist() if isinstance(coef, np.ndarray) else coef
+    if hasattr(coef, "items") and any(isinstance(name, str) for name, _ in coef.items()):
+        coef = dict(coef.items())  # a series of weights
     if isinstance(coef, Mapping):
         weights = np.zeros(len(model.names))
         for name, weight in coef.items():
@@ -192,10 +203,7 @@ def _read(model: Model, coef: Any) -> Quantity:
             weights[_position(model, name)] += float(weight)
         return _contrast(model, weights)
     if isinstance(coef, Iterable) and not isinstance(coef, str | bytes):
-        if not (parts := [read_quantity(model, entry) for entry in coef]):
-            raise InputError("The list of coefficients is empty. Name at least one.")
-        name = ", ".join(part.name for part in parts)
-        return Several(model, name, parts) if len(parts) > 1 else parts[0]
+        return _several(model, list(coef))
     if isinstance(coef, str) and coef not in model.names:
         if term := _term(model, coef):
             own = model.terms[term]
