@@ -40,7 +40,7 @@ def polars_series(name: str, values: np.ndarray) -> "pl.Series":
     return polars.Series(name, items)
 
 
-class Coded(NamedTuple):
+class WordColumn(NamedTuple):
     """A column of a few words. Data frames take it faster as codes than as Python objects."""
 
     codes: Any
@@ -64,7 +64,7 @@ def _copies_on_write(pandas: Any) -> bool:
     return int(pandas.__version__.split(".")[0]) >= 3
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """How a table is presented."""
 
     title: str
@@ -107,7 +107,7 @@ class Table:
         self._columns = dict(columns)
         self._length = length
         self._labels = labels
-        self._layout = Layout(title, dict(parts or {}), shown)
+        self._layout = TableLayout(title, dict(parts or {}), shown)
         # Data frames share the memory of columns that nobody else can write to.
         self._given_out: set[str] = set()
         self._shared: dict[str, str] = {}  # with which library: one cannot see the other's use
@@ -172,7 +172,7 @@ class Table:
 
     def _computed(self, columns: dict[str, Any]) -> dict[str, Any]:
         """With any lazy ones in memory. They share one pass, whose parts are held beside them."""
-        lazy = {k: v for k, v in columns.items() if not isinstance(v, np.ndarray | Coded)}
+        lazy = {k: v for k, v in columns.items() if not isinstance(v, np.ndarray | WordColumn)}
         self._check_copy(2 * sum(values.size for values in lazy.values()) / max(len(self), 1))
         return columns | (require("dask", "dask").compute(lazy)[0] if lazy else {})
 
@@ -181,7 +181,7 @@ class Table:
         columns: dict[str, Any] = {}
         copied = []
         for name, column in self._columns.items():
-            coded = isinstance(column, Coded) and isinstance(column.codes, np.ndarray)
+            coded = isinstance(column, WordColumn) and isinstance(column.codes, np.ndarray)
             values = columns[name] = column if coded else self._column(name)
             if not isinstance(values, np.ndarray):
                 continue
@@ -193,7 +193,7 @@ class Table:
 
     def _flat(self, name: str, values: Any) -> dict[str, Any]:
         """A column, or a matrix spread over columns named ``matrix_part``."""
-        if isinstance(values, Coded) or values.ndim == 1:
+        if isinstance(values, WordColumn) or values.ndim == 1:
             return {name: values}
         parts = self._layout.parts.get(name) or [str(j + 1) for j in range(values.shape[1])]
         return {f"{name}_{part}": values[:, j] for j, part in enumerate(parts)}
@@ -215,7 +215,7 @@ class Table:
         pandas = require("pandas", "formula")
         frames = []
         for name, values in self._for_frame("pandas" if _copies_on_write(pandas) else None).items():
-            own = values.for_pandas(pandas) if isinstance(values, Coded) else values
+            own = values.for_pandas(pandas) if isinstance(values, WordColumn) else values
             frame = pandas.DataFrame(self._flat(name, own), copy=False)
             shared = self._shared.get(name) == "pandas"
             frames.append(self._pandas.setdefault(name, frame) if shared else frame)
@@ -233,7 +233,7 @@ class Table:
         return require("polars", "files").DataFrame(
             [
                 values.for_polars(name)
-                if isinstance(values, Coded)
+                if isinstance(values, WordColumn)
                 else polars_series(name, values)
                 for name, values in columns.items()
             ]
@@ -347,6 +347,6 @@ class Table:
         return f"<div><p>{head}</p>{write_table('html', cells)}<p>{foot}</p></div>"
 
 
-def layout_of(table: Table) -> Layout:
+def layout_of(table: Table) -> TableLayout:
     """A table's layout, for the package's own use."""
     return table._layout  # noqa: SLF001 (a function, so that it is no part of the public class)

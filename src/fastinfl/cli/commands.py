@@ -41,7 +41,7 @@ from ..search.overturn.overturn import result_of
 from ..search.subsets.scan import scan, summarize
 from ..table import Table
 from .report import coefficient_facts, report_result, verdict_of
-from .results import Naming, Result, section_of, subset_of, worst_entries
+from .results import Naming, Result, section_of, subset_of
 
 _LARGEST_FIRST = ("cooks_d", "partial_cooks_d", "f", "d_full", "d_kept", "leverage", "size")
 _SMALLEST_FIRST = ("p_f", "p_bonferroni", "p_full", "p_kept", "andrews_pregibon", "deleted_sigma")
@@ -151,8 +151,9 @@ def _name_coefficients(section: Section, fit: Fit, head: str, moves: np.ndarray)
     """Add a column with the coefficient that moves most."""
     most = np.nan_to_num(np.abs(moves), nan=-1).argmax(axis=1)
     section.cells[0].append(head)
-    for cells, j, move in zip(section.cells[1:], most, worst_entries(moves), strict=True):
-        cells.append(f"{text.printable(fit.names[j], 24)} ({move:+.3g})" if move == move else "")
+    for cells, j, own in zip(section.cells[1:], most, moves, strict=True):
+        name = text.printable(fit.names[j], 24)
+        cells.append("" if np.isnan(own[j]) else f"{name} ({own[j]:+.3g})")
 
 
 def run_screen(fit: Fit, naming: Naming, options: Namespace) -> Result:
@@ -160,9 +161,7 @@ def run_screen(fit: Fit, naming: Naming, options: Namespace) -> Result:
     found = screen(fit, by, exclude=exclude, **_given(options, "top", "rule", "alpha"))
     wanted = (by, *ROW_COLUMNS[:4], BONFERRONI if BONFERRONI in found else "fitted", "status")
     names = [name for name in wanted if found[name].ndim == 1]
-    shown = {name: found[name] for name in names}
-    if len(set(found.labels.tolist())) < len(found):  # labels alone would not tell them apart
-        shown = {"number": found["row"] + 1} | shown
+    number = [] if len(set(found.labels.tolist())) == len(found) else ["number"]  # labels repeat
     title = f"The most extreme rows by {CATALOGUE[by].title}"
     counts = ", ".join(
         f"{name} {found.counts[name]:,}"
@@ -176,9 +175,7 @@ def run_screen(fit: Fit, naming: Naming, options: Namespace) -> Result:
         opening = f"Rows that fail the Bonferroni outlier test at {options.alpha:g}: {failing:,}."
     sentence = f"{opening} Past a cut-off, as some clean rows always are: {counts}."
     facts = {"by": by, "counts": found.counts, "cutoffs": found.cutoffs}
-    section = section_of(
-        Table(shown, len(found), title="", labels=found.labels), title, "row", [*shown]
-    )
+    section = section_of(subset_of(found, number=found["row"] + 1), title, "row", number + names)
     if found[by].ndim == 2:
         _name_coefficients(section, fit, by, found[by])
     return Result(title, [found], facts, [sentence], [section])
@@ -204,9 +201,7 @@ def run_scan(fit: Fit, naming: Naming, options: Namespace) -> Result:
     result = Result("The subsets that matter most", [], {"by": by, "scans": []}, [advice])
     for size in options.size:
         found = scan(fit, size, by, exclude=exclude, coef=coef, **given)
-        result.tables.append(
-            subset_of(found, np.arange(len(found)), {"size": np.full(len(found), size)})
-        )
+        result.tables.append(subset_of(found, size=size))
         title = f"Size {size}. {summarize(found)}"
         result.sections.append(section_of(found, title, "rows", [by, *shown]))
         counts = {name: getattr(found, name) for name in counted}

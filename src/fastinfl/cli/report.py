@@ -64,9 +64,7 @@ def _scanned(survey: Survey, naming: Naming) -> tuple[Records, bool]:
         budget = survey.budget.restarted(1 / (2 * len(sizes)))
         query = Query(size, by, Objective(STATISTICS[by].kind), 1, run, budget)
         table = tabulate(model, query, found := search.search(query))
-        leaders += records(
-            subset_of(table, np.arange(len(table)), {"by": np.full(len(table), by)}), naming
-        )
+        leaders += records(subset_of(table, by=by), naming)
         in_time &= found.in_time
     return leaders, in_time
 
@@ -137,9 +135,8 @@ def report_result(
     survey, model, listed = draft.survey, draft.survey.model, draft.rows
     tables = [_answer(draft, *pair, top) for pair in questions_of(model).items()]
     # CSV has one table, so these entries follow those of the questions, in the same form.
-    words = {"question": np.full(len(listed), "worst"), "measure": np.full(len(listed), "score")}
     numbers = {"value": listed["score"], BONFERRONI: listed["p_value"]}
-    tables.append(subset_of(listed, np.arange(len(listed)), words | numbers))
+    tables.append(subset_of(listed, question="worst", measure="score", **numbers))
     facts: dict[str, Any] = {
         "findings": draft.findings,
         "complete": survey.complete,

@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +18,9 @@ from ..reporting import page
 from ..reporting.sections import Section, describe
 from ..saving import csv_bytes
 from ..table import Table, layout_of
+
+_OF_THE_FIT = ["n", "rank", "sigma", "r_squared", "family", "link", "deviance", "dispersion"]
+_OF_THE_FIT += ["theta", "absorbed", "variances", "first_stage_f"]
 
 
 def _parts(name: str) -> list[str]:
@@ -85,18 +88,12 @@ def section_of(table: Table, title: str, head: str, names: Sequence[str]) -> Sec
     return Section(title, [[head, *names], *cells], 1)
 
 
-def subset_of(table: Table, entries: np.ndarray, extra: Mapping[str, Any] | None = None) -> Table:
-    """Some entries of a table, after any further columns."""
-    columns = dict(extra or {}) | {name: table[name][entries] for name in table}
+def subset_of(table: Table, entries: Any = slice(None), **extra: Any) -> Table:
+    """Some entries of a table, after any further columns. One value will do for a whole column."""
     labels, layout = table.labels[entries], layout_of(table)
-    return Table(columns, len(entries), title=layout.title, labels=labels, parts=layout.parts)
-
-
-def worst_entries(values: np.ndarray) -> np.ndarray:
-    """For DFBETAS and DFBETA, each row's entry that is furthest from zero."""
-    if values.ndim == 1:
-        return values
-    return values[np.arange(len(values)), np.nan_to_num(np.abs(values), nan=-1).argmax(axis=1)]
+    columns = {name: np.broadcast_to(values, len(labels)) for name, values in extra.items()}
+    columns |= {name: table[name][entries] for name in table}
+    return Table(columns, len(labels), title=layout.title, labels=labels, parts=layout.parts)
 
 
 def _for_programs(table: Table, naming: Naming) -> Table:
@@ -147,28 +144,13 @@ def records(table: Table, naming: Naming) -> list[dict[str, Any]]:
 
 def as_json(result: Result, fit: Fit, naming: Naming, notes: Sequence[str]) -> bytes:
     """The fit, the command's facts, its entries, and the notes that went to stderr."""
-    about = {
-        "response": model_of(fit).source.response,
-        "n": fit.n,
-        "rank": fit.rank,
-        "sigma": fit.sigma,
-        "r_squared": fit.r_squared,
-        "family": fit.family,
-        "link": fit.link,
-        "deviance": fit.deviance,
-        "dispersion": fit.dispersion,
-        "theta": fit.theta,
-        "coef": dict(zip(fit.names, fit.coef, strict=True)),
-        "stderr": dict(zip(fit.names, fit.stderr, strict=True)),
-        "vcov": model_of(fit).variance.name,
-        "p_values": dict(zip(fit.names, fit.p_values, strict=True)),
-        "absorbed": fit.absorbed,
-        "variances": fit.variances,
-        "first_stage_f": fit.first_stage_f,
-        "left_out": {status.name.lower(): count for status, count in model_of(fit).unused.items()},
-    }
+    model, about = model_of(fit), {name: getattr(fit, name) for name in _OF_THE_FIT}
+    for name in ("coef", "stderr", "p_values"):
+        about[name] = dict(zip(fit.names, getattr(fit, name), strict=True))
+    about = {"response": model.source.response, **about, "vcov": model.variance.name}
+    about["left_out"] = {status.name.lower(): count for status, count in model.unused.items()}
     entries = [record for table in result.tables for record in records(table, naming)]
-    whole = {"fit": about, "rows_are": model_of(fit).source.label_name, **result.facts}
+    whole = {"fit": about, "rows_are": model.source.label_name, **result.facts}
     whole |= {"results": entries, "notes": notes}
     return (json.dumps(_plain(whole), indent=2, allow_nan=False) + "\n").encode()
 

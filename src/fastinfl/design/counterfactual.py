@@ -74,7 +74,7 @@ def _on_columns(
     return function(block, Setter(values, design(values), design))
 
 
-class _Predictor(Counterfactual):
+class _InMatrix(Counterfactual):
     """Without a formula each variable is one column, or one set of dummies."""
 
     def __init__(self, source: Source, name: str, estimated: Sequence[str]) -> None:
@@ -203,4 +203,4 @@ def counterfactual(source: Source, name: str, estimated: Sequence[str]) -> Count
             f"{name!r} is the offset, or has absorbed or random effects, so its effect is no "
             "function of the coefficients. Make it a term of the formula."
         )
-    return (_InFormula if source.builder.written else _Predictor)(source, name, estimated)
+    return (_InFormula if source.builder.written else _InMatrix)(source, name, estimated)

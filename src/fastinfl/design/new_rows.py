@@ -158,10 +158,12 @@ class NewRows:
     def _require(self, names: Sequence[str], table: UserTable, what: str) -> None:
         given = {*table.names, *table.index_names}
         if lacking := [name for name in dict.fromkeys(names) if name not in given]:
-            why = (
-                " A fit to a matrix or from statsmodels knows only the columns of that matrix, "
-                "with any constant; fit_formula keeps the variables behind them."
-            ) * any(map(self._is_matrix, self._names))
+            why = ""
+            if any(map(self._is_matrix, self._names)):
+                why = (
+                    " A fit to a matrix or from statsmodels knows only the columns of that matrix, "
+                    "with any constant; fit_formula keeps the variables behind them."
+                )
             raise InputError(
                 f"{what} lacks {listing(lacking)}. Pass each of "
                 f"{listing(dict.fromkeys(names), 30)} by its name.{why}"

@@ -19,15 +19,15 @@ from ..fitting.fit import Fit, model_of
 from ..io.partitioned import DaskSource
 from ..model.model import Model
 from ..model.selection import STATUS_NAMES, Status, status_names
-from ..table import Coded, Table, layout_of
+from ..table import Table, WordColumn, layout_of
 from .catalogue import CATALOGUE, cutoffs, select
 
 SHOWN = ("residual", "studentized_external", "leverage", "cooks_d", "dffits", "covratio", "status")
 
 
-def status_column(codes: Any) -> Coded:
+def status_column(codes: Any) -> WordColumn:
     """Status codes as a column of a table."""
-    return Coded(codes, STATUS_NAMES, status_names)
+    return WordColumn(codes, STATUS_NAMES, status_names)
 
 
 def _cutoffs_among(

@@ -40,7 +40,7 @@ _SLOPES: dict[str, Callable[[np.ndarray], tuple[Any, Any]]] = {
 }
 
 
-class _Rows(NamedTuple):
+class _ChangedRows(NamedTuple):
     """The rows in use of one block. Changes have a column for each that moves, then the offset."""
 
     positions: np.ndarray
@@ -81,15 +81,15 @@ class _Range(NamedTuple):
         return np.where(smooth, (b * at_a - a * at_b) / (b - a), np.nan)
 
 
-def _rows(at: Any, selection: Selection, block: Block, setter: Setter) -> _Rows:
+def _rows(at: Any, selection: Selection, block: Block, setter: Setter) -> _ChangedRows:
     """``at`` is a `_Range`, or the levels. Their changes are made one at a time."""
     used = _in_use(selection, block)
     with np.errstate(invalid="ignore", divide="ignore"):
         changes = [at.derivative(setter)] if isinstance(at, _Range) else map(setter.change, at)
-    return _Rows(block.start + used, block.pick(used), (change[used] for change in changes))
+    return _ChangedRows(block.start + used, block.pick(used), (change[used] for change in changes))
 
 
-def _held(rows: _Rows) -> _Rows:
+def _held(rows: _ChangedRows) -> _ChangedRows:
     return rows._replace(changes=list(rows.changes))
 
 
@@ -124,7 +124,7 @@ class _Estimate(NamedTuple):
     is_derivative: bool
     without: np.ndarray
 
-    def sums(self, rows: _Rows) -> np.ndarray:
+    def sums(self, rows: _ChangedRows) -> np.ndarray:
         """For each change: the total weight, the total effect, and its gradient by ``coef``."""
         block, lines = rows.block, []
         w = (block.w if block.w.size else 1.0) * ~np.isin(rows.positions, self.without)
