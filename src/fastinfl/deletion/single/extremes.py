@@ -48,12 +48,20 @@ def pinned_rows(model: Model, run: Executor) -> np.ndarray:
     return _PINNED[model]
 
 
-def largest(keys: np.ndarray, count: int, floor: float = -np.inf) -> np.ndarray:
-    """The indices of the largest keys from ``floor`` up, ties in order of index, and no NaN."""
+def among_largest(keys: np.ndarray, count: int, floor: float = -np.inf) -> np.ndarray:
+    """The indices of the largest keys from ``floor`` up, with no NaN. Ties go to the first."""
     at = np.flatnonzero(keys >= floor)
-    if len(at) > count > 0:
-        at = at[keys[at] >= np.partition(keys[at], -count)[-count]]
-    return at[np.argsort(-keys[at], kind="stable")[:count]]
+    if len(at) <= count:
+        return at
+    cut = np.partition(some := keys[at], -count)[-count]
+    above = at[some > cut]
+    return np.concatenate([above, at[some == cut]])[:count]
+
+
+def largest(keys: np.ndarray, count: int, floor: float = -np.inf) -> np.ndarray:
+    """The same, largest first."""
+    at = among_largest(keys, count, floor)
+    return at[np.argsort(-keys[at], kind="stable")]
 
 
 def top_sum(values: np.ndarray, count: int) -> float:

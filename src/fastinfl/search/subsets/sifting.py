@@ -13,14 +13,14 @@ import numpy as np
 
 from ...deletion.prediction import predict
 from ...deletion.rows import Rows
-from ...deletion.single.extremes import largest
+from ...deletion.single.extremes import among_largest
 from ...deletion.single.measuring import Audit, measurer_of
 from ...deletion.single.passes import changed, corrections_of, verify, with_weights
 from ...design.source import NO_WEIGHTS, Block, join
 from ...executor import Executor
 from ...model.model import Model
 from ...model.reduction import PartialSource, Reduction, reduce_source
-from ...model.selection import NO_ROWS, BadCell, Selection
+from ...model.selection import NO_ROWS, BadCell, Selection, united
 from ...model.solution import Solution
 
 T = TypeVar("T")
@@ -82,7 +82,7 @@ def _keys(
             np.multiply(errors, errors, out=own[SQUARE])
             np.multiply(own[SQUARE], own[LEVERAGE], out=own[PULL])
     sums = keys[0, LEVERAGE].sum(), keys[0, SQUARE].sum()
-    barred = np.union1d(barred[block.within(barred)] - block.start, np.flatnonzero(w == 0))
+    barred = united(barred[block.within(barred)] - block.start, np.flatnonzero(w == 0))
     keys[:, :, barred] = _BARRED
     return keys, np.array([len(block) - len(barred), *sums])
 
@@ -95,11 +95,8 @@ def _choose(keys: np.ndarray, counts: Sequence[int]) -> tuple[np.ndarray, np.nda
         if len(values) > 4 * _FOLD * count:
             maxima = values[: len(values) // _FOLD * _FOLD].reshape(_FOLD, -1).max(axis=0)
             floor = max(floor, np.partition(maxima, -count)[-count])
-        at = largest(values, count + 1, floor)
-        chosen[at[:count]], caps[fit, key] = (
-            True,
-            values[at[count - 1]] if len(at) > count else floor,
-        )
+        chosen[at := among_largest(values, count, floor)] = True
+        caps[fit, key] = values[at].min() if len(at) == count and len(values) > count else floor
     return np.flatnonzero(chosen), caps
 
 
