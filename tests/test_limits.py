@@ -101,7 +101,7 @@ def test_the_comparison_with_chance_ends_with_the_timeout(time, monkeypatch):
 
 
 def test_a_scan_with_no_time_to_lay_out_all_rows_keeps_to_the_extremes(time, monkeypatch):
-    monkeypatch.setattr(proposing, "layout_cost", lambda rows, rank: rows * rank)
+    monkeypatch.setattr(proposing, "layout_cost", lambda *sizes: 1e4)
     monkeypatch.setattr(proposing, "_HURRIED", 20)
     fit = fi.fit(X, Y)
     best = fi.scan(fit, top=3, exclude=[np.abs(Y).argmax()])

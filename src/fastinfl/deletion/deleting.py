@@ -192,8 +192,13 @@ def _hold_singular_cores(coordinates: Rows, subsets: np.ndarray, run: Executor) 
     q = coordinates.q[coordinates.index(subsets)]
     needed = np.abs(np.linalg.eigh(q @ q.transpose(0, 2, 1))[1][:, :, -1]) > 1e-6
     cores, back = np.unique(np.sort(np.where(needed, subsets, -1)), axis=0, return_inverse=True)
-    solved = solve_without(coordinates.model, [core[core >= 0] for core in cores], run)
-    return np.array([rest.rank < coordinates.model.rank for rest, _ in solved])[back.ravel()]
+    keys, known = [tuple(core[core >= 0].tolist()) for core in cores], coordinates.is_singular
+    if new := [key for key in keys if key not in known]:
+        solved = solve_without(coordinates.model, list(map(np.array, new)), run)
+        known.update(
+            zip(new, (rest.rank < coordinates.model.rank for rest, _ in solved), strict=True)
+        )
+    return np.array([known[key] for key in keys])[back.ravel()]
 
 
 def in_closed_form(

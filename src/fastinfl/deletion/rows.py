@@ -74,6 +74,11 @@ class Rows:
         """Where the rows at these positions lie in ``q`` and ``e``."""
         return rows if self.positions is None else np.searchsorted(self.positions, rows)
 
+    @cached_property
+    def is_singular(self) -> dict[tuple[int, ...], bool]:
+        """For the sets of positions that were refitted to find out. A search meets each often."""
+        return {}
+
     def named_hat(self) -> np.ndarray:
         """The part of H among the rows that belongs to the named coefficients."""
         return self.q @ self.q.T

@@ -28,6 +28,7 @@ from .tasks import Cluster, Outcome, Task, run_task
 _WIDEST_WAVE = 64  # tasks; fixed, so that the number of threads changes nothing
 _FIRST_STEPS, _STEPS = 10**7, 2 * 10**9  # the larger is some tens of milliseconds
 _REFIT_WORK = 10**8  # what a refit costs for up to 200,000 values of Q
+_SOLVE_WORK = 10**7  # the Python in any subproblem or refit
 _MOST_SEEDS = 20_000  # subsets for a first threshold, which take tens of milliseconds
 _FIRST_ROWS = 4096  # so few that a low threshold lets no flood of subsets through
 _BEAM_SIZES, _BEAM_ROWS = range(3, 11), 200  # where a beam search repays its cost
@@ -62,6 +63,7 @@ def branch_and_bound(
     kept = pool[duplicates.rank[pool] < size] if duplicates else pool
     spare = len(pool) - len(kept)
     search = _Search(coordinates, objective, incumbents, prune, run, budget, spare, client, advance)
+    search.refits = len(coordinates.is_singular)
     try:
         search.explore(np.empty(0, np.int64), kept, size, 1.0)
     except OutOfBudget:
@@ -83,6 +85,7 @@ class _Search:
     client: Any
     advance: Callable[[float], object]
     evaluated: int = 0
+    refits: int = 0  # of singular sets, that are paid for
 
     def _count_singular(self, pool: int, size: int) -> None:
         count = math.comb(pool + self.spare, size)
@@ -97,7 +100,9 @@ class _Search:
             self.coordinates, self.objective, fixed, pool, size, self.spare, self.run,
             by_p=self.prune and self.incumbents.by_p,
         )  # fmt: skip
-        self.budget.spend(layout_cost(len(pool), self.coordinates.model.rank))
+        rows, rank = self.coordinates.q.shape
+        self.budget.spend(layout_cost(len(pool), rank, rows if len(fixed) else 0))
+        self.budget.spend(arithmetic_cost(_SOLVE_WORK))
         if subproblem is None:
             self._count_singular(len(pool), size)
             return
@@ -165,11 +170,13 @@ class _Search:
 
     def _offer(self, subproblem: Subproblem, outcome: Outcome) -> np.ndarray:
         """Hand the whole subsets to the incumbents, and return the prefixes."""
-        self.budget.spend(arithmetic_cost(outcome.work))
         whole = outcome.subsets[:, -1] >= 0
         if whole.any():
             subsets = subproblem.subsets(subproblem.positions[outcome.subsets[whole]])
             self.incumbents.offer(subsets, outcome.scores[whole])
+        paid, self.refits = self.refits, len(self.coordinates.is_singular)
+        solving = (self.refits - paid) * (_SOLVE_WORK + self.coordinates.model.rank**3)
+        self.budget.spend(arithmetic_cost(outcome.work + solving))
         return outcome.subsets[~whole]
 
     def _split(self, subproblem: Subproblem, queue: list[Task], width: int) -> list[Task]:

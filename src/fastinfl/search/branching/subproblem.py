@@ -19,7 +19,8 @@ from ...kernels.bounds import Candidates, suffix_tables, table_row
 
 _DOMINANT = 0.1  # of h + e²/RSS, from which a row loosens the bounds
 _WORTH_THREADS = 50_000  # rows; fewer are sorted before a thread has started
-_LAYOUT_WORK = 600  # multiplications that take as long as laying out a number of Q
+# Multiplications that take as long as sorting a row, copying a number of Q, and measuring one:
+_SORT_WORK, _COPY_WORK, _MEASURE_WORK = 2000, 50, 300
 _DISTANCES = (bounds.COOK, bounds.FULL, bounds.KEPT)  # the objectives that need d′X′Xd
 
 
@@ -218,9 +219,10 @@ def _original_rows(
     return np.ascontiguousarray(np.take(root.q.T, rows, axis=1)), root.e[rows]
 
 
-def layout_cost(rows: int, rank: int) -> float:
-    """Of measuring so many rows and building a subproblem of them."""
-    return arithmetic_cost(_LAYOUT_WORK * rows * rank)
+def layout_cost(pool: int, rank: int, measured: int) -> float:
+    """Of a subproblem with so many rows in its pool, for which so many are first measured."""
+    measuring = measured * rank * (_MEASURE_WORK + 2 * rank)
+    return arithmetic_cost(pool * (_SORT_WORK + _COPY_WORK * rank) + measuring)
 
 
 def build_subproblem(

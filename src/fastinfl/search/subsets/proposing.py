@@ -120,7 +120,7 @@ class SubsetSearch:
 
     def _lacks_time(self, query: Query) -> bool:
         """Whether the time would be over before a search of all rows could begin."""
-        setup = layout_cost(self._plain.n, self._plain.rank)
+        setup = layout_cost(self._plain.n, self._plain.rank, self._plain.n)
         has_choice = self.allowed > 10 * _HURRIED and 2 * query.size < _HURRIED
         return has_choice and not query.budget.has_time_for(setup)
 
