@@ -15,14 +15,14 @@ from ..model.solution import settle
 
 
 class ResponseLaw:
-    """Normal errors of equal variance. Other laws override all of it."""
+    """Normal errors of equal variance. Other distributions override all of it."""
 
     name = "normal errors"
-    can_fail = True  # 0/1 outcomes have no other law than theirs
+    can_fail = True  # 0/1 outcomes have no other distribution than theirs
     ignores_weights = False  # whether a row is one draw, however much it counts
 
     def normal_scores(self, fit: Model, rows: Predicted) -> np.ndarray:
-        """Residuals that are standard normal if the law holds."""
+        """Residuals that are standard normal under the distribution."""
         return rows.residual / (fit.sigma or np.nan)
 
     def test(self, fit: Model, rows: Predicted, run: Executor) -> tuple[np.ndarray, np.ndarray]:
@@ -35,7 +35,7 @@ class ResponseLaw:
         return t, 2 * special.stdtr(fit.df_resid - 1 + rows.outside, -np.abs(t))
 
     def overdispersion(self, fit: Model, rows: Predicted) -> tuple[float, float]:
-        """Pearson's dispersion over that of the law, and its p-value."""
+        """Pearson's dispersion over that of the distribution, and its p-value."""
         return 1.0, 1.0
 
     def draw(self, fit: Model, rows: Predicted, runs: int, rng: np.random.Generator) -> np.ndarray:

@@ -19,7 +19,7 @@ from ..io.partitioned import DaskSource
 from ..model.model import Model, TooFewRows
 from ..model.selection import Status
 from .fit import Fit, check_rows, model_of, positions_of
-from .method import Arguments, beside_on_dask, estimate, read_method, selection_of, shown
+from .method import EndogenousColumns, beside_on_dask, estimate, read_method, shown
 
 _NOT_GIVEN = inspect.Parameter.empty  # ``without`` has no default, unless labels take its place
 
@@ -29,10 +29,6 @@ def _callers_names() -> dict[str, Any]:
     for _ in range(2):
         caller = caller and caller.f_back
     return {**caller.f_globals, **caller.f_locals} if caller else {}
-
-
-def _is_given(absorb: Any) -> bool:
-    return absorb is not None and not (isinstance(absorb, list | tuple) and not absorb)
 
 
 def fit(
@@ -120,8 +116,7 @@ def fit(
     >>> fi.fit([1, 2, 3, 4, 5, 6], [1, 3, 2, 5, 4, 9]).coef.round(3)
     array([-0.6  ,  1.314])
     """
-    selection, run = selection_of(missing), Executor(workers, progress)
-    method, cluster = read_method(vcov, cluster, family, link, singletons)
+    method, cluster = read_method(vcov, cluster, family, link, singletons, missing)
     if isinstance(X, str) and "~" in X:
         raise InputError(f"fit takes arrays and tables. Use fit_formula({X!r}, data).")
     if (endogenous is None) != (instruments is None):
@@ -135,8 +130,8 @@ def fit(
     else:
         source = array_source(given._replace(instruments=instruments))
     if instruments is not None:
-        method = method._replace(instruments=Arguments(endogenous, appended))
-    return shown(estimate(source, selection, bool(intercept), method, run))
+        method = method._replace(instruments=EndogenousColumns(endogenous, appended))
+    return shown(estimate(source, bool(intercept), method, Executor(workers, progress)))
 
 
 def fit_formula(
@@ -195,13 +190,11 @@ def fit_formula(
     >>> fi.fit_formula("y ~ x + g", data).names
     ['Intercept', 'x', 'g[T.b]']
     """
-    selection, run = selection_of(missing), Executor(workers, progress)
-    method, cluster = read_method(vcov, cluster, family, link, singletons)
+    method, cluster = read_method(vcov, cluster, family, link, singletons, missing, reml, absorb)
     source, intercept = formula_source(
         formula, data, weights, offset, _callers_names(), absorb, cluster, method.binomial, panel
     )
-    method = method._replace(reml=bool(reml), absorbs=_is_given(absorb))
-    return shown(estimate(source, selection, intercept, method, run, forced=intercept))
+    return shown(estimate(source, intercept, method, Executor(workers, progress), intercept))
 
 
 def fit_file(
@@ -303,9 +296,8 @@ def fit_file(
     ...     fi.fit_file(path, response="y").names
     ['Intercept', 'x', 'g[T.b]']
     """
-    selection, run = selection_of(missing), Executor(workers, progress)
-    method, cluster = read_method(vcov, cluster, family, link, singletons)
-    method = method._replace(reml=bool(reml), absorbs=_is_given(absorb))
+    method, cluster = read_method(vcov, cluster, family, link, singletons, missing, reml, absorb)
+    run = Executor(workers, progress)
     if (response is None) == (formula is None) or (formula and predictors is not None):
         raise InputError("Pass either a response, with any predictors, or a formula.")
     if panel is not None and formula is None:
@@ -333,9 +325,7 @@ def fit_file(
         else:
             source, constant, gaps = file_formula_source(choice, formula, scope)
         try:
-            return estimate(
-                source, selection, constant, method, run, constant and bool(formula)
-            ), gaps
+            return estimate(source, constant, method, run, constant and bool(formula)), gaps
         except TooFewRows as error:
             where = gaps()
             raise InputError(

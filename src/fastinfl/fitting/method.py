@@ -29,8 +29,8 @@ from ..model.variance import Variance
 from ..variance.covariance import check_clusters, choose_variance, suited_to
 from .fit import Fit
 
-_DOUBTFUL_CONDITION = 1e11
-_SINGLE_PRECISION = 2.0**-24
+_DOUBTFUL_CONDITION = 1e11  # beyond which under five digits are sure
+_SINGLE_PRECISION = 2.0**-24  # the unit roundoff of float32
 _INFLATED = 1e4  # of a standard error; less than this is harmless, whatever its cause
 
 
@@ -106,7 +106,7 @@ def beside_on_dask(X: Any, instruments: Any) -> tuple[Any, int]:
     return X.assign(**{n: instruments[n] for n in instruments.columns}), len(instruments.columns)
 
 
-class Arguments(NamedTuple):
+class EndogenousColumns(NamedTuple):
     """``endogenous`` as it was given to ``fit``. The last ``appended`` columns are instruments."""
 
     endogenous: Any
@@ -135,7 +135,7 @@ class Arguments(NamedTuple):
         return sorted(found), excluded
 
 
-def two_stage(given: Arguments | None, builder: Builder) -> TwoStage:
+def two_stage(given: EndogenousColumns | None, builder: Builder) -> TwoStage:
     """The estimator, from the arguments of ``fit`` or else from the parts of a formula."""
     parts = map(builder.columns_of, (Part.ENDOGENOUS, Part.INSTRUMENT))
     endogenous, excluded = given.columns(builder) if given else parts
@@ -150,31 +150,7 @@ def two_stage(given: Arguments | None, builder: Builder) -> TwoStage:
     return TwoStage(endogenous, excluded)
 
 
-def has_random_effects(source: Source) -> bool:
-    written = source.builder.written
-    return bool(written and written.formula.random_intercept is not None)
-
-
-def refuse_beside_random_effects(**given: object) -> None:
-    """Each keyword is an option that a mixed model does not take, and whether it was given."""
-    remedies = {
-        "family": "Generalized mixed models are not built. Leave out family, or absorb the factor "
-        "and cluster by it, as in 'y ~ x | g' with cluster='g'.",
-        "instruments": "Instruments beside random effects are not built. Absorb the factor, as in "
-        "'y ~ w | g | x ~ z'.",
-        "absorb": "Random effects beside absorbed ones are not built. Leave out absorb, and put "
-        "those factors among the predictors, as in C(year).",
-        "vcov": "A mixed model has the standard errors that follow from its variances, and robust "
-        "ones are not built. Leave out cluster and vcov.",
-        "singletons": "A row that is alone in its level tells a mixed model something, so it is "
-        "kept. Leave out singletons.",
-    }
-    for option, is_given in given.items():
-        if is_given:
-            raise InputError(remedies[option])
-
-
-def mixed(source: Source, reml: bool) -> Mixed:
+def _mixed(source: Source, reml: bool) -> Mixed:
     formula, terms = source.builder.written.formula, source.builder.terms
     names = [name for term in terms if term.varies_by for name in term.names]
     factor = ":".join(formula.effects[0])
@@ -201,26 +177,51 @@ def singleton_rows(model: Model, run: Executor) -> np.ndarray:
     return pruned_rows(model.spec.source, model.selection, np.zeros_like, _has_one_row, run)[0]
 
 
-class Method(NamedTuple):
+class FitOptions(NamedTuple):
     """How a model is to be estimated."""
 
     variance: Variance
     family: Family | None
-    instruments: Arguments | None = None  # unless a formula has them
+    selection: Selection = Selection(True)
+    instruments: EndogenousColumns | None = None  # unless a formula has them
     drops_singletons: bool = False
     reml: bool = True
     absorbs: bool = False  # by the argument of that name
     chooses_vcov: bool = False  # since neither vcov nor cluster is given
 
+    def _refuse_beside_random_effects(self, is_instrumented: bool) -> None:
+        if self.family:
+            raise InputError(
+                "Generalized mixed models are not built. Leave out family, or absorb the factor "
+                "and cluster by it, as in 'y ~ x | g' with cluster='g'."
+            )
+        if is_instrumented:
+            raise InputError(
+                "Instruments beside random effects are not built. Absorb the factor, as in "
+                "'y ~ w | g | x ~ z'."
+            )
+        if self.absorbs:
+            raise InputError(
+                "Random effects beside absorbed ones are not built. Leave out absorb, and put "
+                "those factors among the predictors, as in C(year)."
+            )
+        if not self.variance.is_classical:
+            raise InputError(
+                "A mixed model has the standard errors that follow from its variances, and robust "
+                "ones are not built. Leave out cluster and vcov."
+            )
+        if self.drops_singletons:
+            raise InputError(
+                "A row that is alone in its level tells a mixed model something, so it is kept. "
+                "Leave out singletons."
+            )
+
     def estimator(self, source: Source) -> Estimator:
         terms = source.builder.terms
         is_instrumented = self.instruments or any(term.part == Part.ENDOGENOUS for term in terms)
-        if has_random_effects(source):
-            refuse_beside_random_effects(
-                family=self.family, instruments=is_instrumented, absorb=self.absorbs,
-                vcov=not self.variance.is_classical, singletons=self.drops_singletons,
-            )  # fmt: skip
-            return mixed(source, self.reml)
+        if (written := source.builder.written) and written.formula.random_intercept is not None:
+            self._refuse_beside_random_effects(bool(is_instrumented))
+            return _mixed(source, self.reml)
         if not self.reml:
             raise InputError(
                 "reml=False (--no-reml) is for mixed models, and this has no random effect. "
@@ -245,8 +246,9 @@ class Method(NamedTuple):
 
 
 def read_method(
-    vcov: Any, cluster: Any, family: Any, link: Any, singletons: str
-) -> tuple[Method, Any]:
+    vcov: Any, cluster: Any, family: Any = None, link: Any = None, singletons: str = "keep",
+    missing: str = "drop", reml: bool = True, absorb: Any = None,
+) -> tuple[FitOptions, Any]:  # fmt: skip
     """The method, and the clusters. As in pyfixest, ``vcov`` may name them: {"CRV1": "firm"}."""
     if isinstance(vcov, Mapping):
         if len(vcov) != 1 or cluster is not None:
@@ -255,14 +257,15 @@ def read_method(
                 "cluster. Pass the clusters once."
             )
         [(vcov, cluster)] = vcov.items()
-    drops = check_choice("singletons", singletons, ("keep", "drop")) == "drop"
-    variance = choose_variance(vcov, cluster is not None)
-    chooses = vcov is None and cluster is None
-    return Method(variance, choose_family(family, link), None, drops, chooses_vcov=chooses), cluster
-
-
-def selection_of(missing: str) -> Selection:
-    return Selection(check_choice("missing", missing, ("raise", "drop")) == "drop")
+    return FitOptions(
+        choose_variance(vcov, cluster is not None),
+        choose_family(family, link),
+        Selection(check_choice("missing", missing, ("raise", "drop")) == "drop"),
+        drops_singletons=check_choice("singletons", singletons, ("keep", "drop")) == "drop",
+        reml=bool(reml),
+        absorbs=bool(absorb) if isinstance(absorb, list | tuple) else absorb is not None,
+        chooses_vcov=vcov is None and cluster is None,
+    ), cluster
 
 
 def shown(model: Model) -> Fit:
@@ -272,13 +275,9 @@ def shown(model: Model) -> Fit:
 
 
 def estimate(
-    source: Source,
-    selection: Selection,
-    intercept: bool,
-    method: Method,
-    run: Executor,
-    forced: bool = False,
+    source: Source, intercept: bool, method: FitOptions, run: Executor, forced: bool = False
 ) -> Model:
+    selection = method.selection
     if (incomplete := source.incomplete_rows) is not None and not selection.drop_missing:
         if len(incomplete):
             raise explain_cell(source, BadCell(int(incomplete[0]), 0, math.nan))

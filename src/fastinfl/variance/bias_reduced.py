@@ -23,14 +23,14 @@ from ..model.variance import Covariance, Variance
 from .clustered import any_cluster_of
 from .scores import Scorer, directions, from_root
 
-_CHUNK = 2**20  # numbers
-_MOST_HELD, _MOST_WORK = 10**8, 2 * 10**11  # numbers and multiplications, for absorbed effects
+_CHUNK = 2**20  # numbers at a time, which bounds the temporaries at a few times 8 MB
+_MOST_HELD, _MOST_WORK = 10**8, 2 * 10**11  # for absorbed effects: about 1 GB, and a minute
 _HIDDEN = 1e-6  # the share of a variance that may go unseen without a warning
 _HEAVY = 100.0  # times tr M: a squared row of B that would cancel four digits of tr M²
 
 
 @dataclass(frozen=True)
-class _Rows:
+class _Orthonormalizer:
     """Takes rows to [q, e], with e in units of sigma. It may go to other processes."""
 
     scorer: Scorer
@@ -69,7 +69,7 @@ class _Rows:
 
 def _cluster_factors(model: Model, run: Executor) -> GroupFactors:
     effects = fixed(model.effects) if model.effects else None
-    rows, folder = _Rows(Scorer.of(model), effects), Folder()
+    rows, folder = _Orthonormalizer(Scorer.of(model), effects), Folder()
     width, count = rows.absorbed_width, len(model.source.factors[CLUSTER].levels)
     if min(model.n, count * width) * width > _MOST_HELD or model.n * width**2 > _MOST_WORK:
         raise InputError(

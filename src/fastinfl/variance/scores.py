@@ -5,7 +5,7 @@ products are that sum between two slices of bread. No variance then comes from a
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -79,9 +79,7 @@ def _merge(a: _RowSum, b: _RowSum) -> _RowSum:
 
 def _sum_rows(scorer: Scorer, leverage: _Leverage, block: Block) -> _RowSum:
     solution, w = scorer.solution, scorer.weights(block)
-    residual = -solution.slopes
-    residual[-1] = 1.0
-    maps = np.vstack([leverage.whiten, residual * scorer.scale])
+    maps = np.vstack([leverage.whiten, solution.residual_map * scorer.scale])
     errors, lengths = predict(block, w, solution.shift, maps)
     spread, fragile = errors**2, np.empty(0, np.int64)
     if leverage.power:
@@ -115,7 +113,7 @@ def _fragile_scores(model: Model, rows: np.ndarray, power: int, run: Executor) -
         if outside:
             rest, gap = outside.rest, 1 / (1 + outside.odds)
             pull = model.to_coef @ (outside.q * gap @ rest.whiten)
-            error = rest.residuals(outside.z)[0] * bool(model.sigma)
+            error = rest.residuals(outside.z)[0] if model.sigma else 0.0
             terms[i] = pull * error * gap ** (1 - power / 2)
     return terms
 
@@ -146,7 +144,7 @@ def _add_coded(
     """As ``add_scores``, with one addition for each factor in place of one for each dummy."""
     shift, used = scorer.solution.shift, np.flatnonzero((codes >= 0) & (w > 0 if w.size else True))
     block, w, starts = block.pick(used), w[used] if w.size else w, codes[used] * sums.shape[1]
-    error = np.r_[-scorer.solution.slopes[:-1], 1.0] * scorer.scale
+    error = scorer.solution.residual_map * scorer.scale
     scores = predict(block, w, shift, error[None])[0] * (np.sqrt(w) if w.size else 1.0)
     assert block.coded
     lines: list[tuple[Any, Any]] = [(0, scores), (len(shift) - 1, 1.0)]
@@ -160,47 +158,71 @@ def _add_coded(
         np.add.at(sums.reshape(-1), starts + column, values)
 
 
-def _add(scorer: Scorer, block: Block, w: np.ndarray, codes: np.ndarray, sums: np.ndarray) -> None:
-    if block.coded:
-        return _add_coded(scorer, block, w, codes, sums)
+def _add(
+    scorer: Scorer, sums: list[np.ndarray], block: Block, w: np.ndarray, codes: list[np.ndarray]
+) -> tuple[Block, np.ndarray]:
+    """Add to the sums of one way, or of two and their cells; weigh the rows alone in a cell."""
     shift, slopes = scorer.solution.shift, scorer.solution.slopes
-    one_way = codes, codes[:0], codes[:0], sums, sums[:0], sums[:0], np.empty(0)
-    return add_scores(block.x, block.y, w, shift, slopes, scorer.scale, *one_way)
+    alone = np.empty(len(block) if len(sums) > 1 else 0)
+    if len(sums) == 1 and block.coded:
+        _add_coded(scorer, block, w, codes[0], sums[0])
+        return block, alone
+    if len(sums) == 1:  # the kernel's other two ways are then empty
+        codes, sums = ([first, first[:0], first[:0]] for first in (codes[0], sums[0]))
+    arrays = *codes, *sums, alone
+    add_scores(block.x, block.y, w, shift, slopes, scorer.scale, *arrays)
+    return block, alone
 
 
-def _cluster_of(block: Block) -> np.ndarray:
-    return block.further[CLUSTER]
+def _factor_alone(scorer: Scorer, weighted: tuple[Block, np.ndarray]) -> np.ndarray | None:
+    return factor_of(*weighted, scorer.solution.shift)[0] if weighted[1].any() else None
 
 
-def _weighed(scorer: Scorer, block: Block) -> tuple[Block, np.ndarray]:
-    return block, scorer.weights(block)
+def _codes_in(role: str, block: Block) -> np.ndarray:
+    return block.further[role]
 
 
-def _sum_clusters(scorer: Scorer, codes_of: _Coding, block: Block) -> tuple[np.ndarray, np.ndarray]:
-    """The clusters that a block has, and their sums."""
-    own = renumbered(codes_of(block))
-    sums = _no_sums(scorer, len(own.levels))
-    _add(scorer, block, scorer.weights(block), own.codes, sums)
+def _read(
+    scorer: Scorer, codings: Sequence[_Coding], block: Block
+) -> tuple[Block, np.ndarray, list[np.ndarray]]:
+    return block, scorer.weights(block), [coding(block) for coding in codings]
+
+
+def _sum_block(
+    scorer: Scorer, codings: Sequence[_Coding], block: Block
+) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray | None]:
+    """For each coding, the clusters that a block has and their sums; and the lone rows' factor."""
+    own, m = [renumbered(coding(block)) for coding in codings], len(scorer.solution.shift)
+    sums = [_no_sums(scorer, len(one.levels)) for one in own]
+    alone = _add(scorer, sums, block, scorer.weights(block), [one.codes for one in own])
     # Without the padding, whose width depends on the processor that this runs on.
-    return own.levels, sums[:, : len(scorer.solution.shift)]
+    parts = [(one.levels, part[:, :m]) for one, part in zip(own, sums, strict=True)]
+    return parts, _factor_alone(scorer, alone)
 
 
-def _sums_by(model: Model, codes_of: _Coding, count: int, run: Executor) -> np.ndarray:
+def _sums_by(
+    model: Model, codings: Sequence[_Coding], counts: Sequence[int], run: Executor
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The sums under each coding, and the factor of any rows that are alone in a cell."""
     source, scorer, title = model.source, Scorer.of(model), "Standard errors"
-    sums = _no_sums(scorer, count)
-    if source.remote:
-        for codes, own in source.map(partial(_sum_clusters, scorer, codes_of), run, title):
-            sums[codes, : own.shape[1]] += own
-    else:  # one thread adds, in order: sums for each block would cost more than the adding
-        for block, w in source.map(partial(_weighed, scorer), run, title):
-            _add(scorer, block, w, codes_of(block), sums)
-    return sums
+    sums, m = [_no_sums(scorer, count) for count in counts], len(scorer.solution.shift)
 
+    def from_workers() -> Iterable[np.ndarray | None]:
+        for parts, r in source.map(partial(_sum_block, scorer, codings), run, title):
+            for total, (codes, own) in zip(sums, parts, strict=True):
+                total[codes, :m] += own
+            yield r
 
-def cluster_scores(model: Model, run: Executor) -> tuple[np.ndarray, int]:
-    """The root of Σ(C·s_g)², with s_g = Σxᵢeᵢ over a cluster; and how many clusters have rows."""
-    count = len(model.source.factors[CLUSTER].levels)
-    return _root_of_sums(model, _sums_by(model, _cluster_of, count, run))
+    def in_place() -> Iterable[np.ndarray | None]:
+        """One thread adds, in order, while others read ahead of it and factor behind it."""
+        read = source.map(partial(_read, scorer, codings), run, title)
+        added = (_add(scorer, sums, *one) for one in read)
+        return run.map(partial(_factor_alone, scorer), (one for one in added if one[1].size))
+
+    factors = (
+        np.array(r) for r in (from_workers if source.remote else in_place)() if r is not None
+    )
+    return sums, reduce(with_rows, factors, np.zeros((m, m)))
 
 
 def _root_of_sums(model: Model, sums: np.ndarray) -> tuple[np.ndarray, int]:
@@ -208,69 +230,23 @@ def _root_of_sums(model: Model, sums: np.ndarray) -> tuple[np.ndarray, int]:
     return _between_bread(model, upper_factor(sums)[:m, :m]), int(np.count_nonzero(sums[:, m - 1]))
 
 
-def _add_two_ways(
-    scorer: Scorer, block: Block, w: np.ndarray, codes: list[np.ndarray], sums: list[np.ndarray]
-) -> np.ndarray:
-    """Add to the sums of both ways and of the shared cells; return the weights of the others."""
-    shift, slopes, alone = scorer.solution.shift, scorer.solution.slopes, np.empty(len(block))
-    arrays = *codes, *sums, alone
-    add_scores(block.x, block.y, w, shift, slopes, scorer.scale, *arrays)
-    return alone
-
-
-def _factor_alone(scorer: Scorer, weighted: tuple[Block, np.ndarray]) -> np.ndarray:
-    (block, alone), shift = weighted, scorer.solution.shift
-    return factor_of(block, alone, shift)[0] if alone.any() else np.zeros((len(shift),) * 2)
-
-
-def _with_codes(
-    scorer: Scorer, cells_of: _Coding, block: Block
-) -> tuple[Block, np.ndarray, list[np.ndarray]]:
-    return block, scorer.weights(block), [*(block.further[way] for way in WAYS), cells_of(block)]
-
-
-def _sum_two_ways(
-    scorer: Scorer, cells_of: _Coding, block: Block
-) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
-    """As `_sum_clusters`, for both ways and the shared cells; and the factor of the other rows."""
-    _, w, codes = _with_codes(scorer, cells_of, block)
-    own, m = [renumbered(line) for line in codes], len(scorer.solution.shift)
-    sums = [_no_sums(scorer, len(one.levels)) for one in own]
-    alone = _add_two_ways(scorer, block, w, [one.codes for one in own], sums)
-    r = _factor_alone(scorer, (block, alone))
-    return [(one.levels, part[:, :m]) for one, part in zip(own, sums, strict=True)], r
-
-
-def _sums_of_many_cells(model: Model, run: Executor) -> tuple[list[np.ndarray], np.ndarray]:
-    """Those of both ways and of the shared cells; and the factor of the rows alone in a cell.
-
-    In a panel all rows are alone, and sums for their cells would be as large as the data.
-    """
-    source, scorer, title = model.source, Scorer.of(model), "Standard errors"
-    (shared, cells_of), m = shared_cells(source, run), len(model.solution.shift)
-    sizes = [*(len(source.factors[way].levels) for way in WAYS), shared]
-    sums, alone = [_no_sums(scorer, size) for size in sizes], np.zeros((m, m))
-    if source.remote:
-        for parts, r in source.map(partial(_sum_two_ways, scorer, cells_of), run, title):
-            alone = with_rows(alone, np.array(r))
-            for total, (codes, own) in zip(sums, parts, strict=True):
-                total[codes, :m] += own
-    else:  # one thread adds, in order, while others read ahead of it and factor behind it
-        read = source.map(partial(_with_codes, scorer, cells_of), run, title)
-        added = ((block, _add_two_ways(scorer, block, w, own, sums)) for block, w, own in read)
-        alone = reduce(with_rows, run.map(partial(_factor_alone, scorer), added))
-    return sums, alone
+def cluster_scores(model: Model, run: Executor) -> tuple[np.ndarray, int]:
+    """The root of Σ(C·s_g)², with s_g = Σxᵢeᵢ over a cluster; and how many clusters have rows."""
+    count = len(model.source.factors[CLUSTER].levels)
+    return _root_of_sums(model, _sums_by(model, [partial(_codes_in, CLUSTER)], [count], run)[0][0])
 
 
 def two_way_scores(model: Model, run: Executor) -> tuple[list[np.ndarray], tuple[int, ...]]:
     """As `cluster_scores`: the roots for both ways and for their cells, and the two counts."""
     height, width = sides(model.source)
     if height * width * _ROWS_A_CELL <= model.n_rows:  # the sums of both ways are their margins
-        of_cells = _sums_by(model, partial(cell_keys, width), height * width, run)
-        table, alone = of_cells.reshape(height, width, -1), np.zeros((0, len(model.solution.shift)))
+        [of_cells], alone = _sums_by(model, [partial(cell_keys, width)], [height * width], run)
+        table = of_cells.reshape(height, width, -1)
         sums = [table.sum(axis=1), table.sum(axis=0), of_cells]
-    else:
-        sums, alone = _sums_of_many_cells(model, run)
+    else:  # In a panel all rows are alone, and sums for their cells would be as large as the data.
+        shared, cells_of = shared_cells(model.source, run)
+        codings: list[_Coding] = [*(partial(_codes_in, way) for way in WAYS), cells_of]
+        sums, alone = _sums_by(model, codings, [height, width, shared], run)
     (first, count), (second, other), (cells, _) = run.map(partial(_root_of_sums, model), sums)
     return [first, second, np.vstack([cells, _between_bread(model, alone)])], (count, other)
 
@@ -284,12 +260,11 @@ def from_root(model: Model, root: np.ndarray, factor: float, df: float) -> Covar
     unknown = np.isnan(root).any(axis=0) | np.isnan(model.coef)
     known = np.where(unknown, 0.0, root).T
     norms = np.where(unknown, np.nan, row_norms(known))
-    degrees = np.full(len(model.coef), df)
     unit = known / np.where(norms == 0, 1.0, norms)[:, None]
+    correlation = partial(correlation_of, unit)
     if unit.shape[1] > 2 * len(unit):  # keep no memory for each cluster
-        correlation = partial(np.copy, correlation_of(unit))
-        return Covariance(math.sqrt(factor) * norms, correlation, degrees)
-    return Covariance(math.sqrt(factor) * norms, partial(correlation_of, unit), degrees)
+        correlation = partial(np.copy, correlation())
+    return Covariance(math.sqrt(factor) * norms, correlation, np.full(len(model.coef), df))
 
 
 def undefined(model: Model, found: Covariance) -> str:

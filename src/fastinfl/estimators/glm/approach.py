@@ -25,8 +25,8 @@ from .steps import Rows
 from .working import Guess, Predictor
 
 FEWEST_ROWS, _MOST_CELLS = 2000, 2**27  # where a copy starts to pay, and where it takes 1 GB
-_MOST_STEPS, _MOST_HALVINGS = 20, 6
-_PART_ROWS, _MOST_PARTS = 2**15, 32
+_MOST_STEPS, _MOST_HALVINGS = 20, 6  # a fit that needs more is left to the general steps
+_PART_ROWS, _MOST_PARTS = 2**15, 32  # of a pass, for threads; each part has its own sums
 _ALIASED = 1e-10  # the share of a column's sum of squares that the others leave
 _NONE = np.empty(0)
 
@@ -39,7 +39,7 @@ def is_worth_sorting(source: Source) -> bool:
 
 
 def _levels_in_use(rows: Rows, numbering: Numbering, block: Block) -> np.ndarray:
-    codes, status = numbering.codes(block), rows.selection.apply(block, rows.inspect)[1]
+    codes, status = numbering.codes(block), rows.weights(block)[1]
     return codes if status is None else np.where(status == 0, codes, -1)
 
 
@@ -55,7 +55,7 @@ def _eliminate(products: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, int
     return np.where(aliased, 0.0, a[:, -1]), int(aliased.sum())
 
 
-class _Sums(NamedTuple):
+class _UnitSums(NamedTuple):
     deviance: float
     gram: np.ndarray  # of the predictors and the working residual, within units
     by_place: np.ndarray  # their weighted sums over the other factors' levels
@@ -102,14 +102,14 @@ class SortedRows:
         columns = map(np.concatenate, zip(*source.map(place, self._run, "Sorting"), strict=True))
         self._y, self._prior, self._offset = (c.take(order) if c.size else c for c in columns)
 
-    def _sums(self, family: Family, at: Predictor, extra: np.ndarray) -> _Sums:
+    def _sums(self, family: Family, at: Predictor, extra: np.ndarray) -> _UnitSums:
         """Make one pass, which leaves the working weights in the graph's units."""
         graph, width = self.graph, self._rows.shape[1]
         data = graph.units, graph.link_levels, self._rows, self._y, self._prior, self._offset
         slopes, own = in_registers(at.slopes[1:], spare=1), at.effects[self._span] + at.slopes[0]
         places, rank = graph.link_places, graph.rank
 
-        def of_part(part: tuple[int, int]) -> _Sums:
+        def of_part(part: tuple[int, int]) -> _UnitSums:
             deviance = weigh_units(
                 *data, extra, slopes, at.effects, own, self._k, *family.codes, *part
             )
@@ -117,15 +117,15 @@ class SortedRows:
             sum_within_units(
                 graph.units, places, self._rows, self._k + 1, *part, self._means, gram, sums
             )
-            return _Sums(deviance, gram, sums)
+            return _UnitSums(deviance, gram, sums)
 
         deviance, gram, sums = 0.0, np.zeros((width, width)), np.zeros((rank, width))
         for part in self._run.map(of_part, self._parts):
             deviance, gram, sums = deviance + part[0], gram + part[1], sums + part[2]
         m = self._k + 1
-        return _Sums(deviance, np.tril(gram[:m, :m]) + np.tril(gram[:m, :m], -1).T, sums[:, :m])
+        return _UnitSums(deviance, np.tril(gram[:m, :m]) + np.tril(gram[:m, :m], -1).T, sums[:, :m])
 
-    def _step(self, at: Predictor, sums: _Sums) -> tuple[Start, float]:
+    def _step(self, at: Predictor, sums: _UnitSums) -> tuple[Start, float]:
         """Solve for the slopes, then the other factors, then the units. Also gives √Σw(Δη)²."""
         graph, totals = self.graph, self.graph.units.totals
         means, solved = self._means[:, : self._k + 1], graph.solve_by_place(sums.by_place)

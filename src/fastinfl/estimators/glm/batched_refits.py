@@ -7,12 +7,8 @@ plainly converge is given up, and left to the driver of real refits, which can t
 A refit is given by its move from the whole fit, in coordinates u in which the whole fit's
 information is the identity. A move of length 1 is thus one standard error, at a dispersion of 1.
 
-Each refit starts one step from the whole fit, and keeps stepping with the whole fit's information
-less the set's own. That is renewed only where it is seen to be stale. Any refit that does not
-plainly converge is given up, and left to the driver of real refits, which can tell why.
-
-As in a real fit, secants find where the misfit that is seen equals the misfit that θ allows, and
-that peak must beat the Poisson fit. A θ that moves far is left to a real refit.
+For a negative binomial, secants find θ as in a real fit, and that peak must beat the Poisson fit.
+A θ that moves far is left to a real refit.
 """
 
 import math
@@ -30,42 +26,40 @@ from ...executor import Executor
 from ...kernels import refitting
 from ...lazy import cached_property
 from ...model.model import Model, NotConverged
-from ...model.selection import Selection, Status
 from ...model.solution import FRAGILE
 from .family import Family, negative_binomial
-from .scoring import Problem
+from .scoring import TOLERANCE, Problem
 from .steps import Rows
-from .theta import Tally
+from .theta import Frequencies
 from .working import Working
 
 _NONE = np.empty(0)
 T = TypeVar("T")
 
-_MOST_PASSES = 12
-_TOLERANCE = 1e-9  # of a step's length in standard errors, as in a real fit
+_MOST_PASSES = 12  # beyond which a real refit is as quick
 _LEAST_INFORMATION = 1e-3  # the share of the whole fit's that must be left in every direction
 _SLOW = 0.05  # a step this long beside the last shows that the information is stale
 _NUDGE = 0.1  # standard errors, over which the change in the information is taken
 _WIDEST_BEND, _REFITS_PER_COLUMN = 60, 4  # within which that change repays its passes
 _FAR = 0.25  # of a log or a logit. Within it no weight that matters can vanish unseen
-_MOST_TRIALS = 10
-_THETA_TOLERANCE, _THETA_NUDGE, _FARTHEST = 1e-9, 1e-3, 0.7  # in log θ
+_MOST_TRIALS = 10  # of θ. Secants from the whole fit mostly take three
+_THETA_NUDGE, _FARTHEST = 1e-3, 0.7  # in log θ: for a slope; a doubling, which may change the peak
 _LARGEST_THETA = 20  # times the largest count: a real fit may take one far beyond for infinite
-_CLEAR_GAIN = 1e-3  # in the log likelihood
+_CLEAR_GAIN = 1e-3  # in the log likelihood, far above the rounding of its terms
 
 
-class Batch(NamedTuple):
+class RefitBatch(NamedTuple):
     """Refits as they stand. Each leaves out a set of ascending rows."""
 
     sets: Sets
     moves: np.ndarray
     thetas: np.ndarray
 
-    def pick(self, at: np.ndarray) -> "Batch":
-        return Batch(Sets.joined(self.sets.each(at)), self.moves[at], self.thetas[at])
+    def pick(self, at: np.ndarray) -> "RefitBatch":
+        return RefitBatch(Sets.joined(self.sets.each(at)), self.moves[at], self.thetas[at])
 
 
-class Sums(NamedTuple):
+class RefitSums(NamedTuple):
     """Over the rows that each refit keeps."""
 
     deviance: np.ndarray
@@ -75,8 +69,8 @@ class Sums(NamedTuple):
     scores: np.ndarray
     information: np.ndarray  # empty unless it was asked for
 
-    def merge(self, other: "Sums") -> "Sums":
-        added = Sums(*map(np.add, self, other))
+    def merge(self, other: "RefitSums") -> "RefitSums":
+        added = RefitSums(*map(np.add, self, other))
         return added._replace(farthest=np.maximum(self.farthest, other.farthest))
 
 
@@ -88,8 +82,7 @@ def _in_fours(lines: np.ndarray) -> np.ndarray:
 class Passes:
     """The work on one block. It holds no data, so it can go to a worker."""
 
-    selection: Selection
-    inspect: bool  # whether some rows may hold NaN
+    rows: Rows
     shift: np.ndarray
     maps: np.ndarray  # from [1, x] − shift to u, and in the last row to the whole fit's predictor
 
@@ -98,17 +91,17 @@ class Passes:
         solution = model.solution
         maps = np.vstack([solution.whiten, solution.slopes])[:, :-1].copy()
         maps[-1, 0] += solution.shift[-1]
-        return cls(model.selection, Status.MISSING in model.unused, solution.shift, maps)
+        return cls(Rows.of(model), solution.shift, maps)
 
     def coordinates(self, block: Block) -> np.ndarray:
         """The u of each row."""
         return self.maps[:-1, 0] + (block.x - self.shift[1:-1]) @ self.maps[:-1, 1:].T
 
     def _bound(
-        self, kernel: Callable[..., Any], family: Family, batch: Batch, block: Block
+        self, kernel: Callable[..., Any], family: Family, batch: RefitBatch, block: Block
     ) -> Callable[..., Any]:
         """One of the two kernels, with the arguments that they share."""
-        w, gone = self.selection.apply(block, self.inspect)[0], batch.sets.rows - block.start
+        w, gone = self.rows.weights(block)[0], batch.sets.rows - block.start
         offset = np.ascontiguousarray(block.further.get(OFFSET, _NONE))
         inside = (gone >= 0) & (gone < len(block))
         starts = np.r_[0, np.cumsum(inside)][batch.sets.starts]
@@ -116,7 +109,9 @@ class Passes:
         refits = batch.thetas, _in_fours(batch.moves), gone[inside], starts
         return partial(kernel, *rows, *family.codes[:2], *refits)
 
-    def sums(self, family: Family, batch: Batch, with_information: bool, block: Block) -> Sums:
+    def sums(
+        self, family: Family, batch: RefitBatch, with_information: bool, block: Block
+    ) -> RefitSums:
         count, rank = batch.moves.shape
         side = rank + -rank % 4
         sums, scores = np.zeros((count, refitting.SUMS)), np.zeros((count, side))
@@ -125,10 +120,10 @@ class Passes:
         upper = upper.reshape(-1, side, side)[:, :rank, :rank]
         deviance, pearson, farthest, misfit = sums.T
         information = upper + np.triu(upper, 1).transpose(0, 2, 1)
-        return Sums(deviance, pearson, farthest, misfit, scores[:, :rank], information)
+        return RefitSums(deviance, pearson, farthest, misfit, scores[:, :rank], information)
 
     def by_cluster(
-        self, family: Family, batch: Batch, directions: np.ndarray, clusters: np.ndarray,
+        self, family: Family, batch: RefitBatch, directions: np.ndarray, clusters: np.ndarray,
         count: int, block: Block,
     ) -> np.ndarray:  # fmt: skip
         """The scores along ``directions``, summed in each of ``count`` clusters.
@@ -145,7 +140,7 @@ class Passes:
 class Solved(NamedTuple):
     """A batch of refits. Only those that are ``settled`` have values that mean anything."""
 
-    batch: Batch
+    batch: RefitBatch
     settled: np.ndarray
     deviance: np.ndarray
     pearson: np.ndarray
@@ -178,16 +173,18 @@ class Together:
         """One pass."""
         return self.model.spec.source.reduce(function, merge, self.run, "Refitting")
 
-    def sums(self, family: Family, batch: Batch, with_information: bool) -> Sums:
-        return self.reduce(partial(self.passes.sums, family, batch, with_information), Sums.merge)
+    def sums(self, family: Family, batch: RefitBatch, with_information: bool) -> RefitSums:
+        return self.reduce(
+            partial(self.passes.sums, family, batch, with_information), RefitSums.merge
+        )
 
-    def _unmoved(self, sets: Sets) -> Batch:
+    def _unmoved(self, sets: Sets) -> RefitBatch:
         count = len(sets.sizes)
         moves = np.zeros((count, self.model.solution.rank))
-        return Batch(sets, moves, np.full(count, self.family.theta))
+        return RefitBatch(sets, moves, np.full(count, self.family.theta))
 
     @cached_property
-    def _whole(self) -> Sums:
+    def _whole(self) -> RefitSums:
         return self.sums(self._stepping, self._unmoved(Sets.of(np.empty((1, 0)))), True)
 
     @cached_property
@@ -199,7 +196,7 @@ class Together:
         return change / nudge
 
     def _second_order(self, moves: np.ndarray, inverses: np.ndarray) -> np.ndarray:
-        """Mend small first steps, so that one pass can confirm them.
+        """Second-order correction to the Newton step, in place, where that step is small.
 
         Returns the factor by which the steps after that are expected to shrink.
         """
@@ -231,7 +228,7 @@ class Together:
         It is still taken, so what counts for the coefficients is the next one. The sums are not
         formed again, and they move by the length over √n.
         """
-        tolerance = _TOLERANCE * np.sqrt(deviance / self.model.n)
+        tolerance = TOLERANCE * np.sqrt(deviance / self.model.n)
         leaves_sums = length <= tolerance * min(math.sqrt(self.model.n), 300)
         return (length <= tolerance) | (leaves_sums & (10 * length * shrink <= tolerance))
 
@@ -264,13 +261,13 @@ class Together:
         last = np.linalg.norm(batch.moves, axis=1)
         return self._converge(batch, inverses, last, expected, always_renew)
 
-    def resume(self, batch: Batch, inverses: np.ndarray) -> Solved:
+    def resume(self, batch: RefitBatch, inverses: np.ndarray) -> Solved:
         """From refits that had settled under a slightly different θ."""
         count = len(inverses)
         return self._converge(batch, inverses, np.full(count, np.inf), np.full(count, _SLOW), False)
 
     def _converge(
-        self, batch: Batch, inverses: np.ndarray, last: np.ndarray, expected: np.ndarray,
+        self, batch: RefitBatch, inverses: np.ndarray, last: np.ndarray, expected: np.ndarray,
         always_renew: bool,
     ) -> Solved:  # fmt: skip
         """After steps of length ``last``. It updates the moves and the ``inverses`` in place."""
@@ -297,14 +294,9 @@ class Together:
         return Solved(batch, settled, deviance, pearson, misfit, inverses)
 
 
-def _tally(rows: Rows, block: Block) -> Tally:
-    used = rows.used(block)
-    return Tally.of(block.y[used], block.w[used] if block.w.size else block.w)
-
-
-def _rises(tallies: list[Tally], solved: Solved) -> np.ndarray:
+def _rises(frequencies: list[Frequencies], solved: Solved) -> np.ndarray:
     """The log of the allowed misfit over that seen; NaN for the refits that were given up."""
-    allowed = list(map(Tally.allowed_misfit, tallies, solved.batch.thetas))
+    allowed = list(map(Frequencies.allowed_misfit, frequencies, solved.batch.thetas))
     return np.where(solved.settled, np.log(allowed / solved.misfit), np.nan)
 
 
@@ -312,21 +304,19 @@ class TogetherWithTheta(Together):
     """The ``deviance`` of a refit is the least that its rows can have under the whole fit's θ."""
 
     @cached_property
-    def _whole_tally(self) -> Tally:
-        rows = Rows(self.family, self.passes.selection, self.passes.inspect)
-        return self.reduce(partial(_tally, rows), Tally.merge)
+    def _whole_frequencies(self) -> Frequencies:
+        return self.reduce(partial(Frequencies.in_block, self.passes.rows), Frequencies.merge)
 
-    def _tallies(self, sets: Sets) -> list[Tally]:
+    def _frequencies(self, sets: Sets) -> list[Frequencies]:
         """Of the rows that each set leaves."""
-        (values, weights), (rows, back) = (
-            self._whole_tally,
-            np.unique(sets.rows, return_inverse=True),
-        )
+        values, weights = self._whole_frequencies
+        rows, back = np.unique(sets.rows, return_inverse=True)
         own = self.model.spec.source.take(rows, self.run)
         places, w = np.searchsorted(values, own.y), own.w if own.w.size else np.ones(len(own))
         members = Sets(back, sets.starts).each(range(len(sets.sizes)))
         return [
-            Tally(values, weights - np.bincount(places[at], w[at], len(values))) for at in members
+            Frequencies(values, weights - np.bincount(places[at], w[at], len(values)))
+            for at in members
         ]
 
     @cached_property
@@ -335,7 +325,7 @@ class TogetherWithTheta(Together):
         batch = self._unmoved(Sets.of(np.empty((2, 0))))
         batch.thetas[1] *= math.exp(_THETA_NUDGE)
         solved = self.resume(batch, np.linalg.inv(self._whole.information).repeat(2, axis=0))
-        return float(np.diff(_rises([self._whole_tally] * 2, solved))[0] / _THETA_NUDGE)
+        return float(np.diff(_rises([self._whole_frequencies] * 2, solved))[0] / _THETA_NUDGE)
 
     @cached_property
     def _poisson(self) -> Together | None:
@@ -347,32 +337,32 @@ class TogetherWithTheta(Together):
             return None
         return Together(model, self.count, self.run) if model.sigma else None
 
-    def _beats_poisson(self, tallies: list[Tally], solved: Solved) -> np.ndarray:
+    def _beats_poisson(self, frequencies: list[Frequencies], solved: Solved) -> np.ndarray:
         if self._poisson is None:
-            return np.zeros(len(tallies), bool)
+            return np.zeros(len(frequencies), bool)
         poisson, thetas = self._poisson.maximize(solved.batch.sets), solved.batch.thetas
-        saturated = list(map(Tally.saturated, tallies, thetas))
+        saturated = list(map(Frequencies.saturated, frequencies, thetas))
         gain = saturated + (poisson.deviance - solved.deviance) / 2
-        largest = [one.values[one.weights > _THETA_TOLERANCE].max(initial=1.0) for one in tallies]
+        largest = [one.values[one.weights > TOLERANCE].max(initial=1.0) for one in frequencies]
         return poisson.settled & (gain > _CLEAR_GAIN) & (thetas / largest < _LARGEST_THETA)
 
     def maximize(self, sets: Sets, always_renew: bool = False) -> Solved:
-        solved, tallies = super().maximize(sets), self._tallies(sets)
+        solved, frequencies = super().maximize(sets), self._frequencies(sets)
         batch, deviance = solved.batch, solved.deviance.copy()
-        rise, slope = _rises(tallies, solved), np.full(len(tallies), self._slope)
+        rise, slope = _rises(frequencies, solved), np.full(len(frequencies), self._slope)
         for _ in range(_MOST_TRIALS):
             move = -rise / slope
             near = np.abs(np.log(batch.thetas / self.family.theta) + move) < _FARTHEST
             solved.settled[:] &= near & (slope < 0)
-            if not len(at := np.flatnonzero(solved.settled & (np.abs(move) > _THETA_TOLERANCE))):
+            if not len(at := np.flatnonzero(solved.settled & (np.abs(move) > TOLERANCE))):
                 break
             batch.thetas[at] *= np.exp(move[at])
             trial = self.resume(batch.pick(at), solved.inverses[at])
             batch.moves[at] = trial.batch.moves
             for name in ("settled", "deviance", "inverses"):
                 getattr(solved, name)[at] = getattr(trial, name)
-            now = _rises([tallies[i] for i in at], trial)
+            now = _rises([frequencies[i] for i in at], trial)
             slope[at], rise[at] = (now - rise[at]) / move[at], now
-        settled = solved.settled & (np.abs(rise / slope) <= _THETA_TOLERANCE)
-        settled &= self._beats_poisson(tallies, solved)
+        settled = solved.settled & (np.abs(rise / slope) <= TOLERANCE)
+        settled &= self._beats_poisson(frequencies, solved)
         return solved._replace(settled=settled, deviance=deviance)

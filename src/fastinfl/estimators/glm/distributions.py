@@ -17,15 +17,15 @@ from .response import ResponseTotals
 
 _SEED = 19_960_901  # no common one, with which the responses themselves may have been drawn
 _FEW_COUNTS = 2  # expected in the median row, under which residuals lie on a few curves
-_GRID = np.linspace(-12, 12, 241)
+_GRID = np.linspace(-12, 12, 241)  # standard errors of a predictor, to integrate over
 _MASS = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()
 _SMALLEST = 1e-20  # of the probabilities that the grid can tell apart
-_CHUNK = 500
+_CHUNK = 500  # rows at a time, whose tails on the grid then stay in the cache
 _MOST_KURTOSIS = 100  # a row that expects next to nothing would swamp Pearson's statistic
 
 
 class Kind(Enum):
-    """The laws, by their names in a sentence."""
+    """The distributions, by their names in a sentence."""
 
     BINARY = "Bernoulli"
     BINOMIAL = "binomial"
@@ -34,9 +34,9 @@ class Kind(Enum):
     GAMMA = "gamma"
 
 
-@dataclass(frozen=True)
-class Law:
-    """A law of responses.
+@dataclass(eq=False)
+class Law(ResponseLaw):
+    """The Bernoulli, binomial, Poisson, negative binomial or gamma distribution of responses.
 
     If ``averaged``, a row of weight w is the mean of w draws, as a share of trials is. Otherwise
     it is one draw, and its weight says only how much it counts.
@@ -45,6 +45,10 @@ class Law:
     kind: Kind
     averaged: bool
     theta: float = math.inf  # of counts, whose variance is μ + μ²/θ
+
+    def __post_init__(self) -> None:
+        self.name, self.ignores_weights = f"the {self.kind.value} law", not self.averaged
+        self.can_fail = self.kind is not Kind.BINARY
 
     @property
     def _is_of_counts(self) -> bool:
@@ -56,7 +60,7 @@ class Law:
     def tails(
         self, y: np.ndarray, mean: np.ndarray, prior: np.ndarray, dispersion: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """P(Y ≤ y) and P(Y ≥ y). Only the gamma law has a ``dispersion``."""
+        """P(Y ≤ y) and P(Y ≥ y). Only the gamma has a ``dispersion``."""
         size = self._draws(prior)
         if self.kind is Kind.BINARY:
             return np.where(y == 1, 1.0, 1 - mean), np.where(y == 1, mean, 1.0)
@@ -82,16 +86,18 @@ class Law:
     def quantile_residuals(
         self, y: np.ndarray, mean: np.ndarray, prior: np.ndarray, dispersion: float
     ) -> np.ndarray:
-        """Dunn and Smyth's (1996) residuals, which are normal if the law holds. They are seeded."""
+        """Dunn and Smyth's (1996) randomized residuals, which should be normal. Seeded."""
         below, above = self.tails(y, mean, prior, dispersion)
-        share = np.random.default_rng(_SEED).random(len(y))  # of the step in a discrete law
+        share = np.random.default_rng(_SEED).random(
+            len(y)
+        )  # of the step in a discrete distribution
         lower = share * below + (1 - share) * (1 - above)
         upper = share * (1 - below) + (1 - share) * above
         size = -special.ndtri(np.minimum(lower, upper).clip(1e-300))  # the small tail has digits
         return np.where(lower < upper, -size, size)
 
     def moments(self, mean: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The variance at a dispersion of 1, and a discrete law's excess kurtosis."""
+        """The variance at a dispersion of 1, and a discrete distribution's excess kurtosis."""
         size = self._draws(prior)
         if self.kind is Kind.GAMMA:
             return mean**2 / size, np.full(len(mean), np.nan)
@@ -121,65 +127,11 @@ class Law:
             y = rng.binomial(np.rint(size).astype(np.int64), mean, shape) / size
         return (y - mean) * np.sqrt(prior / size / self.moments(mean, prior)[0])
 
-
-def _law_of(family: Family, totals: ResponseTotals) -> Law | None:
-    """What the family says of each response; None if it gives only a mean and a variance."""
-    if not family.can_separate:
-        return Law(Kind.GAMMA, True)
-    if family.is_binomial and totals.whole_responses:  # 0/1 data can have no other, even if quasi
-        return Law(Kind.BINARY, False)
-    averaged = totals.are_averages(family)
-    if not (family.fixes_dispersion and (averaged or totals.whole_responses)):
-        return None
-    if math.isnan(family.theta):
-        return Law(Kind.BINOMIAL if family.is_binomial else Kind.POISSON, averaged)
-    return Law(Kind.NEGATIVE_BINOMIAL, False, family.theta)
-
-
-@dataclass(frozen=True)
-class Responses:
-    """What a family says of the responses of one fit."""
-
-    family: Family
-    law: Law | None  # None if it gives only a mean and a variance
-
-    @property
-    def are_shares(self) -> bool:
-        return self.family.is_binomial
-
-    def variance(self, mean: np.ndarray) -> np.ndarray:
-        """Of a share or a count, at a weight and a dispersion of 1."""
-        if self.are_shares:
-            return mean * (1 - mean)
-        return mean if math.isnan(self.family.theta) else mean * (1 + mean / self.family.theta)
-
-    def are_coarse(self, y: np.ndarray, mean: np.ndarray, prior: np.ndarray) -> bool:
-        """Whether they take so few values that a single residual tells little."""
-        law = self.law
-        if not self.family.can_separate or (law and law.kind is Kind.BINARY):
-            return self.family.can_separate
-        if law is None and y.min() > 0:
-            return False  # amounts, and not counts
-        counts = np.minimum(mean, 1 - mean) if self.are_shares else mean
-        return bool(np.median(counts * (1 if law and not law.averaged else prior)) < _FEW_COUNTS)
-
-
-def responses_of(model: Model) -> Responses:
-    return Responses(model.state.family, _law_of(model.state.family, model.state.responses))
-
-
-class FamilyLaw(ResponseLaw):
-    """The Bernoulli, binomial, Poisson, negative binomial or gamma law."""
-
-    def __init__(self, law: Law) -> None:
-        self._law, self.name = law, f"the {law.kind.value} law"
-        self.can_fail, self.ignores_weights = law.kind is not Kind.BINARY, not law.averaged
-
-    def _under(self, fit: Model) -> Law:
+    def _under(self, fit: Model) -> "Law":
         """A refit has its own θ: that of the whole fit is lowered by the very rows to be tested."""
-        if self._law.kind is Kind.NEGATIVE_BINOMIAL:
-            return replace(self._law, theta=fit.state.family.theta)
-        return self._law
+        if self.kind is Kind.NEGATIVE_BINOMIAL:
+            return replace(self, theta=fit.state.family.theta)
+        return self
 
     def normal_scores(self, fit: Model, rows: Predicted) -> np.ndarray:
         law = self._under(fit)
@@ -192,7 +144,7 @@ class FamilyLaw(ResponseLaw):
 
     @np.errstate(over="ignore", invalid="ignore")  # far out in X, a mean may be infinite
     def test(self, fit: Model, rows: Predicted, run: Executor) -> tuple[np.ndarray, np.ndarray]:
-        """The law's tails, averaged over the error of the predictor where a row is outside."""
+        """The tails, averaged over the error of the predictor where a row is outside."""
         law, family, dispersion = self._under(fit), fit.state.family, fit.sigma**2 or 1e-300
         # Maximum likelihood takes no account of the parameters spent, as RSS/n takes none.
         law = replace(law, theta=law.theta * fit.df_resid / fit.n)
@@ -232,3 +184,49 @@ class FamilyLaw(ResponseLaw):
 
     def draw(self, fit: Model, rows: Predicted, runs: int, rng: np.random.Generator) -> np.ndarray:
         return self._under(fit).draw_residuals(rows.expected, rows.prior, fit.sigma**2, runs, rng)
+
+
+def _law_of(family: Family, totals: ResponseTotals) -> Law | None:
+    """What the family says of each response; None if it gives only a mean and a variance."""
+    if not family.can_separate:
+        return Law(Kind.GAMMA, True)
+    if family.is_binomial and totals.whole_responses:  # 0/1 data can have no other, even if quasi
+        return Law(Kind.BINARY, False)
+    averaged = totals.are_averages(family)
+    if not (family.fixes_dispersion and (averaged or totals.whole_responses)):
+        return None
+    if math.isnan(family.theta):
+        return Law(Kind.BINOMIAL if family.is_binomial else Kind.POISSON, averaged)
+    return Law(Kind.NEGATIVE_BINOMIAL, False, family.theta)
+
+
+@dataclass(frozen=True)
+class Responses:
+    """What a family says of the responses of one fit."""
+
+    family: Family
+    law: Law | None  # None if it gives only a mean and a variance
+
+    @classmethod
+    def of(cls, model: Model) -> "Responses":
+        return cls(model.state.family, _law_of(model.state.family, model.state.responses))
+
+    @property
+    def are_shares(self) -> bool:
+        return self.family.is_binomial
+
+    def variance(self, mean: np.ndarray) -> np.ndarray:
+        """Of a share or a count, at a weight and a dispersion of 1."""
+        if self.are_shares:
+            return mean * (1 - mean)
+        return mean if math.isnan(self.family.theta) else mean * (1 + mean / self.family.theta)
+
+    def are_coarse(self, y: np.ndarray, mean: np.ndarray, prior: np.ndarray) -> bool:
+        """Whether they take so few values that a single residual tells little."""
+        law = self.law
+        if not self.family.can_separate or (law and law.kind is Kind.BINARY):
+            return self.family.can_separate
+        if law is None and y.min() > 0:
+            return False  # amounts, and not counts
+        counts = np.minimum(mean, 1 - mean) if self.are_shares else mean
+        return bool(np.median(counts * (1 if law and not law.averaged else prior)) < _FEW_COUNTS)

@@ -1,4 +1,4 @@
-"""The estimator of generalized linear models. Its model's ``state`` is a `Likelihood`."""
+"""The estimator of generalized linear models. Its model's ``state`` is a `GlmState`."""
 
 import math
 from dataclasses import replace
@@ -13,7 +13,7 @@ from ...model.model import Model, NotConverged, Separated, Specification
 from ...model.selection import Status, united
 from ...model.variance import Covariance, Variance
 from .deleter import GlmDeleter, NegativeBinomialDeleter
-from .distributions import FamilyLaw, Responses, responses_of
+from .distributions import Law, Responses
 from .family import Family
 from .response import ResponseTotals
 from .scoring import Problem
@@ -89,12 +89,11 @@ class Glm(Estimator):
     def deviance(self, model: Model) -> float:
         return model.state.deviance
 
-    def law(self, model: Model, run: Executor) -> FamilyLaw | None:
-        law = self.responses(model, run).law
-        return FamilyLaw(law) if law else None
+    def law(self, model: Model, run: Executor) -> Law | None:
+        return Responses.of(model).law
 
     def responses(self, model: Model, run: Executor) -> Responses:
-        return responses_of(model)
+        return Responses.of(model)
 
     def headline(self, model: Model, name: str, size: str) -> str:
         dispersion = "" if self.fixes_dispersion else f", dispersion {model.sigma**2:.4g}"
@@ -106,9 +105,10 @@ class Glm(Estimator):
     def doubts(self, model: Model) -> list[str]:
         binomial, said = self._family.is_binomial, []
         if dropped := model.unused.get(Status.NO_VARIATION):
+            also = " or always 1" if binomial else ""
             said.append(
                 f"Dropped {dropped:,} of {model.n_rows:,} rows in absorbed levels whose response "
-                f"is always 0{' or always 1' * binomial}. They say nothing of the coefficients, "
+                f"is always 0{also}. They say nothing of the coefficients, "
                 "and have the status 'no_variation'."
             )
         totals = model.state.responses
@@ -168,7 +168,7 @@ class ObservedInformation(Variance):
     def of(self, model: Model) -> Covariance:
         """Newton's working rows have that information, and the same scores."""
         spec, state = replace(model.spec, variance=self._kind), model.state
-        rows = Rows(state.family.for_steps(), spec.selection, Status.MISSING in model.unused)
+        rows = replace(Rows.of(model), family=state.family.for_steps())
         step = plain_step(spec, rows, state.predictor, math.inf, spec.run)
         if step is None:
             raise NotConverged("The observed information is not finite. Use fit or fit_formula.")

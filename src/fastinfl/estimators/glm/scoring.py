@@ -19,11 +19,11 @@ from .family import Family
 from .response import check_response, rows_without_variation, whole_response
 from .separation import STILL, lost_weight, moves_of, separation
 from .steps import Rows, Step, absorbed_step, plain_step
-from .working import Guess, Likelihood, Predictor
+from .working import GlmState, Guess, Predictor
 
-_MOST_STEPS, _MOST_HALVINGS = 200, 40
-_TOLERANCE = 1e-9  # of a step's length, in standard errors
-_MAX_PREDICTOR_ROUNDING = 1e-2  # of a log or a logit
+_MOST_STEPS, _MOST_HALVINGS = 200, 40  # a start can be a hundred logs off; 2⁻⁴⁰ is rounding
+TOLERANCE = 1e-9  # of a step, in standard errors or in log θ: far below what a deletion moves
+_MAX_PREDICTOR_ROUNDING = 1e-2  # of a log or a logit: 1% of a mean or of the odds
 _FIRST_CHECK, _CHECK_EVERY = 8, 3  # for separation; nearly all fits end sooner
 _SLOW = 0.5  # of a step beside the last. Near a maximum it is far less, and in separation e^(−½)
 
@@ -93,10 +93,10 @@ class _Scoring:
         start = self._halving(flat, first.proposal, 1.0, plain.deviance if plain else math.inf)
         return start or plain
 
-    def from_nearby(self, rows: SortedRows, known: Likelihood | None) -> Step | None:
+    def from_nearby(self, rows: SortedRows, known: GlmState | None) -> Step | None:
         """Start where the quick steps end. None if they or the general ones meet any trouble."""
         start = known.predictor if known else self._guess()
-        near = rows.approach(self._rows.family, start, _TOLERANCE)
+        near = rows.approach(self._rows.family, start, TOLERANCE)
         if near is None or (known and known.aliased != near.aliased):
             return None
         try:
@@ -104,7 +104,7 @@ class _Scoring:
         except InputError:
             return None
 
-    def from_known(self, known: Likelihood) -> Step | None:
+    def from_known(self, known: GlmState) -> Step | None:
         """Start warm. None if that fails."""
         step, aliased = self._step(known.predictor), known.aliased
         if step and step.aliased != aliased:  # old weights may only feign the loss of a column
@@ -162,7 +162,7 @@ class _Scoring:
             scale = math.sqrt(step.deviance / step.reduction.n)
             rounding = 100 * step.design.solution.root_noise
             stalled = last is not None and last.length / 2 <= step.length <= rounding
-            if (step.length <= _TOLERANCE * scale or stalled) and not self._is_swamped(step):
+            if (step.length <= TOLERANCE * scale or stalled) and not self._is_swamped(step):
                 if _is_still(step) or self._is_settled(step):
                     return step
             elif _is_time_to_check(count, last if is_warm else None, step):
@@ -183,13 +183,14 @@ class _Scoring:
 
     def _no_convergence(self) -> NotConverged:
         family, has_offset = self._rows.family, OFFSET in self._spec.source.further
-        link = family.link.name
+        advice = ", and for a category that is all but separated." if family.can_separate else "."
+        if family.link.has_units:
+            advice += " Or try link 'log'."
+        if family.link.name == "log" and has_offset:
+            advice += " For an exposure, the offset is its log."
         return NotConverged(
-            f"The {family.name} fit with the {link} link does not converge. Look for gross "
-            "values in the predictors or the offset"
-            + (", and for a category that is all but separated." if family.can_separate else ".")
-            + " Or try link 'log'." * (family.link.has_units)
-            + " For an exposure, the offset is its log." * (link == "log" and has_offset)
+            f"The {family.name} fit with the {family.link.name} link does not converge. Look for "
+            f"gross values in the predictors or the offset{advice}"
         )
 
 
@@ -249,15 +250,15 @@ class Problem:
             return None
         return SortedRows(source, self.rows(self._family), _shift_of(source), self.run)
 
-    def maximize(self, family: Family, start: Likelihood | None) -> Step:
+    def maximize(self, family: Family, start: GlmState | None) -> Step:
         """Iterate to the maximum of the likelihood, from ``start`` if there is one."""
         iterations = _Scoring(self.spec, self.rows(family.for_steps()), self._typical, self.run)
         step = iterations.from_nearby(self._sorted, start) if self._sorted else None
         step = step or (iterations.from_known(start) if start else None)
         return step or iterations.from_scratch()
 
-    def likelihood(self, family: Family, step: Step) -> Likelihood:
-        return Likelihood(family, step.deviance, step.start, step.aliased, self._responses)
+    def state(self, family: Family, step: Step) -> GlmState:
+        return GlmState(family, step.deviance, step.start, step.aliased, self._responses)
 
     def model(self, family: Family, step: Step) -> Model:
         """The model at a maximum. It has Fisher's weights, and keeps no copy of a file."""
@@ -265,5 +266,5 @@ class Problem:
         if observed or self.spec.source is not self._given:
             iterations = _Scoring(spec, self.rows(family), self._typical, self.run)
             step = iterations.last_step(step.proposal if observed else step.start, step.aliased)
-        found = self.likelihood(family, step)
+        found = self.state(family, step)
         return Model(spec, step.source, step.reduction, step.design, step.effects, state=found)

@@ -22,7 +22,7 @@ from .working import Predictor, Working
 
 _MOVING = 5e-3  # separated rows move by about 1 in a step, and by 1/η or less with other links
 STILL = 1e-5  # of a predictor: far under any such move, and far over rounding
-_SETTLED = 1e-7  # of a row's own predictor
+_SETTLED = 1e-7  # of a row's own predictor: the precision of the estimate
 _LOST = 1e-20  # of the mean weight. A lighter row is under ten digits down in the factor
 _SPARE = 0.1  # of a residual, which no rounding explains
 
@@ -83,9 +83,7 @@ def keeps_sides(rows: Rows, shift: np.ndarray, errors: np.ndarray, block: Block)
 
 def _driving_columns(source: Source, direction: Predictor) -> list[str]:
     x = source.sample().x
-    spreads = (
-        np.ptp(x[np.isfinite(x).all(axis=1)], axis=0) if np.isfinite(x).all(axis=1).any() else 0
-    )
+    spreads = np.ptp(x, axis=0) if len(x := x[np.isfinite(x).all(axis=1)]) else 0
     sizes = np.abs(direction.slopes[1:]) * np.where(spreads > 0, spreads, 1.0)
     order = np.argsort(-sizes, kind="stable")
     return [source.names[j] for j in order if sizes[j] > 100 * STILL]

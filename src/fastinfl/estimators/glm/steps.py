@@ -13,9 +13,9 @@ from ...kernels.reweighting import reduce_working_rows
 from ...model.absorbing import absorb
 from ...model.effects import Effects
 from ...model.estimator import DEVIANCE_RESIDUAL
-from ...model.model import Specification
+from ...model.model import Model, Specification
 from ...model.reduction import Reduction, check_range, counted, factor_by, factor_of, merge
-from ...model.selection import Selection
+from ...model.selection import Selection, Status
 from ...model.solution import Design, Solution, settle
 from .family import Family
 from .working import Predictor, Working
@@ -43,21 +43,23 @@ class Step(NamedTuple):
         return int(self.design.aliased.sum())
 
 
-def slopes_about(shift: np.ndarray, solution: Solution, own_shift: np.ndarray) -> np.ndarray:
+def _slopes_about(shift: np.ndarray, solution: Solution, own_shift: np.ndarray) -> np.ndarray:
     """The slopes on [1, x] − ``shift`` of a solution on [1, x, y] − ``own_shift``."""
     slopes = solution.slopes[:-1].copy()
     slopes[0] += own_shift[-1] + slopes[1:] @ (shift - own_shift)[1:-1]
     return slopes
 
 
-class _Sums(NamedTuple):
+class _WorkingSums(NamedTuple):
     reduction: Reduction
     deviance: float
     least_weight: float
 
-    def merge(self, other: "_Sums") -> "_Sums":
+    def merge(self, other: "_WorkingSums") -> "_WorkingSums":
         least = min(self.least_weight, other.least_weight)
-        return _Sums(merge(self.reduction, other.reduction), self.deviance + other.deviance, least)
+        return _WorkingSums(
+            merge(self.reduction, other.reduction), self.deviance + other.deviance, least
+        )
 
 
 @dataclass(frozen=True)
@@ -68,11 +70,19 @@ class Rows:
     selection: Selection
     inspect: bool  # whether some may hold NaN
 
+    @classmethod
+    def of(cls, model: Model) -> "Rows":
+        return cls(model.state.family, model.selection, Status.MISSING in model.unused)
+
+    def weights(self, block: Block) -> tuple[np.ndarray, np.ndarray | None]:
+        """Zero for the rows that are not in use, and any statuses."""
+        return self.selection.apply(block, self.inspect)
+
     def used(self, block: Block) -> np.ndarray | slice:
         return self.selection.used(block, self.inspect)
 
-    def reduce(self, at: Predictor, block: Block) -> _Sums:
-        w, codes = self.selection.apply(block, self.inspect)
+    def reduce(self, at: Predictor, block: Block) -> _WorkingSums:
+        w, codes = self.weights(block)
         working = Working(self.family, at)
         if block.coded:
             rows, used = working(block), slice(None) if codes is None else codes == 0
@@ -83,7 +93,9 @@ class Rows:
         else:
             kernel = working.bound(reduce_working_rows, block, w)
             r, peak, (deviance, least) = factor_by(kernel, len(block), len(at.shift))
-        return _Sums(Reduction(r, at.shift, peak, counted(codes, len(block))), deviance, least)
+        return _WorkingSums(
+            Reduction(r, at.shift, peak, counted(codes, len(block))), deviance, least
+        )
 
     def deviance(self, block: Block) -> float:
         return float(np.square(block.further[DEVIANCE_RESIDUAL][self.used(block)]).sum())
@@ -101,13 +113,13 @@ def plain_step(
     """One fused pass. None if the deviance is not below ``ceiling``."""
     source = spec.source
     reduction, deviance, least = source.reduce(
-        partial(rows.reduce, at), _Sums.merge, run, "Fitting"
+        partial(rows.reduce, at), _WorkingSums.merge, run, "Fitting"
     )
     if not (deviance < ceiling and np.isfinite(reduction.r).all()):
         return None
     check_range(source, reduction)
     design = settle(reduction.r, at.shift, source.origin, spec.intercept, spec.force_intercept)
-    slopes = slopes_about(at.shift, design.solution, design.solution.shift)
+    slopes = _slopes_about(at.shift, design.solution, design.solution.shift)
     length = float(np.linalg.norm(reduction.r[:, :-1] @ (slopes - at.slopes)))
     working = Working(rows.family, at).rows_of(source)
     proposal = Predictor(at.shift, slopes)
@@ -124,7 +136,7 @@ def absorbed_step(
         return None
     found = absorb(replace(spec, source=working), run)
     solution, demeaning, k = found.design.solution, found.demeaning, len(at.shift) - 2
-    slopes = slopes_about(at.shift, solution, np.r_[0.0, demeaning.centre[: k + 1]])
+    slopes = _slopes_about(at.shift, solution, np.r_[0.0, demeaning.centre[: k + 1]])
     effects = demeaning.values[:, k] - demeaning.values[:, :k] @ slopes[1:]
     proposal = Predictor(at.shift, slopes, effects, demeaning.numbering)
     squares, least = zip(

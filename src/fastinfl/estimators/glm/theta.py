@@ -19,30 +19,35 @@ from ...design.source import Block
 from ...model.estimator import MEAN, OBSERVED, PRIOR
 from ...model.model import NotConverged, Separated
 from .family import Family, negative_binomial
-from .scoring import Problem
+from .scoring import TOLERANCE, Problem
 from .steps import Rows, Step
 from .working import Working
 
-_MOST_TRIALS = 100
-_TOLERANCE, _LONGEST_MOVE = 1e-9, 1.5  # in log θ
+_MOST_TRIALS = 100  # enough to cross any range of θ, and then to bisect
+_LONGEST_MOVE = 1.5  # in log θ, over which the last coefficients are still a good start
 _ROUNDING = 1e-12  # of the log of the ratio
 _NEARLY_POISSON = 100  # θ over the largest count, beyond which the slope is linear in 1/θ
 _SERIES_FROM = 100  # where Stirling's series takes over from differences that would cancel
 
 
-class Tally(NamedTuple):
+class Frequencies(NamedTuple):
     """The distinct responses and their weights, which spare a gamma function for each row."""
 
     values: np.ndarray
     weights: np.ndarray
 
     @classmethod
-    def of(cls, y: np.ndarray, w: np.ndarray) -> "Tally":
+    def of(cls, y: np.ndarray, w: np.ndarray) -> "Frequencies":
         values, back = np.unique(y, return_inverse=True)
         return cls(values, np.bincount(back, w if w.size else None))
 
-    def merge(self, other: "Tally") -> "Tally":
-        return Tally.of(np.r_[self.values, other.values], np.r_[self.weights, other.weights])
+    @classmethod
+    def in_block(cls, rows: Rows, block: Block) -> "Frequencies":
+        used = rows.used(block)
+        return cls.of(block.y[used], block.w[used] if block.w.size else block.w)
+
+    def merge(self, other: "Frequencies") -> "Frequencies":
+        return Frequencies.of(np.r_[self.values, other.values], np.r_[self.weights, other.weights])
 
     def allowed_misfit(self, theta: float) -> float:
         y, x = self.values, self.values + theta
@@ -54,7 +59,7 @@ class Tally(NamedTuple):
         return float(self.weights @ terms)
 
     def saturated(self, theta: float) -> float:
-        """The log likelihood at μ = y, less that of Poisson's law."""
+        """The log likelihood at μ = y, less that of Poisson's distribution."""
         y, x = self.values, self.values + theta
         terms = _stirling_error(x) - _stirling_error(np.array(theta)) - np.log1p(y / theta) / 2
         return float(self.weights @ terms)
@@ -63,11 +68,6 @@ class Tally(NamedTuple):
 def _stirling_error(x: np.ndarray) -> np.ndarray:
     direct = special.gammaln(x) - (x - 0.5) * np.log(x) + x - math.log(2 * math.pi) / 2
     return np.where(x < _SERIES_FROM, direct, (1 / 12 - (1 / x) ** 2 / 360) / x)
-
-
-def _tally(rows: Rows, block: Block) -> Tally:
-    used = rows.used(block)
-    return Tally.of(block.y[used], block.w[used] if block.w.size else block.w)
 
 
 def _seen_misfit(rows: Rows, block: Block) -> float:
@@ -91,28 +91,34 @@ class _Trial(NamedTuple):
     rise: float  # the log of the allowed misfit over that seen: positive if a larger θ is likelier
 
 
-class _Profile:
+class _ProfileLikelihood:
     """The likelihood as a function of θ alone. Each trial starts from the last."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._start = problem, problem.spec.start
-        tally = partial(_tally, problem.rows(negative_binomial(math.inf)))
-        self._tally = problem.spec.source.reduce(tally, Tally.merge, problem.run, "Checking")
-        self.nearly_poisson = _NEARLY_POISSON * max(1.0, self._tally.values[-1])
+        frequencies = partial(Frequencies.in_block, problem.rows(negative_binomial(math.inf)))
+        self._frequencies = problem.spec.source.reduce(
+            frequencies, Frequencies.merge, problem.run, "Checking"
+        )
+        self.nearly_poisson = _NEARLY_POISSON * max(1.0, self._frequencies.values[-1])
 
     def at(self, theta: float) -> _Trial:
-        problem, family, tally = self._problem, negative_binomial(theta), self._tally
+        problem, family, frequencies = self._problem, negative_binomial(theta), self._frequencies
         step = problem.maximize(family, self._start)
-        self._start = problem.likelihood(family, step)
+        self._start = problem.state(family, step)
         working = Working(family, step.proposal).rows_of(problem.spec.source)
         seen = sum(working.map(partial(_seen_misfit, problem.rows(family)), problem.run, "Fitting"))
-        allowed = tally.weights @ tally.values if theta == math.inf else tally.allowed_misfit(theta)
+        allowed = (
+            frequencies.weights @ frequencies.values
+            if theta == math.inf
+            else frequencies.allowed_misfit(theta)
+        )
         return _Trial(family, step, math.log(allowed / seen) if seen else math.inf)
 
     def gain(self, trial: _Trial, poisson: _Trial) -> float:
         """The log likelihood, less that of the Poisson fit."""
         fall = poisson.step.deviance - trial.step.deviance
-        return self._tally.saturated(trial.family.theta) + fall / 2
+        return self._frequencies.saturated(trial.family.theta) + fall / 2
 
     def climb(self, theta: float, limit: float = math.inf) -> _Trial | None:
         """The nearest peak uphill; None if the likelihood still rises beyond ``limit``."""
@@ -126,7 +132,7 @@ class _Profile:
             if last:
                 slope = (rise - last[1]) / (at - last[0])
                 move = -rise / slope if slope < 0 else math.copysign(math.inf, rise)
-            if abs(rise) < _ROUNDING or (last and min(abs(move), high - low) < _TOLERANCE):
+            if abs(rise) < _ROUNDING or (last and min(abs(move), high - low) < TOLERANCE):
                 return trial
             last, at = (at, rise), at + min(max(move, -_LONGEST_MOVE), _LONGEST_MOVE)
             at = at if low < at < high else (low + high) / 2
@@ -136,12 +142,12 @@ class _Profile:
         )
 
 
-def _poisson_limit(profile: _Profile) -> _Trial | None:
+def _poisson_limit(profile: _ProfileLikelihood) -> _Trial | None:
     try:
         return profile.at(math.inf)
     except Separated:  # then the data are so for every θ
         raise
-    except NotConverged:  # a gross count can defeat Poisson's law, and not a wider one
+    except NotConverged:  # a gross count can defeat Poisson's distribution, and not a wider one
         return None
 
 
@@ -151,10 +157,10 @@ def maximize_with_theta(problem: Problem) -> tuple[Family, Step]:
     The slope at the Poisson fit does not settle whether θ is finite. A few large counts that are
     fitted closely make a peak there, however much the others vary. So the peaks are compared.
     """
-    profile, known = _Profile(problem), problem.spec.start
+    profile, known = _ProfileLikelihood(problem), problem.spec.start
     start = known.family.theta if known and known.family.theta < profile.nearly_poisson else 1.0
     poisson = _poisson_limit(profile)
-    is_peak = poisson is not None and poisson.rise > -_TOLERANCE
+    is_peak = poisson is not None and poisson.rise > -TOLERANCE
     best = profile.climb(start, profile.nearly_poisson if is_peak else math.inf)
     if poisson and (best is None or profile.gain(best, poisson) <= 0):
         best = poisson if is_peak else profile.climb(profile.nearly_poisson)

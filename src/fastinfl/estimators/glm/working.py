@@ -119,7 +119,7 @@ class Working:
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class GlmState:
     """What a GLM knows beyond its last least-squares problem."""
 
     family: Family

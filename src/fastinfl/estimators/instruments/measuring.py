@@ -14,13 +14,10 @@ from ...deletion.single.measuring import NAMED_ONLY, Audit, Corrections, Measure
 from ...design.source import Block
 from ...executor import Executor
 from ...kernels.instruments import LINES, TwoStages, measure_two_stages
-from ...kernels.tiles import aligned
 from ...model.model import Model
 from ...model.selection import Status, in_use
 from ...model.solution import FRAGILE_IN_SEARCH
 from .stages import ALL_X, RAW_Y
-
-_NO_EFFECTS = np.empty(0)
 
 
 def _constants(model: Model) -> TwoStages:
@@ -50,10 +47,8 @@ def _by_refit(model: Model, row: np.ndarray, refitter: Refitter, run: Executor) 
     )
     block, root = model.source.take(row, run), np.sqrt(before.prior[0])
     z = np.r_[1.0, block.further[ALL_X][0], 0.0] - model.state.reduction.shift
-    x, absorbed = (
-        root * z @ model.state.structural(model.solution)[0],
-        model.absorbed_leverage(block)[0],
-    )
+    x = root * z @ model.state.structural(model.solution)[0]
+    absorbed = model.absorbed_leverage(block)[0]
     error, press = (root * (one.observed - one.expected)[0] for one in (before, after))
     move = model.solution.in_q((model.solution.slopes - rest.solution.slopes)[None])[0]
     named, dfbeta = np.square(move[model.first_named :]).sum(), model.coef - rest.coef
@@ -70,8 +65,8 @@ def _by_refit(model: Model, row: np.ndarray, refitter: Refitter, run: Executor) 
         return np.r_[lines, dfbeta * per_sigma / model.unit_errors, dfbeta]
 
 
-class TwoStageMeasurer:
-    """It is used as `Measurer` is, whose lines come first in its output."""
+class TwoStageMeasurer(Measurer):
+    """The lines of the second stage come first in its output, and then those of both stages."""
 
     def __init__(
         self,
@@ -81,15 +76,22 @@ class TwoStageMeasurer:
         tallies: Sequence[tuple[str, float, float]] = (),
     ) -> None:
         k, count = len(model.names), len(LINES)
-        self._lines = {name: np.array([line]) for line, name in enumerate(LINES)}
-        self._lines |= {"dfbetas": count + np.arange(k), "dfbeta": count + k + np.arange(k)}
-        self.names, self.corrections, self._tallies = list(names), corrections, tallies
-        shared = [name for name in names if name not in self._lines]
-        others = [tally for tally in tallies if tally[0] not in self._lines]
-        self._second_stage = Measurer(model, shared, corrections, others)
-        self._own = [name for name in names if name in self._lines]
-        self.height = self._second_stage.height + len(self._lines_of(self._own))
-        self._constants, self._effects = _constants(model), model.effects
+        known = {name: [line] for line, name in enumerate(LINES)}
+        known |= {
+            "dfbetas": [*range(count, count + k)],
+            "dfbeta": [*range(count + k, count + 2 * k)],
+        }
+        others = [tally for tally in tallies if tally[0] not in known]
+        super().__init__(model, [name for name in names if name not in known], corrections, others)
+        self.names, self._tallies, self._first = list(names), tallies, self.height
+        self._own: dict[str, int | slice] = {}
+        lines: list[int] = []
+        for name in dict.fromkeys([*names, *(tally[0] for tally in tallies)]):
+            if name in known:
+                start, lines = len(lines), lines + known[name]
+                self._own[name] = start if name in LINES else slice(start, len(lines))
+        self._own_lines, self.height = np.array(lines, np.int64), self._first + len(lines)
+        self._constants = _constants(model)
 
     @staticmethod
     def amended(model: Model, known: Corrections, run: Executor) -> Corrections:
@@ -102,81 +104,41 @@ class TwoStageMeasurer:
             codes = np.where(codes == Status.LEVERAGE_ONE, codes, status).astype(np.uint8)
         return replace(known, codes=codes, own=own)
 
-    def _lines_of(self, names: Sequence[str]) -> np.ndarray:
-        return np.concatenate([np.empty(0, np.int64), *(self._lines[name] for name in names)])
-
-    def _named(self, names: Sequence[str], out: np.ndarray) -> dict[str, np.ndarray]:
-        edges = np.cumsum([0, *(len(self._lines[name]) for name in names)])
-        parts = [out[edges[i] : edges[i + 1]] for i in range(len(names))]  # lazy ones stay lazy
-        return {n: part[0] if n in LINES else part.T for n, part in zip(names, parts, strict=False)}
-
     def columns(self, out: np.ndarray, length: int) -> dict[str, np.ndarray]:
-        found = self._second_stage.columns(out, length)
-        found |= self._named(self._own, out[self._second_stage.height :, :length])
-        return {name: found[name] for name in self.names}
+        found, own = super().columns(out, length), out[self._first :, :length]
+        return {
+            name: found[name] if name in found else own[self._own[name]].T for name in self.names
+        }
 
     def _write(
-        self, names: Sequence[str], block: Block, rows: np.ndarray, status: np.ndarray,
-        out: np.ndarray, offset: int,
-    ) -> np.ndarray:  # fmt: skip
-        """``status`` is that of the block's ``rows``. Returns those that are fragile."""
-        absorbed = self._effects.leverage(block) if self._effects else _NO_EFFECTS
-        lines, fragile = self._lines_of(names), np.empty(len(block), np.int64)
+        self, block: Block, w: np.ndarray, codes: np.ndarray | None, mine: slice | np.ndarray,
+        patched: np.ndarray, out: np.ndarray, status: np.ndarray, offset: int,
+    ) -> Audit:  # fmt: skip
+        first, out = np.split(out, [self._first])
+        audit = super()._write(block, w, codes, mine, patched, first, status, offset)
+        absorbed = self._effects.leverage(block) if self._effects else np.empty(0)
         x, y = block.further[ALL_X], np.ascontiguousarray(block.further[RAW_Y])
+        fragile, lines = np.empty(len(block), np.int64), self._own_lines
         count = measure_two_stages(
             x, y, block.w, absorbed, self._constants, lines, out, offset, fragile
         )
-        own, fragile, known = (
-            out[:, offset : offset + len(block)],
-            fragile[:count],
-            self.corrections,
-        )
+        span, fragile = slice(offset, offset + len(block)), fragile[:count]
+        own, status = out[:, span], status[span]
         if status.any():
             is_blank = ~in_use(status) | (status == Status.LEVERAGE_ONE)
-            own[:, is_blank] = np.nan
+            own[:, is_blank], fragile = np.nan, fragile[~is_blank[fragile]]
             pinned = np.flatnonzero(absorbed == 1)
-            pinned, scales = pinned[in_use(status[pinned])], self._constants.scales
-            for name, values in self._named(names, own).items():
-                if name in NAMED_ONLY:
-                    values[pinned] = 0.0 if name in LINES else 0 * scales
-            fragile = fragile[~is_blank[fragile]]
-        if len(known.rows):
-            patched = np.flatnonzero(np.isin(rows, known.rows))
-            own[:, patched] = known.own[np.searchsorted(known.rows, rows[patched])][:, lines].T
-        return rows[fragile]
-
-    def _counts(self, block: Block, status: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """Of the rows outside each tally's limits."""
-        if not (names := [name for name, _, _ in self._tallies if name in self._lines]):
-            return others
-        out = aligned(len(self._lines_of(names)), len(block))
-        self._write(names, block, block.positions(), status, out, 0)
-        values, rest, counts = self._named(names, out[:, : len(block)]), iter(others), []
+            pinned, zeros = pinned[in_use(status[pinned])], 0 * self._constants.scales[:, None]
+            for name in self._own.keys() & NAMED_ONLY:
+                own[self._own[name], pinned] = 0.0 if name in LINES else zeros
+        if len(patched):
+            own[:, patched] = self.corrections.own[mine][:, lines].T
+        others, counts = iter(audit.counts), []
         for name, lower, upper in self._tallies:
-            if name in values:
-                outside = (values[name] < lower) | (values[name] > upper)
-                counts.append(outside.reshape(len(block), -1).any(axis=1).sum())
+            if name in self._own:
+                values = np.atleast_2d(own[self._own[name]])
+                counts.append(((values < lower) | (values > upper)).any(axis=0).sum())
             else:
-                counts.append(next(rest))
-        return np.array(counts, float)
-
-    def write(self, block: Block, out: np.ndarray, status: np.ndarray, offset: int) -> Audit:
-        first, own = np.split(out, [self._second_stage.height])
-        audit = self._second_stage.write(block, first, status, offset)
-        codes = status[offset : offset + len(block)]
-        fragile = self._write(self._own, block, block.positions(), codes, own, offset)
-        counts = self._counts(block, codes, audit.counts)
-        return audit._replace(fragile=np.union1d(audit.fragile, fragile), counts=counts)
-
-    def measure(self, block: Block) -> tuple[np.ndarray, np.ndarray, Audit]:
-        out, status = aligned(self.height, len(block)), np.empty(len(block), np.uint8)
-        return out, status, self.write(block, out, status, 0)
-
-    def measure_taken(
-        self, block: Block, rows: np.ndarray
-    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        found, status = self._second_stage.measure_taken(block, rows)
-        out = aligned(len(self._lines_of(self._own)), len(block))
-        self._write(self._own, block, rows, status, out, 0)
-        found |= self._named(self._own, out[:, : len(block)])
-        return {name: found[name] for name in self.names}, status
+                counts.append(next(others))
+        fragile = np.union1d(audit.fragile, fragile + block.start)
+        return audit._replace(fragile=fragile, counts=np.array(counts, float))

@@ -4,7 +4,6 @@ A row is z = √w·([1, x, y] − shift), where x holds the instruments too. Eve
 a first-stage fit or a residual, is a *map*: a vector m, whose value in a row is z′m.
 """
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -60,7 +59,7 @@ class _Selecting:
 
 def _with_columns(source: Source, prepare: Any, columns: np.ndarray) -> Source:
     """``columns`` are those of z that the prepared blocks have, from the constant to y."""
-    rows, names = copy.copy(source.prepared(prepare)), [*source.names, source.response]
+    rows, names = source.prepared(prepare), [*source.names, source.response]
     rows.names, rows.response = tuple(names[j - 1] for j in columns[1:-1]), names[columns[-1] - 1]
     rows.origin = source.origin[columns[1:] - 1]
     rows.further = [role for role in source.further if role != OFFSET]
@@ -83,9 +82,8 @@ class Stages:
         self.spec, self.endogenous, self.excluded = spec, endogenous, excluded
         self.effects: Effects | None = None
         if spec.source.absorbed:
-            self.source, self.reduction, _, self.effects, self.root_tss, _, self._noise = absorb(
-                spec, run
-            )
+            found = absorb(spec, run)
+            self.source, self.reduction, _, self.effects, self.root_tss, _, self._noise = found
         else:
             self.source = source = without_offset(spec.source)
             self.reduction = reduce_source(source, spec.selection, rough_centre(source), run)
@@ -108,7 +106,7 @@ class Stages:
         maps, zeros = self._unshifted[:, order], np.zeros(len(order))
         found = regress(upper_factor(self.r @ maps), zeros, noise=self._noise[order])
         solution = Solution.of(found, zeros)
-        error = [np.r_[-solution.slopes[:-1], 1.0] / solution.root_rss] if solution.root_rss else []
+        error = [solution.residual_map / solution.root_rss] if solution.root_rss else []
         self.basis = np.vstack([solution.whiten, *error]) @ maps.T
         self.instruments = int(solution.basis[: len(first)].sum())
         self.included = int(solution.basis[: len(first) - len(self.excluded)].sum())
@@ -187,4 +185,4 @@ class Stages:
         columns[0] += self.reduction.shift[self.kept] - solution.shift
         errors[:, np.searchsorted(self.kept, self.endogenous)] = self.first_stage_errors
         whiten = solution.whiten[bool(self.effects) :]
-        return columns @ whiten.T, errors @ whiten.T, columns @ np.r_[-solution.slopes[:-1], 1.0]
+        return columns @ whiten.T, errors @ whiten.T, columns @ solution.residual_map

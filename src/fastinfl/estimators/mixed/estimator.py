@@ -73,7 +73,7 @@ def _least_squares(r: np.ndarray) -> np.ndarray:
             "The fixed terms fit the response exactly, so there is no variance to estimate. "
             "Check that y is not computed from X, and that there are more rows than coefficients."
         )
-    return np.vstack([solution.whiten, np.r_[-solution.slopes[:-1], 1.0] / solution.root_rss])
+    return np.vstack([solution.whiten, solution.residual_map / solution.root_rss])
 
 
 def _check_levels(census: Census, k: int) -> None:
@@ -109,7 +109,7 @@ class Mixed(Estimator):
         self, intercept: str | None, slopes: Sequence[str], random_intercept: bool, reml: bool
     ) -> None:
         self._intercept, self._slopes, self._starts_at_one = intercept, slopes, random_intercept
-        self.reml, self._names = reml, [*["Intercept"] * random_intercept, *slopes]
+        self.reml, self._names = reml, ["Intercept", *slopes] if random_intercept else list(slopes)
         self.variance = Satterthwaite()
 
     def _columns(self, source: Source, r: np.ndarray) -> Columns:

@@ -11,16 +11,15 @@ from ...design.arguments import FitInputs, array_source
 from ...errors import InputError, require
 from ...executor import Executor
 from ...model.model import Model
-from ...model.selection import Selection
 from ...model.variance import NORMAL, RESIDUAL, Correction, Count
-from ..method import Arguments, estimate, read_method
+from ..method import EndogenousColumns, estimate, read_method
 from .peer import Peer, corrected, count, not_built, with_variance
 
 # By the class of its estimator, which each of its many names for one leads to.
 _KINDS = {"Homoskedastic": "classical", "Heteroskedastic": "HC0", "Clustered": "CR1"}
 
 
-class _Rows:
+class _Restorer:
     """Puts the rows that a model dropped back among those that it used."""
 
     def __init__(self, is_used: np.ndarray, count: int, index: Any) -> None:
@@ -42,6 +41,8 @@ class _Rows:
 
 def _ways(clusters: Any, known: dict[str, Any]) -> dict[str, Any]:
     """Codes by name. Those of an entity or a time get its own labels."""
+    if clusters is None:
+        return {}
     ways = {}
     for k, codes in enumerate(np.asarray(clusters).reshape(len(clusters), -1).T, 1):
         alike = (
@@ -49,31 +50,30 @@ def _ways(clusters: Any, known: dict[str, Any]) -> dict[str, Any]:
             for name, labels in known.items()
             if len({*zip(codes, labels, strict=True)}) == len({*codes}) == len({*labels})
         )
-        name, labels = next(alike, ("cluster" + f" {k}" * (np.ndim(clusters) > 1), codes))
+        name, labels = next(alike, (f"cluster {k}" if np.ndim(clusters) > 1 else "cluster", codes))
         ways[name] = labels
     return ways
 
 
-def _instrumented(result: Any) -> tuple[_Rows, dict[str, Any]]:
+def _instrumented(result: Any) -> tuple[_Restorer, dict[str, Any]]:
     model, pandas = result.model, require("pandas", "formula")
     index = vars(model).get("_original_index", ())
-    rows = _Rows(~np.asarray(model.isnull), len(model.dependent.pandas), index)
-    clusters = result.cov_config.get("clusters")
+    rows = _Restorer(~np.asarray(model.isnull), len(model.dependent.pandas), index)
     parts = {
         "X": pandas.concat([model.exog.pandas, model.endog.pandas], axis=1),
         "y": model.dependent.pandas,
         "weights": model.weights.pandas,
         "absorb": {},
-        "cluster": {} if clusters is None else _ways(clusters, {}),
+        "cluster": _ways(result.cov_config.get("clusters"), {}),
         "endogenous": list(map(str, model.endog.cols)),
         "instruments": model.instruments.pandas,
     }
     return rows, parts
 
 
-def _panel(result: Any, options: dict[str, Any]) -> tuple[_Rows, dict[str, Any]]:
+def _panel(result: Any, options: dict[str, Any]) -> tuple[_Restorer, dict[str, Any]]:
     model, fields, y = result.model, vars(result.model), result.model.dependent.dataframe
-    rows = _Rows(np.asarray(model.not_null), len(y), fields.get("_original_index", ()))
+    rows = _Restorer(np.asarray(model.not_null), len(y), fields.get("_original_index", ()))
     names = [name or usual for name, usual in zip(y.index.names, ("entity", "time"), strict=True)]
     known = {name: y.index.get_level_values(k).to_numpy() for k, name in enumerate(names)}
     has_effects = model.entity_effects, model.time_effects
@@ -87,7 +87,7 @@ def _panel(result: Any, options: dict[str, Any]) -> tuple[_Rows, dict[str, Any]]
         "y": y,
         "weights": model.weights.dataframe,
         "absorb": absorb,
-        "cluster": {} if clusters is None else _ways(clusters, known),
+        "cluster": _ways(clusters, known),
         "endogenous": [],
     }
     return rows, parts
@@ -129,9 +129,9 @@ def read_linearmodels(result: Any, data: Any, run: Executor) -> tuple[Model, Pee
     cluster = rows.labels(parts["cluster"])
     if vcov != "classical" and cluster is None:
         vcov = "HC1" if options["_debiased"] else "HC0"
-    method, instruments = read_method(vcov, cluster, None, None, "keep")[0], None
+    method, instruments = read_method(vcov, cluster)[0], None
     if parts["endogenous"]:
-        method = method._replace(instruments=Arguments(parts["endogenous"]))
+        method = method._replace(instruments=EndogenousColumns(parts["endogenous"]))
         instruments = rows.frame(parts["instruments"])
     weights = rows.frame(parts["weights"]) if (parts["weights"].to_numpy() != 1).any() else None
     given = FitInputs(
@@ -142,7 +142,7 @@ def read_linearmodels(result: Any, data: Any, run: Executor) -> tuple[Model, Pee
     if result.model.formula:  # it keeps no record of the terms but formulaic's names of columns
         terms = {name: re.sub(r"\[[^\]]*\](?=:|$)", "", name) for name in source.names}
         source.use_builder(replace(source.builder, peer_terms=terms))
-    model = estimate(source, Selection(True), False, method, run)
+    model = estimate(source, False, method, run)
     tests = result.params, result.std_errors, result.pvalues
     peer = Peer("linearmodels", list(map(str, result.params.index)), *tests, result.resids)
     return with_variance(model, corrected(model, _correction(result, options, model))), peer

@@ -1,16 +1,14 @@
 """Reads a result of statsmodels' MixedLM."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ...design.builder import RESPONSE, Builder, Plain, Term, further_key
-from ...design.columns import Categories, Column, Numbers
+from ...design.builder import Plain, Term
+from ...design.columns import Categories
 from ...design.containers import is_from
 from ...design.factors import code_labels
-from ...design.memory import MemorySource
-from ...design.source import Factor, absorbed_role
+from ...design.source import absorbed_role
 from ...design.tables import pandas_index
 from ...errors import InputError, require
 from ...estimators.mixed.estimator import Mixed, WithEstimatedVariances
@@ -18,7 +16,7 @@ from ...executor import Executor
 from ...model.model import Model, Specification
 from ...model.selection import Selection
 from .peer import Peer
-from .statsmodels import restore_labels, terms_of
+from .statsmodels import dropped_rows, source_of
 
 
 def is_mixed(result: Any) -> bool:
@@ -43,53 +41,24 @@ def _component(model: Any, which: int) -> Categories:
     return code_labels(labels, spec.names[which])
 
 
-def _factors(model: Any, name: str) -> dict[str, Categories]:
-    """With the groups first, if they have effects of their own."""
-    factors = {name: code_labels(model.groups, "groups")} if model.k_re else {}
-    return factors | {name: _component(model, i) for i, name in enumerate(model.exog_vc.names)}
+def _factors(model: Any, group: str) -> dict[str, tuple[str, Categories]]:
+    """By role, with the groups first if they have effects of their own."""
+    factors = [(group, code_labels(model.groups, "groups"))] if model.k_re else []
+    factors += [(name, _component(model, i)) for i, name in enumerate(model.exog_vc.names)]
+    return {absorbed_role(i): factor for i, factor in enumerate(factors)}
 
 
-def _dropped(model: Any, data: Any) -> tuple[np.ndarray, Any]:
-    """Before which of its rows others were dropped as missing, and the labels of all.
-
-    A formula's result does not know, but it keeps the others, and equal rows share their fate.
-    """
-    dropped, labels = np.sort(getattr(model.data, "missing_row_idx", [])), model.data.row_labels
+def _dropped(model: Any, data: Any) -> np.ndarray:
+    """A formula's result keeps only the other rows, but equal rows share their fate."""
     kept: Any = getattr(model.data, "frame", None)
-    if pandas_index(kept) is not None and pandas_index(data) is not None and len(kept) < len(data):
-        names = [name for name in kept if name in data]
-        marks = require("pandas", "formula").util.hash_pandas_object
-        is_kept = marks(data[names]).isin(marks(kept[names])).to_numpy()
-        if not data.index[is_kept].equals(labels):
-            raise InputError("data must be the table that was fitted, with its rows in that order.")
-        dropped = np.flatnonzero(~is_kept)
-    before = dropped.astype(np.int64) - np.arange(len(dropped))
-    return before, restore_labels(labels, data, before) if len(before) else labels
-
-
-def _source(
-    model: Any, data: Any, group: str, slopes: np.ndarray, names: list[str]
-) -> MemorySource:
-    """With NaN in the rows that were dropped."""
-    (before, labels), factors = _dropped(model, data), _factors(model, group)
-    given = {"x": model.exog, RESPONSE: model.endog} | ({"z": slopes} if names else {})
-    columns: dict[str, Column] = {
-        key: Numbers(np.insert(np.asarray(values, float), before, np.nan, axis=0))
-        for key, values in given.items()
-    }
-    for i, cells in enumerate(factors.values()):
-        columns[further_key(absorbed_role(i))] = replace(
-            cells, codes=np.insert(cells.codes, before, -1)
-        )
-    terms = [Term([Plain("x", list(map(str, model.exog_names)))])]
-    terms += [Term([Plain("z", names)], varies_by=group)] if names else []
-    builder = Builder.of(str(model.endog_names), terms, columns, {})
-    source = MemorySource(columns, replace(builder, peer_terms=terms_of(model)), labels)
-    source.factors = {
-        absorbed_role(i): Factor(name, cells.levels)
-        for i, (name, cells) in enumerate(factors.items())
-    }
-    return source
+    if pandas_index(kept) is None or pandas_index(data) is None or len(kept) >= len(data):
+        return dropped_rows(model)
+    names = [name for name in kept if name in data]
+    marks = require("pandas", "formula").util.hash_pandas_object
+    is_kept = marks(data[names]).isin(marks(kept[names])).to_numpy()
+    if not data.index[is_kept].equals(model.data.row_labels):
+        raise InputError("data must be the table that was fitted, with its rows in that order.")
+    return np.flatnonzero(~is_kept)
 
 
 def read_mixedlm(result: Any, data: Any, run: Executor) -> tuple[Model, Peer]:
@@ -109,7 +78,9 @@ def read_mixedlm(result: Any, data: Any, run: Executor) -> tuple[Model, Peer]:
     estimator = Mixed(None, names, bool(first), bool(model.reml))
     group = str(known[0]) if first and model.k_re and hasattr(result.cov_re, "columns") else "Group"
     group = group.removesuffix(" Var")  # as statsmodels names it without a formula
-    source = _source(model, data, group, z[:, first:], names)
+    slopes = {"z": z[:, first:]} if names else {}
+    terms = [Term([Plain(key, names)], varies_by=group) for key in slopes]
+    source = source_of(model, slopes, _factors(model, group), _dropped(model, data), data, terms)
     spec = Specification(
         source, Selection(True), False, estimator, WithEstimatedVariances(), run=run
     )

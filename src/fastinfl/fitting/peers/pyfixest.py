@@ -26,7 +26,7 @@ def _fields(result: Any) -> dict[str, Any]:
     fields = {name.removeprefix("_"): value for name, value in vars(result).items()}
     kind = type(result).__name__
     if kind not in _FAMILIES or fields.get("method") not in ("feols", "fepois"):
-        several = " Of several models, pass one, as from fetch_model(0)." * ("Multi" in kind)
+        several = " Of several models, pass one, as from fetch_model(0)." if "Multi" in kind else ""
         kind = fields.get("method", kind) if kind in _FAMILIES else kind
         raise InputError(f"Of pyfixest, results of feols and fepois are read, not {kind}.{several}")
     if lacking := _NEEDED - fields.keys():
@@ -94,13 +94,14 @@ def read_pyfixest(result: Any, data: Any, run: Executor) -> tuple[Model, Peer]:
         raise not_built("pyfixest", kind)
     cluster = fields["clustervar"] if kind in ("CRV1", "CRV3") else None
     family, scope = _FAMILIES[type(result).__name__], fields.get("context") or {}
-    method, cluster = read_method(_CARRIED[kind], cluster, family, None, "keep")
+    method, cluster = read_method(_CARRIED[kind], cluster, family)
     given = fields.get("weights_name"), fields.get("offset_name"), scope, None, cluster, False
     source, intercept = formula_source(_unambiguous(fields["fml"]), table, *given)
     if data is None:  # pyfixest has replaced the user's labels by positions
         source.forget_labels()
     intercept &= not fields.get("drop_intercept")
-    model = estimate(source, Selection(True, dropped), intercept, method, run, forced=intercept)
+    method = method._replace(selection=Selection(True, dropped))
+    model = estimate(source, intercept, method, run, forced=intercept)
     residuals = result.resid() if "u_hat" in fields else None
     tests = result.coef(), result.se(), result.pvalue()
     peer = Peer("pyfixest", list(map(str, tests[0].index)), *tests, residuals)

@@ -1,6 +1,7 @@
 """Reads a result of statsmodels: its rows, its family and its covariance."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,10 +18,9 @@ from ...estimators.glm.estimator import ObservedInformation
 from ...estimators.glm.family import Family, choose_family
 from ...executor import Executor
 from ...model.model import Model
-from ...model.selection import Selection
 from ...model.variance import CLUSTERS, NORMAL, Correction, Variance
 from ...variance.covariance import choose_variance
-from ..method import Method, estimate
+from ..method import FitOptions, estimate
 from .peer import Peer, corrected, count, not_built, with_variance
 
 # By the names of their classes, since subclasses such as GEE and Cauchy are other models.
@@ -98,7 +98,7 @@ def _family_of(result: Any) -> Family | None:
             "it, pass the data to fit or fit_formula with family='negative_binomial'."
         )
     power = getattr(model.family.link, "power", None)
-    quasi = "quasi" * (name in ("Binomial", "Poisson") and bool(result.scale != 1))
+    quasi = "quasi" if name in ("Binomial", "Poisson") and result.scale != 1 else ""
     try:
         return choose_family(quasi + name, _POWERS.get(power, link))
     except InputError:
@@ -109,21 +109,13 @@ def _family_of(result: Any) -> Family | None:
         ) from None
 
 
-def restore_labels(labels: Any, frame: Any, before: np.ndarray) -> Any:
-    """Put dropped rows back among the labels; only a formula's result remembers their own."""
-    if labels is None:
-        return None
-    if hasattr(frame, "index") and len(frame) == len(labels) + len(before):
-        return frame.index
-    return np.insert(np.asarray(labels, dtype=object), before, np.array(None))
-
-
-def _groups(result: Any) -> list[np.ndarray]:
+def _ways(result: Any) -> dict[str, tuple[str, Categories]]:
     """The labels of each way in which a result is clustered."""
     if not result.cov_type.lower().startswith("cluster"):
-        return []
+        return {}
     groups = np.asarray(result.cov_kwds["groups"])
-    return list(groups.reshape(len(groups), -1).T)
+    pairs = zip(WAYS, groups.reshape(len(groups), -1).T, strict=False)
+    return {way: (way, code_labels(labels, "groups")) for way, labels in pairs}
 
 
 def _vcov(result: Any) -> str:
@@ -163,25 +155,20 @@ def _used(result: Any, *names: str) -> list[np.ndarray]:
     return [np.ravel(vector) for vector in given if vector is not None]
 
 
-def _has_frequencies(result: Any) -> bool:
-    """Whether some row stands for several."""
-    return any((counts != 1).any() for counts in _used(result, "freq_weights"))
-
-
 def _check_frequencies(result: Any, family: Family | None) -> None:
     """Frequencies act as weights only where no estimate counts the rows."""
-    counts_rows = not (family and family.fixes_dispersion) or result.cov_type != "nonrobust"
-    if _has_frequencies(result) and counts_rows:
+    if all((counts == 1).all() for counts in _used(result, "freq_weights")):
+        return
+    if not (family and family.fixes_dispersion) or result.cov_type != "nonrobust":
         raise InputError(
             "freq_weights cannot be taken over with an estimated scale or a robust covariance, "
             "since weights here are not frequencies. Repeat each row as often as its weight "
             "says, and fit again; or use var_weights if the rows are means."
         )
-    if _has_frequencies(result):
-        warn(
-            "A row with freq_weights stands for all its copies: n counts it once, and its measures "
-            "are those of deleting them all. For single observations, repeat the rows."
-        )
+    warn(
+        "A row with freq_weights stands for all its copies: n counts it once, and its measures "
+        "are those of deleting them all. For single observations, repeat the rows."
+    )
 
 
 def _check_event(result: Any) -> None:
@@ -207,39 +194,45 @@ def _vectors(result: Any) -> dict[str, np.ndarray]:
     return found
 
 
-def _response_name(names: Any) -> str:
-    """Of two columns, the first holds the successes."""
-    return f"cbind({', '.join(map(str, names))})" if isinstance(names, list) else str(names)
+def dropped_rows(model: Any) -> np.ndarray:
+    """The positions of those that statsmodels took for missing."""
+    return np.sort(np.asarray(getattr(model.data, "missing_row_idx", ()), np.int64))
 
 
-def terms_of(model: Any) -> dict[str, str]:
+def _terms_of(model: Any) -> dict[str, str]:
     """The term of each column, as patsy or formulaic has recorded it."""
-    design: Any = getattr(model.data, "model_spec", None) or getattr(
-        model.data, "design_info", None
-    )
+    data = model.data
+    design: Any = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
     spans = getattr(design, "term_name_slices", None) or getattr(design, "term_slices", {})
     return {name: str(term) for term, span in spans.items() for name in design.column_names[span]}
 
 
-def _source(result: Any) -> MemorySource:
-    """The rows of a result, with NaN in those that statsmodels dropped as missing."""
-    model, labels = result.model, result.model.data.row_labels
-    given = {"x": model.exog, RESPONSE: model.endog, **_vectors(result)}
-    dropped = np.asarray(getattr(model.data, "missing_row_idx", ()), dtype=np.int64)
-    before = np.sort(dropped) - np.arange(dropped.size)
-    if dropped.size:
-        given = {k: np.insert(np.asarray(v, float), before, np.nan, 0) for k, v in given.items()}
-        labels = restore_labels(labels, getattr(model.data, "frame", None), before)
-    columns: dict[str, Column] = {key: Numbers(np.asarray(own)) for key, own in given.items()}
-    factors = {}
-    for way, groups in zip(WAYS, _groups(result), strict=False):
-        cells = code_labels(groups, "groups")
-        columns[further_key(way)] = Categories(np.insert(cells.codes, before, -1), cells.levels)
-        factors[way] = Factor(way, cells.levels)
-    terms = [Term([Plain("x", list(map(str, model.exog_names)))])]
-    builder = Builder.of(_response_name(model.endog_names), terms, columns, {})
-    source = MemorySource(columns, replace(builder, peer_terms=terms_of(model)), labels)
-    source.factors = factors
+def source_of(
+    model: Any, numbers: dict[str, Any], factors: dict[str, tuple[str, Categories]],
+    dropped: np.ndarray, table: Any, terms: Sequence[Term] = (),
+) -> MemorySource:  # fmt: skip
+    """The rows of a model, with NaN in the dropped ones. Only their ``table`` has their labels.
+
+    ``numbers`` and ``terms`` come beside X and y, and ``factors`` have a name and labels by role.
+    """
+    labels, before = model.data.row_labels, dropped - np.arange(len(dropped))
+    numbers = {"x": model.exog, RESPONSE: model.endog, **numbers}
+    if len(dropped):
+        numbers = {
+            k: np.insert(np.asarray(v, float), before, np.nan, 0) for k, v in numbers.items()
+        }
+    if len(dropped) and labels is not None:
+        labels = np.insert(np.asarray(labels, dtype=object), before, np.array(None))
+        labels = table.index if hasattr(table, "index") and len(table) == len(labels) else labels
+    columns: dict[str, Column] = {key: Numbers(np.asarray(own)) for key, own in numbers.items()}
+    for role, (_, cells) in factors.items():
+        columns[further_key(role)] = replace(cells, codes=np.insert(cells.codes, before, -1))
+    names = model.endog_names  # of two columns, the first holds the successes
+    response = f"cbind({', '.join(map(str, names))})" if isinstance(names, list) else str(names)
+    terms = [Term([Plain("x", list(map(str, model.exog_names)))]), *terms]
+    builder = replace(Builder.of(response, terms, columns, {}), peer_terms=_terms_of(model))
+    source = MemorySource(columns, builder, labels)
+    source.factors = {role: Factor(name, cells.levels) for role, (name, cells) in factors.items()}
     return source
 
 
@@ -249,11 +242,13 @@ def read_statsmodels(result: Any, data: Any, run: Executor) -> tuple[Model, Peer
     family, vcov = _family_of(result), _vcov(result)
     _check_frequencies(result, family)
     _check_event(result)
-    source = _source(result)
-    method = Method(choose_variance(vcov, bool(source.factors)), family)
-    model = estimate(source, Selection(True), False, method, run)
+    theirs, vectors = result.model, _vectors(result)
+    table = getattr(theirs.data, "frame", None)
+    source = source_of(theirs, vectors, _ways(result), dropped_rows(theirs), table)
+    method = FitOptions(choose_variance(vcov, bool(source.factors)), family)
+    model = estimate(source, False, method, run)
     residuals = result.resid if _is_linear(result) else result.model.endog - result.predict()
-    if WEIGHTS in (vectors := _vectors(result)):
+    if WEIGHTS in vectors:
         residuals = np.asarray(residuals)[vectors[WEIGHTS] > 0]
     tests = result.params, result.bse, result.pvalues
     peer = Peer("statsmodels", list(source.names), *tests, residuals)
