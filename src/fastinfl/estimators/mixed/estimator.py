@@ -25,9 +25,10 @@ from ..least_squares import ResponseLaw
 from .deleter import MixedDeleter
 from .effects import Columns, LevelSums, solve_given
 from .likelihood import Estimate, Likelihood
-from .maximizing import maximize
+from .maximizing import maximize, relative_work
 
 _CONSTANT = 1e-7  # the share of a random slope's column that the earlier ones leave, at most
+_SECONDS_A_CLIMB = 5e-3  # what its few steps take, however small the model
 _SECONDS_A_MULTIPLICATION = 1e-10  # over the few steps of a refit
 
 
@@ -154,8 +155,13 @@ class Mixed(Estimator):
         return Model(spec, *solved[:4], state=state)
 
     def seconds_beside_passes(self, model: Model) -> float:
-        crossing = model.state.likelihood.products.crossing
-        return crossing.work * _SECONDS_A_MULTIPLICATION if crossing else 0.0
+        crossing, work = (
+            model.state.likelihood.products.crossing,
+            relative_work(model.state.likelihood),
+        )
+        if crossing:
+            return work * (_SECONDS_A_CLIMB + crossing.work * _SECONDS_A_MULTIPLICATION)
+        return 2 * _SECONDS_A_CLIMB if work > 1 else 0.0  # all starts climb in one batch
 
     def linear_rows(self, model: Model) -> Source:
         return model.state.columns.rows_of(model.spec.source)
