@@ -13,6 +13,7 @@ from .. import text
 from ..design.grouping import find_labels
 from ..design.source import CLUSTER
 from ..errors import InputError, check_level, require, warn
+from ..lazy import cached_property
 from ..markup import write_table
 from ..model.model import Model
 from ..model.quantities import Coefficient, Quantity, Test, read_quantity
@@ -147,13 +148,18 @@ class Fit:
         self.sigma, self.r_squared = model.estimator.sigma(model), model.r_squared
         self.dispersion, self.deviance = self.sigma * self.sigma, model.estimator.deviance(model)
         self.family, self.link = model.estimator.family, model.estimator.link
-        self.p_values, self.df_resid = model.p_values, model.df_resid
+        self.df_resid = model.df_resid
         self.absorbed, self.theta = dict(model.absorbed), model.estimator.theta(model)
         self.variances = {term.factor: term.covariance for term in model.random_terms}
         spoiled = np.isnan(model.stderr) & ~np.isnan(model.coef)
         only_slopes = spoiled.any() and not spoiled[model.shown].any()
         for doubt in () if only_slopes else model.covariance.doubts:
             warn(doubt)
+
+    @cached_property
+    def p_values(self) -> np.ndarray:
+        """Worked out on first use, since a mixed model's degrees of freedom take time."""
+        return self._model.p_values
 
     @property
     def first_stage_f(self) -> dict[str, float]:
