@@ -45,13 +45,12 @@ def read_groups(labels: Any, what: str) -> Categories:
         return labels.in_order()
     if table := find_table(labels, what):
         columns = [table.column(name) for name in table.names]
-    elif is_series(labels):
+    elif is_series(labels) or (labels := as_array(labels)).ndim == 1:
         columns = [labels]
+    elif labels.ndim == 2:
+        columns = list(labels.T)
     else:
-        values = as_array(labels)
-        if values.ndim not in (1, 2):
-            raise InputError(f"{what} must hold one label for each row.")
-        columns = [values] if values.ndim == 1 else list(values.T)
+        raise InputError(f"{what} must hold one label for each row.")
     factors = [read_levels(column, what) for column in columns]
     return crossed([factor.in_order() if factor.declared else factor for factor in factors])
 

@@ -48,11 +48,8 @@ class Levels:
     def _table(self) -> np.ndarray | None:
         """For whole numbers that lie close together, each one's position, with −1 at both ends."""
         values = self.values
-        if (
-            values.dtype != np.int64
-            or not self._ascend
-            or int(values[-1]) - int(values[0]) > 8 * len(values)
-        ):
+        are_whole = values.dtype == np.int64 and self._ascend
+        if not are_whole or int(values[-1]) - int(values[0]) > 8 * len(values):
             return None
         table = np.full(values[-1] - values[0] + 3, -1)
         table[values - values[0] + 1] = np.arange(len(values))

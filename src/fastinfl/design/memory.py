@@ -33,9 +33,7 @@ class MemorySource(Source):
         return self.prepare(block if isinstance(rows, slice) else replace(block, taken=rows))
 
     def missing_in(self, row: int) -> str | None:
-        lacking = (
-            title for title, cells in self.inputs if read_stored(cells, title).missing()[row]
-        )
+        lacking = (what for what, cells in self.inputs if read_stored(cells, what).missing()[row])
         return next(lacking, None)
 
     def sample(self) -> Block:
@@ -131,9 +129,8 @@ def held_if_small(source: Source, run: Executor) -> Source:
 
 def _numbered_builder(width: int) -> Builder:
     names = tuple(f"x{j}" for j in range(width))
-    return Builder(
-        [Term([Plain(MATRIX, names)])], names, np.zeros(width + 1), (), "y", None, {}, {}
-    )
+    terms = [Term([Plain(MATRIX, names)])]
+    return Builder(terms, names, np.zeros(width + 1), (), "y", None, {}, {})
 
 
 def block_source(block: Block) -> MemorySource:

@@ -11,9 +11,9 @@ from ..kernels.series import log_ratio_tails
 
 TOL = 1e-12  # relative truncation error, near the rounding of a long series
 # Budgets, in terms × (weights + 2). The contour takes about as long as the short series.
-SHORT_SERIES = 1_000
-TABLE_SERIES = 30_000
-LONG_SERIES = 150_000
+SHORT_SERIES = 1_000  # where speed counts
+TABLE_SERIES = 30_000  # for the few rows of a table, which then mostly get a proved error
+LONG_SERIES = 150_000  # where the user asks for the series
 
 
 def t_upper(tail: float, df: float) -> float:

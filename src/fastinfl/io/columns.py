@@ -118,10 +118,8 @@ class NumberCells:
         values = to_numbers(cells, self.mark)
         if not (cells.dtype.is_numeric() or cells.dtype == pl.Boolean):
             values = self._checked(batch, values, bad)
-        if self.options.missing.spellings:
-            sentinels = to_numbers(
-                pl.Series(self.options.missing.spellings), self.mark
-            ).drop_nulls()
+        if spellings := self.options.missing.spellings:
+            sentinels = to_numbers(pl.Series(spellings), self.mark).drop_nulls()
             if cells.dtype.is_float():  # rounded as they were when they were stored
                 sentinels = sentinels.cast(cells.dtype).cast(pl.Float64)
             values = values.replace(sentinels.unique(), None) if len(sentinels) else values

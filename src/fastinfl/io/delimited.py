@@ -35,7 +35,7 @@ class Dialect(NamedTuple):
 
 def quoted_cell(separator: str) -> bytes:
     """The pattern of a cell that starts with a quote, up to any that closes it."""
-    before = re.escape(separator + "\t" * (separator == " ")).encode()
+    before = re.escape(" \t" if separator == " " else separator).encode()
     return rb'(?<![^\n%s]) *("(?:[^"]|"")*+"?)' % before
 
 

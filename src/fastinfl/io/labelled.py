@@ -61,9 +61,8 @@ class Labelled(FileReader):
     def __init__(self, path: Path, options: ReadOptions, kind: str) -> None:
         super().__init__(path, options)
         self._kind = kind
-        self._encoding = (
-            {"encoding": codecs.lookup(options.encoding).name} if options.encoding else {}
-        )
+        encoding = options.encoding if kind != "por" else None  # its reader takes none
+        self._encoding = {"encoding": codecs.lookup(encoding).name} if encoding else {}
         catalogues = path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")
         about = self._about = self._read(metadataonly=True)[1]
         self._label_sets = about.value_labels
@@ -78,10 +77,9 @@ class Labelled(FileReader):
 
     def _read(self, **options: Any) -> Any:
         library = require("pyreadstat", "files")
-        options |= {} if self._kind == "por" else self._encoding
         try:
             read = getattr(library, f"read_{self._kind}")
-            return read(self.path, output_format="dict", **options)
+            return read(self.path, output_format="dict", **options, **self._encoding)
         except (library.ReadstatError, library.PyreadstatError, UnicodeError) as error:
             raise InputError(
                 f"{self.path.name} cannot be read as a {_FORMATS[self._kind][0]} file ({error}). "

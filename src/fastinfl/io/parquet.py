@@ -123,8 +123,7 @@ class Parquet(FileReader):
             with pq.ParquetFile(self.path, metadata=self._about, **options) as file:
                 for batch in file.iter_batches(size, columns=stored):
                     frame = pl.DataFrame({n: self._column(n, batch, start) for n in columns})
-                    yield FileBatch(
-                        frame, range(start + 1, (start := start + len(batch)) + 1), self
-                    )
+                    yield FileBatch(frame, range(start + 1, start + len(batch) + 1), self)
+                    start += len(batch)
         except (pa.ArrowException, pl.exceptions.PolarsError) as error:
             raise self._damaged(error) from error

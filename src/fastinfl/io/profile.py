@@ -7,18 +7,12 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 import polars as pl
 
+from ..design import reading
 from ..design.columns import objects, origin_of
 from ..design.containers import as_array
 from ..design.factors import check_discrete
 from ..design.levels import Levels, united
-from ..design.reading import (
-    ORDERS,
-    date_orders,
-    looks_like_dates,
-    names_rows,
-    parse_dates,
-    refuse_ambiguous,
-)
+from ..design.reading import ORDERS, looks_like_dates, names_rows, parse_dates
 from ..design.source import MAX_COLUMNS
 from ..errors import InputError, listing, warn
 from ..text import fold
@@ -163,7 +157,7 @@ class _ColumnProfile:
         self.kind = self.kind or self._kind_of(cells)
         if self.kind == "dates":
             texts = self._texts(cells)
-            self._orders = date_orders(texts, self._orders)
+            self._orders = reading.date_orders(texts, self._orders)
             self._dates += texts[:_SAMPLE]
         elif self.kind == "numbers":
             own = self._style if is_first else NumberFormat.of(cells, self._data.missing)
@@ -203,7 +197,7 @@ class _ColumnProfile:
             return DateCells(names, options, ORDERS[0], stored_times(first[:1]).to_numpy())
         if self.kind == "dates":
             remedy = f"For dummies, name it in categorical (--categorical). {_LEAVE_OUT}"
-            refuse_ambiguous(self._dates, self._orders, f"Column {self.name!r}", remedy)
+            reading.refuse_ambiguous(self._dates, self._orders, f"Column {self.name!r}", remedy)
             order = self._orders[0]
             return DateCells(names, options, order, np.sort(parse_dates(self._dates, order))[:1])
         if self.kind == "numbers" and self._data.first.typed and not self._must_be:
@@ -274,8 +268,6 @@ def read_columns(
         raise InputError(f"{data.title} has a header but no rows.")
     mark, columns = _common_mark(profiles), dict[str, FileColumn]()
     for own in profiles:
-        is_text = own.kind == "categories"
-        columns[own.name] = (
-            own.categories(distinct[own.name]) if is_text else own.measurements(mark)
-        )
+        name, is_text = own.name, own.kind == "categories"
+        columns[name] = own.categories(distinct[name]) if is_text else own.measurements(mark)
     return columns, {names: labels.cells() for names, labels in of_factors.items()}

@@ -60,10 +60,8 @@ class SubsetState(NamedTuple):
     shortfall: Vec  # a lower bound on its square root; see shortfall.py
 
 
-# Where the fields of a state lie in a buffer.
-REMOVED, DET, MOVE, SQUARES, DRIFT, AMP, TWIST, SHORTFALL, STATE_FIELDS = range(
-    len(SubsetState._fields) + 1
-)
+# Where the fields of a state lie in a buffer: in the order of `SubsetState`.
+REMOVED, DET, MOVE, SQUARES, DRIFT, AMP, TWIST, SHORTFALL, STATE_FIELDS = range(9)
 
 
 @inline
@@ -74,31 +72,22 @@ def put_state(buffer: OutVector, at: int, step: int, state: SubsetState) -> None
 
 
 @inline
-def get_state(buffer: OutVector, at: int, step: int) -> SubsetState:
-    return SubsetState(
-        load(buffer, at + REMOVED * step),
-        load(buffer, at + DET * step),
-        load(buffer, at + MOVE * step),
-        load(buffer, at + SQUARES * step),
-        load(buffer, at + DRIFT * step),
-        load(buffer, at + AMP * step),
-        load(buffer, at + TWIST * step),
-        load(buffer, at + SHORTFALL * step),
-    )
+def _field(buffer: OutVector, at: int, alone: bool) -> Vec:
+    return splat(buffer[at]) if alone else load(buffer, at)
 
 
 @inline
-def one_state(buffer: OutVector, at: int, step: int) -> SubsetState:
-    """One subset's state in every lane."""
+def get_state(buffer: OutVector, at: int, step: int, alone: bool) -> SubsetState:
+    """The states of consecutive subsets, or that of one ``alone`` in every lane."""
     return SubsetState(
-        splat(buffer[at + REMOVED * step]),
-        splat(buffer[at + DET * step]),
-        splat(buffer[at + MOVE * step]),
-        splat(buffer[at + SQUARES * step]),
-        splat(buffer[at + DRIFT * step]),
-        splat(buffer[at + AMP * step]),
-        splat(buffer[at + TWIST * step]),
-        splat(buffer[at + SHORTFALL * step]),
+        _field(buffer, at + REMOVED * step, alone),
+        _field(buffer, at + DET * step, alone),
+        _field(buffer, at + MOVE * step, alone),
+        _field(buffer, at + SQUARES * step, alone),
+        _field(buffer, at + DRIFT * step, alone),
+        _field(buffer, at + AMP * step, alone),
+        _field(buffer, at + TWIST * step, alone),
+        _field(buffer, at + SHORTFALL * step, alone),
     )
 
 

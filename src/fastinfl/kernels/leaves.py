@@ -75,7 +75,7 @@ def _products(q: Matrix, v: OutVector, first: int, low: int, high: int, out: Out
 @inline
 def beaten(candidates: Candidates, threshold: Threshold, batch: Siblings, s: int, low: int) -> int:
     """As bits, the siblings of the register from s that no row from ``low`` on can complete."""
-    state = bounds.get_state(batch.fields, s, BATCH)
+    state = bounds.get_state(batch.fields, s, BATCH, False)
     bound = bounds.best_possible(candidates, state, low, 1, threshold.floor)
     return bits(bound < threshold.score) << s
 
@@ -151,7 +151,7 @@ def _scores(
 ) -> Vec:  # fmt: skip
     """Scores rounded in the subsets' favour, and inf for those that may be singular."""
     wide, fields = candidates.q.shape[1], batch.fields
-    before = bounds.one_state(fields, s, BATCH)
+    before = bounds.get_state(fields, s, BATCH, True)
     slack, step = candidates.slack * before.amp, t * fields[GROW * BATCH + s]
     gap = load(levels, at + GAP * wide + i) - t * step - slack
     e = load(levels, at + ERROR * wide + i) + t * fields[PRESS * BATCH + s]

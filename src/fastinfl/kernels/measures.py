@@ -60,6 +60,7 @@ _ABSORBED = _COUNT + 1  # the leverage of absorbed effects
 _CX = _COUNT + 2
 _SPARE = 4  # lines between Cx and Q, because ``multiply`` writes four lines at a time
 _ROOT_WEIGHT = 0  # the line of the data tile that holds √w
+# Groups of lines, as bits: those in the units of y, and those that a family redefines.
 _IN_UNITS = (
     1 << Line.FITTED | 1 << Line.RESIDUAL | 1 << Line.PRESS_RESIDUAL | 1 << Line.DELETED_SIGMA
 )

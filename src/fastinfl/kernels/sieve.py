@@ -18,6 +18,7 @@ from .simd import SINGLES, load, load_singles, magnitude, narrow, spread_single,
 from .tiles import TILE, scratch
 
 _STRIDE = TILE + SINGLES  # no power of two, as in a tile of doubles
+_HALF = SINGLES // 2  # the doubles of one register
 _LEAST = 2.0**-40  # added to every factor, so that no product of three underflows
 _ROUNDING = 2.0**-24  # the most that one rounding changes, relatively
 _SHRINK = 1 - 64 * _ROUNDING  # of 1 − h, against the 13 roundings of a test
@@ -79,11 +80,9 @@ def set_rows(
     for j in range(p):
         for i in range(0, count, SINGLES):
             at = j * wide + low + i
-            store_singles(
-                rows, (_Q + j) * _STRIDE + i, narrow(load(q, at), load(q, at + simd.LANES))
-            )
+            store_singles(rows, (_Q + j) * _STRIDE + i, narrow(load(q, at), load(q, at + _HALF)))
     for i in range(0, count, SINGLES):
-        a, b = low + i, low + i + simd.LANES
+        a, b = low + i, low + i + _HALF
         first, second = magnitude(load(lines, errors + a)), magnitude(load(lines, errors + b))
         store_singles(rows, _ERROR * _STRIDE + i, narrow(first + _LEAST, second + _LEAST))
         if lengths >= 0:

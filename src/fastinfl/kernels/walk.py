@@ -141,7 +141,7 @@ def _open(
     candidates: Candidates, threshold: Threshold, stack: Stack, depth: int, position: int
 ) -> bool:
     """Whether the rows from this position on can still complete the prefix."""
-    state = bounds.one_state(stack.states, depth * STATE_FIELDS, 1)
+    state = bounds.get_state(stack.states, depth * STATE_FIELDS, 1, True)
     bound = best_possible(candidates, state, position, candidates.size - depth, threshold.floor)
     return not (threshold.prune and bits(bound < threshold.score))
 
@@ -160,11 +160,11 @@ def _children(
     wide, levels = candidates.q.shape[1], stack.levels
     _fill(candidates, stack, depth, at + LANES)
     here = _LEVEL_LINES * depth * wide + at
-    parent = bounds.one_state(stack.states, depth * STATE_FIELDS, 1)
+    parent = bounds.get_state(stack.states, depth * STATE_FIELDS, 1, True)
     gap = load(levels, here + GAP * wide)
     square, follow = load(candidates.lines, SQUARE * wide + at), (1 << LANES) - 1
     shortfall = parent.shortfall - sqrt(square)
-    for exact in range(2):  # exact shortfalls are dear, so only where they may rule a row out
+    for exact in range(2):  # exact shortfalls are slow, so only where they may rule a row out
         child = bounds.extended(
             candidates.kind, parent, gap, load(levels, here + ERROR * wide),
             load(levels, here + CROSS * wide), load(levels, here + LENGTH * wide),
@@ -304,9 +304,8 @@ def walk(
                 path[depth] = n
                 continue
             masks[depth, _START] = at
-            masks[depth, _FOLLOW], masks[depth, _REFIT] = _children(
-                candidates, threshold, stack, path, depth, at, children
-            )
+            follow, refit = _children(candidates, threshold, stack, path, depth, at, children)
+            masks[depth, _FOLLOW], masks[depth, _REFIT] = follow, refit
             work += _NODE_WORK // 4
         lane = row - at
         if not masks[depth, _FOLLOW] >> lane & 1:

@@ -20,8 +20,7 @@ T = TypeVar("T")
 
 # The Gram route is about three times faster. It is kept where it provably costs no more than
 # four of the sixteen digits, and not tried where Householder takes no time anyway.
-_GRAM_GROWTH = 1e4
-_GRAM_ROWS = 2048
+_GRAM_GROWTH, _GRAM_ROWS = 1e4, 2048
 _SMALLEST, _LARGEST = 1e-133, 1e145  # squares, and their rounding errors, stay in range
 
 

@@ -9,19 +9,8 @@ from ..measures.evidence import evidence as evidence_table
 from ..measures.evidence import evidence_cutoffs
 from ..outlier_detection.detection import Detection
 from ..outlier_detection.outliers import OutlierTable, detection_of, outliers
-from .canvas import (
-    BAND,
-    GREY,
-    GUIDE,
-    RED,
-    Axes,
-    Label,
-    RowScatter,
-    dots,
-    key,
-    prepare,
-    squeeze_beyond,
-)
+from . import canvas
+from .canvas import GREY, GUIDE, Axes, Label, RowScatter, dots, key, prepare
 
 
 def _corner(ax: Axes, words: str, right: bool, top: bool) -> None:
@@ -108,7 +97,7 @@ def depth(fit: Fit, alpha: float = 0.10, *, label: Label = 5, ax: Axes = None) -
     (left, right), bottom = ax.get_xlim(), ax.get_ylim()[0]
     ax.axhline(limit, label="shallow below", **GUIDE)
     for start, end, name in (left, -edge, "untypical"), (edge, right, ""), (-edge, edge, "distant"):
-        color = BAND if name == "distant" else "#fbdcdc"
+        color = canvas.BAND if name == "distant" else "#fbdcdc"
         ax.fill_between([start, end], bottom, limit, color=color, linewidth=0, label=name, zorder=0)
     key(ax)
     return ax
@@ -125,7 +114,7 @@ class _ByKind(RowScatter):
         self._kinds = {
             ("good leverage", "#2a9d8f"): far & ~suspect,
             ("doubtful", "#e0a100"): suspect & ~shown,
-            ("outlier", RED): shown & ~far,
+            ("outlier", canvas.RED): shown & ~far,
             ("bad leverage", "#6b2d8f"): shown & far,
         }
 
@@ -163,8 +152,8 @@ def outlier_map(fit: Fit | OutlierTable, *, label: Label = 5, ax: Axes = None) -
     title = f"Outlier map (level {found.alpha:g})"
     ax = prepare(ax, title, "robust distance of the predictors", "robust residual")
     cutoff = (found.distance_cutoff,) if 0 < found.distance_cutoff < np.inf else ()
-    squeeze_beyond(ax, "x", x, 10.0)
-    squeeze_beyond(ax, "y", y, 10.0)
+    canvas.squeeze_beyond(ax, "x", x, 10.0)
+    canvas.squeeze_beyond(ax, "y", y, 10.0)
     _ByKind(found, label, x).draw(ax, x, y, np.abs(y), (0.0, *cutoff), (-3.0, 3.0))
     ax.axhline(0, color=GREY, linewidth=0.5, zorder=0)
     for line in cutoff:

@@ -7,29 +7,74 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..design.source import Block
 from ..errors import InputError
-from ..estimators.glm.distributions import Kind
+from ..estimators.glm.distributions import Kind, Responses
+from ..executor import Executor
 from ..fitting.fit import Fit, model_of
-from .canvas import (
-    BAND,
-    BLUE,
-    GREY,
-    GUIDE,
-    Axes,
-    Label,
-    RowScatter,
-    dots,
-    key,
-    prepare,
-    squeeze_beyond,
-)
-from .glm import GlmResiduals
+from ..lazy import cached_property
+from ..model.estimator import OBSERVED, PRIOR
+from . import canvas
+from .canvas import Axes, Label, RowScatter, dots, key, prepare, squeeze_beyond
 
+_MOST_BINS = 100  # more would be too narrow to see
 _SAMPLE, _PLACES = 20_000, 60  # more of either would not change the curve visibly
 _ROUNDS = 3  # of LOWESS: one fit, and two that weigh outliers down
 _FEWEST = 8  # points; through fewer, a smooth is only noise
 _KNOTS = 2000  # exact t quantiles, which are slow; between so many, interpolation cannot be seen
 _FEWEST_BINNED = 16  # rows, for four bins of four
+
+
+def _responses(block: Block) -> np.ndarray:
+    return np.stack([block.further[OBSERVED], block.further[PRIOR]])
+
+
+class GlmResiduals:
+    """Of every row of the input; the ``mean`` is NaN where it is not in use."""
+
+    def __init__(self, rows: RowScatter, responses: Responses) -> None:
+        self._model, self.responses, self.distribution = rows.model, responses, responses.law
+        mean, self.deviance, self._gap = rows.measure("fitted", "deviance_residual", "leverage_gap")
+        self._y, self._w = np.hstack(list(rows.model.source.map(_responses, Executor(), "Reading")))
+        self.mean = np.where(rows.used, mean, np.nan)
+        self._used = ~np.isnan(self.mean)
+        self._in_use = self._y[self._used], self.mean[self._used], self._w[self._used]
+
+    @classmethod
+    def of(cls, rows: RowScatter) -> "GlmResiduals | None":
+        """None if the model is no GLM."""
+        responses = rows.model.estimator.responses(rows.model, Executor())
+        return cls(rows, responses) if responses else None
+
+    @cached_property
+    def are_coarse(self) -> bool:
+        """Whether the responses are 0 and 1, or small counts."""
+        return self.responses.are_coarse(*self._in_use)
+
+    def standardized(self) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.deviance / (self._model.root_dispersion * np.sqrt(self._gap))
+
+    def quantile(self) -> tuple[np.ndarray, str]:
+        """Quantile residuals, which are normal if the distribution holds, and their name."""
+        assert self.distribution
+        values, name = np.full(len(self.mean), np.nan), "quantile residual"
+        if self._model.root_dispersion:
+            dispersion = self._model.sigma**2
+            values[self._used] = self.distribution.quantile_residuals(*self._in_use, dispersion)
+        return values, name if self.distribution.kind is Kind.GAMMA else f"randomized {name}"
+
+    def binned(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For bins of about equal size: the mean, the mean residual and its standard error."""
+        n = self._model.n
+        order = np.argsort(self.mean)[:n]  # NaN sorts last
+        mean, y, w = self.mean[order], self._y[order], self._w[order]
+        count = min(int(np.sqrt(n)), _MOST_BINS)
+        # Equal means stay together, or else the order of the input would split them.
+        starts = np.unique(np.searchsorted(mean, mean[np.arange(count) * n // count] * (1 - 1e-10)))
+        total = partial(np.add.reduceat, indices=starts)
+        error = self._model.root_dispersion * np.sqrt(total(w * self.responses.variance(mean)))
+        return total(w * mean) / total(w), total(w * (y - mean)) / total(w), error / total(w)
 
 
 def _local_line(offset: np.ndarray, y: np.ndarray, trust: np.ndarray, neighbours: int) -> float:
@@ -74,7 +119,7 @@ def draw_smooth(ax: Axes, x: np.ndarray, y: np.ndarray, logarithmic: bool = Fals
     """Draw a LOWESS curve through the points, if there are enough."""
     places, heights = smooth(np.log(x) if logarithmic else x, y)
     if len(places) > 1:
-        style = GUIDE | {"linestyle": "-", "linewidth": 1.6}
+        style = canvas.GUIDE | {"linestyle": "-", "linewidth": 1.6}
         ax.plot(np.exp(places) if logarithmic else places, heights, label="smooth", **style)
 
 
@@ -85,8 +130,10 @@ def draw_band(ax: Axes, quantile: Callable, expected: np.ndarray, name: str) -> 
     at = np.arange(n) if n <= 300 else np.unique(np.searchsorted(expected, steps))
     low, high = (quantile(special.betaincinv(at + 1, n - at, q)) for q in (0.025, 0.975))
     x = expected[at]
-    ax.plot(x, x, label=name, **GUIDE | {"zorder": 0.5})
-    ax.fill_between(x, low, high, color=BAND, linewidth=0, zorder=0, label="95% pointwise band")
+    ax.plot(x, x, label=name, **canvas.GUIDE | {"zorder": 0.5})
+    ax.fill_between(
+        x, low, high, color=canvas.BAND, linewidth=0, zorder=0, label="95% pointwise band"
+    )
 
 
 def _against_fitted(ax: Axes, glm: Any, title: str, ylabel: str, fitted: np.ndarray) -> Axes:
@@ -106,8 +153,8 @@ def _draw_bins(ax: Axes, glm: GlmResiduals, n: int) -> Axes:
     ax = _against_fitted(ax, glm, title, "mean of observed − fitted", mean)
     shade, width = (ax.fill_between, 0) if len(mean) > 1 else (ax.vlines, 20)
     band = "± 2 standard errors"
-    shade(mean, -2 * error, 2 * error, color=BAND, linewidth=width, zorder=0, label=band)
-    dots(ax, mean, residual, BLUE)
+    shade(mean, -2 * error, 2 * error, color=canvas.BAND, linewidth=width, zorder=0, label=band)
+    dots(ax, mean, residual, canvas.BLUE)
     return ax
 
 
@@ -146,7 +193,7 @@ def residual_fitted(fit: Fit, *, label: Label = 5, ax: Axes = None) -> Axes:
         rows.draw(ax, fitted, e, np.abs(r), y_include=(0.0,))
         if not (glm and glm.are_coarse):
             draw_smooth(ax, fitted, e, bool(glm) and ax.get_xscale() == "log")
-    ax.axhline(0, color=GREY, linewidth=0.5, zorder=2)
+    ax.axhline(0, color=canvas.GREY, linewidth=0.5, zorder=2)
     key(ax)
     return ax
 

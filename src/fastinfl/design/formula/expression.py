@@ -386,6 +386,5 @@ def _basis(name: str, value: Any) -> BasisColumns:
     values = np.column_stack([np.asarray(columns[field], float) for field in fields])
     spans = about is not None and about.spans_intercept
     redundant = fields.index(about.drop_field) if about is not None and spans else None
-    return BasisColumns(
-        values, names=tuple(f"{name}[{field}]" for field in fields), redundant=redundant
-    )
+    names = tuple(f"{name}[{field}]" for field in fields)
+    return BasisColumns(values, names=names, redundant=redundant)

@@ -127,9 +127,8 @@ def _as_in_r(
 ) -> Any:
     x, degree = read_numbers(x, "The variable of bs").floats(), check_count("degree of bs", degree)
     if "knots" not in state:
-        state["knots"] = _knots(
-            "bs", x, df, knots, Boundary_knots, degree + bool(intercept), degree
-        )
+        least_df = degree + bool(intercept)
+        state["knots"] = _knots("bs", x, df, knots, Boundary_knots, least_df, degree)
     return _columns(_b_splines(state["knots"], degree, intercept)(x), x, intercept)
 
 
