@@ -46,20 +46,30 @@ _INLINE = 2**15  # bytes of a job that goes with each task, which saves workers 
 
 
 class Partition(NamedTuple):
-    """Consecutive rows. Here each piece is delayed; the methods run where it has been computed."""
+    """Consecutive rows, with a piece of each argument. The methods run on a worker.
+
+    Tasks take the fields one by one, since Dask is slow to traverse a record.
+    """
 
     start: int
     length: int
-    given: FitInputs
-    factors: dict[str, tuple[Any, ...]]  # by role, the parts of the absorbed and the cluster labels
+    intercept: bool
+    binomial: bool
+    factors: dict[str, list[Any]]  # by role, the parts of the absorbed and the cluster labels
+    X: Any = None
+    y: Any = None
+    weights: Any = None
+    offset: Any = None
 
     def read(self) -> InputColumns:
+        data = self.X, self.y, self.weights, self.offset
+        given = FitInputs(*data, self.intercept, None, None, self.binomial)
         try:
-            found = InputColumns(self.given, self.factors)
+            found = InputColumns(given, {role: tuple(own) for role, own in self.factors.items()})
         except InputError as error:
             raise InputError(f"In the partition from row {self.start:,}: {error}") from None
         if found.n_rows != self.length:
-            raise unstable()
+            raise _unstable()
         return found
 
     def sample(self) -> InputColumns:
@@ -84,13 +94,17 @@ class Partition(NamedTuple):
         return next(map(found.titles.get, lacking), None)
 
 
-def factor_levels(factors: dict[str, tuple[Any, ...]]) -> dict[str, Categories]:
+def _on_partition(method: Callable[[Partition], T], *fields: Any) -> T:
+    return method(Partition(*fields))
+
+
+def _factor_levels(factors: dict[str, list[Any]]) -> dict[str, Categories]:
     """As `Partition.levels`, for what is absorbed or clustered by. All count as in use."""
     cells = {r: crossed([code_labels(p, argument_of(r)) for p in factors[r]]) for r in factors}
     return {further_key(r): Categories(np.arange(0), own.levels) for r, own in cells.items()}
 
 
-def unstable() -> InputError:
+def _unstable() -> InputError:
     """The error for a collection that does not compute to the same rows twice."""
     return InputError(
         "The rows of a partition differ from one pass to the next, as after a shuffle or a merge. "
@@ -107,7 +121,7 @@ def _fingerprint(part: Any) -> tuple[int, int]:
 
 def _unchanged(part: Any, length: int, checksum: int) -> Any:
     if _fingerprint(part) != (length, checksum):
-        raise unstable()
+        raise _unstable()
     return part
 
 
@@ -169,14 +183,14 @@ class _PartitionedInput:
         return pieces
 
 
-def split_labels(labels: Any, partitions: list[Partition]) -> list[Any]:
+def _split_labels(labels: Any, partitions: list[Partition]) -> list[Any]:
     """A piece of the labels for each partition."""
     argument, lengths = _PartitionedInput("labels", labels), tuple(p.length for p in partitions)
     check_length(argument.n_rows, sum(lengths))
     return argument.split(lengths)
 
 
-def align(given: FitInputs, roles: dict[str, Parts]) -> tuple[list[Partition], bool]:
+def _align(given: FitInputs, roles: dict[str, Parts]) -> tuple[list[Partition], bool]:
     """The partitions that have rows, cut as the first Dask argument is; and if rows have labels."""
     cells = {role: [cells_of(part, argument_of(role)) for part in roles[role]] for role in roles}
     if is_dask(given.X) and getattr(given.X, "ndim", None) == 2:
@@ -193,9 +207,9 @@ def align(given: FitInputs, roles: dict[str, Parts]) -> tuple[list[Partition], b
     parts = {role: [part.split(lengths) for part in own] for role, own in labels.items()}
     partitions, starts = [], list(itertools.accumulate(lengths, initial=0))
     for i in (i for i, length in enumerate(lengths) if length):
-        piece = given._replace(absorb=None, cluster=None, **{w: pieces[w][i] for w in pieces})
-        factors = {role: tuple(part[i] for part in own) for role, own in parts.items()}
-        partitions.append(Partition(starts[i], lengths[i], piece, factors))
+        factors = {role: [part[i] for part in own] for role, own in parts.items()}
+        about = starts[i], lengths[i], given.intercept, given.binomial, factors
+        partitions.append(Partition(*about, **{what: pieces[what][i] for what in pieces}))
     return partitions, any(own.has_labels for own in inputs.values())
 
 
@@ -247,7 +261,7 @@ class _CommonCoding:
             if levels and isinstance(column, Categories):
                 coded = found.columns[key] = levels.code(column)
                 if (coded.missing() != column.missing()).any():
-                    raise unstable()
+                    raise _unstable()
             elif levels and column.missing().all():
                 found.columns[key] = Categories(np.full(len(column), -1), levels.values)
             elif levels or isinstance(column, Categories):
@@ -267,8 +281,9 @@ def _all_united(one: dict[str, Categories], other: dict[str, Categories]) -> dic
     return one | other | {key: united(one[key], other[key]) for key in one.keys() & other.keys()}
 
 
-def _work(job: PickledJob, groups: Any, partition: Partition) -> Any:
+def _work(job: PickledJob, groups: Any, *fields: Any) -> Any:
     coding, builder, labelled, prepare, function, finish = job.open()
+    partition = Partition(*fields)
     coding.apply(found := partition.read())
     index = found.index if labelled else None
     if groups is not None:
@@ -299,9 +314,9 @@ class DaskSource(Source):
 
     def __init__(self, given: FitInputs) -> None:
         self._dask, roles = require("dask", "dask"), read_roles(given.absorb, given.cluster, None)
-        self._partitions, self.streams_labels = align(given, roles)
+        self._partitions, self.streams_labels = _align(given, roles)
         self.n_rows = sum(partition.length for partition in self._partitions)
-        first: InputColumns = self._dask.delayed(Partition.sample)(self._partitions[0]).compute()
+        first = self._dask.delayed(_on_partition)(Partition.sample, *self._partitions[0]).compute()
         levels = self._find_levels(first)
         self.factors, coding = Factors.of(roles, levels).by_role, _CommonCoding(first, levels)
         coding.apply(first)
@@ -313,10 +328,10 @@ class DaskSource(Source):
     def _find_levels(self, first: InputColumns) -> dict[str, Categories]:
         """That takes a pass over any labels, and one over all columns if some hold categories."""
         delayed, partitions = self._dask.delayed, self._partitions
-        tasks = [delayed(factor_levels)(p.factors) for p in partitions if p.factors]
+        tasks = [delayed(_factor_levels)(p.factors) for p in partitions if p.factors]
         starts_empty = any(c.missing().all() for c in first.columns.values())  # text may follow
         if starts_empty or categorical_columns(first.columns):
-            tasks += map(delayed(Partition.levels), partitions)
+            tasks += [delayed(_on_partition)(Partition.levels, *p) for p in partitions]
         return self._merged(tasks, _all_united).compute() if tasks else {}
 
     def _merged(self, tasks: list[Any], merge: Callable[[T, T], T]) -> Any:
@@ -327,7 +342,8 @@ class DaskSource(Source):
 
     def missing_in(self, row: int) -> str | None:
         holding = next(p for p in self._partitions if row < p.start + p.length)
-        return self._dask.delayed(Partition.missing_in)(holding, row).compute()
+        find = operator.methodcaller("missing_in", row)
+        return self._dask.delayed(_on_partition)(find, *holding).compute()
 
     def sample(self) -> Block:
         return self.prepare(self._sample)
@@ -335,7 +351,7 @@ class DaskSource(Source):
     def grouping(self, labels: Any) -> Grouping | None:
         if not is_dask(labels):
             return None
-        pieces, other = split_labels(labels, self._partitions), copy.copy(self)
+        pieces, other = _split_labels(labels, self._partitions), copy.copy(self)
         starts = [partition.start for partition in self._partitions]
         other._groups = dict(zip(starts, pieces, strict=True))  # noqa: SLF001 (a copy of itself)
         return Grouping(other, operator.attrgetter("labels"), _spell)
@@ -345,7 +361,7 @@ class DaskSource(Source):
         job = PickledJob.of((*self._reading, self.prepare, function, finish))
         job = job if job.__sizeof__() < _INLINE else self._dask.delayed(job, traverse=False)
         work = self._dask.delayed(_work)
-        return [work(job, self._groups.get(p.start), p) for p in only or self._partitions]
+        return [work(job, self._groups.get(p.start), *p) for p in only or self._partitions]
 
     def _threads(self, run: Executor) -> int:
         client: Any = getattr(self._dask.base.get_scheduler(), "__self__", None)
