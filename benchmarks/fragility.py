@@ -9,12 +9,13 @@ import numpy as np
 from scipy import special
 
 import fastinfl as fi
+from fastinfl.deletion.budget import Budget
+from fastinfl.deletion.groups import Groups
 from fastinfl.executor import Executor
 from fastinfl.fitting.fit import model_of
+from fastinfl.model.quantities import read_quantity
 from fastinfl.search.overturn.chance import against_chance
-from fastinfl.search.overturn.finding import targets_of
-from fastinfl.search.overturn.trials import Trials
-from fastinfl.search.overturn.units import Units
+from fastinfl.search.overturn.question import Question
 
 N, RUNS = 400, 1000
 CLUSTERS = np.sort(np.random.default_rng(0).integers(7, size=(N, 2)).prod(axis=1))  # unequal
@@ -49,9 +50,9 @@ def p_values(seed, planted, groups=None, is_binary=False, **options):
         y = eta + rng.normal(size=N)
         y += "cluster" in options and rng.normal(0, 0.5, N)[CLUSTERS]
     model, run = model_of(fi.fit(X, y, **options)), Executor()
-    trials, units, j = Trials(model, run), Units.of(model, groups, run), model.names.index("x1")
-    targets = (targets_of(model, j, goal, 0.05)[0] for goal in ("sign", "significance"))
-    return [against_chance(trials, target, units).p_value for target in targets]
+    question = Question(model, read_quantity(model, "x1"), Groups.labelled(model, groups, run), run)
+    targets = (question.targets(goal, 0.05)[0] for goal in ("sign", "significance"))
+    return [against_chance(question, target, Budget()).p_value for target in targets]
 
 
 def rejections(runs, planted, options):

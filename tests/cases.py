@@ -9,6 +9,13 @@ import pandas as pd
 from numpy.testing import assert_array_equal
 
 import fastinfl as fi
+from fastinfl.deletion.budget import Budget
+from fastinfl.deletion.groups import Groups
+from fastinfl.deletion.left_out import leave_each
+from fastinfl.executor import Executor
+from fastinfl.fitting.fit import model_of
+from fastinfl.model.quantities import read_quantity
+from fastinfl.search.overturn.question import Question
 
 AWKWARD_KINDS = [
     "plain",
@@ -126,3 +133,27 @@ def mixed_case(name, seed=0, n=150, spread=1.0, reml=True):
     relative = [covariance / fit.dispersion for covariance in fit.variances.values()]
     terms = [terms[factor] for factor in fit.variances]
     return fit, naive_mixed.Mixed(np.c_[np.ones(n), x, u, t], y, terms, w, reml, relative), data
+
+
+def question_on(fit, coef, groups=None):
+    """What `overturn` works on."""
+    model, run = model_of(fit), Executor(1, False)
+    return Question(model, read_quantity(model, coef), Groups.labelled(model, groups, run), run)
+
+
+def left_out(fit, coef, groups, seconds):
+    """The work of `leave_out`, on a budget."""
+    question = question_on(fit, coef, groups)
+    given = [question.quantity], question.groups, 0.05, Budget(seconds)
+    return leave_each(question.deleter, *given)[0]
+
+
+TWELVE = pd.DataFrame(
+    {
+        "y": [1, 3, 2, 5, 4, 9, 7, 6, 12, 8, 11, 15],
+        "x": [1, 2, 4, 3, 5, 8, 6, 9, 7, 12, 10, 11],
+        "z": [2, 1, 4, 1, 5, 2, 6, 3, 8, 7, 9, 4],
+        "g": list("abc") * 4,
+        "firm": np.repeat(list("abc"), 4),
+    }
+)

@@ -7,16 +7,16 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 import tqdm.auto
+from cases import question_on
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastinfl as fi
-from fastinfl.deletion import refits
-from fastinfl.deletion.budget import clock
+from fastinfl.deletion.budget import Budget, clock
 from fastinfl.design.memory import MemorySource
 from fastinfl.executor import Executor
 from fastinfl.outlier_detection import trimming
 from fastinfl.outlier_detection import trimming as wide
-from fastinfl.search.overturn import chance, proof
+from fastinfl.search.overturn import chance
 from fastinfl.search.subsets import confirming, proposing
 
 RNG = np.random.default_rng(0)
@@ -79,14 +79,17 @@ def test_overturn_overruns_by_a_second_and_a_fit(time, name, groups):
     assert time.now < 1.1 + one_fit
 
 
-def test_no_result_is_awaited_after_the_deadline(time):
-    assert list(refits.until(-1, Executor(2).map(abs, range(100)))) == [0]
+def test_no_refit_is_awaited_after_the_deadline(time):
+    question = question_on(FITS["least squares"](), "x1", LEVELS)
+    late = Budget(time_limit=-1)
+    is_exact = question.deleter.by_refits(question.groups.pick(np.arange(40)), late)[1]
+    assert is_exact.tolist() == [True] + [False] * 39
 
 
 def test_overturn_begins_no_bound_that_would_end_late(time, monkeypatch):
     fit = fi.fit(X, Y)
     assert fi.overturn(fit, "x1", time_limit=1e-9, timeout=time.now + 50).lower_bound > 1
-    monkeypatch.setattr(proof, "_SECONDS_A_CELL", 1.0)
+    monkeypatch.setattr("fastinfl.deletion.budget._PER_CELL", 1.0)
     hurried = fi.overturn(fit, "x1", time_limit=1e-9, timeout=50)
     assert (hurried.found, hurried.lower_bound, hurried.timed_out) == (True, 1, True)
 

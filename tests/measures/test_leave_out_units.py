@@ -1,4 +1,4 @@
-"""`leave_out` of whole units, where the other factors have too many levels to become columns."""
+"""`leave_out` of whole units of a panel, against regressions with dummies."""
 
 import numpy as np
 import pandas as pd
@@ -8,16 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fastinfl as fi
-from fastinfl.deletion import basis, refits, whole_units
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastinfl.InfluenceWarning")
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _no_level_becomes_a_column():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(basis, "_MOST_LEVELS", 0)
-        yield
 
 
 def panel(seed, n, units, days):
@@ -64,14 +56,14 @@ def test_entries_are_those_of_naive_refits(effects, errors, groups, seed):
     assert_allclose(np.c_[found["coef"], found["stderr"]], expected, rtol=1e-7)
 
 
-@pytest.mark.parametrize("seconds", [10, 1e-9])
+@pytest.mark.parametrize("seconds", [10, 5e-4])
 def test_all_estimates_are_exact_and_other_errors_say_so(seconds, monkeypatch):
     data, effects = panel(1, 900, 90, 12).drop(1), ["unit", "day"]
     fit = fi.fit_formula("y ~ x + z | unit + day", data, "w", cluster="unit")
-    monkeypatch.setattr("fastinfl.search.overturn.leaving._WORK_A_SECOND", 1e9 * seconds)
-    monkeypatch.setattr(refits, "refit", None)
+    monkeypatch.setattr("fastinfl.measures.leave_out.SECONDS", seconds)
+    monkeypatch.setattr("fastinfl.deletion.deleter.refit", None)
     found = fi.leave_out(fit, "x").to_pandas()
-    assert (found.status == "ok").sum() == (91 if seconds == 10 else 32)
+    assert (found.status == "ok").all() == (seconds == 10)
     assert set(found.status[:3]) == {"ok"}
     for entry in found[::5].itertuples():
         coef, stderr = naive(data[data.unit != entry.group], effects, "unit")
@@ -80,7 +72,7 @@ def test_all_estimates_are_exact_and_other_errors_say_so(seconds, monkeypatch):
 
 
 def test_sets_too_large_to_solve_are_refitted(monkeypatch):
-    monkeypatch.setattr(whole_units, "MOST_ROWS", 7)
+    monkeypatch.setattr("fastinfl.deletion.deleter.HELD_CELLS", 14)
     data = panel(2, 150, 20, 9)
     found = fi.leave_out(fi.fit_formula("y ~ x + z | unit + day", data, "w"), "x", "unit")
     expected = [naive(data[data.unit != g], ["unit", "day"], "classical") for g in found["group"]]

@@ -264,7 +264,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="SHARE",
         help="of the rows or groups, at most (default: 0.5)",
     )
-    _time_limit(overturn, "for the proof that fewer rows do not do (default: 1.5)")
+    _time_limit(overturn, "for the proof that fewer rows do not do (default: fixed work)")
     _groups(overturn, "delete whole groups, such as firms")
     overturn.add_argument(
         "--timeout", type=float, metavar="SECONDS", help="for search and proof together"

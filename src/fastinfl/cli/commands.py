@@ -31,11 +31,11 @@ from ..plot.canvas import with_rows
 from ..plot.leave_out import draw_groups, draw_left_out
 from ..plot.overturn import draw_finding
 from ..reporting.caveats import MANY_LEVELS
-from ..reporting.conclusions import tell_hinge
+from ..reporting.conclusions import tell_decisive
 from ..reporting.page import Picture
 from ..reporting.report import draft_report
 from ..reporting.sections import Section
-from ..reporting.stability import Hinge
+from ..reporting.stability import DecisiveUnits
 from ..search.overturn.finding import investigate
 from ..search.overturn.overturn import result_of
 from ..search.subsets.scan import scan, summarize
@@ -279,16 +279,16 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
 def run_leave_out(fit: Fit, naming: Naming, options: Namespace) -> Result:
     alpha, run = check_level("alpha", options.alpha), Executor(options.workers)
     top, quantity = options.top, _quantity(fit, options)
-    found = leave_units_out(model_of(fit), quantity, _groups(options), run)
-    table, hinge = LeaveOutTable(found, alpha), Hinge.of(found, alpha)
+    found = leave_units_out(model_of(fit), quantity, _groups(options), alpha, run)
+    table, decisive = LeaveOutTable(found), DecisiveUnits.of(found)
     entries = np.arange(len(table))[:top]
     shown = subset_of(
         table, entries[: top or (_TABLE_ENTRIES if options.format == "table" else None)]
     )
     title = f"{heading(found)}: {len(shown):,} of {len(table):,}, the largest move first"
     section = section_of(shown, title, "without", ["n", *shown_for(found)])
-    said = [*explanations(found), tell_hinge(hinge) if hinge else "", approximation(found)]
-    picture = partial(draw_left_out, found, alpha), "Red marks a change of sign or significance."
+    said = [*explanations(found), tell_decisive(decisive) if decisive else "", approximation(found)]
+    picture = partial(draw_left_out, found), "Red marks a change of sign or significance."
     facts, said = coefficient_facts(model_of(fit), quantity, alpha), list(filter(None, said))
     return Result(heading(found), [subset_of(table, entries)], facts, said, [section], [picture])
 
@@ -326,9 +326,8 @@ def run_overturn(fit: Fit, naming: Naming, options: Namespace) -> Result:
     facts = coefficient_facts(model, quantity, options.alpha) | {"target": target}
     facts |= verdict_of(found)
     columns = {"row": found.rows}
-    if finding.units.codes is not None and finding.units.names is not None:
-        facts["groups"] = found.groups
-        columns["group"] = finding.units.names[finding.units.codes[found.rows]]
+    if found.groups is not None:
+        facts["groups"], columns["group"] = found.groups, finding.group_of_rows()
     table = Table(columns, len(found.rows), title="", labels=found.labels)
     if options.format not in ("table", "json"):  # it holds the rows alone
         warn(said)

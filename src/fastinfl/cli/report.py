@@ -103,7 +103,7 @@ def _overturn_record(finding: Finding, naming: Naming) -> dict[str, Any]:
     found = result_of(finding)[0]
     target = "sign" if finding.target.kind == "flip" else "significance"
     deleted = {"rows": _named(finding.model, found.rows, naming), "groups": found.groups}
-    return {"target": target, "deletes": f"{finding.units.noun}s", **verdict_of(found), **deleted}
+    return {"target": target, "deletes": f"{finding.groups.noun}s", **verdict_of(found), **deleted}
 
 
 def _coefficient_result(
@@ -118,7 +118,7 @@ def _coefficient_result(
         "outliers": _named(survey.model, np.sort(survey.outliers), naming),
         "overturn": [_overturn_record(one, naming) for one in evidence.findings if as_json],
     }
-    return _with_forms(draft, [LeaveOutTable(found, survey.alpha)], facts)
+    return _with_forms(draft, [LeaveOutTable(found)], facts)
 
 
 def _with_forms(draft: Draft, tables: list[Table], facts: dict[str, Any]) -> Result:

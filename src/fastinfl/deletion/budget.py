@@ -27,6 +27,10 @@ _FEW_NUMBERS = 2**22  # 32 MB: to fill fewer can take less time than to ask what
 _ROOT = Path("/")
 
 
+CACHED_CELLS = 2**19  # numbers in one step: 4 MB, which stay in the processor's cache
+HELD_CELLS = 2**25  # numbers that any one array of working values may have: 256 MB
+
+
 class OutOfBudget(Exception):
     """Ends a search, which then returns what it has."""
 
@@ -107,10 +111,13 @@ def pass_cost(model: Model) -> float:
 
 
 def refit_cost(model: Model) -> float:
-    """Of one refit, without its covariance."""
-    cost = (_OVERHEAD + pass_cost(model)) * (_WITH_EFFECTS if model.effects else 1)
+    """Of one refit, without its covariance. A factor that is held as codes costs as one column."""
+    coded, rank = model.spec.source.sample().coded, model.solution.rank
+    width = min(rank, coded.numbers.shape[1] + len(coded.codes) + 2) if coded else rank
+    cost = (_OVERHEAD + _PER_CELL * model.n_rows * width) * (_WITH_EFFECTS if model.effects else 1)
     cost *= 1 if fits_in_memory(model.spec.source) else _STREAMED
-    return cost * model.estimator.refit_cost + model.estimator.seconds_beside_passes(model)
+    cost = cost * model.estimator.refit_cost + arithmetic_cost(rank**3)
+    return cost + model.estimator.seconds_beside_passes(model)
 
 
 def _numbers_in(path: Path) -> dict[str, int]:

@@ -11,8 +11,9 @@ from ..kernels.deletion import SUM_COLUMNS, delete_subsets
 from ..model.model import Model
 from ..model.selection import Status
 from ..model.solution import NO_GAP, Solution
-from .deletions import Deletions, Sets
-from .panel import SMALL_SUBSET, HeldRows, delete_sets
+from .deletions import Deletions
+from .groups import Groups
+from .panel import SMALL_SUBSET, delete_sets
 from .rows import Rows
 from .single.measuring import fragile_limit, fragile_limit_of
 from .without import solve_without
@@ -24,10 +25,10 @@ _VALUES = 2**20  # of Q, in one batch of subsets that share a refit
 
 
 def closed_forms(
-    q: np.ndarray, e: np.ndarray, index: np.ndarray, starts: np.ndarray, run: Executor
+    q: np.ndarray, e: np.ndarray, sets: Groups, run: Executor
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The kernel's three outputs for the subsets ``index[starts[i]:starts[i + 1]]``."""
-    sizes, p = np.diff(starts), q.shape[1]
+    """The kernel's three outputs for some sets of the rows of q."""
+    index, starts, sizes, p = sets.rows, sets.starts, sets.sizes, q.shape[1]
     count, most = len(sizes), int(min(sizes.max(initial=1), p))
     sums, leverages, moves = (
         np.empty((count, SUM_COLUMNS)),
@@ -112,7 +113,9 @@ def _delete_beyond(
     count, more, width = z.shape
     z = z.reshape(-1, width)
     q, e = z @ rest.whiten.T, rest.residuals(z) / (rest.root_rss or math.inf)
-    sums, leverages, moves = closed_forms(q, e, *Sets.of(np.arange(len(e)).reshape(count, -1)), run)
+    sums, leverages, moves = closed_forms(
+        q, e, Groups.of(np.arange(len(e)).reshape(count, -1)), run
+    )
     removed, _, _, log_det = sums.T
     gap, limit = 1 - leverages[:, 0], fragile_limit_of(rest)
     sound = (gap >= limit) & (gap * (1 - removed) >= limit)
@@ -206,12 +209,24 @@ def in_closed_form(
 ) -> tuple[Deletions, np.ndarray]:
     """The deletions that ``closed_forms`` gives, and which of them need a refit."""
     removed, full, kept, log_det = np.ascontiguousarray(sums.T)
-    change = np.einsum("ij,kj->ik", moves, model.coef_map / model.unit_errors[:, None])
+    directions = model.coef_map[:, model.first_named :] / model.unit_errors[:, None]
+    change = np.einsum("ij,kj->ik", moves, directions)
     with np.errstate(divide="ignore"):
         odds = leverages / (1 - leverages)
     lost, codes = np.zeros(len(sizes), np.int64), np.zeros(len(sizes), np.uint8)
     found = Deletions(
-        sizes, removed, 1 - removed, full, kept, full, log_det, leverages, odds, change, lost, codes
+        sizes,
+        removed,
+        1 - removed,
+        full,
+        kept,
+        full.copy(),
+        log_det,
+        leverages,
+        odds,
+        change,
+        lost,
+        codes,
     )
 
     gap, limit = 1 - leverages[:, 0], fragile_limit(model)
@@ -237,16 +252,22 @@ def with_refits(
 
 
 def delete_ragged(
-    coordinates: Rows, sets: Sets, run: Executor, *, skip_singular: bool = False
+    coordinates: Rows,
+    sets: Groups,
+    run: Executor,
+    small: int = SMALL_SUBSET,
+    skip_singular: bool = False,
 ) -> Deletions:
     """Delete each of some sets of rows in use.
 
+    With absorbed effects, those of up to ``small`` rows are sure to get canonical leverages.
     With ``skip_singular``, a set that is seen to lower the rank may get no refit, and no values.
     """
-    model, (rows, starts), sizes = coordinates.model, sets, sets.sizes
+    model, rows, sizes = coordinates.model, sets.rows, sets.sizes
     if model.effects:
-        return delete_sets(HeldRows.of(model, run, np.unique(rows)), sets, SMALL_SUBSET, run)
-    forms = closed_forms(coordinates.q, coordinates.e, coordinates.index(rows), starts, run)
+        return delete_sets(coordinates, sets, small, run)
+    places = Groups(coordinates.index(rows), sets.starts)
+    forms = closed_forms(coordinates.q, coordinates.e, places, run)
     found, fragile = in_closed_form(model, sizes, *forms)
     flat = np.flatnonzero(1 - found.leverages[:, 0] < NO_GAP)
     alike = len(sizes) >= _SHARED and 1 < sizes.min() == sizes.max() <= 64
@@ -263,6 +284,6 @@ def delete_ragged(
 
 def delete(coordinates: Rows, subsets: np.ndarray, run: Executor) -> Deletions:
     """For a search: delete each row of an (m, r) array of positions, unless that is singular."""
-    found = delete_ragged(coordinates, Sets.of(subsets), run, skip_singular=True)
+    found = delete_ragged(coordinates, Groups.of(subsets), run, skip_singular=True)
     found.change[found.codes == Status.SINGULAR] = np.nan
     return found

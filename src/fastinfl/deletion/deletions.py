@@ -1,49 +1,12 @@
-"""Sets of rows, and the one record of what deleting each of them does."""
+"""What deleting each of some sets does to a whole fit."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ..model.model import Model
 from ..model.selection import Status
 from ..model.solution import EPS, Solution
-
-
-class Sets(NamedTuple):
-    """The sets of positions ``rows[starts[i]:starts[i + 1]]``."""
-
-    rows: np.ndarray
-    starts: np.ndarray
-
-    @classmethod
-    def of(cls, subsets: np.ndarray) -> "Sets":
-        """From an array with a subset in each row."""
-        rows = np.ascontiguousarray(subsets, np.int64).ravel()
-        return cls(rows, np.arange(len(subsets) + 1) * subsets.shape[1])
-
-    @classmethod
-    def joined(cls, sets: Iterable[np.ndarray]) -> "Sets":
-        """From one or more arrays of positions."""
-        sets = list(sets)
-        return cls(np.concatenate(sets, dtype=np.int64), np.cumsum([0, *map(len, sets)]))
-
-    @property
-    def sizes(self) -> np.ndarray:
-        return np.diff(self.starts)
-
-    @property
-    def owners(self) -> np.ndarray:
-        """The set of each of ``rows``."""
-        return np.repeat(np.arange(len(self.starts) - 1), self.sizes)
-
-    def each(self, which: Iterable[int]) -> Iterator[np.ndarray]:
-        return (self.rows[self.starts[i] : self.starts[i + 1]] for i in which)
-
-    def totals(self, values: np.ndarray) -> np.ndarray:
-        """Sum a value for each of ``rows`` over each set."""
-        return np.add.reduceat(values, self.starts[:-1])
 
 
 @dataclass(frozen=True)
@@ -75,12 +38,6 @@ class Deletions:
             np.zeros(count, np.int64), np.zeros(count, np.uint8),
         )  # fmt: skip
 
-    @classmethod
-    def joined(cls, model: Model, parts: Iterable["Deletions"]) -> "Deletions":
-        """One record after another. None has canonical leverages."""
-        parts = [*parts, cls.unknown(model, np.empty(0, np.int64))]
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
-
     @property
     def spent(self) -> np.ndarray:
         """The residual degrees of freedom that go with each set."""
@@ -93,12 +50,10 @@ class Deletions:
     def pick(self, at: np.ndarray) -> "Deletions":
         return Deletions(*(values[at] for values in vars(self).values()))
 
-    def replaced(self, at: np.ndarray, refitted: "Deletions") -> "Deletions":
-        """A copy with the values of refits for some sets. Their leverages stay."""
-        merged = self.pick(np.arange(len(self.size)))
+    def put(self, at: np.ndarray, refitted: "Deletions") -> None:
+        """Take the values of refits for some sets. Their leverages stay."""
         for name in vars(self).keys() - {"leverages", "odds"}:
-            getattr(merged, name)[at] = getattr(refitted, name)
-        return merged
+            getattr(self, name)[at] = getattr(refitted, name)
 
     def put_moves(self, model: Model, at: np.ndarray | int, moves: np.ndarray) -> None:
         """Record moves in the named coordinates of q."""

@@ -138,7 +138,7 @@ class Downdate:
         """The same rows, with others deleted."""
         return Downdate(*self._given, out)
 
-    def delete(self, row: int) -> None:
+    def delete(self, row: int | np.integer) -> None:
         """Take one more row out, by an update of rank one."""
         maker, own, gap = self._given[0], np.array([self.a[row], self.e[row]]), self.gaps[row]
         column = maker[row] - maker[row, self.out] @ self._links

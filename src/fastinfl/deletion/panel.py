@@ -5,9 +5,7 @@ that are centred in the units, the cross products lose Σw·vv′ + Σss′/(the
 """
 
 import threading
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +15,13 @@ from ..design.source import Block
 from ..executor import Executor
 from ..kernels.sets import WAITING, add_squares, downdate_links, sum_cells
 from ..model.absorbing import Absorbed, absorb_without
-from ..model.effects import Numbering
-from ..model.fixed_effects import FixedEffects, fixed
 from ..model.level_graph import LevelGraph
-from ..model.model import Model
-from ..model.selection import Selection, Status
+from ..model.selection import Status
 from ..model.solution import NO_GAP, Solution
-from .deletions import Deletions, Sets
+from .budget import CACHED_CELLS
+from .deletions import Deletions
+from .groups import Groups
+from .rows import Rows
 from .single.measuring import fragile_limit
 
 _EVEN_WEIGHTS = 1e6  # the largest ratio of weights at which a lost effect is plain to see
@@ -31,85 +29,63 @@ _NO_PULL = 1e-7  # of its eigenvector on the named coefficients
 MOST_LEVELS = 3000  # that a set may touch; beyond them a refit is cheaper
 _ZERO_PIVOT, _DOUBTFUL = 1e-10, 1e-6  # as shares of what was there before
 SMALL_SUBSET, SMALL_GROUP = 2000, 200  # rows, up to which the canonical leverages are found
-_CELLS = 2**18  # of the blocks of H that are solved together
-_GATHERED = 2**25  # numbers, for the large sets that wait to be solved
 _ALWAYS_SMALL, _NEVER_SMALL = 40, 600  # rows; between them it depends on the size of S
 
 
-def _read(
-    to_u: np.ndarray, numbering: Numbering, selection: Selection, inspect: bool, block: Block
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    w = selection.apply(block, inspect)[0]
-    with np.errstate(invalid="ignore"):  # in rows that are not in use
-        u = block.x @ to_u[1:-1] + to_u[0]
-        u[:, -1] += block.y * to_u[-1, -1]
-        if block.w.size:
-            u *= np.sqrt(w)[:, None]
-    return u, numbering.codes(block), w if w.size else np.ones(len(block))
+def _has_even_weights(held: Rows) -> bool:
+    """Whether the weights are too alike for a heavy row to pass for a lost effect."""
+    lightest, heaviest = held.effects.census.weight_range()
+    return heaviest < _EVEN_WEIGHTS * lightest
 
 
-@dataclass(frozen=True)
-class HeldRows:
-    """Rows as u = [q̃, e], with e scaled so that its squares sum to 1 over the whole fit."""
-
-    model: Model
-    effects: FixedEffects
-    u: np.ndarray
-    codes: np.ndarray  # a line for each factor
-    w: np.ndarray  # zero for rows that are not in use
-    positions: np.ndarray | None  # None if it holds every row
-    even: bool  # whether the weights are too alike to pass for a lost effect
-
-    @classmethod
-    def of(cls, model: Model, run: Executor, positions: np.ndarray | None = None) -> "HeldRows":
-        """Read all rows, or those in use at ascending positions."""
-        effects, solution = fixed(model.effects), model.solution
-        to_error = np.r_[-solution.slopes[:-1], 1.0] / (solution.root_rss or np.inf)
-        read = partial(_read, np.vstack([solution.whiten[1:], to_error]).T, effects.numbering)
-        parts: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]
-        if positions is None:
-            work = partial(read, model.selection, Status.MISSING in model.unused)
-            n, parts = model.n_rows, model.source.map(work, run, "Reading rows")
-        else:
-            block = model.source.take(positions, run)
-            n, parts = len(block), [read(Selection(False), False, block)]
-        u, w, end = np.empty((n, solution.rank)), np.empty(n), 0
-        codes = np.empty((len(effects.numbering.roles), n), np.int64)
-        for part in parts:
-            span = slice(end, end := end + len(part[0]))
-            u[span], codes[:, span], w[span] = part
-        lightest, heaviest = effects.census.weight_range()
-        even = heaviest < _EVEN_WEIGHTS * lightest
-        return cls(model, effects, u, codes, w, positions, bool(even))
-
-    def index(self, rows: np.ndarray) -> np.ndarray:
-        """Where the rows at these positions are held."""
-        return rows if self.positions is None else np.searchsorted(self.positions, rows)
-
-    def units(self, at: np.ndarray) -> np.ndarray:
-        """The level of the largest factor, in the common numbering."""
-        return self.codes[self.effects.main].take(at)
-
-    def others(self, at: np.ndarray) -> np.ndarray:
-        """A line of levels for each other factor."""
-        return np.delete(self.codes.take(at, axis=1), self.effects.main, axis=0)
+def are_small(held: Rows, sizes: np.ndarray, small: int) -> np.ndarray:
+    """Which sets are solved through their own block of H, and not through the levels'."""
+    return sizes <= max(small, _ALWAYS_SMALL, min(held.effects.linked, _NEVER_SMALL))
 
 
-def hats_of(held: HeldRows, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each set's block of H⁰, and how many units it empties."""
+def alike_in_size(
+    held: Rows, sets: Groups, chosen: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Stacks of chosen sets that have one size: which they are, and a line of rows for each."""
+    for size in np.unique(sets.sizes[chosen]).tolist():
+        alike = np.flatnonzero(chosen & (sets.sizes == size))
+        step = max(1, CACHED_CELLS // (2 * size * (size + held.q.shape[1] + 1)))
+        for at in (alike[i : i + step] for i in range(0, len(alike), step)):
+            yield at, sets.rows[sets.starts[at, None] + np.arange(size)]
+
+
+def hats_of(
+    held: Rows, index: np.ndarray, of_emptied: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each set's block of H⁰, and how many units it empties. Their own share can be left out."""
     effects, units = held.effects, held.units(index)
     same = units[:, :, None] == units[:, None, :]
-    hats, together = same / effects.census.weights[units][:, None, :], same.sum(axis=2)
+    together = same.sum(axis=2)
+    is_emptied = together == effects.census.counts[units]
+    hats = same * ((of_emptied | ~is_emptied) / effects.census.weights[units])[:, None, :]
     if effects.links:
         own = units - effects.numbering.starts[effects.main]
         effects.links.add_hats(own, held.others(index.ravel()), hats)
-    root = np.sqrt(held.w[index])
-    hats *= root[:, :, None] * root[:, None, :]
-    return hats, np.rint(((together == effects.census.counts[units]) / together).sum(axis=1))
+    if held.block and held.block.w.size:
+        root = np.sqrt(held.w[index])
+        hats *= root[:, :, None] * root[:, None, :]
+    return hats, np.rint((is_emptied / together).sum(axis=1))
 
 
-def delete_small(
-    held: HeldRows, index: np.ndarray, limit: float, out: Deletions, at: np.ndarray
+def explains_loss(
+    held: Rows, lost: np.ndarray, emptied: np.ndarray, pulls: np.ndarray
+) -> np.ndarray:
+    """Whether absorbed effects are all that each set loses.
+
+    ``pulls`` are the named coordinates of the eigenvectors of H whose eigenvalue is 1.
+    """
+    may_lose_links = held.effects.links and _has_even_weights(held)
+    are_effects = np.einsum("ijk,ijk->i", pulls, pulls) < _NO_PULL**2
+    return are_effects & (lost >= emptied if may_lose_links else lost == emptied)
+
+
+def _delete_small(
+    held: Rows, index: np.ndarray, limit: float, out: Deletions, at: np.ndarray
 ) -> np.ndarray:
     """Delete each row of ``index``, and fill the entries ``at``. Return which can be trusted."""
     u = held.u.take(index, axis=0)
@@ -120,8 +96,8 @@ def delete_small(
     values, q, e = np.clip(values[:, ::-1], 0.0, 1.0), rotated[:, :, :-1], rotated[:, :, -1]
 
     # An eigenvalue of 1 is a direction that the other rows cannot estimate. It has no residual.
-    null = (1 - values < NO_GAP) & (np.einsum("ijk,ijk->ij", q, q) < _NO_PULL**2)
-    gaps = np.where(null, 1.0, np.maximum(1 - values, NO_GAP))
+    null = 1 - values < NO_GAP
+    gaps = np.where(null, 1.0, 1 - values)
     press = np.where(null, 0.0, e / gaps)
     removed, lost = (press * e).sum(axis=1), null.sum(axis=1)
     out.put_moves(held.model, at, np.einsum("ij,ijk->ik", press, q))
@@ -131,7 +107,7 @@ def delete_small(
     out.kept[at] = (values * press * e).sum(axis=1)
     out.log_det[at] = np.log(gaps).sum(axis=1)
 
-    explained = lost >= emptied if held.effects.links and held.even else lost == emptied
+    explained = explains_loss(held, lost, emptied, q * null[:, :, None])
     return explained & (gaps.min(axis=1) * (1 - removed) >= limit)
 
 
@@ -155,7 +131,7 @@ class _Cells(NamedTuple):
     beyond: np.ndarray  # Σss′/staying
 
     @classmethod
-    def of(cls, held: HeldRows, index: np.ndarray) -> "_Cells":
+    def of(cls, held: Rows, index: np.ndarray) -> "_Cells":
         census, units = held.effects.census, held.units(index)
         order, starts = sort_by_code(units, np.arange(len(index)))
         index, units = index[order], units[order[starts[:-1]]]
@@ -232,24 +208,62 @@ def _solve(down: _Downdated, even: bool) -> _Solved | None:
     return _Solved(np.einsum("ij,ik->jk", b, solved), lost, log_det, moves)
 
 
-def _shifts(cells: _Cells, move: np.ndarray, down: _Downdated | None, moves: Any) -> np.ndarray:
-    """How the weighted fitted values of the deleted rows move."""
-    sizes, root = np.diff(cells.starts), np.sqrt(cells.w)
-    shifts = np.einsum("ij,j->i", cells.u[:, :-1], move)
-    if down:
-        moves = np.einsum("ij,j->i", moves, np.r_[move, 1.0])
-        shifts += root * (moves[down.others].sum(axis=0) - (down.shares @ moves).repeat(sizes))
-    pulls = np.add.reduceat(root * (shifts + cells.u[:, -1]), cells.starts[:-1])
-    return shifts + root * (pulls / cells.staying).repeat(sizes)
+class _Downdate:
+    """The cross products of [q, e] that go with one large set, once the effects are refitted."""
+
+    def __init__(self, cells: _Cells, down: _Downdated | None, solved: _Solved | None) -> None:
+        self.cells, self._down, self._solved = cells, down, solved
+        shares, self.beyond = cells.staying / cells.totals, cells.beyond
+        self.lost, self.log_det = int(np.isinf(shares).sum()), float(np.log(shares).sum())
+        if solved:
+            self.beyond = self.beyond + solved.loss
+            self.lost, self.log_det = self.lost + solved.lost, self.log_det + solved.log_det
+        self.loss = cells.own + self.beyond
+        self.leverages, self._axes = np.linalg.eigh(self.loss[:-1, :-1])
+        self.gap = 1 - self.leverages.max(initial=0.0)
+
+    def move(self, mix: np.ndarray) -> np.ndarray:
+        """That of the coefficients, were a mix of the columns the residual."""
+        return self._axes @ (mix @ self.loss[:, :-1] @ self._axes / (1 - self.leverages))
+
+    def solve(self, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The set's rows, and (I − H)⁻¹ times that mix."""
+        cells, mix = self.cells, mix + np.r_[self.move(mix), 0.0]
+        sizes, root, values = np.diff(cells.starts), np.sqrt(cells.w), cells.u @ mix
+        if self._down and self._solved:
+            moves, (others, shares) = (
+                self._solved.moves @ mix,
+                (self._down.others, self._down.shares),
+            )
+            values += root * (moves[others].sum(axis=0) - (shares @ moves).repeat(sizes))
+        pulls = np.add.reduceat(root * values, cells.starts[:-1])
+        return cells.rows, values + root * (pulls / cells.staying).repeat(sizes)
+
+    def fill(self, held: Rows, limit: float, out: Deletions, at: int) -> bool:
+        """Say whether the entry can be trusted. If not, its ``log_det`` is the effects' alone."""
+        out.log_det[at], residual = self.log_det, np.eye(len(self.loss))[-1]
+        if self.gap < limit:
+            return False
+        move = self.move(residual)
+        removed = self.loss[-1, -1] + self.loss[-1, :-1] @ move
+        if self.gap * (1 - removed) < limit:
+            return False
+        out.put_moves(held.model, at, move)
+        out.lost[at], out.removed[at], out.left[at] = self.lost, removed, 1 - removed
+        if not self.lost:
+            shifts = self.solve(residual)[1] - self.cells.u[:, -1]
+            out.kept[at] = self.beyond[-1, -1] + self.loss[-1, :-1] @ move
+            out.full[at] = out.kept[at] + shifts @ shifts
+            out.log_det[at] += np.log1p(-self.leverages).sum()
+        return True
 
 
-class Downdater:
-    """Deletes large sets: `gather` on any thread, then `finish`, where LAPACK has its own."""
+class LargeSets:
+    """Takes large sets off the cross products of the absorbed effects. Threads may share it."""
 
-    def __init__(self, held: HeldRows, limit: float, out: Deletions) -> None:
-        self._held, self._limit, self._out = held, limit, out
+    def __init__(self, held: Rows) -> None:
+        self._held, self._lock = held, threading.Lock()
         self._whole: tuple[np.ndarray, float] | None = None
-        self._lock = threading.Lock()
 
     def _touched(
         self, links: LevelGraph, shares: Any
@@ -264,7 +278,7 @@ class Downdater:
             self._whole = self._whole or _among(links, links.kept)
         return links.kept, self._whole[0].copy(), self._whole[1]
 
-    def _downdate(self, links: LevelGraph, cells: _Cells) -> _Downdated | None:
+    def _off_links(self, links: LevelGraph, cells: _Cells) -> _Downdated | None:
         effects = self._held.effects
         shares = links.shares[cells.units - effects.numbering.starts[effects.main]]
         if (touched := self._touched(links, shares)) is None:
@@ -281,43 +295,14 @@ class Downdater:
             )  # fmt: skip
         return _Downdated(levels, s, b, diagonal, log_det, shares, others)
 
-    def gather(self, index: np.ndarray) -> tuple[_Cells, _Downdated | None] | None:
-        """Add up what a set holds. None if it needs a refit."""
+    def downdate(self, index: np.ndarray) -> _Downdate | None:
+        """None if it needs a refit."""
         links, cells = self._held.effects.links, _Cells.of(self._held, index)
         if (cells.staying < _DOUBTFUL * cells.totals).any():
             return None
-        down = self._downdate(links, cells) if links else None
-        return None if links and not down else (cells, down)
-
-    def finish(self, cells: _Cells, down: _Downdated | None, at: int) -> bool:
-        """Fill one entry, and say whether it can be trusted.
-
-        If not, its ``log_det`` is that of the effects alone, or NaN.
-        """
-        out, shares, beyond, moves = self._out, cells.staying / cells.totals, cells.beyond, None
-        lost, log_det = int(np.isinf(shares).sum()), float(np.log(shares).sum())
-        if down:
-            if (solved := _solve(down, self._held.even)) is None:
-                return False
-            beyond, moves = beyond + solved.loss, solved.moves
-            lost, log_det = lost + solved.lost, log_det + solved.log_det
-        loss, out.log_det[at] = cells.own + beyond, log_det
-
-        values, vectors = np.linalg.eigh(loss[:-1, :-1])
-        gap = 1 - values.max(initial=0.0)
-        if gap < self._limit:
-            return False
-        move = vectors @ (loss[-1, :-1] @ vectors / (1 - values))
-        removed = loss[-1, -1] + loss[-1, :-1] @ move
-        if gap * (1 - removed) < self._limit:
-            return False
-        out.put_moves(self._held.model, at, move)
-        out.lost[at], out.removed[at], out.left[at] = lost, removed, 1 - removed
-        if not lost:
-            out.kept[at] = beyond[-1, -1] + loss[-1, :-1] @ move
-            out.full[at] = out.kept[at] + np.square(_shifts(cells, move, down, moves)).sum()
-            out.log_det[at] += np.log1p(-values).sum()
-        return True
+        down = self._off_links(links, cells) if links else None
+        solved = down and _solve(down, _has_even_weights(self._held))
+        return None if links and not solved else _Downdate(cells, down, solved)
 
 
 def _log_det(solution: Solution) -> float:
@@ -340,11 +325,12 @@ def _put_back(rest: Absorbed, block: Block, unit: float, out: Deletions, at: int
     out.kept[at], out.log_det[at] = squares @ (leverages / (1 + odds)), -np.log1p(odds).sum()
 
 
-def delete_by_refit(
-    held: HeldRows, rows: np.ndarray, small: bool, out: Deletions, at: int, run: Executor
+def _delete_by_refit(
+    held: Rows, rows: np.ndarray, small: bool, out: Deletions, at: int, run: Executor
 ) -> None:
     """Fill the entry of the set at these ascending positions."""
     model, unit = held.model, held.model.solution.root_rss or np.inf
+    out.named[at] = np.nan
     if len(rows) == model.n:
         out.codes[at], out.change[at] = Status.SINGULAR, np.nan
         return
@@ -363,40 +349,31 @@ def delete_by_refit(
     if small:
         _put_back(rest, block, unit, out, at)
         return
-    e, press = held.u[held.index(rows), -1], solution.residuals(solution.columns(block)) / unit
+    e, press = held.e[held.index(rows)], solution.residuals(solution.columns(block)) / unit
     out.kept[at] = max(0.0, out.removed[at] - e @ e)
     out.full[at] = out.kept[at] + np.square(press - e).sum()
     out.log_det[at] += _log_det(solution) - _log_det(model.solution)
 
 
-def delete_sets(held: HeldRows, sets: Sets, small: int, run: Executor) -> Deletions:
+def delete_sets(held: Rows, sets: Groups, small: int, run: Executor) -> Deletions:
     """Delete each of some sets of rows in use.
 
     Sets of up to ``small`` rows are sure to get canonical leverages.
     """
-    model, links, (rows, starts), sizes = held.model, held.effects.links, sets, sets.sizes
-    index, limit = held.index(rows), fragile_limit(model)
-    is_small = sizes <= max(small, _ALWAYS_SMALL, min(links.rank if links else 0, _NEVER_SMALL))
+    model, sizes, places = held.model, sets.sizes, Groups(held.index(sets.rows), sets.starts)
+    is_small, limit, large = are_small(held, sizes, small), fragile_limit(model), LargeSets(held)
     width = min(int(sizes[is_small].max(initial=1)), model.rank)
     out, sound = Deletions.unknown(model, sizes, width), np.empty(len(sizes), bool)
-    downdater, large = Downdater(held, limit, out), np.flatnonzero(~is_small)
 
-    def some_small(alike: np.ndarray, part: slice) -> None:
-        at = alike[part]
-        members = index[starts[at, None] + np.arange(sizes[at[0]])]
-        sound[at] = delete_small(held, members, limit, out, at)
+    def some_small(stack: tuple[np.ndarray, np.ndarray]) -> None:
+        sound[stack[0]] = _delete_small(held, stack[1], limit, out, stack[0])
 
-    for size in np.unique(sizes[is_small]).tolist():
-        alike, step = np.flatnonzero(sizes == size), _CELLS // (size * (size + held.u.shape[1]))
-        run.each_slice(partial(some_small, alike), len(alike), max(1, step))
-    longest = sizes.max(initial=1)
-    room = min(links.rank if links else 0, MOST_LEVELS) ** 2 + longest * 4 * held.u.shape[1]
-    step = max(1, _GATHERED // int(room))
-    for batch in (large[i : i + step].tolist() for i in range(0, len(large), step)):
-        gathered = run.spread(downdater.gather, [index[starts[i] : starts[i + 1]] for i in batch])
-        for at, parts in zip(batch, gathered, strict=True):
-            sound[at] = parts is not None and downdater.finish(*parts, at)
+    def one_large(at: int) -> None:
+        found = large.downdate(*places.each([at]))
+        sound[at] = found is not None and found.fill(held, limit, out, at)
+
+    list(run.map(some_small, alike_in_size(held, places, is_small)))
+    run.spread(one_large, np.flatnonzero(~is_small).tolist())
     for at in np.flatnonzero(~sound).tolist():
-        own = np.sort(rows[starts[at] : starts[at + 1]])
-        delete_by_refit(held, own, is_small[at], out, at, run)
+        _delete_by_refit(held, sets.rows_of(np.array([at])), is_small[at], out, at, run)
     return out.mark_undefined(model)

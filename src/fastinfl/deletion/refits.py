@@ -1,34 +1,14 @@
-"""The one driver of real refits. A refit answers for the coefficients that it still identifies."""
+"""Real refits. One answers for the coefficients that it still identifies."""
 
-import copy
-import math
-from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import AbstractContextManager, closing
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from ..design.memory import fits_in_memory, held_if_small
+from ..design.memory import held_if_small
 from ..executor import Executor
-from ..lazy import cached_property
 from ..model.model import Model, NoColumns, NotConverged, Separated, TooFewRows
 from ..model.selection import Status, united
-from .budget import clock, refit_cost
-
-T = TypeVar("T")
-
-_THREADED_CELLS = 10**5  # below which a refit is mostly Python, and threads only contend
-
-
-def affordable(model: Model, seconds: float) -> int:
-    """About how many refits take that long."""
-    return int(seconds / refit_cost(model))
-
-
-def refit_cells(model: Model) -> int:
-    """The numbers that a refit works on: those of Q, and the cross products of linked levels."""
-    return model.n * model.solution.rank + (model.effects.linked**2 if model.effects else 0)
 
 
 class Refit(NamedTuple):
@@ -84,61 +64,10 @@ def refit(model: Model, rows: np.ndarray, run: Executor) -> Refit:
         return Refit(rows, status, None, np.zeros(len(model.names), bool))
 
 
-def until(deadline: float, results: Generator[T, None, None]) -> Iterator[T]:
-    """At least one, and up to the first that is late. Work not yet begun is then dropped."""
-    with closing(results):
-        for result in results:
-            yield result
-            if clock() > deadline:
-                return
-
-
-class Refitter:
-    """Makes many refits of one model. They do not read a small file again."""
-
-    def __init__(self, model: Model, run: Executor) -> None:
-        self.model, self.run = model, run
-
-    @cached_property
-    def _held(self) -> Model:
-        source = held_if_small(self.model.spec.source, self.run)
-        if source is self.model.spec.source:
-            return self.model
-        held = copy.copy(self.model)
-        held.spec = replace(held.spec, source=source)
-        return held
-
-    def without(self, rows: np.ndarray) -> Refit:
-        return refit(
-            self._held if len(rows) else self.model, rows, Executor(self.run.workers, False)
-        )
-
-    def executors(self, count: int) -> tuple[Executor, Executor]:
-        """One for ``count`` tasks that each pass over the rows, and one for their passes."""
-        model, workers = self._held, self.run.workers
-        large = model.n_rows * len(model.names) >= _THREADED_CELLS
-        side_by_side = count > 1 and large and fits_in_memory(model.spec.source)
-        outer, inner = (workers, 1) if side_by_side else (1, workers)
-        return Executor(outer, False), Executor(inner, False)
-
-    def one_by_one(
-        self, read: Callable[[Refit], T], sets: Iterable[np.ndarray], count: int, deadline: float
-    ) -> Iterator[T]:
-        """As `each`, but lazily, and with no bar."""
-        model, (outer, inner) = self._held, self.executors(count)
-        return until(deadline, outer.map(lambda rows: read(refit(model, rows, inner)), sets))
-
-    def each(
-        self, read: Callable[[Refit], T], sets: Iterable[np.ndarray], count: int,
-        deadline: float = math.inf,
-    ) -> list[T]:  # fmt: skip
-        """Read the refits without ``count`` sets; after the deadline, only the first few."""
-        found = []
-        with self.bar(count) as advance:
-            for entry in self.one_by_one(read, sets, count, deadline):
-                found.append(entry)
-                advance(1)
-        return found
-
-    def bar(self, count: int) -> AbstractContextManager[Callable[[float], object]]:
-        return self.run.bar("Refitting", float(min(count, 2**63)))
+def held(model: Model, run: Executor) -> Model:
+    """The same estimate, on a copy of its rows if they are few and slow to read."""
+    given = held_if_small(model.spec.source, run)
+    if given is model.spec.source:
+        return model
+    solved = given if model.source is model.spec.source else held_if_small(model.source, run)
+    return model.on_rows(replace(model.spec, source=given), solved)

@@ -13,6 +13,7 @@ from ..model.fixed_effects import FixedEffects, fixed
 from ..model.model import Model
 from ..model.selection import Selection
 from ..model.solution import EPS, Solution
+from .groups import Groups
 from .single.measuring import measurer_of
 from .single.passes import corrections_of, measure_all
 
@@ -62,13 +63,19 @@ class Rows:
         """All rows, without the leverages of the effects, which take long."""
         given = model.solution, model.row_maps, model.selection, model.source.absorbed
         block = join(list(model.source.map(partial(_read, *given), run, "Reading rows")))
-        return cls(model, block.x[:, :-1], block.x[:, -1], block.y, None, block)
+        return cls(model, block.x[:, :-1], block.x[:, -1].copy(), block.y, None, block)
 
     @classmethod
-    def in_block(cls, model: Model, block: Block, positions: np.ndarray) -> "Rows":
-        """Rows in use that are at hand. It takes no pass, so a gross row's e is not corrected."""
+    def in_block(cls, model: Model, block: Block) -> "Rows":
+        """Rows in use that are at hand, numbered from 0. A gross row's e is not corrected."""
         u, codes = model.solution.apply(model.row_maps, block), np.zeros(len(block), np.uint8)
-        return cls(model, u[:, :-1], u[:, -1].copy(), codes, positions, block)
+        return cls(model, u[:, :-1], u[:, -1].copy(), codes, None, block)
+
+    @classmethod
+    def of_groups(cls, model: Model, groups: Groups, run: Executor) -> "Rows":
+        """The same for the rows of some groups, one group after another."""
+        distinct, back = np.unique(groups.rows, return_inverse=True)
+        return cls.in_block(model, model.source.take(distinct, run).pick(back))
 
     def index(self, rows: np.ndarray) -> np.ndarray:
         """Where the rows at these positions lie in ``q`` and ``e``."""
@@ -100,7 +107,7 @@ class Rows:
     @cached_property
     def u(self) -> np.ndarray:
         """[q, e], row after row."""
-        return np.column_stack([self.q, self.e])
+        return np.ascontiguousarray(np.column_stack([self.q, self.e]))
 
     @cached_property
     def levels(self) -> np.ndarray:

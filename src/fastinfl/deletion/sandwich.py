@@ -1,27 +1,33 @@
-"""The meat of one coefficient's sandwich without each of many sets, in closed form.
+"""The meat of a sandwich without each of many groups, in closed form.
 
-Without a set, row i has the effect qᵢ′u on the coefficient and the residual eᵢ + qᵢ′d. Their
+Without a group, row i has the effect qᵢ′u on a coefficient and the residual eᵢ + qᵢ′d. Their
 product is its score, and the meat is the sum over clusters of their squared sums of scores.
+Absorbed effects add further coordinates to q. Neither method holds more than a block of rows.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..model.solution import FRAGILE
-from .basis import Basis, Cells
+from ..design.source import Block
+from ..executor import Executor, Lock
+from ..kernels.levels import add_level_sums, in_registers
+from ..model.fixed_effects import fixed
+from ..model.model import Model
+from ..model.selection import Status
+from ..model.solution import FRAGILE, NO_GAP
+from .budget import CACHED_CELLS, HELD_CELLS, arithmetic_cost
+from .closed_forms import ClosedFormFits
+from .groups import Clusters, Groups
+from .influence import itself, weighted
+from .rows import Rows
 
-_CHUNK = 2**20  # numbers
-_MOST_HELD = 4 * 10**7  # moments of clusters
 _PER_CELL = 60  # what NumPy's passes over an array cost, in multiplications
-_MOST_CANCELLED = 1e7  # times the result, in a quadratic form
+_MOST_CANCELLED = 1e7  # times the result, in a quadratic form; nine digits are then left
 
-
-def _slices(count: int, width: int) -> Iterator[slice]:
-    step = max(1, _CHUNK // width)
-    return (slice(start, start + step) for start in range(0, count, step))
+# For each direction and last for e: the named coordinates of u or d, and the solution in the set.
+Solutions = list[tuple[np.ndarray, np.ndarray]]
 
 
 def summing_by(codes: np.ndarray, weights: np.ndarray | None = None) -> Any:
@@ -32,82 +38,174 @@ def summing_by(codes: np.ndarray, weights: np.ndarray | None = None) -> Any:
     return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)))
 
 
-@dataclass(frozen=True)
-class Meat:
-    """``u`` and ``d`` have a line for each set. Without ``clusters`` each row is its own."""
+def _pieces(model: Model, width: int, run: Executor) -> Iterator[tuple[Block, np.ndarray]]:
+    """The rows in use and their positions, so few at a time that ``width`` numbers stay cached."""
+    step, inspect = max(1, CACHED_CELLS // width), Status.MISSING in model.unused
+    for block in model.source.map(itself, run, "Standard errors"):
+        used = np.arange(len(block))[model.selection.used(block, inspect)]
+        for at in (used[i : i + step] for i in range(0, len(used), step)):
+            yield block if len(at) == len(block) else block.pick(at), block.start + at
 
-    basis: Basis
-    u: np.ndarray
-    d: np.ndarray
-    clusters: np.ndarray | None
 
-    def _directly(self, chosen: np.ndarray, power: int) -> np.ndarray:
-        """A pass for each set. With a ``power`` of 1 − h, the sets are single rows."""
-        q, e, owners = self.basis.q, self.basis.e, self.basis.sets.owners
-        summing = None if self.clusters is None else summing_by(self.clusters)
-        gaps, meat = 1 - np.einsum("ij,ij->i", q, q), np.empty(len(chosen))
-        for part in _slices(len(chosen), len(q)):
-            at = chosen[part]
-            scores = (q @ self.u[at].T) * (e[:, None] + q @ self.d[at].T)
+def _add_by_cluster(values: np.ndarray, codes: np.ndarray, sums: np.ndarray) -> None:
+    zeros, nothing = np.zeros(sums.shape[1]), np.zeros(len(codes))
+    add_level_sums(values, nothing, nothing[:0], zeros, codes[None], sums, zeros.copy())
+
+
+def _no_sums(count: int, width: int) -> np.ndarray:
+    """With room for what the kernel adds besides: a response, and a count."""
+    return in_registers(np.zeros((count, width)), spare=2)
+
+
+def _squares(scores: np.ndarray) -> np.ndarray:
+    """The cross products within each line of scores."""
+    return scores[:, :, None] * scores[:, None, :]
+
+
+class ByPasses:
+    """Forms every row's score in each fit. One pass serves a batch of them."""
+
+    def __init__(self, run: Executor) -> None:
+        self._run = run
+
+    @staticmethod
+    def cost(model: Model, directions: int) -> float:
+        """Of one group."""
+        each = model.n * (2 * model.named_rank + _PER_CELL * (2 if model.effects else 1))
+        return arithmetic_cost(each * (directions + bool(model.variance.power)))
+
+    @staticmethod
+    def _shifts(fits: ClosedFormFits, solutions: Solutions) -> np.ndarray | None:
+        """How each absorbed effect on each of the columns moves."""
+        if not (effects := fits.model.effects):
+            return None
+        assert fits.rows.block
+        design, root = effects.design(fits.rows.block), np.sqrt(fits.rows.w)
+        sums = [summing_by(fits.sets.owners, own * root) @ design for _, own in solutions]
+        return effects.fitted_to(np.hstack([one.T.toarray() for one in sums]))
+
+    def _gaps(self, model: Model, block: Block) -> np.ndarray:
+        q = Rows.in_block(model, block).q
+        return (1 - np.einsum("ij,ij->i", q, q) - model.absorbed_leverage(block))[:, None]
+
+    def __call__(
+        self, fits: ClosedFormFits, solutions: Solutions, power: int, ways: Sequence[str]
+    ) -> np.ndarray:
+        model, groups, k = fits.model, fits.groups, len(solutions) - 1
+        if power:  # the square of this column of H is what 1 − h falls by
+            own = 1 / np.sqrt(np.where(fits.lost > 0, np.inf, fits.gaps))
+            solutions = [*solutions, (fits.rows.q * own[:, None], own)]
+        solutions = [(np.nan_to_num(named), np.nan_to_num(own)) for named, own in solutions]
+        maps = np.array([named for named, _ in solutions]) @ model.row_maps[:-1]
+        maps[k] += model.row_maps[-1]
+        maps, shifts = maps.reshape(-1, maps.shape[2]), self._shifts(fits, solutions)
+        codes, sizes = fits.clusters.of(*ways) if ways else (groups.rows, groups.rows[:0])
+        meat, sums = np.zeros((len(groups), k, k)), _no_sums(len(sizes), k * len(groups))
+        order = np.argsort(groups.rows)
+        gone, owners = groups.rows[order], groups.owners[order]
+        for block, positions in _pieces(model, len(maps), self._run):
+            values = model.solution.apply(maps, block)
+            if model.effects:
+                values += weighted(block, model.effects.design(block) @ shifts)
+            values = values.reshape(len(block), -1, len(groups))
+            scores = values[:, :k] * values[:, k, None]
             if power:
-                left = gaps[:, None] - np.square(q @ q[at].T) / gaps[at].clip(FRAGILE)
-                left[gaps < FRAGILE] = np.where(np.abs(scores[gaps < FRAGILE]) > 1e-14, 0, 1)
-                scores /= np.where(left < FRAGILE, np.nan, left) ** (power / 2)
-            scores[owners[:, None] == at] = 0.0
-            meat[part] = np.square(scores if summing is None else summing @ scores).sum(axis=0)
-        return meat
+                gaps = self._gaps(model, block)
+                left = np.where(gaps < NO_GAP, np.inf, gaps - values[:, -1] ** 2)
+                scores *= np.where(left < FRAGILE, np.nan, left)[:, None] ** (-power / 2)
+            here = slice(*np.searchsorted(gone, [positions[0], positions[-1] + 1]))
+            scores[np.searchsorted(positions, gone[here]), :, owners[here]] = 0.0
+            if ways:
+                _add_by_cluster(scores.reshape(len(block), -1), codes[positions], sums)
+            else:
+                meat += np.einsum("ijs,iks->sjk", scores, scores)
+        sums = sums[:, : k * len(groups)].reshape(len(sizes), k, len(groups))
+        return meat + np.einsum("ijs,iks->sjk", sums, sums)
 
-    def _moments(self, rows: slice) -> np.ndarray:
-        """qe and the upper triangle of qq′. A score is linear in them."""
-        q, (i, j) = self.basis.q[rows], np.triu_indices(self.basis.q.shape[1])
-        return np.column_stack([q * self.basis.e[rows, None], q[:, i] * q[:, j]])
 
-    def _weights(self, sets: slice | np.ndarray) -> np.ndarray:
-        """What takes those moments to a score."""
-        u, d, (i, j) = self.u[sets], self.d[sets], np.triu_indices(self.u.shape[1])
-        return np.column_stack([u, u[:, i] * d[:, j] + (i < j) * u[:, j] * d[:, i]])
+class ByMoments:
+    """A score is linear in qe and qq′, so one quadratic form sums its square over all clusters.
 
-    def _by_moments(self, width: int) -> np.ndarray:
-        """One quadratic form sums over all clusters. Then each set's own rows are taken out."""
-        q, owners = self.basis.q, self.basis.sets.owners
-        own = np.einsum("ij,ij->i", q, self.u[owners])
-        own *= self.basis.e + np.einsum("ij,ij->i", q, self.d[owners])
-        if self.clusters is None:
-            gram = sum(part.T @ part for part in map(self._moments, _slices(len(q), width)))
-            taken = np.bincount(owners, own * own)
+    Then each group's own rows are taken out. Units that lie within the groups go with them and
+    move nothing, so ``with_units`` they get coordinates only if they must.
+    """
+
+    def __init__(self, model: Model, clusters: Clusters, with_units: bool, run: Executor) -> None:
+        self._model, self._clusters, self._with_units, self._run = model, clusters, with_units, run
+        self._p = model.named_rank + (
+            fixed(model.effects).width(with_units) if model.effects else 0
+        )
+        self.width, self._lock = self._p * (self._p + 3) // 2, Lock()
+        self._known: dict[tuple[str, ...], tuple[np.ndarray, np.ndarray]] = {}
+
+    @classmethod
+    def cheapest(
+        cls, model: Model, groups: Groups, clusters: Clusters, most: float, run: Executor
+    ) -> "ByMoments | None":
+        """None unless all groups cost at most so much."""
+        found = cls(model, clusters, False, run)
+        if model.variance.power or not found.cost(groups) < most:
+            return None
+        if effects := model.effects:
+            is_whole = clusters.met_by(groups, effects.numbering.roles[effects.main])[1]
+            found = cls(model, clusters, not is_whole.all(), run)
+        return found if found.cost(groups) < most else None
+
+    def cost(self, groups: Groups) -> float:
+        n, width, total = self._model.n, self.width, 0.0
+        for _, ways in self._model.variance.terms:
+            lines = len(self._clusters.of(*ways)[1]) if ways else n
+            if width * (lines + width if ways else width) > HELD_CELLS:
+                return np.inf
+            total += width * ((n + len(groups)) * _PER_CELL + (lines + len(groups)) * width)
+        return arithmetic_cost(total)
+
+    def _coordinates(self, rows: Rows) -> np.ndarray:
+        if not self._model.effects:
+            return rows.q
+        return np.hstack([rows.q, rows.effects.columns(rows.levels, rows.w, self._with_units)])
+
+    def _totals(self, ways: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """The moments of each cluster, and their cross products."""
+        model, (i, j), width = self._model, np.triu_indices(self._p), self.width
+        codes, sizes = self._clusters.of(*ways) if ways else (i, i[:0])
+        gram, sums = np.zeros((width, width)), _no_sums(len(sizes), width)
+        for block, positions in _pieces(model, width, self._run):
+            rows = Rows.in_block(model, block)
+            q = np.ascontiguousarray(self._coordinates(rows).T)
+            moments = np.vstack([q * rows.e, q[i] * q[j]])
+            if ways:
+                _add_by_cluster(moments.T, codes[positions], sums)
+            else:
+                gram += moments @ moments.T
+        return sums[:, :width], gram + sums[:, :width].T @ sums[:, :width]
+
+    def __call__(
+        self, fits: ClosedFormFits, solutions: Solutions, power: int, ways: Sequence[str]
+    ) -> np.ndarray:
+        with self._lock:
+            if (ways := tuple(ways)) not in self._known:
+                self._known[ways] = self._totals(ways)
+        (sums, gram), sets, q = self._known[ways], fits.sets, self._coordinates(fits.rows)
+        absorbed, (i, j) = q[:, self._model.named_rank :], np.triu_indices(self._p)
+        whole = [np.hstack([u, sets.totals(absorbed * own[:, None])]) for u, own in solutions]
+        u, d = np.stack(whole[:-1], axis=1), whole[-1][:, None]
+        weights = np.dstack([u, u[..., i] * d[..., j] + (i < j) * u[..., j] * d[..., i]])
+        errors = fits.rows.e + np.einsum("ij,ij->i", q, d[sets.owners, 0])
+        own = np.einsum("ij,ikj->ik", q, u[sets.owners]) * errors[:, None]
+        if ways:
+            cells, is_whole = self._clusters.met_by(fits.groups, *ways)
+            own, split = summing_by(cells.of_row) @ own, np.flatnonzero(~is_whole)
+            before, step = own.copy(), max(1, CACHED_CELLS // self.width)
+            for at in (split[start : start + step] for start in range(0, len(split), step)):
+                before[at] = np.einsum(
+                    "ikj,ij->ik", weights[cells.owner[at]], sums[cells.level[at]]
+                )
+            firsts = np.flatnonzero(np.diff(cells.owner, prepend=-1))
+            taken = np.add.reduceat(_squares(before) - _squares(before - own), firsts)
         else:
-            sums = np.zeros((self.clusters.max() + 1, width))
-            for rows in _slices(len(q), width):
-                levels, codes = np.unique(self.clusters[rows], return_inverse=True)
-                sums[levels] += summing_by(codes) @ self._moments(rows)
-            gram, cells = sums.T @ sums, Cells.of(owners, self.clusters)
-            own, split = np.bincount(cells.of_row, own), np.flatnonzero(~cells.is_whole)
-            whole = own.copy()
-            for at in (split[part] for part in _slices(len(split), width)):
-                weights = self._weights(cells.owner[at])
-                whole[at] = np.einsum("ij,ij->i", weights, sums[cells.level[at]])
-            taken = np.bincount(cells.owner, own * (2 * whole - own))
-        meat, sizes = np.empty((2, len(self.u)))
-        for sets in _slices(len(self.u), width):
-            weights = self._weights(sets)
-            meat[sets] = np.einsum("ij,ij->i", weights @ gram, weights)
-            sizes[sets] = np.square(weights) @ np.diag(gram)
-        return np.where(_MOST_CANCELLED * (meat - taken) > sizes, meat - taken, np.nan)
-
-    def of_each(self, power: int, order: np.ndarray, work: float) -> np.ndarray:
-        """With scores over (1 − h)^(power/2). NaN where that takes a refit.
-
-        If all sets would take more multiplications than ``work``, the first in ``order`` are done.
-        """
-        (n, p), count, meat = self.basis.q.shape, len(self.u), np.full(len(self.u), np.nan)
-        if power and count < n:
-            return meat
-        width, each = p * (p + 3) // 2, n * (2 * p + _PER_CELL) * (1 + bool(power))
-        lines = n if self.clusters is None else int(self.clusters.max()) + 1
-        together = width * ((n + count) * _PER_CELL + (lines + count) * width)
-        can_hold = self.clusters is None or lines * width <= _MOST_HELD
-        if not power and can_hold and together < min(work, count * each):
-            return self._by_moments(width)
-        chosen = order[: int(work / each)]
-        meat[chosen] = self._directly(chosen, power)
-        return meat
+            taken = sets.totals(_squares(own))
+        products = (weights.reshape(-1, self.width) @ gram).reshape(weights.shape)
+        meat = np.einsum("sjm,skm->sjk", products, weights) - taken
+        keeps_digits = _MOST_CANCELLED * meat.diagonal(0, 1, 2) > weights**2 @ gram.diagonal()
+        return np.where(keeps_digits.all(axis=1)[:, None, None], meat, np.nan)

@@ -55,7 +55,7 @@ class TwoValues(ResponseLaw):
 class LeastSquares(Estimator):
     """One pass over the rows; and one before it, if factors are absorbed."""
 
-    exact = True
+    exact, refit_cost = True, 0.3  # one or two passes, where a GLM takes five or so
 
     def fit(self, spec: Specification, run: Executor) -> Model:
         if spec.source.absorbed:

@@ -46,14 +46,14 @@ def _ratio(top: np.ndarray, found: Deletions, df: np.ndarray) -> np.ndarray:
         return top / found.left + 0 * df
 
 
-def _law(found: Deletions, which: str) -> tuple[np.ndarray, np.ndarray]:
+def _weighted_sum(found: Deletions, which: str) -> tuple[np.ndarray, np.ndarray]:
     return (found.full, found.odds) if which == "full" else (found.kept, found.leverages)
 
 
 def log_p(model: Model, found: Deletions, which: str, budget: int, run: Executor) -> np.ndarray:
     """The log of the p-value ``"f"``, ``"full"`` or ``"kept"``."""
     df = _spare_df(model, found)
-    top, weights = _law(found, which)
+    top, weights = _weighted_sum(found, which)
     ratio = _f_ratio(found, df) if which == "f" else _ratio(top, found, df)
     spent, out = _spent_df(found), np.empty(len(df))
 
@@ -67,13 +67,14 @@ def log_p(model: Model, found: Deletions, which: str, budget: int, run: Executor
     return out
 
 
-def _judge(
+def _generalized_f(
     model: Model, found: Deletions, which: str, budget: int, run: Executor
 ) -> dict[str, np.ndarray]:
     df = _spare_df(model, found)
-    top, weights = _law(found, which)
-    statistic, out = _ratio(top, found, df), np.empty((len(_P_PARTS), len(df)))
-    ratio = np.where(np.isnan(weights[:, 0]), np.nan, statistic)  # no law without the leverages
+    top, weights = _weighted_sum(found, which)
+    out = np.empty((len(_P_PARTS), len(df)))
+    # There is no distribution without the leverages.
+    ratio = np.where(np.isnan(weights[:, 0]), np.nan, _ratio(top, found, df))
 
     def fill(part: slice) -> None:
         tail = tails(ratio[part], weights[part], df[part], budget)
@@ -83,26 +84,29 @@ def _judge(
     run.each_slice(fill, len(df), _CHUNK)
     columns = {f"p_{which}{part}": line for part, line in zip(_P_PARTS, out, strict=True)}
     columns[f"p_{which}_terms"] = np.where(np.isnan(ratio), 0, out[2]).astype(np.int64)
-    return {f"d_{which}": statistic * (df / found.size)} | columns
+    return columns
 
 
-def subset_columns(
-    model: Model, found: Deletions, log_tests: float, run: Executor
+def _exact_columns(
+    model: Model, found: Deletions, log_tests: float | None, run: Executor
 ) -> dict[str, np.ndarray]:
-    """Every statistic. Bonferroni's correction is for exp(``log_tests``) tests."""
     df, p, root_rss = _spare_df(model, found), model.rank, model.solution.root_rss
     budget = TABLE_SERIES if len(df) <= _MANY else SHORT_SERIES
-    log_p_f = log_p(model, found, "f", budget, run)
+    columns = {"f": _f_ratio(found, df) * (df / _spent_df(found))}
+    if log_tests is not None:
+        log_p_f = log_p(model, found, "f", budget, run)
+        columns |= {"p_f": np.exp(log_p_f), "log_p_f": log_p_f}
+        columns["p_bonferroni"] = np.exp(np.minimum(log_p_f + log_tests, 0.0))
+    for which in ("full", "kept"):
+        columns[f"d_{which}"] = _ratio(_weighted_sum(found, which)[0], found, df) * (
+            df / found.size
+        )
+        if log_tests is not None:
+            columns |= _generalized_f(model, found, which, budget, run)
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
         log_left = np.where(found.removed < 0.5, np.log1p(-found.removed), np.log(found.left))
         covratio = np.exp(p * (log_left + np.log1p(found.size / df)) - found.log_det)
-    return {
-        "f": _f_ratio(found, df) * (df / _spent_df(found)),
-        "p_f": np.exp(log_p_f),
-        "log_p_f": log_p_f,
-        "p_bonferroni": np.exp(np.minimum(log_p_f + log_tests, 0.0)),
-        **_judge(model, found, "full", budget, run),
-        **_judge(model, found, "kept", budget, run),
+    return columns | {
         "cooks_d": found.full * (model.df_resid / p),
         "partial_cooks_d": _partial_cooks_d(model, found),
         "covratio": covratio,
@@ -115,7 +119,7 @@ def subset_columns(
 
 
 def statistics(model: Model, found: Deletions) -> dict[str, np.ndarray]:
-    """The measures that rest on no law."""
+    """The measures that rest on no distribution."""
     rss, dispersion = model.solution.root_rss**2, model.root_dispersion**2 or np.nan
     spare, dfbeta = model.df_resid - found.spent, found.dfbeta(model)
     rest = rss * found.left / np.where(spare > 0, spare, np.nan)
@@ -132,11 +136,14 @@ def statistics(model: Model, found: Deletions) -> dict[str, np.ndarray]:
 
 
 def columns_of(
-    model: Model, found: Deletions, rough: Deletions, log_tests: float, run: Executor
+    model: Model, found: Deletions, rough: Deletions, log_tests: float | None, run: Executor
 ) -> dict[str, np.ndarray]:
-    """Of deletions and their approximations. Bonferroni allows for exp(``log_tests``) tests."""
+    """Of deletions and their approximations.
+
+    Bonferroni allows for exp(``log_tests``) tests. Without that there are no p-values.
+    """
     if model.estimator.exact:
-        return subset_columns(model, found, log_tests, run)
+        return _exact_columns(model, found, log_tests, run)
     one_step, codes = statistics(model, rough), found.codes
     if not model.root_dispersion:
         codes = np.where(codes, codes, Status.EXACT_FIT)
@@ -158,5 +165,5 @@ def shown_for_groups(model: Model) -> tuple[str, ...]:
     """What a table of groups displays."""
     if model.estimator.exact:
         return "size", "leverage", model.distance, "f", "p_f", "p_bonferroni", "status"
-    refitted = ["refitted"] * model.estimator.by_one_step
+    refitted = ["refitted"] if model.estimator.by_one_step else []
     return "size", "leverage", *shown_for_subsets(model)[:-2], *refitted, "status"

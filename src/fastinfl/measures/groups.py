@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..deletion.deleter import deleter_of
+from ..deletion.budget import Budget
+from ..deletion.deleter import confirmed, deleter_of
 from ..deletion.deletions import Deletions
-from ..deletion.grouped import group_sets
+from ..deletion.grouped import delete_groups
+from ..deletion.left_out import SECONDS
 from ..deletion.single.passes import warn_if_exact
 from ..executor import Executor
 from ..fitting.fit import Fit, model_of
 from ..model.model import Model
 from ..table import Table
 from .columns import MATRICES, columns_of, shown_for_groups, statistics
-
-_SECONDS, _FEWEST = 10.0, 30  # of refits
 
 
 def _leading(model: Model, rough: Deletions) -> np.ndarray:
@@ -30,23 +30,20 @@ def _leading(model: Model, rough: Deletions) -> np.ndarray:
 def group_table(model: Model, labels: Any, run: Executor) -> Table:
     """Delete all groups from the linearization, and confirm the leading ones unless it is exact."""
     deleter, title, refitted = deleter_of(model, run), "Groups", {}
-    names, rough, leverage, shares = deleter.linearized_groups(labels)
-    found = rough
-    if not model.estimator.exact:
-        sets = group_sets(model, labels, run)[1]
-        found = rough = deleter.one_step(rough, sets)
-    if model.estimator.by_one_step:
-        order = _leading(model, rough)
-        found, chosen = deleter.confirm_leading(rough, sets, order, _SECONDS, _FEWEST)
-        refitted = {"refitted": np.isin(np.arange(len(names)), chosen)}
-        some = f"the {len(chosen):,} leading by refits, others {model.estimator.shortcut}"
-        title += f", {'by refits' if len(chosen) == len(names) else some}"
+    names, rough, leverage, shares, groups = delete_groups(deleter, labels)
+    found, shown = rough, list(shown_for_groups(model))
+    if groups and model.estimator.by_one_step:
+        found, is_exact = confirmed(deleter, rough, groups, _leading(model, rough), Budget(SECONDS))
+        refitted = {"refitted": is_exact}
+        some = f"the {is_exact.sum():,} leading by refits, others {model.estimator.shortcut}"
+        title += f", {'by refits' if is_exact.all() else some}"
     warn_if_exact(model)
     columns = {"group": names, "size": found.size, "leverage": leverage()}
-    columns |= columns_of(model, found, rough, math.log(len(names)), run)
+    log_tests = None if model.variance.by_cluster else math.log(len(names))
+    columns |= columns_of(model, found, rough, log_tests, run)
     columns |= {"partial_leverage": shares(), **refitted}
     columns["status"] = columns.pop("status")
-    parts, shown = dict.fromkeys(MATRICES, model.names), shown_for_groups(model)
+    parts, shown = dict.fromkeys(MATRICES, model.names), [n for n in shown if n in columns]
     return Table(columns, len(names), title=title, labels=names, parts=parts, shown=shown)
 
 
@@ -55,15 +52,16 @@ def groups(
 ) -> Table:
     """Measure the influence of each group of rows, such as a firm, a school or a day.
 
-    The p-values assume independent errors. Errors that are correlated within groups make them
-    too small; the changes in the fit are exact either way.
+    The p-values assume independent errors, so a fit with clusters gets none. The changes in the
+    fit are exact either way.
 
     Parameters
     ----------
     fit : Fit
-    labels : sequence or str
+    labels : sequence, str or list of either
         The group of each input row, of any type and in any order. For a fit of a formula or a
-        file, the name of a column will do.
+        file, the name of a column will do. Given a list of columns or their names, a label takes
+        the rows that have it in any of them, as a country does as exporter or importer.
     workers, progress
         As in `fit`.
 

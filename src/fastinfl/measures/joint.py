@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..deletion.deleter import deleter_of
+from ..deletion.deleter import confirmed, deleter_of
 from ..deletion.deleting import delete
-from ..deletion.deletions import Deletions, Sets
+from ..deletion.deletions import Deletions
+from ..deletion.groups import Groups
 from ..deletion.rows import Rows
 from ..deletion.single.passes import measure_some, warn_if_exact
 from ..distributions.generalized_f import GeneralizedF, as_floats
@@ -52,10 +53,10 @@ def joint_columns(
     coordinates: Rows, subsets: np.ndarray, run: Executor, found: Deletions | None = None
 ) -> dict[str, np.ndarray]:
     """The columns of a table of subsets of one size, whose exact deletions may be ``found``."""
-    size, model, sets = subsets.shape[1], coordinates.model, Sets.of(subsets)
+    size, model, sets = subsets.shape[1], coordinates.model, Groups.of(subsets)
     deleter = deleter_of(model, run)
     rough = deleter.approximate(sets, coordinates)
-    found = found or deleter.confirm(rough, sets)
+    found = found or confirmed(deleter, rough, sets)[0]
     columns = columns_of(model, found, rough, log_subsets(model.n, size), run)
     if "canonical_leverages" in columns:
         zeros = size - found.leverages.shape[1]
@@ -107,7 +108,7 @@ def joint(
     return Table(
         joint_columns(coordinates, subsets, run),
         len(subsets),
-        title="Joint influence" + ", by refits" * model.estimator.by_one_step,
+        title="Joint influence, by refits" if model.estimator.by_one_step else "Joint influence",
         labels=lambda: model.source.labels(subsets),
         parts=dict.fromkeys(MATRICES, model.names),
         shown=shown_for_subsets(model),

@@ -12,8 +12,6 @@ from ..design.source import Source
 from ..executor import Executor
 
 if TYPE_CHECKING:
-    from .model import Model
-if TYPE_CHECKING:
     from .model import Model, Specification
     from .variance import Variance
 

@@ -406,10 +406,14 @@ class Model:
         cosines = (free / row_norms(free)[:, None]) @ (self.coef_map.T / self.unit_errors)
         return (np.abs(cosines) <= self.solution.negligible).all(axis=0)
 
+    def on_rows(self, spec: Specification, source: Source) -> "Model":
+        """The same estimate, for the same rows from other sources."""
+        solved = self.reduction, self.design, self.effects, self.root_tss, self.state
+        return Model(spec, source, *solved)
+
     def with_contrast(self, contrast: Contrast) -> "Model":
         """The same estimate, with some contrasts in front of the coefficients."""
-        solved = self.source, self.reduction, self.design, self.effects, self.root_tss, self.state
-        return Model(replace(self.spec, contrast=contrast), *solved)
+        return self.on_rows(replace(self.spec, contrast=contrast), self.source)
 
     @cached_property
     def terms(self) -> dict[str, np.ndarray]:

@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from .model import Model
 
 
+Covariances = tuple[np.ndarray, np.ndarray]  # of many fits, with the degrees of each
+
+
 @dataclass(frozen=True)
 class Covariance:
     """The covariance of the coefficients, kept in a form that no choice of units overflows."""
@@ -87,11 +90,13 @@ class Correction(NamedTuple):
 
 
 class Variance(ABC):
-    """A kind of standard errors. Until it says otherwise, no bound is proved for its tests."""
+    """A kind of standard errors. Until it says otherwise it gets real refits, and no proof."""
 
     name: str
     is_classical = False  # whether it depends on nothing but the dispersion and X′X
     degrees_by_contrast = False  # whether each contrast has degrees of freedom of its own
+    has_closed_form = False  # whether `without_each` works anything out
+    power = 0  # of 1 − h, by which squared scores are divided
     ways: tuple[str, ...] = ()  # the roles of the factors that it is clustered by
     correction = Correction()
 
@@ -117,11 +122,11 @@ class Variance(ABC):
 
     @property
     def terms(self) -> list[tuple[int, tuple[str, ...]]]:
-        """The sums of squared scores in its meat: the sign of each, and the ways it is summed by.
+        """If it is a sandwich, the sums of squared scores in its meat: each one's sign and ways.
 
-        Searches rank units by them. Nothing is proved from them.
+        Searches rank groups by them. Nothing is proved from them.
         """
-        return [(1, self.ways)]
+        return []
 
     @abstractmethod
     def of(self, model: "Model") -> Covariance:
@@ -141,9 +146,14 @@ class Variance(ABC):
             "within a level. Merge such levels, or use classical errors."
         )
 
-    def without_each(self, left: Any) -> tuple[np.ndarray, np.ndarray] | None:
-        """The errors and their degrees, from `Remainders`; None if it takes refits."""
-        return None
+    def without_each(self, fits: Any, directions: np.ndarray) -> Covariances:
+        """The covariances and degrees in some `LeaveOutFits`; NaN where it takes real refits."""
+        return fits.unknown(directions), np.full(len(fits.n), np.nan)
+
+    def _corrected(self, fits: Any, covariances: np.ndarray, sizes: Sizes) -> Covariances:
+        """With the small-sample factor of each fit, and its degrees."""
+        factors, df = self.correction.factor(sizes), self.degrees(fits.model, sizes)
+        return covariances * np.reshape(factors, (-1, 1, 1)), df + 0 * sizes.df_resid
 
     def cost(self, model: "Model") -> int:
         """Of a refit with these errors, in bare refits."""

@@ -138,7 +138,7 @@ def worst_first(bulk: Bulk, excess: np.ndarray, fits: Fits) -> np.ndarray:
     if not len(first := np.sort(first)):
         return NO_ROWS
     rows = tail.rows[first]
-    maker = Rows.in_block(bulk.fit, bulk.fit.source.take(rows, fits.run), rows).residual_maker()
+    maker = Rows.in_block(bulk.fit, bulk.fit.source.take(rows, fits.run)).residual_maker()
     per_unit = np.minimum(excess[first], 1e100) / np.abs(tail.residual[first])
     fit = Downdate(maker, 0 * per_unit, tail.residual[first] * np.sqrt(maker.diagonal().clip(0)))
     while True:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..deletion.refits import Refit, Refitter
+from ..deletion.deleter import deleter_of
+from ..deletion.refits import Refit
 from ..executor import Executor
 from ..model.model import Model
 from ..model.selection import Status, united
@@ -15,7 +16,7 @@ class Fits:
     """A model, a seeded ``sample`` of its rows in use, and its refits."""
 
     def __init__(self, model: Model, run: Executor) -> None:
-        self.model, self.run, self._refitter = model, run, Refitter(model, run)
+        self.model, self.run, self.deleter = model, run, deleter_of(model, run)
         width = model.solution.rank
         size = max(min(_SAMPLE, _SAMPLE_CELLS // width), 2 * width)
         self.sample = draw_sample(model, size, run)[0]
@@ -30,7 +31,7 @@ class Fits:
         """Without the rows of all these sets."""
         rows = united(*sets)
         if (key := rows.tobytes()) not in self._known:
-            self._known[key] = self._refitter.without(rows)
+            self._known[key] = self.deleter.without(rows)
         return self._known[key]
 
     def without(self, *sets: np.ndarray) -> Model | None:

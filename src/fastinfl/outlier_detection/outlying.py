@@ -113,7 +113,7 @@ def _tied(fits: Fits, bulk: Bulk, named: np.ndarray) -> np.ndarray:
         return NO_ROWS
     mates = np.setdiff1d(bulk.unchecked, united(lone_rows(model, run), pinned_rows(model, run)))
     rows = united(named[:_TESTED], mates[:_TESTED])
-    maker = Rows.in_block(model, model.source.take(rows, run), rows).residual_maker()
+    maker = Rows.in_block(model, model.source.take(rows, run)).residual_maker()
     close = 5 * maker**2 > np.outer(maker.diagonal(), maker.diagonal())
     close &= np.isin(rows, mates)[:, None] & np.isin(rows, named)
     return rows[close.any(axis=0) | close.any(axis=1)]

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 
 from .. import text
-from ..errors import check_count, check_level, require
+from ..deletion.conclusions import Tests, critical
+from ..deletion.left_out import LeftOut
+from ..errors import check_count, require
 from ..executor import Executor
 from ..fitting.fit import Fit, model_of
 from ..measures.groups import group_table
 from ..measures.leave_out import heading, leave_units_out
 from ..model.model import Model
-from ..model.quantities import Coefficient, read_quantity
-from ..search.overturn.leaving import LeftOut
+from ..model.quantities import Coefficient, read_linear
 from ..table import Table
 from .canvas import BLUE, GREY, GUIDE, PLAIN, RED, Axes, dots, key, prepare, subtitle
 
@@ -34,7 +35,7 @@ def _font_size(ax: Axes, lines: int) -> float:
 def _lines(
     ax: Axes, found: LeftOut, order: np.ndarray, reach: np.ndarray, marked: np.ndarray
 ) -> None:
-    coef, places = found.coef[order], np.arange(len(order))
+    coef, places = found.values[order], np.arange(len(order))
     ax.hlines(places, coef - reach, coef + reach, np.where(marked, RED, BLUE), linewidth=1.2)
     dots(ax, coef[~marked], places[~marked], BLUE)
     size = min(9.0, _font_size(ax, len(order)))
@@ -50,7 +51,7 @@ def _band(
 ) -> None:
     from .canvas import place_labels  # it needs Matplotlib, which is an extra
 
-    coef, places = found.coef[order], np.arange(len(order))
+    coef, places = found.values[order], np.arange(len(order))
     low, high = coef - reach, coef + reach
     # Thinned, so that a vector graphic stays small. The ends, where the news is, are kept.
     kept = np.unique(np.r_[places[:: 1 + len(places) // 1000], places[:100], places[-100:]])
@@ -63,28 +64,41 @@ def _band(
     dots(ax, coef[ends], ends, BLUE)
     named = np.union1d(ends, shown[:_NAMED])
     place_labels(ax, coef[named], named, _names(found, order[named]), np.c_[coef[kept], kept])
-    ax.set_ylabel(f"{len(order):,} {found.units.noun}s, in order of the estimate")
+    ax.set_ylabel(f"{len(order):,} {found.groups.noun}s, in order of the estimate")
     ax.set_yticks([])
     ax.margins(y=0.08)
 
 
-def draw_left_out(found: LeftOut, alpha: float, ax: Axes = None) -> Axes:
+def reach_of(tests: Tests, alpha: float) -> np.ndarray:
+    """Half of each confidence interval. An F has none."""
+    return np.where(np.isnan(tests.estimate), 0.0, tests.half_width(alpha))
+
+
+def mark_of(whole: Tests, alpha: float) -> float:
+    """What a conclusion turns on: zero, or the critical F."""
+    is_joint = np.isnan(whole.estimate)
+    return critical(alpha, whole.df, whole.rank) ** 2 / whole.rank if is_joint else 0.0
+
+
+def draw_left_out(found: LeftOut, ax: Axes = None) -> Axes:
     """The picture of `leave_out`, for work that is done."""
-    model, j, order = found.model, found.coefficient, np.argsort(found.coef, kind="stable")
-    order, hidden = np.split(order, [np.isfinite(found.coef).sum()])
-    marked = (found.flips() | found.crosses(alpha))[order]
+    values, whole, alpha = found.values, found.before.value, found.alpha
+    order, hidden = np.split(np.argsort(values, kind="stable"), [np.isfinite(values).sum()])
+    marked = found.changes.any[order]
     if ax is None:
         height = np.clip(1.6 + 0.15 * len(order), 3, None) if len(order) <= _MOST_LINES else 4.8
         pyplot = require("matplotlib.pyplot", "plot")
         ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
-    interval = f"estimate and {100 * (1 - alpha):g}% interval ({model.variance.name})"
-    ax = prepare(ax, heading(found), interval, "")
+    shown = f"estimate and {100 * (1 - alpha):g}% interval"
+    if found.quantity.is_joint:
+        shown = f"F, with a line at its critical value for level {alpha:g}"
+    ax = prepare(ax, heading(found), f"{shown} ({found.model.variance.name})", "")
     draw = _lines if _font_size(ax, len(order)) >= _SMALLEST_FONT else _band
-    draw(ax, found, order, found.reach(alpha)[order], marked)
+    draw(ax, found, order, reach_of(found.after.pick(order), alpha), marked)
     news = f"changes sign or significance ({marked.sum():,})" if marked.any() else ""
-    dots(ax, found.coef[order][marked], np.flatnonzero(marked), RED, marker="D", label=news)
-    ax.axvline(model.coef[j], label=f"all data: {text.cell(model.coef[j])}", **GUIDE)
-    ax.axvline(0.0, color=GREY, linewidth=0.8)
+    dots(ax, found.values[order][marked], np.flatnonzero(marked), RED, marker="D", label=news)
+    ax.axvline(whole, label=f"all data: {text.cell(whole)}", **GUIDE)
+    ax.axvline(mark_of(found.before, alpha), color=GREY, linewidth=0.8)
     ax.invert_yaxis()
     if rough := np.count_nonzero(~found.is_exact):
         subtitle(ax, f"The {rough:,} that matter least are approximate", GREY)
@@ -102,6 +116,7 @@ def leave_out(
 
     Deletions that change its sign or significance are marked. Each gets a line and a name, if the
     axes have room; a new figure has it for 70. More form a band, and those at its ends are named.
+    A joint test is shown by its F.
 
     Parameters
     ----------
@@ -120,9 +135,9 @@ def leave_out(
     >>> fit = fi.fit([1, 2, 3, 4, 5, 6, 20, 20], [1, 3, 2, 5, 4, 9, 0, 0])
     >>> ax = fi.plot.leave_out(fit, "x1", list("aabbccdd"))
     """
-    model, alpha = model_of(fit), check_level("alpha", alpha)
+    model = model_of(fit)
     require("matplotlib", "plot")  # before the work, which may be long
-    return draw_left_out(leave_units_out(model, coef, groups, Executor()), alpha, ax)
+    return draw_left_out(leave_units_out(model, coef, groups, alpha, Executor()), ax)
 
 
 def groups(fit: Fit, labels: Any, coef: Coefficient, *, label: int = 3, ax: Axes = None) -> Axes:
@@ -152,7 +167,7 @@ def groups(fit: Fit, labels: Any, coef: Coefficient, *, label: int = 3, ax: Axes
     >>> ax = fi.plot.groups(fit, list("aabbccdd"), "x1")
     """
     model, count = model_of(fit), check_count("label", label, least=0)
-    model, j = read_quantity(model, coef).as_coefficient(model)
+    model, j = read_linear(model, coef, "plot.groups")
     return draw_groups(model, group_table(model, labels, Executor()), j, count, ax)
 
 

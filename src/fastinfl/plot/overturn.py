@@ -9,9 +9,9 @@ from ..errors import require
 from ..fitting.fit import Fit, model_of
 from ..model.quantities import Coefficient
 from ..search.overturn.account import counted, deed_of
-from ..search.overturn.finding import MAX_FRACTION, TIME_LIMIT, Finding, investigate
-from ..search.overturn.path import path_of
+from ..search.overturn.finding import MAX_FRACTION, Finding, investigate
 from .canvas import BLUE, GREY, GUIDE, RED, Axes, dots, key, prepare, subtitle
+from .leave_out import mark_of, reach_of
 
 _NAMED = 8  # of the first deletions
 
@@ -22,7 +22,7 @@ def _name_steps(
     """At each point what was last deleted. Where points skip some, a line lists the first."""
     from .canvas import place_labels  # it needs Matplotlib, which is an extra
 
-    labels = finding.units.labels_of(finding.model, order[:_NAMED])
+    labels = finding.groups.labels(finding.model, order[:_NAMED])
     names = [text.abridged(label, 18) for label in labels]
     if np.array_equal(counts[1 : len(names) + 1], np.arange(len(names)) + 1):
         at = slice(1, len(names) + 1)
@@ -33,14 +33,17 @@ def _name_steps(
 
 def draw_finding(finding: Finding, ax: Axes = None) -> Axes:
     """The picture of `overturn`, for a search that is done."""
-    model, target, noun = finding.model, finding.target, finding.units.noun
-    name = text.printable(model.names[target.coefficient])
-    ax = prepare(ax, f"What {name} hangs on", f"{noun}s deleted, strongest first", "coefficient")
-    counts, coef, reach, order = path_of(finding)
+    model, target, noun = finding.model, finding.target, finding.groups.noun
+    quantity, (order, counts, tests) = finding.question.quantity, finding.path()
+    title, shown = f"What {text.printable(quantity.name)} hangs on", "coefficient"
+    if quantity.is_joint:
+        shown = f"F, with a line at its critical value for level {target.alpha:g}"
+    ax = prepare(ax, title, f"{noun}s deleted, strongest first", shown)
+    coef, reach = tests.value, reach_of(tests, target.alpha)
 
-    ax.axhline(0.0, **GUIDE)
+    ax.axhline(mark_of(finding.question.before, target.alpha), **GUIDE)
     ax.plot(counts, coef, color=BLUE, marker="o", markersize=3, zorder=3.5)
-    if np.isfinite(reach).any():
+    if (reach > 0).any():
         band = f"{100 * (1 - target.alpha):g}% interval ({model.variance.name})"
         low, high = coef - reach, coef + reach
         ax.fill_between(counts, low, high, color=BLUE, alpha=0.18, linewidth=0, label=band)
@@ -65,7 +68,7 @@ def overturn(
     target: str = "sign",
     alpha: float = 0.05,
     max_fraction: float = MAX_FRACTION,
-    time_limit: float = TIME_LIMIT,
+    time_limit: float | None = None,
     *,
     groups: Any = None,
     timeout: float | None = None,
@@ -74,9 +77,8 @@ def overturn(
     """Plot a coefficient and its confidence interval against the number of rows deleted.
 
     The rows are those that `fastinfl.overturn` finds, the strongest first; if it finds none, the
-    strongest of all. The first few are named. Each point is a real refit.
-    The counts below ``lower_bound`` are shaded: no
-    choice of so few rows overturns the conclusion.
+    strongest of all. The first few are named, and each point is a real refit. The counts below
+    ``lower_bound`` are shaded: no choice of so few rows overturns the conclusion.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""Gathers the evidence on one coefficient, within a time limit."""
+"""Gathers the evidence on one coefficient, or on any other quantity, within a budget."""
 
 import contextlib
 from dataclasses import dataclass, field
@@ -6,34 +6,33 @@ from typing import Any
 
 import numpy as np
 
-from ..deletion.budget import Budget, clock
-from ..deletion.refits import Refit, refit
+from ..deletion.budget import Budget, refit_cost
+from ..deletion.groups import Groups
+from ..deletion.left_out import SECONDS, LeftOut, check_further, leave_each
 from ..errors import InputError
 from ..executor import Executor
+from ..model.hypotheses import Quantity
 from ..model.model import Model
-from ..model.quantities import Coefficient, read_quantity
-from ..search.overturn.finding import Finding, investigate
-from ..search.overturn.leaving import SECONDS, LeftOut, leave_each
-from ..search.overturn.units import Units
-from .stability import Concentration
+from ..search.overturn.finding import MAX_FRACTION, Finding, find
+from ..search.overturn.question import Question
+from .stability import Concentration, is_undecided
 from .survey import Survey, take_survey
 
-_PROOF_SECONDS = 0.5
-_SHARE = 0.2  # of the time, for each kind of unit that is left out and for the survey's search
+_PROOF_SECONDS = 0.5  # of reckoned work; a report has up to six proofs, and `overturn` does more
+_SHARE = 0.1  # of the budget, for each kind of unit that is left out and for the survey's search
+_SEARCH_REFITS = 20  # that one search for an overturn costs, with its passes
 
 
 @dataclass
 class Appraisal:
-    """``model`` has the coefficient, which may be a contrast. Groups come before rows."""
+    """Groups come before rows."""
 
-    model: Model
-    coefficient: int
+    quantity: Quantity
     survey: Survey
     left_out: list[LeftOut] = field(default_factory=list)
     concentrations: list[Concentration] = field(default_factory=list)  # for each way
     findings: list[Finding] = field(default_factory=list)
-    without_outliers: Refit | None = None  # and without the doubtful rows
-    skipped: list[str] = field(default_factory=list)  # for lack of time
+    skipped: list[str] = field(default_factory=list)  # for lack of budget
 
     @property
     def concentration(self) -> Concentration | None:
@@ -41,55 +40,68 @@ class Appraisal:
         return min(self.concentrations, key=lambda one: one.effective, default=None)
 
 
-def _overturn(appraisal: Appraisal, alpha: float, deadline: float, run: Executor) -> None:
-    model, j, few = appraisal.model, appraisal.coefficient, appraisal.concentration
-    # A test that is not valid has no significance to end.
-    goals = ["sign"] if few and few.are_too_few else ["significance", "sign"]
-    jobs = [(one.units, goal) for goal in goals for one in appraisal.left_out]
-    for done, (units, goal) in enumerate(jobs):
-        # One share is kept back, since a search ends its step and is then set against chance.
-        if (share := (deadline - clock()) / (len(jobs) - done + 1)) <= 0:
-            appraisal.skipped.append(f"the fewest {units.noun}s that change the {goal}")
+def _leave_out(appraisal: Appraisal, groups: Groups, budget: Budget) -> LeftOut:
+    deleter, alpha = appraisal.survey.fits.deleter, appraisal.survey.alpha
+
+    def allowed(share: float) -> Budget:
+        return Budget(share * min(SECONDS, budget.time_limit), 2 * share * budget.time_left)
+
+    [found] = leave_each(deleter, [appraisal.quantity], groups, alpha, allowed(_SHARE))
+    if is_undecided(found):
+        check_further(deleter, [found], allowed(3 * _SHARE))
+    return found
+
+
+def _concentration(appraisal: Appraisal, way: str, clusters: Groups) -> Concentration:
+    survey, quantity = appraisal.survey, appraisal.quantity
+    model, j = quantity.as_coefficient(survey.model)
+    done = [one.share for one in appraisal.left_out if one.groups is clusters]
+    rows = survey.fits.deleter.influence_class.of
+    shares = done[0] if done else clusters.sums(rows(model, j, survey.fits.run).information)
+    labels, df = clusters.labels(model, np.arange(len(clusters))), model.covariance.df[j]
+    return Concentration.of(quantity.name, df, way, shares, labels, survey.alpha)
+
+
+def _overturn(appraisal: Appraisal, budget: Budget) -> None:
+    survey, few = appraisal.survey, appraisal.concentration
+    model, run = survey.model, Executor(survey.fits.run.workers, False)
+    goals = [] if few and few.are_too_few else ["significance"]  # an invalid test has none to end
+    goals += [] if appraisal.quantity.is_joint else ["sign"]
+    jobs = [(one.groups, goal) for goal in goals for one in appraisal.left_out]
+    for done, (groups, goal) in enumerate(jobs):
+        if budget.is_spent:
+            appraisal.skipped.append(f"the fewest {groups.noun}s that change the {goal}")
             continue
+        # One share is kept back, since a search ends its step and is then set against chance.
+        seconds = budget.time_left / (len(jobs) - done + 1)
+        question = Question(model, appraisal.quantity, groups, run)
         with contextlib.suppress(InputError):  # it has no sign or no test, as the verdict says
-            limits = {"time_limit": min(_PROOF_SECONDS, share / 3), "timeout": share}
-            found = investigate(
-                model, j, goal, alpha, groups=units, workers=run.workers, progress=False, **limits
-            )
+            targets, own = question.targets(goal, survey.alpha), Budget(_PROOF_SECONDS, seconds)
+            found = find(question, targets, MAX_FRACTION, own, seconds / 3, run)
             _ = found.chance  # now, while its time is counted
             appraisal.findings.append(found)
+        budget.spend(_SEARCH_REFITS * refit_cost(model))
 
 
 def appraise(
-    whole: Model, coef: Coefficient, groups: Any, alpha: float, top: int, exclude: np.ndarray,
+    model: Model, quantity: Quantity, labels: Any, alpha: float, top: int, exclude: np.ndarray,
     budget: Budget, run: Executor,
 ) -> Appraisal:  # fmt: skip
     """The survey and the first kind of unit are worked out however little time there is."""
-    time_limit, searching = min(budget.seconds, budget.time_limit), budget.part(_SHARE / 2)
-    deadline, seconds = clock() + time_limit, _SHARE * time_limit
-    model, j = read_quantity(whole, coef).as_coefficient(whole)
-    clusters = {way: Units.clusters(model, way, run) for way in model.variance.ways}
-    if groups is None:
-        levels = (Units.clusters(model, term.role, run) for term in model.random_terms)
+    clusters = {way: Groups.clusters(model, way, run) for way in model.variance.ways}
+    if labels is None:
+        levels = (Groups.clusters(model, term.role, run) for term in model.random_terms)
         kinds = [*clusters.values(), *levels]
     else:
-        kinds = [Units.of(model, groups, run)]
-    survey = take_survey(whole, alpha, top, exclude, searching, run, checks_conclusions=False)
-    found = Appraisal(model, j, survey)
-    if len(rows := survey.aside):
-        found.without_outliers = (
-            survey.fits.refit(rows) if model is whole else refit(model, rows, run)
-        )
-    for units in [*kinds, Units(model.n)]:
-        if found.left_out and clock() > deadline:
-            found.skipped.append(f"each {units.noun} left out")
+        kinds = [Groups.labelled(model, labels, run)]
+    searching = budget.part(_SHARE)
+    survey = take_survey(model, alpha, top, exclude, searching, run, checks_conclusions=False)
+    found = Appraisal(quantity, survey)
+    for groups in [*kinds, survey.fits.deleter.single_rows]:
+        if found.left_out and budget.is_late:
+            found.skipped.append(f"each {groups.noun} left out")
         else:
-            limit = min(seconds, SECONDS)
-            found.left_out += leave_each(model, [j], units, run, limit / 2, clock() + seconds)
-    for way, units in clusters.items():
-        done = [one for one in found.left_out if one.units is units]
-        own = done[0] if done else LeftOut.roughly(model, j, units, run)
-        labels = own.names(np.arange(units.count))
-        found.concentrations.append(Concentration.of(model, way, j, own.share, labels, alpha))
-    _overturn(found, alpha, deadline, run)
+            found.left_out.append(_leave_out(found, groups, budget))
+    found.concentrations = [_concentration(found, *pair) for pair in clusters.items()]
+    _overturn(found, budget)
     return found

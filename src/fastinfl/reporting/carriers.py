@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import text
-from ..deletion.basis import cluster_codes
-from ..deletion.grouped import rows_in_use
+from ..deletion.groups import cluster_codes, rows_in_use
 from ..measures.leave_out import unit_name
 from ..model.estimator import RandomTerm
 from ..outlier_detection.fits import Fits

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..deletion.conclusions import Changes, Tests
 from ..deletion.refits import Refit
 from ..deletion.single.passes import measure_some
 from ..model.model import Model
@@ -39,8 +40,8 @@ def yardsticks(model: Model, spread: float) -> np.ndarray:
     )
 
 
-class Changes(NamedTuple):
-    """What a deletion does to the conclusions, with an entry for each coefficient."""
+class Comparison(NamedTuple):
+    """What a refit does to the conclusions, with an entry for each coefficient."""
 
     flipped: np.ndarray  # and significant before or after
     lost: np.ndarray  # significance, like the next
@@ -50,16 +51,18 @@ class Changes(NamedTuple):
     moves: np.ndarray  # in standard errors
 
     @classmethod
-    def between(cls, model: Model, refit: Refit, alpha: float) -> "Changes":
-        coef, p_values = refit.only_estimable("coef"), refit.only_estimable("p_values")
-        before, after = model.p_values < alpha, p_values < alpha
+    def between(cls, model: Model, refit: Refit, alpha: float) -> "Comparison":
+        before = Tests.of_coefficients(model)
+        after = Tests.of_coefficients(refit.model or model)
+        after = Tests(*(np.where(refit.estimable, values, np.nan) for values in after[:4]))
+        changes, is_significant = Changes.between(before, after, alpha), model.p_values < alpha
         return cls(
-            flipped=(np.sign(model.coef) * np.sign(coef) < 0) & (before | after),
-            lost=before & (p_values >= alpha),
-            gained=after & (model.p_values >= alpha),
+            flipped=changes.flipped & (is_significant | changes.gained),
+            lost=changes.lost,
+            gained=changes.gained,
             inestimable=~refit.estimable & ~np.isnan(model.coef),
-            untestable=before & np.isnan(p_values) & refit.estimable,
-            moves=np.nan_to_num((coef - model.coef) / model.stderr),
+            untestable=is_significant & np.isnan(after.t) & refit.estimable,
+            moves=np.nan_to_num((refit.only_estimable("coef") - model.coef) / model.stderr),
         )
 
 

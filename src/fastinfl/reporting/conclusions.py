@@ -3,84 +3,61 @@
 import numpy as np
 
 from .. import text
+from ..deletion.left_out import LeftOut
 from ..measures.leave_out import unit_name, unit_phrase
 from ..model.model import Model
-from ..search.overturn.account import unsteady_test
-from ..search.overturn.leaving import LeftOut
-from .stability import Concentration, Heavy, Hinge, Stability
+from ..search.overturn.account import name_of, unsteady_test
+from .stability import Concentration, DecisiveUnits, InfluentialGroup, Stability
 
 _MOST_TOLD = 3  # coefficients, in sentences of one kind
+_DEEDS = {"lose": "ends its significance", "gain": "makes it significant", "flip": "flips its sign"}
+_CONCLUSIONS = {"lose": "significance", "gain": "insignificance", "flip": "sign"}
 
 
-def estimate(coef: float, p_value: float) -> str:
-    """Such as "0.07553 (p = 0.027)". It has the digits to tell a p-value from 0.05."""
-    if np.isnan(p_value):
-        return f"{text.cell(coef)} (no test)"
-    return f"{text.cell(coef)} (p {text.p_value(p_value, 2 + (0.0495 < p_value < 0.0505))})"
-
-
-def name_of(found: LeftOut) -> str:
-    return text.printable(found.model.names[found.coefficient], 30)
-
-
-def units_of(found: LeftOut) -> str:
-    """In the plural."""
-    units = found.units
-    return "clusters" if units.are_clusters and not units.kind else f"{units.noun}s"
+def noun_of(found: LeftOut) -> str:
+    groups = found.groups
+    return "cluster" if groups.are_clusters and groups.noun == "group" else groups.noun
 
 
 def _goes(found: LeftOut, entry: int) -> str:
-    model, j = found.model, found.coefficient
-    before, after = (model.coef[j], model.p_values[j]), (found.coef[entry], found.p_values[entry])
-    return f"goes from {estimate(*before)} to {estimate(*after)}"
+    return f"goes from {found.before.describe()} to {found.after.pick(entry).describe()}"
 
 
-def _any_one(hinge: Hinge) -> str:
-    about = "about " * (not hinge.found.is_exact.all())
-    return f"any one of {about}{hinge.total:,} {units_of(hinge.found)}"
-
-
-def _deed(hinge: Hinge) -> str:
-    return {"lose": "ends its significance", "gain": "makes it significant"}.get(
-        hinge.change, "flips its sign"
-    )
-
-
-def _hinge(hinge: Hinge) -> str:
-    found, name = hinge.found, name_of(hinge.found)
-    first, others = unit_phrase(found, hinge.entries[:1]), hinge.entries[1:]
-    goes = _goes(found, hinge.entries[0])
-    if hinge.is_marginal:
-        state = "near zero" if hinge.change == "flip" else "marginal"
-        return (
-            f"The result for {name} is {state}: deleting {_any_one(hinge)} {_deed(hinge)}. "
-            f"Without {first}, which does most, it {goes}."
-        )
-    what = {"lose": "significance", "gain": "insignificance"}.get(hinge.change, "sign")
-    also = f" Deleting {unit_phrase(found, others)} also {_deed(hinge)}." if len(others) else ""
-    return f"The {what} of {name} rests on {first}: without it, {name} {goes}.{also}"
-
-
-def tell_hinge(hinge: Hinge) -> str:
+def tell_decisive(units: DecisiveUnits) -> str:
     """A marginal result, or one that rests on a single unit."""
-    doubts = unsteady_test(hinge.found.model, hinge.found.coefficient) * (hinge.change != "flip")
-    return " ".join([*doubts, _hinge(hinge)])
+    found, change, entries, total = units
+    name, deed = name_of(found.quantity, 30), _DEEDS[change]
+    first, goes = unit_phrase(found, entries[:1]), _goes(found, entries[0])
+    said = [] if change == "flip" else unsteady_test(found.model, found.quantity)
+    if units.is_marginal:
+        state = "near zero" if change == "flip" else "marginal"
+        count = f"{total:,}" if found.is_exact.all() else f"about {total:,}"
+        said.append(
+            f"The result for {name} is {state}: deleting any one of {count} {noun_of(found)}s "
+            f"{deed}. Without {first}, which does most, it {goes}."
+        )
+    else:
+        rests = f"The {_CONCLUSIONS[change]} of {name} rests on {first}"
+        said.append(f"{rests}: without it, {name} {goes}.")
+        if len(entries) > 1:
+            said.append(f"Deleting {unit_phrase(found, entries[1:])} also {deed}.")
+    return " ".join(said)
 
 
-def tell_heavy(heavy: Heavy) -> str:
-    found, unit = heavy.found, unit_phrase(heavy.found, np.array([heavy.entry]))
+def tell_influential(group: InfluentialGroup) -> str:
+    found, unit = group.found, unit_phrase(group.found, np.array([group.entry]))
     return (
-        f"One {units_of(found)[:-1]} weighs much: without {unit}, {name_of(found)} "
-        f"{_goes(found, heavy.entry)}, by {heavy.move:,.1f} standard errors."
+        f"One {noun_of(found)} weighs much: without {unit}, {name_of(found.quantity, 30)} "
+        f"{_goes(found, group.entry)}, by {group.move:,.1f} standard errors."
     )
 
 
 def tell_concentration(model: Model, one: Concentration) -> str:
     """The effective number of clusters, as a warning if they are too few."""
-    name = text.printable(model.names[one.coefficient], 30)
+    name = text.printable(one.name, 30)
     ways, factor = model.variance.ways, model.source.factors[one.way].name
     count, leader = model.covariance.clusters[ways.index(one.way)], unit_name(one.leader, factor)
-    kind = f"{text.printable(factor, 30)} " * (len(ways) > 1)
+    kind = f"{text.printable(factor, 30)} " if len(ways) > 1 else ""
     facts = (
         f"{count:,} {kind}clusters count as {one.effective:,.1f} of equal weight, "
         f"and {leader} has {one.share:.{0 if one.share > 0.1 else 1}%} of the information"
@@ -96,32 +73,29 @@ def tell_concentration(model: Model, one: Concentration) -> str:
     return f"The {facts} on {name}. That is enough for {enough}."
 
 
-def _is_grave(hinge: Hinge) -> bool:
-    return hinge.change == "lose" or (hinge.change == "gain" and not hinge.is_marginal)
+def _is_grave(units: DecisiveUnits) -> bool:
+    return units.change == "lose" or (units.change == "gain" and not units.is_marginal)
 
 
-def _some(model: Model, coefficients: list[int]) -> str:
-    names = [text.printable(model.names[j], 30) for j in coefficients[:6]]
-    return text.listed(names, len(coefficients))
+def _some(names: list[str]) -> str:
+    return text.listed([text.printable(name, 30) for name in names[:6]], len(names))
 
 
 def tell_stability(model: Model, stability: Stability) -> tuple[list[str], list[str]]:
     """The findings on single units, and the lesser ones on marginal results."""
-    gravest: dict[int, Hinge] = {}
-    for hinge in sorted(
-        stability.hinges, key=lambda one: (not _is_grave(one), one.change != "lose")
-    ):
-        gravest.setdefault(hinge.found.coefficient, hinge)
+    gravest: dict[str, DecisiveUnits] = {}
+    for one in sorted(stability.decisive, key=lambda u: (not _is_grave(u), u.change != "lose")):
+        gravest.setdefault(one.found.quantity.name, one)
     told, untold = list(gravest.values())[:_MOST_TOLD], list(gravest)[_MOST_TOLD:]
     grave = []
     for way in model.variance.ways:
         if few := [one for one in stability.concentrated if one.way == way]:
             grave.append(tell_concentration(model, few[0]))
-        if others := [one.coefficient for one in few[1:]]:
-            grave[-1] += f" The same holds for {_some(model, others)}."
-    grave += [tell_hinge(one) for one in told if _is_grave(one)]
-    grave += [tell_heavy(stability.heavy)] if stability.heavy else []
-    lesser = [tell_hinge(one) for one in told if not _is_grave(one)]
+        if others := [one.name for one in few[1:]]:
+            grave[-1] += f" The same holds for {_some(others)}."
+    grave += [tell_decisive(one) for one in told if _is_grave(one)]
+    grave += [tell_influential(stability.influential)] if stability.influential else []
+    lesser = [tell_decisive(one) for one in told if not _is_grave(one)]
     if untold:
-        lesser.append(f"One deletion also changes the verdict on {_some(model, untold)}.")
+        lesser.append(f"One deletion also changes the verdict on {_some(untold)}.")
     return grave, lesser

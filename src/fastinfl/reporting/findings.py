@@ -15,7 +15,7 @@ from ..text import listed
 from . import influential as noise
 from .carriers import tell_carrier
 from .caveats import caveats, describe_faults, skipped_checks
-from .coefficients import INTERCEPTS, Changes, of_interest
+from .coefficients import INTERCEPTS, Comparison, of_interest
 from .conclusions import tell_stability
 from .influential import InfluentialSets, RankedSet
 from .naming import Namer
@@ -265,7 +265,7 @@ class _Findings:
             too_few = "Too few rows would be left without the suspects."
             return [too_few] if len(self.survey.aside) else []
         model, alpha, main = self.model, self.survey.alpha, of_interest(self.model)
-        changes, parts = Changes.between(model, refit, alpha), []
+        changes, parts = Comparison.between(model, refit, alpha), []
         wording = {
             "change sign": changes.flipped,
             "lose significance": changes.lost,

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from ..deletion.budget import Budget, refit_cost
-from ..deletion.deleter import deleter_of
-from ..deletion.deletions import Sets
+from ..deletion.deleter import confirmed, deleter_of
 from ..deletion.downdate import largest_moves, residuals_among
+from ..deletion.groups import Groups
 from ..deletion.prediction import Prediction
 from ..deletion.single.extremes import lone_rows
 from ..estimators.least_squares import ResponseLaw, linearization
@@ -117,7 +117,7 @@ class InfluenceSearch:
 
     def _measure(self, subsets: np.ndarray) -> list[RankedSet]:
         """Strongest first. Those that may matter are refitted, and the first if that is quick."""
-        fit, deleter, sets = self._fit, deleter_of(self._fit, self._fits.run), Sets.of(subsets)
+        fit, deleter, sets = self._fit, deleter_of(self._fit, self._fits.run), Groups.of(subsets)
         rough, per = deleter.approximate(sets), fit.solution.root_rss**2 / self._unit
         order = np.argsort(-np.nan_to_num(rough.named), kind="stable")
         near = np.count_nonzero(per * rough.named > _NEAR * self.found.cutoff)
@@ -127,7 +127,7 @@ class InfluenceSearch:
                 RankedSet(subsets[order[0]], value, value, Status(rough.codes[order[0]]), False)
             ]
         order = order[: max(1, near if fit.estimator.exact else min(near, _REFITTED))]
-        exact = deleter.confirm(rough, sets, order)
+        exact = confirmed(deleter, rough, sets, order)[0]
         leaders = [
             RankedSet(
                 subsets[i], per * exact.named[i], per * rough.named[i], Status(exact.codes[i])

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..deletion.downdate import Inverses
+from ..deletion.rows import Rows
 from ..deletion.single.extremes import lone_rows, pinned_rows
 from ..deletion.single.measuring import NAMED_ONLY
 from ..design.source import Block
@@ -52,36 +54,35 @@ class Pool:
         return self.fit.source.take(self.rows, self.run)
 
     @cached_property
+    def held(self) -> Rows:
+        return Rows.in_block(self.fit, self.block)
+
+    @cached_property
     def e(self) -> np.ndarray:
-        return self.fit.named_coordinates(self.block)[1]
+        return self.held.e * self.fit.solution.root_rss
 
     @cached_property
     def part(self) -> np.ndarray:
-        """The part of the hat matrix that belongs to the named coefficients."""
-        q = self.fit.named_coordinates(self.block)[0]
-        return q @ q.T
+        return self.held.named_hat()
 
     @cached_property
     def hat(self) -> np.ndarray:
-        return self.part + self.fit.absorbed_hat(self.block)
+        return self.held.hat()
 
     @property
     def steps(self) -> np.ndarray:
         """Each row's residual from the fit without it, by one step."""
         return self.e / np.maximum(1 - self.hat.diagonal(), NO_GAP)
 
-    def moves(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For sets of places: the squared move of the coefficients by one step, and the least
-        that a member's own linear predictor moves. Both are zero if the set lowers the rank.
+    def shifts(self, members: np.ndarray) -> np.ndarray:
+        """For sets of places, the least that one step moves a member's own linear predictor.
+
+        It is zero if the set lowers the rank.
         """
-        among, eye = (members[:, :, None], members[:, None, :]), np.eye(members.shape[1])
-        gap = eye - self.hat[among]
-        regular = np.linalg.eigvalsh(gap)[:, 0] > NO_GAP
-        gap[~regular] = eye
-        a = np.linalg.solve(gap, self.e[members][..., None])[..., 0] * regular[:, None]
-        moved = np.einsum("sij,sj->si", self.part[among], a)
-        root = np.sqrt(self.block.w[members]) if self.block.w.size else 1.0
-        return (a * moved).sum(axis=1), (np.abs(moved) / root).min(axis=1)
+        among = members[:, :, None], members[:, None, :]
+        inverses = Inverses.of(self.hat[among])
+        moved = (self.part[among] @ inverses.matrices @ self.e[members][..., None])[..., 0]
+        return (np.abs(moved) / np.sqrt(self.held.w[members])).min(axis=1) * (inverses.lost == 0)
 
 
 def questions_of(model: Model) -> dict[str, str]:

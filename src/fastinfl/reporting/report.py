@@ -15,7 +15,7 @@ from ..errors import InputError, check_count, check_level, check_number
 from ..executor import Executor, one_blas_thread
 from ..fitting.fit import Fit, check_rows, model_of
 from ..lazy import cached_property
-from ..model.quantities import Coefficient
+from ..model.quantities import Coefficient, read_quantity
 from ..model.selection import united
 from ..outlier_detection.faults import Fault
 from ..outlier_detection.outliers import outlier_table
@@ -25,7 +25,7 @@ from ..table import Table
 from . import appraisal_text as appraisal
 from . import page, sections
 from .appraisal import Appraisal, appraise
-from .coefficients import Changes, of_interest
+from .coefficients import Comparison, of_interest
 from .findings import findings
 from .naming import LISTED, Namer
 from .sections import FEWEST, list_rows
@@ -79,7 +79,7 @@ def _pictures(survey: Survey) -> Iterator[page.Picture]:
             "A row moves the fit if it is both far from it and far out in the predictors.",
         )
     if survey.comparison and model.rank > 1:
-        moves = Changes.between(model, survey.comparison, survey.alpha).moves
+        moves = Comparison.between(model, survey.comparison, survey.alpha).moves
         j = int(np.argmax(np.where(of_interest(model), np.abs(moves), -1)))
         yield (
             marked(plot.added_variable, fit, j),
@@ -171,8 +171,8 @@ class CoefficientDraft(Draft):
         return []
 
     def _tables(self, name: Namer, kinds: int, most: int) -> list[sections.Section]:
-        alpha, found = self.survey.alpha, self.evidence.left_out[:kinds]
-        leading = [appraisal.leading_deletions(one, alpha, most, name) for one in found]
+        found = self.evidence.left_out[:kinds]
+        leading = [appraisal.leading_deletions(one, most, name) for one in found]
         return [*leading, appraisal.fewest(self.evidence)]
 
     def _screen_tables(self, name: Namer) -> list[sections.Section]:
@@ -182,7 +182,7 @@ class CoefficientDraft(Draft):
         return self._tables(name, len(self.evidence.left_out), max(self._top, 2 * FEWEST))
 
     def _title_and_pictures(self) -> tuple[str, Iterable[page.Picture]]:
-        name = text.printable(self.evidence.model.names[self.evidence.coefficient])
+        name = text.printable(self.evidence.quantity.name)
         return f"Does the result for {name} survive?", appraisal.pictures(self.evidence)
 
 
@@ -211,7 +211,8 @@ def draft_report(
     with one_blas_thread(model.order):
         if coef is None:
             return Draft(take_survey(model, alpha, top, excluded, budget, run), top)
-        evidence = appraise(model, coef, groups, alpha, top, excluded, budget, run)
+        quantity = read_quantity(model, coef)
+        evidence = appraise(model, quantity, groups, alpha, top, excluded, budget, run)
         return CoefficientDraft(evidence, top)
 
 
@@ -302,9 +303,10 @@ def report(
     fit : Fit
     alpha : float
         The chance, on clean data, of claiming any outlier at all; and the level of significance.
-    coef : str, int or dict, optional
-        Report on this coefficient or contrast alone: its range without each group and row, how
-        many clusters carry it, the fewest deletions that overturn it, and what outliers do to it.
+    coef : str, int, dict or list, optional
+        Report on this coefficient alone, or on anything else that `Fit.test` takes: its range
+        without each group and row, how many clusters carry it, the fewest deletions that overturn
+        it, and what outliers do to it.
     groups : sequence or str, optional
         With ``coef``, the groups to delete, as in `leave_out`. By default the fit's clusters,
         or the levels of each random factor.

@@ -16,7 +16,7 @@ from ..outlier_detection.far import values_of
 from ..table import Table
 from ..text import listed
 from . import influential as noise
-from .coefficients import Changes, of_interest
+from .coefficients import Comparison, of_interest
 from .findings import SIZE_WORDS, chance, cook
 from .influential import InfluentialSets, RankedSet
 from .naming import Namer
@@ -172,7 +172,7 @@ def coefficients(survey: Survey, name: Namer) -> Section:
     cells, model = [["", "all rows", "stderr", "without", "stderr", "change/stderr"]], survey.model
     if not (refit := survey.comparison):
         return Section("", cells, 1)
-    changes, estimated = Changes.between(model, refit, survey.alpha), ~np.isnan(model.coef)
+    changes, estimated = Comparison.between(model, refit, survey.alpha), ~np.isnan(model.coef)
     turned = changes.flipped | changes.lost | changes.gained | changes.inestimable
     order = np.lexsort((-np.abs(changes.moves), ~turned, ~of_interest(model), ~estimated))
     shown = order[: min(estimated.sum(), max(_COEFFICIENTS, (turned & of_interest(model)).sum()))]

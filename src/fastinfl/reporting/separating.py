@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..deletion.deleter import deleter_of
 from ..model.selection import NO_ROWS, united
 from ..outlier_detection.fits import Fits
 from .pool import Pool
@@ -33,7 +32,7 @@ def _sets(pool: Pool, ranked: np.ndarray) -> Iterator[np.ndarray]:
     worst = ranked[np.argsort(-np.abs(pool.e[ranked]), kind="stable")]
     for size in range(2, min(3, pool.fit.df_resid - 1, len(ranked)) + 1):
         members = np.array(list(itertools.combinations(ranked[:_MEMBERS], size)))
-        shifts = pool.moves(members)[1]
+        shifts = pool.shifts(members)
         leading = members[np.argsort(-shifts, kind="stable")[: (shifts > _SHIFT).sum()]]
         if len(leading):
             # One row of high leverage can be in all the leading sets, and yet separate nothing.
@@ -55,11 +54,11 @@ def find_separating(fits: Fits, pool: Pool, excluded: np.ndarray, seek_sets: boo
     model = fits.model
     if not (model.estimator.can_separate and len(pool.rows)):
         return Separating()
-    shifts = pool.moves(np.arange(len(pool.rows))[:, None])[1]
+    shifts = pool.shifts(np.arange(len(pool.rows))[:, None])
     ranked = np.argsort(-shifts, kind="stable")
     tries = int(np.clip(_CELLS // (model.n * model.rank), _FEWEST_TRIES, _MOST_TRIES))
     candidates = pool.rows[ranked[: min(tries, (shifts > _SHIFT).sum())], None]
-    separates = deleter_of(model, fits.run).separates
+    separates = fits.deleter.separates
     alone = united(*filter(separates, candidates))
     free = ranked[~np.isin(pool.rows[ranked], united(alone, excluded))]
     sets = _sets(pool, free) if seek_sets else ()

@@ -10,21 +10,26 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..deletion.budget import HELD_CELLS, Budget
+from ..deletion.conclusions import Tests, may_change
+from ..deletion.deleter import Deleter
+from ..deletion.groups import Groups
+from ..deletion.left_out import LeftOut, check_further, leave_each
 from ..design.source import Block
 from ..distributions.tails import t_upper
 from ..executor import Executor
+from ..model.hypotheses import coefficient
 from ..model.model import Model
 from ..model.selection import Selection, Status
 from ..model.solution import FRAGILE, Solution
-from ..search.overturn.leaving import LeftOut, leave_each
-from ..search.overturn.units import Units
 from .coefficients import of_interest
 from .pool import Pool
 
 _FEW = 3  # units; a conclusion that more of them would each change is marginal
-_ROW_SECONDS, _CLUSTER_SECONDS = 0.1, 0.3
-_MOST_CELLS = 3 * 10**7  # rows times columns, since the rows are held
-_MOST_COEFFICIENTS = 30
+_ROW_SECONDS, _CLUSTER_SECONDS = 0.1, 0.3  # of reckoned work: enough to show a change, if any
+_FURTHER_SECONDS = 3.0  # to show that there is none, which takes every deletion within reach
+_MOST_COEFFICIENTS = 30  # a report names far fewer
+_NUMBERS_A_ROW = 4  # that each coefficient holds
 
 
 class ClusterSums(NamedTuple):
@@ -62,7 +67,7 @@ def sum_clusters(model: Model, way: str, coefficients: np.ndarray, run: Executor
 class Concentration(NamedTuple):
     """How many clusters carry a coefficient."""
 
-    coefficient: int
+    name: str
     way: str
     effective: float  # so many equal clusters would be as concentrated
     leader: object  # the label of the cluster with most of the information
@@ -72,9 +77,8 @@ class Concentration(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: Model, way: str, coefficient: int, shares: np.ndarray, labels: np.ndarray,
-        alpha: float,
-    ) -> "Concentration":  # fmt: skip
+        cls, name: str, df: float, way: str, shares: np.ndarray, labels: np.ndarray, alpha: float
+    ) -> "Concentration":
         """Too few, if a t with the effective degrees would pass the test over twice as often."""
         effective, leader = 1 / float(shares @ shares), int(shares.argmax())
 
@@ -82,12 +86,12 @@ class Concentration(NamedTuple):
             level = 2 * special.stdtr(max(effective - 1, 1e-3), -t_upper(alpha / 2, df))
             return not level <= 2 * alpha  # as well where the test has no degrees
 
-        verdicts = is_liberal(model.covariance.df[coefficient]), is_liberal(np.inf)
-        return cls(coefficient, way, effective, labels[leader], shares[leader], *verdicts)
+        verdicts = is_liberal(df), is_liberal(np.inf)
+        return cls(name, way, effective, labels[leader], shares[leader], *verdicts)
 
 
-class Hinge(NamedTuple):
-    """The units that each change one conclusion."""
+class DecisiveUnits(NamedTuple):
+    """The rows or groups that each change one conclusion."""
 
     found: LeftOut
     change: str  # "lose" or "gain" significance, or "flip" an insignificant sign
@@ -95,15 +99,14 @@ class Hinge(NamedTuple):
     total: int  # with the approximate ones
 
     @classmethod
-    def of(cls, found: LeftOut, alpha: float) -> "Hinge | None":
+    def of(cls, found: LeftOut) -> "DecisiveUnits | None":
         """A change of significance comes before that of an insignificant sign."""
-        model, j, crosses = found.model, found.coefficient, found.crosses(alpha)
-        toward = np.sign(model.coef[j])
-        change, changed, strength = "flip", found.flips(), -toward * found.coef
-        if model.p_values[j] < alpha:
-            change, changed, strength = "lose", changed | crosses, -toward * found.t
-        elif (crosses & found.is_exact).any():
-            change, changed, strength = "gain", crosses, np.abs(found.t)
+        changes, after, toward = found.changes, found.after, np.sign(found.before.t)
+        change, changed, strength = "flip", changes.flipped, np.abs(after.estimate)
+        if found.before.p_value < found.alpha:
+            change, changed, strength = "lose", changes.any, -toward * after.t
+        elif (changes.gained & found.is_exact).any():
+            change, changed, strength = "gain", changes.gained, np.abs(after.t)
         if not len(at := np.flatnonzero(changed & found.is_exact)):
             return None
         return cls(found, change, at[np.argsort(-strength[at])], int(changed.sum()))
@@ -115,113 +118,109 @@ class Hinge(NamedTuple):
     @property
     def rows(self) -> np.ndarray:
         """Those that it rests on, if its units are rows."""
-        are_few_rows = self.found.units.codes is None and not self.is_marginal
-        return self.found.first_rows[self.entries[: _FEW * are_few_rows]]
+        are_few_rows = self.found.groups.are_rows and not self.is_marginal
+        return self.found.groups.rows[self.entries[: _FEW if are_few_rows else 0]]
 
 
-class Heavy(NamedTuple):
-    """A group whose deletion moves a coefficient by clearly over a standard error."""
+class InfluentialGroup(NamedTuple):
+    """A group whose deletion moves an estimate by clearly over a standard error."""
 
     found: LeftOut
     entry: int
     move: float  # in standard errors
 
     @classmethod
-    def of(cls, found: LeftOut) -> "Heavy | None":
+    def of(cls, found: LeftOut) -> "InfluentialGroup | None":
         """One of G equal clusters moves it by a clustered error at most."""
-        error = found.model.stderr[found.coefficient]
-        moves = np.nan_to_num(np.abs(found.moves) / (error or np.nan)) * found.is_exact
+        error = found.before.stderr or np.nan
+        moves = np.nan_to_num(np.abs(found.moves) / error) * found.is_exact
         entry = int(moves.argmax())
         return cls(found, entry, moves[entry]) if moves[entry] > 1 + 1 / len(moves) else None
+
+
+def is_undecided(found: LeftOut) -> bool:
+    """Whether no deletion was shown to change a test's verdict, though one still may."""
+    is_shown = (found.changes.any & found.is_exact).any()
+    return bool(np.isfinite(found.before.t) and not is_shown and found.unchecked.any())
 
 
 @dataclass
 class Stability:
     """What single units do to the coefficients of interest."""
 
-    hinges: list[Hinge] = field(default_factory=list)  # by clusters first
-    heavy: Heavy | None = None
+    decisive: list[DecisiveUnits] = field(default_factory=list)  # by clusters first
+    influential: InfluentialGroup | None = None
     concentrated: list[Concentration] = field(default_factory=list)  # in too few clusters
-    skipped: set[int] = field(default_factory=set)  # coefficients that may hinge on a unit
+    skipped: set[int] = field(default_factory=set)  # coefficients that one unit may decide
 
 
-def _largest_moves(model: Model, chosen: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    """In standard errors, or where there is none in classical ones."""
-    units = (model.unit_errors * model.solution.root_rss)[chosen]
-    errors = np.where(model.stderr > 0, model.stderr, model.sigma * model.unit_errors)[chosen]
-    return np.abs(moves).max(axis=0, initial=0.0) * units / errors
+class _Check:
+    """Fills in a `Stability`."""
+
+    def __init__(self, deleter: Deleter, alpha: float) -> None:
+        self.deleter, self.model, self.alpha = deleter, deleter.model, alpha
+        self.chosen, self.found = np.flatnonzero(of_interest(self.model)), Stability()
+
+    def _largest_moves(self, moves: np.ndarray) -> np.ndarray:
+        """In standard errors, or where there is none in classical ones."""
+        model = self.model
+        errors = np.where(model.stderr > 0, model.stderr, model.sigma * model.unit_errors)
+        per_error = model.unit_errors * model.solution.root_rss / errors
+        return np.abs(moves).max(axis=0, initial=0.0) * per_error[self.chosen]
+
+    def _at_risk(self, moves: np.ndarray, shares: np.ndarray, ways: tuple[str, ...]) -> np.ndarray:
+        """The units are the clusters of ``ways``, or without any the rows."""
+        model, of_scores = self.model, 2 * moves
+        if ways == model.variance.ways:  # a whole score goes, and the move only shifts the others
+            of_scores *= np.minimum(1.0, moves + np.sqrt(model.named_rank * shares))
+        before = Tests.of_coefficients(model, self.chosen)
+        return may_change(model, before, moves, shares, self.alpha, of_scores)
+
+    def leave_out(self, chosen: np.ndarray, role: str | None = None) -> None:
+        """Each level of the factor in some role, or else each row."""
+        model, deleter, stability = self.model, self.deleter, self.found
+        most = min(_MOST_COEFFICIENTS, HELD_CELLS // (_NUMBERS_A_ROW * model.n_rows))
+        stability.skipped |= set(chosen[most:].tolist())
+        if not (quantities := [coefficient(model, j) for j in chosen[:most]]):
+            return
+        groups = Groups.clusters(model, role, deleter.run) if role else deleter.single_rows
+        budget = Budget(_CLUSTER_SECONDS if role else _ROW_SECONDS)
+        found = leave_each(deleter, quantities, groups, self.alpha, budget)
+        check_further(deleter, list(filter(is_undecided, found)), Budget(_FURTHER_SECONDS))
+        stability.skipped |= {int(one.quantity.used[0]) for one in found if is_undecided(one)}
+        stability.decisive += filter(None, map(DecisiveUnits.of, found))
+        if role:
+            known = filter(None, [stability.influential, *map(InfluentialGroup.of, found)])
+            stability.influential = max(known, key=lambda one: one.move, default=None)
+
+    def clusters(self, way: str) -> None:
+        model, chosen = self.model, self.chosen
+        scores, shares, squares = sum_clusters(model, way, chosen, self.deleter.run)
+        labels = model.source.factors[way].levels
+        for j, own in zip(chosen, shares.T, strict=True):
+            name, df = model.names[j], model.covariance.df[j]
+            if (one := Concentration.of(name, df, way, own, labels, self.alpha)).are_too_few:
+                self.found.concentrated.append(one)
+        moves = self._largest_moves(scores / np.maximum(1 - shares, FRAGILE))
+        at_risk = self._at_risk(moves, shares.max(axis=0) + squares.max(), (way,))
+        self.leave_out(chosen[at_risk | (2 * moves > 1)], way)
+
+    def rows(self, pool: Pool) -> None:
+        model, root_rss = self.model, self.model.solution.root_rss
+        directions = (model.coef_map / model.unit_errors[:, None])[self.chosen, model.first_named :]
+        a = pool.held.q @ directions.T
+        of_rss = (pool.e * pool.steps).max(initial=0.0) / root_rss**2
+        shares = np.square(a).max(axis=0, initial=0.0) + of_rss
+        moves = self._largest_moves(a * pool.steps[:, None] / root_rss)
+        self.leave_out(self.chosen[self._at_risk(moves, shares, ())])
 
 
-def _within_reach(
-    model: Model, chosen: np.ndarray, moves: np.ndarray, shares: np.ndarray, alpha: float,
-    ways: tuple[str, ...],
-) -> np.ndarray:  # fmt: skip
-    """Generously: twice the largest move, and the error changed by the square of what is left.
-
-    The units are the clusters of ``ways``, or without any the rows.
-    """
-    t = np.abs(model.coef / model.stderr)[chosen]
-    critical = np.array([t_upper(alpha / 2, df) for df in model.covariance.df[chosen]])
-    scores = 2 * moves
-    if ways == model.variance.ways:  # a whole score goes, and the move only shifts the others
-        scores *= np.minimum(1.0, moves + np.sqrt(model.named_rank * shares))
-    factor = np.maximum(1 - shares - scores * (not model.variance.is_classical), FRAGILE) ** 2
-    low, high = (t - 2 * moves) * factor, (t + 2 * moves) / factor
-    return ~((low > critical) | ((low > 0) & (high < critical)))
-
-
-def _leave_out(
-    stability: Stability, model: Model, chosen: np.ndarray, way: str | None, run: Executor
-) -> list[LeftOut]:
-    """Each level of the factor in some role, or else each row."""
-    most = min(_MOST_COEFFICIENTS, max(0, _MOST_CELLS // model.n_rows - model.solution.rank) // 4)
-    stability.skipped |= set(chosen[most:].tolist())
-    if not len(chosen[:most]):
-        return []
-    units = Units.clusters(model, way, run) if way else Units(model.n)
-    seconds = _CLUSTER_SECONDS if way else _ROW_SECONDS
-    return leave_each(model, chosen[:most].tolist(), units, run, seconds)
-
-
-def _check_clusters(
-    stability: Stability, model: Model, way: str, chosen: np.ndarray, alpha: float, run: Executor
-) -> None:
-    scores, shares, squares = sum_clusters(model, way, chosen, run)
-    labels = model.source.factors[way].levels
-    each = (
-        Concentration.of(model, way, *pair, labels, alpha)
-        for pair in zip(chosen, shares.T, strict=True)
-    )
-    stability.concentrated += [one for one in each if one.are_too_few]
-    moves = _largest_moves(model, chosen, scores / np.maximum(1 - shares, FRAGILE))
-    at_risk = _within_reach(model, chosen, moves, shares.max(axis=0) + squares.max(), alpha, (way,))
-    _check_groups(stability, model, way, chosen[at_risk | (2 * moves > 1)], alpha, run)
-
-
-def _check_groups(
-    stability: Stability, model: Model, role: str, chosen: np.ndarray, alpha: float, run: Executor
-) -> None:
-    found = _leave_out(stability, model, chosen, role, run)
-    stability.hinges += filter(None, (Hinge.of(one, alpha) for one in found))
-    heavy = filter(None, [stability.heavy, *map(Heavy.of, found)])
-    stability.heavy = max(heavy, key=lambda one: one.move, default=None)
-
-
-def check_stability(pool: Pool, alpha: float, run: Executor) -> Stability:
+def check_stability(deleter: Deleter, pool: Pool, alpha: float) -> Stability:
     """``pool`` is that of the fit to all rows."""
-    model, stability = pool.fit, Stability()
-    chosen = np.flatnonzero(of_interest(model))
-    for way in model.variance.ways:
-        _check_clusters(stability, model, way, chosen, alpha, run)
-    for term in model.random_terms:
-        _check_groups(stability, model, term.role, chosen, alpha, run)
-    directions = (model.coef_map / model.unit_errors[:, None])[chosen, model.first_named :]
-    a = model.named_coordinates(pool.block)[0] @ directions.T
-    steps = pool.steps[:, None] / model.solution.root_rss
-    of_rss = (pool.e * pool.steps).max(initial=0.0) / model.solution.root_rss**2
-    shares = np.square(a).max(axis=0, initial=0.0) + of_rss
-    moves = _largest_moves(model, chosen, a * steps)
-    at_risk = _within_reach(model, chosen, moves, shares, alpha, ())
-    found = _leave_out(stability, model, chosen[at_risk], None, run)
-    stability.hinges += filter(None, (Hinge.of(one, alpha) for one in found))
-    return stability
+    check = _Check(deleter, alpha)
+    for way in deleter.model.variance.ways:
+        check.clusters(way)
+    for term in deleter.model.random_terms:
+        check.leave_out(check.chosen, term.role)
+    check.rows(pool)
+    return check.found

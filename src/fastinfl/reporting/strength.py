@@ -6,19 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import text
+from ..deletion.budget import HELD_CELLS, Budget
+from ..deletion.deleter import deleter_of
+from ..deletion.groups import Groups
+from ..deletion.left_out import LeftOut, leave_each
 from ..deletion.refits import refit
 from ..executor import Executor
 from ..measures.leave_out import unit_phrase
 from ..model.estimator import FirstStage
 from ..model.model import Model
 from ..model.quantities import read_quantity
-from ..search.overturn.leaving import LeftOut, leave_each
-from ..search.overturn.units import Units
 
 WEAK = 10  # Staiger and Stock's rule of thumb for the first-stage F
-_SECONDS = 0.2
-_REFITTED = 3  # units of each kind
-_MOST_CELLS = 3 * 10**7  # rows times columns, since the rows are held
+_SECONDS = 0.2  # of reckoned work, to rank the units
+_REFITTED = 3  # units of each kind, since that ranking is by one mix of the instruments
+_MOST_ROWS = HELD_CELLS // 8  # each has about eight numbers held
 
 
 class Strength(NamedTuple):
@@ -45,17 +47,17 @@ def _f_without(whole: Model, name: str, rows: np.ndarray, run: Executor) -> floa
 
 
 def _weakest(
-    whole: Model, name: str, stage: FirstStage, units: Units, run: Executor
+    whole: Model, name: str, stage: FirstStage, groups: Groups, run: Executor
 ) -> tuple[float, LeftOut, int]:
     """The strongest mix of the instruments ranks the units, and refits give their F."""
     (at, weights), names = stage.strongest_mix(), stage.model.names
     weights = weights / weights[np.abs(weights).argmax()]
     mix = {names[i]: w for i, w in zip(at, weights, strict=True)}
-    model, j = read_quantity(stage.model, mix).as_coefficient(stage.model)
-    [found], sets = leave_each(model, [j], units, run, _SECONDS), units.sets(model, run)
-    t = np.where(np.isnan(found.coef), -np.inf, found.t * np.sign(model.coef[j]))
+    quantity, deleter = read_quantity(stage.model, mix), deleter_of(stage.model, run)
+    [found] = leave_each(deleter, [quantity], groups, 0.05, Budget(_SECONDS))
+    t = np.where(np.isnan(found.values), -np.inf, found.after.t * np.sign(found.before.t))
     entries = np.argsort(t)[:_REFITTED]
-    strengths = [_f_without(whole, name, rows, run) for rows in sets.each(entries)]
+    strengths = [_f_without(whole, name, rows, run) for rows in groups.each(entries)]
     least = int(np.argmin(np.nan_to_num(strengths, nan=np.inf)))
     return strengths[least], found, int(entries[least])
 
@@ -65,13 +67,11 @@ def _judge(whole: Model, name: str, stage: FirstStage, run: Executor) -> Strengt
     strength = Strength(name, f, stage.others > 0)
     if not np.isfinite(f) or not f:
         return strength
-    if model.n_rows * model.solution.rank > _MOST_CELLS:
+    if model.n_rows > _MOST_ROWS:
         return strength._replace(is_checked=False)
-    for units in [
-        *(Units.clusters(model, way, run) for way in model.variance.ways),
-        Units(model.n),
-    ]:
-        without, found, entry = _weakest(whole, name, stage, units, run)
+    clusters = [Groups.clusters(model, way, run) for way in model.variance.ways]
+    for groups in [*clusters, Groups.labelled(model, None, run)]:
+        without, found, entry = _weakest(whole, name, stage, groups, run)
         # A fall that leaves it far above the rule of thumb is no news.
         if without < WEAK <= f or without < min(f / 2, 2 * WEAK):
             return strength._replace(found=found, entry=entry, f_without=without)
@@ -85,8 +85,9 @@ def judge_instruments(model: Model, run: Executor) -> list[Strength]:
 
 
 def _tell(one: Strength) -> str:
-    name, given = text.printable(one.name, 30), ", given the other endogenous columns,"
-    f = f"the first-stage F{given * one.is_conditional} is {text.cell(float(f'{one.f:.3g}'))}"
+    name = text.printable(one.name, 30)
+    given = ", given the other endogenous columns," if one.is_conditional else ""
+    f = f"the first-stage F{given} is {text.cell(float(f'{one.f:.3g}'))}"
     if np.isnan(one.f):
         return f"The first stage of {name} has no F, since its errors cannot be estimated."
     rests = ""
@@ -101,7 +102,7 @@ def _tell(one: Strength) -> str:
     if rests:
         return f"The strength of the instruments for {name} {rests}"
     unchecked = " Whether one row or cluster carries it was not checked at this size."
-    return f"For {name}, {f}.{unchecked * (not one.is_checked)}"
+    return f"For {name}, {f}.{'' if one.is_checked else unchecked}"
 
 
 def tell_strengths(strengths: Sequence[Strength]) -> tuple[list[str], list[str]]:

@@ -118,7 +118,7 @@ class Survey:
     def verdicts(self) -> dict[str, np.ndarray]:
         """The rows that the findings are about, by kind, gravest first."""
         leaned_on = self.leaned_on.rows if self.leaned_on else NO_ROWS
-        leaned_on = united(leaned_on, *(hinge.rows for hinge in self.stability.hinges))
+        leaned_on = united(leaned_on, *(one.rows for one in self.stability.decisive))
         return {
             "outlier": self.outliers,
             "doubtful": self.doubtful,
@@ -238,7 +238,7 @@ def take_survey(
     survey.carriers = find_carriers(fits, alpha)
     if checks_conclusions:
         _judge_movers(survey)
-        survey.stability = check_stability(pool, alpha, run)
+        survey.stability = check_stability(fits.deleter, pool, alpha)
     leaned_on = survey.leaned_on.rows if survey.leaned_on else NO_ROWS
     estimable = np.setdiff1d(survey.suspects, survey.separating.rows)
     for rows in (estimable, survey.aside, leaned_on, survey.moving[:1]):

@@ -19,8 +19,8 @@ from ..executor import Executor
 from ..model.fixed_effects import FixedEffects, fixed
 from ..model.model import Model
 from ..model.solution import NO_GAP
-from ..model.variance import Covariance, Variance
-from .clustered import any_cluster_of
+from ..model.variance import Covariance
+from .clustered import OneWay, any_cluster_of
 from .scores import Scorer, directions, from_root
 
 _CHUNK = 2**20  # numbers at a time, which bounds the temporaries at a few times 8 MB
@@ -147,10 +147,10 @@ def _doubts(model: Model, labels: np.ndarray, unseen: np.ndarray) -> tuple[str, 
     )
 
 
-class BiasReduced(Variance):
+class BiasReduced(OneWay):
     """Σ(e′a)² over the clusters. Its tests are t tests even where the dispersion is known."""
 
-    name, ways = "CR2", (CLUSTER,)
+    name = "CR2"
     degrees_by_contrast = True
 
     def cost(self, model: Model) -> int:

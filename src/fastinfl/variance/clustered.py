@@ -10,10 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from ..deletion.basis import cluster_codes
-from ..deletion.deleter import deleter_of
-from ..deletion.grouped import rows_in_use
-from ..deletion.remainders import Remainders
+from ..deletion.grouped import delete_exactly
+from ..deletion.groups import cluster_codes, rows_in_use
+from ..deletion.leave_out_fits import LeaveOutFits
 from ..design.grouping import by_cell, by_cluster
 from ..design.levels import level_names
 from ..design.source import CLUSTER, WAYS, Grouping
@@ -22,7 +21,7 @@ from ..model.fixed_effects import fixed
 from ..model.model import Model
 from ..model.selection import Status
 from ..model.solution import FRAGILE, NO_GAP
-from ..model.variance import Correction, Count, Covariance, Sizes, Variance, WorstCase
+from ..model.variance import Correction, Count, Covariance, Covariances, Sizes, Variance, WorstCase
 from .scores import cluster_scores, from_root, two_way_scores, undefined
 
 _SIGNS = 1, 1, -1
@@ -36,16 +35,27 @@ def sizes_of(model: Model, ways: Sequence[str] = (), clusters: float = np.nan) -
     return Sizes(model.n, model.df_resid, clusters, partial(_nested_parameters, model, ways))
 
 
-def sizes_left(left: Remainders, ways: Sequence[str]) -> Sizes:
-    """The same without each set. G is the least count of clusters among the ways."""
-    clusters = np.min([left.clusters_left(way) for way in ways], axis=0)
-    return Sizes(left.n, left.df_resid, clusters, partial(left.nested_parameters, ways))
+def _sizes_left(fits: LeaveOutFits, ways: Sequence[str]) -> Sizes:
+    """The same without each group. G is the least count of clusters among the ways."""
+    clusters = np.min([fits.clusters.left(fits.groups, way) for way in ways], axis=0)
+    nested = partial(fits.clusters.nested_parameters, fits.groups, fits.lost, *ways)
+    return Sizes(fits.n, fits.df_resid, clusters, nested)
 
 
-class Clustered(Variance):
+class OneWay(Variance):
+    """Errors that are clustered in one way. All kinds agree to first order."""
+
+    ways: tuple[str, ...] = (CLUSTER,)
+
+    @property
+    def terms(self) -> list[tuple[int, tuple[str, ...]]]:
+        return [(1, self.ways)]
+
+
+class Clustered(OneWay):
     """G/(G − 1)·(n − 1)/(n − k)·C·Σs_g s_g′·C."""
 
-    name, ways = "CR1", (CLUSTER,)
+    name, has_closed_form = "CR1", True
     correction = Correction(Count("rows", 1), Count("unnested"), power=1)
 
     def of(self, model: Model) -> Covariance:
@@ -54,10 +64,13 @@ class Clustered(Variance):
         found = from_root(model, root, self.correction.factor(sizes), self.degrees(model, sizes))
         return replace(found, clusters=(count,))
 
-    def without_each(self, left: Remainders) -> tuple[np.ndarray, np.ndarray]:
-        sizes = sizes_left(left, self.ways)
-        stderr = np.sqrt(self.correction.factor(sizes)) * left.sandwich(ways=self.ways)
-        return stderr, self.degrees(left.model, sizes)
+    def without_each(self, fits: LeaveOutFits, directions: np.ndarray) -> Covariances:
+        meat = fits.sandwich(directions, 0, self.ways)
+        if np.isnan(meat).all():
+            return super().without_each(fits, directions)
+        sizes = _sizes_left(fits, self.ways)
+        is_testable = sizes.clusters > directions.shape[1]
+        return self._corrected(fits, np.where(is_testable[:, None, None], meat, np.nan), sizes)
 
     def inflation(self, model: Model, worst: WorstCase) -> tuple[np.ndarray, np.ndarray]:
         return self.worst_factor(model, worst, _nested_parameters(model, self.ways))
@@ -65,7 +78,7 @@ class Clustered(Variance):
 
 def jackknife(model: Model, variance: Variance, clusters: Grouping, kind: str = "") -> Covariance:
     """Over any groups. ``kind`` is their factor's name, where it takes that to tell them."""
-    labels, deleted = deleter_of(model, model.spec.run).clusters(clusters)
+    labels, deleted = delete_exactly(model, clusters, model.spec.run)
     sizes, moves = sizes_of(model, variance.ways, len(labels)), deleted.dfbeta(model)
     found = from_root(
         model, moves, variance.correction.factor(sizes), variance.degrees(model, sizes)
@@ -89,10 +102,10 @@ def any_cluster_of(labels: np.ndarray) -> str:
     return f"the cluster {names}" if len(labels) == 1 else f"any one of the clusters {names}"
 
 
-class Jackknife(Variance):
+class Jackknife(OneWay):
     """(G − 1)/G·Σ(β(g) − β)(β(g) − β)′."""
 
-    name, ways, correction = "CR3", (CLUSTER,), Correction(power=-1)
+    name, correction = "CR3", Correction(power=-1)
 
     def cost(self, model: Model) -> int:
         return 3 if model.estimator.exact else model.covariance.clusters[0]
@@ -137,7 +150,7 @@ class _TwoWay(Variance):
 class TwoWayClustered(_TwoWay):
     """CR1, with the factor of the way that has fewer clusters on all three terms, as in fixest."""
 
-    name, correction = "CR1", Clustered.correction
+    name, correction, has_closed_form = "CR1", Clustered.correction, True
 
     def of(self, model: Model) -> Covariance:
         roots, counts = two_way_scores(model, model.spec.run)
@@ -164,22 +177,27 @@ class TwoWayClustered(_TwoWay):
         found = self._covariance(model, parts, stderr, counts)
         return replace(found, doubts=(doubt,), negative=tuple(np.flatnonzero(fails).tolist()))
 
-    def without_each(self, left: Remainders) -> tuple[np.ndarray, np.ndarray]:
-        errors = [left.sandwich(ways=ways) for _, ways in self.terms]
-        sizes = sizes_left(left, WAYS)
+    def without_each(self, fits: LeaveOutFits, directions: np.ndarray) -> Covariances:
+        meats = [fits.sandwich(directions, 0, ways) for _, ways in self.terms]
+        if np.isnan(meats).all():
+            return super().without_each(fits, directions)
+        sizes = _sizes_left(fits, WAYS)
         own = [sizes] * 3
         if self.correction.each_way:
-            own = [sizes._replace(clusters=left.clusters_left(*ways)) for _, ways in self.terms]
-        factors = map(self.correction.factor, own)
-        stderr, share = _combined([e * np.sqrt(f) for e, f in zip(errors, factors, strict=True)])
-        if (share < 0).any():
+            counts = (fits.clusters.left(fits.groups, *ways) for _, ways in self.terms)
+            own = [sizes._replace(clusters=count) for count in counts]
+        parts, degrees = zip(*map(partial(self._corrected, fits), meats, own), strict=True)
+        found = np.tensordot(_SIGNS, parts, 1)
+        share = (found / np.max(parts, axis=0)).diagonal(0, 1, 2).min(axis=1)
+        if (share < 0).any() and directions.shape[1] == 1:
             one_way = [
-                error * np.sqrt(self.correction.factor(sizes_left(left, [way])))
-                for error, way in zip(errors, WAYS, strict=False)
+                self._corrected(fits, meat, _sizes_left(fits, [way]))[0]
+                for meat, way in zip(meats, WAYS, strict=False)
             ]
-            stderr = np.where(share < 0, np.maximum(*one_way), stderr)
-        stderr = np.where(np.abs(share) > FRAGILE, stderr, np.nan)  # else a refit tells its sign
-        return stderr, self.degrees(left.model, sizes)
+            found[share < 0] = np.maximum(*one_way)[share < 0]
+        # Near zero only a refit can tell the sign.
+        found[~(np.abs(share) > FRAGILE) | (sizes.clusters <= directions.shape[1])] = np.nan
+        return found, self.degrees(fits.model, sizes) + 0 * degrees[0]
 
 
 class TwoWayJackknife(_TwoWay):

@@ -6,11 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ..deletion.remainders import Remainders
+from ..deletion.leave_out_fits import LeaveOutFits
 from ..design.source import Source
 from ..errors import InputError, check_choice, listing
 from ..model.model import Model
-from ..model.variance import RESIDUAL, Correction, Covariance, Sizes, Variance, WorstCase
+from ..model.variance import (
+    RESIDUAL,
+    Correction,
+    Covariance,
+    Covariances,
+    Sizes,
+    Variance,
+    WorstCase,
+)
 from ..text import and_more
 from .bias_reduced import BiasReduced
 from .clustered import Clustered, Jackknife, TwoWayClustered, TwoWayJackknife
@@ -20,7 +28,7 @@ from .scores import correlation_of, from_root, row_scores, undefined
 class Classical(Variance):
     """σ²·(X′X)⁻¹, or φ·(X′WX)⁻¹."""
 
-    name, is_classical = "classical", True
+    name, is_classical, has_closed_form = "classical", True, True
 
     def of(self, model: Model) -> Covariance:
         correlation = partial(correlation_of, model.coef_map / model.unit_errors[:, None])
@@ -28,10 +36,8 @@ class Classical(Variance):
         stderr = model.root_dispersion * model.unit_errors * np.sqrt(self.correction.factor(sizes))
         return Covariance(stderr, correlation, np.full(len(stderr), self.degrees(model, sizes)))
 
-    def without_each(self, left: Remainders) -> tuple[np.ndarray, np.ndarray]:
-        sizes = Sizes(left.n, left.df_resid)
-        stderr = left.classical * np.sqrt(self.correction.factor(sizes))
-        return stderr, self.degrees(left.model, sizes)
+    def without_each(self, fits: LeaveOutFits, directions: np.ndarray) -> Covariances:
+        return self._corrected(fits, fits.classical(directions), Sizes(fits.n, fits.df_resid))
 
 
 @dataclass
@@ -41,6 +47,7 @@ class Heteroskedastic(Variance):
     name: str
     power: int = 0
     correction: Correction = Correction()  # noqa: RUF009 (a tuple)
+    has_closed_form = True
 
     def of(self, model: Model) -> Covariance:
         root, lone = row_scores(model, self.power, model.spec.run)
@@ -56,10 +63,13 @@ class Heteroskedastic(Variance):
         )
         return replace(found, doubts=(doubt,))
 
-    def without_each(self, left: Remainders) -> tuple[np.ndarray, np.ndarray]:
-        sizes = Sizes(left.n, left.df_resid)
-        stderr = np.sqrt(self.correction.factor(sizes)) * left.sandwich(self.power)
-        return stderr, self.degrees(left.model, sizes)
+    @property
+    def terms(self) -> list[tuple[int, tuple[str, ...]]]:
+        return [(1, ())]
+
+    def without_each(self, fits: LeaveOutFits, directions: np.ndarray) -> Covariances:
+        meat = fits.sandwich(directions, self.power, ())
+        return self._corrected(fits, meat, Sizes(fits.n, fits.df_resid))
 
     def inflation(self, model: Model, worst: WorstCase) -> tuple[np.ndarray, np.ndarray]:
         factor, df = self.worst_factor(model, worst)

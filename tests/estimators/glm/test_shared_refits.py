@@ -16,7 +16,9 @@ from fastinfl.estimators.glm import deleter
 def real_refits(monkeypatch):
     """The sets that got a refit of their own."""
     seen, refit = [], refits.refit
-    monkeypatch.setattr(refits, "refit", lambda *given: seen.append(given[1]) or refit(*given))
+    monkeypatch.setattr(
+        "fastinfl.deletion.deleter.refit", lambda *given: seen.append(given[1]) or refit(*given)
+    )
     return seen
 
 

@@ -1,30 +1,29 @@
 """Each inequality behind `overturn`'s lower bound, for every size, against all subsets."""
 
 import itertools
-import math
 from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from cases import question_on
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import fastinfl as fi
+from fastinfl.deletion.budget import Budget
+from fastinfl.deletion.conclusions import Target
 from fastinfl.executor import Executor
 from fastinfl.fitting.fit import model_of
 from fastinfl.search.overturn.bounds.angles import Attempt, Climb, Goal, Goals, Ladder
-from fastinfl.search.overturn.bounds.items import Items
 from fastinfl.search.overturn.bounds.loss import Loss
-from fastinfl.search.overturn.bounds.pairs import Budget, Layout, PairSum
+from fastinfl.search.overturn.bounds.pairs import Layout, PairSum, Resources
 from fastinfl.search.overturn.bounds.partialled import partial_out
-from fastinfl.search.overturn.bounds.reach import Reach, Sums, widths_of
-from fastinfl.search.overturn.row_effects import RowEffects
-from fastinfl.search.overturn.target import Target
+from fastinfl.search.overturn.bounds.reach import Reach, Sums, most_rows, widths_of
 
 RUN = Executor(1, False)
-BUDGET = Budget(RUN, math.inf)
+BUDGET = Resources(RUN, Budget())
 ROUNDING = 1e-9
 SHAPES = ["plain", "no constant", "absorbed", "dummies", "two factors"]
 
@@ -72,13 +71,14 @@ class Study:
         y = noise + (t * first.stderr[self.j] - first.coef[self.j]) * x
         self.fit, self.x, self.y = fit(y), x * self.root, y * self.root
         self.model = model_of(self.fit)
-        self.row_effects = RowEffects.of(self.model, self.j, RUN)
-        self.items = Items.of(self.row_effects.rows, self.groups)
+        question = question_on(self.fit, "x1", self.groups)
+        self.influence, self.items = question.influence, question.groups
+        self.ways = question.deleter.clusters
         chosen = subsets(17 if grouped else n, most)
         self.sizes, self.deleted = chosen.sum(axis=1), chosen[:, self.groups] if grouped else chosen
 
     def ladders(self):
-        models = partial_out(self.row_effects, self.groups, 100, RUN)
+        models = partial_out(self.influence, self.groups, 100, RUN)
         return [Ladder(model, self.groups, BUDGET, self.rank_lost) for model in models]
 
     def rank_lost(self, rows):
@@ -197,9 +197,9 @@ def test_no_size_is_ruled_out_that_does_it(shape, kind, toward, t):
             r = products[:, 0, 1] / np.sqrt(products[:, 0, 0] * products[:, 1, 1])
             ratio = r * np.sqrt(df / (1 - r * r)) / stats.t.isf(0.025, df)
         done = {"flip": ratio < 0, "lose": abs(ratio) < 1, "gain": toward * ratio > 1}[kind]
-        target = Target(kind, study.j, toward, 0.05)
-        reach = Reach(study.row_effects, study.items, target, study.most, RUN)
-        goals = Goals(study.model, target, reach, study.items.most_rows(study.most))
+        target = Target(kind, toward, 0.05)
+        reach = Reach(study.influence, study.items, target, study.most, study.ways)
+        goals = Goals(study.model, target, reach, most_rows(study.items, study.most))
         for size in range(1, study.most + 1):
             least = products[study.sizes <= size].min(axis=0)
             goal, doing = (
@@ -228,10 +228,10 @@ def test_the_widths_of_intervals(vcov):
     useful = 0
     for seed, shape in zip(range(6), ["plain", "absorbed", "no constant"] * 2, strict=True):
         study = Study(seed, shape, vcov=vcov, n=24, most=2)
-        row_effects, model = study.row_effects, study.model
-        h = np.where(row_effects.h < 1, row_effects.h, 0.0)
-        sums = Sums.of(row_effects.a, row_effects.e, h, study.items, 2, 1e-9)
-        widths = widths_of(row_effects, h, study.items, sums, 0.05, RUN)
+        influence, model = study.influence, study.model
+        h = np.where(influence.h < 1, influence.h, 0.0)
+        sums = Sums.of(influence.a, influence.e, h, study.items, 2, 1e-9)
+        widths = widths_of(influence, h, study.items, sums, 0.05, study.ways)
         unit = model.unit_errors[study.j] * model.solution.root_rss
         for size in np.flatnonzero(sums.bounded)[1:]:
             every = map(np.flatnonzero, study.deleted[study.sizes == size])

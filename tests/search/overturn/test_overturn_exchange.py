@@ -3,43 +3,42 @@
 import naive
 import numpy as np
 import pytest
-from cases import weak_panel
+from cases import question_on, weak_panel
 from scipy import stats
 
 import fastinfl as fi
-from fastinfl.executor import Executor
-from fastinfl.fitting.fit import model_of
-from fastinfl.search.overturn.exchange import fewer_rows
-from fastinfl.search.overturn.pool import Deleted, Pool
-from fastinfl.search.overturn.row_effects import RowEffects
-from fastinfl.search.overturn.target import Target
-from fastinfl.search.overturn.trials import Trials
+from fastinfl.deletion.budget import Budget
+from fastinfl.deletion.conclusions import Target
+from fastinfl.search.overturn.exchange import Candidates, fewer_rows
 
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("levels", [[], [4], [4, 3]])
 def test_each_step_is_that_of_a_refit(levels, weighted):
     X, y, w, factors = weak_panel(2, 60, levels, 2.0, weighted)
-    fit, run = fi.fit(X, y, w, absorb=factors or None), Executor()
-    target = Target("lose", fit.names.index("x1"), -1.0, 0.05)
-    row_effects = RowEffects.of(model_of(fit), target.coefficient, run)
-    rows = row_effects.rows[row_effects.h < 0.4][::5]
-    out = np.array([4, 0, 2])
-    state = Deleted(Pool.of(row_effects, target, rows, run), out)
+    fit = fi.fit(X, y, w, absorb=factors or None)
+    question, out = question_on(fit, "x1"), np.array([4, 0, 2])
+    rows = np.flatnonzero(question.influence.h < 0.4)[::5]
+    candidates = Candidates(question, question.influence, Target("lose", -1.0, 0.05), rows)
+    state = candidates.descend(0).deleting(out)
+    restorations, deletions, swaps = (
+        candidates.margins(losses, size)
+        for losses, size in ((state.restorations(), 2), (state.deletions(), 4), (state.swaps(), 3))
+    )
 
     def margin(places):
         p = naive.panel_test(X, y, w, factors, 0, "classical", None, rows[places])[1]
         t, critical = stats.t.isf([p / 2, 0.025], fit.df_resid - len(places))
         return pytest.approx(t - critical, abs=1e-7)
 
-    assert state.margin == margin(out)
+    assert candidates.margin(state) == margin(out)
     for line in range(3):
-        assert state.restorations()[line] == margin(np.delete(out, line))
+        assert restorations[line] == margin(np.delete(out, line))
     for row in range(len(rows)):
-        assert state.deletions()[row] == (np.inf if row in out else margin(np.r_[out, row]))
+        assert deletions[row] == (np.inf if row in out else margin(np.r_[out, row]))
         for line in range(3):
             swapped = np.r_[np.delete(out, line), row]
-            assert state.swaps()[line, row] == (np.inf if row in out else margin(swapped))
+            assert swaps[line, row] == (np.inf if row in out else margin(swapped))
 
 
 @pytest.mark.parametrize(("n", "padding"), [(80, 6), (1500, 40)])
@@ -50,9 +49,8 @@ def test_a_wasteful_set_comes_down(n, padding):
     found = fi.overturn(fit, "x1", time_limit=1e-9).rows
     helpful = np.argsort(-np.nan_to_num(fi.influence(fit, ["dfbeta"])["dfbeta"][:, 0]))
     padded = np.union1d(found, helpful[~np.isin(helpful, found)][:padding])
-    fewer = fewer_rows(
-        Trials(model_of(fit), Executor()), Target("flip", 0, -1.0, 0.05), padded, np.inf
-    )
+    question, target = question_on(fit, "x1"), Target("flip", -1.0, 0.05)
+    fewer = fewer_rows(question, target, question.without(padded, target), Budget()).gone
     assert len(fewer) <= len(found) + (n > 100)
     assert naive.panel_test(X, y, w, factors, 0, "classical", None, fewer)[0] < 0
 

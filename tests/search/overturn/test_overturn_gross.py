@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from cases import question_on
 
 import fastinfl as fi
-from fastinfl.fitting.fit import model_of
+from fastinfl.deletion.budget import Budget
+from fastinfl.deletion.conclusions import Target
 from fastinfl.search.overturn.proof import prove
-from fastinfl.search.overturn.target import Target
-from fastinfl.search.overturn.trials import Trials
 
 
 def confounded(count, code, n=300):
@@ -21,9 +21,8 @@ def confounded(count, code, n=300):
 
 
 def bound_for_a_flip(fit, most):
-    model = model_of(fit)
-    target = Target("flip", model.names.index("x1"), -1.0, 0.05)
-    return prove(Trials(model, model.spec.run), [target], most, 0.2)[0]
+    targets = [Target("flip", -1.0, 0.05)]
+    return prove(question_on(fit, "x1"), targets, most, Budget(0.2), Budget())[0]
 
 
 @pytest.mark.parametrize("absorb", [None, np.arange(300) % 6], ids=["plain", "absorbed"])

@@ -88,6 +88,8 @@ def test_the_last_two_clusters_stay(firms):
 def test_bad_labels(firms):
     fit = fi.fit_formula("y ~ x", firms)
     with pytest.raises(fi.InputError, match="one label for each row"):
+        fi.overturn(fit, "x", groups=["a", "a"])
+    with pytest.raises(fi.InputError, match="Unknown column 'a'"):
         fi.overturn(fit, "x", groups=["a", "b"])
     with pytest.raises(fi.InputError, match="label is missing"):
         fi.overturn(fit, "x", groups=[None, *firms.firm[1:]])

@@ -1,7 +1,6 @@
 """The limit on the whole of `overturn`, on a clock that ticks each time that it is read."""
 
 import itertools
-import sys
 
 import naive
 import numpy as np
@@ -9,15 +8,12 @@ import pytest
 from cases import weak_panel
 
 import fastinfl as fi
-from fastinfl.deletion.budget import clock
 
 
 @pytest.fixture
 def ticks(monkeypatch):
     counter = itertools.count()
-    for name, module in list(sys.modules.items()):
-        if name.startswith("fastinfl.overturning") and getattr(module, "clock", None) is clock:
-            monkeypatch.setattr(module, "clock", lambda: float(next(counter)))
+    monkeypatch.setattr("fastinfl.deletion.budget.clock", lambda: float(next(counter)))
     return counter
 
 

@@ -90,6 +90,7 @@ def test_a_refit_that_fails_is_not_ruled_out(monkeypatch):
         return real(self, spec, run)
 
     monkeypatch.setattr(Glm, "fit", failing)
+    monkeypatch.setattr("fastinfl.estimators.glm.deleter._WORST_CONDITION", 0.0)  # so no batches
     assert fi.overturn(fit, "x", max_fraction=0.16, time_limit=60).lower_bound == 1
 
 

@@ -123,7 +123,7 @@ def test_only_the_leading_of_many_groups_are_refitted(monkeypatch):
     x, y, w, offset = glm_sample("poisson", "log", 80)
     y[11] = 60
     fit = glm_fit(x, y, w, offset, family="poisson")
-    monkeypatch.setattr(groups, "_SECONDS", 0.0)
+    monkeypatch.setattr(groups, "SECONDS", 0.0)
     found, rows = fi.groups(fit, np.arange(80)), fi.influence(fit)
     rough = ~found["refitted"]
     assert (rough.sum(), rough[11]) == (50, False)

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ...deletion.deletions import Sets
+from ...deletion.groups import Groups
 from ...design.builder import OFFSET
 from ...design.source import Block
 from ...executor import Executor
@@ -51,12 +51,12 @@ _CLEAR_GAIN = 1e-3  # in the log likelihood, far above the rounding of its terms
 class RefitBatch(NamedTuple):
     """Refits as they stand. Each leaves out a set of ascending rows."""
 
-    sets: Sets
+    sets: Groups
     moves: np.ndarray
     thetas: np.ndarray
 
     def pick(self, at: np.ndarray) -> "RefitBatch":
-        return RefitBatch(Sets.joined(self.sets.each(at)), self.moves[at], self.thetas[at])
+        return RefitBatch(self.sets.pick(at), self.moves[at], self.thetas[at])
 
 
 class RefitSums(NamedTuple):
@@ -178,20 +178,20 @@ class Together:
             partial(self.passes.sums, family, batch, with_information), RefitSums.merge
         )
 
-    def _unmoved(self, sets: Sets) -> RefitBatch:
+    def _unmoved(self, sets: Groups) -> RefitBatch:
         count = len(sets.sizes)
         moves = np.zeros((count, self.model.solution.rank))
         return RefitBatch(sets, moves, np.full(count, self.family.theta))
 
     @cached_property
     def _whole(self) -> RefitSums:
-        return self.sums(self._stepping, self._unmoved(Sets.of(np.empty((1, 0)))), True)
+        return self.sums(self._stepping, self._unmoved(Groups.of(np.empty((1, 0)))), True)
 
     @cached_property
     def _bend(self) -> np.ndarray:
         """The derivative of the whole fit's information along each coordinate."""
         rank, nudge = self.model.solution.rank, _NUDGE * self.model.sigma
-        nudged = self._unmoved(Sets.of(np.empty((rank, 0))))._replace(moves=nudge * np.eye(rank))
+        nudged = self._unmoved(Groups.of(np.empty((rank, 0))))._replace(moves=nudge * np.eye(rank))
         change = self.sums(self._stepping, nudged, True).information - self._whole.information
         return change / nudge
 
@@ -208,7 +208,7 @@ class Together:
         moves[small] -= np.einsum("kij,kj->ki", drift[small], moves[small]) / 2
         return np.where(small, shrink, 0.0)
 
-    def _at_whole_fit(self, sets: Sets) -> tuple[np.ndarray, np.ndarray]:
+    def _at_whole_fit(self, sets: Groups) -> tuple[np.ndarray, np.ndarray]:
         """The scores and the information of the other rows, from each set's own."""
         rows, back = np.unique(sets.rows, return_inverse=True)
         predictor = self.model.state.predictor
@@ -216,7 +216,7 @@ class Together:
         root = np.sqrt(own.w)
         q = self.passes.coordinates(own) * root[:, None]
         e = (own.y - predictor.of(own, self.family)) * root
-        members = list(Sets(back, sets.starts).each(range(len(sets.sizes))))
+        members = list(Groups(back, sets.starts).each(range(len(sets.sizes))))
         return (
             self._whole.scores - np.array([e[at] @ q[at] for at in members]),
             self._whole.information - np.array([q[at].T @ q[at] for at in members]),
@@ -233,7 +233,7 @@ class Together:
         return (length <= tolerance) | (leaves_sums & (10 * length * shrink <= tolerance))
 
     @np.errstate(all="ignore")  # a refit that runs away is given up
-    def solve(self, sets: Sets, for_errors: bool = False) -> Solved:
+    def solve(self, sets: Groups, for_errors: bool = False) -> Solved:
         """Without each set of ascending rows in use.
 
         ``for_errors``, the inverses are those of Fisher's information at each refit, or NaN.
@@ -251,7 +251,7 @@ class Together:
         solved.inverses[~solved.settled] = np.nan
         return solved
 
-    def maximize(self, sets: Sets, always_renew: bool = False) -> Solved:
+    def maximize(self, sets: Groups, always_renew: bool = False) -> Solved:
         """Its sums have the weights of the steps, which need not be Fisher's."""
         batch, (scores, information) = self._unmoved(sets), self._at_whole_fit(sets)
         inverses = _inverses(information)
@@ -307,13 +307,13 @@ class TogetherWithTheta(Together):
     def _whole_frequencies(self) -> Frequencies:
         return self.reduce(partial(Frequencies.in_block, self.passes.rows), Frequencies.merge)
 
-    def _frequencies(self, sets: Sets) -> list[Frequencies]:
+    def _frequencies(self, sets: Groups) -> list[Frequencies]:
         """Of the rows that each set leaves."""
         values, weights = self._whole_frequencies
         rows, back = np.unique(sets.rows, return_inverse=True)
         own = self.model.spec.source.take(rows, self.run)
         places, w = np.searchsorted(values, own.y), own.w if own.w.size else np.ones(len(own))
-        members = Sets(back, sets.starts).each(range(len(sets.sizes)))
+        members = Groups(back, sets.starts).each(range(len(sets.sizes)))
         return [
             Frequencies(values, weights - np.bincount(places[at], w[at], len(values)))
             for at in members
@@ -322,7 +322,7 @@ class TogetherWithTheta(Together):
     @cached_property
     def _slope(self) -> float:
         """Of the rise in log θ at the whole fit, for each refit's first move."""
-        batch = self._unmoved(Sets.of(np.empty((2, 0))))
+        batch = self._unmoved(Groups.of(np.empty((2, 0))))
         batch.thetas[1] *= math.exp(_THETA_NUDGE)
         solved = self.resume(batch, np.linalg.inv(self._whole.information).repeat(2, axis=0))
         return float(np.diff(_rises([self._whole_frequencies] * 2, solved))[0] / _THETA_NUDGE)
@@ -346,7 +346,7 @@ class TogetherWithTheta(Together):
         largest = [one.values[one.weights > TOLERANCE].max(initial=1.0) for one in frequencies]
         return poisson.settled & (gain > _CLEAR_GAIN) & (thetas / largest < _LARGEST_THETA)
 
-    def maximize(self, sets: Sets, always_renew: bool = False) -> Solved:
+    def maximize(self, sets: Groups, always_renew: bool = False) -> Solved:
         solved, frequencies = super().maximize(sets), self._frequencies(sets)
         batch, deviance = solved.batch, solved.deviance.copy()
         rise, slope = _rises(frequencies, solved), np.full(len(frequencies), self._slope)

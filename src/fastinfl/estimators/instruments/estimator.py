@@ -9,7 +9,7 @@ from ...design.source import Source
 from ...errors import InputError, listing
 from ...executor import Executor
 from ...model.estimator import Estimator, FirstStage
-from ...model.model import Model, Specification
+from ...model.model import Model, Specification, TooFewRows
 from ..least_squares import LeastSquares
 from .deleter import TwoStageDeleter
 from .measuring import TwoStageMeasurer
@@ -28,6 +28,11 @@ class TwoStage(Estimator):
     def fit(self, spec: Specification, run: Executor) -> Model:
         stages = Stages(spec, np.add(self.endogenous, 1), np.add(self.excluded, 1), run)
         model = stages.second_stage()
+        if model.df_resid + model.solution.rank <= stages.instruments:
+            raise TooFewRows(
+                f"The instruments fit all {model.n} usable rows exactly, so the estimate would be "
+                "that of least squares. Add rows, or drop instruments."
+            )
         if spec.start is None:  # a refit answers for the coefficients that it still identifies
             self._check_identified(model, stages)
         return model

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...deletion.deleter import Deleter
 from ...deletion.prediction import Prediction
-from ...deletion.refits import Refitter
 from ...deletion.single.measuring import NAMED_ONLY, Audit, Corrections, Measurer
 from ...design.source import Block
 from ...executor import Executor
@@ -38,9 +38,9 @@ def _constants(model: Model) -> TwoStages:
     )  # fmt: skip
 
 
-def _by_refit(model: Model, row: np.ndarray, refitter: Refitter, run: Executor) -> np.ndarray:
+def _by_refit(model: Model, row: np.ndarray, deleter: Deleter, run: Executor) -> np.ndarray:
     """All lines of one row; NaN if the fit without it loses a coefficient."""
-    if not (rest := refitter.without(row).whole):
+    if not (rest := deleter.without(row).whole):
         return np.full(len(LINES) + 2 * len(model.names), np.nan)
     before, after = (
         Prediction.of(one, one)(one.source.take(row, run), row) for one in (model, rest)
@@ -96,8 +96,8 @@ class TwoStageMeasurer(Measurer):
     @staticmethod
     def amended(model: Model, known: Corrections, run: Executor) -> Corrections:
         """Add the values of the fragile rows, from refits."""
-        refitter, codes = Refitter(model, run), known.codes.copy()
-        own = np.array([_by_refit(model, row, refitter, run) for row in known.rows[:, None]])
+        deleter, codes = Deleter(model, run), known.codes.copy()
+        own = np.array([_by_refit(model, row, deleter, run) for row in known.rows[:, None]])
         if len(own):
             sigmas = own[:, LINES.index("deleted_sigma")]
             status = np.where(sigmas == 0, Status.EXACT_WITHOUT, np.isnan(sigmas) * Status.SINGULAR)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...deletion.deletions import Sets
+from ...deletion.groups import Groups
 from ...deletion.sandwich import summing_by
 from ...design.source import Source
 from ...executor import Executor
@@ -47,7 +47,7 @@ class MixedRefits:
 
 
 def _without_each(
-    model: Model, rows: Source, sets: Sets, run: Executor
+    model: Model, rows: Source, sets: Groups, run: Executor
 ) -> tuple[Likelihood, np.ndarray]:
     """A problem for each set, and whether it has the levels and the digits for one."""
     assert model.effects
@@ -76,7 +76,7 @@ def _without_each(
     return Likelihood(Products(own, None), sums, gram, n, whole.reml), is_sound
 
 
-def refit_together(model: Model, rows: Source, sets: Sets, run: Executor) -> MixedRefits:
+def refit_together(model: Model, rows: Source, sets: Groups, run: Executor) -> MixedRefits:
     """``rows`` are the model's `linear_rows`."""
     state, (likelihood, is_sound) = model.state, _without_each(model, rows, sets, run)
     at, p = np.flatnonzero(is_sound), model.named_rank

@@ -1,54 +1,51 @@
-"""Deletes from a mixed model: exactly with the variances held fixed, or by real refits.
+"""Deletes from a mixed model: exactly with the variances held fixed, or by refits.
 
-With the variances held fixed, deleting a set is then deleting those rows from a plain regression.
+A root of (I − H⁰)⁻¹ within a set makes its rows independent of the random effects. With the
+variances held fixed, deleting the set is then deleting those rows from a plain regression.
 """
 
-import itertools
-import math
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...deletion.basis import Basis, Cells
+from ...deletion.budget import CACHED_CELLS, Budget
 from ...deletion.deleter import Deleter
 from ...deletion.deleting import closed_forms, in_closed_form
-from ...deletion.deletions import Deletions, Sets
-from ...deletion.grouped import Grouped, group_sets, partial_leverages
-from ...deletion.refits import affordable, until
+from ...deletion.deletions import Deletions
+from ...deletion.groups import Groups, Intersections
+from ...deletion.influence import Influence
+from ...deletion.leave_out_fits import LeaveOutFits
+from ...deletion.refine import Method
+from ...deletion.refits import Refit
 from ...deletion.rows import Rows
 from ...deletion.sandwich import summing_by
-from ...deletion.single.passes import measure_all
 from ...design.memory import fits_in_memory
 from ...design.source import Block
 from ...executor import Executor
 from ...model.absorbing import absorb_without
 from ...model.model import Model, TooFewRows
 from ...model.selection import Status
-from .batched_refits import MixedRefits, refit_together
+from .batched_refits import refit_together
 from .effects import RandomEffects, Z
 from .maximizing import relative_work
 
-_CELLS = 2**18  # of the blocks of H⁰ that are factored together
-_LARGEST = 1000  # rows of such a block
+_LARGEST = 1000  # rows of a block of H⁰; beyond, absorbing again is quicker than factoring it
 # With several factors they take seconds, and each coefficient asks for the same groups again.
-_LAST: WeakKeyDictionary[RandomEffects, tuple[Sets, np.ndarray]] = WeakKeyDictionary()
-_BATCH_CELLS, _LARGEST_BATCH = 2**17, 512  # sums by level of a batch, and its refits
-_PER_SUM, _PER_REFIT = 1.5e-7, 5e-5  # seconds, as `affordable` reckons them
+_LAST: WeakKeyDictionary[RandomEffects, tuple[Groups, np.ndarray]] = WeakKeyDictionary()
+_BATCH_CELLS, _LARGEST_BATCH = 2**17, 512  # sums by level and refits: a batch stays in the cache
+_PER_SUM, _PER_REFIT = 1.5e-7, 5e-5  # seconds, from a profile of batched refits
 
 
-def _within_units(effects: RandomEffects, block: Block, sets: Sets, u: np.ndarray) -> np.ndarray:
+def _within_units(effects: RandomEffects, block: Block, sets: Groups, u: np.ndarray) -> np.ndarray:
     """With one factor (I − H⁰ᵢᵢ)⁻¹ is I + zMz′, by the M of the rows that the set leaves."""
     (own, _), root = effects.equations.products, effects.equations.prior.root[0]
-    cells = Cells.of(sets.owners, block.further[effects.numbering.roles[0]])
+    cells = Intersections.of(sets, block.further[effects.numbering.roles[0]])
     z = block.further[Z] @ root * (np.sqrt(block.w)[:, None] if block.w.size else 1.0)
     summing = [summing_by(cells.of_row, line) for line in z.T]
     gone = np.stack([matrix @ z for matrix in summing], axis=1)
     staying = root.T @ own[0].T[cells.level] @ root - gone
-    staying[np.bincount(cells.of_row) == effects.census.counts[cells.level]] = 0.0
+    staying[cells.size == effects.census.counts[cells.level]] = 0.0
     to_y = np.linalg.inv(np.linalg.cholesky(staying + np.eye(len(root))))
     # The root of I + yy′ is I + y·f(y′y)·y′, with f(λ) = 1/(1 + √(1 + λ)).
     sizes, axes = np.linalg.eigh(to_y @ gone @ to_y.swapaxes(1, 2))
@@ -66,7 +63,7 @@ def _by_refit(model: Model, block: Block, rows: np.ndarray, u: np.ndarray) -> np
 
 
 def _across_units(
-    model: Model, effects: RandomEffects, block: Block, sets: Sets, u: np.ndarray, run: Executor
+    model: Model, effects: RandomEffects, block: Block, sets: Groups, u: np.ndarray, run: Executor
 ) -> np.ndarray:
     out, sizes = np.empty_like(u), sets.sizes
 
@@ -83,7 +80,7 @@ def _across_units(
 
     tasks = []
     for size in np.unique(sizes).tolist():
-        alike, step = np.flatnonzero(sizes == size), max(1, _CELLS // size**2)
+        alike, step = np.flatnonzero(sizes == size), max(1, CACHED_CELLS // size**2)
         tasks += [partial(some, alike, slice(i, i + step)) for i in range(0, len(alike), step)]
     with run.bar("Deleting groups", len(tasks)) as advance:
         for _ in run.map(lambda task: task(), tasks):
@@ -91,35 +88,64 @@ def _across_units(
     return out
 
 
-def decorrelated(model: Model, sets: Sets, run: Executor) -> Basis:
-    """The rows of some sets in use."""
-    effects = model.effects
-    assert isinstance(effects, RandomEffects)
-    before, u = _LAST.get(effects, (None, np.empty(0)))
-    if not (before and all(map(np.array_equal, before, sets))):
-        rows = np.sort(sets.rows)
-        rows = rows[np.diff(rows, prepend=-1) > 0]
-        block = model.source.take(rows, run).pick(np.searchsorted(rows, sets.rows))
-        q, e = model.named_coordinates(block)
-        u = np.column_stack([q, e / model.solution.root_rss])
-        if effects.linked:
-            u = _across_units(model, effects, block, sets, u, run)
-            _LAST[effects] = sets, u
-        elif len(u):
-            u = _within_units(effects, block, sets, u)
-    return Basis(model, sets, u[:, :-1].copy(), u[:, -1].copy(), np.zeros(len(sets.sizes)))
+class MixedFits(LeaveOutFits):
+    """Refits that are made together from the sums by level."""
 
+    def __init__(self, deleter: "MixedDeleter", groups: Groups, run: Executor) -> None:
+        super().__init__(model := deleter.model, groups, deleter.clusters)
+        rows, self._deleter = model.estimator.linear_rows(deleter.held), deleter
+        self._refits = refits = refit_together(model, rows, groups, run)
+        self.moves = np.full((len(groups), model.named_rank), np.nan)
+        self.moves[refits.at] = refits.moves / model.solution.root_rss
 
-def _from_constant(q: np.ndarray) -> np.ndarray:
-    """With a column for q₀, which moves no coefficient."""
-    return np.pad(q, ((0, 0), (1, 0)))
+    def _of_settled(self, directions: np.ndarray) -> np.ndarray:
+        return directions if len(directions) == 1 else directions[self._refits.at]
+
+    def deletions(self) -> Deletions:
+        found, refits = super().deletions(), self._refits
+        found.left[refits.at] = refits.rss / self.model.solution.root_rss**2
+        found.removed[:], found.full[:] = (
+            self._deleter.approximate(self.groups).removed,
+            found.named,
+        )
+        return found
+
+    def classical(self, directions: np.ndarray) -> np.ndarray:
+        found, refits = self.unknown(directions), self._refits
+        roots = refits.errors @ self._of_settled(directions).mT / self.model.solution.root_rss
+        as_by_reml = refits.likelihood.df / self.df_resid[refits.at]
+        found[refits.at] = roots.mT @ roots * as_by_reml[:, None, None]
+        return found
+
+    def degrees(self, directions: np.ndarray) -> np.ndarray:
+        found = super().degrees(directions)
+        found[self._refits.at] = self._refits.degrees(self._of_settled(directions)[:, 0])
+        return found
 
 
 class MixedDeleter(Deleter):
-    """With one factor, many refits are made together from the sums by level."""
+    """The fall in the RSS is that under the fit's variances, as no other can be compared."""
 
-    def decorrelated(self, sets: Sets) -> Basis:
-        return decorrelated(self.model, sets, self.run)
+    def independent(self, groups: Groups, run: Executor) -> Rows:
+        effects = self.model.effects
+        assert isinstance(effects, RandomEffects)
+        before, u = _LAST.get(effects, (None, np.empty(0)))
+        is_same = before and np.array_equal(before.rows, groups.rows)
+        if not (before and is_same and np.array_equal(before.starts, groups.starts)):
+            rows = super().independent(groups, run)
+            assert rows.block
+            if effects.linked:
+                u = _across_units(self.model, effects, rows.block, groups, rows.u, run)
+                _LAST[effects] = groups, u
+            else:
+                u = _within_units(effects, rows.block, groups, rows.u) if len(groups) else rows.u
+        return Rows(self.model, u[:, :-1], u[:, -1].copy(), np.zeros(len(u), np.uint8), None)
+
+    def influence(self, groups: Groups, rows: Influence) -> Influence:
+        if groups.are_rows or groups.overlap:
+            return rows
+        left = groups.pick(np.flatnonzero(groups.sums(rows.is_used)))
+        return rows.decorrelated(self.independent(left, self.run), left.rows)
 
     def _absorb_again(self, found: Deletions, at: int, rows: np.ndarray) -> None:
         """For where the closed form cancels."""
@@ -136,95 +162,29 @@ class MixedDeleter(Deleter):
             )
             found.removed[at] = 1 - found.left[at]
 
-    def _held_fixed(self, basis: Basis) -> Deletions:
-        model, sets, q = self.model, basis.sets, _from_constant(basis.q)
-        forms = closed_forms(q, basis.e, np.arange(len(q)), sets.starts, self.run)
-        found, fragile = in_closed_form(model, sets.sizes, *forms)  # its ``full`` is its ``named``
-        for at, rows in zip(at_risk := np.flatnonzero(fragile), sets.each(at_risk), strict=True):
-            self._absorb_again(found, int(at), rows)
+    def approximate(self, groups: Groups, rows: Rows | None = None, small: int = 0) -> Deletions:
+        model, rows = self.model, self.independent(groups, self.run)
+        places = Groups(np.arange(len(groups.rows)), groups.starts)
+        forms = closed_forms(rows.q, rows.e, places, self.run)
+        found, fragile = in_closed_form(model, groups.sizes, *forms)
+        for at in np.flatnonzero(fragile).tolist():
+            self._absorb_again(found, at, *groups.each([at]))
         return found.mark_undefined(model)
 
-    def approximate(self, sets: Sets, coordinates: Rows | None = None) -> Deletions:
-        return self._held_fixed(self.decorrelated(sets))
+    def fall_in_deviance(self, refitted: Refit, rest: Model) -> float:
+        found = self.approximate(Groups.of(refitted.rows[None]))
+        return float(found.removed[0] * self.model.solution.root_rss**2)
 
-    def linearized_groups(self, labels: Any, canonical: bool = True) -> Grouped:
-        model, (names, sets) = self.model, group_sets(self.model, labels, self.run)
-        basis = self.decorrelated(sets)
+    def squared_move(self, rest: Model, named: float) -> float:
+        return named
 
-        def leverage() -> np.ndarray:
-            return sets.totals(measure_all(model, ["leverage"], self.run)[0]["leverage"][sets.rows])
-
-        shares = partial(partial_leverages, model, basis.q, np.arange(len(basis.q)), sets.starts)
-        return Grouped(names, self._held_fixed(basis), leverage, shares)
-
-    @property
-    def _can_share(self) -> bool:
-        model = self.model
+    def batched_refits(self, groups: Groups, budget: Budget, tested: bool) -> list[Method]:
+        model, likelihood = self.model, self.model.state.likelihood
         assert model.effects
         has_same_columns = len(model.state.to_basis) == model.solution.rank
-        return has_same_columns and not model.effects.linked and fits_in_memory(model.spec.source)
-
-    @property
-    def speedup(self) -> float:
-        if not self._can_share:
-            return 1.0
-        likelihood = self.model.state.likelihood
-        each = _PER_REFIT + _PER_SUM * likelihood.sums.size * relative_work(likelihood)
-        return max(1.0, 1e3 / each / max(affordable(self.model, 1e3), 1))
-
-    def _in_batches(
-        self, sets: Iterable[np.ndarray], deadline: float
-    ) -> Iterator[tuple[Sets, MixedRefits]]:
-        model, rest = self.model, iter(sets)
-        size = int(np.clip(_BATCH_CELLS // model.state.likelihood.sums.size, 1, _LARGEST_BATCH))
-        rows, (outer, inner) = model.estimator.linear_rows(self._held), self.executors(2)
-        batches = map(Sets.joined, iter(lambda: list(itertools.islice(rest, size)), []))
-        solved = outer.map(
-            lambda batch: (batch, refit_together(model, rows, batch, inner)), batches
-        )
-        return until(deadline, solved)
-
-    def _shared(self, sets: Iterable[np.ndarray], count: int, deadline: float) -> Deletions:
-        model, root = self.model, self.model.solution.root_rss
-
-        def record(batch: Sets, refits: MixedRefits) -> tuple[Sets, Deletions]:
-            found = Deletions.unknown(model, batch.sizes)
-            found.put_moves(model, refits.at, refits.moves / root)
-            found.codes[:] = Status.NOT_CONVERGED
-            found.codes[refits.at], found.left[refits.at] = Status.OK, refits.rss / root**2
-            return batch, found
-
-        batches = itertools.starmap(record, self._in_batches(sets, deadline))
-        return self.completed(batches, count, deadline)
-
-    def by_refits(
-        self, sets: Iterable[np.ndarray], count: int, deadline: float = math.inf
-    ) -> Deletions:
-        """The fall in the RSS is that under the fit's variances, as no other can be compared."""
-        queue, taken = itertools.tee(sets)
-        found = (self._shared if self._can_share else super().by_refits)(queue, count, deadline)
-        if not (done := list(itertools.islice(taken, len(found.codes)))):
-            return found
-        removed = self.approximate(Sets.joined(done)).removed + 0 * found.left
-        return replace(found, removed=removed, full=found.named.copy())
-
-    def confirm_leading(
-        self, rough: Deletions, sets: Sets, order: np.ndarray, seconds: float, fewest: int
-    ) -> tuple[Deletions, np.ndarray]:
-        return super().confirm_leading(rough, sets, order, seconds * self.speedup, fewest)
-
-    def tests_without(
-        self, coefficients: Sequence[int], sets: Sets, which: np.ndarray, deadline: float
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        if not self._can_share or self.model.variance is not self.model.estimator.variance:
-            return
-        model, done = self.model, 0
-        to_coef = model.coef_map[list(coefficients), model.first_named :].T
-        with self.bar(len(which)) as advance:
-            for batch, refits in self._in_batches(sets.each(which), deadline):
-                coef = model.coef[list(coefficients)] - refits.moves @ to_coef
-                stderr = np.linalg.norm(refits.errors @ to_coef, axis=1)
-                df = [refits.degrees(direction) for direction in to_coef.T]
-                yield which[done + refits.at], np.stack([coef.T, stderr.T, df], 1)
-                done += len(batch.sizes)
-                advance(len(batch.sizes))
+        if model.effects.linked or not (has_same_columns and fits_in_memory(model.spec.source)):
+            return []
+        cost = _PER_REFIT + _PER_SUM * likelihood.sums.size * relative_work(likelihood)
+        size = int(np.clip(_BATCH_CELLS // likelihood.sums.size, 1, _LARGEST_BATCH))
+        outer, inner = self.executors(2)
+        return [Method(partial(MixedFits, self, run=inner), cost, outer, size)]

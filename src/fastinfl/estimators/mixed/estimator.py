@@ -55,11 +55,10 @@ class Satterthwaite(Classical):
             degrees=partial(self._degrees, model.state, model.to_coef),
         )
 
-    def without_each(self, left: Any) -> tuple[np.ndarray, np.ndarray]:
-        """With the variances held fixed, the degrees are the whole fit's."""
-        over = left.df_resid if left.model.estimator.reml else left.n
-        df = np.minimum(left.model.covariance.df[left.coefficient], over)
-        return left.classical * np.sqrt(left.df_resid / over), df
+    def without_each(self, fits: Any, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        over = fits.df_resid if fits.model.estimator.reml else fits.n
+        covariances = fits.classical(directions) * (fits.df_resid / over)[:, None, None]
+        return covariances, fits.degrees(directions)
 
 
 def _least_squares(r: np.ndarray) -> np.ndarray:

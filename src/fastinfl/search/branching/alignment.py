@@ -7,7 +7,7 @@ leverage, which no order of single rows foresees. docs/search.md has the inequal
 import numpy as np
 
 from ...deletion.deleting import closed_forms
-from ...deletion.deletions import Sets
+from ...deletion.groups import Groups
 from ...deletion.rows import Rows, slack_of
 from ...deletion.single.extremes import top_sum
 from ...executor import Executor
@@ -21,8 +21,8 @@ _ROUNDS = 3  # of narrowing: the rows that one drops tighten the bounds of the n
 
 def _best(coordinates: Rows, subsets: np.ndarray, count: int, run: Executor) -> np.ndarray:
     """The subsets with the largest d_kept/λ₁, in closed form."""
-    index = Sets.of(coordinates.index(subsets))
-    sums, leverages, _ = closed_forms(coordinates.q, coordinates.e, *index, run)
+    index = Groups.of(coordinates.index(subsets))
+    sums, leverages, _ = closed_forms(coordinates.q, coordinates.e, index, run)
     removed, _, kept, _ = sums.T
     with np.errstate(all="ignore"):
         ratios = kept / (leverages[:, 0] * np.maximum(1 - removed, 1e-16))
@@ -74,7 +74,7 @@ def suitable_rows(
     candidates, pool = subproblem.candidates, subproblem.positions[low:]
     more, path = candidates.size - len(prefix), np.array(prefix, np.int64)
     fixed = coordinates.index(subproblem.subsets(subproblem.positions[path][None]))
-    sums, leverages, moves = closed_forms(coordinates.q, coordinates.e, *Sets.of(fixed), run)
+    sums, leverages, moves = closed_forms(coordinates.q, coordinates.e, Groups.of(fixed), run)
     gap, drift = 1 - leverages[0, 0], np.linalg.norm(moves)
     if not gap > 0:
         return pool

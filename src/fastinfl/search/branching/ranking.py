@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...deletion.deleting import closed_forms, delete
-from ...deletion.deletions import Sets
+from ...deletion.groups import Groups
 from ...deletion.rows import Rows, slack_of
 from ...distributions.tails import SHORT_SERIES, log_f_tail
 from ...executor import Executor
@@ -90,7 +90,7 @@ class Ranking:
         """Lower the walk's r·f/ν to the ratio that the largest weight alone would need."""
         coordinates = self.coordinates
         sums, leverages, _ = closed_forms(
-            coordinates.q, coordinates.e, *Sets.of(coordinates.index(subsets)), self.run
+            coordinates.q, coordinates.e, Groups.of(coordinates.index(subsets)), self.run
         )
         largest, gap = leverages[:, 0], 1 - leverages[:, 0]
         with np.errstate(all="ignore"):

@@ -1,6 +1,6 @@
 """Whether a conclusion is more fragile than well-behaved data with the same X and test are.
 
-One quick rule counts the units needed, in the data and in seeded draws of new residuals. Under
+One quick rule counts the groups needed, in the data and in seeded draws of new residuals. Under
 normal errors their direction is uniform and independent of the estimate and of s. So for least
 squares with classical errors the data are one more draw, and their rank is an exact p-value.
 """
@@ -11,16 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...deletion.budget import HELD_CELLS, Budget
+from ...deletion.conclusions import Target, Tests
+from ...deletion.groups import Clusters, Groups
+from ...deletion.influence import Influence
 from ...deletion.prediction import Prediction
-from ...deletion.refits import until
 from ...deletion.rows import unit_of
+from ...design.memory import MemorySource
 from ...estimators.least_squares import ResponseLaw, TwoValues
 from ...executor import Executor
 from ...model.solution import FRAGILE_IN_SEARCH
-from .row_effects import RowEffects
-from .target import Target
-from .trials import Trials
-from .units import Units
+from .question import NONE, Question
 
 # One less than a multiple of 20, so that a test at 5% has just that level.
 _FEWEST_DRAWS, _MOST_DRAWS = 39, 199
@@ -39,34 +40,36 @@ class Chance(NamedTuple):
 
 
 class _QuickRule:
-    """Deletes units in one sorted order, as if the other coefficients stayed where they are.
+    """Deletes groups in one sorted order, as if the other coefficients stayed where they are.
 
     Without a set, the coefficient is then β − Σae/(1 − Σa²). So the sign flips once Σ(ae + βa²)
-    passes β, and sorting by those terms is best. A test adds what each unit does to the error.
+    passes β, and sorting by those terms is best. A test adds what each group does to the error.
     """
 
-    def __init__(self, effects: RowEffects, target: Target, units: Units, kept: np.ndarray) -> None:
-        model, j, a = effects.model, target.coefficient, effects.a
-        self._model, self._owners = model, None if units.codes is None else effects.owners(units)[1]
+    def __init__(
+        self, effects: Influence, target: Target, groups: Groups, kept: np.ndarray
+    ) -> None:
+        model, j, a = effects.model, effects.coefficient, effects.a
+        self._model, self._groups = model, groups
         self._a = -target.toward * a  # so that the coefficient has to fall
         self._coef, self._bar = -target.toward * model.coef[j] / unit_of(model, j), 0.0
         if target.kind != "flip":
-            bar = target.critical(model.covariance.df[j]) * model.stderr[j] / unit_of(model, j)
+            bar = Tests.of_coefficients(model, j).half_width(target.alpha) / unit_of(model, j)
             self._bar = bar if target.kind == "lose" else -bar
         # A single row's leverage on the other coefficients magnifies what it does to this one.
         elsewhere = np.maximum(1 - effects.h + a * a, FRAGILE_IN_SEARCH)
-        self._gain = 1 / elsewhere if self._owners is None else 1.0
+        self._gain = groups.sums(1 / elsewhere) if groups.are_rows else 1.0
         if len(kept):
-            self._gain = self._gain * ~np.isin(np.arange(units.count), kept)
+            self._gain = self._gain * ~np.isin(np.arange(len(groups)), kept)
         self._information = self.totals(a[None] ** 2) * self._gain
-        self._freedom = self.totals(1 - effects.h[None]) / model.df_resid
+        self._freedom = self.totals((effects.is_used - effects.h)[None]) / model.df_resid
         self._power = 0.5 if model.variance.is_classical else 1.0  # of 1 − Σa², in the error
 
     def totals(self, values: np.ndarray) -> np.ndarray:
-        """Sum each line over the units."""
-        if self._owners is None:
+        """Sum each line over the groups."""
+        if self._groups.are_rows and not self._model.unused:
             return values
-        return np.array([np.bincount(self._owners, line) for line in values])
+        return np.array([self._groups.sums(line) for line in values])
 
     def scores(self, e: np.ndarray) -> np.ndarray:
         return self.totals(self._a * e)
@@ -92,7 +95,7 @@ class _QuickRule:
         return np.where(after < 0, steps + before / (before - after).clip(1e-300), np.inf)
 
     def counts(self, e: np.ndarray, guess: float) -> np.ndarray:
-        """For each line of residuals. Only so many units are sorted as a ``guess`` suggests."""
+        """For each line of residuals. Only so many groups are sorted as a ``guess`` suggests."""
         scores = self.scores(e)
         terms = [np.broadcast_to(self._information, scores.shape), scores * self._gain]
         losses = -terms[1] - (self._coef - self._bar * (1 - self._power)) * self._information
@@ -116,24 +119,24 @@ def _within_correlation(e: np.ndarray, clusters: np.ndarray) -> float:
     return float(np.clip((sums @ sums / (e @ e) - 1) * len(e) / pairs, 0, 1))
 
 
-def _other_law(effects: RowEffects, run: Executor) -> ResponseLaw | None:
+def _other_law(effects: Influence, run: Executor) -> ResponseLaw | None:
     """That of the responses, where normal errors are not what well-behaved data would have."""
     model, some = effects.model, effects.rows[:: -(-len(effects.rows) // _SAMPLE)]
     if model.estimator.has_working_rows:
         return model.estimator.law(model, run)
-    if effects.are_decorrelated or len(np.unique(model.spec.source.take(some, run).y)) > 2:
+    if effects.independent_q is not None or len(np.unique(model.spec.source.take(some, run).y)) > 2:
         return None
     return TwoValues() if len(np.unique(model.spec.source.take(effects.rows, run).y)) == 2 else None
 
 
 def _error_law(
-    effects: RowEffects, law: ResponseLaw | None, run: Executor
+    effects: Influence, law: ResponseLaw | None, known: Clusters, run: Executor
 ) -> Callable[[int, int], np.ndarray]:
     """What draws some lines of weighted errors by a seed: from a law, or else normal."""
     model, rows = effects.model, effects.rows
     seen = Prediction.of(model, model)(model.source.take(rows, run), rows) if law else None
-    ways = [effects.clusters([way], run) for way in model.variance.ways]
-    shared = np.array([_within_correlation(effects.e, clusters) for clusters in ways])
+    ways = [known.of(way)[0][rows] for way in model.variance.ways]
+    shared = np.array([_within_correlation(effects.e[rows], clusters) for clusters in ways])
     shared /= max(1.0, shared.sum())
 
     def draw(count: int, seed: int) -> np.ndarray:
@@ -154,44 +157,52 @@ def _error_law(
     return draw
 
 
-def _indispensable(trials: Trials, target: Target, units: Units) -> np.ndarray:
+def _indispensable(question: Question, effects: Influence, target: Target) -> np.ndarray:
     """A group with most of the information, if no estimate is left without it."""
-    if units.codes is None:
-        return np.empty(0, np.int64)
-    effects = trials.row_effects(target.coefficient).by(units, trials.run)
-    leader = np.flatnonzero(np.bincount(effects.owners(units)[1], effects.a**2) > 0.5)
-    return leader[:0] if trials.without(units.rows_of(leader), target)[0] else leader
+    if question.groups.are_rows:
+        return NONE
+    leader = np.flatnonzero(question.groups.sums(effects.a**2) > 0.5)
+    return NONE if question.without(leader, target) else leader
 
 
-def against_chance(
-    trials: Trials, target: Target, units: Units, end: float = math.inf
-) -> Chance | None:
-    """The draws match the RSS; under robust errors, the sum of the units' squared scores."""
-    model, run = trials.model, trials.run
-    effects = trials.row_effects(target.coefficient).by(units, run)
-    rule, q = _QuickRule(effects, target, units, _indispensable(trials, target, units)), effects.q
+def against_chance(question: Question, target: Target, budget: Budget) -> Chance | None:
+    """The draws match the RSS; under robust errors, the sum of the groups' squared scores.
+
+    None for a test that the rule does not know, and after a time limit.
+    """
+    model, run, variance = question.model, question.run, question.model.variance
+    if question.quantity.is_joint or not (variance.is_classical or variance.terms):
+        return None
+    effects = question.influence_in(model)
+    rule = _QuickRule(effects, target, question.groups, _indispensable(question, effects, target))
 
     def size(e: np.ndarray) -> np.ndarray:
         matched = e if model.variance.is_classical else rule.scores(e)
         return np.sqrt(np.einsum("ij,ij->i", matched, matched))[:, None].clip(1e-300)
 
     own, own_size = float(rule.counts(effects.e[None], 0)[0]), size(effects.e[None])
-    draws = int(np.clip(_CELLS // len(q) // 20 * 20 - 1, _FEWEST_DRAWS, _MOST_DRAWS))
+    draws = int(np.clip(_CELLS // model.n // 20 * 20 - 1, _FEWEST_DRAWS, _MOST_DRAWS))
     law = _other_law(effects, run)
-    draw, free_of_effects = _error_law(effects, law, run), effects.freeing(run)
-    has_known_spread = model.variance.is_classical and model.fixes_dispersion
+    draw = _error_law(effects, law, question.deleter.clusters, run)
+    has_known_spread = variance.is_classical and model.fixes_dispersion
 
     def batch(done: int) -> np.ndarray:
-        e = free_of_effects(draw(min(step, draws - done), done))
-        e -= np.einsum("ij,kj->ik", np.einsum("ik,kj->ij", e, q), q)  # BLAS's threads would contend
+        e = drawn = draw(min(step, draws - done), done)
+        if model.unused:
+            e = np.zeros((len(drawn), model.n_rows))
+            e[:, effects.rows] = drawn
+        e -= effects.project(e)
         e *= 1 / model.solution.root_rss if has_known_spread else own_size / size(e)
         return rule.counts(e, own)
 
-    step = max(1, _CELLS // len(q))
-    counts = np.concatenate(list(until(end, run.map(batch, range(0, draws, step)))))
-    if len(counts) < draws:  # out of time
-        return None
+    is_slow = model.n > _CELLS and not isinstance(model.source, MemorySource)  # so passes are few
+    step, found = max(1, (HELD_CELLS // 4 if is_slow else _CELLS) // model.n), []
+    for part in run.map(batch, range(0, draws, step)):
+        found.append(part)
+        if budget.is_late and step * len(found) < draws:
+            return None
+    counts = np.concatenate(found)
     typical = np.floor(np.quantile(counts, [0.05, 0.5, 0.95], method="inverted_cdf")) + 1
     p_value = (1 + int(np.sum(counts <= own * (1 + 1e-9)))) / (draws + 1)
-    is_exact = model.estimator.exact and model.variance.is_classical and not law
+    is_exact = question.has_closed_form(target) and variance.is_classical and not law
     return Chance(float(np.floor(own)) + 1, typical, p_value, is_exact)

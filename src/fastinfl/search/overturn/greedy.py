@@ -1,138 +1,207 @@
-"""Looks for few rows that overturn a conclusion: greedily, and then by swaps."""
+"""Looks for few rows or groups that reach a target, by the first-order change of its statistic.
+
+Each round ranks the groups in the latest refit, deletes a batch, and refits. Where a `Downdate` of
+the best rows gives the target exactly, that chooses the batch, and an exchange follows.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from ...deletion.budget import clock
+from ...deletion.budget import Budget
+from ...deletion.conclusions import Target
+from ...deletion.influence import Influence
 from ...deletion.rows import Rows
-from ...executor import Executor
-from ...model.model import Model
-from ...model.selection import in_use
-from .downdate import Downdate
-from .target import Target
+from ...model.solution import FRAGILE_IN_SEARCH
+from .exchange import MOST_DELETED, Candidates, fewer_rows, least
+from .question import NONE, Question, Trial
 
-_GROWTH = 8  # the rows deleted grow by this factor between refits
-_BATCH = 16  # and by one part in this many between updates
-_POOL = 2000
-_TRIED, _SWAPS = 8, 40
-
-
-def _least(values: np.ndarray, count: int) -> np.ndarray:
-    """Where the smallest finite values are, in order."""
-    at = np.flatnonzero(values < np.inf)
-    if len(at) > count:
-        at = at[values[at] <= np.partition(values[at], count)[count]]
-    return at[np.argsort(values[at], kind="stable")[:count]]
+_SMALL = 200_000  # cells of Q, up to which a refit takes about a millisecond, so steps can be short
+_PARTS = 3, 24  # into which a step divides the way that is left: in large fits, and in small ones
+_TRIED = 6  # groups that get a refit each, where the ranking is only a guide
+_CHUNK = 256  # rows of the ranking that are compared with one another: a small block of H
+_RESTARTS, _FEW = 4, 8  # other first groups are tried if so few do it, since each then weighs much
+_LINEAR = 0.05  # of the information; so little leaves the other rows' ranking as it is
+_SURE = 0.9  # of the rows that seem needed, since each deletion magnifies the next a little
 
 
-def _singly(model: Model, target: Target, run: Executor) -> tuple[np.ndarray, np.ndarray]:
-    """The margin after deleting each row alone, and the rows that took a refit to tell."""
-    coordinates = Rows.of(model, run)
-    margins = Downdate(
-        model, target, coordinates.q, coordinates.e, np.zeros(len(coordinates.e), bool)
-    ).options(False)
-    margins[~in_use(coordinates.codes)] = np.inf
-    fragile = np.flatnonzero(np.isnan(margins))
-    margins[fragile] = target.refitted(model, list(fragile[:, None]), run)
-    return margins, fragile
+class _Search:
+    """For one target."""
+
+    def __init__(self, question: Question, target: Target, budget: Budget) -> None:
+        self._question, self._target, self._budget = question, target, budget
+        self._groups, model = question.groups, question.model
+        self._needed: list[int] = []  # groups whose deletion was seen not to count
+        self._is_exact = self._groups.are_rows and question.has_closed_form(target)
+        self.is_small = model.n * model.solution.rank + model.order**2 <= _SMALL
+
+    def without(self, gone: np.ndarray) -> Trial | None:
+        """None if the deletion does not count, or if there is no time left to tell."""
+        found = None if self._budget.is_late else self._question.without(gone, self._target)
+        return found if found and found.margin < np.inf else None
+
+    def _gains(self, state: Trial, influence: Influence) -> np.ndarray:
+        """By how much each group lowers the margin; NaN if it cannot go."""
+        gains = state.margin - self._question.margins(influence, state.tests, self._target)
+        gains[np.r_[state.gone, self._needed].astype(int)] = np.nan
+        return gains
+
+    def _distinct(self, influence: Influence, ranked: np.ndarray) -> np.ndarray:
+        """Which rows do not repeat a better one's residual, as the two of a unit do."""
+        kept, rows = np.ones(len(ranked), bool), self._groups.rows[ranked]
+        for start in range(0, len(rows) if self._groups.are_rows else 0, _CHUNK):
+            own = rows[start : start + _CHUNK]
+            if influence.h[own].max() >= 0.4 and not self._budget.is_late:  # else no r² is ½
+                ascending, at = np.unique(own, return_inverse=True)
+                held = Rows.of(influence.model, self._question.run, ascending)
+                maker = held.residual_maker()[np.ix_(at, at)]
+                repeats = 2 * maker**2 > np.outer(maker.diagonal(), maker.diagonal())
+                kept[start : start + _CHUNK] = ~np.tril(repeats, -1).any(axis=1)
+        return kept
+
+    def _ranking(
+        self, influence: Influence, gains: np.ndarray, margin: float, most: int
+    ) -> tuple[np.ndarray, int]:
+        """The groups that can go, best first; and how many seem needed, if not over ``most``."""
+        count = 4 * _TRIED
+        while True:
+            best = least(-gains, count)
+            ranked = best[self._distinct(influence, best)]
+            needed = int(np.searchsorted(np.cumsum(gains[ranked].clip(0)), margin)) + 1
+            if needed <= len(ranked) or len(best) < count or len(ranked) >= most:
+                return ranked, min(needed, int((gains[ranked] > 0).sum()) + 1)
+            share = max(gains[ranked].sum() / margin, count / most)  # of the way that these go
+            count = max(8 * count, int(2 * count / share))
+
+    def _best_single(self, state: Trial, ranked: np.ndarray) -> Trial | None:
+        """Of a few groups, since the ranking is a guide and some deletions do not count."""
+        best: list[Trial] = []
+        for group in ranked[: 4 * _TRIED]:
+            if after := self.without(np.r_[state.gone, group]):
+                best.append(after)
+            else:
+                self._needed.append(group)
+            if len(best) == (_TRIED if self.is_small else 1):
+                break
+        return min(best, key=lambda each: each.margin, default=None)
+
+    def _batch(self, state: Trial, ranked: np.ndarray, count: int, fewest: int) -> Trial | None:
+        """The first so many, or half as many while they go too far or are too alike."""
+        while count > fewest:
+            after = self.without(np.r_[state.gone, ranked[:count]])
+            if after and 0 <= after.margin < state.margin:
+                return after
+            count //= 2
+        return None
+
+    def _exact_step(self, state: Trial, influence: Influence, most: int) -> Trial | None:
+        gains, rows = self._gains(state, influence), self._groups.rows
+        # A gross row leaves a closed form no digits, so a refit tells its gain.
+        gross = np.flatnonzero(
+            self._groups.sums(influence.gap - influence.e**2) < FRAGILE_IN_SEARCH
+        )
+        for group in np.setdiff1d(gross, self._needed)[:MOST_DELETED]:
+            after = self.without(np.r_[state.gone, group])
+            gains[group] = state.margin - after.margin if after else np.nan
+        ranked, needed = self._ranking(influence, gains, state.margin, most)
+        if not len(ranked) or ranked[0] in gross:
+            return self._best_single(state, ranked[:1]) or self._best_single(state, ranked)
+        linear = int(np.searchsorted(np.cumsum(influence.a[rows[ranked]] ** 2), _LINEAR))
+        if after := self._batch(
+            state, ranked, min(most, linear, int(_SURE * needed)), MOST_DELETED
+        ):
+            return after
+        count = min(most, MOST_DELETED)
+        best = least(-gains, Candidates.count_for(min(count, 2 * needed)))
+        candidates = Candidates(self._question, influence, self._target, best)
+        taken = candidates.groups[candidates.descend(count).out]
+        after = self.without(np.r_[state.gone, taken]) if len(taken) else None
+        return after or self._best_single(state, ranked)
+
+    def step(self, state: Trial, most: int) -> Trial | None:
+        """Go a part of the way that seems to be left."""
+        influence = self._question.influence_in(state.rest)
+        if self._is_exact:
+            return self._exact_step(state, influence, most)
+        parts, most = _PARTS[self.is_small], min(most, max(4, 4 * len(state.gone)))
+        gains = self._gains(state, influence)
+        ranked, needed = self._ranking(influence, gains, state.margin, parts * most)
+        after = self._batch(state, ranked, min(needed // parts, most), 1)
+        return after or self._best_single(state, ranked)
+
+    def finish(self, state: Trial | None, most: int) -> Trial | None:
+        """Step on until the target is reached, and shrink; None if ``most`` groups do not do."""
+        while state and state.margin >= 0:
+            if len(state.gone) >= most or not state.rest.sigma or self._budget.is_late:
+                return None
+            state = self.step(state, most - len(state.gone))
+        return state and self.shrink(state)
+
+    def by_the_estimate(self, start: Trial, most: int) -> Trial | None:
+        """Walk toward an estimate of zero until significance ends, as it must on that way.
+
+        The walk by t can get stuck, where all that lowers the estimate lowers its error too.
+        """
+        guide = _Search(self._question, replace(self._target, kind="flip"), self._budget)
+        last, state = start, guide.without(NONE)
+        while state and state.margin >= 0 and len(state.gone) < most and state.rest.sigma:
+            room = min(most - len(state.gone), max(1, len(state.gone) // 4))
+            if (state := guide.step(state, room)) and (own := self.without(state.gone)):
+                if own.margin < 0:
+                    return self.finish(last, len(own.gone) - 1) or self.shrink(own)
+                last = own
+        return None
+
+    def restart(self, start: Trial, best: Trial | None, most: int) -> Trial | None:
+        """Begin with each of the groups that matter most, even if alone they lead away."""
+        self._needed.clear()
+        gains = self._gains(start, self._question.influence_in(start.rest))
+        for group in least(-np.abs(gains), _RESTARTS)[:, None]:
+            self._needed.clear()
+            most = len(best.gone) - 1 if best else most
+            best = (most > 1 and self.finish(self.without(group), most)) or best
+        return best
+
+    def shrink(self, state: Trial) -> Trial:
+        """Put back the groups that it can do without, and trade some for fewer others."""
+        if self._is_exact:  # the proof is to have its turn
+            return fewer_rows(self._question, self._target, state, self._budget.part(0.5))
+        while len(state.gone) > 1:
+            self._needed.clear()  # with fewer gone, they may not be
+            last = range(len(state.gone))[::-1][: 8 * _TRIED if self.is_small else 2]
+            fewer = [each for i in last if (each := self.without(np.delete(state.gone, i)))]
+            fewer.sort(key=lambda each: each.margin)
+            better = fewer[0] if fewer and fewer[0].margin < 0 else self._trade(fewer)
+            if better is None:
+                break
+            state = better
+        return state
+
+    def _trade(self, fewer: list[Trial]) -> Trial | None:
+        """Two groups for one other."""
+        for other in fewer[1:_TRIED] if self.is_small else ():
+            both = self.without(fewer[0].gone[np.isin(fewer[0].gone, other.gone)])
+            after = both and both.rest.sigma and self.step(both, 1)
+            if after and after.margin < 0:
+                return after
+        return None
 
 
-def _downdate(
-    model: Model, target: Target, rows: np.ndarray, gone: np.ndarray, run: Executor
-) -> Downdate:
-    solution = model.solution
-    z = solution.columns(model.source.take(rows, run))
-    e = solution.residuals(z) / solution.root_rss
-    return Downdate(model, target, z @ solution.whiten.T, e, np.isin(rows, gone))
-
-
-def _descend(downdate: Downdate, before: int, most: int, deadline: float) -> None:
-    """Delete the best rows until it is done, or ``most`` more are gone."""
-    count, cap = 0, most
-    while count < most and clock() < deadline and (margin := downdate.margin()) >= 0:
-        batch = min(cap, most - count, max(1, (before + count) // _BATCH))
-        rows = _least(downdate.options(False), batch)
-        if not len(rows):
-            return
-        downdate.toggle(rows)
-        if len(rows) > 1 and not 0 <= downdate.margin() < margin:  # too far, or too many alike
-            downdate.toggle(rows)
-            cap = len(rows) // 2
-        else:
-            count, cap = (
-                count + len(rows),
-                min(most, 2 * cap if downdate.margin() > margin / 2 else cap),
-            )
-
-
-def _swap(downdate: Downdate) -> bool:
-    """Exchange a deleted row for a better one, if there is one."""
-    margin = downdate.margin()
-    for back in _least(downdate.options(True), _TRIED)[:, None]:
-        downdate.toggle(back)
-        options = downdate.options(False) if downdate.margin() == downdate.margin() else np.empty(0)
-        best = _least(options, 1)
-        if len(best) and best != back and options[best[0]] < margin - 1e-9 * abs(margin):
-            downdate.toggle(best)
-            return True
-        downdate.toggle(back)
-    return False
-
-
-def _shrink(downdate: Downdate, deadline: float) -> np.ndarray:
-    """Put rows back, and swap until it is done again; return the last marks at which it was."""
-    best, swaps, batch = downdate.out.copy(), 0, 1
-    while best.sum() > 1 and len(back := _least(downdate.options(True), batch)):
-        if clock() > deadline:
-            break
-        downdate.toggle(back)
-        if batch > 1 and not downdate.margin() < 0:
-            downdate.toggle(back)
-            batch = 1
-            continue
-        batch = 2 * batch if downdate.margin() < 0 else 1
-        while downdate.margin() >= 0 and swaps < _SWAPS and clock() < deadline and _swap(downdate):
-            swaps += 1
-        if not downdate.margin() < 0:
-            break
-        best = downdate.out.copy()
-    return best
-
-
-def _improve(
-    model: Model, rest: Model, target: Target, gone: np.ndarray, deadline: float, run: Executor
-) -> np.ndarray:
-    if len(gone) == 1 or not rest.sigma or clock() > deadline:
-        return gone
-    rows = np.union1d(gone, _least(_singly(rest, target, run)[0], _POOL))
-    try:
-        fewer = rows[_shrink(_downdate(rest, target, rows, gone, run), deadline)]
-    except np.linalg.LinAlgError:  # a gross row was put back, and it swamped the cross products
-        return gone
-    return fewer if len(fewer) < len(gone) and target.refitted(model, [fewer], run)[0] < 0 else gone
-
-
-def find_rows(
-    model: Model, target: Target, most: int, deadline: float, run: Executor
-) -> np.ndarray | None:
-    """Ascending positions whose deletion a real refit confirms; None if ``most`` do not do."""
-    gone, rest = np.empty(0, np.int64), model
-    reach = min(model.df_resid - 1, most)
-    while len(gone) < reach and rest.sigma and clock() < deadline:
-        margins, fragile = _singly(rest, target, run)
-        more = min(reach, max(_GROWTH, _GROWTH * len(gone))) - len(gone)
-        pool = _least(margins, _POOL + 2 * more)
-        if not len(pool):
-            return None
-        taken = pool[:1]
-        if pool[0] not in fragile:
-            pool = np.sort(pool)
-            downdate = _downdate(rest, target, pool, gone, run)
-            _descend(downdate, len(gone), more, deadline)
-            taken = pool[downdate.out] if downdate.out.any() else taken
-        gone = np.union1d(gone, taken)
-        rest = model.without(gone, run)
-        if (margin := target.margin_of(model, rest.solution, rest.n)) == np.inf:
-            return None
-        if margin < 0:
-            return _improve(model, rest, target, gone, deadline, run)
-    return None
+def search(question: Question, target: Target, most: int, budget: Budget) -> np.ndarray | None:
+    """At most ``most`` ascending groups whose deletion a real refit confirms, if any are found."""
+    walk, reach = _Search(question, target, budget), most + max(2, most // 16)  # some come back
+    best = walk.finish(start := walk.without(NONE), reach)
+    is_robust = not target.is_classical(question.model) and not question.quantity.is_joint
+    if start and target.kind == "lose" and is_robust:
+        best = walk.by_the_estimate(start, len(best.gone) - 1 if best else reach) or best
+    # A group can carry much of the fit, so that the first step decides where the walk ends.
+    are_few = (len(best.gone) if best else reach) <= _FEW
+    if start and walk.is_small and are_few and not question.groups.are_rows:
+        best = walk.restart(start, best, reach)
+    gone = np.sort(best.gone) if best and len(best.gone) <= most else None
+    for factor, goal in () if budget.is_late else question.sign_factors(target):
+        fewer = most if gone is None else len(gone) - 1
+        other = search(factor, goal, fewer, budget) if fewer else None
+        if other is not None and question.reaches(other, target):
+            gone = other
+    return gone

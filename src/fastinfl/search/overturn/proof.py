@@ -4,69 +4,42 @@ The cheap bound comes first. Then the exhaustive search and the bounds by angles
 """
 
 import contextlib
-import math
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
-from ...deletion.budget import OutOfBudget, clock
+from ...deletion.budget import Budget, OutOfBudget, arithmetic_cost, pass_cost
+from ...deletion.conclusions import Target
+from ...deletion.left_out import SECONDS
 from ...errors import InputError
-from ...executor import Executor
-from ...model.model import Model
 from .bounds.angles import Climb, Goals, Ladder
-from .bounds.items import Items
-from .bounds.pairs import Budget
+from .bounds.pairs import Resources
 from .bounds.partialled import partial_out
-from .bounds.reach import Reach, reach_of
+from .bounds.reach import Reach, Unbounded, most_rows
 from .exhausting import Exhaustion
-from .row_effects import RowEffects
-from .target import Target
-from .trials import Trials
+from .question import Question
 
-_FIRST_SEARCH, _LONGEST_FIRST_SEARCH = 0.1, 0.15  # a share of the time, and seconds
-_PATIENCE = 0.4  # the share of the time by which the angles must have gained something
+_FIRST_SEARCH, _LONGEST_FIRST_SEARCH = 0.1, 0.15  # a share, and seconds: small sizes end sooner
+_PATIENCE = 0.4  # the share of the budget by which the angles must have gained something
+_OF_FACTORS = 0.8  # the share for the factors of a sign, whose bounds gain far more than refits
 _MOST_CELLS = 1.2e7  # of z, which is copied several times
-_CELLS_A_SECOND = 2e8  # rows × columns², in the decomposition of z
-_SECONDS_A_CELL = 2e-8  # of Q, to measure all rows and sort them
-
-
-def has_time_to_pass(model: Model, cutoff: float) -> bool:
-    """Whether work on all rows, which cannot be broken off, would end by then."""
-    return clock() + _SECONDS_A_CELL * model.n * model.solution.rank < cutoff
-
-
-def _rank_lost(row_effects: RowEffects, run: Executor, among_used: np.ndarray) -> int:
-    """How far the rank falls without some of the rows in use; 0 if too little is left to tell."""
-    try:
-        return (
-            row_effects.model.rank
-            - row_effects.model.without(row_effects.rows[among_used], run).rank
-        )
-    except InputError:
-        return 0
+_DECOMPOSING = 50  # multiplications' time for each row and squared column of z
 
 
 class _Proof:
-    def __init__(
-        self,
-        trials: Trials,
-        row_effects: RowEffects,
-        items: Items,
-        targets: Sequence[Target],
-        most: int,
-    ) -> None:
-        self._row_effects, self._items, self._targets, self._most = (
-            row_effects,
-            items,
-            targets,
-            most,
+    def __init__(self, question: Question, targets: Sequence[Target], most: int) -> None:
+        self._question, self._targets, self._most = question, targets, most
+        model, groups = question.model, question.groups
+        # A bound would hold for one step and not the refit, and its sums count each row once.
+        self.is_bounded = (
+            model.estimator.exact and question.quantity.is_linear and not groups.overlap
         )
-        self._reaches = [
-            reach_of(row_effects, items, target, most, trials.run) for target in targets
-        ]
-        self._exhaustion = Exhaustion(trials, items, targets, self._reaches)
-        self.rows: np.ndarray | None = None
+        self._reaches: list[Reach] = [Unbounded(groups, most) for _ in targets]
+        if self.is_bounded:
+            self._influence, clusters = question.influence.in_use(), question.deleter.clusters
+            self._reaches = [Reach(self._influence, groups, one, most, clusters) for one in targets]
+        self._exhaustion = Exhaustion(question, targets)
+        self.gone: np.ndarray | None = None
 
     def _first_open(self, reach: Reach) -> int:
         return int(reach.open.argmax()) if reach.open.any() else self._most + 1
@@ -78,70 +51,68 @@ class _Proof:
 
     @property
     def settled(self) -> bool:
-        return self.rows is not None or self.bound > self._most
+        return self.gone is not None or self.bound > self._most
 
     def rule_out(self, bound: int) -> None:
-        """Take a bound that was proved in another way."""
         for reach in self._reaches:
             reach.open[:bound] = False
 
-    def exhaust(self, deadline: float) -> None:
+    def exhaust(self, budget: Budget, largest: float = np.inf) -> None:
         with contextlib.suppress(OutOfBudget):
-            while not self.settled:
-                size = self.bound
-                self.rows = self._exhaustion.find(size, deadline)
-                for reach in self._reaches if self.rows is None else ():
-                    reach.open[size] = False
+            while not self.settled and (size := self.bound) <= largest:
+                self.gone = self._exhaustion.find(self._reaches, size, budget)
+                self.rule_out(size + (self.gone is None))
 
-    def climb(self, budget: Budget, deadline: float) -> None:
-        """Raise the bound by angles. The budget is extended to ``deadline`` once it has risen."""
-        row_effects, groups, n = self._row_effects, self._items.groups, len(self._row_effects.rows)
-        widest = min(_MOST_CELLS / n, (_CELLS_A_SECOND * max(0, deadline - clock()) / n) ** 0.5)
-        models = partial_out(row_effects, groups, int(widest), budget.run)
-        if not models:
+    def _rank_lost(self, among_used: np.ndarray) -> int:
+        """How far the rank falls without some of the rows in use; 0 if too little is left."""
+        model, rows = self._influence.model, self._influence.rows[among_used]
+        try:
+            return model.rank - model.without(rows, self._question.run).rank
+        except InputError:
+            return 0
+
+    def climb(self, budget: Budget) -> None:
+        """Raise the bound by angles. It gets all of the budget once it has risen."""
+        influence, groups, run = self._influence, self._question.groups, self._question.run
+        n, seconds = len(influence.rows), min(budget.seconds, budget.time_left)
+        widest = min(_MOST_CELLS / n, (seconds / arithmetic_cost(_DECOMPOSING * n)) ** 0.5)
+        if not (models := partial_out(influence, groups.codes, int(widest), run)):
             return
-        rank_lost, before = partial(_rank_lost, row_effects, budget.run), self.bound
-        ladders = [Ladder(model, groups, budget, rank_lost) for model in models]
-        most_rows, climbs = self._items.most_rows(self._most), {}
+        resources, before, climbs = Resources(run, budget.part(_PATIENCE)), self.bound, {}
+        ladders = [Ladder(model, groups.codes, resources, self._rank_lost) for model in models]
         for target, reach in zip(self._targets, self._reaches, strict=True):
-            climb = Climb(Goals(row_effects.model, target, reach, most_rows), ladders, self._most)
-            climbs[reach] = climb.sizes(self._first_open(reach) - 1)
+            goals = Goals(influence.model, target, reach, most_rows(groups, self._most))
+            climbs[reach] = Climb(goals, ladders, self._most).sizes(self._first_open(reach) - 1)
         with contextlib.suppress(OutOfBudget):
             while not self.settled:
                 weakest = min(climbs, key=self._first_open)
                 if (size := next(climbs[weakest], None)) is None:
                     return
                 weakest.open[: size + 1] = False
-                budget.deadline = deadline if self.bound > before else budget.deadline
+                resources.budget = budget if self.bound > before else resources.budget
 
 
 def prove(
-    trials: Trials,
-    targets: Sequence[Target],
-    most: int,
-    time_limit: float,
-    units: np.ndarray | None = None,
-    cutoff: float = math.inf,
+    question: Question, targets: Sequence[Target], most: int, budget: Budget, overall: Budget
 ) -> tuple[int, np.ndarray | None]:
-    """Rule out sizes up to ``most`` in turn; return the first that stands, and any rows found.
+    """Rule out sizes up to ``most`` in turn; return the first that stands, and any groups found.
 
-    With ``units``, each row's group from 0 up (−1 if it is not in use), sizes count whole groups.
-    The cheap bound may outlast ``time_limit``, but it is not begun if it would outlast ``cutoff``.
+    The cheap bound and the trial of each group alone answer only to the ``overall`` limit.
     """
-    if not most or not has_time_to_pass(trials.model, cutoff):
+    if not most or not overall.has_time_for(pass_cost(question.model)):
         return 1, None
-    model, run, deadline = trials.model, trials.run, min(clock() + time_limit, cutoff)
-    row_effects = trials.row_effects(targets[0].coefficient)
-    proof = _Proof(trials, row_effects, Items.of(row_effects.rows, units), targets, most)
-    if not model.estimator.exact:  # a bound would hold for one step, and not for the refit
-        if has_time_to_pass(model, cutoff) and (factors := trials.sign_factors(targets[0])):
-            share = 0.8 * time_limit / len(factors)
-            found = [prove(one, [goal], most, share, units, cutoff) for one, goal in factors]
-            proof.rule_out(min(bound for bound, _ in found))
-        proof.exhaust(deadline)
-        return proof.bound, proof.rows
-    proof.exhaust(min(deadline, clock() + min(_FIRST_SEARCH * time_limit, _LONGEST_FIRST_SEARCH)))
-    if not proof.settled and clock() < deadline:
-        proof.climb(Budget(run, min(deadline, clock() + _PATIENCE * time_limit)), deadline)
-    proof.exhaust(deadline)
-    return proof.bound, proof.rows
+    proof = _Proof(question, targets, most)
+    if factors := question.sign_factors(targets[0]):
+        parts = [budget.part(_OF_FACTORS * (i + 1) / len(factors)) for i in range(len(factors))]
+        pairs = zip(factors, parts, strict=True)
+        proof.rule_out(
+            min(prove(one, [goal], most, part, overall)[0] for (one, goal), part in pairs)
+        )
+    if proof.is_bounded:
+        proof.exhaust(budget.part(_FIRST_SEARCH, _LONGEST_FIRST_SEARCH))
+        if not (proof.settled or budget.is_spent):
+            proof.climb(budget)
+    proof.exhaust(budget)
+    if not question.groups.are_rows:
+        proof.exhaust(Budget(SECONDS, overall.time_left), largest=1)
+    return proof.bound, proof.gone

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...deletion.budget import refit_cost
 from ...deletion.deleter import deleter_of
-from ...deletion.deletions import Deletions, Sets
-from ...deletion.grouped import rows_in_use
-from ...deletion.refits import affordable
+from ...deletion.deletions import Deletions
+from ...deletion.groups import Groups, rows_in_use
 from ...errors import InputError
 from ...estimators.least_squares import linearization
 from ...measures.columns import statistics
@@ -25,6 +25,7 @@ BY = ("f", "cooks_d", "coef")
 _SECONDS = 2.0  # of refits, within which every subset gets one
 _MOST_REFITS = 10**6  # without a time limit
 _QUICKEST = 100  # times faster than is reckoned: shared passes on many cores
+_AT_A_TIME = 2**14  # subsets that are listed between looks at the clock
 _DIGITS = 8  # to which refits must agree to tie
 _POOL = 60  # rows by each measure, for a beam
 _RESIDUAL = "studentized_external"
@@ -75,7 +76,9 @@ def _by_beam(model: Model, excluded: np.ndarray, count: int, query: Query) -> np
     for size in range(2, query.size + 1):
         grown = np.sort(np.c_[subsets.repeat(len(rows), axis=0), np.tile(rows, len(subsets))])
         grown = np.unique(grown[np.diff(grown).all(axis=1)], axis=0)
-        order = np.argsort(-_keys(model, deleter.approximate(Sets.of(grown)), query), kind="stable")
+        order = np.argsort(
+            -_keys(model, deleter.approximate(Groups.of(grown)), query), kind="stable"
+        )
         width = 1 if query.budget.is_spent else max(1, _POOL // size)
         subsets = grown[order[: count if size == query.size else width]]
     return subsets
@@ -96,7 +99,7 @@ def _proposals(
     subsets = np.unique(np.vstack([searched.subsets, others]), axis=0)
     if not len(subsets):
         return subsets, searched.in_time
-    rough = deleter_of(model, query.run).approximate(Sets.of(subsets))
+    rough = deleter_of(model, query.run).approximate(Groups.of(subsets))
     places = np.argsort(np.argsort(-_keys(model, rough, query), kind="stable"))
     # Every so often comes the subset that most lowers the deviance, for it may separate the data.
     by_deviance = np.argsort(np.argsort(-rough.removed, kind="stable"))
@@ -108,7 +111,7 @@ def _most_in_time(model: Model, query: Query) -> int:
     """More refits than the time limit allows. Proposing further subsets would only use it up."""
     if not query.budget.is_timed or not model.estimator.by_one_step:
         return _MOST_REFITS
-    return max(1000, affordable(model, _QUICKEST * min(query.budget.time_left, 1e6)))
+    return max(1000, int(_QUICKEST * min(query.budget.time_left, 1e6) / refit_cost(model)))
 
 
 def _all_others(
@@ -118,6 +121,22 @@ def _all_others(
     seen = set(map(tuple, known.tolist()))
     every = itertools.combinations(pool.tolist(), query.size)
     return (np.array(subset) for subset in every if subset not in seen)
+
+
+def _refitted(
+    model: Model, subsets: Iterator[np.ndarray], query: Query
+) -> tuple[np.ndarray, Deletions]:
+    """All of them, or those that a time limit allows."""
+    deleter, done, parts = deleter_of(model, query.run), list[np.ndarray](), []
+    count = _AT_A_TIME if query.budget.is_timed else None
+    while not (done and query.budget.is_late):
+        some = np.array(list(itertools.islice(subsets, count)), np.int64).reshape(-1, query.size)
+        found, is_exact = deleter.by_refits(Groups.of(some), query.budget)
+        done.append(some[is_exact])
+        parts.append(vars(found.pick(is_exact)).values())
+        if len(some) != count:
+            break
+    return np.vstack(done), Deletions(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _listed(subsets: np.ndarray, keys: np.ndarray, codes: np.ndarray, top: int) -> np.ndarray:
@@ -137,7 +156,7 @@ def propose_and_confirm(model: Model, query: Query, excluded: np.ndarray) -> Sea
     _check_query(model, query)
     excluded = np.unique(excluded).astype(np.int64)
     check_enough(allowed := count_allowed(model, excluded, query.run), query.size)
-    total, cheap = math.comb(allowed, query.size), affordable(model, _SECONDS)
+    total, cheap = math.comb(allowed, query.size), int(_SECONDS / refit_cost(model))
     top = query.top or total
     count = max(top + top // 2 + 5, min(cheap, 5 * top + 100))
     if not query.prune or total <= max(count, cheap):
@@ -156,10 +175,8 @@ def propose_and_confirm(model: Model, query: Query, excluded: np.ndarray) -> Sea
         in_time &= within_reach == most
     planned = total if count == total else len(first)
     others = _all_others(model, excluded, first, query) if count == total else ()
-    queue, taken = itertools.tee(itertools.chain(first, others))
-    found = deleter_of(model, query.run).by_refits(queue, planned, query.budget.deadline)
-    done = len(found.codes)
-    subsets = np.array(list(itertools.islice(taken, done)), np.int64).reshape(done, query.size)
+    subsets, found = _refitted(model, itertools.chain(first, others), query)
+    done = len(subsets)
 
     at = _listed(subsets, _keys(model, found, query), found.codes, min(top, done))
     in_time = done == total or (in_time and done == planned)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....deletion.conclusions import Target, critical
 from ....model.model import Model
-from ..target import Target
-from .loss import Deletions, Loss
-from .pairs import Budget
+from .loss import Loss, OtherColumns
+from .pairs import Resources
 from .partialled import Partialled
 from .reach import Reach
 
@@ -32,7 +32,7 @@ class Goal(NamedTuple):
 
 
 def _critical_correlation(target: Target, df: int) -> float:
-    t = target.critical(df) if df > 0 else math.inf
+    t = critical(target.alpha, df) if df > 0 else math.inf
     return 1 / math.sqrt(1 + df / t**2)
 
 
@@ -71,11 +71,11 @@ class Ladder:
         self,
         model: Partialled,
         groups: np.ndarray | None,
-        budget: Budget,
+        resources: Resources,
         rank_lost: Callable[[np.ndarray], int],
     ) -> None:
-        self._groups, self._budget, self._rank_lost = groups, budget, rank_lost
-        self._rungs = [Deletions(model, groups, budget)]
+        self._groups, self._resources, self._rank_lost = groups, resources, rank_lost
+        self._rungs = [OtherColumns(model, groups, resources)]
         by_size = min(_MOST_CELLS / (model.z.size + 1), math.log2(len(model.x)) - 1)
         self.height = max(1, min(_MOST_RUNGS, int(by_size))) if model.z.size else 1
 
@@ -90,12 +90,12 @@ class Ladder:
         if model.z.shape[1] < last.model.z.shape[1] and lost > self._rank_lost(aside):
             self.height = len(self._rungs)
         else:
-            self._rungs.append(Deletions(model, self._groups, self._budget))
+            self._rungs.append(OtherColumns(model, self._groups, self._resources))
 
-    def __getitem__(self, rung: int) -> Deletions:
+    def __getitem__(self, rung: int) -> OtherColumns:
         """That rung, or the top one."""
         while len(self._rungs) < min(rung + 1, self.height):
-            self._budget.check()
+            self._resources.budget.check()
             self._extend()
         return self._rungs[min(rung, self.height - 1)]
 
@@ -110,7 +110,7 @@ class Attempt:
     S(u, u) is bounded in a richer model, and S(v, v) by a guess at the refit's coefficients.
     """
 
-    def __init__(self, model: Partialled, richer: Deletions, scale: float) -> None:
+    def __init__(self, model: Partialled, richer: OtherColumns, scale: float) -> None:
         self._model, self._richer, self._scale = model, richer, scale
         self._loss = Loss(richer)
         self._guess = np.zeros(len(model.x))  # in the span of the other columns

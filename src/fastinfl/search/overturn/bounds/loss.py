@@ -6,7 +6,7 @@ import numpy as np
 
 from ....lazy import cached_property
 from ....model.solution import EPS
-from .pairs import Budget, Layout, PairSum, top_sum
+from .pairs import Layout, PairSum, Resources, top_sum
 from .partialled import Partialled, totals
 
 _LARGEST_SHRINKAGE = 0.99
@@ -26,20 +26,20 @@ def _largest_eigenvalues(z: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return np.clip(bounds, 0.0, 1.0)
 
 
-class Deletions:
+class OtherColumns:
     """What deleting items does to the other columns of a model. Items are rows, or ``groups``.
 
     A level that loses some rows is demeaned anew. Groups hold whole levels, so they never do that.
     """
 
-    def __init__(self, model: Partialled, groups: np.ndarray | None, budget: Budget) -> None:
-        self.model, self._groups, self.budget = model, groups, budget
+    def __init__(self, model: Partialled, groups: np.ndarray | None, resources: Resources) -> None:
+        self.model, self._groups, self.resources = model, groups, resources
         self._levels = np.where(model.alone, 0, model.levels)
         self._splits = groups is None and bool(self._levels.any())
         self.layout = Layout(self._levels if groups is None else np.zeros(groups.max() + 1))
         self._nothing = np.zeros(len(self.layout.taken))
         self.leverages = np.einsum("ij,ij->i", model.z, model.z)
-        self._squares = PairSum(self.layout, groups is None, budget)
+        self._squares = PairSum(self.layout, groups is None, resources)
         self._shrinkages: dict[tuple[int, int, bool], float] = {}
 
     def by_item(self, values: np.ndarray) -> np.ndarray:
@@ -129,34 +129,34 @@ class Deletions:
 class Loss:
     """Bounds (what a deletion takes from the sum of squares of u) − Σ creditᵢ over its rows."""
 
-    def __init__(self, deletions: Deletions) -> None:
-        self._deletions = deletions
-        self._pairs = PairSum(deletions.layout, False, deletions.budget)
+    def __init__(self, others: OtherColumns) -> None:
+        self._others = others
+        self._pairs = PairSum(others.layout, False, others.resources)
         self._balance = self._next_balance = 0.25  # η in (A + D)² ≤ (1 + η)A² + (1 + 1/η)D²
 
     def bound(
         self, u: np.ndarray, credit: np.ndarray, size: int, shrinkage: float, proved: bool
     ) -> tuple[float, np.ndarray]:
         """The bound, and the share of each row in a deletion that comes near it."""
-        deletions = self._deletions
+        others = self._others
         if shrinkage > _LARGEST_SHRINKAGE:
             return math.inf, np.zeros(len(u))
         growth = 1 / (1 - shrinkage)
-        pulls = deletions.by_item(u[:, None] * deletions.model.z)
-        shifts = deletions.mean_shifts(u)
-        drifts = np.sqrt(shifts * deletions.column_shifts)  # what a level adds to ‖g‖
-        most_drift = deletions.most_of(drifts, size)
+        pulls = others.by_item(u[:, None] * others.model.z)
+        shifts = others.mean_shifts(u)
+        drifts = np.sqrt(shifts * others.column_shifts)  # what a level adds to ‖g‖
+        most_drift = others.most_of(drifts, size)
 
         balance = self._balance if most_drift else 0.0
         bonus = shifts + (growth * (1 + 1 / balance) * most_drift * drifts if balance else 0.0)
         vectors = pulls * math.sqrt(growth * (1 + balance))
-        choice = self._pairs.bound(deletions.by_item(u * u - credit), vectors, bonus, size, proved)
+        choice = self._pairs.bound(others.by_item(u * u - credit), vectors, bonus, size, proved)
 
         if balance and (pull := float(np.linalg.norm(choice.items @ pulls))):
             best = math.sqrt(most_drift * (drifts @ choice.places)) / pull
             self._next_balance = math.sqrt(balance * min(max(best, 0.02), 10.0))
-        rounding = deletions.model.slack * growth**2 * (1 + u @ u + credit.sum())
-        return choice.bound + rounding, deletions.by_row(choice.items)
+        rounding = others.model.slack * growth**2 * (1 + u @ u + credit.sum())
+        return choice.bound + rounding, others.by_row(choice.items)
 
     def tighten(self, pace: float) -> None:
         """Learn from the last bound."""

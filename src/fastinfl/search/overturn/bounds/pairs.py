@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....deletion.budget import OutOfBudget, clock
+from ....deletion.budget import Budget, arithmetic_cost
 from ....executor import Executor
 from ....kernels.partners import top_partners
 from ....kernels.tiles import aligned
@@ -14,6 +14,8 @@ _MOST_PRICES = 40
 _KNOTS = 10
 _FIRST_BATCH = 3  # times the size
 _WORK_IN_A_CALL = 2**25  # multiplications, between two looks at the clock
+# What NumPy takes around one bound, in multiplications: in all, by item, and by item and column.
+_PER_BOUND, _PER_ITEM, _PER_COLUMN = 5e6, 2000, 100
 _NONE = np.empty(0)
 
 
@@ -90,15 +92,11 @@ class Layout:
 
 
 @dataclass
-class Budget:
-    """The threads and the time that a proof may use."""
+class Resources:
+    """The threads and the budget of a proof. The budget is raised once the proof has gained."""
 
     run: Executor
-    deadline: float
-
-    def check(self) -> None:
-        if clock() > self.deadline:
-            raise OutOfBudget
+    budget: Budget
 
 
 def top_sum(values: np.ndarray, count: int) -> float:
@@ -131,15 +129,17 @@ class _Partners:
         return np.interp(lengths, knots, [top_sum(k * lengths + bonus, self._count) for k in knots])
 
     def exact(
-        self, items: np.ndarray, budget: Budget, weights: np.ndarray = _NONE
+        self, items: np.ndarray, resources: Resources, weights: np.ndarray = _NONE
     ) -> tuple[np.ndarray, np.ndarray]:
         """The sums of some items; and with their ``weights``, how much each item is a partner."""
         sums, votes = np.zeros(len(items)), np.zeros(self._n)
         affordable = _WORK_IN_A_CALL // (self._columns.size + 8 * self._n)
         step = max(16, min(affordable, len(items) // 2 + 1))
 
+        resources.budget.spend(arithmetic_cost(len(items) * (self._columns.size + 8 * self._n)) / 4)
+
         def work(start: int) -> np.ndarray:
-            budget.check()
+            resources.budget.check()
             part, own = slice(start, start + step), np.zeros(self._n if weights.size else 0)
             arguments = self._squared, items[part], self._count, sums[part], weights[part], own
             top_partners(self._columns, self._bonus, *arguments)
@@ -147,7 +147,7 @@ class _Partners:
 
         starts = range(0, len(items) if self._count else 0, step)
         threaded = len(items) * 8 > affordable  # or the threads cost more than they save
-        for own in budget.run.map(work, starts) if threaded else map(work, starts):
+        for own in resources.run.map(work, starts) if threaded else map(work, starts):
             votes[: len(own)] += own
         return sums, votes
 
@@ -159,8 +159,8 @@ class PairSum:
     payments, and `tighten` moves them to lower it.
     """
 
-    def __init__(self, layout: Layout, squared: bool, budget: Budget) -> None:
-        self._layout, self._squared, self._budget = layout, squared, budget
+    def __init__(self, layout: Layout, squared: bool, resources: Resources) -> None:
+        self._layout, self._squared, self._resources = layout, squared, resources
         self._paid = np.zeros(len(layout.taken))  # in all, beyond half of the linear term
         self._step = self._paid
         # How much of the quick bound was real, when an item's partners were last found.
@@ -177,7 +177,7 @@ class PairSum:
         scores = own + quick if proved else np.minimum(promise, 0.0)
         known = np.zeros(len(own), bool)
         while True:
-            found = partners.exact(items, self._budget)[0] - partners.blank
+            found = partners.exact(items, self._resources)[0] - partners.blank
             scores[items], known[items] = own[items] + found, True
             self._real[items] = np.clip(found / np.maximum(quick[items], 1e-100), 0.0, 1.0)
             choice = self._layout.choose(scores, bonus, size)
@@ -192,7 +192,9 @@ class PairSum:
         self, linear: np.ndarray, vectors: np.ndarray, bonus: np.ndarray, size: int, proved: bool
     ) -> Choice:
         """Unless it is to be ``proved``, this looks at promising items only, and may be too low."""
-        self._budget.check()
+        self._resources.budget.check()
+        each = _PER_ITEM + _PER_COLUMN * vectors.shape[1]
+        self._resources.budget.spend(arithmetic_cost(_PER_BOUND + each * len(linear)))
         others, payments = size - 1, (linear / 2 + self._paid) / size
         partners = _Partners(vectors, self._squared, payments, others)
         own = linear + partners.diagonal - others * payments
@@ -200,7 +202,7 @@ class PairSum:
         choice = choice._replace(bound=choice.bound + size * partners.blank)
 
         chosen, blanks = np.flatnonzero(choice.items), size - choice.items.sum()
-        votes = partners.exact(chosen, self._budget, choice.items[chosen])[1]
+        votes = partners.exact(chosen, self._resources, choice.items[chosen])[1]
         if blanks > 1e-9:
             paying = np.argsort(-payments)[:others]
             votes[paying] += blanks * (payments[paying] > 0)

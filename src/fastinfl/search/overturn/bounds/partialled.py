@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
+from ....deletion.influence import Influence
 from ....deletion.rows import direction_of, slack_of_solution, unit_of
 from ....design.source import Block
 from ....executor import Executor
-from ..row_effects import RowEffects
-from .items import owners_of
+from .reach import owners_of
 
 
 def totals(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -47,14 +47,17 @@ class Partialled:
     slack: float  # the rounding to allow for in a sum of squares near 1
 
     @classmethod
-    def of(cls, row_effects: RowEffects, root: np.ndarray) -> "Partialled":
+    def of(cls, influence: Influence, root: np.ndarray) -> "Partialled":
         """With x and y of length 1. Absorbed effects are left for the caller to add."""
-        model, j = row_effects.model, row_effects.coefficient
+        model, j = influence.model, influence.coefficient
         coef = model.coef[j] / unit_of(model, j)
-        y = (coef * row_effects.a + row_effects.e) / math.hypot(coef, 1)
-        z = row_effects.q @ linalg.null_space(direction_of(model, j)[None])
+        y = (coef * influence.a + influence.e) / math.hypot(coef, 1)
+        others = linalg.null_space(direction_of(model, j)[None]).T @ model.solution.whiten
+        z = np.ascontiguousarray(
+            influence.apply(model.solution, model.source, others).T[influence.rows]
+        )
         slack = 64 * slack_of_solution(model.solution)
-        return cls(row_effects.a, y, z, root, np.zeros(len(y), np.int64), slack)
+        return cls(influence.a, y, z, root, np.zeros(len(y), np.int64), slack)
 
     @property
     def rank(self) -> int:
@@ -132,22 +135,22 @@ def _lies_within(levels: np.ndarray, groups: np.ndarray | None) -> bool:
 
 
 def partial_out(
-    row_effects: RowEffects, groups: np.ndarray | None, widest: int, run: Executor
+    influence: Influence, groups: np.ndarray | None, widest: int, run: Executor
 ) -> list[Partialled]:
     """The model itself; and again with a factor's dummies as levels, if it has such dummies.
 
     Empty if z would need more than ``widest`` columns. Levels lie within any ``groups``.
     """
-    model, roles = row_effects.model, list(row_effects.model.source.absorbed)
-    if row_effects.q.shape[1] > widest:
+    model, roles = influence.model, list(influence.model.source.absorbed)
+    if model.solution.rank > widest:
         return []
     blocks = model.source.map(partial(_read, roles), run, "Reading levels")
     weights, codes, kinds = (
-        np.concatenate(part)[row_effects.rows] for part in zip(*blocks, strict=True)
+        np.concatenate(part)[influence.rows] for part in zip(*blocks, strict=True)
     )
-    plain = Partialled.of(row_effects, np.sqrt(weights / weights.max()))
+    plain = Partialled.of(influence, np.sqrt(weights / weights.max()))
 
-    own = model.to_coef[row_effects.coefficient, 1:-1] != 0
+    own = model.to_coef[influence.coefficient, 1:-1] != 0
     found = list(codes.T) if roles else _factors_in_dummies(kinds, own)
     factors = [np.unique(factor, return_inverse=True)[1] for factor in found]
     # The factor to treat apart goes last.
@@ -156,7 +159,7 @@ def partial_out(
     if not roles:
         return [plain, plain.richer(factors[-1] + 1)] if apart and factors[-1].any() else [plain]
     levels = factors.pop() + 1 if apart else plain.levels
-    if row_effects.q.shape[1] + sum(factor.max() + 1 for factor in factors) > widest:
+    if model.solution.rank + sum(factor.max() + 1 for factor in factors) > widest:
         return []
     columns = [_dummies(factor, plain.root) for factor in factors]
     whole = plain.richer(levels, np.hstack(columns) if columns else None)

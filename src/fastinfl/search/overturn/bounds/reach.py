@@ -12,12 +12,34 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ....deletion.conclusions import Target
+from ....deletion.groups import Clusters, Groups
+from ....deletion.influence import Influence
 from ....deletion.rows import slack_of_solution, unit_of
-from ....executor import Executor
 from ....model.variance import WorstCase
-from ..row_effects import RowEffects
-from ..target import Target
-from .items import Items, owners_of, top_sums
+
+
+def top_sums(values: np.ndarray, most: int) -> np.ndarray:
+    """The sum of the k largest values, for k from 0 to ``most``."""
+    values = np.r_[values, np.zeros(most - len(values))] if most > len(values) else values
+    return np.r_[0.0, np.cumsum(np.sort(np.partition(values, -most)[-most:])[::-1])]
+
+
+def owners_of(levels: np.ndarray, groups: np.ndarray) -> np.ndarray | None:
+    """The group in which each level lies; None if some level has rows in two."""
+    owners = np.zeros(levels.max() + 1, np.int64)
+    owners[levels] = groups
+    return owners if (owners[levels] == groups).all() else None
+
+
+def by_item(items: Groups, values: np.ndarray) -> np.ndarray:
+    """Sum a value of the rows in use over each item."""
+    return values if items.codes is None else np.bincount(items.codes, values)
+
+
+def most_rows(items: Groups, most: int) -> np.ndarray:
+    """The most rows that k items have, for k from 0 to ``most``."""
+    return np.arange(most + 1) if items.are_rows else top_sums(items.sizes, most).astype(np.int64)
 
 
 class Sums(NamedTuple):
@@ -33,13 +55,13 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(
-        cls, a: np.ndarray, e: np.ndarray, h: np.ndarray, items: Items, most: int, slack: float
+        cls, a: np.ndarray, e: np.ndarray, h: np.ndarray, items: Groups, most: int, slack: float
     ) -> "Sums":
-        errors, leverages, effects = (top_sums(items.totals(t), most) for t in (e * e, h, a * a))
+        errors, leverages, effects = (top_sums(by_item(items, t), most) for t in (e * e, h, a * a))
 
         def with_root_h(values: np.ndarray, squares: np.ndarray) -> np.ndarray:
             """Σ|value|√h, by its largest terms or by Cauchy and Schwarz."""
-            largest = top_sums(items.totals(np.abs(values) * np.sqrt(h)), most)
+            largest = top_sums(by_item(items, np.abs(values) * np.sqrt(h)), most)
             return np.minimum(largest, np.sqrt(squares * leverages))
 
         room = 1 - leverages - slack
@@ -59,11 +81,11 @@ def _critical(alpha: float, df: np.ndarray | float) -> np.ndarray:
     return np.where(np.greater(df, 0), -special.stdtrit(np.maximum(df, 1), alpha / 2), 1e100)
 
 
-def _classical(row_effects: RowEffects, items: Items, sums: Sums, alpha: float) -> Widths:
-    df, most = row_effects.model.df_resid, len(sums.grow) - 1
-    least_df = df - items.most_rows(most)
+def _classical(influence: Influence, items: Groups, sums: Sums, alpha: float) -> Widths:
+    df, most = influence.model.df_resid, len(sums.grow) - 1
+    least_df = df - most_rows(items, most)
     # A row of leverage 1 takes no degree with it, and groups differ in size.
-    spent = np.maximum(np.arange(most + 1) - np.isnan(row_effects.gap).sum(), 0)
+    spent = np.maximum(np.arange(most + 1) - np.isnan(influence.gap).sum(), 0)
     most_df = np.maximum(df - spent, 1)
     least_rss = np.maximum(0, 1 - (sums.errors + sums.slack) * sums.grow)
     most_variance = 1 + (sums.effects + sums.slack) * sums.grow
@@ -74,7 +96,7 @@ def _classical(row_effects: RowEffects, items: Items, sums: Sums, alpha: float) 
 
 
 def _shift_of_scores(
-    row_effects: RowEffects, h: np.ndarray, clusters: np.ndarray, sums: Sums
+    influence: Influence, h: np.ndarray, clusters: np.ndarray, sums: Sums
 ) -> np.ndarray:
     """How far the vector of scores moves, as the remaining rows' a and e do."""
     root_grow = np.sqrt(sums.grow)
@@ -86,26 +108,27 @@ def _shift_of_scores(
         return np.minimum(by_cluster, by_leverage * root_grow)
 
     return (
-        gain(row_effects.e) * shift_a
-        + gain(row_effects.a) * shift_e
-        + shift_a * shift_e
-        + sums.slack
+        gain(influence.e) * shift_a + gain(influence.a) * shift_e + shift_a * shift_e + sums.slack
     )
 
 
 def _sandwich(
-    row_effects: RowEffects, h: np.ndarray, items: Items, sums: Sums, alpha: float, run: Executor
+    influence: Influence, h: np.ndarray, items: Groups, sums: Sums, alpha: float, ways: Clusters
 ) -> Widths:
-    model, most, terms = row_effects.model, len(sums.grow) - 1, row_effects.a * row_effects.e
-    clusters = np.unique(row_effects.clusters(model.variance.ways, run), return_inverse=True)[1]
-    scores, rows = np.bincount(clusters, terms), items.most_rows(most)
+    model, most, terms = influence.model, len(sums.grow) - 1, influence.a * influence.e
+    clusters = np.arange(len(terms))
+    if model.variance.ways:
+        clusters = np.unique(ways.of(*model.variance.ways)[0][influence.rows], return_inverse=True)[
+            1
+        ]
+    scores, rows = np.bincount(clusters, terms), most_rows(items, most)
     length, item_of = np.linalg.norm(scores), np.arange(len(terms))
-    item_of = item_of if items.groups is None else items.groups
+    item_of = item_of if items.codes is None else items.codes
     if (owners := owners_of(clusters, item_of)) is not None:  # whole scores go, and the others stay
         kept = np.sqrt(np.maximum(0, length**2 - top_sums(np.bincount(owners, scores**2), most)))
         low, high, lost = kept, length, top_sums(np.bincount(owners), most)
     else:
-        taken = top_sums(items.totals(np.abs(terms)), most)
+        taken = top_sums(by_item(items, np.abs(terms)), most)
         low, high, lost = length - taken, length + taken, rows
         lost = np.minimum(
             lost, np.searchsorted(np.cumsum(np.sort(np.bincount(clusters))), rows, "right")
@@ -116,19 +139,19 @@ def _sandwich(
     )
     if known is None:
         return Widths(np.zeros(most + 1), np.full(most + 1, 1e100))
-    (factor, least_df), shift = known, _shift_of_scores(row_effects, h, clusters, sums)
-    df = model.covariance.df[row_effects.coefficient]
+    (factor, least_df), shift = known, _shift_of_scores(influence, h, clusters, sums)
+    df = model.covariance.df[influence.coefficient]
     least = _critical(alpha, df) * np.maximum(0, low - shift)
     return Widths(least, _critical(alpha, least_df) * factor * (high + shift))
 
 
 def widths_of(
-    row_effects: RowEffects, h: np.ndarray, items: Items, sums: Sums, alpha: float, run: Executor
+    influence: Influence, h: np.ndarray, items: Groups, sums: Sums, alpha: float, ways: Clusters
 ) -> Widths:
     """For the model's own covariance. ``h`` is the leverage that went into the sums."""
-    if row_effects.model.variance.is_textbook:
-        return _classical(row_effects, items, sums, alpha)
-    return _sandwich(row_effects, h, items, sums, alpha, run)
+    if influence.model.variance.is_textbook:
+        return _classical(influence, items, sums, alpha)
+    return _sandwich(influence, h, items, sums, alpha, ways)
 
 
 class Reach:
@@ -143,18 +166,18 @@ class Reach:
     """
 
     def __init__(
-        self, row_effects: RowEffects, items: Items, target: Target, most: int, run: Executor
+        self, influence: Influence, items: Groups, target: Target, most: int, ways: Clusters
     ) -> None:
-        model, j = row_effects.model, target.coefficient
+        model, j = influence.model, influence.coefficient
         slack = 64 * slack_of_solution(model.solution)
         # A row of leverage 1 moves no other row's fit, but robust errors count it.
         # A gross value also has a leverage that rounds to 1, but its gap is known.
-        pinned = np.isnan(row_effects.gap)
-        h = np.where(pinned, 0.0, row_effects.h)
-        self._counts = (items.totals(~pinned) > 0) | (not target.is_classical(model))
-        sums = Sums.of(row_effects.a, row_effects.e, h, items, most, slack)
+        pinned = np.isnan(influence.gap)
+        h = np.where(pinned, 0.0, influence.h)
+        self._counts = (by_item(items, ~pinned) > 0) | (not target.is_classical(model))
+        sums = Sums.of(influence.a, influence.e, h, items, most, slack)
 
-        self._first = items.totals(-target.toward * row_effects.a * row_effects.e)
+        self._first = by_item(items, -target.toward * influence.a * influence.e)
         self._linear, self._bounded = top_sums(self._first, most), sums.bounded  # W
         rounding = slack * np.sqrt(sums.errors * sums.effects)
         self._beyond = (sums.pull * sums.second_order + rounding) * sums.grow + slack
@@ -162,7 +185,7 @@ class Reach:
         self.start = float(-target.toward * model.coef[j] / unit_of(model, j))
         self.needed = np.full(most + 1, self.start - slack * (1 + abs(self.start)))
         if target.kind != "flip":
-            widths = widths_of(row_effects, h, items, sums, target.alpha, run)
+            widths = widths_of(influence, h, items, sums, target.alpha, ways)
             self.needed += -widths.most if target.kind == "lose" else widths.least
         self.open = ~sums.bounded | (self._linear + self._beyond >= self.needed)
         self.open[0] = False
@@ -173,21 +196,11 @@ class Reach:
         return np.flatnonzero(self._counts & ((self._first >= least) | ~self._bounded[size]))
 
 
-class _Unbounded(Reach):
-    """For a model whose deletions no closed form bounds: every subset is left open."""
+class Unbounded(Reach):
+    """For deletions that no closed form bounds: every subset is left open."""
 
-    def __init__(self, items: Items, most: int) -> None:
-        self.open = np.arange(most + 1) > 0
-        self._items = np.arange(len(items.totals(items.rows)))
+    def __init__(self, items: Groups, most: int) -> None:
+        self.open, self._count = np.arange(most + 1) > 0, len(items)
 
     def items_for(self, size: int) -> np.ndarray:
-        return self._items
-
-
-def reach_of(
-    row_effects: RowEffects, items: Items, target: Target, most: int, run: Executor
-) -> Reach:
-    """The cheap bound, if the model has one."""
-    if not row_effects.model.estimator.exact:
-        return _Unbounded(items, most)
-    return Reach(row_effects, items, target, most, run)
+        return np.arange(self._count)
