@@ -22,6 +22,7 @@ _OVERHEAD = 2e-3  # seconds of Python in any refit
 _PER_CELL = 1.4e-8  # seconds for each number of the data, in all passes of a GLM's refit
 _PER_MULTIPLICATION = 1e-10  # seconds, in a kernel or in BLAS
 _WITH_EFFECTS = 6  # times as long, since each step absorbs them again
+_CODED = 4  # columns' time, for each number or code of a row whose dummies are held as codes
 _STREAMED = 10  # times as long, where each pass reads a file again
 _FEW_NUMBERS = 2**22  # 32 MB: to fill fewer can take less time than to ask what is free
 _ROOT = Path("/")
@@ -111,9 +112,9 @@ def pass_cost(model: Model) -> float:
 
 
 def refit_cost(model: Model) -> float:
-    """Of one refit, without its covariance. A factor that is held as codes costs as one column."""
+    """Of one refit, without its covariance."""
     coded, rank = model.spec.source.sample().coded, model.solution.rank
-    width = min(rank, coded.numbers.shape[1] + len(coded.codes) + 2) if coded else rank
+    width = min(rank, _CODED * (coded.numbers.shape[1] + len(coded.codes))) if coded else rank
     cost = (_OVERHEAD + _PER_CELL * model.n_rows * width) * (_WITH_EFFECTS if model.effects else 1)
     cost *= 1 if fits_in_memory(model.spec.source) else _STREAMED
     cost = cost * model.estimator.refit_cost + arithmetic_cost(rank**3)

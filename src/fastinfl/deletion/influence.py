@@ -103,7 +103,7 @@ class Influence:
         if not (effects := self.model.effects):
             return 0.0
         fitted, found = effects.fitted_to(sums), np.zeros((sums.shape[1], len(self.e)))
-        for block, at in self._blocks(self.model.source):
+        for block, at in self._blocks(self.model.linear_spec.source):
             found[:, at] = weighted(block, effects.design(block) @ fitted).T
         return found
 

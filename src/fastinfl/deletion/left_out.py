@@ -23,6 +23,7 @@ from .refits import Refit
 SECONDS = 10.0  # of reckoned work: about as long as a user waits for a table
 APPROXIMATE, NO_STDERR = "approximate", "no_stderr"
 _LEADING = 8  # groups by each of four keys: a screenful, and two batches of passes
+_MANY = 10_000  # groups, among which one shifts the others' scores by about a ten-thousandth
 _FEWEST = 3  # refits, whatever they cost, since sentences name up to three groups
 
 
@@ -213,7 +214,7 @@ def leave_each(
     directions = sum(Tests.of(one, deleter.model).rank if one.is_joint else 1 for one in quantities)
     methods, found = deleter.methods(groups, directions, budget), []
     exact = max(budget.affords(one.cost) for one in methods if not one.is_rough)
-    fine = exact < len(groups) and not groups.are_rows  # such guesses stay, so they get two passes
+    fine = exact < len(groups) < _MANY and not groups.are_rows  # guesses that stay get two passes
     for quantity in quantities:
         model, j = quantity.as_coefficient(deleter.held)
         rows = rows.on(model, j) if rows else deleter.influence_class.of(model, j, deleter.run)

@@ -114,8 +114,13 @@ class Solution:
         """Linear maps of z, with a column for each. Dummies that are codes stay so."""
         if block.coded:
             found = map_rows(block.coded, block.y, self.shift, maps[:0], maps)[:, :-1]
-            return found * np.sqrt(block.w)[:, None] if block.w.size else found
-        return self.columns(block) @ maps.T
+        elif len(maps) > len(self.shift) // 2:
+            return self.columns(block) @ maps.T
+        else:  # for few maps, putting z together would take longer than they do
+            found = maps[:, 1:-1] @ (block.x - self.shift[1:-1]).T
+            found += np.outer(maps[:, -1], block.y - self.shift[-1])
+            found = found.T + maps[:, 0] * (1 - self.shift[0])
+        return found * np.sqrt(block.w)[:, None] if block.w.size else found
 
     @property
     def residual_map(self) -> np.ndarray:

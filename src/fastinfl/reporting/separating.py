@@ -15,8 +15,8 @@ from ..outlier_detection.fits import Fits
 from .pool import Pool
 
 _SHIFT = 0.3  # well under 1, which holds for the logit and log links only
-_FEWEST_TRIES, _MOST_TRIES, _CELLS = 8, 60, 10**7
-_MEMBERS, _SETS = 20, 3
+_FEWEST_TRIES, _MOST_TRIES, _CELLS = 8, 60, 10**7  # rows, and the cells that their refits may read
+_MEMBERS, _SETS = 20, 3  # rows whose thousand triples are ranked; sets of a size that get a refit
 
 
 class Separating(NamedTuple):
@@ -37,7 +37,7 @@ def _sets(pool: Pool, ranked: np.ndarray) -> Iterator[np.ndarray]:
         if len(leading):
             # One row of high leverage can be in all the leading sets, and yet separate nothing.
             apart = leading[~np.isin(leading, leading[0]).any(axis=1)]
-            chosen = [*leading[:_SETS], worst[:size], *apart[:1]]
+            chosen = [*leading[: _SETS - 1], *np.r_[apart, leading[_SETS - 1 :]][:1], worst[:size]]
             yield from pool.rows[list(dict.fromkeys(tuple(sorted(one)) for one in chosen))]
 
 

@@ -17,7 +17,6 @@ from ...deletion.groups import Clusters, Groups
 from ...deletion.influence import Influence
 from ...deletion.prediction import Prediction
 from ...deletion.rows import unit_of
-from ...design.memory import MemorySource
 from ...estimators.least_squares import ResponseLaw, TwoValues
 from ...executor import Executor
 from ...model.solution import FRAGILE_IN_SEARCH
@@ -27,6 +26,7 @@ from .question import NONE, Question
 _FEWEST_DRAWS, _MOST_DRAWS = 39, 199
 _STREAM = 5381  # lest a user's own simulation, with a small seed, have the very same errors
 _CELLS = 2**17  # of all draws, unless those would be too few; and of one batch
+_SHARING_A_PASS = 10  # draws, so that the fewest make two batches for each of two threads
 _SAMPLE = 100  # rows, which mostly show that a response has over two values
 
 
@@ -193,10 +193,12 @@ def against_chance(question: Question, target: Target, budget: Budget) -> Chance
             e[:, effects.rows] = drawn
         e -= effects.project(e)
         e *= 1 / model.solution.root_rss if has_known_spread else own_size / size(e)
-        return rule.counts(e, own)
+        return np.concatenate(
+            [rule.counts(e[i : i + cached], own) for i in range(0, len(e), cached)]
+        )
 
-    is_slow = model.n > _CELLS and not isinstance(model.source, MemorySource)  # so passes are few
-    step, found = max(1, (HELD_CELLS // 4 if is_slow else _CELLS) // model.n), []
+    cached, found = max(1, _CELLS // model.n), []
+    step = max(cached, min(_SHARING_A_PASS, HELD_CELLS // 4 // model.n))
     for part in run.map(batch, range(0, draws, step)):
         found.append(part)
         if budget.is_late and step * len(found) < draws:

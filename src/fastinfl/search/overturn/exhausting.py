@@ -34,6 +34,7 @@ _LARGEST_SEARCH = 200  # rows in a subset; no walk among larger ones has been se
 _FIRST_CHUNK, _CHUNK = 64, 4096  # subsets: few while one may soon do, then many for NumPy's sake
 _CLOSE = 1e-5  # a margin, in standard errors, that rounding cannot explain
 _QUICKER = 3  # times than is reckoned, that a machine may be where the clock decides
+_PER_MEMBER = 1e-6  # seconds, to list a group of a subset and to gather its rows
 _PER_SOLVE = 2e6  # multiplications that take as long as the Python of one small refit
 
 
@@ -165,10 +166,12 @@ class Exhaustion:
         while len(members := np.array(list(itertools.islice(every, count if size > 1 else None)))):
             subsets = question.groups.unions(members)
             methods = self._deleter.methods(subsets, question.before.rank, budget)
-            if total > most / min(one.cost for one in methods if not one.is_rough):
+            cost = min(one.cost for one in methods if not one.is_rough)
+            if total > most / (cost + size * _PER_MEMBER):
                 raise OutOfBudget
             budget.check()
             budget.spend(pass_cost(question.model) + arithmetic_cost(10 * _PER_SOLVE))
+            budget.spend(members.size * _PER_MEMBER)
             self._try(members, subsets, budget)
             count = min(4 * count, _CHUNK, HELD_CELLS // len(subsets.rows) * len(subsets) // 32 + 1)
         if question.undecided > undecided:  # no time would settle those

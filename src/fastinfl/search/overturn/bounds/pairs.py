@@ -15,7 +15,7 @@ _KNOTS = 10
 _FIRST_BATCH = 3  # times the size
 _WORK_IN_A_CALL = 2**25  # multiplications, between two looks at the clock
 # What NumPy takes around one bound, in multiplications: in all, by item, and by item and column.
-_PER_BOUND, _PER_ITEM, _PER_COLUMN = 5e6, 2000, 100
+_PER_BOUND, _PER_ITEM, _PER_COLUMN = 1e7, 2000, 100
 _NONE = np.empty(0)
 
 
@@ -136,7 +136,7 @@ class _Partners:
         affordable = _WORK_IN_A_CALL // (self._columns.size + 8 * self._n)
         step = max(16, min(affordable, len(items) // 2 + 1))
 
-        resources.budget.spend(arithmetic_cost(len(items) * (self._columns.size + 8 * self._n)) / 4)
+        resources.budget.spend(arithmetic_cost(len(items) * (self._columns.size + 8 * self._n)) / 2)
 
         def work(start: int) -> np.ndarray:
             resources.budget.check()
