@@ -30,7 +30,7 @@ _STRONGEST = 20  # rows of a run, whose pairs and triples are all tried
 _MOST_COEFFICIENTS = 12  # that are scanned, each both ways, where effects are absorbed
 _REFITTED = 5  # rows that one step puts near the cut-off
 _NEAR = 0.1  # of the cut-off; one step can fall so far short
-_IDLE_SECONDS = 0.25  # for the refit of a set that only shows how far the worst falls short
+_IDLE_SECONDS = 0.1  # for the refit of a set that only shows how far the worst falls short
 _GAP, _MOST_SHARE = 1.5, 0.1  # a cluster ends at such a ratio; more rows would be a population
 
 
