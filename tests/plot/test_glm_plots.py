@@ -1,4 +1,4 @@
-"""The plots of GLMs, against statsmodels' residuals and SciPy's laws."""
+"""The plots of GLMs, against statsmodels' residuals and SciPy's distributions."""
 
 import numpy as np
 import pytest

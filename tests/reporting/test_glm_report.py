@@ -153,7 +153,7 @@ def test_a_gross_count_hides_no_lesser_one(family):
     report = fi.report(fi.fit(x, y, family=family))
     assert report.suspects.tolist() == [5, 9]
     assert report.outliers.tolist() == [5, 9]
-    assert ("Poisson law" if family == "poisson" else "own tail") in report.findings[0]
+    assert ("Poisson distribution" if family == "poisson" else "own tail") in report.findings[0]
     assert "Check the model" not in told(report)
 
 

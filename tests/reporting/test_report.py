@@ -239,7 +239,7 @@ def test_limits_are_stated(monkeypatch):
     assert not hurried.complete
     assert "time limit of 1e-06 s" in hurried.findings[-1]
     whole = fi.report(fit)
-    monkeypatch.setattr("fastinfl.search.subsets.proposing._MOST_CELLS", 1000)
+    monkeypatch.setattr("fastinfl.search.subsets.proposing._BOUNDED_CELLS", 1000)
     monkeypatch.setattr("fastinfl.search.subsets.proposing._EXTREMES", 60)
     confined = fi.report(fit)
     assert "most extreme rows" in confined.findings[-1]

@@ -144,7 +144,7 @@ class _Cells(NamedTuple):
         return cls(index, starts, units, w, u, sums, totals, staying, own, beyond)
 
 
-class _Downdated(NamedTuple):
+class _RemainingLinks(NamedTuple):
     """S without a set, among the levels that it touches."""
 
     levels: np.ndarray
@@ -156,7 +156,7 @@ class _Downdated(NamedTuple):
     others: np.ndarray
 
 
-class _Solved(NamedTuple):
+class _LinkSolution(NamedTuple):
     """What the other factors add to a deletion."""
 
     loss: np.ndarray  # B′S⁺B
@@ -193,7 +193,7 @@ def _factor(s: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return factor[:rank, :rank] * root[order, None], order
 
 
-def _solve(down: _Downdated, even: bool) -> _Solved | None:
+def _solve(down: _RemainingLinks, even: bool) -> _LinkSolution | None:
     """None if it is not plain which effects are lost."""
     from scipy.linalg import cho_solve
 
@@ -205,13 +205,15 @@ def _solve(down: _Downdated, even: bool) -> _Solved | None:
     solved = cho_solve((factor, True), b, check_finite=False) if len(b) else b
     moves[down.levels[order]] = solved
     log_det = float(np.log(pivots).sum()) - down.log_det
-    return _Solved(np.einsum("ij,ik->jk", b, solved), lost, log_det, moves)
+    return _LinkSolution(np.einsum("ij,ik->jk", b, solved), lost, log_det, moves)
 
 
-class _Downdate:
+class _LargeDeletion:
     """The cross products of [q, e] that go with one large set, once the effects are refitted."""
 
-    def __init__(self, cells: _Cells, down: _Downdated | None, solved: _Solved | None) -> None:
+    def __init__(
+        self, cells: _Cells, down: _RemainingLinks | None, solved: _LinkSolution | None
+    ) -> None:
         self.cells, self._down, self._solved = cells, down, solved
         shares, self.beyond = cells.staying / cells.totals, cells.beyond
         self.lost, self.log_det = int(np.isinf(shares).sum()), float(np.log(shares).sum())
@@ -278,7 +280,7 @@ class LargeSets:
             self._whole = self._whole or _among(links, links.kept)
         return links.kept, self._whole[0].copy(), self._whole[1]
 
-    def _off_links(self, links: LevelGraph, cells: _Cells) -> _Downdated | None:
+    def _off_links(self, links: LevelGraph, cells: _Cells) -> _RemainingLinks | None:
         effects = self._held.effects
         shares = links.shares[cells.units - effects.numbering.starts[effects.main]]
         if (touched := self._touched(links, shares)) is None:
@@ -293,16 +295,16 @@ class LargeSets:
                 cells.staying, shares.indptr.astype(np.int64), places.take(shares.indices),
                 shares.data, s.ravel(), b, np.zeros(WAITING, np.int64),
             )  # fmt: skip
-        return _Downdated(levels, s, b, diagonal, log_det, shares, others)
+        return _RemainingLinks(levels, s, b, diagonal, log_det, shares, others)
 
-    def downdate(self, index: np.ndarray) -> _Downdate | None:
+    def downdate(self, index: np.ndarray) -> _LargeDeletion | None:
         """None if it needs a refit."""
         links, cells = self._held.effects.links, _Cells.of(self._held, index)
         if (cells.staying < _DOUBTFUL * cells.totals).any():
             return None
         down = self._off_links(links, cells) if links else None
         solved = down and _solve(down, _has_even_weights(self._held))
-        return None if links and not solved else _Downdate(cells, down, solved)
+        return None if links and not solved else _LargeDeletion(cells, down, solved)
 
 
 def _log_det(solution: Solution) -> float:

@@ -14,7 +14,15 @@ from ..lazy import cached_property
 from .columns import Categories, Column, Numbers, any_missing
 from .levels import level_names
 from .reading import Event
-from .source import MAX_COLUMNS, NO_WEIGHTS, Block, Coded, Layout, check_width, coded_block_rows
+from .source import (
+    MAX_COLUMNS,
+    NO_WEIGHTS,
+    Block,
+    Coded,
+    CodedLayout,
+    check_width,
+    coded_block_rows,
+)
 from .tables import distinct_names
 
 # Keys of the columns that have no name. No user's name can be one of them.
@@ -263,7 +271,7 @@ class Builder:
         return x
 
     @cached_property
-    def _coding(self) -> "tuple[Layout, Builder] | None":
+    def _coding(self) -> "tuple[CodedLayout, Builder] | None":
         """Where dummies are kept as codes, and the builder of the other columns."""
         factors = [term for term in self.terms if term.is_factor]
         if sum(term.width for term in factors) < _FEWEST_CODED + 2 * len(factors):
@@ -274,7 +282,7 @@ class Builder:
         numeric = np.setdiff1d(np.arange(len(self.names)), columns)
         terms, names = [t for t in self.terms if not t.is_factor], [self.names[j] for j in numeric]
         others = replace(self, terms=terms, names=tuple(names), origin=self.origin[[*numeric, -1]])
-        return Layout(len(self.names), numeric, columns), others
+        return CodedLayout(len(self.names), numeric, columns), others
 
     @property
     def coded_rows(self) -> int | None:

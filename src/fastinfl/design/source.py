@@ -28,7 +28,7 @@ _ABSORBED = "absorb"
 
 
 @dataclass(frozen=True)
-class Layout:
+class CodedLayout:
     """Where the columns of a model are kept. Levels are numbered through all factors."""
 
     width: int  # of the model
@@ -49,7 +49,7 @@ class Layout:
 class Coded:
     """A design matrix whose dummies are stored as the codes of their levels."""
 
-    layout: Layout
+    layout: CodedLayout
     numbers: np.ndarray
     codes: np.ndarray  # a line for each factor
 

@@ -20,7 +20,7 @@ from ..model.solution import FRAGILE_IN_SEARCH
 from ..variance.covariance import Classical
 from .least_squares import LeastSquares
 
-MOST_LEVELS, _MOST_CELLS = 300, 2 * 10**7  # for dummies to be formed
+MOST_LEVELS, _DUMMY_CELLS = 300, 2 * 10**7  # for dummies to be formed
 _NO_SHARE = 1e-12  # an eigenvalue of H⁰ that is only rounding
 
 
@@ -48,7 +48,7 @@ def plain_model(model: Model, run: Executor) -> Model | None:
     levels = sum(model.effects.levels.values())
     if not model.effects.are_fixed:
         return None
-    if levels > MOST_LEVELS or model.n_rows * (levels + len(model.names)) > _MOST_CELLS:
+    if levels > MOST_LEVELS or model.n_rows * (levels + len(model.names)) > _DUMMY_CELLS:
         return None
     rows, recast = without_offset(model.linear_spec.source), partial(_with_dummies, model)
     if rows.remote:

@@ -14,7 +14,7 @@ from ..model.reduction import reduce_source, rough_centre, without_offset
 from ..model.solution import settle
 
 
-class ResponseLaw:
+class ResponseDistribution:
     """Normal errors of equal variance. Other distributions override all of it."""
 
     name = "normal errors"
@@ -43,7 +43,7 @@ class ResponseLaw:
         return rng.normal(0, fit.sigma, (runs, len(rows.rows)))
 
 
-class TwoValues(ResponseLaw):
+class TwoValues(ResponseDistribution):
     """A linear probability model. It serves to draw clean data, and tests no row."""
 
     def draw(self, fit: Model, rows: Predicted, runs: int, rng: np.random.Generator) -> np.ndarray:
@@ -70,8 +70,8 @@ class LeastSquares(Estimator):
         )
         return Model(spec, source, reduction, design)
 
-    def law(self, model: Model, run: Executor) -> ResponseLaw:
-        return ResponseLaw()
+    def distribution(self, model: Model, run: Executor) -> ResponseDistribution:
+        return ResponseDistribution()
 
 
 def linearization(model: Model) -> Model:

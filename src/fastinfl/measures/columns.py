@@ -11,7 +11,7 @@ from ..executor import Executor
 from ..model.model import Model
 from ..model.selection import Status, status_names
 
-_CHUNK = 2048
+_CHUNK = 2048  # subsets in one task: milliseconds of series
 _MANY = 10_000  # subsets, beyond which long series give way to the contour
 _P_PARTS = ("", "_error", "_terms", "_lower", "_mean", "_upper")
 MATRICES = ("dfbeta", "dfbetas", "one_step_dfbeta", "partial_leverage")

@@ -11,7 +11,7 @@ import numpy as np
 from ..design.source import Block, Source
 from ..executor import Executor
 from ..kernels.levels import add_level_sums, in_registers, stays_within
-from .effects import Census, Demeaning, Effects, Numbering
+from .effects import Demeaning, Effects, LevelCounts, Numbering
 from .fixed_effects import FixedEffects
 from .model import Model, Specification, no_usable_row
 from .reduction import Reduction, explain_cell, reduce_source, rough_centre, without_offset
@@ -27,7 +27,7 @@ DEMEANING_NOISE = 256 * EPS  # of a column's norm: the rounding of its sums and 
 class LevelTotals(NamedTuple):
     """The columns of x and y, less their centre."""
 
-    census: Census
+    census: LevelCounts
     sums: np.ndarray  # weighted, over each level; padded for the kernels
     squares: np.ndarray  # weighted, over all rows
 
@@ -61,7 +61,7 @@ def total(source: Source, selection: Selection, centre: np.ndarray, run: Executo
             held_weights.append(block.w)
     counts, codes = sums[:, -1].astype(np.int64), np.hstack(held_codes)
     w = np.concatenate([np.empty(0), *held_weights])
-    census = Census(numbering, sums[:, m].copy(), counts, nested, codes, w)
+    census = LevelCounts(numbering, sums[:, m].copy(), counts, nested, codes, w)
     return LevelTotals(census, in_registers(sums[:, :m]), squares[:m])
 
 

@@ -76,7 +76,7 @@ class Demeaning:
 
 
 @dataclass(frozen=True)
-class Census:
+class LevelCounts:
     """The weights and counts of the levels, among the rows in use."""
 
     numbering: Numbering
@@ -139,7 +139,7 @@ class Effects(ABC):
     linked: int
     absorb: Callable[..., Any] | None = None  # takes the place of `absorbing.absorb`
 
-    def __init__(self, census: Census) -> None:
+    def __init__(self, census: LevelCounts) -> None:
         self.census, self.numbering = census, census.numbering
         names = enumerate(self.numbering.names)
         self.levels: Mapping[str, int] = {name: census.levels_in_use(k) for k, name in names}

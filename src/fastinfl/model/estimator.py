@@ -85,7 +85,7 @@ class LevelTests(NamedTuple):
     df: float  # of the variances
 
     def p_value(self, level: int) -> float:
-        """By Hotelling's law, for a level that the variances were estimated without."""
+        """By Hotelling's T², for a level that the variances were estimated without."""
         df = max(self.df - self.effects + 1, 0.5)
         ratio = self.chi_squares[level] / self.effects * df / (df + self.effects - 1)
         return float(special.fdtrc(self.effects, df, ratio))
@@ -108,7 +108,9 @@ class Estimator(ABC):
     precision = 0.0  # of an estimate that is iterated to, in standard errors
     has_working_rows = False  # with the four roles above
     can_separate = False  # whether a deletion can leave it without a finite estimate
-    hides_gross_rows = False  # whether a high response widens the law enough to pass for usual
+    hides_gross_rows = (
+        False  # whether a high response inflates the dispersion enough to pass for usual
+    )
     link_falls = False  # whether a larger predictor gives a smaller mean
 
     @property
@@ -166,8 +168,8 @@ class Estimator(ABC):
         """Least-squares coefficients of which one must change its sign if this one does."""
         return []
 
-    def law(self, model: "Model", run: Executor) -> Any:
-        """A `ResponseLaw`; or None, and rows are then judged by the data's own tail alone."""
+    def distribution(self, model: "Model", run: Executor) -> Any:
+        """A `ResponseDistribution`; with None, rows are judged by the data's own tail."""
         return None
 
     def responses(self, model: "Model", run: Executor) -> Any:

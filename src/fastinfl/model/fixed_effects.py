@@ -8,7 +8,7 @@ import numpy as np
 from ..design.source import Block
 from ..executor import Executor, Lock
 from ..lazy import cached_property
-from .effects import POSITION, Census, Effects
+from .effects import POSITION, Effects, LevelCounts
 
 
 class FixedEffects(Effects):
@@ -22,7 +22,7 @@ class FixedEffects(Effects):
 
     are_fixed = True
 
-    def __init__(self, census: Census, run: Executor) -> None:
+    def __init__(self, census: LevelCounts, run: Executor) -> None:
         super().__init__(census)
         factors = range(len(self.numbering.roles))
         self.main, self.links = census.largest(factors), census.link(factors, run)

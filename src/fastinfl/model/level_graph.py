@@ -26,7 +26,7 @@ _PAIRS = 2**24  # of links in one call of the kernel, which Ctrl-C cannot interr
 _MOST_COPIED = 2**22  # entries of S: 32 MB for a second thread's copy
 
 
-class Blocks:
+class BlockDiagonal:
     """A block-diagonal S over the ``kept`` levels. Its factor, then its inverse, replace it."""
 
     def __init__(self, sets: np.ndarray, kept: np.ndarray, run: Executor) -> None:
@@ -180,7 +180,7 @@ class LevelGraph:
         kernels.connect_levels(self.units.link_starts, self._varying, factors, within, self._sets)
         # The dummies of a factor's connected set add up to some units', so its first level goes.
         self._kept = within != np.arange(len(factors))
-        self._blocks = Blocks(self._sets, self._kept, self._run)
+        self._blocks = BlockDiagonal(self._sets, self._kept, self._run)
         if factored or len(others) > 1:
             self._blocks = self._factored(several=len(others) > 1)
         self.rank = len(self._blocks.levels)
@@ -199,12 +199,12 @@ class LevelGraph:
         units = kernels.Units(self._row_starts, starts, links, w, totals, shares)
         return units, levels[: starts[-1]]
 
-    def _cross_products(self, units: kernels.Units) -> Blocks:
-        blocks = Blocks(self._sets, self._kept, self._run)
+    def _cross_products(self, units: kernels.Units) -> BlockDiagonal:
+        blocks = BlockDiagonal(self._sets, self._kept, self._run)
         self._fill(blocks, units, blocks.places[self._varying])
         return blocks
 
-    def _fill(self, blocks: Blocks, units: kernels.Units, places: np.ndarray) -> None:
+    def _fill(self, blocks: BlockDiagonal, units: kernels.Units, places: np.ndarray) -> None:
         """Two threads share many links, if a second S is small. Ctrl-C lands between the parts."""
         count, pairs = len(units.totals), int(np.square(np.diff(units.link_starts)).sum())
         is_shared = blocks.values.size <= min(pairs // 4, _MOST_COPIED) and pairs > _PAIRS // 8
@@ -220,7 +220,7 @@ class LevelGraph:
         if is_shared:
             blocks.values += sums[1]
 
-    def _factored(self, several: bool) -> Blocks:
+    def _factored(self, several: bool) -> BlockDiagonal:
         blocks = self._cross_products(self.units)
         pivot = blocks.factor()
         if several and pivot < _DOUBTFUL_PIVOT:
@@ -305,7 +305,9 @@ class LevelGraph:
             hats.reshape(units.size, -1),
         )  # fmt: skip
 
-    def _sorted_leverages(self, units: kernels.Units, blocks: Blocks, run: Executor) -> np.ndarray:
+    def _sorted_leverages(
+        self, units: kernels.Units, blocks: BlockDiagonal, run: Executor
+    ) -> np.ndarray:
         blocks.invert()
         out, places = np.empty(len(self.order)), blocks.places[self._varying]
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..design.source import Block, Source
 from ..executor import Executor
 from .effects import Numbering
-from .remote_effects import Tally, cell_codes, cell_keys
+from .remote_effects import KeyedSums, cell_codes, cell_keys
 from .selection import Selection
 
 Score = Callable[[np.ndarray], np.ndarray]  # of responses: −1, 0 or 1
@@ -23,9 +23,11 @@ def _read(
     return block.positions()[used], codes, score(block.y[used]).astype(np.int8)
 
 
-def _tally(selection: Selection, numbering: Numbering, score: Score, block: Block) -> Tally:
+def _tally(selection: Selection, numbering: Numbering, score: Score, block: Block) -> KeyedSums:
     _, codes, scores = _read(selection, numbering, score, block)
-    return Tally.of(cell_keys(numbering, codes), np.column_stack([np.ones(len(scores)), scores]))
+    return KeyedSums.of(
+        cell_keys(numbering, codes), np.column_stack([np.ones(len(scores)), scores])
+    )
 
 
 def _rows_in(
@@ -64,7 +66,7 @@ def pruned_rows(
         rows, codes, scores = map(np.hstack, parts)
         dropped = _levels_to_drop(n_levels, codes, None, scores, rule)
         return rows[dropped[codes].any(axis=0) if dropped.any() else slice(0)], len(rows)
-    cells = source.reduce(partial(_tally, *given), Tally.merge, run, "Checking")
+    cells = source.reduce(partial(_tally, *given), KeyedSums.merge, run, "Checking")
     counts, scores = cells.sums.T
     dropped = _levels_to_drop(n_levels, cell_codes(numbering, cells.keys), counts, scores, rule)
     find = partial(_rows_in, selection, numbering, dropped)

@@ -14,7 +14,7 @@ import numpy as np
 from ..design.source import Block, Source
 from ..executor import Executor
 from ..kernels.levels import add_level_sums, in_registers
-from .effects import Census, Numbering
+from .effects import LevelCounts, Numbering
 from .fixed_effects import FixedEffects
 from .level_graph import LevelGraph
 from .selection import Selection
@@ -22,7 +22,7 @@ from .selection import Selection
 _LEVEL = np.dtype(">u4")
 
 
-class Tally(NamedTuple):
+class KeyedSums(NamedTuple):
     """For each of some ascending keys, a line of sums and a line of maxima."""
 
     keys: np.ndarray
@@ -30,7 +30,9 @@ class Tally(NamedTuple):
     maxima: np.ndarray
 
     @classmethod
-    def of(cls, keys: np.ndarray, values: np.ndarray, peaks: np.ndarray | None = None) -> "Tally":
+    def of(
+        cls, keys: np.ndarray, values: np.ndarray, peaks: np.ndarray | None = None
+    ) -> "KeyedSums":
         """Sum the lines of ``values`` that share a key, and take the largest of their ``peaks``."""
         peaks = np.empty((len(keys), 0)) if peaks is None else peaks
         if not len(keys):
@@ -41,8 +43,8 @@ class Tally(NamedTuple):
         sums = np.add.reduceat(values.take(order, axis=0), firsts)
         return cls(keys[firsts], sums, np.maximum.reduceat(peaks.take(order, axis=0), firsts))
 
-    def merge(self, other: "Tally") -> "Tally":
-        return Tally.of(*map(np.concatenate, zip(self, other, strict=True)))
+    def merge(self, other: "KeyedSums") -> "KeyedSums":
+        return KeyedSums.of(*map(np.concatenate, zip(self, other, strict=True)))
 
 
 def cell_keys(numbering: Numbering, codes: np.ndarray) -> np.ndarray:
@@ -64,7 +66,7 @@ def cell_codes(numbering: Numbering, keys: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class CellCensus(Census):
+class CellCensus(LevelCounts):
     """Its ``codes`` and ``w`` are those of the cells in use, and not of rows."""
 
     keys: np.ndarray
@@ -73,7 +75,7 @@ class CellCensus(Census):
 
     def link(self, factors: Sequence[int], run: Executor | None = None) -> LevelGraph | None:
         cells_by_level = np.bincount(self.codes.ravel(), minlength=len(self.counts))
-        return Census.link(replace(self, counts=cells_by_level), factors, run)
+        return LevelCounts.link(replace(self, counts=cells_by_level), factors, run)
 
     def weight_range(self) -> tuple[float, float]:
         return self.extreme_weights
@@ -110,8 +112,8 @@ class _PartialTotals(NamedTuple):
     """The totals of some rows in use."""
 
     # Sums of the columns, the weight and the count; maxima of the clusters and of their negatives.
-    levels: Tally
-    cells: Tally  # the weight and the count; empty with one factor
+    levels: KeyedSums
+    cells: KeyedSums  # the weight and the count; empty with one factor
     squares: np.ndarray
     extremes: np.ndarray  # minus the least weight, and the largest
 
@@ -138,11 +140,13 @@ def _block_totals(
     for line, values in zip(maxima, clusters, strict=True):
         np.maximum.at(line, places[:, used].ravel(), np.tile(values, len(codes)))
     met = sums[:, -1] > 0
-    by_level = Tally(levels[met], sums[met][:, [*range(m + 1), -1]], maxima.T[met])
+    by_level = KeyedSums(levels[met], sums[met][:, [*range(m + 1), -1]], maxima.T[met])
 
     used = used if len(codes) > 1 else slice(0)
     w = (w if w.size else np.ones(len(block)))[used]
-    by_cell = Tally.of(cell_keys(numbering, codes[:, used]), np.column_stack([w, np.ones(len(w))]))
+    by_cell = KeyedSums.of(
+        cell_keys(numbering, codes[:, used]), np.column_stack([w, np.ones(len(w))])
+    )
     extremes = np.array([-w.min(initial=np.inf), w.max(initial=0.0)])
     return _PartialTotals(by_level, by_cell, squares[:m], extremes)
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from ..design.source import Block
-from ..estimators.least_squares import ResponseLaw
+from ..estimators.least_squares import ResponseDistribution
 from ..model.absorbing import explained_by_effects
 from ..model.model import Model, Need
 from ..model.solution import FRAGILE
@@ -145,7 +145,7 @@ def _plausible(z: np.ndarray, n: int) -> np.ndarray:
     return kept
 
 
-def check_model(fits: Fits, bulk: Bulk, distribution: ResponseLaw | None) -> list[Check]:
+def check_model(fits: Fits, bulk: Bulk, distribution: ResponseDistribution | None) -> list[Check]:
     """All checks that the model and the number of rows allow, the gravest first."""
     fit = bulk.fit
     sample = bulk.sample.pick(np.flatnonzero(~bulk.sample.outside))

@@ -22,7 +22,7 @@ from ..kernels.levels import subtract_medians
 from ..measures.screen import screen_many
 from ..model.effects import Numbering
 from ..model.model import Model
-from ..model.remote_effects import Tally
+from ..model.remote_effects import KeyedSums
 from .distances import Scatter, panel_sample, robust_scatter
 from .mean_shift import ForwardPath, Proposal, Round, log_far_penalty
 from .trimming import TrimmedFit
@@ -39,7 +39,7 @@ class _FarOff(NamedTuple):
     rows: np.ndarray
     codes: np.ndarray
     sizes: np.ndarray
-    counts: Tally  # of all rows in use, by level
+    counts: KeyedSums  # of all rows in use, by level
 
     def furthest(self) -> "_FarOff":
         at = np.sort(np.argsort(-self.sizes, kind="stable")[:MOST_HELD])
@@ -54,7 +54,10 @@ def _beyond(
     errors_in: Callable[[Block], tuple[np.ndarray, ...]], least: float, block: Block
 ) -> _FarOff:
     rows, codes, errors, w = errors_in(block)
-    sizes, counts = np.abs(errors) * np.sqrt(w), Tally.of(codes.ravel(), np.ones((codes.size, 1)))
+    sizes, counts = (
+        np.abs(errors) * np.sqrt(w),
+        KeyedSums.of(codes.ravel(), np.ones((codes.size, 1))),
+    )
     far = sizes > least
     return _FarOff(rows[far], codes[:, far], sizes[far], counts).furthest()
 

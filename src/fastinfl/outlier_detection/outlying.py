@@ -7,7 +7,7 @@ import numpy as np
 from ..deletion.prediction import Predicted, predict_at
 from ..deletion.rows import Rows
 from ..deletion.single.extremes import lone_rows, pinned_rows
-from ..estimators.least_squares import ResponseLaw
+from ..estimators.least_squares import ResponseDistribution
 from ..model.model import Model
 from ..model.selection import NO_ROWS, united
 from .bulk import MOST_SHARE, Bulk, fit_bulk, view, without_highest, worst_first
@@ -32,7 +32,9 @@ class OutlierVerdict:
     """The verdict on the responses. Sets of rows are worst first."""
 
     bulk: Bulk
-    distribution: ResponseLaw | None  # that the verdict rests on; None for the data's own tail
+    distribution: (
+        ResponseDistribution | None
+    )  # that the verdict rests on; None for the data's own tail
     refuted: bool  # whether the data contradict the distribution, and do not just leave it in doubt
     faults: list[Check]
     untried: int  # columns that the checks of the model left out
@@ -59,7 +61,9 @@ class OutlierVerdict:
         return seen, self.bulk.scale.scores(seen), p
 
 
-def _tested(fits: Fits, bulk: Bulk, distribution: ResponseLaw) -> tuple[np.ndarray, np.ndarray]:
+def _tested(
+    fits: Fits, bulk: Bulk, distribution: ResponseDistribution
+) -> tuple[np.ndarray, np.ndarray]:
     """The scores of the tail under a distribution, and their p-values by Bonferroni's rule."""
     tail = bulk.tail
     largest = np.argsort(np.where(tail.outside, -np.inf, -np.abs(tail.residual)), kind="stable")
@@ -69,7 +73,9 @@ def _tested(fits: Fits, bulk: Bulk, distribution: ResponseLaw) -> tuple[np.ndarr
     return scores, p * fits.model.n
 
 
-def _without_improbable(fits: Fits, bulk: Bulk, distribution: ResponseLaw, alpha: float) -> Bulk:
+def _without_improbable(
+    fits: Fits, bulk: Bulk, distribution: ResponseDistribution, alpha: float
+) -> Bulk:
     """Set rows aside on trial, and put back those that the fit without them explains."""
     tried = bulk.aside
     for _ in range(_ROUNDS):
@@ -157,7 +163,7 @@ def judge_responses(
     The search starts without its suspects, or else without the rows ``far`` out in a predictor.
     """
     model, start = fits.model, far
-    distribution: ResponseLaw | None = model.estimator.law(model, fits.run)
+    distribution: ResponseDistribution | None = model.estimator.distribution(model, fits.run)
     if detection:
         fits.remember(detection.suspects, detection.clean)
         are_few = len(detection.suspects) <= MOST_SHARE * model.n

@@ -44,14 +44,14 @@ def _off_the_fit(fit: Prediction, least_gain: float, block: Block, w: np.ndarray
     return fit.gains(block, w) > least_gain
 
 
-class _Factor(NamedTuple):
+class _Triangle(NamedTuple):
     """R of some rows, and their number."""
 
     r: np.ndarray
     n: int
 
     @classmethod
-    def of(cls, shift: np.ndarray, mask: np.ndarray, block: Block, w: np.ndarray) -> "_Factor":
+    def of(cls, shift: np.ndarray, mask: np.ndarray, block: Block, w: np.ndarray) -> "_Triangle":
         used = mask & (w > 0) if w.size else mask
         count = int(np.count_nonzero(used))
         if 4 * count < len(used):
@@ -61,25 +61,25 @@ class _Factor(NamedTuple):
             w = w * used if w.size else used.astype(float)
         return cls(factor_of(block, w, shift)[0], count)
 
-    def merge(self, other: "_Factor") -> "_Factor":
-        return _Factor(with_rows(self.r, other.r), self.n + other.n) if other.n else self
+    def merge(self, other: "_Triangle") -> "_Triangle":
+        return _Triangle(with_rows(self.r, other.r), self.n + other.n) if other.n else self
 
 
-def _merged(a: list[_Factor], b: list[_Factor]) -> list[_Factor]:
-    return list(map(_Factor.merge, a, b))
+def _merged(a: list[_Triangle], b: list[_Triangle]) -> list[_Triangle]:
+    return list(map(_Triangle.merge, a, b))
 
 
-def _split(shift: np.ndarray, choose: _Chooser, block: Block, w: np.ndarray) -> list[_Factor]:
+def _split(shift: np.ndarray, choose: _Chooser, block: Block, w: np.ndarray) -> list[_Triangle]:
     """The rows outside a set, and those in it."""
     chosen = choose(block, w)
-    return [_Factor.of(shift, mask, block, w) for mask in (~chosen, chosen)]
+    return [_Triangle.of(shift, mask, block, w) for mask in (~chosen, chosen)]
 
 
 class _Overview(NamedTuple):
     """The row whose deletion removes most RSS, and the rows in shells of robust distance."""
 
     worst: tuple[float, int, float]  # what it removes, minus its position, and its 1 − h
-    shells: list[_Factor]
+    shells: list[_Triangle]
 
     @classmethod
     def of(cls, fit: Prediction, scatter: Scatter, block: Block, w: np.ndarray) -> "_Overview":
@@ -90,11 +90,11 @@ class _Overview(NamedTuple):
         worst = int(removed.argmax())
         squares = scatter.squared_distances(block)
         far = squares > scatter.cuts[0]
-        shells, rows = [_Factor.of(fit.shift, ~far, block, w)], np.flatnonzero(far)
+        shells, rows = [_Triangle.of(fit.shift, ~far, block, w)], np.flatnonzero(far)
         few, own = block.pick(rows), w[rows] if w.size else w
         shell = np.searchsorted(scatter.cuts, squares[rows])
         shells += [
-            _Factor.of(fit.shift, shell == k + 1, few, own) for k in range(len(scatter.cuts))
+            _Triangle.of(fit.shift, shell == k + 1, few, own) for k in range(len(scatter.cuts))
         ]
         return cls((float(removed[worst]), -block.start - worst, float(gaps[worst])), shells)
 
@@ -136,7 +136,7 @@ class FactorSearch:
             least = max(least_variance, model.solution.root_noise**2 / model.n)
             self._streamed = self._streamed_path(model, least)
 
-    def _split(self, model: Model, choose: _Chooser) -> list[_Factor]:
+    def _split(self, model: Model, choose: _Chooser) -> list[_Triangle]:
         task = with_weights(model, _split, model.solution.shift, choose)
         return model.source.reduce(task, _merged, self._run, _TITLE)
 
@@ -168,7 +168,12 @@ class FactorSearch:
         return ForwardPath(self._positions[rows], gains, rest)
 
     def _test(
-        self, tests: Round, choose: _Chooser, outside: _Factor, inside: _Factor, log_penalty: float
+        self,
+        tests: Round,
+        choose: _Chooser,
+        outside: _Triangle,
+        inside: _Triangle,
+        log_penalty: float,
     ) -> Proposal:
         """Test for a shift of each row, and for one shift of all, which a cluster fails sooner."""
         model = tests.model
@@ -200,7 +205,7 @@ class FactorSearch:
         # No less is left than rounding leaves.
         yield tests.test_row(-row, max(rss - removed, rss * 1e-14 / min(gap, 1.0)))
         for k, cut in enumerate(scatter.cuts, 1):
-            near, far = reduce(_Factor.merge, shells[:k]), reduce(_Factor.merge, shells[k:])
+            near, far = reduce(_Triangle.merge, shells[:k]), reduce(_Triangle.merge, shells[k:])
             if shells[k].n and far.n <= most:
                 penalty = log_far_penalty(len(scatter.cuts))
                 yield self._test(tests, partial(_beyond, scatter, cut), near, far, penalty)

@@ -18,7 +18,7 @@ from ..table import Table
 from .canvas import BLUE, GREY, GUIDE, PLAIN, RED, Axes, dots, key, prepare, subtitle
 
 _MOST_LINES = 70  # that a new figure makes room for
-_SMALLEST_FONT = 6
+_SMALLEST_FONT = 6  # points, that can still be read in print
 _NAMED = 3  # at each end of a band
 _MOST_MARKED = 2000  # intervals that are drawn over a band
 

@@ -14,7 +14,7 @@ from ..search.overturn import account
 from ..search.overturn.finding import Finding
 from ..search.overturn.traits import shared_trait
 from .appraisal import Appraisal
-from .carriers import tell_carrier
+from .carriers import tell_level
 from .conclusions import noun_of, tell_concentration, tell_decisive, tell_influential
 from .naming import Namer
 from .page import Picture
@@ -108,7 +108,7 @@ def findings(appraisal: Appraisal, name: Namer) -> list[str]:
         (concerns if few.are_too_few else facts).append(tell_concentration(survey.model, few))
     weak, strong = tell_strengths(survey.strengths)
     concerns += weak + [said for one in found for said in explanations(one)]
-    facts += [*strong, *map(tell_carrier, survey.carriers)]
+    facts += [*strong, *map(tell_level, survey.influential_levels)]
     concerns += map(tell_decisive, filter(None, map(DecisiveUnits.of, found)))
     outliers, changes = _outliers(appraisal, name)
     (concerns if changes else facts).append(outliers)

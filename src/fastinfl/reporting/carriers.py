@@ -42,7 +42,7 @@ def _judge(fits: Fits, place: int, level: int, rows: np.ndarray) -> InfluentialL
     return InfluentialLevel(label, before, after, int(np.nanargmin(left)), float(p_value))
 
 
-def find_carriers(fits: Fits, alpha: float) -> list[InfluentialLevel]:
+def find_influential_levels(fits: Fits, alpha: float) -> list[InfluentialLevel]:
     """For each random factor, the furthest level if it is both an outlier and a large share."""
     model, found = fits.model, []
     tests = model.estimator.level_tests(model, model)
@@ -56,12 +56,14 @@ def find_carriers(fits: Fits, alpha: float) -> list[InfluentialLevel]:
         codes = cluster_codes(model, [term.role], fits.run)
         rows = rows_in_use(model, fits.run)
         judged = (_judge(fits, place, at, rows[codes[rows] == at]) for at in leading)
-        carriers = [one for one in judged if one and one.p_value < alpha and one.left < _LEFT]
-        found += sorted(carriers, key=lambda one: one.left)[:1]
+        influential_levels = [
+            one for one in judged if one and one.p_value < alpha and one.left < _LEFT
+        ]
+        found += sorted(influential_levels, key=lambda one: one.left)[:1]
     return found
 
 
-def tell_carrier(one: InfluentialLevel) -> str:
+def tell_level(one: InfluentialLevel) -> str:
     factor, name = (
         text.printable(s, 30) for s in (one.before.factor, one.before.names[one.effect])
     )

@@ -13,7 +13,7 @@ from ..outlier_detection.fits import Fits
 from .pool import Pool
 
 _MOST_DUMMIES = 2  # of a factor whose levels are taken to be of interest
-MOST_MOVERS = 5
+MOST_NAMED = 5  # rows, in one sentence
 INTERCEPTS = ("Intercept", "Intercept_", "const")
 
 
@@ -66,7 +66,7 @@ class Comparison(NamedTuple):
         )
 
 
-class Mover(NamedTuple):
+class LargeDfbetas(NamedTuple):
     """A row whose deletion alone moves a coefficient by over a standard error."""
 
     row: int
@@ -80,17 +80,17 @@ def moves_far(fit: Model, rows: np.ndarray, fits: Fits) -> np.ndarray:
     return ~(np.fmax.reduce(np.abs(moves), axis=1) <= 1)  # an undefined value clears no row
 
 
-def find_movers(fits: Fits, pool: Pool, errors: np.ndarray) -> list[Mover]:
+def find_large_dfbetas(fits: Fits, pool: Pool, errors: np.ndarray) -> list[LargeDfbetas]:
     """In the fit of all rows, worst first. Refits confirm what one step suggests."""
-    model, movers = fits.model, []
+    model, large_dfbetas = fits.model, []
     moves = -measure_some(model, ["dfbeta"], pool.rows, fits.run)[0]["dfbeta"] / errors
     moves = np.nan_to_num(moves) * of_interest(model)
     sizes = np.abs(moves).max(axis=1, initial=0.0)
-    order = np.argsort(-sizes, kind="stable")[:MOST_MOVERS]
+    order = np.argsort(-sizes, kind="stable")[:MOST_NAMED]
     for i in order[sizes[order] > 0.5]:
         if model.estimator.by_one_step:
             after = fits.refit(pool.rows[i, None]).only_estimable("coef")
             moves[i] = np.nan_to_num((after - model.coef) / errors) * of_interest(model)
         if abs(moves[i, j := int(np.abs(moves[i]).argmax())]) > 1:
-            movers.append(Mover(int(pool.rows[i]), j, float(moves[i, j])))
-    return sorted(movers, key=lambda mover: -abs(mover.move))
+            large_dfbetas.append(LargeDfbetas(int(pool.rows[i]), j, float(moves[i, j])))
+    return sorted(large_dfbetas, key=lambda one: -abs(one.move))

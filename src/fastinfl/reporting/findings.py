@@ -13,7 +13,7 @@ from ..outlier_detection.outlying import OutlierVerdict
 from ..table import Table
 from ..text import listed
 from . import influential as noise
-from .carriers import tell_carrier
+from .carriers import tell_level
 from .caveats import caveats, describe_faults, skipped_checks
 from .coefficients import INTERCEPTS, Comparison, of_interest
 from .conclusions import tell_stability
@@ -229,12 +229,12 @@ class _Findings:
             f"{'it is no suspect' if one else 'they are no suspects'}."
         ]
 
-    def movers(self) -> list[str]:
-        if not (movers := self.survey.movers):
+    def large_dfbetas(self) -> list[str]:
+        if not (large_dfbetas := self.survey.large_dfbetas):
             return []
         moves = [
             f"{self.name.phrase(np.array([row]))} ({self._coefficient(j)}, {move:+.1f})"
-            for row, j, move in movers
+            for row, j, move in large_dfbetas
         ]
         which = _any_one(listed(moves), len(moves))
         said = f"Deleting {which} moves a coefficient by over a standard error."
@@ -301,9 +301,9 @@ def findings(survey: Survey, table: Table, name: Namer) -> list[str]:
     gross = tell.outliers() + tell.far_out() + tell.separation()
     resting, marginal = tell_stability(survey.model, survey.stability)
     weak, strong = tell_strengths(survey.strengths)
-    weak += map(tell_carrier, survey.carriers)
+    weak += map(tell_level, survey.influential_levels)
     suspect, leaning = weak + tell.doubtful() + tell.influence(), resting + tell.leaning()
-    is_calm = not (gross or suspect or leaning or marginal or fault or survey.movers)
+    is_calm = not (gross or suspect or leaning or marginal or fault or survey.large_dfbetas)
     is_calm &= not len(survey.lone)
     is_calm &= bool(found.distribution) or not found.bulk.sizes.max(initial=0.0) > CUT
     clear = (
@@ -318,5 +318,5 @@ def findings(survey: Survey, table: Table, name: Namer) -> list[str]:
     else:
         remark, rest = [f"On the model: {fault}"] if fault else [], suspect + leaning + clear
         said = gross + (remark + rest if is_grave else rest + remark)
-    said += strong + marginal + tell.large_distances() + tell.movers() + tell.conclusions()
+    said += strong + marginal + tell.large_distances() + tell.large_dfbetas() + tell.conclusions()
     return said + caveats(survey, name)

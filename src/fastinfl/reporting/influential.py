@@ -13,7 +13,7 @@ from ..deletion.downdate import largest_moves, residuals_among
 from ..deletion.groups import Groups
 from ..deletion.prediction import Prediction
 from ..deletion.single.extremes import lone_rows
-from ..estimators.least_squares import ResponseLaw, linearization
+from ..estimators.least_squares import ResponseDistribution, linearization
 from ..model.model import Need
 from ..model.selection import Status, united
 from ..model.solution import NO_GAP
@@ -105,9 +105,18 @@ class InfluenceSearch:
     """Judges the sets of one fit. ``distribution`` is None if the data bear none out."""
 
     def __init__(
-        self, fits: Fits, pool: Pool, distribution: ResponseLaw | None, excluded: np.ndarray
+        self,
+        fits: Fits,
+        pool: Pool,
+        distribution: ResponseDistribution | None,
+        excluded: np.ndarray,
     ) -> None:
-        self._fits, self._pool, self._law, self._excluded = fits, pool, distribution, excluded
+        self._fits, self._pool, self._distribution, self._excluded = (
+            fits,
+            pool,
+            distribution,
+            excluded,
+        )
         fit = self._fit = pool.fit
         # Too small a dispersion would make every row look influential.
         self._spread = fit.root_dispersion if distribution else fit.sigma
@@ -178,15 +187,15 @@ class InfluenceSearch:
     def _noise_limits(self) -> dict[int, float]:
         """Draw errors from the distribution, or else from the fit's own residuals."""
         fits, fit, pool, rng = self._fits, self._fit, self._pool, np.random.default_rng(0)
-        if self._law:
+        if self._distribution:
             rows = Prediction.of(fit, fit)(pool.block, pool.rows)
-            errors = self._law.draw(fit, rows, RUNS, rng)
+            errors = self._distribution.draw(fit, rows, RUNS, rng)
         else:
             sample = np.setdiff1d(fits.sample, fit.selection.without)
             seen = fit.named_coordinates(fit.source.take(sample, fits.run))[1]
             errors = rng.choice(seen * math.sqrt(fit.n / fit.df_in_rows), (RUNS, len(pool.rows)))
         e, rss = residuals_among(pool.hat, errors, self._spread, fit.df_resid, rng)
-        known = self._law and fit.fixes_dispersion
+        known = self._distribution and fit.fixes_dispersion
         spreads = 1.0 if known else np.sqrt(rss.clip(1e-300) / fit.df_resid)[:, None]
         rank = fit.named_rank
         e /= spreads * math.sqrt(rank)

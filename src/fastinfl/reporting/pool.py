@@ -98,7 +98,7 @@ def questions_of(model: Model) -> dict[str, str]:
 def screen_all(model: Model, top: int, alpha: float, run: Executor) -> dict[str, ScreenTable]:
     """One pass. The rows that absorbed effects alone fit are neither listed nor counted."""
     by = list(dict.fromkeys([*questions_of(model).values(), *screen_keys(model)]))
-    names = by + [BONFERRONI] * CATALOGUE[BONFERRONI].suits(model)
+    names = [*by, BONFERRONI] if CATALOGUE[BONFERRONI].suits(model) else by
     top += len(lone_rows(model, run))
     screens = screen_many(
         model, by, top, names, "standard", alpha, run, None, pinned_rows(model, run)

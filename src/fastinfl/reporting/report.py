@@ -67,7 +67,7 @@ def _pictures(survey: Survey) -> Iterator[page.Picture]:
             marked(plot.residual_fitted, fit),
             "The fit of all rows. A bend shows a missing curve, and a funnel unequal variance.",
         )
-    if (distribution := model.estimator.law(model, survey.fits.run)) and not (
+    if (distribution := model.estimator.distribution(model, survey.fits.run)) and not (
         found and found.values == 2
     ):
         yield marked(plot.qq, fit), f"With {distribution.name}, the rows follow the line."

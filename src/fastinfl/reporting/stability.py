@@ -154,7 +154,7 @@ class Stability:
     skipped: set[int] = field(default_factory=set)  # coefficients that one unit may decide
 
 
-class _Check:
+class _StabilityCheck:
     """Fills in a `Stability`."""
 
     def __init__(self, deleter: Deleter, alpha: float) -> None:
@@ -217,7 +217,7 @@ class _Check:
 
 def check_stability(deleter: Deleter, pool: Pool, alpha: float) -> Stability:
     """``pool`` is that of the fit to all rows."""
-    check = _Check(deleter, alpha)
+    check = _StabilityCheck(deleter, alpha)
     for way in deleter.model.variance.ways:
         check.clusters(way)
     for term in deleter.model.random_terms:

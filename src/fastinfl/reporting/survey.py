@@ -9,7 +9,7 @@ from ..deletion.refits import Refit
 from ..deletion.single.extremes import lone_rows, pinned_rows
 from ..deletion.single.passes import measure_some
 from ..distributions.tails import t_upper
-from ..estimators.least_squares import ResponseLaw
+from ..estimators.least_squares import ResponseDistribution
 from ..executor import Executor
 from ..lazy import cached_property
 from ..model.model import Model, Need
@@ -19,8 +19,8 @@ from ..outlier_detection.far import CentralRange, GrossValues, far_rows, gross_v
 from ..outlier_detection.faults import Check, Fault, curve_remains
 from ..outlier_detection.fits import Fits
 from ..outlier_detection.outlying import OutlierVerdict, judge_responses
-from .carriers import InfluentialLevel, find_carriers
-from .coefficients import MOST_MOVERS, Mover, find_movers, moves_far, yardsticks
+from .carriers import InfluentialLevel, find_influential_levels
+from .coefficients import MOST_NAMED, LargeDfbetas, find_large_dfbetas, moves_far, yardsticks
 from .influential import InfluenceSearch, InfluentialSets, RankedSet
 from .pool import DEPTH, Pool, screen_all
 from .separating import Separating, find_separating
@@ -48,11 +48,11 @@ class Survey:
     influence: InfluentialSets = field(default_factory=InfluentialSets)  # without those ``aside``
     partners: InfluentialSets | None = None  # sets that hold a row which was set aside
     separating: Separating = field(default_factory=Separating)
-    movers: list[Mover] = field(default_factory=list)
+    large_dfbetas: list[LargeDfbetas] = field(default_factory=list)
     swamped: np.ndarray = field(default_factory=NO_ROWS.copy)  # large DFBETAS only beside suspects
     stability: Stability = field(default_factory=Stability)
     strengths: list[Strength] = field(default_factory=list)
-    carriers: list[InfluentialLevel] = field(default_factory=list)
+    influential_levels: list[InfluentialLevel] = field(default_factory=list)
     comparison: Refit | None = None
 
     @property
@@ -60,7 +60,7 @@ class Survey:
         return self.fits.model
 
     @property
-    def distribution(self) -> ResponseLaw | None:
+    def distribution(self) -> ResponseDistribution | None:
         """That of the responses, if the data bear it out."""
         return self.outlying.distribution if self.outlying else None
 
@@ -105,14 +105,14 @@ class Survey:
 
     @property
     def moving(self) -> np.ndarray:
-        return np.array([mover.row for mover in self.movers], np.int64)
+        return np.array([one.row for one in self.large_dfbetas], np.int64)
 
     @cached_property
     def large_cooks_d(self) -> np.ndarray:
         """The first few rows that are no suspects, though past the cut-off in the fit of all."""
         rows, distances = self.pool.largest(self.model.distance)
         far = distances * self.per_spread**2 > self.influence.cutoff
-        return rows[far & ~np.isin(rows, self.suspects)][:MOST_MOVERS]
+        return rows[far & ~np.isin(rows, self.suspects)][:MOST_NAMED]
 
     @property
     def verdicts(self) -> dict[str, np.ndarray]:
@@ -207,9 +207,9 @@ def _judge_influence(survey: Survey, outlying: OutlierVerdict) -> None:
         survey.partners = _partners(fits, judge(survey.pool) if len(aside) else found, known)
 
 
-def _judge_movers(survey: Survey) -> None:
+def _check_dfbetas(survey: Survey) -> None:
     fits, errors = survey.fits, yardsticks(survey.model, survey.spread)
-    survey.movers = find_movers(fits, survey.pool, errors)
+    survey.large_dfbetas = find_large_dfbetas(fits, survey.pool, errors)
     others = np.setdiff1d(survey.moving, survey.suspects)
     if len(others) and len(survey.aside) and (clean := fits.without(survey.aside)):
         survey.swamped = others[~moves_far(clean, others, fits)]
@@ -235,9 +235,9 @@ def take_survey(
     stopped = any(found.stopped for found in survey.searches)
     survey.separating = find_separating(fits, pool, survey.excluded, not stopped)
     survey.strengths = judge_instruments(model, run)
-    survey.carriers = find_carriers(fits, alpha)
+    survey.influential_levels = find_influential_levels(fits, alpha)
     if checks_conclusions:
-        _judge_movers(survey)
+        _check_dfbetas(survey)
         survey.stability = check_stability(fits.deleter, pool, alpha)
     leaned_on = survey.leaned_on.rows if survey.leaned_on else NO_ROWS
     estimable = np.setdiff1d(survey.suspects, survey.separating.rows)

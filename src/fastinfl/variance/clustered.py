@@ -24,7 +24,7 @@ from ..model.solution import FRAGILE, NO_GAP
 from ..model.variance import Correction, Count, Covariance, Covariances, Sizes, Variance, WorstCase
 from .scores import cluster_scores, from_root, two_way_scores, undefined
 
-_SIGNS = 1, 1, -1
+_SIGNS = 1, 1, -1  # of each way, and of their intersection
 
 
 def _nested_parameters(model: Model, ways: Sequence[str]) -> int:

@@ -17,7 +17,7 @@ from scipy import stats
 
 import fastinfl as fi
 from fastinfl.cli.main import main
-from fastinfl.estimators.glm.distributions import Kind, Law
+from fastinfl.estimators.glm.distributions import FamilyDistribution, Kind
 
 NB = {"family": "negative_binomial"}
 DAYS = "Days ~ Eth + Sex + Age + Lrn"
@@ -176,7 +176,10 @@ def test_deviance_change_is_at_one_theta():
 
 def test_the_law():
     y, mean, one = np.arange(40.0), np.linspace(30, 0.2, 40), np.ones(40)
-    law, expected = Law(Kind.NEGATIVE_BINOMIAL, False, 1.5), stats.nbinom(1.5, 1.5 / (1.5 + mean))
+    law, expected = (
+        FamilyDistribution(Kind.NEGATIVE_BINOMIAL, False, 1.5),
+        stats.nbinom(1.5, 1.5 / (1.5 + mean)),
+    )
     assert_allclose(law.tails(y, mean, 3 * one, 1.0), [expected.cdf(y), expected.sf(y - 1)])
     assert_allclose(law.moments(mean, one), expected.stats("vk"))
     drawn = law.draw_residuals(mean, one, 1.0, 2000, np.random.default_rng(0))
@@ -188,7 +191,7 @@ def test_gross_counts_do_not_hide_behind_the_theta_that_they_lower(quine, rows):
     quine.loc[rows, "Days"] = 999
     report = fi.report(fi.fit_formula(DAYS, quine, **NB))
     assert sorted(report.outliers) == rows
-    assert "negative binomial law" in " ".join(report.findings)
+    assert "negative binomial distribution" in " ".join(report.findings)
 
 
 def test_clean_counts_seldom_have_outliers():

@@ -9,7 +9,7 @@ from scipy import stats
 import fastinfl as fi
 from fastinfl.deletion.budget import Budget
 from fastinfl.deletion.conclusions import Target
-from fastinfl.search.overturn.exchange import Candidates, fewer_rows
+from fastinfl.search.overturn.exchange import CandidateRows, fewer_rows
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -19,7 +19,7 @@ def test_each_step_is_that_of_a_refit(levels, weighted):
     fit = fi.fit(X, y, w, absorb=factors or None)
     question, out = question_on(fit, "x1"), np.array([4, 0, 2])
     rows = np.flatnonzero(question.influence.h < 0.4)[::5]
-    candidates = Candidates(question, question.influence, Target("lose", -1.0, 0.05), rows)
+    candidates = CandidateRows(question, question.influence, Target("lose", -1.0, 0.05), rows)
     state = candidates.descend(0).deleting(out)
     restorations, deletions, swaps = (
         candidates.margins(losses, size)

@@ -21,10 +21,10 @@ from ...kernels.unit_scoring import place_rows, sum_within_units, weigh_units
 from ...model.effects import Numbering
 from ...model.level_graph import LevelGraph
 from .family import Family
-from .steps import Rows
+from .steps import GlmRows
 from .working import Guess, Predictor
 
-FEWEST_ROWS, _MOST_CELLS = 2000, 2**27  # where a copy starts to pay, and where it takes 1 GB
+FEWEST_ROWS, _COPIED_CELLS = 2000, 2**27  # where a copy starts to pay, and where it takes 1 GB
 _MOST_STEPS, _MOST_HALVINGS = 20, 6  # a fit that needs more is left to the general steps
 _PART_ROWS, _MOST_PARTS = 2**15, 32  # of a pass, for threads; each part has its own sums
 _ALIASED = 1e-10  # the share of a column's sum of squares that the others leave
@@ -35,10 +35,10 @@ def is_worth_sorting(source: Source) -> bool:
     """Whether the rows have effects, lie here, and are neither too few nor too many to copy."""
     if not source.absorbed or source.remote or not fits_in_memory(source):
         return False
-    return source.n_rows >= FEWEST_ROWS and source.n_rows * (len(source.names) + 8) <= _MOST_CELLS
+    return source.n_rows >= FEWEST_ROWS and source.n_rows * (len(source.names) + 8) <= _COPIED_CELLS
 
 
-def _levels_in_use(rows: Rows, numbering: Numbering, block: Block) -> np.ndarray:
+def _levels_in_use(rows: GlmRows, numbering: Numbering, block: Block) -> np.ndarray:
     codes, status = numbering.codes(block), rows.weights(block)[1]
     return codes if status is None else np.where(status == 0, codes, -1)
 
@@ -71,7 +71,7 @@ class Start(NamedTuple):
 class SortedRows:
     """The rows in use, unit after unit. They serve every family of one fit."""
 
-    def __init__(self, source: Source, rows: Rows, shift: np.ndarray, run: Executor) -> None:
+    def __init__(self, source: Source, rows: GlmRows, shift: np.ndarray, run: Executor) -> None:
         self._run, self._shift, self._k = run, shift, len(source.names)
         numbering = self._numbering = Numbering.of(source)
         codes = np.hstack(

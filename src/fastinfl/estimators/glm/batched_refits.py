@@ -29,7 +29,7 @@ from ...model.model import Model, NotConverged
 from ...model.solution import FRAGILE
 from .family import Family, negative_binomial
 from .scoring import TOLERANCE, Problem
-from .steps import Rows
+from .steps import GlmRows
 from .theta import Frequencies
 from .working import Working
 
@@ -82,7 +82,7 @@ def _in_fours(lines: np.ndarray) -> np.ndarray:
 class Passes:
     """The work on one block. It holds no data, so it can go to a worker."""
 
-    rows: Rows
+    rows: GlmRows
     shift: np.ndarray
     maps: np.ndarray  # from [1, x] − shift to u, and in the last row to the whole fit's predictor
 
@@ -91,7 +91,7 @@ class Passes:
         solution = model.solution
         maps = np.vstack([solution.whiten, solution.slopes])[:, :-1].copy()
         maps[-1, 0] += solution.shift[-1]
-        return cls(Rows.of(model), solution.shift, maps)
+        return cls(GlmRows.of(model), solution.shift, maps)
 
     def coordinates(self, block: Block) -> np.ndarray:
         """The u of each row."""
@@ -159,7 +159,7 @@ def _inverses(information: np.ndarray) -> np.ndarray:
     return out
 
 
-class Together:
+class BatchedRefits:
     """About ``count`` refits of one model without absorbed effects. Threads may share it."""
 
     def __init__(self, model: Model, count: int, run: Executor) -> None:
@@ -300,7 +300,7 @@ def _rises(frequencies: list[Frequencies], solved: Solved) -> np.ndarray:
     return np.where(solved.settled, np.log(allowed / solved.misfit), np.nan)
 
 
-class TogetherWithTheta(Together):
+class BatchedRefitsWithTheta(BatchedRefits):
     """The ``deviance`` of a refit is the least that its rows can have under the whole fit's θ."""
 
     @cached_property
@@ -328,14 +328,14 @@ class TogetherWithTheta(Together):
         return float(np.diff(_rises([self._whole_frequencies] * 2, solved))[0] / _THETA_NUDGE)
 
     @cached_property
-    def _poisson(self) -> Together | None:
+    def _poisson(self) -> BatchedRefits | None:
         family = negative_binomial(math.inf)
         try:
             problem = Problem(self.model.spec, family, self.run)
             model = problem.model(family, problem.maximize(family, self.model.state))
         except NotConverged:
             return None
-        return Together(model, self.count, self.run) if model.sigma else None
+        return BatchedRefits(model, self.count, self.run) if model.sigma else None
 
     def _beats_poisson(self, frequencies: list[Frequencies], solved: Solved) -> np.ndarray:
         if self._poisson is None:

@@ -18,16 +18,16 @@ from ...deletion.leave_out_fits import LeaveOutFits
 from ...deletion.panel import SMALL_SUBSET
 from ...deletion.refine import Method
 from ...deletion.refits import Refit
-from ...deletion.rows import Rows as HeldRows
+from ...deletion.rows import Rows
 from ...deletion.single.passes import measure_some
 from ...design.memory import fits_in_memory
 from ...executor import Executor
 from ...model.model import Model, NoColumns, NotConverged, Separated, TooFewRows
 from ...model.selection import Status
-from .batched_refits import Together, TogetherWithTheta
+from .batched_refits import BatchedRefits, BatchedRefitsWithTheta
 from .scoring import Problem
 from .separation import keeps_sides
-from .steps import Rows
+from .steps import GlmRows
 
 _MOST_SUMS = 2**21  # by refit and cluster, in one pass: 16 MB for each block
 _FEWEST_BATCHED = 4  # refits, below which there is nothing to gain
@@ -42,7 +42,7 @@ class GlmFits(LeaveOutFits):
     """Refits that share their passes. Errors need the information at their end."""
 
     def __init__(
-        self, refits: Together, groups: Groups, clusters: Clusters, for_errors: bool
+        self, refits: BatchedRefits, groups: Groups, clusters: Clusters, for_errors: bool
     ) -> None:
         super().__init__(refits.model, groups, clusters)
         ascending = groups.unions(np.arange(len(groups))[:, None])
@@ -91,10 +91,10 @@ class GlmDeleter(Deleter):
     Without absorbed effects, many refits share their passes over the rows.
     """
 
-    batched: type[Together] = Together
+    batched: type[BatchedRefits] = BatchedRefits
 
     def approximate(
-        self, groups: Groups, rows: HeldRows | None = None, small: int = SMALL_SUBSET
+        self, groups: Groups, rows: Rows | None = None, small: int = SMALL_SUBSET
     ) -> Deletions:
         found = super().approximate(groups, rows, small)
         model, name, singular = self.model, "deviance_residual", found.codes == Status.SINGULAR
@@ -115,13 +115,15 @@ class GlmDeleter(Deleter):
         model, solution = self.model, self.model.solution
         if model.effects:  # the step would have to move them too
             return False
-        held = HeldRows.in_block(model, model.source.take(rows, self.run))
+        held = Rows.in_block(model, model.source.take(rows, self.run))
         [press] = solve_sets(held.hat(), np.arange(len(rows))[None], held.e * solution.root_rss)
         if np.isnan(press).any():
             return False
         before = solution.residual_map
         errors = np.array([before, before + press @ held.q @ solution.whiten])
-        rest = Rows(model.state.family, model.selection.less(rows), Status.MISSING in model.unused)
+        rest = GlmRows(
+            model.state.family, model.selection.less(rows), Status.MISSING in model.unused
+        )
         check = partial(keeps_sides, rest, solution.shift, errors)
         return model.source.reduce(check, operator.and_, self.run, "Checking")
 
@@ -138,7 +140,7 @@ class GlmDeleter(Deleter):
         """Σw(Δη)² over the rows of the whole fit."""
         if not (model := self.model).effects:
             return named
-        rows = Rows(model.state.family, model.selection, Status.MISSING in model.unused)
+        rows = GlmRows(model.state.family, model.selection, Status.MISSING in model.unused)
         weigh = partial(rows.weigh, model.state.predictor, rest.state.predictor)
         parts = model.linear_spec.source.map(weigh, Executor(1, False), "Comparing")
         return sum(squares for squares, _ in parts)
@@ -178,7 +180,7 @@ class GlmDeleter(Deleter):
 class NegativeBinomialDeleter(GlmDeleter):
     """A refit has a θ of its own, and deviances under different θ cannot be compared."""
 
-    batched = TogetherWithTheta
+    batched = BatchedRefitsWithTheta
 
     def _speedup(self) -> float:
         """The trials of θ take more of the passes."""

@@ -11,7 +11,7 @@ from ...deletion.prediction import Predicted
 from ...design.builder import OFFSET
 from ...executor import Executor
 from ...model.model import Model
-from ..least_squares import ResponseLaw
+from ..least_squares import ResponseDistribution
 from .family import Family
 from .response import ResponseTotals
 
@@ -35,7 +35,7 @@ class Kind(Enum):
 
 
 @dataclass(eq=False)
-class Law(ResponseLaw):
+class FamilyDistribution(ResponseDistribution):
     """The Bernoulli, binomial, Poisson, negative binomial or gamma distribution of responses.
 
     If ``averaged``, a row of weight w is the mean of w draws, as a share of trials is. Otherwise
@@ -47,7 +47,7 @@ class Law(ResponseLaw):
     theta: float = math.inf  # of counts, whose variance is μ + μ²/θ
 
     def __post_init__(self) -> None:
-        self.name, self.ignores_weights = f"the {self.kind.value} law", not self.averaged
+        self.name, self.ignores_weights = f"the {self.kind.value} distribution", not self.averaged
         self.can_fail = self.kind is not Kind.BINARY
 
     @property
@@ -127,15 +127,15 @@ class Law(ResponseLaw):
             y = rng.binomial(np.rint(size).astype(np.int64), mean, shape) / size
         return (y - mean) * np.sqrt(prior / size / self.moments(mean, prior)[0])
 
-    def _under(self, fit: Model) -> "Law":
+    def _under(self, fit: Model) -> "FamilyDistribution":
         """A refit has its own θ: that of the whole fit is lowered by the very rows to be tested."""
         if self.kind is Kind.NEGATIVE_BINOMIAL:
             return replace(self, theta=fit.state.family.theta)
         return self
 
     def normal_scores(self, fit: Model, rows: Predicted) -> np.ndarray:
-        law = self._under(fit)
-        z = law.quantile_residuals(rows.observed, rows.expected, rows.prior, fit.sigma**2)
+        distribution = self._under(fit)
+        z = distribution.quantile_residuals(rows.observed, rows.expected, rows.prior, fit.sigma**2)
         return np.where(np.isnan(rows.residual), np.nan, z)
 
     def _both_sides(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
@@ -145,23 +145,29 @@ class Law(ResponseLaw):
     @np.errstate(over="ignore", invalid="ignore")  # far out in X, a mean may be infinite
     def test(self, fit: Model, rows: Predicted, run: Executor) -> tuple[np.ndarray, np.ndarray]:
         """The tails, averaged over the error of the predictor where a row is outside."""
-        law, family, dispersion = self._under(fit), fit.state.family, fit.sigma**2 or 1e-300
+        distribution, family, dispersion = (
+            self._under(fit),
+            fit.state.family,
+            fit.sigma**2 or 1e-300,
+        )
         # Maximum likelihood takes no account of the parameters spent, as RSS/n takes none.
-        law = replace(law, theta=law.theta * fit.df_resid / fit.n)
+        distribution = replace(distribution, theta=distribution.theta * fit.df_resid / fit.n)
         y, prior, raw = rows.observed, rows.prior, fit.spec.source.take(rows.rows, run)
         eta = fit.state.predictor.of(raw, family) + raw.further.get(OFFSET, 0.0)
         mean, errors = family.link.mean_at(eta), np.sqrt(rows.variance) * fit.root_dispersion
-        p = self._both_sides(*law.tails(y, mean, prior, dispersion))
+        p = self._both_sides(*distribution.tails(y, mean, prior, dispersion))
         unsure = np.flatnonzero(rows.outside & ((errors > 0.05) | (rows.leverage > 1e-4)))
         for at in np.array_split(unsure, 1 + len(unsure) // _CHUNK):
             means = family.link.mean_at(eta[at, None] + errors[at, None] * _GRID)
-            below, above = law.tails(y[at, None], means, prior[at, None], dispersion)
+            below, above = distribution.tails(y[at, None], means, prior[at, None], dispersion)
             p[at] = self._both_sides(below @ _MASS, above @ _MASS)
         z = -special.ndtri((p / 2).clip(1e-300, 0.5))
-        if law.kind is Kind.GAMMA:  # its dispersion is estimated, about as well as on these degrees
+        if (
+            distribution.kind is Kind.GAMMA
+        ):  # its dispersion is estimated, about as well as on these degrees
             p = 2 * special.stdtr(fit.df_resid / (1 + 3 * dispersion), -z)
-        if law.kind is Kind.NEGATIVE_BINOMIAL:  # and so is θ
-            p = 2 * special.stdtr(fit.df_resid / (1 + 3 / law.theta), -z)
+        if distribution.kind is Kind.NEGATIVE_BINOMIAL:  # and so is θ
+            p = 2 * special.stdtr(fit.df_resid / (1 + 3 / distribution.theta), -z)
         # Where a probability has no digits left, the deviance residual keeps the order.
         z = np.where(
             p < _SMALLEST,
@@ -172,7 +178,7 @@ class Law(ResponseLaw):
         return np.copysign(z, y - mean) * known, p.clip(max=1.0) * known
 
     def overdispersion(self, fit: Model, rows: Predicted) -> tuple[float, float]:
-        """Against a chi-square with the mean and variance that the statistic has under the law."""
+        """Against a chi-square with the mean and variance that the statistic has under it."""
         variance, kurtosis = self._under(fit).moments(rows.expected, rows.prior)
         telling = kurtosis < _MOST_KURTOSIS
         if not (fit.fixes_dispersion and self.can_fail and telling.any()):
@@ -186,18 +192,18 @@ class Law(ResponseLaw):
         return self._under(fit).draw_residuals(rows.expected, rows.prior, fit.sigma**2, runs, rng)
 
 
-def _law_of(family: Family, totals: ResponseTotals) -> Law | None:
+def _distribution_of(family: Family, totals: ResponseTotals) -> FamilyDistribution | None:
     """What the family says of each response; None if it gives only a mean and a variance."""
     if not family.can_separate:
-        return Law(Kind.GAMMA, True)
+        return FamilyDistribution(Kind.GAMMA, True)
     if family.is_binomial and totals.whole_responses:  # 0/1 data can have no other, even if quasi
-        return Law(Kind.BINARY, False)
+        return FamilyDistribution(Kind.BINARY, False)
     averaged = totals.are_averages(family)
     if not (family.fixes_dispersion and (averaged or totals.whole_responses)):
         return None
     if math.isnan(family.theta):
-        return Law(Kind.BINOMIAL if family.is_binomial else Kind.POISSON, averaged)
-    return Law(Kind.NEGATIVE_BINOMIAL, False, family.theta)
+        return FamilyDistribution(Kind.BINOMIAL if family.is_binomial else Kind.POISSON, averaged)
+    return FamilyDistribution(Kind.NEGATIVE_BINOMIAL, False, family.theta)
 
 
 @dataclass(frozen=True)
@@ -205,11 +211,11 @@ class Responses:
     """What a family says of the responses of one fit."""
 
     family: Family
-    law: Law | None  # None if it gives only a mean and a variance
+    distribution: FamilyDistribution | None  # None if it gives only a mean and a variance
 
     @classmethod
     def of(cls, model: Model) -> "Responses":
-        return cls(model.state.family, _law_of(model.state.family, model.state.responses))
+        return cls(model.state.family, _distribution_of(model.state.family, model.state.responses))
 
     @property
     def are_shares(self) -> bool:
@@ -223,10 +229,13 @@ class Responses:
 
     def are_coarse(self, y: np.ndarray, mean: np.ndarray, prior: np.ndarray) -> bool:
         """Whether they take so few values that a single residual tells little."""
-        law = self.law
-        if not self.family.can_separate or (law and law.kind is Kind.BINARY):
+        distribution = self.distribution
+        if not self.family.can_separate or (distribution and distribution.kind is Kind.BINARY):
             return self.family.can_separate
-        if law is None and y.min() > 0:
+        if distribution is None and y.min() > 0:
             return False  # amounts, and not counts
         counts = np.minimum(mean, 1 - mean) if self.are_shares else mean
-        return bool(np.median(counts * (1 if law and not law.averaged else prior)) < _FEW_COUNTS)
+        return bool(
+            np.median(counts * (1 if distribution and not distribution.averaged else prior))
+            < _FEW_COUNTS
+        )

@@ -13,11 +13,11 @@ from ...model.model import Model, NotConverged, Separated, Specification
 from ...model.selection import Status, united
 from ...model.variance import Covariance, Variance
 from .deleter import GlmDeleter, NegativeBinomialDeleter
-from .distributions import Law, Responses
+from .distributions import FamilyDistribution, Responses
 from .family import Family
 from .response import ResponseTotals
 from .scoring import Problem
-from .steps import Rows, Step, plain_step
+from .steps import GlmRows, Step, plain_step
 from .theta import maximize_with_theta
 from .working import Working
 
@@ -89,8 +89,8 @@ class Glm(Estimator):
     def deviance(self, model: Model) -> float:
         return model.state.deviance
 
-    def law(self, model: Model, run: Executor) -> Law | None:
-        return Responses.of(model).law
+    def distribution(self, model: Model, run: Executor) -> FamilyDistribution | None:
+        return Responses.of(model).distribution
 
     def responses(self, model: Model, run: Executor) -> Responses:
         return Responses.of(model)
@@ -168,7 +168,7 @@ class ObservedInformation(Variance):
     def of(self, model: Model) -> Covariance:
         """Newton's working rows have that information, and the same scores."""
         spec, state = replace(model.spec, variance=self._kind), model.state
-        rows = replace(Rows.of(model), family=state.family.for_steps())
+        rows = replace(GlmRows.of(model), family=state.family.for_steps())
         step = plain_step(spec, rows, state.predictor, math.inf, spec.run)
         if step is None:
             raise NotConverged("The observed information is not finite. Use fit or fit_formula.")

@@ -18,7 +18,7 @@ from .approach import SortedRows, is_worth_sorting
 from .family import Family
 from .response import check_response, rows_without_variation, whole_response
 from .separation import STILL, lost_weight, moves_of, separation
-from .steps import Rows, Step, absorbed_step, plain_step
+from .steps import GlmRows, Step, absorbed_step, plain_step
 from .working import GlmState, Guess, Predictor
 
 _MOST_STEPS, _MOST_HALVINGS = 200, 40  # a start can be a hundred logs off; 2⁻⁴⁰ is rounding
@@ -48,7 +48,7 @@ def _is_still(step: Step) -> bool:
 class _Scoring:
     """The iterations of one fit."""
 
-    def __init__(self, spec: Specification, rows: Rows, typical: float, run: Executor) -> None:
+    def __init__(self, spec: Specification, rows: GlmRows, typical: float, run: Executor) -> None:
         self._spec, self._rows, self._typical, self._run = spec, rows, typical, run
         self._take = absorbed_step if spec.source.absorbed else plain_step
 
@@ -240,8 +240,8 @@ class Problem:
         self._family = family
         self.run, self._typical = run, 0.5 if family.is_binomial else mean
 
-    def rows(self, family: Family) -> Rows:
-        return Rows(family, self.spec.selection, not self._responses.complete)
+    def rows(self, family: Family) -> GlmRows:
+        return GlmRows(family, self.spec.selection, not self._responses.complete)
 
     @cached_property
     def _sorted(self) -> SortedRows | None:

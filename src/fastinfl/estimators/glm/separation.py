@@ -17,7 +17,7 @@ from ...executor import Executor
 from ...model.estimator import OBSERVED
 from ...model.model import Separated
 from ...text import and_more
-from .steps import Rows, Step
+from .steps import GlmRows, Step
 from .working import Predictor, Working
 
 _MOVING = 5e-3  # separated rows move by about 1 in a step, and by 1/η or less with other links
@@ -47,7 +47,7 @@ def lost_weight(step: Step) -> float:
     return _LOST * step.reduction.r[0, 0] ** 2 / step.reduction.n
 
 
-def _moves(rows: Rows, at: Predictor, change: Predictor, lost: float, block: Block) -> Moves:
+def _moves(rows: GlmRows, at: Predictor, change: Predictor, lost: float, block: Block) -> Moves:
     used, family = rows.used(block), rows.family
     eta, move = at.of(block, family)[used], change.of(block, family)[used]
     sides, positions = family.sides(block.y[used]), block.positions()[used]
@@ -62,13 +62,13 @@ def _moves(rows: Rows, at: Predictor, change: Predictor, lost: float, block: Blo
     )
 
 
-def moves_of(source: Source, rows: Rows, step: Step, run: Executor) -> Moves:
+def moves_of(source: Source, rows: GlmRows, step: Step, run: Executor) -> Moves:
     """Make one pass."""
     measure = partial(_moves, rows, step.start, step.proposal.less(step.start), lost_weight(step))
     return source.reduce(measure, Moves.merge, run, "Checking")
 
 
-def keeps_sides(rows: Rows, shift: np.ndarray, errors: np.ndarray, block: Block) -> bool:
+def keeps_sides(rows: GlmRows, shift: np.ndarray, errors: np.ndarray, block: Block) -> bool:
     """Whether each working row of a 0 or a 1 stays on its side of the fit, with room to spare.
 
     The two ``errors`` map a row to its residual before a deletion, and after it. Weighted, the
@@ -89,7 +89,7 @@ def _driving_columns(source: Source, direction: Predictor) -> list[str]:
     return [source.names[j] for j in order if sizes[j] > 100 * STILL]
 
 
-def separation(source: Source, rows: Rows, step: Step, escaping: np.ndarray | None) -> Separated:
+def separation(source: Source, rows: GlmRows, step: Step, escaping: np.ndarray | None) -> Separated:
     """The error that names the cause. ``escaping`` is None if all rows are."""
     n, whole = step.reduction.n, escaping is None or len(escaping) == step.reduction.n
     direction = step.start if escaping is None else step.proposal.less(step.start)

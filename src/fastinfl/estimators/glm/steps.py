@@ -63,7 +63,7 @@ class _WorkingSums(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rows:
+class GlmRows:
     """The rows that a GLM is fitted to. It holds no data, so it can go to a worker."""
 
     family: Family
@@ -71,7 +71,7 @@ class Rows:
     inspect: bool  # whether some may hold NaN
 
     @classmethod
-    def of(cls, model: Model) -> "Rows":
+    def of(cls, model: Model) -> "GlmRows":
         return cls(model.state.family, model.selection, Status.MISSING in model.unused)
 
     def weights(self, block: Block) -> tuple[np.ndarray, np.ndarray | None]:
@@ -108,7 +108,7 @@ class Rows:
 
 
 def plain_step(
-    spec: Specification, rows: Rows, at: Predictor, ceiling: float, run: Executor
+    spec: Specification, rows: GlmRows, at: Predictor, ceiling: float, run: Executor
 ) -> Step | None:
     """One fused pass. None if the deviance is not below ``ceiling``."""
     source = spec.source
@@ -127,7 +127,7 @@ def plain_step(
 
 
 def absorbed_step(
-    spec: Specification, rows: Rows, at: Predictor, ceiling: float, run: Executor
+    spec: Specification, rows: GlmRows, at: Predictor, ceiling: float, run: Executor
 ) -> Step | None:
     """As `plain_step`, but the effects take passes of their own."""
     working = Working(rows.family, at).rows_of(spec.source)

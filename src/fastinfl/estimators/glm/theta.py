@@ -20,7 +20,7 @@ from ...model.estimator import MEAN, OBSERVED, PRIOR
 from ...model.model import NotConverged, Separated
 from .family import Family, negative_binomial
 from .scoring import TOLERANCE, Problem
-from .steps import Rows, Step
+from .steps import GlmRows, Step
 from .working import Working
 
 _MOST_TRIALS = 100  # enough to cross any range of θ, and then to bisect
@@ -42,7 +42,7 @@ class Frequencies(NamedTuple):
         return cls(values, np.bincount(back, w if w.size else None))
 
     @classmethod
-    def in_block(cls, rows: Rows, block: Block) -> "Frequencies":
+    def in_block(cls, rows: GlmRows, block: Block) -> "Frequencies":
         used = rows.used(block)
         return cls.of(block.y[used], block.w[used] if block.w.size else block.w)
 
@@ -70,7 +70,7 @@ def _stirling_error(x: np.ndarray) -> np.ndarray:
     return np.where(x < _SERIES_FROM, direct, (1 / 12 - (1 / x) ** 2 / 360) / x)
 
 
-def _seen_misfit(rows: Rows, block: Block) -> float:
+def _seen_misfit(rows: GlmRows, block: Block) -> float:
     """In a block of working rows. For an infinite θ, it is the limit of 2θ² times that."""
     used, theta = rows.used(block), rows.family.theta
     y, mean, w = (block.further[role][used] for role in (OBSERVED, MEAN, PRIOR))
@@ -83,7 +83,7 @@ def _seen_misfit(rows: Rows, block: Block) -> float:
     return float(np.sum(w * gaps))
 
 
-class _Trial(NamedTuple):
+class _ProfilePoint(NamedTuple):
     """The best coefficients for one θ."""
 
     family: Family
@@ -102,7 +102,7 @@ class _ProfileLikelihood:
         )
         self.nearly_poisson = _NEARLY_POISSON * max(1.0, self._frequencies.values[-1])
 
-    def at(self, theta: float) -> _Trial:
+    def at(self, theta: float) -> _ProfilePoint:
         problem, family, frequencies = self._problem, negative_binomial(theta), self._frequencies
         step = problem.maximize(family, self._start)
         self._start = problem.state(family, step)
@@ -113,14 +113,14 @@ class _ProfileLikelihood:
             if theta == math.inf
             else frequencies.allowed_misfit(theta)
         )
-        return _Trial(family, step, math.log(allowed / seen) if seen else math.inf)
+        return _ProfilePoint(family, step, math.log(allowed / seen) if seen else math.inf)
 
-    def gain(self, trial: _Trial, poisson: _Trial) -> float:
+    def gain(self, trial: _ProfilePoint, poisson: _ProfilePoint) -> float:
         """The log likelihood, less that of the Poisson fit."""
         fall = poisson.step.deviance - trial.step.deviance
         return self._frequencies.saturated(trial.family.theta) + fall / 2
 
-    def climb(self, theta: float, limit: float = math.inf) -> _Trial | None:
+    def climb(self, theta: float, limit: float = math.inf) -> _ProfilePoint | None:
         """The nearest peak uphill; None if the likelihood still rises beyond ``limit``."""
         at, low, high, last = math.log(theta), -math.inf, math.inf, None
         for _ in range(_MOST_TRIALS):
@@ -142,7 +142,7 @@ class _ProfileLikelihood:
         )
 
 
-def _poisson_limit(profile: _ProfileLikelihood) -> _Trial | None:
+def _poisson_limit(profile: _ProfileLikelihood) -> _ProfilePoint | None:
     try:
         return profile.at(math.inf)
     except Separated:  # then the data are so for every θ

@@ -76,7 +76,7 @@ def _without_each(
     return Likelihood(Products(own, None), sums, gram, n, whole.reml), is_sound
 
 
-def refit_together(model: Model, rows: Source, sets: Groups, run: Executor) -> MixedRefits:
+def refit_batch(model: Model, rows: Source, sets: Groups, run: Executor) -> MixedRefits:
     """``rows`` are the model's `linear_rows`."""
     state, (likelihood, is_sound) = model.state, _without_each(model, rows, sets, run)
     at, p = np.flatnonzero(is_sound), model.named_rank

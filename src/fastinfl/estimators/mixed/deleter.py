@@ -26,7 +26,7 @@ from ...executor import Executor
 from ...model.absorbing import absorb_without
 from ...model.model import Model, TooFewRows
 from ...model.selection import Status
-from .batched_refits import refit_together
+from .batched_refits import refit_batch
 from .effects import RandomEffects, Z
 from .maximizing import relative_work
 
@@ -94,7 +94,7 @@ class MixedFits(LeaveOutFits):
     def __init__(self, deleter: "MixedDeleter", groups: Groups, run: Executor) -> None:
         super().__init__(model := deleter.model, groups, deleter.clusters)
         rows, self._deleter = model.estimator.linear_rows(deleter.held), deleter
-        self._refits = refits = refit_together(model, rows, groups, run)
+        self._refits = refits = refit_batch(model, rows, groups, run)
         self.moves = np.full((len(groups), model.named_rank), np.nan)
         self.moves[refits.at] = refits.moves / model.solution.root_rss
 

@@ -14,7 +14,7 @@ from ...kernels.levels import in_registers
 from ...kernels.sets import add_link_hats
 from ...lazy import cached_property
 from ...model.absorbing import DEMEANING_NOISE, Absorbed, absorbed_design, total
-from ...model.effects import POSITION, Census, Demeaning, Effects, Numbering
+from ...model.effects import POSITION, Demeaning, Effects, LevelCounts, Numbering
 from ...model.model import Specification, no_usable_row
 from ...model.reduction import reduce_source, upper_factor, without_offset
 from ...model.solution import regress
@@ -78,7 +78,7 @@ def _slopes_of(block: Block) -> np.ndarray:
 class LevelSums(NamedTuple):
     """All that the variances need of the rows, besides the cross products of [x, y]."""
 
-    census: Census
+    census: LevelCounts
     products: Products
     sums: np.ndarray  # Z′W[x, y], with a line by effect for each column
 

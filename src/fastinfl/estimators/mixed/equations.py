@@ -14,8 +14,8 @@ import numpy as np
 
 from ...executor import Executor, stop_if_abandoned
 from ...kernels import level_graph as kernels
-from ...model.effects import Census
-from ...model.level_graph import Blocks
+from ...model.effects import LevelCounts
+from ...model.level_graph import BlockDiagonal
 
 _PAIRS = 2**24  # of links, in one call of a kernel
 _NEGLIGIBLE = 1e-9  # a variance times the weight of a level
@@ -38,7 +38,7 @@ class Crossing:
         For each of them a variance that stands for zero, so that it has an inverse.
     """
 
-    def __init__(self, census: Census, z: np.ndarray, run: Executor) -> None:
+    def __init__(self, census: LevelCounts, z: np.ndarray, run: Executor) -> None:
         from scipy import sparse
 
         self._run, starts, self.is_used = run, census.numbering.starts, census.codes[0] >= 0
@@ -95,9 +95,9 @@ class Crossing:
             stop_if_abandoned()
             yield self.starts[int(first) : int(stop) + 1]
 
-    def factored(self, shares: np.ndarray, variances: np.ndarray) -> Blocks:
+    def factored(self, shares: np.ndarray, variances: np.ndarray) -> BlockDiagonal:
         """S = D − B′MB + 1/variance, where ``shares`` are the links' values of MB."""
-        s = Blocks(self._sets, np.ones(len(self._sets), bool), self._run)
+        s = BlockDiagonal(self._sets, np.ones(len(self._sets), bool), self._run)
         entries, places = self.among.tocoo(), s.places[self.levels]
         p, q = s.places[entries.row], s.places[entries.col]
         s.values[(s.lines[p] + q)[p <= q]] = entries.data[p <= q]
@@ -109,7 +109,7 @@ class Crossing:
             raise np.linalg.LinAlgError("The effects cannot be told apart.")
         return s
 
-    def times_inverse(self, s: Blocks, values: np.ndarray) -> np.ndarray:
+    def times_inverse(self, s: BlockDiagonal, values: np.ndarray) -> np.ndarray:
         """S⁻¹ times each unit's values, at its own links."""
         s.invert()
         out, places = np.zeros_like(values), s.places[self.levels]
@@ -213,7 +213,7 @@ class Equations:
         self.log_det = _invert(inner)
         self._to_unit_normal = np.einsum("bijg,baj->biag", inner, root)
         self.shrinking = np.einsum("bai,bicg->bacg", root, self._to_unit_normal)
-        self.s: Blocks | None = None
+        self.s: BlockDiagonal | None = None
         if crossing := products.crossing:
             by_link = self.shrinking[0].take(crossing.units, axis=2)
             self.shares = np.einsum("ijl,jl->il", by_link, crossing.values)

@@ -13,7 +13,7 @@ from ...design.source import Source
 from ...errors import listing
 from ...executor import Executor
 from ...model.absorbing import DEMEANING_NOISE
-from ...model.effects import Census
+from ...model.effects import LevelCounts
 from ...model.estimator import Estimator, LevelTests, RandomTerm
 from ...model.model import Model, NoColumns, NotConverged, Specification, TooFewRows, no_usable_row
 from ...model.reduction import reduce_source, rough_centre, upper_factor, without_offset
@@ -21,7 +21,7 @@ from ...model.solution import Solution, regress
 from ...model.variance import NORMAL, Correction, Covariance, Variance
 from ...variance.covariance import Classical
 from ...variance.scores import from_root
-from ..least_squares import ResponseLaw
+from ..least_squares import ResponseDistribution
 from .deleter import MixedDeleter
 from .effects import Columns, LevelSums, solve_given
 from .likelihood import Estimate, Likelihood
@@ -32,7 +32,7 @@ _SECONDS_A_CLIMB = 5e-3  # what its few steps take, however small the model
 _SECONDS_A_MULTIPLICATION = 1e-10  # over the few steps of a refit
 
 
-class _Measurer(Measurer):
+class _FixedPartMeasurer(Measurer):
     """The parameters are the fixed coefficients, so Cook's distance is of those."""
 
     in_place_of: ClassVar = {"cooks_d": "partial_cooks_d"}
@@ -76,7 +76,7 @@ def _least_squares(r: np.ndarray) -> np.ndarray:
     return np.vstack([solution.whiten, solution.residual_map / solution.root_rss])
 
 
-def _check_levels(census: Census, k: int) -> None:
+def _check_levels(census: LevelCounts, k: int) -> None:
     n = int(census.counts[census.numbering.span(0)].sum())
     for factor, name in enumerate(census.numbering.names):
         count, each = census.levels_in_use(factor), 1 if factor else k
@@ -101,7 +101,7 @@ class Mixed(Estimator):
     The last columns of the source are the random ``slopes`` of its first absorbed factor.
     """
 
-    deleter, measurer, title = MixedDeleter, _Measurer, "a mixed model"
+    deleter, measurer, title = MixedDeleter, _FixedPartMeasurer, "a mixed model"
     refit_cost = 0.5  # its passes are fewer than a GLM's
     shortcut, brief_shortcut = "with the variances held fixed", "variances held fixed"
 
@@ -168,8 +168,8 @@ class Mixed(Estimator):
     def sigma(self, model: Model) -> float:
         return model.solution.root_rss / math.sqrt(model.df_resid if self.reml else model.n)
 
-    def law(self, model: Model, run: Executor) -> ResponseLaw:
-        return ResponseLaw()
+    def distribution(self, model: Model, run: Executor) -> ResponseDistribution:
+        return ResponseDistribution()
 
     def random_terms(self, model: Model) -> list[RandomTerm]:
         assert model.effects

@@ -70,7 +70,7 @@ def _interleave(keys: list[np.ndarray], run: Executor) -> tuple[np.ndarray, np.n
     return slots[slots >= 0], orders[0]
 
 
-class _Start(NamedTuple):
+class _FixedFit(NamedTuple):
     """The fit without the fixed rows, and what their deletion did to the original one."""
 
     coordinates: Rows
@@ -103,11 +103,11 @@ class _PoolTerms(NamedTuple):
     length: np.ndarray  # squared, in the metric
 
 
-def _delete_fixed(root: Rows, fixed: np.ndarray, run: Executor) -> _Start | None:
+def _delete_fixed(root: Rows, fixed: np.ndarray, run: Executor) -> _FixedFit | None:
     """Refit without the fixed rows; None if that lowers the rank."""
     model = root.model
     if not len(fixed):
-        return _Start(root, np.empty((0, model.rank)), np.zeros(model.rank))
+        return _FixedFit(root, np.empty((0, model.rank)), np.zeros(model.rank))
     refit = model.without(fixed, run)
     if refit.rank < model.rank:
         return None
@@ -116,7 +116,7 @@ def _delete_fixed(root: Rows, fixed: np.ndarray, run: Executor) -> _Start | None
     q_fixed, move, (root_removed, _, log_det) = put_back(rest, fixed_rows)
     root_rss = model.solution.root_rss
     root_left = rest.root_rss or root_rss
-    return _Start(
+    return _FixedFit(
         coordinates,
         q_fixed,
         move / root_left,
@@ -127,7 +127,7 @@ def _delete_fixed(root: Rows, fixed: np.ndarray, run: Executor) -> _Start | None
     )
 
 
-def _metric(root: Rows, start: _Start, objective: Objective) -> _Metric:
+def _metric(root: Rows, start: _FixedFit, objective: Objective) -> _Metric:
     """Express the original fit's measure of a move in the coordinates of the refit."""
     if objective.kind == bounds.COEF:
         refit, j = start.coordinates.model, objective.coefficient
@@ -142,7 +142,7 @@ def _metric(root: Rows, start: _Start, objective: Objective) -> _Metric:
     return _Metric(weights * start.left, rotation @ start.move, rotation)
 
 
-def _measure_rows(start: _Start, metric: _Metric, kind: int, pool: np.ndarray) -> _PoolTerms:
+def _measure_rows(start: _FixedFit, metric: _Metric, kind: int, pool: np.ndarray) -> _PoolTerms:
     """Work out each row's terms in the bounds."""
     q, e = start.coordinates.q.T, start.coordinates.e
     if len(pool) < len(e):

@@ -17,7 +17,7 @@ from ...deletion.groups import Clusters, Groups
 from ...deletion.influence import Influence
 from ...deletion.prediction import Prediction
 from ...deletion.rows import unit_of
-from ...estimators.least_squares import ResponseLaw, TwoValues
+from ...estimators.least_squares import ResponseDistribution, TwoValues
 from ...executor import Executor
 from ...model.solution import FRAGILE_IN_SEARCH
 from .question import NONE, Question
@@ -119,30 +119,30 @@ def _within_correlation(e: np.ndarray, clusters: np.ndarray) -> float:
     return float(np.clip((sums @ sums / (e @ e) - 1) * len(e) / pairs, 0, 1))
 
 
-def _other_law(effects: Influence, run: Executor) -> ResponseLaw | None:
+def _other_distribution(effects: Influence, run: Executor) -> ResponseDistribution | None:
     """That of the responses, where normal errors are not what well-behaved data would have."""
     model, some = effects.model, effects.rows[:: -(-len(effects.rows) // _SAMPLE)]
     if model.estimator.has_working_rows:
-        return model.estimator.law(model, run)
+        return model.estimator.distribution(model, run)
     if effects.independent_q is not None or len(np.unique(model.spec.source.take(some, run).y)) > 2:
         return None
     return TwoValues() if len(np.unique(model.spec.source.take(effects.rows, run).y)) == 2 else None
 
 
-def _error_law(
-    effects: Influence, law: ResponseLaw | None, known: Clusters, run: Executor
+def _error_sampler(
+    effects: Influence, distribution: ResponseDistribution | None, known: Clusters, run: Executor
 ) -> Callable[[int, int], np.ndarray]:
-    """What draws some lines of weighted errors by a seed: from a law, or else normal."""
+    """What draws some lines of weighted errors by a seed: from a distribution, or else normal."""
     model, rows = effects.model, effects.rows
-    seen = Prediction.of(model, model)(model.source.take(rows, run), rows) if law else None
+    seen = Prediction.of(model, model)(model.source.take(rows, run), rows) if distribution else None
     ways = [known.of(way)[0][rows] for way in model.variance.ways]
     shared = np.array([_within_correlation(effects.e[rows], clusters) for clusters in ways])
     shared /= max(1.0, shared.sum())
 
     def draw(count: int, seed: int) -> np.ndarray:
         rng = np.random.default_rng([seed, _STREAM])
-        if law and seen:
-            errors = law.draw(model, seen, count, rng) / model.root_dispersion
+        if distribution and seen:
+            errors = distribution.draw(model, seen, count, rng) / model.root_dispersion
         else:
             errors = rng.standard_normal((count, len(rows)))
         if not shared.any():
@@ -182,8 +182,8 @@ def against_chance(question: Question, target: Target, budget: Budget) -> Chance
 
     own, own_size = float(rule.counts(effects.e[None], 0)[0]), size(effects.e[None])
     draws = int(np.clip(_CELLS // model.n // 20 * 20 - 1, _FEWEST_DRAWS, _MOST_DRAWS))
-    law = _other_law(effects, run)
-    draw = _error_law(effects, law, question.deleter.clusters, run)
+    distribution = _other_distribution(effects, run)
+    draw = _error_sampler(effects, distribution, question.deleter.clusters, run)
     has_known_spread = variance.is_classical and model.fixes_dispersion
 
     def batch(done: int) -> np.ndarray:
@@ -206,5 +206,5 @@ def against_chance(question: Question, target: Target, budget: Budget) -> Chance
     counts = np.concatenate(found)
     typical = np.floor(np.quantile(counts, [0.05, 0.5, 0.95], method="inverted_cdf")) + 1
     p_value = (1 + int(np.sum(counts <= own * (1 + 1e-9)))) / (draws + 1)
-    is_exact = question.has_closed_form(target) and variance.is_classical and not law
+    is_exact = question.has_closed_form(target) and variance.is_classical and not distribution
     return Chance(float(np.floor(own)) + 1, typical, p_value, is_exact)

@@ -30,7 +30,7 @@ def least(values: np.ndarray, count: int) -> np.ndarray:
     return at[np.argsort(values[at], kind="stable")[:count]]
 
 
-class Candidates:
+class CandidateRows:
     """Some promising rows of a fit, among which every deletion gives a classical target exactly.
 
     A margin is inf for a step that cannot be taken, or that only a refit could judge.
@@ -126,7 +126,7 @@ def fewer_rows(question: Question, target: Target, found: Trial, budget: Budget)
         if not ((base := question.without(core, target)) and base.rest.sigma):
             return found
         influence, margins = ranked(base)
-    first = least(margins, Candidates.count_for(len(free)))
+    first = least(margins, CandidateRows.count_for(len(free)))
     groups = np.union1d(free, first)
     if (
         len(margins) > len(groups) and found.rest.sigma
@@ -134,7 +134,7 @@ def fewer_rows(question: Question, target: Target, found: Trial, budget: Budget)
         groups = np.union1d(groups, least(ranked(found)[1], len(first)))
     if budget.is_late:
         return found
-    candidates = Candidates(question, influence, target, groups)
+    candidates = CandidateRows(question, influence, target, groups)
     for start in (free, first):
         state = candidates.descend(len(found.gone) - len(core) - 1, start)
         for some in reversed(candidates.ever_fewer(state, budget)):

@@ -38,7 +38,7 @@ _PER_MEMBER = 1e-6  # seconds, to list a group of a subset and to gather its row
 _PER_SOLVE = 2e6  # multiplications that take as long as the Python of one small refit
 
 
-class _Found(Exception):
+class _Reached(Exception):
     def __init__(self, gone: np.ndarray) -> None:
         self.gone = gone
 
@@ -76,7 +76,7 @@ class _FirstSuccess:
         tests = (_classical_test(model, self._j, rest, n) for rest, _ in solved)
         margins = np.nan_to_num([self._target.margin(one) for one in tests], nan=np.inf)
         if margins.min() < 0:
-            raise _Found(subsets[margins.argmin()])
+            raise _Reached(subsets[margins.argmin()])
         self._budget.check()
 
     def _judge(self, subsets: np.ndarray) -> None:
@@ -128,8 +128,8 @@ class Exhaustion:
         first = _FirstSuccess(rows, j, target, float(reach.needed[size]), budget, self._run)
         try:
             effort = branch_and_bound(rows, objective, first, pool, size, self._run, budget)
-        except _Found as found:
-            raise _Found(np.searchsorted(every, found.gone)) from None
+        except _Reached as found:
+            raise _Reached(np.searchsorted(every, found.gone)) from None
         if not effort.complete:
             raise OutOfBudget
 
@@ -154,7 +154,7 @@ class Exhaustion:
             if budget.is_late:
                 raise OutOfBudget
             if question.reaches(gone, *targets):
-                raise _Found(gone)
+                raise _Reached(gone)
         if not found.is_exact.all():
             raise OutOfBudget
 
@@ -190,6 +190,6 @@ class Exhaustion:
             else:
                 pool = np.unique(np.concatenate([reach.items_for(size) for _, reach in left]))
                 self._one_by_one(pool, size, budget)
-        except _Found as found:
+        except _Reached as found:
             return found.gone
         return None

@@ -13,7 +13,7 @@ from ...deletion.conclusions import Target
 from ...deletion.influence import Influence
 from ...deletion.rows import Rows
 from ...model.solution import FRAGILE_IN_SEARCH
-from .exchange import MOST_DELETED, Candidates, fewer_rows, least
+from .exchange import MOST_DELETED, CandidateRows, fewer_rows, least
 from .question import NONE, Question, Trial
 
 _SMALL = 200_000  # cells of Q, up to which a refit takes about a millisecond, so steps can be short
@@ -25,7 +25,7 @@ _LINEAR = 0.05  # of the information; so little leaves the other rows' ranking a
 _SURE = 0.9  # of the rows that seem needed, since each deletion magnifies the next a little
 
 
-class _Search:
+class _GreedySearch:
     """For one target."""
 
     def __init__(self, question: Question, target: Target, budget: Budget) -> None:
@@ -112,8 +112,8 @@ class _Search:
         ):
             return after
         count = min(most, MOST_DELETED)
-        best = least(-gains, Candidates.count_for(min(count, 2 * needed)))
-        candidates = Candidates(self._question, influence, self._target, best)
+        best = least(-gains, CandidateRows.count_for(min(count, 2 * needed)))
+        candidates = CandidateRows(self._question, influence, self._target, best)
         taken = candidates.groups[candidates.descend(count).out]
         after = self.without(np.r_[state.gone, taken]) if len(taken) else None
         return after or self._best_single(state, ranked)
@@ -142,7 +142,7 @@ class _Search:
 
         The walk by t can get stuck, where all that lowers the estimate lowers its error too.
         """
-        guide = _Search(self._question, replace(self._target, kind="flip"), self._budget)
+        guide = _GreedySearch(self._question, replace(self._target, kind="flip"), self._budget)
         last, state = start, guide.without(NONE)
         while state and state.margin >= 0 and len(state.gone) < most and state.rest.sigma:
             room = min(most - len(state.gone), max(1, len(state.gone) // 4))
@@ -189,7 +189,10 @@ class _Search:
 
 def search(question: Question, target: Target, most: int, budget: Budget) -> np.ndarray | None:
     """At most ``most`` ascending groups whose deletion a real refit confirms, if any are found."""
-    walk, reach = _Search(question, target, budget), most + max(2, most // 16)  # some come back
+    walk, reach = (
+        _GreedySearch(question, target, budget),
+        most + max(2, most // 16),
+    )  # some come back
     best = walk.finish(start := walk.without(NONE), reach)
     is_robust = not target.is_classical(question.model) and not question.quantity.is_joint
     if start and target.kind == "lose" and is_robust:

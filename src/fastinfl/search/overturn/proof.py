@@ -22,7 +22,7 @@ from .question import Question
 _FIRST_SEARCH, _LONGEST_FIRST_SEARCH = 0.1, 0.15  # a share, and seconds: small sizes end sooner
 _PATIENCE = 0.4  # the share of the budget by which the angles must have gained something
 _OF_FACTORS = 0.8  # the share for the factors of a sign, whose bounds gain far more than refits
-_MOST_CELLS = 1.2e7  # of z, which is copied several times
+_CELLS_OF_COLUMNS = 1.2e7  # of z, which is copied several times
 _DECOMPOSING = 50  # multiplications' time for each row and squared column of z
 
 
@@ -75,7 +75,7 @@ class _Proof:
         """Raise the bound by angles. It gets all of the budget once it has risen."""
         influence, groups, run = self._influence, self._question.groups, self._question.run
         n, seconds = len(influence.rows), min(budget.seconds, budget.time_left)
-        widest = min(_MOST_CELLS / n, (seconds / arithmetic_cost(_DECOMPOSING * n)) ** 0.5)
+        widest = min(_CELLS_OF_COLUMNS / n, (seconds / arithmetic_cost(_DECOMPOSING * n)) ** 0.5)
         if not (models := partial_out(influence, groups.codes, int(widest), run)):
             return
         resources, before, climbs = Resources(run, budget.part(_PATIENCE)), self.bound, {}

@@ -19,7 +19,7 @@ from ...executor import Executor
 from ...model.model import Model
 from ...model.selection import Selection, Status
 
-_FEWEST_ROWS = 3
+_FEWEST_ROWS = 3  # any two rows have something in common
 _MOST = 2 / 3  # of the deleted rows, that must share a trait
 _BEYOND = 3  # times its share of all rows
 _LEVEL = 1e-3  # the chance that as many random rows would share some trait so

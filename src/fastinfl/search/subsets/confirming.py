@@ -19,7 +19,7 @@ from ...model.model import Model, Need
 from ...model.selection import Status
 from ...text import big_number
 from .proposing import count_allowed, propose
-from .query import Query, Searched, check_enough
+from .query import Query, SearchResult, check_enough
 
 BY = ("f", "cooks_d", "coef")
 _SECONDS = 2.0  # of refits, within which every subset gets one
@@ -34,7 +34,7 @@ _FINDINGS = (Status.SEPARATED, Status.NOT_CONVERGED, Status.LEVEL_EMPTIED)
 
 
 def _check_query(model: Model, query: Query) -> None:
-    """Refuse what rests on exact laws."""
+    """Refuse what rests on exact distributions."""
     if query.by not in BY:
         raise InputError(
             f"{query.by!r} rests on least squares with normal errors. "
@@ -151,7 +151,7 @@ def _listed(subsets: np.ndarray, keys: np.ndarray, codes: np.ndarray, top: int) 
     return np.concatenate([findings, valued])[:top]
 
 
-def propose_and_confirm(model: Model, query: Query, excluded: np.ndarray) -> Searched:
+def propose_and_confirm(model: Model, query: Query, excluded: np.ndarray) -> SearchResult:
     """Refit every subset if that is cheap or asked for, and otherwise a margin beyond ``top``."""
     _check_query(model, query)
     excluded = np.unique(excluded).astype(np.int64)
@@ -181,7 +181,7 @@ def propose_and_confirm(model: Model, query: Query, excluded: np.ndarray) -> Sea
     at = _listed(subsets, _keys(model, found, query), found.codes, min(top, done))
     in_time = done == total or (in_time and done == planned)
     singular = int((found.codes == Status.SINGULAR).sum())
-    return Searched(
+    return SearchResult(
         subsets[at], total, in_time, done == total, done, singular,
         refits=found.pick(at), codes=found.codes,
     )  # fmt: skip

@@ -16,7 +16,7 @@ from ...design.source import Block
 from ...executor import Executor
 from ...model.model import Model
 from .certificate import Bounds, Case, split_cases
-from .query import LARGE_SIZE, Query, Searched, check_held, row_bytes, search_pool
+from .query import LARGE_SIZE, Query, SearchResult, check_held, row_bytes, search_pool
 from .sifting import (
     LEVERAGE,
     POSITION,
@@ -94,13 +94,13 @@ class Filter:
             return False
         return query.by == "f" or query.size <= _MOST_BY_MOVE or not self._all_rows_fit(query.size)
 
-    def _search(self, kept: Block, query: Query) -> Searched:
+    def _search(self, kept: Block, query: Query) -> SearchResult:
         coordinates = condense(self._model, kept, self._run)
         found = search_pool(coordinates, np.arange(len(kept)), query, kept.further[POSITION])
         self._evaluated += found.evaluated
         return found
 
-    def _farthest(self, shortlist: _Shortlist, found: Searched, query: Query) -> float:
+    def _farthest(self, shortlist: _Shortlist, found: SearchResult, query: Query) -> float:
         """A bound on the move by any subset of one row fewer, built up size by size."""
         assert found.measured
         farthest, pool = 0.0, np.arange(len(shortlist.kept))
@@ -115,7 +115,7 @@ class Filter:
             farthest = max(math.sqrt(best.threshold), others)
         return farthest
 
-    def _needs(self, shortlist: _Shortlist, found: Searched, query: Query) -> list[Requirement]:
+    def _needs(self, shortlist: _Shortlist, found: SearchResult, query: Query) -> list[Requirement]:
         size, bounds = query.size, shortlist.bounds
         if query.by == "f":
             return [one.need_for_f(size, found.threshold) for one in bounds]
@@ -149,7 +149,7 @@ class Filter:
 
     def _certified(
         self, shortlist: _Shortlist, query: Query, depths: tuple[int, ...], may_split: bool
-    ) -> Searched | None:
+    ) -> SearchResult | None:
         found = self._search(shortlist.kept, query)
         if not found.complete:
             return found
@@ -174,7 +174,7 @@ class Filter:
         stopped_early = not again.complete and again.threshold < found.threshold
         return found._replace(complete=False, in_time=False) if stopped_early else again
 
-    def search(self, query: Query) -> Searched | None:
+    def search(self, query: Query) -> SearchResult | None:
         """What a search of all rows would find; None if bounds single out no small share."""
         top, self._evaluated = query.top or 0, 0
         if query.by not in _DEPTHS or not 0 < top <= _MOST_TOP or query.size > LARGE_SIZE:

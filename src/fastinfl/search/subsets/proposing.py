@@ -23,10 +23,10 @@ from ...model.selection import in_use, united
 from ...model.solution import NO_GAP
 from ..branching import layout_cost
 from .filtering import Filter
-from .query import Query, Searched, check_room, check_scale, search_pool, too_large
+from .query import Query, SearchResult, check_room, check_scale, search_pool, too_large
 
 CANDIDATES = 300  # rows that are searched where the levels are too many for dummies
-_MOST_CELLS, _EXTREMES = 3 * 10**7, 20_000  # of Q, and rows by each measure, in bounded memory
+_BOUNDED_CELLS, _EXTREMES = 3 * 10**7, 20_000  # of Q, and rows by each measure, in bounded memory
 _MOST_CORES = 4096  # of one size; each takes a product with all of Q
 _HURRIED = 2000  # rows by each measure, where there is no time for all
 
@@ -81,7 +81,7 @@ class SubsetSearch:
             plain, self._positions = local_model(model, wanted, run)
             self.candidates = len(self._positions)
         self._plain = plain or model
-        most_rows = _MOST_CELLS // (4 * self._plain.rank) if bounded else None
+        most_rows = _BOUNDED_CELLS // (4 * self._plain.rank) if bounded else None
         self._filter = Filter(self._plain, self._barred, run, most_rows, passes_count=not bounded)
 
     @cached_property
@@ -105,7 +105,7 @@ class SubsetSearch:
         allowed[self._barred] = False
         return np.flatnonzero(allowed)
 
-    def _search_extremes(self, query: Query, count: int) -> Searched:
+    def _search_extremes(self, query: Query, count: int) -> SearchResult:
         """Among the ``count`` leading rows by residual, by leverage and by Cook's distance."""
         keys, model, run = ["studentized_external", "leverage", "cooks_d"], self._plain, self._run
         if count not in self._extremes:
@@ -124,11 +124,11 @@ class SubsetSearch:
         has_choice = self.allowed > 10 * _HURRIED and 2 * query.size < _HURRIED
         return has_choice and not query.budget.has_time_for(setup)
 
-    def _search(self, query: Query) -> Searched:
+    def _search(self, query: Query) -> SearchResult:
         if self.candidates is None:
             if filtered := self._filter.search(query):
                 return filtered
-            if self._bounded and self._plain.n * self._plain.rank > _MOST_CELLS:
+            if self._bounded and self._plain.n * self._plain.rank > _BOUNDED_CELLS:
                 return self._search_extremes(query, _EXTREMES)
             if not self._bounded and self._lacks_time(query):
                 found, total = (
@@ -145,7 +145,7 @@ class SubsetSearch:
             return found
         return found._replace(total=math.comb(self.allowed, query.size))
 
-    def search(self, query: Query) -> Searched:
+    def search(self, query: Query) -> SearchResult:
         """The leading subsets among those whose deletion lowers no rank."""
         found = self._search(query)
         if self._plain is self._model:
@@ -161,7 +161,7 @@ class SubsetSearch:
         taken = across @ Inverses.of((q[core] @ q[core].T)[None]).matrices[0] * across
         return np.setdiff1d(self._pool[taken.sum(axis=1) > (1 - NO_GAP) * gaps], core).tolist()
 
-    def leading(self, query: Query) -> Searched:
+    def leading(self, query: Query) -> SearchResult:
         """The same, with the subsets that empty an absorbed level and move a coefficient as far.
 
         Each is a smaller subset, its core, with rows that the effects alone fit once the core is
@@ -196,7 +196,7 @@ class SubsetSearch:
         return found._replace(subsets=subsets[order[~np.isnan(moves[order])][: query.top]])
 
 
-def propose(model: Model, query: Query, excluded: np.ndarray) -> Searched:
+def propose(model: Model, query: Query, excluded: np.ndarray) -> SearchResult:
     """The leading subsets of a least-squares model."""
     moved = [query.objective.coefficient] if query.by == "coef" else []
     return SubsetSearch(model, excluded, moved, query.run, query.size).leading(query)

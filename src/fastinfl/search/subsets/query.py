@@ -26,7 +26,7 @@ from ..branching import (
 _MOST_EXHAUSTIVE = 10**13  # subsets, which take hours
 # Each thread keeps five numbers for each row and each place in a subset. Large subsets, whose
 # search seldom ends, get a gigabyte of them.
-LARGE_SIZE, _MOST_CELLS = 100, 25 * 10**6
+LARGE_SIZE, _WALK_CELLS = 100, 25 * 10**6
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Query:
     client: Any = None
 
 
-class Searched(NamedTuple):
+class SearchResult(NamedTuple):
     """The leading subsets, as positions in the input, and an account of the search."""
 
     subsets: np.ndarray
@@ -62,7 +62,7 @@ class Searched(NamedTuple):
 
 def search_pool(
     coordinates: Rows, pool: np.ndarray, query: Query, positions: np.ndarray | None = None
-) -> Searched:
+) -> SearchResult:
     """Search the subsets of ascending rows in use. Renumbered rows have their ``positions``."""
     size, objective, run = query.size, query.objective, query.run
     ranking = Ranking(coordinates, size, STATISTICS[query.by], objective, query.max_p, run)
@@ -77,7 +77,7 @@ def search_pool(
     subsets, threshold = incumbents.result(), float(incumbents.limits()[0])
     if incumbents.duplicates and len(subsets) == query.top:  # copies may have filled the list
         threshold = float(ranking.limits(float(ranking.keys(subsets[-1:])[0][0]))[0])
-    return Searched(
+    return SearchResult(
         subsets if positions is None else positions[subsets], math.comb(len(pool), size), complete,
         complete, evaluated, incumbents.singular, threshold, measured=(coordinates, subsets),
     )  # fmt: skip
@@ -108,7 +108,7 @@ def too_large(size: int, rows: int) -> InputError:
 
 def check_room(model: Model, size: int) -> None:
     """Refuse a search of all rows, if memory does not hold it."""
-    if size > LARGE_SIZE and model.n * size > _MOST_CELLS:
+    if size > LARGE_SIZE and model.n * size > _WALK_CELLS:
         raise too_large(size, model.n)
     check_held(model.n_rows, row_bytes(model, size))
 

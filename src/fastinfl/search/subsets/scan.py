@@ -21,7 +21,7 @@ from ...text import big_number
 from ..branching import STATISTICS, Objective, check_client
 from .confirming import propose_and_confirm
 from .proposing import propose
-from .query import Query, Searched
+from .query import Query, SearchResult
 
 
 class ScanTable(Table):
@@ -90,14 +90,14 @@ def _in_order(values: np.ndarray, falling: bool) -> None:
     (np.minimum if falling else np.maximum).accumulate(values, out=values)
 
 
-def _columns(model: Model, found: Searched, run: Executor) -> dict[str, np.ndarray]:
+def _columns(model: Model, found: SearchResult, run: Executor) -> dict[str, np.ndarray]:
     if found.measured:  # which spares a pass
         return joint_columns(*found.measured, run) | {"rows": found.subsets}
     coordinates = Rows.of(model, run, np.unique(found.subsets))
     return joint_columns(coordinates, found.subsets, run, found.refits)
 
 
-def tabulate(model: Model, query: Query, found: Searched) -> ScanTable:
+def tabulate(model: Model, query: Query, found: SearchResult) -> ScanTable:
     """The table of what a search found."""
     by, objective, columns = query.by, query.objective, _columns(model, found, query.run)
     if by == "coef":

@@ -16,8 +16,8 @@ from .partialled import Partialled
 from .reach import Reach
 
 X, Y = np.array([1.0, 0.0]), np.array([0.0, 1.0])
-_MOST_RUNGS, _MOST_CELLS = 9, 2e7
-_TURNS = 8
+_MOST_RUNGS, _LADDER_CELLS = 9, 2e7  # up to 128 rows set aside; 160 MB for all their models
+_TURNS = 8  # attempts at one size; they have by then stopped gaining
 
 
 class Goal(NamedTuple):
@@ -76,7 +76,7 @@ class Ladder:
     ) -> None:
         self._groups, self._resources, self._rank_lost = groups, resources, rank_lost
         self._rungs = [OtherColumns(model, groups, resources)]
-        by_size = min(_MOST_CELLS / (model.z.size + 1), math.log2(len(model.x)) - 1)
+        by_size = min(_LADDER_CELLS / (model.z.size + 1), math.log2(len(model.x)) - 1)
         self.height = max(1, min(_MOST_RUNGS, int(by_size))) if model.z.size else 1
 
     def _extend(self) -> None:

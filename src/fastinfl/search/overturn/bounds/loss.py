@@ -9,9 +9,9 @@ from ....model.solution import EPS
 from .pairs import Layout, PairSum, Resources, top_sum
 from .partialled import Partialled, totals
 
-_LARGEST_SHRINKAGE = 0.99
+_LARGEST_SHRINKAGE = 0.99  # beyond it, 1/(1 − μ) makes any bound useless
 _MOST_EIGENVALUES = 2000  # of levels or groups; for more, the trace stands in
-_WIDEST_FOR_GROUPS = 24
+_WIDEST_FOR_GROUPS = 24  # columns, since each group takes an eigenvalue of that order
 
 
 def _largest_eigenvalues(z: np.ndarray, codes: np.ndarray) -> np.ndarray:

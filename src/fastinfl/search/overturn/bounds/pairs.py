@@ -10,8 +10,8 @@ from ....executor import Executor
 from ....kernels.partners import top_partners
 from ....kernels.tiles import aligned
 
-_MOST_PRICES = 40
-_KNOTS = 10
+_MOST_PRICES = 40  # that are tried; any price gives a true bound
+_KNOTS = 10  # chords; more hardly lower the quick bound
 _FIRST_BATCH = 3  # times the size
 _WORK_IN_A_CALL = 2**25  # multiplications, between two looks at the clock
 # What NumPy takes around one bound, in multiplications: in all, by item, and by item and column.
