@@ -1,7 +1,7 @@
 """The one budget of work, and the one check of memory.
 
 Work is reckoned from sizes, in seconds of a typical core, so a result is the same on every machine
-and under any load. The clock counts only where a user has set a limit, and for proved bounds.
+and under any load. The clock counts only where a user has set a limit.
 """
 
 import math

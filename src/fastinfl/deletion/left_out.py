@@ -19,16 +19,13 @@ from .influence import Influence
 from .leave_out_fits import LeaveOutFits
 from .refine import refine
 from .refits import Refit
+from .single.extremes import among_largest
 
 SECONDS = 10.0  # of reckoned work: about as long as a user waits for a table
 APPROXIMATE, NO_STDERR = "approximate", "no_stderr"
 _LEADING = 8  # groups by each of four keys: a screenful, and two batches of passes
 _MANY = 10_000  # groups, among which one shifts the others' scores by about a ten-thousandth
 _FEWEST = 3  # refits, whatever they cost, since sentences name up to three groups
-
-
-def _largest(keys: np.ndarray, count: int) -> np.ndarray:
-    return np.argpartition(-keys, count)[:count] if len(keys) > count else np.arange(len(keys))
 
 
 @dataclass
@@ -120,7 +117,7 @@ class LeftOut:
         keys = tuple(np.nan_to_num(key, nan=-np.inf) for key in keys)
         matters = self.unchecked[among] | is_lost
         for key in keys:
-            matters[_largest(key, _LEADING)] = True
+            matters[among_largest(key, _LEADING)] = True
         at, places = np.flatnonzero(matters), np.full(len(among), np.inf)
         for key in keys:
             order = at[np.argsort(-key[at], kind="stable")]

@@ -273,11 +273,6 @@ class LevelGraph:
         """Where some levels stand in S, or −1."""
         return np.ascontiguousarray(self._blocks.places[levels])
 
-    @cached_property
-    def shares_by_place(self) -> Any:
-        """The columns of `shares` for the `kept` levels."""
-        return self.shares[:, self.kept]
-
     def inverse(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """S⁻¹ as the kernels read it: its values, and each place's line and end of block."""
         self._blocks.invert()

@@ -379,10 +379,6 @@ class Model:
         """What those coordinates lack of the leverage of rows in use."""
         return self.effects.leverage(block) if self.effects else np.zeros(len(block))
 
-    def absorbed_hat(self, block: Block) -> np.ndarray:
-        """What they lack of the hat matrix among a few rows."""
-        return self.effects.hat(block) if self.effects else np.zeros((len(block),) * 2)
-
     def lacks_effects_of(self, block: Block) -> np.ndarray:
         """Which rows need an absorbed effect that the rows in use do not give."""
         return self.effects.cannot_predict(block) if self.effects else np.zeros(len(block), bool)

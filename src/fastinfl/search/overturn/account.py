@@ -99,11 +99,6 @@ def nothing_found(finding: Finding) -> str:
     return " ".join(said + _separation(finding, finding.most))
 
 
-def _result(tests: Tests) -> str:
-    value = f"F = {tests.f:.4g}" if np.isnan(tests.estimate) else f"{tests.estimate:.4g}"
-    return f"{value} (p {text.p_value(tests.p_value, 3)})"
-
-
 def found(finding: Finding, rest: Model, after: Tests, labels: np.ndarray, heading: str) -> str:
     """What was deleted, and what that did."""
     model, groups, question = finding.model, finding.groups, finding.question
@@ -112,7 +107,7 @@ def found(finding: Finding, rest: Model, after: Tests, labels: np.ndarray, headi
     least = f", but it takes at least {finding.bound:,}" if finding.bound > 1 else ""
     said = [
         f"Deleting {len(labels):,} of {counted(len(groups), groups.noun)} ({share})",
-        f"{deed_of(finding)}: from {_result(question.before)} to {_result(after)}.",
+        f"{deed_of(finding)}: from {question.before.describe(3)} to {after.describe(3)}.",
         *_first_stage(model, rest),
         *([] if finding.target.kind == "flip" else unsteady_test(model, question.quantity)),
         "This is the proven minimum." if finding.bound == len(labels) else f"Fewer may do{least}.",

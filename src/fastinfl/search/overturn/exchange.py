@@ -14,6 +14,7 @@ from ...deletion.conclusions import Target, Tests
 from ...deletion.downdate import Downdate, Losses
 from ...deletion.influence import Influence
 from ...deletion.rows import Rows, unit_of
+from ...deletion.single.extremes import largest
 from ...model.solution import FRAGILE_IN_SEARCH
 from .question import NONE, Question, Trial
 
@@ -24,10 +25,8 @@ _PATIENCE, _PATIENCE_PER_ROW = 40, 2  # swaps without progress; fewer if few row
 
 
 def least(values: np.ndarray, count: int) -> np.ndarray:
-    """Where the smallest finite values are, in order."""
-    limit = np.partition(values, count)[count] if len(values) > count else np.nan
-    at = np.flatnonzero(values <= limit if limit < np.inf else np.isfinite(values))
-    return at[np.argsort(values[at], kind="stable")[:count]]
+    """Where the smallest values are, in order, but for NaN and +∞."""
+    return largest(-values, count, -np.finfo(float).max)
 
 
 class CandidateRows:

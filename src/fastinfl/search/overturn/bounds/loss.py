@@ -6,7 +6,7 @@ import numpy as np
 
 from ....lazy import cached_property
 from ....model.solution import EPS
-from .pairs import Layout, PairSum, Resources, top_sum
+from .pairs import Layout, PairSum, Resources, most_of
 from .partialled import Partialled, totals
 
 _LARGEST_SHRINKAGE = 0.99  # beyond it, 1/(1 − μ) makes any bound useless
@@ -120,7 +120,7 @@ class OtherColumns:
             for step in range(0 if (size, steps, False) in self._shrinkages else steps):
                 self._by_squares(size, False)
                 self._squares.tighten(0.6 / (2 + step) / steps**0.5)
-            rows = min(top_sum(self._alone, size), self._by_squares(size, proved))
+            rows = min(most_of(self._alone, size), self._by_squares(size, proved))
             levels = self.most_of(self.column_shifts, size)
             self._shrinkages[size, steps, proved] = rows + levels + self.model.slack
         return self._shrinkages[size, steps, proved]

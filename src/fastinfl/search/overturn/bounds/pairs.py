@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....deletion.budget import Budget, arithmetic_cost
+from ....deletion.single.extremes import top_sum
 from ....executor import Executor
 from ....kernels.partners import top_partners
 from ....kernels.tiles import aligned
@@ -99,12 +100,9 @@ class Resources:
     budget: Budget
 
 
-def top_sum(values: np.ndarray, count: int) -> float:
+def most_of(values: np.ndarray, count: int) -> float:
     """The largest sum of up to ``count`` values."""
-    values = values[values > 0]
-    if count >= len(values):
-        return float(values.sum())
-    return float(np.partition(values, -count)[-count:].sum()) if count else 0.0
+    return top_sum(values[values > 0], count)
 
 
 class _Partners:
@@ -117,7 +115,7 @@ class _Partners:
         self._columns, self._bonus = table[:-1], table[-1]
         self.diagonal = np.einsum("ij,ij->i", vectors, vectors) ** (1 + squared)
         # A smaller set is filled up with blanks, which pay nothing but are paid.
-        self.blank = top_sum(bonus, count)
+        self.blank = most_of(bonus, count)
 
     def if_parallel(self) -> np.ndarray:
         """A quick bound for all items. It is convex in an item's length, and so below chords."""
@@ -126,7 +124,7 @@ class _Partners:
         if not longest:
             return np.full(self._n, self.blank)
         knots = np.r_[0.0, np.geomspace(lengths.mean() / 4, longest, _KNOTS)]
-        return np.interp(lengths, knots, [top_sum(k * lengths + bonus, self._count) for k in knots])
+        return np.interp(lengths, knots, [most_of(k * lengths + bonus, self._count) for k in knots])
 
     def exact(
         self, items: np.ndarray, resources: Resources, weights: np.ndarray = _NONE
