@@ -125,7 +125,7 @@ def test_bad_labels(base, labels, message):
 @pytest.mark.parametrize("count", [4, 150])
 def test_streamed_groups_equal_refits(tmp_path, monkeypatch, source, count):
     monkeypatch.setattr("fastinfl.io.source.block_rows", lambda columns: 256)
-    monkeypatch.setattr("fastinfl.deletion.group_factors._SPARE_ROWS", 10)
+    monkeypatch.setattr("fastinfl.deletion.grouped._SPARE_ROWS", 10)
     X, y, w = naive.problem(count, 900, 2, weighted=True)
     labels = np.random.default_rng(1).integers(0, count, 900) * 3
     X = np.column_stack([X, labels == 3])  # so that one group is singular

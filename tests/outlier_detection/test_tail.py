@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import fastinfl as fi
-from fastinfl.outlier_detection.tail import tail_p_values
+from fastinfl.outlier_detection.outlying import tail_p_values
 
 
 @pytest.mark.parametrize("index", [1, 3])

@@ -28,14 +28,12 @@ from ..model.quantities import Quantity, read_linear, read_quantity
 from ..outlier_detection.detection import Detection
 from ..outlier_detection.outliers import checked_detection, outlier_table
 from ..plot.canvas import with_rows
-from ..plot.leave_out import draw_groups, draw_left_out
-from ..plot.overturn import draw_finding
+from ..plot.conclusions import draw_finding, draw_groups, draw_left_out
 from ..reporting.caveats import MANY_LEVELS
-from ..reporting.conclusions import tell_decisive
 from ..reporting.page import Picture
 from ..reporting.report import draft_report
 from ..reporting.sections import Section
-from ..reporting.stability import DecisiveUnits
+from ..reporting.stability import DecisiveUnits, tell_decisive
 from ..search.overturn.finding import investigate
 from ..search.overturn.overturn import result_of
 from ..search.subsets.scan import scan, summarize

@@ -9,7 +9,7 @@ from ..executor import Executor
 from ..lazy import cached_property
 from ..model.model import Model
 from .budget import CACHED_CELLS, HELD_CELLS, Budget, arithmetic_cost, pass_cost, refit_cost
-from .closed_forms import ClosedFormFits, Meat
+from .closed_forms import ByMoments, ByPasses, ClosedFormFits, Meat
 from .deleting import delete_ragged
 from .deletions import Deletions
 from .groups import Clusters, Groups
@@ -19,7 +19,6 @@ from .panel import SMALL_SUBSET
 from .refine import Method, refine
 from .refits import Refit, held, refit
 from .rows import Rows
-from .sandwich import ByMoments, ByPasses
 
 _THREADED_CELLS = 10**5  # below which a refit is mostly Python, and threads only contend
 _SHARING_A_PASS = 16  # groups at least; with more, their scores would leave the cache

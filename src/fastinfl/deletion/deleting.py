@@ -14,9 +14,9 @@ from ..model.solution import NO_GAP, Solution
 from .deletions import Deletions
 from .groups import Groups
 from .panel import SMALL_SUBSET, delete_sets
+from .refits import solve_without
 from .rows import Rows
 from .single.measuring import fragile_limit, fragile_limit_of
-from .without import solve_without
 
 _WORK = 2**23  # of one call of the kernel, in multiplications
 _SHARED = 8  # subsets, from which a refit without their common rows pays

@@ -1,12 +1,10 @@
 """Diagnostic plots. Each takes ``ax=`` and returns the axes. They need the ``plot`` extra."""
 
 from .classifications import depth, evidence, outlier_map
-from .coefficients import added_variable, dfbetas
+from .coefficients import added_variable, dfbetas, scan
+from .conclusions import groups, leave_out, overturn
 from .diagnostics import index, potential_residual, residual_leverage
-from .leave_out import groups, leave_out
-from .overturn import overturn
 from .residuals import qq, residual_fitted, scale_location
-from .subsets import scan
 
 __all__ = [
     "added_variable",

@@ -13,12 +13,12 @@ from ..outlier_detection.outlying import OutlierVerdict
 from ..table import Table
 from ..text import listed
 from . import influential as noise
-from .carriers import tell_level
 from .caveats import caveats, describe_faults, skipped_checks
 from .coefficients import INTERCEPTS, Comparison, of_interest
-from .conclusions import tell_stability
 from .influential import InfluentialSets, RankedSet
+from .levels import tell_level
 from .naming import Namer
+from .stability import tell_stability
 from .strength import tell_strengths
 from .survey import Survey
 

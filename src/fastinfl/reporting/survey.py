@@ -19,9 +19,9 @@ from ..outlier_detection.far import CentralRange, GrossValues, far_rows, gross_v
 from ..outlier_detection.faults import Check, Fault, curve_remains
 from ..outlier_detection.fits import Fits
 from ..outlier_detection.outlying import OutlierVerdict, judge_responses
-from .carriers import InfluentialLevel, find_influential_levels
 from .coefficients import MOST_NAMED, LargeDfbetas, find_large_dfbetas, moves_far, yardsticks
 from .influential import InfluenceSearch, InfluentialSets, RankedSet
+from .levels import InfluentialLevel, find_influential_levels
 from .pool import DEPTH, Pool, screen_all
 from .separating import Separating, find_separating
 from .stability import Stability, check_stability

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..deletion.group_factors import Folder, GroupFactors, fold
+from ..deletion.grouped import Folder, GroupFactors, fold
 from ..design.source import CLUSTER, Block
 from ..errors import InputError, listing
 from ..executor import Executor

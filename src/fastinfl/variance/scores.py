@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..deletion.prediction import predict
-from ..deletion.without import each_outside
+from ..deletion.refits import each_outside
 from ..design.grouping import cell_keys, renumbered, shared_cells, sides
 from ..design.source import CLUSTER, WAYS, Block
 from ..errors import listing

@@ -18,7 +18,7 @@ from ...model.reduction import PartialSource
 from ...model.selection import BadCell, Selection, Status
 from ...model.solution import EPS
 from ..budget import check_table
-from ..without import each_outside
+from ..refits import each_outside
 from .measuring import Audit, Corrections, Measurer, fragile_limit, measurer_of
 
 T = TypeVar("T")

@@ -12,10 +12,9 @@ from ...model.model import Model
 from ..fit import Fit
 from ..method import shown
 from .linearmodels import read_linearmodels
-from .mixedlm import is_mixed, read_mixedlm
 from .peer import check_agreement
 from .pyfixest import read_pyfixest
-from .statsmodels import read_statsmodels
+from .statsmodels import is_mixed, read_mixedlm, read_statsmodels
 
 READERS = {
     "statsmodels": read_statsmodels,

@@ -17,8 +17,8 @@ from ...deletion.deleter import Deleter, deleter_of
 from ...deletion.deleting import closed_forms, delete
 from ...deletion.groups import Groups
 from ...deletion.left_out import leave_each
+from ...deletion.refits import solve_without
 from ...deletion.rows import Rows, direction_of, slack_of, unit_of
-from ...deletion.without import solve_without
 from ...executor import Executor
 from ...kernels import bounds
 from ...lazy import cached_property

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...deletion.deleting import put_back
+from ...deletion.refits import solve_without
 from ...deletion.rows import slack_of_solution
 from ...deletion.single.extremes import top_sum
 from ...deletion.single.measuring import fragile_limit
-from ...deletion.without import solve_without
 from ...executor import Executor
 from ...model.model import Model
 from ...model.solution import Solution
