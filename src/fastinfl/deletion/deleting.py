@@ -30,11 +30,9 @@ def closed_forms(
     """The kernel's three outputs for some sets of the rows of q."""
     index, starts, sizes, p = sets.rows, sets.starts, sets.sizes, q.shape[1]
     count, most = len(sizes), int(min(sizes.max(initial=1), p))
-    sums, leverages, moves = (
-        np.empty((count, SUM_COLUMNS)),
-        np.zeros((count, most)),
-        np.empty((count, p)),
-    )
+    sums = np.empty((count, SUM_COLUMNS))
+    leverages = np.zeros((count, most))
+    moves = np.empty((count, p))
 
     def delete(part: slice) -> None:
         edges = starts[part.start : part.stop + 1]

@@ -74,10 +74,8 @@ class Deletions:
         """Record falling canonical leverages and their odds, cut or padded to the common width."""
         width = min(self.odds.shape[1], odds.shape[-1])
         self.leverages[at] = self.odds[at] = 0.0
-        self.leverages[at, :width], self.odds[at, :width] = (
-            leverages[..., :width],
-            odds[..., :width],
-        )
+        self.leverages[at, :width] = leverages[..., :width]
+        self.odds[at, :width] = odds[..., :width]
 
     def mark_undefined(self, model: Model) -> "Deletions":
         """Complete the statuses of closed forms, and blank what they leave without a meaning."""

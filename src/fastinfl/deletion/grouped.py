@@ -85,10 +85,8 @@ def _partial_leverages(model: Model, q: np.ndarray, groups: Groups) -> np.ndarra
     if not groups.overlap:  # reading q in order is the quicker; a spare group takes unused rows
         rows, owners = np.arange(len(q)), np.full(len(q), count)
         owners[groups.rows] = groups.owners
-    shares, step = (
-        np.zeros((len(directions), count + 1)),
-        max(count, CACHED_CELLS // model.solution.rank),
-    )
+    shares = np.zeros((len(directions), count + 1))
+    step = max(count, CACHED_CELLS // model.solution.rank)
     for part in (slice(i, i + step) for i in range(0, len(rows), step)):
         with np.errstate(invalid="ignore", over="ignore"):
             squares = np.square(directions @ q[rows[part] if groups.overlap else part].T)
@@ -172,10 +170,8 @@ def delete_groups(deleter: Deleter, labels: Any, small: int = SMALL_GROUP) -> Gr
     groups = places = Groups.labelled(model, labels, run)
     assert groups.names is not None
     if model.random_terms:
-        rows, places = (
-            deleter.independent(groups, run),
-            Groups(np.arange(len(groups.rows)), groups.starts),
-        )
+        rows = deleter.independent(groups, run)
+        places = Groups(np.arange(len(groups.rows)), groups.starts)
     else:
         rows = Rows.of(model, run)
     found = deleter.approximate(groups, rows, small)

@@ -233,10 +233,8 @@ class _LargeDeletion:
         cells, mix = self.cells, mix + np.r_[self.move(mix), 0.0]
         sizes, root, values = np.diff(cells.starts), np.sqrt(cells.w), cells.u @ mix
         if self._down and self._solved:
-            moves, (others, shares) = (
-                self._solved.moves @ mix,
-                (self._down.others, self._down.shares),
-            )
+            moves = self._solved.moves @ mix
+            others, shares = self._down.others, self._down.shares
             values += root * (moves[others].sum(axis=0) - (shares @ moves).repeat(sizes))
         pulls = np.add.reduceat(root * values, cells.starts[:-1])
         return cells.rows, values + root * (pulls / cells.staying).repeat(sizes)

@@ -54,10 +54,8 @@ def _beyond(
     errors_in: Callable[[Block], tuple[np.ndarray, ...]], least: float, block: Block
 ) -> _FarOff:
     rows, codes, errors, w = errors_in(block)
-    sizes, counts = (
-        np.abs(errors) * np.sqrt(w),
-        KeyedSums.of(codes.ravel(), np.ones((codes.size, 1))),
-    )
+    sizes = np.abs(errors) * np.sqrt(w)
+    counts = KeyedSums.of(codes.ravel(), np.ones((codes.size, 1)))
     far = sizes > least
     return _FarOff(rows[far], codes[:, far], sizes[far], counts).furthest()
 

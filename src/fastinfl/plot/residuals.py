@@ -33,11 +33,9 @@ class GlmResiduals:
     """Of every row of the input; the ``mean`` is NaN where it is not in use."""
 
     def __init__(self, rows: RowScatter, responses: Responses) -> None:
-        self._model, self.responses, self.distribution = (
-            rows.model,
-            responses,
-            responses.distribution,
-        )
+        self._model = rows.model
+        self.responses = responses
+        self.distribution = responses.distribution
         mean, self.deviance, self._gap = rows.measure("fitted", "deviance_residual", "leverage_gap")
         self._y, self._w = np.hstack(list(rows.model.source.map(_responses, Executor(), "Reading")))
         self.mean = np.where(rows.used, mean, np.nan)

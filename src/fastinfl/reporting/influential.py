@@ -111,12 +111,10 @@ class InfluenceSearch:
         distribution: ResponseDistribution | None,
         excluded: np.ndarray,
     ) -> None:
-        self._fits, self._pool, self._distribution, self._excluded = (
-            fits,
-            pool,
-            distribution,
-            excluded,
-        )
+        self._fits = fits
+        self._pool = pool
+        self._distribution = distribution
+        self._excluded = excluded
         fit = self._fit = pool.fit
         # Too small a dispersion would make every row look influential.
         self._spread = fit.root_dispersion if distribution else fit.sigma

@@ -22,8 +22,7 @@ from ..outlier_detection.outliers import outlier_table
 from ..plot.canvas import with_rows
 from ..saving import check_output, replacing
 from ..table import Table
-from . import appraisal as appraisal
-from . import page, sections
+from . import appraisal, page, sections
 from .appraisal import Appraisal, appraise
 from .coefficients import Comparison, of_interest
 from .findings import findings

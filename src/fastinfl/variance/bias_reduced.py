@@ -108,10 +108,8 @@ def _adjust(model: Model, q: np.ndarray, starts: np.ndarray, run: Executor) -> _
         clusters, own = batch[0], q[batch[1]]
         leverages, axes = np.linalg.eigh(own @ own.mT)
         gaps = 1 - leverages[:, :, None]
-        along, is_seen = (
-            axes.mT @ (own[:, :, : toward.shape[1]] @ toward.T),
-            gaps > model.solution.negligible,
-        )
+        along = axes.mT @ (own[:, :, : toward.shape[1]] @ toward.T)
+        is_seen = gaps > model.solution.negligible
         a[batch[1]] = axes @ (along / np.sqrt(np.where(is_seen, gaps, np.inf)))
         seen[clusters], unseen[clusters] = (
             (along**2 * part).sum(1) for part in (is_seen, ~is_seen)

@@ -169,10 +169,8 @@ class GlmDeleter(Deleter):
             outer, inner = self.executors(1)
             # Preparing for many refits takes a pass for each column, which no limit could cut.
             size, count = (size, 1) if is_timed else (max(size, _SMALLEST_BATCH), count)
-        refits, for_errors = (
-            self.batched(model, count, inner),
-            tested and model.variance.has_closed_form,
-        )
+        refits = self.batched(model, count, inner)
+        for_errors = tested and model.variance.has_closed_form
         solve = partial(GlmFits, refits, clusters=self.clusters, for_errors=for_errors)
         return [Method(solve, cost, outer, size, is_rough=tested and not for_errors)]
 

@@ -145,11 +145,9 @@ class FamilyDistribution(ResponseDistribution):
     @np.errstate(over="ignore", invalid="ignore")  # far out in X, a mean may be infinite
     def test(self, fit: Model, rows: Predicted, run: Executor) -> tuple[np.ndarray, np.ndarray]:
         """The tails, averaged over the error of the predictor where a row is outside."""
-        distribution, family, dispersion = (
-            self._under(fit),
-            fit.state.family,
-            fit.sigma**2 or 1e-300,
-        )
+        distribution = self._under(fit)
+        family = fit.state.family
+        dispersion = fit.sigma**2 or 1e-300
         # Maximum likelihood takes no account of the parameters spent, as RSS/n takes none.
         distribution = replace(distribution, theta=distribution.theta * fit.df_resid / fit.n)
         y, prior, raw = rows.observed, rows.prior, fit.spec.source.take(rows.rows, run)

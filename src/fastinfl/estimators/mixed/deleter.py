@@ -189,10 +189,8 @@ class MixedFits(LeaveOutFits):
     def deletions(self) -> Deletions:
         found, refits = super().deletions(), self._refits
         found.left[refits.at] = refits.rss / self.model.solution.root_rss**2
-        found.removed[:], found.full[:] = (
-            self._deleter.approximate(self.groups).removed,
-            found.named,
-        )
+        found.removed[:] = self._deleter.approximate(self.groups).removed
+        found.full[:] = found.named
         return found
 
     def classical(self, directions: np.ndarray) -> np.ndarray:
@@ -241,10 +239,8 @@ class MixedDeleter(Deleter):
             return
         found.put_slopes(model, at, rest)
         if rest.rank == model.solution.rank:
-            found.codes[at], found.left[at] = (
-                Status.OK,
-                (rest.root_rss / model.solution.root_rss) ** 2,
-            )
+            found.codes[at] = Status.OK
+            found.left[at] = (rest.root_rss / model.solution.root_rss) ** 2
             found.removed[at] = 1 - found.left[at]
 
     def approximate(self, groups: Groups, rows: Rows | None = None, small: int = 0) -> Deletions:

@@ -40,10 +40,8 @@ class Columns:
     @np.errstate(invalid="ignore")  # in rows that are not in use
     def __call__(self, block: Block) -> Block:
         x = block.x + self.origin[:-1] if self.origin.any() else block.x
-        y, z = (
-            block.y + self.origin[-1],
-            np.broadcast_to(self.to_z[0], (len(x), self.to_z.shape[1])),
-        )
+        y = block.y + self.origin[-1]
+        z = np.broadcast_to(self.to_z[0], (len(x), self.to_z.shape[1]))
         if len(self.to_z) > 1:
             z = z + np.einsum("ij,jk->ik", x[:, self.width :], self.to_z[1:])
             y += 0 * z[:, -1]  # a row that lacks a slope's value is missing

@@ -154,10 +154,8 @@ class Mixed(Estimator):
         return Model(spec, *solved[:4], state=state)
 
     def seconds_beside_passes(self, model: Model) -> float:
-        crossing, work = (
-            model.state.likelihood.products.crossing,
-            relative_work(model.state.likelihood),
-        )
+        crossing = model.state.likelihood.products.crossing
+        work = relative_work(model.state.likelihood)
         if crossing:
             return work * (_SECONDS_A_CLIMB + crossing.work * _SECONDS_A_MULTIPLICATION)
         return 2 * _SECONDS_A_CLIMB if work > 1 else 0.0  # all starts climb in one batch

@@ -131,10 +131,8 @@ class SubsetSearch:
             if self._bounded and self._plain.n * self._plain.rank > _BOUNDED_CELLS:
                 return self._search_extremes(query, _EXTREMES)
             if not self._bounded and self._lacks_time(query):
-                found, total = (
-                    self._search_extremes(query, _HURRIED),
-                    math.comb(self.allowed, query.size),
-                )
+                found = self._search_extremes(query, _HURRIED)
+                total = math.comb(self.allowed, query.size)
                 return found._replace(total=total, in_time=False, candidates=None)
             check_room(self._plain, query.size)
         elif self.candidates < query.size <= self.allowed:
