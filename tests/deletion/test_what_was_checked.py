@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from cases import left_out
 from numpy.testing import assert_allclose
 
 import fastinfl as fi
@@ -123,3 +124,15 @@ def test_one_coefficient_among_many_dummies_needs_little_memory():
         [sys.executable, "-c", CAPPED], capture_output=True, text=True, check=False
     )
     assert "GB are free" in done.stdout, done.stderr
+
+
+def test_a_row_that_moves_another_contrast_of_a_joint_test_is_within_reach():
+    """The fit's own F is all in z, and the row hides an effect of x."""
+    rng = np.random.default_rng(0)
+    x, z, e = np.linalg.qr(np.c_[np.ones(400), rng.normal(size=(400, 3))])[0].T[1:] * 20
+    y, x[0], z[0] = 0.16 * x + 0.05 * z + e, 10.0, 0.0
+    y[0] = -(x[1:] @ y[1:]) / x[0]
+    fit = fi.fit(np.c_[x, z], y)
+    assert fit.test(["x1", "x2"]).p_value > 0.05 > fi.refit(fit, [0]).test(["x1", "x2"]).p_value
+    found = left_out(fit, ["x1", "x2"], None, seconds=0.0)
+    assert found.is_exact[0] or found.unchecked[0]

@@ -19,6 +19,7 @@ from .influence import Influence
 from .leave_out_fits import LeaveOutFits
 from .refine import refine
 from .refits import Refit
+from .rows import unit_of
 from .single.extremes import among_largest
 
 SECONDS = 10.0  # of reckoned work: about as long as a user waits for a table
@@ -60,6 +61,9 @@ class LeftOut:
             values[is_idle] = whole
         with np.errstate(all="ignore"):
             moves = np.abs(after.estimate - own.estimate) / own.stderr
+            if quantity.is_joint:  # any contrast may move, by at most √(Σh·Σe²)/(1 − Σh)
+                h, unit = groups.sums(influence.h), unit_of(rows.model, rows.coefficient)
+                moves = np.sqrt(h * squares) / np.maximum(1 - h, 0) * unit / own.stderr
         is_near = may_change(model, before, moves, share + squares, alpha)
         if quantity.is_joint:
             after.estimate[:] = after.stderr[:] = np.nan

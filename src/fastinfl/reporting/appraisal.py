@@ -209,7 +209,10 @@ def findings(appraisal: Appraisal, name: Namer) -> list[str]:
         why = " ".join(doubts) or ("" if survey.model.sigma else "The fit is exact up to rounding.")
         concerns.append(f"There is no test of {account.name_of(quantity, 30)}. {why}".strip())
     for few in appraisal.concentrations:
-        (concerns if few.are_too_few else facts).append(tell_concentration(survey.model, few))
+        if few.are_too_few:
+            concerns.append(tell_concentration(survey.model, few))
+        elif not quantity.is_joint:  # only its strongest contrast was counted, and clears no other
+            facts.append(tell_concentration(survey.model, few))
     weak, strong = tell_strengths(survey.strengths)
     concerns += weak + [said for one in found for said in explanations(one)]
     facts += [*strong, *map(tell_level, survey.influential_levels)]
@@ -268,7 +271,10 @@ def fewest(appraisal: Appraisal) -> Section:
         "and error. A small p means more fragile than chance. "
         f"It is {'exact' if is_exact else 'approximate'}."
     )
-    return Section("What overturns it", [head, *map(_fewest_cells, appraisal.findings)], 2, note)
+    cells = [head, *map(_fewest_cells, appraisal.findings)]
+    if not any(one.chance for one in appraisal.findings):
+        cells, note = [line[:4] for line in cells], ""
+    return Section("What overturns it", cells, 2, note)
 
 
 def pictures(appraisal: Appraisal) -> list[Picture]:
