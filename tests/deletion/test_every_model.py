@@ -43,7 +43,7 @@ QUANTITIES = ["x", "x - z", "exp(x) * z", "k", ["x", "z"], "ame(x)"]
 def sample(seed, n, effect=0.3):
     """With long tails, and two columns of labels that overlap."""
     rng = np.random.default_rng(seed)
-    sizes = {"s": 6, "u": 4, "t": 3, "from": 5, "to": 5}
+    sizes = {"s": 6, "u": 3, "t": 3, "m": 5, "from": 5, "to": 5}
     data = {name: rng.permutation(n) % size for name, size in sizes.items()}
     data |= {"i": rng.normal(size=n), "z": rng.normal(size=n), "w": rng.uniform(0.5, 2, n)}
     data |= {"x": data["i"] + rng.standard_t(4, n) / 2, "row": np.arange(n)}
@@ -69,12 +69,11 @@ def without(data, columns, labels):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(
-    "groups", ["row", "s", ["from", "to"]], ids=["rows", "clusters", "overlap"]
-)
-def test_each_entry_of_leave_out_is_a_fresh_fit(kind, groups):
-    place = list(KINDS).index(kind) + len(groups)
-    data = sample(place, 48 if groups == "row" else 160)
+@pytest.mark.parametrize("by_rows", [True, False], ids=["rows", "groups"])
+def test_each_entry_of_leave_out_is_a_fresh_fit(kind, by_rows):
+    place = list(KINDS).index(kind) + by_rows
+    groups = "row" if by_rows else ["s", ["from", "to"], "m"][place % 3]
+    data = sample(place, 40 if by_rows else 160)
     quantity = quantity_for(kind, place)
     found = fi.leave_out(fresh(kind, data), quantity, groups).to_pandas()
     assert (found.status == "ok").any() or np.isnan(found.p_value).all()

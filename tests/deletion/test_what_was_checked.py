@@ -110,7 +110,7 @@ fit = fi.fit_formula("y ~ x + C(g)", data.assign(y=data.x / 300 + rng.normal(siz
 held = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (held + 1_200_000_000,) * 2)  # half of n × p
 assert len(fi.leave_out(fit, "x", workers=1)) == n
-assert fi.overturn(fit, "x", "significance", workers=1).found
+assert fi.overturn(fit, "x", "significance", time_limit=0.1, workers=1).found
 try:
     fi.influence(fit, ["dfbetas"], workers=1)
 except fi.InputError as error:

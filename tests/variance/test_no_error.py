@@ -89,13 +89,13 @@ def test_workers_with_other_registers_send_no_padding(monkeypatch):
     from fastinfl.fitting.fit import model_of
     from fastinfl.variance import scores
 
-    fit, real = fi.fit_formula("y ~ x", TWELVE, cluster="m"), scores._sum_clusters
+    fit, real = fi.fit_formula("y ~ x", TWELVE, cluster="m"), scores._sum_block
 
     def on_a_wider_worker(*arguments):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(scores, "LANES", 2 * scores.LANES)
             return real(*arguments)
 
-    monkeypatch.setattr(scores, "_sum_clusters", on_a_wider_worker)
+    monkeypatch.setattr(scores, "_sum_block", on_a_wider_worker)
     monkeypatch.setattr(model_of(fit).source, "remote", True)
     assert_allclose(model_of(fit).variance.of(model_of(fit)).stderr, fit.stderr)

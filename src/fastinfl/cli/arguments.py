@@ -231,7 +231,10 @@ def build_parser() -> argparse.ArgumentParser:
     _time_limit(scan, "for each size; then the best so far are listed")
 
     groups = _command(commands, "groups", "delete each group of rows in turn", 0)
-    groups.add_argument("--group", required=True, metavar="COLUMN", help="the column of groups")
+    meaning = "the column of groups; repeat it for labels in several columns"
+    groups.add_argument(
+        "--group", action="append", dest="groups", required=True, metavar="COLUMN", help=meaning
+    )
     groups.add_argument(
         "--by",
         default="cooks_d",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import plot, text
-from ..errors import check_choice, check_level, warn
+from ..errors import InputError, check_choice, check_level, warn
 from ..executor import Executor
 from ..fitting.fit import Fit, checked_test, coefficient_table, model_of
 from ..measures.catalogue import CATALOGUE
@@ -238,7 +238,9 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
     columns = shown_for_groups(model_of(fit))
     choices = _BY_REFITS if not model_of(fit).estimator.exact else _LARGEST_FIRST + _SMALLEST_FIRST
     by = check_choice("statistic", options.by, choices)
-    found, top = groups(fit, options.group, **_given(options)), options.top
+    if by.startswith("p_") and model_of(fit).variance.by_cluster:
+        raise InputError(f"{by} assumes independent rows. With --cluster, use --by f or cooks_d.")
+    found, top = groups(fit, _groups(options), **_given(options)), options.top
     if by == "cooks_d" and (np.isnan(found[by]) & np.isfinite(found["partial_cooks_d"])).any():
         by = "partial_cooks_d"
     keys = found["log_p_f" if by in ("p_f", "p_bonferroni") else by]
@@ -248,7 +250,7 @@ def run_groups(fit: Fit, naming: Naming, options: Namespace) -> Result:
     order = np.lexsort((-sizes.max(axis=1, initial=0.0) * np.isnan(keys), ranks, has_estimate))
     shown = subset_of(found, order[: top or _TABLE_ENTRIES])
     listed = f"{len(shown):,} of {len(found):,}, by {by}"
-    title = f"Each {text.printable(options.group)} deleted in turn: {listed}"
+    title = f"Each {text.printable(' or '.join(options.groups))} deleted in turn: {listed}"
     names = list(dict.fromkeys([*columns[:-1], by, "status"]))
     if "refitted" in shown and shown["refitted"].all():
         names.remove("refitted")

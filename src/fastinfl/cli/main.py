@@ -84,7 +84,7 @@ def _settle_format(options: Namespace) -> None:
 
 def _fit(options: Namespace, stack: ExitStack) -> tuple[Fit, Naming]:
     given = {name: getattr(options, name) for name in _FILE_OPTIONS}
-    groups = [options.group] if "group" in options else getattr(options, "groups", None)
+    groups = getattr(options, "groups", None)
     if groups and options.predictors is None and options.response:
         given["omit"] = [*(options.omit or []), *groups]  # their dummies would all be singular
     fit = fit_file(_readable(options.file, stack), intercept=not options.no_intercept, **given)

@@ -21,6 +21,8 @@ from ..design.grouping import (
 )
 from ..design.memory import MemorySource
 from ..design.source import Block, Grouping
+from ..design.tables import is_series
+from ..errors import InputError
 from ..executor import Executor
 from ..lazy import cached_property
 from ..model.fixed_effects import fixed
@@ -60,7 +62,10 @@ def are_columns(model: Model, labels: Any) -> bool:
         return False
     if all(isinstance(one, str) for one in labels):
         return len(set(labels)) == len(labels)
-    return all(isinstance(one, str) or np.shape(one) == (model.n_rows,) for one in labels)
+    return all(
+        isinstance(one, str | np.ndarray) or is_series(one) or np.shape(one) == (model.n_rows,)
+        for one in labels
+    )
 
 
 @dataclass(frozen=True)
@@ -98,7 +103,13 @@ class Groups:
         """A label takes the rows that have it in any of several columns."""
         if len(parts) == 1:
             return parts[0]
-        names = read_groups(np.concatenate([np.array(p.names, object) for p in parts]), "labels")
+        labels = [np.array(part.names, object) for part in parts]
+        if len({isinstance(own[0], str) for own in labels}) > 1:
+            raise InputError(
+                "Some columns of groups hold numbers and others text, so a label in one would not "
+                "match itself in another. Give them one type."
+            )
+        names = read_groups(np.concatenate(labels), "labels")
         codes = np.repeat(names.codes, np.concatenate([part.sizes for part in parts]))
         rows = np.concatenate([part.rows for part in parts])
         codes, rows = np.divmod(np.unique(codes * (rows.max() + 1) + rows), rows.max() + 1)

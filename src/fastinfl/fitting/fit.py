@@ -22,6 +22,11 @@ from .prediction import contrast_at, predict
 if TYPE_CHECKING:
     import pandas as pd
 
+WHY_NO_TEST = (
+    "Its covariance is undefined, singular or not positive definite. That comes of an exact fit, a "
+    "level with one row, no more clusters than restrictions, or two-way clusters that are few. "
+    "Test fewer restrictions, or use another vcov."
+)
 _RATIO_LINKS = ("log", "logit", "cloglog")  # of rates or means, of odds, and of hazards
 
 
@@ -76,12 +81,7 @@ def checked_test(model: Model, quantity: Quantity) -> Test:
     """The work of `Fit.test`."""
     found = quantity.test(model)
     if np.isnan(found.p_value):
-        warn(
-            f"There is no test of {quantity.name!r}: its covariance is undefined, singular or not "
-            "positive definite. That comes of an exact fit, a level with one row, no more clusters "
-            "than restrictions, or two-way clusters that are few. Test fewer restrictions, or use "
-            "another vcov."
-        )
+        warn(f"There is no test of {quantity.name!r}. {WHY_NO_TEST}")
     return found
 
 
@@ -97,8 +97,8 @@ class Fit:
         An error that would be only rounding is NaN, with a warning.
     p_values : numpy.ndarray
         Of two-sided t tests, with ``df_resid`` degrees, or with one less than the clusters.
-        Binomial, Poisson, negative binomial and mixed models have z tests. With CR2, each
-        coefficient of any model has a t test with degrees of its own, which the printed fit shows.
+        Binomial, Poisson and negative binomial models have z tests. With CR2 or random effects,
+        each coefficient has a t test with degrees of its own, which the printed fit shows.
     names : list of str
         The name of each coefficient.
     aliased : list of str

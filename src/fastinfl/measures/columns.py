@@ -164,6 +164,7 @@ def shown_for_subsets(model: Model) -> tuple[str, ...]:
 def shown_for_groups(model: Model) -> tuple[str, ...]:
     """What a table of groups displays."""
     if model.estimator.exact:
-        return "size", "leverage", model.distance, "f", "p_f", "p_bonferroni", "status"
+        tests = () if model.variance.by_cluster else ("p_f", "p_bonferroni")
+        return "size", "leverage", model.distance, "f", *tests, "status"
     refitted = ["refitted"] if model.estimator.by_one_step else []
     return "size", "leverage", *shown_for_subsets(model)[:-2], *refitted, "status"

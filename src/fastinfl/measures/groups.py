@@ -43,7 +43,7 @@ def group_table(model: Model, labels: Any, run: Executor) -> Table:
     columns |= columns_of(model, found, rough, log_tests, run)
     columns |= {"partial_leverage": shares(), **refitted}
     columns["status"] = columns.pop("status")
-    parts, shown = dict.fromkeys(MATRICES, model.names), [n for n in shown if n in columns]
+    parts = dict.fromkeys(MATRICES, model.names)
     return Table(columns, len(names), title=title, labels=names, parts=parts, shown=shown)
 
 

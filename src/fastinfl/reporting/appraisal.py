@@ -14,6 +14,7 @@ from ..deletion.groups import Groups
 from ..deletion.left_out import SECONDS, LeftOut, check_further, leave_each
 from ..errors import InputError
 from ..executor import Executor
+from ..fitting.fit import WHY_NO_TEST
 from ..measures.leave_out import approximation, explanations, heading
 from ..model.hypotheses import Quantity
 from ..model.model import Model
@@ -200,14 +201,30 @@ def _verdict(appraisal: Appraisal) -> str:
     return f"No effect of {name} is shown: it is {value}, and stays insignificant without {kinds}."
 
 
+def _doubts_of_the_test(appraisal: Appraisal, name: Namer) -> list[str]:
+    survey, quantity = appraisal.survey, appraisal.quantity
+    model, term = survey.model, account.name_of(quantity, 30)
+    if np.isnan(appraisal.left_out[0].before.t):
+        doubts = " ".join(quantity.as_coefficient(model)[0].covariance.doubts)
+        why = doubts or (WHY_NO_TEST if model.sigma else "The fit is exact up to rounding.")
+        return [f"There is no test of {term}. {why}"]
+    # A term is tested on the levels that are left, so no deletion shows that it needs such a row.
+    if quantity.is_joint and len(survey.lone) and not model.variance.is_classical:
+        lost = ~survey.fits.refit(survey.lone).estimable & ~np.isnan(model.coef)
+        if lost[quantity.used].any():
+            return [
+                f"The {model.variance.name} test of {term} is not valid. It rests on "
+                f"{name.phrase(survey.lone)} of leverage 1, whose error it takes for zero, "
+                "so its p-value may be far too small. Merge rare levels, or use classical errors."
+            ]
+    return []
+
+
 def findings(appraisal: Appraisal, name: Namer) -> list[str]:
     """Whatever is a cause for concern, gravest first, or else that it holds. Then the rest."""
     survey, quantity, found = appraisal.survey, appraisal.quantity, appraisal.left_out
     concerns, facts = [], [_range(one) for one in found]
-    if np.isnan(found[0].before.t):
-        doubts = quantity.as_coefficient(survey.model)[0].covariance.doubts
-        why = " ".join(doubts) or ("" if survey.model.sigma else "The fit is exact up to rounding.")
-        concerns.append(f"There is no test of {account.name_of(quantity, 30)}. {why}".strip())
+    concerns += _doubts_of_the_test(appraisal, name)
     for few in appraisal.concentrations:
         if few.are_too_few:
             concerns.append(tell_concentration(survey.model, few))

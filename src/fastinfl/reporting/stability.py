@@ -248,7 +248,8 @@ def tell_decisive(units: DecisiveUnits) -> str:
     first, goes = unit_phrase(found, entries[:1]), _goes(found, entries[0])
     said = [] if change == "flip" else unsteady_test(found.model, found.quantity)
     if units.is_marginal:
-        state = "near zero" if change == "flip" else "marginal"
+        unsigned = "near zero" if found.quantity.is_linear else "of no certain sign"
+        state = unsigned if change == "flip" else "marginal"
         count = f"{total:,}" if found.is_exact.all() else f"about {total:,}"
         said.append(
             f"The result for {name} is {state}: deleting any one of {count} {noun_of(found)}s "

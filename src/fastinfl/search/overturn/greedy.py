@@ -191,7 +191,7 @@ def search(question: Question, target: Target, most: int, budget: Budget) -> np.
     """At most ``most`` ascending groups whose deletion a real refit confirms, if any are found."""
     walk, reach = (
         _GreedySearch(question, target, budget),
-        most + max(2, most // 16),
+        most + max(4, most // 16),
     )  # some come back
     best = walk.finish(start := walk.without(NONE), reach)
     is_robust = not target.is_classical(question.model) and not question.quantity.is_joint
