@@ -106,13 +106,9 @@ def test_no_all_clear_of_a_report_is_contradicted(kind):
     before, said = fit.test("x").p_value, " ".join(fi.report(fit).findings)
     if np.isnan(before):
         return
-    is_decided = any(is_changed(before, kind, data.drop(row), "x") for row in range(40))
-    is_told = any(
-        words in said
-        for words in ("significance of x", "result for x is", "verdict on", "not checked")
-    )
-    assert is_told or not is_decided
-    assert not (is_decided and "Nothing stands out" in said)
+    told = "significance of x", "result for x is", "verdict on", "not checked"
+    if "Nothing stands out" in said or not any(words in said for words in told):
+        assert not any(is_changed(before, kind, data.drop(row), "x") for row in range(40))
 
 
 @pytest.mark.parametrize("kind", list(KINDS)[::3])

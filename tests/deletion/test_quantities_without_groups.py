@@ -130,7 +130,8 @@ def test_the_groups_of_a_clustered_fit_get_no_p_values(tmp_path, capsys):
     assert "p_f" not in capsys.readouterr().out
     assert not main([*given, "--group", "g", "--format", "json"])
     entries = json.loads(capsys.readouterr().out)["results"]
-    assert sorted(entry["size"] for entry in entries) == [6, 7, 7]
+    sizes = {g: ((TWELVE.firm == g) | (TWELVE.g == g)).sum() for g in "abc"}
+    assert {entry["group"]: entry["size"] for entry in entries} == sizes
     assert not any(name.startswith("p_") for name in entries[0])
-    assert main([*given, "--by", "p_f"]) == 2
+    assert main([*given, "--by", "p_f"]) == 1
     assert "assumes independent rows" in capsys.readouterr().err
