@@ -22,6 +22,7 @@ from .rows import Rows
 
 _THREADED_CELLS = 10**5  # below which a refit is mostly Python, and threads only contend
 _SHARING_A_PASS = 16  # groups at least; with more, their scores would leave the cache
+_OF_MANY_SIZES = 4  # times the rows in a batch, where the sets of each size are solved apart
 _FEWEST_CONFIRMED = 30  # groups, so that a table's first screen is exact
 
 
@@ -114,6 +115,7 @@ class Deleter:
         model, sizes, p = self.held, groups.sizes, max(self.model.named_rank, 1)
         is_at_hand = isinstance(model.source, MemorySource)  # else each batch takes a pass
         most_rows = (CACHED_CELLS if is_at_hand else HELD_CELLS) // (p + 4)
+        most_rows *= _OF_MANY_SIZES if is_at_hand and model.effects else 1
         outer, inner = self.executors(-(-len(groups.rows) // most_rows))
         solving = float(sizes @ np.minimum(sizes, p)) * p * (directions + 1)
         reading = pass_cost(model) / 4 * len(groups.rows) / model.n_rows  # no sort, and one pass

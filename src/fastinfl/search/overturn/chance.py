@@ -27,6 +27,7 @@ _FEWEST_DRAWS, _MOST_DRAWS = 39, 199
 _STREAM = 5381  # lest a user's own simulation, with a small seed, have the very same errors
 _CELLS = 2**17  # of all draws, unless those would be too few; and of one batch
 _SHARING_A_PASS = 10  # draws, so that the fewest make two batches for each of two threads
+_ARRAYS = 8  # as large as a batch of draws, that a thread holds at a time
 _SAMPLE = 100  # rows, which mostly show that a response has over two values
 
 
@@ -198,7 +199,8 @@ def against_chance(question: Question, target: Target, budget: Budget) -> Chance
         )
 
     cached, found = max(1, _CELLS // model.n), []
-    step = max(cached, min(_SHARING_A_PASS, HELD_CELLS // 4 // model.n))
+    step = max(cached, min(_SHARING_A_PASS, HELD_CELLS // _ARRAYS // model.n))
+    run = run if 2 * _ARRAYS * model.n < HELD_CELLS else Executor(1, False)  # for memory's sake
     for part in run.map(batch, range(0, draws, step)):
         found.append(part)
         if budget.is_late and step * len(found) < draws:
