@@ -114,7 +114,7 @@ def _totals(block: Block, weights: np.ndarray) -> np.ndarray:
     return found[:-1]
 
 
-class _Predictor(NamedTuple):
+class _MeanFunction(NamedTuple):
     """One estimate. ``coef`` has the constant, each column of the blocks, and 1 for the offset."""
 
     coef: np.ndarray
@@ -172,7 +172,7 @@ class MarginalEffect(Quantity):
         coef[0] += coef @ self._origin
         moving = np.r_[self._variable.columns + 1, -1]
         link = estimator.link, np.positive if estimator.link == "identity" else estimator.mean_at
-        sums = _Predictor(coef, moving, *link, self._is_derivative, model.selection.without).sums
+        sums = _MeanFunction(coef, moving, *link, self._is_derivative, model.selection.without).sums
         if self._held is None:
             return self._variable.map(partial(_then, self._read, sums), model.spec.run)
         return map(sums, self._held)
