@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..lazy import cached_property
 from ..model.hypotheses import Quantity
 from ..model.model import Model
 from ..model.selection import STATUS_NAMES, Status
@@ -48,12 +47,12 @@ class LeftOut:
 
     @classmethod
     def roughly(
-        cls, deleter: Deleter, quantity: Quantity, groups: Groups, alpha: float, rows: Influence,
-        fine: bool,
+        cls, deleter: Deleter, quantity: Quantity, before: Tests, groups: Groups, alpha: float,
+        rows: Influence, fine: bool,
     ) -> "LeftOut":  # fmt: skip
         """To first order. ``rows`` is the influence on the quantity's linearization."""
         model, influence, count = deleter.model, deleter.influence(groups, rows), len(groups)
-        before, own = Tests.of(quantity, model), Tests.of_coefficients(rows.model, rows.coefficient)
+        own = Tests.of_coefficients(rows.model, rows.coefficient)
         after = influence.tests(groups, before, deleter.clusters, fine)
         share, squares = groups.sums(influence.a**2), groups.sums(influence.e**2)
         is_idle = np.isnan(after.estimate) & (share < model.solution.negligible**2)
@@ -83,10 +82,6 @@ class LeftOut:
     @property
     def moves(self) -> np.ndarray:
         return self.values - self.before.value
-
-    @cached_property
-    def p_values(self) -> np.ndarray:
-        return self.after.p_value
 
     @property
     def changes(self) -> Changes:
@@ -212,14 +207,14 @@ def leave_each(
     rows: Influence | None = None,
 ) -> list[LeftOut]:
     """For some quantities of the deleter's model. Any ``rows`` are an influence in that model."""
-    directions = sum(Tests.of(one, deleter.model).rank if one.is_joint else 1 for one in quantities)
-    methods, found = deleter.methods(groups, directions, budget), []
+    wholes = [Tests.of(quantity, deleter.model) for quantity in quantities]
+    methods, found = deleter.methods(groups, sum(one.rank for one in wholes), budget), []
     exact = max(budget.affords(one.cost) for one in methods if not one.is_rough)
     fine = exact < len(groups) < _MANY and not groups.are_rows  # guesses that stay get two passes
-    for quantity in quantities:
+    for quantity, before in zip(quantities, wholes, strict=True):
         model, j = quantity.as_coefficient(deleter.held)
         rows = rows.on(model, j) if rows else deleter.influence_class.of(model, j, deleter.run)
-        found.append(LeftOut.roughly(deleter, quantity, groups, alpha, rows, fine))
+        found.append(LeftOut.roughly(deleter, quantity, before, groups, alpha, rows, fine))
     del rows
     refine(_Tested(found), groups, methods, budget, deleter.run)
     return found

@@ -151,7 +151,7 @@ class MarginalEffect(Quantity):
     def __init__(self, model: Model, name: str, variable: Counterfactual, at: Any) -> None:
         source, self._variable = model.spec.source, variable
         places = {column: j for j, column in enumerate(source.names, 1)}
-        # Where each coefficient stands in `_Estimate.coef`. An added intercept comes first.
+        # Where each coefficient stands in `_MeanFunction.coef`. An added intercept comes first.
         self._places = np.array([places.get(own, 0) for own in model.names[model.n_contrasts :]])
         self._estimated = ~np.isnan(model.coef[model.n_contrasts :])
         self._moves = np.isin(self._places - 1, variable.columns)

@@ -133,7 +133,8 @@ def appraise(
 def _range(found: LeftOut) -> str:
     if not (known := np.isfinite(found.values)).any():
         return ""
-    values, p = found.values[known], found.p_values[~np.isnan(found.p_values)]
+    values, p = found.values[known], found.after.p_value
+    p = p[~np.isnan(p)]
     which = "any one" if known.all() else "any other"
     about = "" if found.is_exact.all() else "about "
     subject = "its F" if found.quantity.is_joint else "it"

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import text
 from ..deletion.budget import HELD_CELLS, Budget
-from ..deletion.deleter import deleter_of
+from ..deletion.deleter import Deleter, deleter_of
 from ..deletion.groups import Groups
 from ..deletion.left_out import LeftOut, leave_each
 from ..deletion.refits import refit
@@ -47,13 +47,13 @@ def _f_without(whole: Model, name: str, rows: np.ndarray, run: Executor) -> floa
 
 
 def _weakest(
-    whole: Model, name: str, stage: FirstStage, groups: Groups, run: Executor
+    whole: Model, name: str, stage: FirstStage, deleter: Deleter, groups: Groups
 ) -> tuple[float, LeftOut, int]:
     """The strongest mix of the instruments ranks the units, and refits give their F."""
     (at, weights), names = stage.strongest_mix(), stage.model.names
     weights = weights / weights[np.abs(weights).argmax()]
     mix = {names[i]: w for i, w in zip(at, weights, strict=True)}
-    quantity, deleter = read_quantity(stage.model, mix), deleter_of(stage.model, run)
+    quantity, run = read_quantity(stage.model, mix), deleter.run
     [found] = leave_each(deleter, [quantity], groups, 0.05, Budget(_SECONDS))
     t = np.where(np.isnan(found.values), -np.inf, found.after.t * np.sign(found.before.t))
     entries = np.argsort(t)[:_REFITTED]
@@ -70,8 +70,9 @@ def _judge(whole: Model, name: str, stage: FirstStage, run: Executor) -> Strengt
     if model.n_rows > _MOST_ROWS:
         return strength._replace(is_checked=False)
     clusters = [Groups.clusters(model, way, run) for way in model.variance.ways]
-    for groups in [*clusters, Groups.labelled(model, None, run)]:
-        without, found, entry = _weakest(whole, name, stage, groups, run)
+    deleter = deleter_of(model, run)
+    for groups in [*clusters, deleter.single_rows]:
+        without, found, entry = _weakest(whole, name, stage, deleter, groups)
         # A fall that leaves it far above the rule of thumb is no news.
         if without < WEAK <= f or without < min(f / 2, 2 * WEAK):
             return strength._replace(found=found, entry=entry, f_without=without)
