@@ -135,3 +135,11 @@ def test_the_groups_of_a_clustered_fit_get_no_p_values(tmp_path, capsys):
     assert not any(name.startswith("p_") for name in entries[0])
     assert main([*given, "--by", "p_f"]) == 1
     assert "assumes independent rows" in capsys.readouterr().err
+
+
+def test_a_joint_test_is_not_valid_if_few_clusters_carry_any_one_restriction():
+    rng, g = np.random.default_rng(0), np.arange(600) // 10
+    x, e = rng.normal(size=(2, 600))
+    fit = fi.fit(np.c_[x, g < 3], x + e, cluster=g)
+    said = fi.report(fit, coef=["x1", "x2"], time_limit=1).findings
+    assert said[0].startswith("The clustered test of x1, x2 is not valid")

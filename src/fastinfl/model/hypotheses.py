@@ -162,6 +162,13 @@ class Quantity(ABC):
         front = self._in_front(model, values, weights)
         return _Restrictions(values, weights, front, np.eye(len(values), len(front.coef)))
 
+    def restrictions(self, model: Model) -> list["Quantity"]:
+        """Of a joint test, the linearization of each part that the model estimates."""
+        if not self.is_joint:
+            return []
+        weights = self._widened(model, self.linearize(model)[1]) * ~np.isnan(model.coef)
+        return [Linear(model, self.name, own) for own in weights if own.any()]
+
     def _joint_test(self, model: Model) -> Test:
         found = self._restrictions(model)
         q, statistic = len(found.values), found.statistic()

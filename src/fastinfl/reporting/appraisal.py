@@ -11,6 +11,7 @@ from .. import text
 from ..deletion.budget import Budget, refit_cost
 from ..deletion.conclusions import Changes, Tests
 from ..deletion.groups import Groups
+from ..deletion.influence import Influence
 from ..deletion.left_out import SECONDS, LeftOut, check_further, leave_each
 from ..errors import InputError
 from ..executor import Executor
@@ -76,13 +77,20 @@ def _leave_out(appraisal: Appraisal, groups: Groups, budget: Budget) -> LeftOut:
 
 
 def _concentration(appraisal: Appraisal, way: str, clusters: Groups) -> Concentration:
-    survey, quantity = appraisal.survey, appraisal.quantity
-    model, j = quantity.as_coefficient(survey.model)
+    """A joint test has that of its most concentrated restriction, or of its strongest contrast."""
+    survey, quantity, found = appraisal.survey, appraisal.quantity, []
     done = [one.share for one in appraisal.left_out if one.groups is clusters]
-    rows = survey.fits.deleter.influence_class.of
-    shares = done[0] if done else clusters.sums(rows(model, j, survey.fits.run).information)
-    labels, df = clusters.labels(model, np.arange(len(clusters))), model.covariance.df[j]
-    return Concentration.of(quantity.name, df, way, shares, labels, survey.alpha)
+    labels, rows = clusters.labels(survey.model, np.arange(len(clusters))), None
+    for part in [quantity, *quantity.restrictions(survey.model)]:
+        model, j = part.as_coefficient(survey.model)
+        if part is quantity and done:
+            shares = done[0]
+        else:
+            rows = rows.on(model, j) if rows else Influence.of(model, j, survey.fits.run)
+            shares = clusters.sums(rows.information)
+        df = model.covariance.df[j]
+        found.append(Concentration.of(quantity.name, df, way, shares, labels, survey.alpha))
+    return min(found, key=lambda one: (not one.are_too_few, one.effective))
 
 
 def _overturn(appraisal: Appraisal, budget: Budget) -> None:
@@ -229,7 +237,7 @@ def findings(appraisal: Appraisal, name: Namer) -> list[str]:
     for few in appraisal.concentrations:
         if few.are_too_few:
             concerns.append(tell_concentration(survey.model, few))
-        elif not quantity.is_joint:  # only its strongest contrast was counted, and clears no other
+        elif not quantity.is_joint:  # only some of its contrasts were counted
             facts.append(tell_concentration(survey.model, few))
     weak, strong = tell_strengths(survey.strengths)
     concerns += weak + [said for one in found for said in explanations(one)]
