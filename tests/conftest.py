@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -53,3 +54,11 @@ def one_blas_thread():
     """Otherwise the idle threads of one test process spin on the other's core."""
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def no_open_figures():
+    """Figures that one module leaves open would make Matplotlib warn in a later one."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
